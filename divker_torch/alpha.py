@@ -1,0 +1,28 @@
+"""Schedules for α. Every one gives the same score; they differ in the variance of ν."""
+
+from divker_torch.estimator.fitted import Auto, Safe
+from divker_torch.estimator.schedules import (
+    Beta,
+    Constant,
+    Function,
+    Gaussian,
+    InverseTime,
+    Matrix,
+    NoiseScaled,
+    Piecewise,
+    Schedule,
+)
+
+__all__ = [
+    "Auto",
+    "Beta",
+    "Constant",
+    "Function",
+    "Gaussian",
+    "InverseTime",
+    "Matrix",
+    "NoiseScaled",
+    "Piecewise",
+    "Safe",
+    "Schedule",
+]

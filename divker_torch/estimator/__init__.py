@@ -1,0 +1,1 @@
+"""How ν travels: the formulas, α schedules, solvers, the augmented SDE and diagnostics."""

@@ -1,0 +1,157 @@
+"""Runs a step faster than `torch.func` does, with no second copy of its formula.
+
+The step is traced once into a flat graph of tensor operations, in which the repeated evaluations of F
+and σ are merged and vanishing terms are gone. The graph runs as it is, or under `torch.compile`. Graphs
+are cached by the fingerprint of the user's functions, so a changed closure is never served a stale one.
+"""
+
+import warnings
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from divker_torch.errors import DivkerWarning
+
+StepFunction = Callable[..., tuple[Tensor, ...]]
+
+# Rough costs of a plain step. They decide when tracing and compiling repay; counts are used rather than
+# timings, so that a given job always takes the same route and a seed always gives the same bits.
+_SECONDS_A_CALL, _SECONDS_A_VALUE = 1e-3, 4e-8
+_TRACE_AFTER, _COMPILE_AFTER = 1.5, 80.0
+_CACHE_SIZE = 32
+
+
+@dataclass(frozen=True)
+class Workload:
+    calls: int
+    values: int  # coordinates advanced, over all calls
+
+    @property
+    def seconds(self) -> float:
+        return self.calls * _SECONDS_A_CALL + self.values * _SECONDS_A_VALUE
+
+    @property
+    def repays_compiling(self) -> bool:
+        return self.seconds > _COMPILE_AFTER
+
+
+@dataclass(frozen=True)
+class Accelerator:
+    """How one call of the estimator speeds up its steps."""
+
+    fingerprint: Hashable
+    traceable: bool
+    compile: bool
+    column_major: bool  # compiled kernels then vectorise over paths, whatever the system does to coordinates
+
+    def __call__(self, fn: StepFunction, example: Sequence[Tensor], batched: int, work: Workload) -> StepFunction:
+        """Speed up `fn`. Its last `batched` arguments are `(rows, M)`, and the rows may vary between calls."""
+        key = (self.fingerprint, self.column_major, *(a.shape for a in example[: len(example) - batched]))
+        routes = _cache[key] = _cache.pop(key, None) or _Routes(fn, example, batched, self.column_major)
+        if len(_cache) > _CACHE_SIZE:
+            _cache.popitem(last=False)
+        routes.seconds += work.seconds
+        fast = routes.compiled if self.compile and self.traceable else None
+        if self.compile and fast is None:
+            _warn_once(routes.failure)
+        if fast is None and self.traceable and routes.seconds > _TRACE_AFTER:
+            fast = routes.traced
+        plain = _with_layout(fn, batched, column_major=False)
+        # Graphs are traced for two rows or more.
+        return plain if fast is None else lambda *args: (fast if len(args[-1]) > 1 else plain)(*args)
+
+
+class _Routes:
+    """The traced and the compiled form of one step, each made when first asked for; None if it cannot be."""
+
+    def __init__(self, fn: StepFunction, example: Sequence[Tensor], batched: int, column_major: bool) -> None:
+        # `fn` keeps alive the tensors whose addresses are in the fingerprint.
+        self.fn, self.batched, self.column_major = fn, batched, column_major
+        self.example: Sequence[Tensor] = example
+        self.seconds = 0.0
+        self.failure = "a coefficient reads a tensor's value in Python, as `if t < 1` and `math.exp(t)` do"
+
+    @cached_property
+    def traced(self) -> StepFunction | None:
+        # It replaces the plain step part-way through a program, so it must agree to the last bit.
+        return self._build(lambda graph, args: graph, column_major=False, tolerance=0.0)
+
+    @cached_property
+    def compiled(self) -> StepFunction | None:
+        def compile_graph(graph: StepFunction, args: list[Tensor]) -> StepFunction:
+            for arg in args[len(args) - self.batched :]:
+                torch._dynamo.maybe_mark_dynamic(arg, 0)
+            return torch.compile(graph, fullgraph=True, dynamic=False)
+
+        return self._build(compile_graph, column_major=self.column_major, tolerance=1e-2)
+
+    def _build(
+        self, finish: Callable[[StepFunction, list[Tensor]], StepFunction], column_major: bool, tolerance: float
+    ) -> StepFunction | None:
+        fixed = len(self.example) - self.batched
+        try:
+            with torch.inference_mode(False), torch.no_grad(), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                args = [a.clone() if i < fixed else _lay_out(a.clone(), column_major) for i, a in enumerate(self.example)]
+                fast = finish(_trace(self.fn, args, self.batched, column_major), args)
+                for got, wanted in zip(fast(*args), _with_layout(self.fn, self.batched, False)(*args), strict=True):
+                    slack = tolerance * float(wanted.nan_to_num(0, 0, 0).abs().max())
+                    torch.testing.assert_close(got, wanted, rtol=0, atol=slack, equal_nan=True)
+        except Exception as error:  # whatever went wrong, the plain step still works
+            self.failure = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+            return None
+        return _with_layout(fast, self.batched, column_major)
+
+
+_cache: OrderedDict[Hashable, _Routes] = OrderedDict()
+_warned: set[str] = set()
+
+
+def _warn_once(reason: str) -> None:
+    if reason not in _warned:
+        _warned.add(reason)
+        warnings.warn(
+            f"The step could not be compiled ({reason}), so it runs uncompiled: as right, but slower. Compiling "
+            "needs a C++ compiler and coefficients made of tensor operations; compile=False silences this.",
+            DivkerWarning,
+            stacklevel=3,
+        )
+
+
+def _lay_out(x: Tensor, column_major: bool) -> Tensor:
+    return x.t().contiguous().t() if column_major else x.contiguous()
+
+
+def _with_layout(fn: StepFunction, batched: int, column_major: bool) -> StepFunction:
+    def call(*args: Tensor) -> tuple[Tensor, ...]:
+        fixed = len(args) - batched
+        return fn(*args[:fixed], *(_lay_out(arg, column_major) for arg in args[fixed:]))
+
+    return call
+
+
+def _trace(fn: StepFunction, args: list[Tensor], batched: int, column_major: bool) -> StepFunction:
+    # Imported here: they take about a second, which short jobs never pay.
+    from torch._functorch.compile_utils import fx_graph_cse
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    fixed = len(args) - batched
+    # Symbolic tracing ties equal sizes together, so the trial batch must differ from every other axis.
+    sizes = {size for i, arg in enumerate(args) for size in arg.shape[i >= fixed :]}
+    index = torch.arange(next(b for b in range(5, 99) if b not in sizes))
+    trial = [arg if i < fixed else _lay_out(arg[index % len(arg)], column_major) for i, arg in enumerate(args)]
+
+    def pinned(*inputs: Tensor) -> Any:
+        for i, (symbolic, real) in enumerate(zip(inputs, trial, strict=True)):
+            for axis in range(i >= fixed, real.ndim):
+                torch._check(symbolic.shape[axis] == real.shape[axis])
+        return tuple(_lay_out(out, column_major) if out.ndim == 2 else out for out in fn(*inputs))
+
+    module = make_fx(torch.func.functionalize(pinned), tracing_mode="symbolic", _allow_non_fake_inputs=True)(*trial)
+    module.graph.eliminate_dead_code()
+    return torch.fx.GraphModule(module, fx_graph_cse(module.graph)).forward

@@ -1,0 +1,163 @@
+"""The pair (x, ν) as one Itô SDE, for torchsde.
+
+With `σₖ` the k-th column of Σ and `cₖ = ∇σₖᵀν + ∇div σₖ`:
+
+    dν = [−∇Fᵀν − ∇div F − αν − ∇·α + Σₖ (∇σₖᵀcₖ + ½∇tr(∇σₖ∇σₖ))] dt − Σₖ cₖ dBᵏ − α Σ⁻ᵀ dB
+
+For `Σ = σI` and a constant α this is the paper's first theorem. The term `∇·α` is there because α belongs
+at a step's end, while an Itô solver evaluates it at the start. The sums over k take a ±1 probe ξ.
+
+`α = 1/t + c` is singular at the start, so then the state holds `μ = s ν`, with `s = t/T`, which is regular.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+from torch.func import vmap
+
+from divker_torch.errors import DivkerError, SimulationError, check_choice, check_number
+from divker_torch.estimator.coercion import Alpha, as_schedule, check_sde
+from divker_torch.estimator.failures import all_finite
+from divker_torch.estimator.formulas import apply_rate, drift_terms
+from divker_torch.systems.calculus import Field, basis, push, random_signs, trace_over_basis
+from divker_torch.systems.inspection import differentiable_kernels, inspect
+from divker_torch.systems.sde import SDE, FlatSDE
+
+
+@dataclass(frozen=True)
+class CovectorEquation:
+    """The coefficients of `μ = s ν` at one time and batch of states. Traces are exact if no probes are given."""
+
+    system: FlatSDE
+    t: Tensor
+    x: Tensor
+    mu: Tensor
+    rate: Field  # x -> α, without any 1/t
+    s: Tensor | float = 1.0
+    ds_dt: Tensor | float = 0.0
+    z: Tensor | None = None
+    xi: Tensor | None = None
+
+    def drift(self) -> Tensor:
+        """Of `cat([x, μ])`."""
+        by_drift = self._traced(self.z, lambda z: drift_terms(self.system, self.t, self.x, self.mu, z, self.s))
+        d_mu = self._traced(self.xi, self._ito_terms) - by_drift - apply_rate(self.rate(self.x), self.mu)
+        return torch.cat([self.system.F(self.t, self.x), d_mu], 1)
+
+    def kick(self, v: Tensor) -> Tensor:
+        """The noise matrix of `cat([x, μ])` applied to `v`."""
+        noise, sigma = self.system.noise, self.system.sigma(self.t, self.x)
+        kernel = -noise.solve_transposed(sigma, v)
+        d_mu = self.s * apply_rate(self.rate(self.x), kernel) + self.ds_dt * kernel
+        if not self.system.additive:
+            d_mu = d_mu - self._traced(self.z, lambda z: self._noise_terms(v, z, squared=False)[0])
+        return torch.cat([noise.apply(sigma, v), d_mu], 1)
+
+    def _ito_terms(self, xi: Tensor) -> Tensor:
+        def from_noise(z: Tensor) -> Tensor:
+            c, pull = self._noise_terms(xi, z, squared=False)
+            return pull(c) + c - self._noise_terms(xi, z, squared=True)[0]
+
+        div_alpha = self.s * push(lambda y: apply_rate(self.rate(y), xi), self.x, xi)
+        return -div_alpha if self.system.additive else self._traced(self.z, from_noise) - div_alpha
+
+    def _noise_terms(self, v: Tensor, z: Tensor, squared: bool) -> tuple[Tensor, Field]:
+        sigma_of = partial(self.system.sigma, self.t)
+        return self.system.noise.divergence_terms(sigma_of, self.x, self.mu, v, z, squared=squared, scale=self.s)
+
+    def _traced(self, probe: Tensor | None, of_probe: Field) -> Tensor:
+        return trace_over_basis(of_probe, self.x) if probe is None else of_probe(probe)
+
+
+class CovectorSDE(nn.Module):
+    """The state `y = cat([x, ν], 1)`, `(B, 2M)`, as a system for stock `torchsde.sdeint`.
+
+    M noises drive 2M coordinates, so the noise type is `"general"`, for which torchsde has Euler's method only.
+
+    Args:
+        sde: the system.
+        alpha: a number, a function of `(t, x)`, or a schedule; a fitted one must have been fitted.
+        horizon: a time T, to do without the initial score, in the paper's t/T form. α gains 1/t, start with
+            zeros in place of ν₀, and the state holds `ν (t − t0)/(T − t0)`: a score sample at T only.
+        t0: the start time, needed with `horizon` only.
+        traces: `"probe"` or `"exact"`, as for `ScoreEstimator`.
+        event_shape: the shape in which the coefficients want a state, if not `(M,)`.
+        generator: the source of the probes.
+    """
+
+    noise_type = "general"
+    sde_type = "ito"
+
+    def __init__(
+        self,
+        sde: SDE,
+        alpha: Alpha = 10.0,
+        *,
+        horizon: float | None = None,
+        t0: float = 0.0,
+        traces: Literal["probe", "exact"] = "probe",
+        event_shape: Sequence[int] | None = None,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__()
+        check_choice("traces", traces, ("probe", "exact"))
+        self.sde, self.alpha = check_sde(sde), as_schedule(alpha)
+        self.t0 = check_number("t0", t0)
+        self.horizon = None if horizon is None else check_number("horizon", horizon, above=self.t0)
+        self.traces, self.event_shape, self.generator = traces, event_shape, generator
+        if self.alpha.needs_grid or (self.alpha.inverse_time and horizon is None):
+            raise DivkerError(
+                f"The {type(self.alpha).__name__} schedule is singular at the start, which a stock solver cannot "
+                "integrate. For 1/t + c give alpha=c and horizon=T; otherwise use ScoreEstimator(solver='torchsde')."
+            )
+        self._row(self.t0)  # refuses a schedule that is yet to be fitted
+        self._system: FlatSDE | None = None
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor:
+        with differentiable_kernels(y.device):
+            return self._checked(t, y, self._equation(t, y).drift())
+
+    def g(self, t: Tensor, y: Tensor) -> Tensor:
+        """The dense `(B, 2M, M)` noise matrix. `sdeint` asks for it once, to learn the number of noises."""
+        self._system = None  # a new integration: look at the coefficients again
+        with differentiable_kernels(y.device):
+            equation = self._equation(t, y)
+            return vmap(equation.kick, out_dims=2)(basis(equation.x))
+
+    def f_and_g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        with differentiable_kernels(y.device):
+            equation = self._equation(t, y)
+            return self._checked(t, y, equation.drift()), self._checked(t, y, equation.kick(v))
+
+    def _row(self, t: float) -> Tensor:
+        return self.alpha.coefficients(torch.tensor([t, t + 2e-6 * max(abs(t), 1e-3)], dtype=torch.float64))[0]
+
+    def _equation(self, t: Tensor, y: Tensor) -> CovectorEquation:
+        M = y.shape[-1] // 2
+        event = tuple(self.event_shape or (M,))
+        if y.ndim != 2 or y.shape[1] != 2 * torch.Size(event).numel():
+            raise DivkerError(f"The state must be cat([x, nu], 1), of shape (B, 2M), but shape {tuple(y.shape)} came.")
+        t, row = torch.as_tensor(t).to(y), self._row(float(t)).to(y)
+        x, mu = y[:, :M], y[:, M:]
+        if self._system is None or self._system.event != event:
+            self._system = inspect(self.sde, t, x.unflatten(1, event), derivatives=2).system
+        ds_dt = 0.0 if self.horizon is None else 1 / (self.horizon - self.t0)
+        s = 1.0 if self.horizon is None else (t - self.t0) * ds_dt
+        z, xi = (random_signs(x, self.generator) if self.traces == "probe" else None for _ in range(2))
+        return CovectorEquation(self._system, t, x, mu, partial(self.alpha, row, self._system, t), s, ds_dt, z, xi)
+
+    def _checked(self, t: Tensor, y: Tensor, value: Tensor) -> Tensor:
+        if all_finite(value):
+            return value
+        assert self._system is not None
+        x = y.detach()[:, : y.shape[1] // 2]
+        sigma = self._system.sigma(torch.as_tensor(t).to(y), x).detach()
+        cause = (all_finite(sigma) and self._system.noise.fault(sigma)) or (
+            f"the paths or ν blew up (|x| reached {float(x.abs().max()):.3g}). Lower dt if x is large, and raise α if "
+            "it is not; F, σ and α must be finite"
+        )
+        raise SimulationError(f"At t = {float(t):.6g}, {cause}.")

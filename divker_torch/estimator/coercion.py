@@ -1,0 +1,75 @@
+"""Turns the forms in which users give α, start points and initial scores into the one form used inside."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from divker_torch.errors import DivkerError
+from divker_torch.estimator.failures import all_finite
+from divker_torch.estimator.fitted import Auto
+from divker_torch.estimator.schedules import Constant, Function, Schedule
+from divker_torch.systems.calculus import Field, gradient
+from divker_torch.systems.sde import SDE, Coefficient
+
+Alpha = float | str | Coefficient | Schedule
+InitialScore = Tensor | Distribution | Field | None
+
+
+def as_schedule(alpha: Alpha) -> Schedule:
+    if isinstance(alpha, Schedule):
+        return alpha
+    if isinstance(alpha, str):
+        if alpha != "auto":
+            raise DivkerError(
+                f"alpha={alpha!r} is unknown. Give a number, 'auto', a function of (t, x), or a schedule from "
+                "divker_torch.alpha, such as InverseTime(c) for 1/t + c."
+            )
+        return Auto()
+    return Function(alpha) if callable(alpha) else Constant(alpha)
+
+
+def check_sde(sde: Any) -> SDE:
+    if not isinstance(sde, SDE):
+        raise DivkerError(
+            f"An SDE is expected, but a {type(sde).__name__} came. Use SDE(drift, diffusion) or SDE.from_torchsde(model)."
+        )
+    return sde
+
+
+def check_start(x0: Any) -> None:
+    if not isinstance(x0, Tensor):
+        raise DivkerError(f"x0 must be a tensor, but a {type(x0).__name__} came. Use torch.as_tensor(x0).")
+    if x0.ndim < 2 or not x0.numel():
+        raise DivkerError(
+            f"x0 has shape {tuple(x0.shape)}, but (B, *event) with at least one path is expected. "
+            "Use x0[:, None] for B scalar states, or x0[None] for one vector."
+        )
+    if x0.dtype not in (torch.float32, torch.float64):
+        raise DivkerError(f"x0 has dtype {x0.dtype}, but float32 or float64 is expected. Use x0.float().")
+    if not all_finite(x0):
+        raise DivkerError("x0 holds NaN or infinity at the start. Remove those rows.")
+
+
+def as_initial_score(score0: InitialScore, x0: Tensor) -> Tensor | None:
+    """ν₀ as `(B, M)`."""
+    if score0 is None:
+        return None
+    if isinstance(score0, Distribution):
+        nu = gradient(score0.log_prob, x0)
+    else:
+        nu = score0(x0) if callable(score0) else score0
+    if not isinstance(nu, Tensor) or nu.shape != x0.shape:
+        came = f"shape {tuple(nu.shape)}" if isinstance(nu, Tensor) else f"a {type(nu).__name__}"
+        raise DivkerError(
+            f"score0 gave {came}, but ∇log h₀ at x0, of shape {tuple(x0.shape)}, is expected. "
+            "Leave score0 out if it is unknown."
+        )
+    if not all_finite(nu):
+        raise DivkerError("score0 holds NaN or infinity at the start. Leave it out if the initial density is singular.")
+    if isinstance(score0, Distribution) and not nu.any() and not score0.support.check(x0 + 1e9).all():
+        raise DivkerError(
+            f"{type(score0).__name__} is flat with sharp edges, so it has no score. Leave score0 out."
+        )
+    return nu.to(x0).flatten(1)

@@ -1,0 +1,60 @@
+"""The estimator's own loop, and the backward form of the same recursion."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from divker_torch.errors import SimulationError
+from divker_torch.estimator.failures import all_finite, explain
+from divker_torch.estimator.step import Chunk
+from divker_torch.systems.calculus import Field, dot, linearise
+
+_CHECK_EVERY = 64
+
+
+def solve(chunk: Chunk) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield `(x, ν)` at each of the chunk's stops."""
+    x, nu, stops, steps = chunk.x, chunk.nu, set(chunk.stops), len(chunk.clocks)
+    if 0 in stops:
+        yield x, nu
+    for n, noise in zip(range(steps), chunk.noise, strict=False):
+        x, nu = chunk.advance(chunk.clocks[n], chunk.coefficients[n], x, nu, *noise)
+        # NaN and infinity persist, so an occasional look finds them, and a replay finds their cause.
+        if ((n + 1) % _CHECK_EVERY == 0 or n + 1 == steps) and not all_finite(x, nu):
+            for _ in _checked_steps(chunk):
+                pass
+            raise SimulationError(f"By t = {float(chunk.clocks[n, 1]):.6g} the paths blew up. Lower dt or raise α.")
+        if n + 1 in stops:
+            yield x, nu
+
+
+def _checked_steps(chunk: Chunk) -> Iterator[tuple[tuple[Tensor, ...], Tensor]]:
+    """Yield each step's arguments but ν, and its new x; raise at the first step that fails."""
+    x, nu = chunk.x, chunk.nu
+    for clock, row, (draw, bits) in zip(chunk.clocks, chunk.coefficients, chunk.noise, strict=False):
+        x_next, nu = chunk.step(clock, row, x, nu, draw, bits)
+        if not all_finite(x_next, nu):
+            raise explain(chunk.step, clock, row, x, draw)
+        yield (clock, row, x, draw, bits), x_next
+        x = x_next
+
+
+def solve_backward(chunk: Chunk, direction: Field) -> tuple[Tensor, Tensor]:
+    """`x` at the end, and the derivative of log h along `direction(x)`, `(B, 1)`.
+
+    A step is affine in ν, `ν' = Lν + b`, so `ν'·v = ν·(Lᵀv) + b·v`: the vector v travels backward through
+    the stored path, and collects the terms `b·v`.
+    """
+    path = list(_checked_steps(chunk))
+    end = path[-1][1] if path else chunk.x
+    v, total = direction(end), end.new_zeros(len(end), 1)
+
+    def next_nu(clock: Tensor, row: Tensor, x: Tensor, draw: Tensor, bits: Tensor, nu: Tensor) -> Tensor:
+        return chunk.step(clock, row, x, nu, draw, bits)[1]
+
+    for arguments, _ in reversed(path):
+        b, pull = linearise(partial(next_nu, *arguments), torch.zeros_like(v))
+        total, v = total + dot(b, v), pull(v)
+    return end, total + dot(chunk.nu, v)

@@ -1,0 +1,51 @@
+"""The true density and score of a 1-D Euler chain, by pushing the density through its kernel on a grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from divker_torch.systems.sde import SDE, FlatSDE
+
+
+@dataclass(frozen=True)
+class Density:
+    x: Tensor
+    h: Tensor
+    dh: Tensor
+
+    def score(self, x: Tensor) -> Tensor:
+        inside = self.h > 1e-200
+        return torch.from_numpy(np.interp(x.cpu(), self.x[inside], (self.dh / self.h)[inside])).to(x)
+
+    def bin_means(self, points: Tensor, width: float) -> tuple[Tensor, Tensor]:
+        """The mean density and the mean score in each bin."""
+        cell = self.x[1] - self.x[0]
+        share = ((width / 2 - (self.x - points[:, None]).abs()) / cell + 0.5).clamp(0, 1)
+        return share @ self.h * cell / width, (share @ self.dh) / (share @ self.h)
+
+    @property
+    def fisher_information(self) -> float:
+        return float(torch.trapezoid(self.dh**2 / self.h.clamp(min=1e-200), self.x))
+
+
+@torch.no_grad()
+def euler_density(sde: SDE, times: Tensor, mean: float, std: float) -> Density:
+    """The density at `times[-1]` from `N(mean, std²)`, for paths that stay within 6 max(std, 1) of the mean."""
+    system, reach = FlatSDE(sde, (1,)), 6 * max(std, 1.0)
+    coarse = torch.linspace(mean - reach, mean + reach, 401, dtype=torch.float64)[:, None]
+    narrowest = float(system.sigma(times[0], coarse).min() * times.diff().min().sqrt())
+    points = int(np.clip(3 * reach / min(narrowest, std), 1201, 6001))  # 1.5 points to the kernel's width
+    x = torch.linspace(mean - reach, mean + reach, points, dtype=torch.float64)
+    cell = x[1] - x[0]
+    h = torch.distributions.Normal(mean, std).log_prob(x).exp()
+    previous, kernel, slope = None, x, x
+    for t, dt in zip(times[:-1], times.diff(), strict=True):
+        moments = torch.cat([x[:, None] + system.F(t, x[:, None]) * dt, system.sigma(t, x[:, None]).view(-1, 1) * dt.sqrt()], 1)
+        if previous is None or not torch.allclose(moments, previous, rtol=1e-9, atol=0):
+            u = (x[:, None] - moments[:, 0]) / moments[:, 1]
+            dense = torch.where(u.abs() < 9, torch.exp(-u * u / 2), 0) * cell / (moments[:, 1] * np.sqrt(2 * np.pi))
+            previous, kernel, slope = moments, dense, -u / moments[:, 1]
+        before, h = h, kernel @ h
+    return Density(x, h, (kernel * slope) @ before)

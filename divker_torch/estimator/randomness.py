@@ -1,0 +1,106 @@
+"""Normals and ±1 probes for every step, cut from one stream of random bits.
+
+One random word serves a coordinate: its high bits become a normal through the inverse distribution
+function, and its lowest bit the probe. On the CPU that is faster than `torch.randn` alone.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from divker_torch.errors import DivkerError
+
+_BLOCK = 2**16  # values drawn at once; small batches draw several steps together
+_WORDS = {torch.float32: (torch.int32, 32, 24), torch.float64: (torch.int64, 64, 53)}  # type, bits, bits used
+
+
+def draw_seed(generator: torch.Generator | None) -> int:
+    device = "cpu" if generator is None else generator.device
+    return int(torch.randint(2**62, (), generator=generator, device=device))
+
+
+def derive_seed(*parts: int) -> int:
+    """A seed for one numbered part of a run, unrelated to those of the other parts."""
+    return int(np.random.SeedSequence(parts).generate_state(1, np.uint64)[0] >> 1)
+
+
+def seeded(*parts: int, device: torch.device | str = "cpu") -> torch.Generator:
+    return torch.Generator(device).manual_seed(derive_seed(*parts))
+
+
+@contextmanager
+def private_global_generator(device: torch.device, seed: int) -> Iterator[None]:
+    """For code that takes no generator: seed the global one, and put it back afterwards."""
+    with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
+        torch.default_generator.manual_seed(seed)
+        if device.type != "cpu":
+            torch.get_device_module(device).manual_seed(seed)
+        yield
+
+
+def sample_from(distribution: Distribution, like: Tensor, seed: int) -> Tensor:
+    """A sample shaped as `like`, `(B, *event)`, from a distribution over a state or over its last axes."""
+    own = distribution.batch_shape + distribution.event_shape
+    if len(own) >= like.ndim or like.shape[like.ndim - len(own) :] != own:
+        raise DivkerError(
+            f"The distribution draws values of shape {tuple(own)}, but single numbers or states of shape "
+            f"{tuple(like.shape[1:])} are expected."
+        )
+    with private_global_generator(like.device, seed):
+        return distribution.sample(like.shape[: like.ndim - len(own)]).to(like)
+
+
+def increment(draw: Tensor, dt: Tensor) -> Tensor:
+    """ΔB from a draw. The draws have variance ½, which saves a pass over them."""
+    return draw * (2 * dt).sqrt()
+
+
+def probe(bits: Tensor, like: Tensor) -> Tensor:
+    return (bits & 1).to(like.dtype) * 2 - 1
+
+
+@dataclass(frozen=True)
+class NoiseStream:
+    """Yields `(draw, bits)`, each `(rows, M)`, without end. Iterating again replays the same noise."""
+
+    seed: int
+    rows: int
+    M: int
+    dtype: torch.dtype
+    device: torch.device
+    column_major: bool = False
+    antithetic: bool = False  # the second half of the rows gets the opposite increments
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        _, width, used = _WORDS[self.dtype]
+        for bits in self._words():
+            # Odd integers over 2^used: symmetric, inside (−1, 1), and exact in the float type.
+            draws = (bits >> (width - used - 1)).bitwise_or_(1).to(self.dtype).mul_(2.0**-used).erfinv_()
+            if self.antithetic:
+                axis = 2 if self.column_major else 1
+                draws, bits = torch.cat([draws, -draws], axis), torch.cat([bits, bits], axis)
+            if self.column_major:
+                draws, bits = draws.mT, bits.mT
+            yield from zip(draws.unbind(), bits.unbind(), strict=True)
+
+    def _words(self) -> Iterator[Tensor]:
+        word, width, _ = _WORDS[self.dtype]
+        rows = self.rows // 2 if self.antithetic else self.rows
+        steps = min(max(1, _BLOCK // (rows * self.M)), 64)
+        shape = (steps, self.M, rows) if self.column_major else (steps, rows, self.M)
+        count = math.prod(shape)
+        if self.device.type == "cpu":
+            source = np.random.SFC64(self.seed)
+            while True:
+                raw = source.random_raw(math.ceil(count * width / 64)).view(f"int{width}")
+                yield torch.from_numpy(raw[:count].reshape(shape))
+        generator = torch.Generator(self.device).manual_seed(self.seed)
+        while True:
+            empty = torch.empty(shape, dtype=word, device=self.device)
+            yield empty.random_(torch.iinfo(word).min, None, generator=generator)

@@ -1,0 +1,47 @@
+"""A formula and a schedule, bound to a system: the pure function that the solvers repeat."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from divker_torch.estimator.formulas import Carry, kernel_term, mix
+from divker_torch.estimator.randomness import increment, probe
+from divker_torch.estimator.schedules import Schedule
+from divker_torch.systems.sde import FlatSDE
+
+
+@dataclass(frozen=True)
+class Step:
+    system: FlatSDE
+    carry: Carry
+    schedule: Schedule
+
+    def branches(self, clock: Tensor, x: Tensor, nu: Tensor, draw: Tensor, bits: Tensor) -> tuple[Tensor, ...]:
+        """`(x', carried, kernel)`."""
+        t, _, dt, _ = clock.unbind()
+        dB = increment(draw, dt)
+        carried = self.carry(self.system, t, dt, x, nu, dB, probe(bits, x))
+        return self.system.euler(t, dt, x, dB), carried, kernel_term(self.system, t, dt, x, dB)
+
+    def __call__(
+        self, clock: Tensor, row: Tensor, x: Tensor, nu: Tensor, draw: Tensor, bits: Tensor
+    ) -> tuple[Tensor, ...]:
+        """`(x', ν')`, from a row of `grid.clocks`, a row of the schedule's coefficients and one step's noise."""
+        _, t_next, dt, keep = clock.unbind()
+        x, carried, kernel = self.branches(clock, x, nu, draw, bits)
+        return x, mix(carried, kernel, self.schedule(row, self.system, t_next, x) * dt, keep)
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Some paths, and all that a solver needs to advance them."""
+
+    step: Step
+    advance: Callable[..., tuple[Tensor, ...]]  # `step`, possibly traced or compiled
+    clocks: Tensor
+    coefficients: Tensor
+    x: Tensor
+    nu: Tensor
+    noise: Iterable[tuple[Tensor, Tensor]]
+    stops: list[int]  # the numbers of steps after which the state is wanted

@@ -1,0 +1,1 @@
+"""What evolves: SDEs, their noise structures, discrete maps and ready-made examples."""

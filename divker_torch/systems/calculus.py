@@ -1,0 +1,82 @@
+"""Row-wise derivatives of functions of a batch `(B, M)`.
+
+Rows are independent, so one sweep over the batch differentiates them all. Everything goes through
+reverse-mode `torch.func`, which is right under `no_grad` and `inference_mode`, and gives zeros for a
+function that ignores its argument.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.func import vjp, vmap
+
+Field = Callable[[Tensor], Tensor]
+Scale = Tensor | float | None
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Row-wise inner product, `(B, 1)`."""
+    return a * b if a.shape[-1] == 1 else (a * b).sum(-1, keepdim=True)
+
+
+def matvec(matrix: Tensor, v: Tensor) -> Tensor:
+    return (matrix * v.unsqueeze(-2)).sum(-1)
+
+
+def linearise(fn: Field, x: Tensor) -> tuple[Tensor, Field]:
+    """`fn(x)` and the map `w ↦ Jᵀw`."""
+    value, pull = vjp(fn, x)[:2]
+    return value, lambda w: pull(w)[0]
+
+
+def gradient(fn: Field, x: Tensor) -> Tensor:
+    """The gradient of a function with one value a row."""
+    value, pull = linearise(fn, x)
+    return pull(torch.ones_like(value))
+
+
+def push(fn: Field, x: Tensor, v: Tensor) -> Tensor:
+    """`J v`, as the transpose of the linear map `w ↦ Jᵀw`."""
+    value, pull = linearise(fn, x)
+    return linearise(pull, torch.zeros_like(value))[1](v)
+
+
+def second_sweep(fn: Field, x: Tensor, w: Tensor, left: Tensor, right: Tensor, scale: Scale = None) -> Tensor:
+    """`Jᵀw + scale ∇(leftᵀ J right)` in one backward pass. A ±1 probe on both sides gives `∇ tr J`."""
+
+    def value_and_pulled(y: Tensor) -> tuple[Tensor, Tensor]:
+        value, pull = linearise(fn, y)
+        return value, pull(left)
+
+    return vjp(value_and_pulled, x)[1]((w, right if scale is None else scale * right))[0]
+
+
+def basis(x: Tensor) -> Tensor:
+    """The M unit vectors, each repeated over the batch: `(M, B, M)`."""
+    M = x.shape[1]
+    return torch.eye(M, dtype=x.dtype, device=x.device)[:, None].expand(M, x.shape[0], M)
+
+
+def jacobian(fn: Field, x: Tensor) -> Tensor:
+    """`(B, M, M)`, with `∂fnᵢ/∂xⱼ` at `[:, i, j]`."""
+    return vmap(linearise(fn, x)[1], out_dims=1)(basis(x))
+
+
+def trace_over_basis(of_probe: Field, x: Tensor) -> Tensor:
+    """The exact mean, over ±1 probes z, of a function that is affine in `z zᵀ`."""
+    return vmap(of_probe, chunk_size=16)(basis(x) * x.shape[1] ** 0.5).mean(0)
+
+
+def random_signs(x: Tensor, generator: torch.Generator | None) -> Tensor:
+    """A ±1 probe of the shape, dtype and device of `x`."""
+    device = x.device if generator is None else generator.device
+    return torch.randint(2, x.shape, generator=generator, device=device).to(x) * 2 - 1
+
+
+def is_elementwise(fn: Field, x: Tensor) -> bool:
+    """Whether the Jacobian is diagonal. Any two indices differ in some bit, so 2 log₂ M sweeps settle it."""
+    _, pull = linearise(fn, x)
+    index = torch.arange(x.shape[1], device=x.device)
+    masks = [(index >> bit) % 2 == side for bit in range((x.shape[1] - 1).bit_length()) for side in (0, 1)]
+    return not any(pull(mask.to(x).expand_as(x))[:, ~mask].any() for mask in masks)

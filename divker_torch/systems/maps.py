@@ -1,0 +1,48 @@
+"""Random maps in discrete time."""
+
+from collections.abc import Callable
+
+from torch import Tensor, nn
+from torch.distributions import Distribution, constraints
+
+from divker_torch.errors import DivkerError
+from divker_torch.systems.sde import SDE
+
+
+class RandomMap(nn.Module):
+    """`x' = f(x) + σ(x) b`, with b drawn anew on each step.
+
+    Args:
+        f: `x -> f(x)`, both `(B, *event)`.
+        sigma: a number, or `x -> σ(x)`, shaped as for `SDE`.
+        noise_density: the law of b, smooth and positive everywhere: of one coordinate, or of a whole state.
+        noise: `"isotropic"`, `"diagonal"` or `"general"`, as for `SDE`.
+    """
+
+    def __init__(
+        self,
+        f: Callable[[Tensor], Tensor],
+        sigma: Callable[[Tensor], Tensor] | float,
+        noise_density: Distribution,
+        noise: str = "isotropic",
+    ) -> None:
+        super().__init__()
+        support = getattr(noise_density, "support", None)
+        while isinstance(support, constraints.independent | constraints.MixtureSameFamilyConstraint):
+            support = support.base_constraint
+        if support is not constraints.real:
+            raise DivkerError(
+                f"noise_density must be a torch.distributions object over all real numbers, but {noise_density!r} "
+                "came: the kernel formula misses a density's edges. Normal and StudentT will do."
+            )
+        self.noise_density = noise_density
+        self.coefficients = SDE(_Timeless(f), _Timeless(sigma) if callable(sigma) else sigma, noise)
+
+
+class _Timeless(nn.Module):
+    def __init__(self, fn: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.fn = fn
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.fn(x)

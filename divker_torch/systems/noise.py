@@ -1,0 +1,178 @@
+"""Noise structures: what a diffusion's value means, and the derivatives of the noise term.
+
+Notation: `Σ(x)` is the noise matrix, `v` a Brownian increment, `N = ∂(Σv)/∂x` and `D = ΣΣᵀ`. States are
+flat, `(B, M)`. A structure stores Σ compactly as `sigma`, and `sigma_of` maps x to it.
+"""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from divker_torch.errors import DivkerError
+from divker_torch.systems.calculus import (
+    Field,
+    Scale,
+    basis,
+    dot,
+    gradient,
+    is_elementwise,
+    jacobian,
+    linearise,
+    matvec,
+    push,
+    second_sweep,
+)
+
+
+class Noise(ABC):
+    @abstractmethod
+    def flatten(self, value: Tensor, x: Tensor) -> Tensor:
+        """Check what the user's diffusion gave for `x` of shape `(B, *event)`, and return `sigma`."""
+
+    def calibrate(self, sigma_of: Field, x: Tensor) -> None:  # noqa: B027
+        """Learn what can be learned about the structure from a few generic states."""
+
+    def apply(self, sigma: Tensor, v: Tensor) -> Tensor:
+        """`Σ v`."""
+        return sigma * v
+
+    def apply_transposed(self, sigma: Tensor, w: Tensor) -> Tensor:
+        """`Σᵀ w`."""
+        return sigma * w
+
+    def solve_transposed(self, sigma: Tensor, v: Tensor) -> Tensor:
+        """`Σ⁻ᵀ v`. An invalid Σ gives NaN, which the solver notices without a check on every step."""
+        return v / torch.where(sigma > 0, sigma, math.nan)
+
+    def variance(self, sigma: Tensor) -> Tensor:
+        """The diagonal of D, `(B, 1)` or `(B, M)`."""
+        return sigma * sigma
+
+    def fault(self, sigma: Tensor) -> str | None:
+        """Why a finite `sigma` is not a valid noise, if it is not."""
+        if (sigma > 0).all():
+            return None
+        return (
+            f"the diffusion must be positive, but σ = {float(sigma.min()):.3g}. Keep σ above 0 wherever the "
+            "paths go (add a floor, as in 0.1 + σ), or lower dt if a step left the region where it is"
+        )
+
+    def divergence_terms(
+        self, sigma_of: Field, x: Tensor, nu: Tensor, v: Tensor, z: Tensor, *, squared: bool, scale: Scale = None
+    ) -> tuple[Tensor, Field]:
+        """`Nᵀν + ∇tr N`, less `½∇tr N²` if `squared`, and the map `w ↦ Nᵀw`.
+
+        The traces use the probe `z`, and are multiplied by `scale`.
+        """
+
+        def kick(y: Tensor) -> Tensor:
+            return self.apply(sigma_of(y), v)
+
+        _, pull = linearise(kick, x)
+        return second_sweep(kick, x, nu, z - pull(z) if squared else z, z, scale), pull
+
+    @abstractmethod
+    def advection(self, sigma_of: Field, x: Tensor) -> Tensor:
+        """`Σₖ (∇σₖ) σₖ` over the columns of Σ: twice the drift that turns Stratonovich into Itô."""
+
+    def div_D(self, sigma_of: Field, x: Tensor) -> Tensor:
+        """`∇·D`."""
+        return 2 * self.advection(sigma_of, x)
+
+
+def _wrong_shape(value: Tensor, x: Tensor, noise: str, expected: str) -> DivkerError:
+    return DivkerError(
+        f"For x of shape {tuple(x.shape)} the diffusion returned shape {tuple(value.shape)}, but noise={noise!r} "
+        f"expects {expected}. Return (B,) with noise='isotropic', the shape of x with noise='diagonal', or "
+        "(B, M, M) with noise='general'."
+    )
+
+
+class Isotropic(Noise):
+    """`Σ = σ(x) I`. Here `N = v ∇σᵀ` has rank one, so its traces need no probe."""
+
+    def flatten(self, value: Tensor, x: Tensor) -> Tensor:
+        if any(size != 1 for size in value.shape[1:]) or value.numel() not in (1, x.shape[0]):
+            raise _wrong_shape(value, x, "isotropic", "one value a path")
+        return value.reshape(-1, 1).expand(x.shape[0], 1)
+
+    def divergence_terms(
+        self, sigma_of: Field, x: Tensor, nu: Tensor, v: Tensor, z: Tensor, *, squared: bool, scale: Scale = None
+    ) -> tuple[Tensor, Field]:
+        slope = gradient(sigma_of, x)
+        along = dot(nu, v)
+        right = v * (1 - dot(slope, v)) if squared else v
+        return second_sweep(sigma_of, x, along, torch.ones_like(along), right, scale), lambda w: slope * dot(w, v)
+
+    def advection(self, sigma_of: Field, x: Tensor) -> Tensor:
+        return sigma_of(x) * gradient(sigma_of, x)
+
+
+class Diagonal(Noise):
+    """`Σ = diag σ(x)`; each entry may depend on all of x."""
+
+    elementwise = False
+
+    def flatten(self, value: Tensor, x: Tensor) -> Tensor:
+        if value.shape not in (x.shape, x.shape[1:], ()):
+            raise _wrong_shape(value, x, "diagonal", "the shape of x")
+        return value.expand(x.shape).flatten(1)
+
+    def calibrate(self, sigma_of: Field, x: Tensor) -> None:
+        self.elementwise = is_elementwise(sigma_of, x)
+
+    def advection(self, sigma_of: Field, x: Tensor) -> Tensor:
+        slope = gradient(sigma_of, x) if self.elementwise else jacobian(sigma_of, x).diagonal(dim1=1, dim2=2)
+        return sigma_of(x) * slope
+
+
+class General(Noise):
+    """Any invertible `Σ(x)`, `(B, M, M)`."""
+
+    def flatten(self, value: Tensor, x: Tensor) -> Tensor:
+        B, M = x.shape[0], math.prod(x.shape[1:])
+        if value.ndim == 3 and value.shape[1] == M and value.shape[2] < M:
+            raise DivkerError(f"The diffusion has {value.shape[2]} noise channels for {M} coordinates: {_LOW_RANK}.")
+        if value.shape not in ((B, M, M), (M, M)):
+            raise _wrong_shape(value, x, "general", f"({B}, {M}, {M})")
+        return value.expand(B, M, M)
+
+    def apply(self, sigma: Tensor, v: Tensor) -> Tensor:
+        return matvec(sigma, v)
+
+    def apply_transposed(self, sigma: Tensor, w: Tensor) -> Tensor:
+        return matvec(sigma.mT, w)
+
+    def solve_transposed(self, sigma: Tensor, v: Tensor) -> Tensor:
+        return torch.linalg.solve_ex(sigma.mT, v.unsqueeze(-1))[0].squeeze(-1)
+
+    def variance(self, sigma: Tensor) -> Tensor:
+        return sigma.square().sum(-1)
+
+    def fault(self, sigma: Tensor) -> str | None:
+        # Rows are scaled first: coordinates in very different units do not make Σ singular.
+        rows = torch.nn.functional.normalize(sigma, dim=-1, eps=torch.finfo(sigma.dtype).tiny)
+        rank = int(torch.linalg.matrix_rank(rows).min())
+        M = sigma.shape[-1]
+        return None if rank == M else f"the noise matrix has rank {rank} for {M} coordinates: {_LOW_RANK}"
+
+    def advection(self, sigma_of: Field, x: Tensor) -> Tensor:
+        columns = sigma_of(x).unbind(-1)
+        return torch.stack([push(sigma_of, x, column)[..., k] for k, column in enumerate(columns)]).sum(0)
+
+    def div_D(self, sigma_of: Field, x: Tensor) -> Tensor:
+        def D(y: Tensor) -> Tensor:
+            sigma = sigma_of(y)
+            return sigma @ sigma.mT
+
+        return torch.stack([push(D, x, unit)[..., j] for j, unit in enumerate(basis(x))]).sum(0)
+
+
+_LOW_RANK = (
+    "the kernel formula divides by the noise, so noise of lower rank than the state cannot be used. "
+    "Add a little noise in every direction"
+)
+
+STRUCTURES: dict[str, type[Noise]] = {"isotropic": Isotropic, "diagonal": Diagonal, "general": General}
