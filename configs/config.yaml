@@ -1,0 +1,49 @@
+defaults:
+  - data: moons
+  - process: multiplicative
+  - alpha: auto
+  - target: divergence_kernel
+  - network: mlp
+  - sampler: reverse_sde
+  - trainer: cpu
+  - logger: csv
+  - _self_
+
+seed: 0
+ckpt_path: null         # a checkpoint to resume from
+checkpoint_every: 500   # steps
+holdout: 0.1            # the share of rows kept from training, or their number
+samples: 5000           # drawn at the end
+guidance: 1.0           # for those samples, if the model is conditional
+metrics: [sliced_wasserstein, two_sample, tails, likelihood, nearest, marginals, score_error]
+objective: sliced_wasserstein   # the metric that a sweep minimises
+study: null             # an experiment on the estimator alone, run in place of training
+
+training:
+  batch_size: 512
+  paths: 1024           # simulated at once, in antithetic pairs
+  reuse: 100            # minibatches drawn from all the times of those paths
+  lr: 0.003
+  warmup: 50            # steps
+  decay_after: 1000     # from this step on, the learning rate falls as 1/√step
+  weight_decay: 0.0
+  average_over: 0.1     # the weight average spans this share of the steps so far
+  label_dropout: 0.1    # the share of examples that train the unconditional score
+  log_every: 25         # steps
+
+hydra:
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-sweep
+  job:
+    name: train
+  job_logging:
+    root:
+      handlers: [console]
+    handlers:
+      file:
+        delay: true
+  callbacks:
+    summary:
+      _target_: divker_torch.commands.sweep.Summary

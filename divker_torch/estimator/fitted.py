@@ -20,6 +20,7 @@ from divker_torch.estimator.formulas import mix
 from divker_torch.estimator.randomness import NoiseStream
 from divker_torch.estimator.schedules import Schedule
 from divker_torch.estimator.step import Step
+from divker_torch.fitted_state import FittedModule
 from divker_torch.systems.calculus import linearise
 from divker_torch.systems.sde import FlatSDE
 
@@ -38,7 +39,7 @@ class Pilot:
     noise: NoiseStream
 
 
-class FittedSchedule(Schedule, ABC):
+class FittedSchedule(Schedule, FittedModule, ABC):
     """Fitted anew on every call until frozen. The latest fit is part of `state_dict()`."""
 
     def __init__(self, paths: int | None = None) -> None:
@@ -50,7 +51,7 @@ class FittedSchedule(Schedule, ABC):
         self.frozen = nn.Buffer(torch.tensor(False))
 
     def pilot_paths(self, M: int) -> int:
-        return self.paths or max(256, 2048 // M)
+        return self.paths or max(256, 4096 // M)
 
     @abstractmethod
     def blank_row(self, x: Tensor) -> Tensor:
@@ -93,19 +94,13 @@ class FittedSchedule(Schedule, ABC):
                 "`estimator.alpha` then holds the fit."
             )
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        for name, buffer in self.named_buffers():  # their shapes come with the fit
-            if prefix + name in state_dict:
-                setattr(self, name, torch.empty_like(state_dict[prefix + name], device=buffer.device))
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-
 
 class Auto(FittedSchedule):
     """The α that minimises `E|ν'|²` on each step, as a linear function of the contraction and of σ².
 
     Args:
         per_coordinate: fit a rate for each coordinate, rather than one for the whole state.
-        paths: the number of pilot paths; by default 2048 / M, and at least 256.
+        paths: the number of pilot paths; by default 4096 / M, and at least 256.
     """
 
     def __init__(self, per_coordinate: bool = True, paths: int | None = None) -> None:
@@ -149,7 +144,7 @@ class Auto(FittedSchedule):
             x, nu, rows, rate = advance(clock, x, nu, draw, bits)
             tables.append(rows)
             rates.append(rate)
-        return torch.stack(tables, 1), torch.stack(rates)
+        return _smoothed(torch.stack(tables, 1), pilot.clocks[:, 2]), torch.stack(rates)
 
     def _least_squares(self, features: list[Tensor], carried: Tensor, kernel: Tensor, keep: Tensor) -> Tensor:
         """The weights `(folds, 3, M or 1)` of `a = w₀ + w₁f₁ + w₂f₂` that minimise `|carried − a gap|²`."""
@@ -176,6 +171,21 @@ class Auto(FittedSchedule):
 
 
 _RIDGE, _TINY = 1e-3, 1e-30
+
+
+def _smoothed(tables: Tensor, dt: Tensor) -> Tensor:
+    """Average each step's fit with its neighbours', which is worth several times the pilot paths.
+
+    The window widens with the step's number, since α may change as fast as 1/t.
+    """
+    n = torch.arange(len(dt), device=dt.device)
+    reach = (n // 4).clamp(max=12)
+    total, span = torch.zeros_like(tables), torch.zeros_like(dt)
+    for offset in range(-12, 13):
+        neighbour = (n + offset).clamp(0, len(dt) - 1)
+        weight = dt[neighbour] * ((reach >= abs(offset)) & (neighbour == n + offset))
+        total, span = total + weight[:, None, None] * tables[:, neighbour], span + weight
+    return total / span[:, None, None]
 
 
 def _rate(weights: Any, features: Any) -> Tensor:

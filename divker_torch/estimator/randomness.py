@@ -34,13 +34,23 @@ def seeded(*parts: int, device: torch.device | str = "cpu") -> torch.Generator:
     return torch.Generator(device).manual_seed(derive_seed(*parts))
 
 
+def normal_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Standard normals shaped as `x`; the generator may be on another device."""
+    device = x.device if generator is None else generator.device
+    return torch.randn(x.shape, generator=generator, dtype=x.dtype, device=device).to(x.device)
+
+
+def seed_global_generator(device: torch.device, seed: int) -> None:
+    torch.default_generator.manual_seed(seed)
+    if device.type != "cpu":
+        torch.get_device_module(device).manual_seed(seed)
+
+
 @contextmanager
 def private_global_generator(device: torch.device, seed: int) -> Iterator[None]:
     """For code that takes no generator: seed the global one, and put it back afterwards."""
     with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
-        torch.default_generator.manual_seed(seed)
-        if device.type != "cpu":
-            torch.get_device_module(device).manual_seed(seed)
+        seed_global_generator(device, seed)
         yield
 
 

@@ -5,8 +5,6 @@ from torch import Tensor
 
 from divker_torch.systems.sde import SDE
 
-__all__ = ["cubic", "double_well", "lorenz96", "relaxation", "ring"]
-
 
 def cubic(noise: float = 0.5, bump: float = 1.0, stiffness: float = 1.0) -> SDE:
     """`dx = −stiffness x³ dt + (noise + bump exp(−|x|²)) dB`; the defaults give the paper's 1-D system."""

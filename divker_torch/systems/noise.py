@@ -42,6 +42,9 @@ class Noise(ABC):
         """`Σᵀ w`."""
         return sigma * w
 
+    def apply_D(self, sigma: Tensor, w: Tensor) -> Tensor:
+        return self.apply(sigma, self.apply_transposed(sigma, w))
+
     def solve_transposed(self, sigma: Tensor, v: Tensor) -> Tensor:
         """`Σ⁻ᵀ v`. An invalid Σ gives NaN, which the solver notices without a check on every step."""
         return v / torch.where(sigma > 0, sigma, math.nan)

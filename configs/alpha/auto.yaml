@@ -1,0 +1,3 @@
+_target_: divker_torch.alpha.Auto
+per_coordinate: true
+paths: null

@@ -1,0 +1,2 @@
+_target_: divker_torch.alpha.Constant
+value: 10.0

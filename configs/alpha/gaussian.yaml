@@ -1,0 +1,2 @@
+_target_: divker_torch.alpha.Gaussian
+contraction: 1.0

@@ -1,0 +1,3 @@
+# 1/t + value
+_target_: divker_torch.alpha.InverseTime
+value: 5.0

@@ -1,0 +1,3 @@
+_target_: divker_torch.alpha.Safe
+margin: 1.5
+paths: null

@@ -1,0 +1,3 @@
+_target_: divker_torch.data.sets.point
+dimension: 40
+value: 1.0

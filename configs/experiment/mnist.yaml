@@ -1,0 +1,16 @@
+# @package _global_
+# A class-conditional U-Net under multiplicative noise.
+defaults:
+  - override /data: mnist
+  - override /network: unet
+
+samples: 200
+guidance: 2.0
+metrics: [classifier, nearest, sliced_wasserstein]
+trainer:
+  max_steps: 4000
+training:
+  batch_size: 64
+  paths: 128
+  reuse: 25
+  lr: 0.002

@@ -1,0 +1,4 @@
+# @package _global_
+# The demo.
+defaults:
+  - override /data: moons

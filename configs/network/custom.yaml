@@ -1,0 +1,2 @@
+# Name your own module with network._target_=my_module.MyNetwork
+_target_: ???

@@ -1,0 +1,3 @@
+_target_: divker_torch.networks.MLP
+width: 128
+depth: 3

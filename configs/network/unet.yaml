@@ -1,0 +1,2 @@
+_target_: divker_torch.networks.UNet
+channels: [16, 32, 64]

@@ -1,0 +1,2 @@
+_target_: divker_torch.samplers.ProbabilityFlow
+steps: 64

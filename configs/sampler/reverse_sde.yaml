@@ -1,0 +1,2 @@
+_target_: divker_torch.samplers.ReverseSDE
+steps: 256

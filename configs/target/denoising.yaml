@@ -1,0 +1,2 @@
+_target_: divker_torch.training.targets.Denoising
+antithetic: false

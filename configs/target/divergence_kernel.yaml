@@ -1,0 +1,4 @@
+_target_: divker_torch.training.targets.DivergenceKernel
+alpha: ${alpha}
+scheme: expanded
+compile: auto

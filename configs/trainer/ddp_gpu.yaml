@@ -1,0 +1,3 @@
+defaults: [gpu, _self_]
+strategy: ddp
+devices: auto

@@ -1,0 +1,3 @@
+defaults: [cpu, _self_]
+accelerator: gpu
+precision: bf16-mixed

@@ -1,0 +1,1 @@
+"""The command-line entry points, and the runs that they start."""

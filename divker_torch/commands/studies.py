@@ -1,0 +1,105 @@
+"""Experiments on the estimator alone. Each gives an `error`, and a `variance`, which is its objective."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from divker_torch.errors import check_count
+from divker_torch.estimator.diagnostics import tail_index
+from divker_torch.estimator.estimator import ScoreEstimator
+from divker_torch.estimator.grid import as_times, even_grid
+from divker_torch.estimator.quadrature import euler_density
+from divker_torch.estimator.randomness import seeded
+from divker_torch.estimator.schedules import Schedule
+from divker_torch.estimator.statistics import bin_scores, linear_response
+from divker_torch.report.studies import draw_bins, draw_response
+from divker_torch.systems.sde import SDE
+
+_POINTS, _WIDTH = torch.linspace(-1.6, 1.6, 9, dtype=torch.float64), 0.4  # the paper's nine bins
+_MOST_PATHS = 10**8
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Bin averages of the score of a 1-D system from `N(0, 1)`, against quadrature.
+
+    The variance is that above the Fisher floor, and the error the root mean square over bins, at the last time.
+    """
+
+    system: SDE
+    times: Sequence[float]
+    dt: float
+    paths: int
+    initial_score: bool = True
+    formula: Literal["divergence-kernel", "kernel"] = "divergence-kernel"
+
+    def run(self, alpha: Schedule, seed: int, folder: Path) -> dict[str, Any]:
+        generator, times = seeded(seed), as_times("study.times", self.times, 0).reshape(-1)
+        x0 = torch.randn(check_count("study.paths", self.paths, least=100, most=_MOST_PATHS), 1, generator=generator)
+        estimator = ScoreEstimator(self.system, alpha, self.dt, formula=self.formula)
+        xs, nus = estimator(x0, times, -x0 if self.initial_score else None, generator)
+        grid, panels, metrics = even_grid(0, times, self.dt), [], dict[str, Any]()
+        for t, x, nu in zip(times.tolist(), xs, nus, strict=True):
+            truth = euler_density(self.system, grid[grid <= t], 0, 1)
+            counts = torch.histc(x, len(_POINTS), -1.8, 1.8)
+            points = _POINTS[counts >= 10]
+            bins = bin_scores(x, nu, points, _WIDTH)
+            miss = bins.value[:, 0] - truth.bin_means(points, _WIDTH)[1]
+            found = {
+                "error": float(miss.square().mean().sqrt()),
+                "worst_bin_in_standard_errors": float((miss / bins.error[:, 0]).abs().max()),
+                "variance": float((nu - truth.score(x)).double().square().mean()),
+                "fisher_information": truth.fisher_information,
+            }
+            metrics |= {name if t == times[-1] else f"{name}_at_{t:g}": value for name, value in found.items()}
+            panels.append((t, points, bins, truth))
+        draw_bins(folder / "report.png", _WIDTH, self.paths, panels)
+        return _concluded(metrics, xs[-1], nus[-1], folder, floor=metrics["fisher_information"])
+
+
+@dataclass(frozen=True)
+class Response:
+    """The linear response of the mean coordinate to a shift along (1, …, 1), which is −1 for any system.
+
+    The variance is `E|ν|²` at T.
+    """
+
+    system: SDE
+    dimension: int
+    start: float
+    T: float
+    dt: float
+    paths: int
+
+    def run(self, alpha: Schedule, seed: int, folder: Path) -> dict[str, Any]:
+        M, generator = check_count("study.dimension", self.dimension, least=2, most=10**6), seeded(seed)
+        x0 = torch.full((1, M), float(self.start)).expand(check_count("study.paths", self.paths, least=100, most=_MOST_PATHS), M)
+        times = torch.linspace(0, self.T, 31, dtype=torch.float64)[1:]
+        xs, nus = ScoreEstimator(self.system, alpha, self.dt)(x0, times, generator=generator)
+        orbit = ScoreEstimator(self.system, 1 / self.dt, self.dt)(x0[:1], torch.arange(1, 601) / 200, generator=generator).x
+        phi, squares = xs[-1].mean(1), nus.double().square().sum(2).mean(1)
+        response, deviations = linear_response(phi, nus[-1], torch.ones(M)), phi * nus[-1].sum(1) + 1
+        draw_response(folder / "report.png", orbit[:, 0], deviations, times, squares.sqrt())
+        metrics = {
+            "response": float(response.value),
+            "response_standard_error": float(response.error),
+            "uncentred_response": float(deviations.mean()) - 1,
+            "uncentred_standard_error": float(deviations.std()) / self.paths**0.5,
+            "error": abs(float(response.value) + 1),
+            "variance": float(squares[-1]),
+        }
+        return _concluded(metrics, xs[-1], nus[-1], folder, floor=float(squares.min()))
+
+
+def _concluded(metrics: dict[str, Any], x: Tensor, nu: Tensor, folder: Path, floor: float) -> dict[str, Any]:
+    """Save the samples, and mark a ν that exploded without overflowing."""
+    np.savez(folder / "samples.npz", x=x.numpy(), nu=nu.numpy())
+    metrics |= {"tail_index": tail_index(nu.double().norm(dim=1)), "objective": metrics["variance"]}
+    if metrics["variance"] > 1000 * floor:
+        metrics["failure"] = f"ν exploded (variance {metrics['variance']:.3g}). Raise α, or use alpha=auto."
+    return metrics

@@ -1,0 +1,54 @@
+"""The Hydra callback that sums up a sweep."""
+
+import json
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig
+
+
+class Summary(Callback):
+    """Writes `summary.csv` and `summary.png` from the runs' `metrics.json`, and prints the best setting."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        self.started = time.time()
+
+    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        folder = Path(config.hydra.sweep.dir)
+        # A folder used before may hold runs of another sweep.
+        files = [path for path in folder.rglob("metrics.json") if path.stat().st_mtime >= self.started - 1]
+        if files:
+            summarise(folder, sorted(files, key=lambda path: (len(str(path)), path)))
+
+
+def summarise(folder: Path, files: list[Path]) -> None:
+    import pandas as pd
+
+    from divker_torch.data.writing import as_text
+    from divker_torch.report.sweep import draw_summary, draw_tails
+
+    records = [json.loads(path.read_text()) for path in files]
+    overrides = pd.DataFrame([dict(word.lstrip("+~").partition("=")[::2] for word in record.pop("overrides")) for record in records])
+    varied = overrides.loc[:, overrides.nunique(dropna=False) > 1]
+    named = varied.drop(columns="seed", errors="ignore")
+    settings = [" ".join(f"{key}={value}" for key, value in row.dropna().items()) or "all" for _, row in named.iterrows()]
+    first = ["status", "objective", "error", "variance"]
+    results = pd.DataFrame(records)
+    results = results.reindex(columns=[*first, *results.columns.difference([*first, *varied.columns], sort=False)])
+    runs = pd.concat([varied.drop(columns=first, errors="ignore"), results], axis=1)
+    runs.insert(0, "setting", settings)
+    runs.insert(0, "run", [str(path.parent.relative_to(folder)) for path in files])
+    runs.map(lambda cell: as_text(cell) if isinstance(cell, str) else cell).to_csv(folder / "summary.csv", index=False)
+    draw_summary(folder / "summary.png", runs)
+    tails = [(setting, path.with_name("tails.csv")) for setting, path in zip(settings, files, strict=True)]
+    if tails := [(setting, path) for setting, path in tails if path.exists()]:
+        draw_tails(folder / "tails.png", [(setting, pd.read_csv(path)) for setting, path in tails])
+    print(runs[["run", "setting", *first]].to_string(index=False))
+    sound = runs.groupby("setting").filter(lambda group: (group["status"] == "ok").all())
+    if sound.empty:
+        sys.exit(f"Error: every setting failed; the reasons are in {folder / 'summary.csv'}.")
+    means = sound.groupby("setting")["objective"].mean()
+    print(f"Best setting: {means.idxmin()} (objective {means.min():.4g}). The summary is in {folder}")

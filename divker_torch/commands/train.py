@@ -1,0 +1,74 @@
+"""`divker-train`: composes a config with Hydra, and runs it."""
+
+import json
+import math
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from divker_torch.commands.config import CONFIGS, as_sentence, check_keys, create, resolve
+from divker_torch.commands.messages import plain_warnings
+from divker_torch.errors import DivkerError
+
+
+def run(config: dict[str, Any], folder: Path) -> dict[str, Any] | None:
+    """Do what a resolved config says, in `folder`. Returns the metrics, or None on a rank other than the first."""
+    if config["study"] is not None:
+        metrics: dict[str, Any] = create(config["study"]).run(create(config["alpha"]), config["seed"], folder)
+        return metrics
+    from divker_torch.commands.training_run import train_and_report  # Lightning takes seconds to import
+
+    return train_and_report(config, folder)
+
+
+def task(composed: DictConfig) -> float:
+    """One run; returns its objective. In a sweep a failure is recorded, and the other runs go on."""
+    job = HydraConfig.get()
+    folder, sweeping = Path(job.runtime.output_dir), job.mode == RunMode.MULTIRUN
+    try:
+        config = resolve(composed)
+        check_keys(config)
+        if sweeping and config["study"] is None and "ddp" in str(config["trainer"].get("strategy")):
+            raise DivkerError(
+                "A sweep cannot use a DDP trainer, whose processes would each rerun the sweep. Run the settings "
+                "one by one, or in parallel with +launcher=joblib."
+            )
+    except DivkerError as error:  # the same for every run, so a sweep stops too
+        sys.exit(f"Error: {error}")
+    try:
+        with plain_warnings():
+            metrics = run(config, folder)
+    except DivkerError as error:
+        if not sweeping:
+            raise
+        metrics = {"failure": str(error)}
+    if metrics is None:
+        return math.inf
+    for name, value in metrics.items():
+        print(f"{name:28} {value:.4g}" if isinstance(value, float) else f"{name:28} {value}")
+    record = {"status": "failed" if "failure" in metrics else "ok", **metrics, "overrides": list(job.overrides.task)}
+    (folder / "metrics.json").write_text(json.dumps(record, indent=2) + "\n")
+    print(f"The results are in {folder}")
+    return float(metrics.get("objective", math.inf))
+
+
+def main() -> None:
+    # Hydra wants a + before a group that has no default; both spellings mean the same here.
+    optional = ("experiment=", "launcher=", "search=")
+    sys.argv[1:] = [f"+{word}" if word.startswith(optional) else word for word in sys.argv[1:]]
+    sys.path.append(os.getcwd())  # for a `_target_` in the user's own module, as with `python train.py`
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors arrive here, to be put into a sentence
+    try:
+        hydra.main(str(CONFIGS), "config", version_base="1.3")(task)()
+    except (DivkerError, HydraException, OmegaConfBaseException, OSError) as error:
+        sys.exit(f"Error: {as_sentence(error)}")
+    except KeyboardInterrupt:
+        sys.exit("Interrupted.")

@@ -1,0 +1,16 @@
+"""Modules whose buffers get their shapes from a fit."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+
+class FittedModule(nn.Module):
+    """Its buffers take the shapes and dtypes that `load_state_dict` brings."""
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        for name, buffer in self.named_buffers(recurse=False):
+            if prefix + name in state_dict:
+                setattr(self, name, torch.empty_like(state_dict[prefix + name], device=buffer.device))
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

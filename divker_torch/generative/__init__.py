@@ -1,0 +1,1 @@
+"""Forward processes with priors, score networks, samplers, likelihood and the trained model."""

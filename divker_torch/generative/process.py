@@ -1,0 +1,108 @@
+"""What every forward process provides. States are flat, `(B, M)`, and in the model's scaled units."""
+
+import math
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from divker_torch.errors import SimulationError, check_count, check_number
+from divker_torch.estimator.failures import all_finite
+from divker_torch.estimator.randomness import normal_like
+from divker_torch.fitted_state import FittedModule
+from divker_torch.limits import MAX_STEPS
+from divker_torch.systems.calculus import gradient
+from divker_torch.systems.sde import SDE, FlatSDE
+
+
+class ForwardProcess(FittedModule, ABC):
+    """An SDE that carries the data to a known prior by time T.
+
+    A subclass gives `drift`, `diffusion`, `sample_prior` and `prior_log_prob`. The other methods only help the
+    network along; their defaults suit a stationary process of about unit size that forgets at about unit rate.
+
+    Args:
+        T: the final time.
+        steps: the number of steps of a training path.
+        power: the steps lie at `T (n / steps)^power`, closer together near the data.
+    """
+
+    noise = "isotropic"
+    log_spread: float | None = None  # for positive states: the spread that the data's logarithm is scaled to
+
+    def __init__(self, T: float = 4.0, steps: int = 128, power: float = 2.5) -> None:
+        super().__init__()
+        self.T = check_number("process.T", T, above=0)
+        self.steps = check_count("process.steps", steps, least=2, most=MAX_STEPS)
+        self.power = check_number("process.power", power, least=1)
+
+    @abstractmethod
+    def drift(self, t: Tensor, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def sample_prior(self, like: Tensor, generator: torch.Generator | None) -> Tensor:
+        """Draws of the shape, dtype and device of `like`."""
+
+    @abstractmethod
+    def prior_log_prob(self, x: Tensor) -> Tensor:
+        """`(B,)`."""
+
+    def fit(self, x: Tensor, generator: torch.Generator) -> None:
+        """Set, in buffers, whatever the process takes from the training data."""
+
+    def level(self, t: Tensor) -> Tensor:
+        """The noise gathered by time t, in units of σ."""
+        return (-0.5 * torch.expm1(-2 * t)).sqrt()
+
+    def location(self, t: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        """The rough mean and spread of the states at time t."""
+        return 0.0, 1.0
+
+    def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
+        """A first guess at the score, which the network corrects."""
+        return gradient(self.prior_log_prob, x)
+
+    def transition(self, t: Tensor) -> tuple[Tensor, Tensor] | None:
+        """`(m, s)` if `xₜ` given `x₀` is `N(m x₀, s²)`."""
+        return None
+
+    def sde(self) -> SDE:
+        return SDE(self.drift, self.diffusion, self.noise)
+
+    def flat(self, x: Tensor) -> FlatSDE:
+        return FlatSDE(self.sde(), (x.shape[1],))
+
+    def times(self, steps: int | None = None) -> Tensor:
+        """Increasing float64 times from the first training time to T; by default the training times."""
+        return self.T * torch.linspace(1 / self.steps, 1, steps or self.steps, dtype=torch.float64) ** self.power
+
+    def progress(self, t: Tensor) -> Tensor:
+        """Time as the network sees it: the fraction of the training steps that lie before t."""
+        return (t / self.T) ** (1 / self.power)
+
+    def walk(self, x: Tensor, generator: torch.Generator | None) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor, Tensor]]:
+        """Euler steps through the training times, each as `(t, dt, x, ΔB, x')`."""
+        system, times = self.flat(x), torch.nn.functional.pad(self.times(), (1, 0))
+        for t, dt in zip(times[:-1].to(x), times.diff().to(x), strict=True):
+            dB = normal_like(x, generator) * dt.sqrt()
+            x_next = system.euler(t, dt, x, dB)
+            if not all_finite(x_next):
+                raise SimulationError(
+                    f"At t = {float(t):.4g} the forward paths blew up. Raise process.steps (now {self.steps})."
+                )
+            yield t, dt, x, dB, x_next
+            x = x_next
+
+    def endpoints(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+        """Where paths from `x` are at time T."""
+        return deque(self.walk(x, generator), maxlen=1)[0][-1]
+
+
+def normal_log_prob(x: Tensor, std: Tensor | float = 1.0) -> Tensor:
+    """Of independent centred normals, summed over the last axis."""
+    return (-0.5 * (x / std) ** 2 - torch.as_tensor(std).log() - 0.5 * math.log(2 * math.pi)).sum(-1)

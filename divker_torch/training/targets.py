@@ -1,0 +1,138 @@
+"""Regression targets: ways to turn data rows into examples for the score network.
+
+A target yields, for each training time, `(x, ν)` with `E[ν | x]` the score. From P rows it makes 2P examples
+a time, where rows i and P + i form a pair; a minibatch keeps pairs together, so antithetic noise cancels.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from divker_torch.errors import DivkerError
+from divker_torch.estimator.coercion import Alpha, as_schedule
+from divker_torch.estimator.estimator import ScoreEstimator
+from divker_torch.estimator.fitted import FittedSchedule
+from divker_torch.estimator.formulas import kernel_term
+from divker_torch.estimator.randomness import normal_like
+from divker_torch.generative.frame import Frame
+from divker_torch.generative.process import ForwardProcess
+from divker_torch.systems.calculus import push, random_signs
+from divker_torch.systems.inspection import inspect
+
+Pairs = Iterator[tuple[Tensor, Tensor]]
+
+
+class Examples(NamedTuple):
+    """What the network is fitted to, in the terms of `Frame`. Each tensor's first axis runs over examples."""
+
+    progress: Tensor
+    input: Tensor
+    target: Tensor
+    extras: tuple[Tensor, ...] = ()
+
+
+class Target(nn.Module, ABC):
+    def prepare(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> None:
+        """Check the process, and fit what needs fitting, once before training."""
+        inspect(process.sde(), x0.new_zeros(()), x0, derivatives=0)
+
+    @abstractmethod
+    def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs: ...
+
+    def examples(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Iterator[Examples]:
+        system = process.flat(x0)
+        for t, (x, nu) in zip(process.times().to(x0), self.pairs(process, x0, generator), strict=True):
+            frame = Frame(process, system, t, x)
+            yield Examples(frame.progress, frame.input, frame.output(nu))
+
+    def loss(self, network: Callable[[Tensor], Tensor], batch: Examples) -> Tensor:
+        # A plain square: clipping the targets, or a Huber loss, would move the minimiser off the score.
+        return nn.functional.mse_loss(network(batch.input), batch.target)
+
+
+class DivergenceKernel(Target):
+    """The covector ν along antithetic pairs of paths. A fitted α is fitted once, before training."""
+
+    def __init__(
+        self,
+        alpha: Alpha = "auto",
+        scheme: Literal["expanded", "exact"] = "expanded",
+        compile: bool | Literal["auto"] = "auto",
+    ) -> None:
+        super().__init__()
+        self.alpha, self.scheme, self.compile_mode = as_schedule(alpha), scheme, compile
+
+    def prepare(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> None:
+        self.pairs(process, x0, generator)
+        if isinstance(self.alpha, FittedSchedule):
+            self.alpha.freeze()
+
+    def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs:
+        estimator = ScoreEstimator(process.sde(), self.alpha, compile=self.compile_mode, scheme=self.scheme)
+        times = process.times()
+        return zip(*estimator(x0, times, generator=generator, grid=times, antithetic=True), strict=True)
+
+
+class Denoising(Target):
+    """The last step's kernel alone, `−Σ⁻ᵀΔB/dt`. If `antithetic`, each step is taken with ΔB and with −ΔB."""
+
+    def __init__(self, antithetic: bool = False) -> None:
+        super().__init__()
+        self.antithetic = antithetic
+
+    def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs:
+        system = process.flat(x0)
+        for t, dt, x, dB, x_next in process.walk(x0 if self.antithetic else x0.repeat(2, 1), generator):
+            kernel = kernel_term(system, t, dt, x, dB)
+            if self.antithetic:
+                mirrored = x_next - 2 * system.noise.apply(system.sigma(t, x), dB)
+                x_next, kernel = torch.cat([x_next, mirrored]), torch.cat([kernel, -kernel])
+            yield x_next, kernel
+
+
+class ClosedForm(Target):
+    """Ordinary denoising score matching, with antithetic noise; for linear processes only."""
+
+    def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs:
+        for t in process.times().to(x0):
+            if (transition := process.transition(t)) is None:
+                raise DivkerError(
+                    f"target=closed_form needs a linear process, but {type(process).__name__} is not one. "
+                    "Use process=vp or process=ve, or another target."
+                )
+            (shrink, std), noise = transition, normal_like(x0, generator)
+            noise = torch.cat([noise, -noise])
+            yield shrink * x0.repeat(2, 1) + std * noise, -noise / std
+
+
+class Sliced(Target):
+    """Sliced score matching, under the same weight as the other targets. It differentiates the network.
+
+    For the output n, integration by parts turns `−n·Σᵀ∇log h` into `div(Σn) = n·div Σ + tr(Σ∇n)`. The first term
+    joins the target; the second takes a probe, whose two sides are the examples' extras.
+    """
+
+    def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs:
+        return ((x, torch.zeros_like(x)) for *_, x in process.walk(x0.repeat(2, 1), generator))
+
+    def examples(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Iterator[Examples]:
+        system = process.flat(x0)
+
+        def probed_sigma(t: Tensor, z: Tensor, x: Tensor) -> Tensor:
+            return system.noise.apply_transposed(system.sigma(t, x), z)
+
+        for t, (x, zero) in zip(process.times().to(x0), self.pairs(process, x0, generator), strict=True):
+            frame, z = Frame(process, system, t, x), random_signs(x, generator)
+            target = frame.output(zero) - frame.level * push(partial(probed_sigma, t, z), x, z)
+            yield Examples(frame.progress, frame.input, target, (frame.level * probed_sigma(t, z, x), z / frame.spread))
+
+    def loss(self, network: Callable[[Tensor], Tensor], batch: Examples) -> Tensor:
+        left, right = batch.extras
+        x = batch.input.detach().requires_grad_()
+        output = network(x)
+        (pulled,) = torch.autograd.grad(output, x, left, create_graph=True)
+        return nn.functional.mse_loss(output, batch.target) + 2 * (pulled * right).mean()
