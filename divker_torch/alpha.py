@@ -1,6 +1,7 @@
 """Schedules for α. Every one gives the same score; they differ in the variance of ν."""
 
-from divker_torch.estimator.fitted import Auto, Safe
+from divker_torch.estimator.auto import Auto
+from divker_torch.estimator.fitted import Safe
 from divker_torch.estimator.schedules import (
     Beta,
     Constant,

@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import warnings
 from collections.abc import Collection
 from numbers import Integral
 from types import ModuleType
@@ -22,6 +23,10 @@ class DivkerWarning(UserWarning):
 
 class KinkWarning(DivkerWarning):
     """A coefficient is not smooth enough for the formula, which is then biased."""
+
+
+def notify(message: str) -> None:
+    warnings.warn(message, DivkerWarning, stacklevel=2)
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:

@@ -6,7 +6,7 @@ MAX_STEPS = 10**7  # of one path or sampler
 MAX_TRAINING_STEPS = 10**9
 MAX_OUTPUT_VALUES = 2**31  # returned by one call
 MAX_DATA_VALUES = 2**28  # in one data set
-MAX_FILE_BYTES = 2**31
+MAX_TEXT_BYTES = 2**29  # of a text file or an unpacked workbook
 
 
 def check_limit(what: str, size: float, limit: int, cure: str) -> None:

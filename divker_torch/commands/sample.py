@@ -11,7 +11,7 @@ from torch import Tensor
 from divker_torch import samplers
 from divker_torch.checkpoint import load
 from divker_torch.commands.messages import plain_warnings
-from divker_torch.data.images import read_array
+from divker_torch.data.images import channels_first, read_array
 from divker_torch.data.table import read_table
 from divker_torch.data.writing import check_output, write_samples
 from divker_torch.errors import DivkerError, check_count
@@ -94,5 +94,5 @@ def _read(path: str, model: DiffusionModel) -> Tensor:
     """Every row, with its gaps, so that the output's rows match the input's."""
     if Path(path).suffix.lower() in (".npy", ".npz"):
         values = torch.as_tensor(read_array(path)[0].astype(float))
-        return values[:, None] if values.ndim == len(model.shape) else values
+        return channels_first(values) if values.ndim > 2 else values
     return read_table(path, columns=model.columns or None, keep_incomplete=True).values

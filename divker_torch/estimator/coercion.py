@@ -8,7 +8,7 @@ from torch.distributions import Distribution
 
 from divker_torch.errors import DivkerError
 from divker_torch.estimator.failures import all_finite
-from divker_torch.estimator.fitted import Auto
+from divker_torch.estimator.auto import Auto
 from divker_torch.estimator.schedules import Constant, Function, Schedule
 from divker_torch.systems.calculus import Field, gradient
 from divker_torch.systems.sde import SDE, Coefficient

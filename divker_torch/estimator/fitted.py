@@ -36,6 +36,7 @@ class Pilot:
     x: Tensor  # (folds · paths, M), fold after fold
     nu: Tensor
     folds: int
+    stops: list[int]
     noise: NoiseStream
 
 
@@ -93,103 +94,6 @@ class FittedSchedule(Schedule, FittedModule, ABC):
                 f"The {type(self).__name__} schedule has not been fitted. Call a ScoreEstimator with it once; "
                 "`estimator.alpha` then holds the fit."
             )
-
-
-class Auto(FittedSchedule):
-    """The α that minimises `E|ν'|²` on each step, as a linear function of the contraction and of σ².
-
-    Args:
-        per_coordinate: fit a rate for each coordinate, rather than one for the whole state.
-        paths: the number of pilot paths; by default 4096 / M, and at least 256.
-    """
-
-    def __init__(self, per_coordinate: bool = True, paths: int | None = None) -> None:
-        super().__init__(paths)
-        self.per_coordinate = per_coordinate
-
-    def forward(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
-        if row.shape[-1] not in (1, x.shape[1]):
-            raise DivkerError(f"α was fitted for {row.shape[-1]} coordinates, but x has {x.shape[1]}. Fit it again.")
-        return _rate(row.unbind(), self._features(system, t, x))
-
-    def blank_row(self, x: Tensor) -> Tensor:
-        return x.new_zeros(3, x.shape[1] if self.per_coordinate else 1)
-
-    def _features(self, system: FlatSDE, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        # ∂Fᵢ/∂xᵢ through a fixed probe: α must be a function of x, and need not be an exact one.
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], int(x.shape[1])).tolist()
-        z = torch.tensor(signs, dtype=x.dtype, device=x.device).expand_as(x)
-        slope = z * linearise(partial(system.F, t), x)[1](z)
-        variance = system.noise.variance(system.sigma(t, x))
-        return (slope, variance) if self.per_coordinate else (slope.mean(1, True), variance.mean(1, True))
-
-    def fit(self, pilot: Pilot) -> tuple[Tensor, Tensor]:
-        def fit_step(clock: Tensor, x: Tensor, nu: Tensor, draw: Tensor, bits: Tensor) -> tuple[Tensor, ...]:
-            _, t_next, dt, keep = clock.unbind()
-            # Each path takes the step with ΔB and with −ΔB, which cancels the fit's noise of order 1/√dt.
-            both = (torch.cat(pair) for pair in ((x, x), (nu, nu), (draw, -draw), (bits, bits)))
-            x, carried, kernel = pilot.step.branches(clock, *both)
-            features = self._features(pilot.step.system, t_next, x)
-            x, carried, kernel, *split = (v.view(2, pilot.folds, -1, v.shape[1]) for v in (x, carried, kernel, *features))
-            rows = self._least_squares(split, carried, kernel, keep) / dt
-            rate = _rate(rows[:, :, None].unbind(1), [feature[0] for feature in split])
-            nu = mix(carried[0].flatten(0, 1), kernel[0].flatten(0, 1), rate.flatten(0, 1) * dt, keep)
-            return x[0].flatten(0, 1), nu, rows, rate.clamp(max=1 / dt).mean()
-
-        x, nu, steps = pilot.x, pilot.nu, len(pilot.clocks)
-        example = (pilot.clocks[0], x, nu, *next(iter(pilot.noise)))
-        advance = pilot.accelerate(fit_step, [a.contiguous() for a in example], 0, Workload(2 * steps, 4 * steps * x.numel()))
-        tables, rates = [], []
-        for clock, (draw, bits) in zip(pilot.clocks, pilot.noise, strict=False):
-            x, nu, rows, rate = advance(clock, x, nu, draw, bits)
-            tables.append(rows)
-            rates.append(rate)
-        return _smoothed(torch.stack(tables, 1), pilot.clocks[:, 2]), torch.stack(rates)
-
-    def _least_squares(self, features: list[Tensor], carried: Tensor, kernel: Tensor, keep: Tensor) -> Tensor:
-        """The weights `(folds, 3, M or 1)` of `a = w₀ + w₁f₁ + w₂f₂` that minimise `|carried − a gap|²`."""
-        axes = (0, 2) if self.per_coordinate else (0, 2, 3)
-
-        def total(values: Tensor) -> Tensor:
-            # A pilot path that blows up is left out; if a returned path does too, that is reported.
-            return values.nan_to_num(0, 0, 0).sum(axes, keepdim=True)
-
-        gap = carried - kernel
-        weight, target = gap * gap, carried * gap
-        mass = total(weight) + _TINY
-        # Gram-Schmidt on the features, under the weights. The ridge silences a feature that does not vary.
-        mean_1, mean_2 = (total(weight * feature) / mass for feature in features)
-        f_1, f_2 = features[0] - mean_1, features[1] - mean_2
-        norm_1 = total(weight * f_1 * f_1) + _RIDGE * mass * mean_1**2 + _TINY
-        overlap = total(weight * f_1 * f_2) / norm_1
-        rest = f_2 - overlap * f_1
-        w_2 = total(target * rest) / (total(weight * rest * rest) + _RIDGE * mass * mean_2**2 + _TINY)
-        w_1 = total(target * f_1) / norm_1 - w_2 * overlap
-        w_0 = total(target) / mass - w_1 * mean_1 - w_2 * mean_2
-        # The step that erases ν₀ has keep = 0, and a = 1 whatever the fit says.
-        return torch.cat([1 - keep + keep * w_0, keep * w_1, keep * w_2], 2)[0]
-
-
-_RIDGE, _TINY = 1e-3, 1e-30
-
-
-def _smoothed(tables: Tensor, dt: Tensor) -> Tensor:
-    """Average each step's fit with its neighbours', which is worth several times the pilot paths.
-
-    The window widens with the step's number, since α may change as fast as 1/t.
-    """
-    n = torch.arange(len(dt), device=dt.device)
-    reach = (n // 4).clamp(max=12)
-    total, span = torch.zeros_like(tables), torch.zeros_like(dt)
-    for offset in range(-12, 13):
-        neighbour = (n + offset).clamp(0, len(dt) - 1)
-        weight = dt[neighbour] * ((reach >= abs(offset)) & (neighbour == n + offset))
-        total, span = total + weight[:, None, None] * tables[:, neighbour], span + weight
-    return total / span[:, None, None]
-
-
-def _rate(weights: Any, features: Any) -> Tensor:
-    return torch.addcmul(torch.addcmul(weights[0], weights[1], features[0]), weights[2], features[1]).clamp(min=0)
 
 
 class Safe(FittedSchedule):

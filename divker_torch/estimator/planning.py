@@ -114,6 +114,7 @@ class Plan:
             x,
             torch.zeros_like(x) if self.nu0 is None else self.nu0.detach()[rows],
             len(folds),
+            self.stops,
             NoiseStream(derive_seed(self.seed, _PILOT_NOISE), len(x), M, x.dtype, device),
         )
         with torch.no_grad():

@@ -55,8 +55,8 @@ class MLP(nn.Module):
 
     def forward(self, t: Tensor, x: Tensor, label: Tensor | None = None) -> Tensor:
         condition, flat = self.conditioning(t, label), x.flatten(1)
-        # Far out in a heavy tail the input grows only as a logarithm, so the output stays tame.
-        flat = 3 * (flat / 3).asinh()
+        # Far out in a heavy tail the input levels off, so the output stays bounded and the prior's score rules.
+        flat = flat * (1 + flat * flat / 25).rsqrt()
         h = self.first(flat)
         for shift, block in zip(self.shifts, self.blocks, strict=True):
             h = h + block(h + shift(condition))

@@ -16,7 +16,7 @@ class StudentT(ForwardProcess):
         σ² = 2 (k + |x|²) / (k + m),    F = −x (k + m − 2) / (k + m).
 
     Args:
-        df: k; by default its maximum-likelihood value for the data, between 2.5 and 100.
+        df: k. By default k, between 2.5 and 100, and the scale are fitted to the data by maximum likelihood.
         joint: one multivariate t, whose coordinates are extreme together, or an independent t for each
             coordinate. The joint radius forgets at the rate `2k / (k + M)`, slowly in many dimensions.
     """
@@ -31,16 +31,17 @@ class StudentT(ForwardProcess):
         self.scale = nn.Buffer(torch.tensor(1.0))
 
     def fit(self, x: Tensor, generator: torch.Generator) -> None:
+        if not self.estimate_df:
+            return
         x = x[:20_000].double()
-        if self.estimate_df:
-            # Correlation spreads the radius as heavy tails do, so it is removed first.
-            variances, axes = torch.linalg.eigh(x.T @ x / len(x))
-            kept = variances > 1e-6 * variances[-1]
-            squares, m = self._squares(x @ axes[:, kept] / variances[kept].sqrt() if self.joint else x)
-            candidates = torch.logspace(math.log10(2.5), 2, 48).tolist()
-            self.df.fill_(max(candidates, key=lambda k: _best_scale(squares, k, m)[1]))
+        # Correlation spreads the radius as heavy tails do, so it is removed first.
+        variances, axes = torch.linalg.eigh(x.T @ x / len(x))
+        kept = variances > 1e-6 * variances[-1]
+        squares, m = self._squares(x @ axes[:, kept] / variances[kept].sqrt() if self.joint else x)
+        df = max(torch.logspace(math.log10(2.5), 2, 48).tolist(), key=lambda k: _best_scale(squares, k, m)[1])
         squares, m = self._squares(x)
-        self.scale.fill_(_best_scale(squares, float(self.df), m)[0])
+        self.df.fill_(df)
+        self.scale.fill_(_best_scale(squares, df, m)[0])
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         return x * (2 / (self.df + self._dimension(x)) - 1)

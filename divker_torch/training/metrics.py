@@ -1,12 +1,12 @@
 """Measures of a trained model. Each takes an `Evaluation` and returns named numbers."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import torch
-from sklearn.calibration import CalibratedClassifierCV
 from sklearn.ensemble import ExtraTreesClassifier
 from sklearn.model_selection import StratifiedKFold, cross_val_score
 from sklearn.svm import SVC
@@ -149,8 +149,9 @@ def classifier(run: Evaluation) -> dict[str, float]:
     if run.train.labels is None:
         raise DivkerError("The `classifier` metric needs labelled data. Remove it from `metrics`.")
     samples, heldout, train = run.flat
-    judge = CalibratedClassifierCV(SVC(), ensemble=False, cv=3)
-    judge.fit(train[:_MOST_ROWS].numpy(), run.train.labels[:_MOST_ROWS].numpy())
+    # scikit-learn deprecates this option, but its replacement is sure of most draws from a fitted Gaussian too.
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        judge = SVC(probability=True, random_state=0).fit(train[:_MOST_ROWS].numpy(), run.train.labels[:_MOST_ROWS].numpy())
     sets = {"": samples, "_heldout": heldout, "_gaussian": run.gaussian_like(train)}
     return {
         f"confident_share{name}": float((judge.predict_proba(rows[:2000].numpy()).max(1) > 0.8).mean())

@@ -52,6 +52,12 @@ class Recipe:
         return self.lr * min((step + 1) / self.warmup, 1, math.sqrt(self.decay_after / (step + 1)))
 
 
+def _draw_evenly(available: int, wanted: int, generator: torch.Generator) -> Tensor:
+    """Random indices, none of which is used again before all have been."""
+    rounds = [torch.randperm(available, generator=generator) for _ in range(math.ceil(wanted / available))]
+    return torch.cat(rounds)[:wanted]
+
+
 class ScoreRegression(LightningModule):
     """Trains `network`, and keeps its running average in `model.network`."""
 
@@ -108,12 +114,11 @@ class ScoreRegression(LightningModule):
     def simulate(self, generator: torch.Generator) -> tuple[Examples, Tensor | None]:
         """`reuse` minibatches, stacked, from all the times of one batch of paths; and their labels."""
         recipe, process, P = self.recipe, self.model.process, self.recipe.paths // 2
-        chosen = torch.randint(len(self.rows), (P,), generator=generator)
+        chosen = _draw_evenly(len(self.rows), P, generator)
         scaling = self.model.scaling
         x0 = scaling.encode(scaling.dequantise(self.rows[chosen].to(self.device), generator))
         per_time = list(self.target.examples(process, x0.to(self.dtype), generator))
-        wanted, available = recipe.reuse * (recipe.batch_size // 2), P * process.steps
-        order = torch.randperm(max(wanted, available), generator=generator)[:wanted].view(recipe.reuse, -1) % available
+        order = _draw_evenly(P * process.steps, recipe.reuse * (recipe.batch_size // 2), generator).view(recipe.reuse, -1)
         first = order // P * 2 * P + order % P
         index = torch.cat([first, first + P], 1).to(self.device)
         columns = zip(*((*examples[:3], *examples.extras) for examples in per_time), strict=True)

@@ -1,0 +1,78 @@
+"""Opens files of every supported kind, by their content rather than their names."""
+
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from divker_torch.errors import DivkerError, import_extra
+from divker_torch.limits import MAX_DATA_VALUES, MAX_TEXT_BYTES, check_limit
+
+Row = tuple[int, list[str]]  # its number in the file, from 1, and its cells
+
+TOO_LARGE = "use a subset of the rows"
+
+
+def kind_of(path: str | os.PathLike[str]) -> str:
+    """`text`, `xlsx`, `parquet` or `array`."""
+    if not Path(path).is_file():
+        raise DivkerError(f"There is no file at {Path(path).absolute()}. Check the path.")
+    with open(path, "rb") as file:
+        start = file.read(8)
+    if start.startswith(b"PK\x03\x04"):
+        with reading(path), zipfile.ZipFile(path) as archive:
+            is_workbook = "xl/workbook.xml" in archive.namelist()
+            unpacked = sum(member.file_size for member in archive.infolist())
+            limit = MAX_TEXT_BYTES if is_workbook else 8 * MAX_DATA_VALUES
+            check_limit(f"The unpacked size of {path}, in bytes,", unpacked, limit, TOO_LARGE)
+            if is_workbook or all(name.endswith(".npy") for name in archive.namelist()):
+                return "xlsx" if is_workbook else "array"
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise DivkerError(f"{path} is an archive or an older kind of workbook. Unpack it, or save it as .xlsx or .csv.")
+    return "parquet" if start.startswith(b"PAR1") else "array" if start.startswith(b"\x93NUMPY") else "text"
+
+
+@contextmanager
+def reading(path: object) -> Iterator[None]:
+    try:
+        yield
+    except DivkerError:
+        raise
+    except Exception as error:  # each library has its own ways to say that a file is broken
+        raise DivkerError(f"{path} could not be read ({error}). It may be damaged; save it again.") from error
+
+
+def read_arrays(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
+    """The arrays of an .npz file, or the one of an .npy file under the name ''. Nothing is unpickled."""
+    with reading(path):
+        found = np.load(path, mmap_mode="r", allow_pickle=False)
+        if isinstance(found, np.ndarray):
+            check_limit(f"The number of values in {path}", found.size, MAX_DATA_VALUES, TOO_LARGE)
+            return {"": np.array(found)}
+        with found:
+            return dict(found)
+
+
+def read_parquet(path: str | os.PathLike[str]) -> Any:
+    parquet = import_extra("pyarrow.parquet", "parquet")
+    with reading(path):
+        size = parquet.read_metadata(path)
+        check_limit(f"The number of values in {path}", size.num_rows * size.num_columns, MAX_DATA_VALUES, TOO_LARGE)
+        return parquet.read_table(path).to_pandas()
+
+
+def read_sheets(path: str | os.PathLike[str]) -> dict[str, list[Row]]:
+    """The sheets of a workbook, with each cell as text that gives back its exact value."""
+    openpyxl = import_extra("openpyxl", "excel")
+    with reading(path), open(path, "rb") as file:
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        sheets = {}
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # the size that a file claims is often wrong
+            rows = enumerate(sheet.iter_rows(values_only=True), 1)
+            sheets[sheet.title] = [(n, ["" if cell is None else str(cell).strip() for cell in row]) for n, row in rows]
+        return sheets
