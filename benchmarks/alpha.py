@@ -1,6 +1,6 @@
 """The variance of ν under `auto` and under the best constant α. Prints the table of docs/choosing-alpha.md.
 
-    python benchmarks/alpha.py
+python benchmarks/alpha.py
 """
 
 import math
@@ -43,7 +43,7 @@ def true_score(case: Case) -> Field | None:
     steps = round(case.T / case.dt)
     if case.M == 1:
         return euler_density(case.sde, torch.linspace(0, case.T, steps + 1, dtype=torch.float64), 0, case.std).score
-    if case.M == len(RATES):
+    if len(RATES) == case.M:
         shrink = (1 - torch.tensor(RATES) * case.dt) ** 2
         variance = shrink**steps * case.std**2 + case.dt * (1 - shrink**steps) / (1 - shrink)
         return lambda x: -x / variance
@@ -71,7 +71,12 @@ def report(case: Case) -> None:
     constant, auto = excess(best), excess(dk.alpha.Auto())
     single = excess(dk.alpha.Auto(per_coordinate=False)) if case.M > 1 else auto
     cells = (excess(10.0), constant, auto, single)
-    print(f"| {case.name} | {floor} | {best:g} |", *(f"{cell:.3g} |" for cell in cells), f"{auto / constant:.2f} |", flush=True)
+    print(
+        f"| {case.name} | {floor} | {best:g} |",
+        *(f"{cell:.3g} |" for cell in cells),
+        f"{auto / constant:.2f} |",
+        flush=True,
+    )
 
 
 if __name__ == "__main__":

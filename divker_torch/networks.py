@@ -2,4 +2,4 @@
 
 from divker_torch.generative.networks import MLP, UNet
 
-__all__ = ['MLP', 'UNet']
+__all__ = ["MLP", "UNet"]

@@ -6,4 +6,4 @@ from divker_torch.generative.process import ForwardProcess
 from divker_torch.generative.student import StudentT
 from divker_torch.generative.user_defined import Custom, Langevin
 
-__all__ = ['Custom', 'ForwardProcess', 'Geometric', 'Langevin', 'Mixture', 'Sinh', 'StudentT', 'VE', 'VP']
+__all__ = ["VE", "VP", "Custom", "ForwardProcess", "Geometric", "Langevin", "Mixture", "Sinh", "StudentT"]

@@ -2,4 +2,4 @@
 
 from divker_torch.generative.samplers import PredictorCorrector, ProbabilityFlow, ReverseSDE, Sampler
 
-__all__ = ['PredictorCorrector', 'ProbabilityFlow', 'ReverseSDE', 'Sampler']
+__all__ = ["PredictorCorrector", "ProbabilityFlow", "ReverseSDE", "Sampler"]

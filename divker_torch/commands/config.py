@@ -44,7 +44,10 @@ def _groups() -> list[str]:
 
 def _unknown(key: str, known: Collection[str]) -> DivkerError:
     leaves = {name.rpartition(".")[2]: name for name in known}
-    near = [*get_close_matches(key, known, 1, 0.8), *map(leaves.get, get_close_matches(key.rpartition(".")[2], leaves, 1, 0.5))]
+    near = [
+        *get_close_matches(key, known, 1, 0.8),
+        *map(leaves.get, get_close_matches(key.rpartition(".")[2], leaves, 1, 0.5)),
+    ]
     hint = f"did you mean {near[0]}?" if near else "the keys are listed by --help."
     return DivkerError(f"The config has no key {key}; {hint}")
 
@@ -54,7 +57,9 @@ def _all_keys() -> list[str]:
     base = _base()
     keys = [*base, *_groups(), *(f"training.{key}" for key in base["training"])]
     for group in sorted(set(_groups()) - {"experiment", "launcher", "search"}):
-        keys += [f"{group}.{key!s}" for path in sorted((CONFIGS / group).glob("*.yaml")) for key in OmegaConf.load(path)]
+        keys += [
+            f"{group}.{key!s}" for path in sorted((CONFIGS / group).glob("*.yaml")) for key in OmegaConf.load(path)
+        ]
     return keys
 
 
@@ -130,6 +135,8 @@ def as_sentence(error: BaseException) -> str:
             return f"There is no config {name}; choose from {', '.join(error.options)}."
     if match := re.match(r"Could not override '([^']+)'\.\s+To append", text):
         if match[1] in _all_keys() or match[1].startswith("trainer."):
-            return f"{match[1]} is not a key of the options chosen. Choose one that has it, or add it with +{match[1]}=..."
+            return (
+                f"{match[1]} is not a key of the options chosen. Choose one that has it, or add it with +{match[1]}=..."
+            )
         return str(_unknown(match[1], _all_keys()))
     return " ".join(text.partition("Config search path")[0].split()) or repr(error)

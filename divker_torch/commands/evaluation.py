@@ -31,10 +31,20 @@ def check_evaluation(config: dict[str, Any], dataset: Dataset) -> None:
         raise DivkerError(f"metrics must be a list, such as metrics=[tails,nearest], but {config['metrics']!r} came.")
     for name in config["metrics"]:
         check_choice("metrics", name, METRICS)
+    needs = {
+        "classifier": (dataset.labels is not None, "labelled data"),
+        "mode_weights": (dataset.truth is not None, "data=mixture"),
+        "stein": (dataset.scaling == "none", "unscaled data, as data=point gives"),
+    }
+    for name, (met, what) in needs.items():
+        if name in config["metrics"] and not met:
+            raise DivkerError(f"The {name} metric needs {what}. Remove it from `metrics`.")
 
 
 @torch.no_grad()
-def evaluate(config: dict[str, Any], module: ScoreRegression, train: Dataset, heldout: Dataset, folder: Path) -> dict[str, Any]:
+def evaluate(
+    config: dict[str, Any], module: ScoreRegression, train: Dataset, heldout: Dataset, folder: Path
+) -> dict[str, Any]:
     model, generator, n = module.model.eval(), seeded(config["seed"], _EVALUATION), config["samples"]
     labels = None
     if train.classes and train.labels is not None:
@@ -45,7 +55,10 @@ def evaluate(config: dict[str, Any], module: ScoreRegression, train: Dataset, he
     curves, variance = _curves(module, train, generator)
     shown, titles = (train.values, samples), ("data", "samples")
     if (train.rows == train.rows[0]).all():
-        shown, titles = _halfway(model, train.rows[:1].repeat(n, 1), generator), ("paths at T/2", "reversed from T to T/2")
+        shown, titles = (
+            _halfway(model, train.rows[:1].repeat(n, 1), generator),
+            ("paths at T/2", "reversed from T to T/2"),
+        )
     draw_report(folder / "report.png", *shown, model.columns, curves, titles)
     run = Evaluation(model, train, heldout, samples, generator)
     metrics: dict[str, Any] = {"loss": module.history[-1][1], "variance": variance}

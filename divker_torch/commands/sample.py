@@ -70,7 +70,9 @@ def _run(options: argparse.Namespace) -> None:
     output = options.output or Path(f"{name}.npy" if images else f"{name}.csv")
     check_output(output, options.overwrite)
     generator = torch.Generator()
-    generator.manual_seed(generator.seed() if options.seed is None else check_count("--seed", options.seed, least=0, most=2**63))
+    generator.manual_seed(
+        generator.seed() if options.seed is None else check_count("--seed", options.seed, least=0, most=2**63)
+    )
     if options.sampler:
         model.sampler = _SAMPLERS[options.sampler]()
     if options.steps is not None:
@@ -83,7 +85,9 @@ def _run(options: argparse.Namespace) -> None:
         columns = ["log_prob"]
     elif options.impute:
         x = _read(options.impute, model)
-        result = model.impute(x, generator, label=label, guidance=options.guidance, particles=options.particles, progress=True)
+        result = model.impute(
+            x, generator, label=label, guidance=options.guidance, particles=options.particles, progress=True
+        )
     else:
         result = model.sample(options.samples, generator, label=label, guidance=options.guidance, progress=True)
     write_samples(output, result.cpu(), columns)

@@ -78,10 +78,14 @@ class Response:
 
     def run(self, alpha: Schedule, seed: int, folder: Path) -> dict[str, Any]:
         M, generator = check_count("study.dimension", self.dimension, least=2, most=10**6), seeded(seed)
-        x0 = torch.full((1, M), float(self.start)).expand(check_count("study.paths", self.paths, least=100, most=_MOST_PATHS), M)
+        x0 = torch.full((1, M), float(self.start)).expand(
+            check_count("study.paths", self.paths, least=100, most=_MOST_PATHS), M
+        )
         times = torch.linspace(0, self.T, 31, dtype=torch.float64)[1:]
         xs, nus = ScoreEstimator(self.system, alpha, self.dt)(x0, times, generator=generator)
-        orbit = ScoreEstimator(self.system, 1 / self.dt, self.dt)(x0[:1], torch.arange(1, 601) / 200, generator=generator).x
+        orbit = ScoreEstimator(self.system, 1 / self.dt, self.dt)(
+            x0[:1], torch.arange(1, 601) / 200, generator=generator
+        ).x
         phi, squares = xs[-1].mean(1), nus.double().square().sum(2).mean(1)
         response, deviations = linear_response(phi, nus[-1], torch.ones(M)), phi * nus[-1].sum(1) + 1
         draw_response(folder / "report.png", orbit[:, 0], deviations, times, squares.sqrt())

@@ -31,10 +31,14 @@ def summarise(folder: Path, files: list[Path]) -> None:
     from divker_torch.report.sweep import draw_summary, draw_tails
 
     records = [json.loads(path.read_text()) for path in files]
-    overrides = pd.DataFrame([dict(word.lstrip("+~").partition("=")[::2] for word in record.pop("overrides")) for record in records])
+    overrides = pd.DataFrame(
+        [dict(word.lstrip("+~").partition("=")[::2] for word in record.pop("overrides")) for record in records]
+    )
     varied = overrides.loc[:, overrides.nunique(dropna=False) > 1]
     named = varied.drop(columns="seed", errors="ignore")
-    settings = [" ".join(f"{key}={value}" for key, value in row.dropna().items()) or "all" for _, row in named.iterrows()]
+    settings = [
+        " ".join(f"{key}={value}" for key, value in row.dropna().items()) or "all" for _, row in named.iterrows()
+    ]
     first = ["status", "objective", "error", "variance"]
     results = pd.DataFrame(records)
     results = results.reindex(columns=[*first, *results.columns.difference([*first, *varied.columns], sort=False)])

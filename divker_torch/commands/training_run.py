@@ -62,7 +62,11 @@ def train_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any] | N
     module.close_log_entry(trainer.global_step)
     for logger in trainer.loggers:
         logger.finalize("success")
-    timing = {"steps": trainer.global_step, "training_seconds": seconds, "simulation_share": module.simulation_seconds / seconds}
+    timing = {
+        "steps": trainer.global_step,
+        "training_seconds": seconds,
+        "simulation_share": module.simulation_seconds / seconds,
+    }
     return evaluate(config, module.cpu(), train, heldout, folder) | timing
 
 
@@ -91,7 +95,9 @@ def prepare(config: dict[str, Any], train: Dataset) -> ScoreRegression:
         "config": config,
     }
     model = DiffusionModel(scaling, process, network, sampler, shape, train.columns, train.classes)
-    module = ScoreRegression(model, target, train.rows, labels, Recipe(**config["training"]), config["seed"], description)
+    module = ScoreRegression(
+        model, target, train.rows, labels, Recipe(**config["training"]), config["seed"], description
+    )
     target.prepare(process, x[some[: max(128, 2**16 // x.shape[1])]], generator)
     check_prior(process, x[some], None if labels is None else labels[some], generator)
     return module
@@ -126,7 +132,11 @@ def _trainer(config: dict[str, Any], folder: Path, saving: Checkpointing) -> Tra
 
 def _check_resumable(path: str, module: ScoreRegression) -> None:
     saved, now = checkpoint.read(path)[checkpoint.KEY], module.description
-    changed = [part for part in ("process", "network", "alpha", "target") if _differ(saved["config"][part], now["config"][part])]
+    changed = [
+        part
+        for part in ("process", "network", "alpha", "target")
+        if _differ(saved["config"][part], now["config"][part])
+    ]
     changed += ["data"] * any(saved[key] != now[key] for key in ("data_digest", "classes"))
     if changed:
         raise DivkerError(

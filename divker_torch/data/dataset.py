@@ -43,7 +43,9 @@ class Dataset:
         """Shuffled training and held-out parts, the same for every seed. `holdout` is a share, or a count."""
         n = len(self.values)
         if n < _FEWEST_ROWS:
-            raise DivkerError(f"The data have {n} usable rows, but at least {_FEWEST_ROWS} are needed; hundreds are better.")
+            raise DivkerError(
+                f"The data have {n} usable rows, but at least {_FEWEST_ROWS} are needed; hundreds are better."
+            )
         count = round(holdout if check_number("holdout", holdout, above=0) >= 1 else max(4, holdout * n))
         if not 4 <= count <= n - 4:
             raise DivkerError(f"holdout={holdout:g} keeps back {count} of {n} rows; each part needs at least 4.")

@@ -60,7 +60,9 @@ def _read_array_file(path: str, size: int | None) -> tuple[Tensor, list[str] | N
 def _read_folder(folder: Path, size: int | None) -> tuple[Tensor, list[str] | None]:
     from PIL import Image, ImageOps  # comes with matplotlib
 
-    found = sorted(p for p in folder.rglob("*") if p.is_file() and not any(s.startswith(".") for s in p.relative_to(folder).parts))
+    found = sorted(
+        p for p in folder.rglob("*") if p.is_file() and not any(s.startswith(".") for s in p.relative_to(folder).parts)
+    )
     paths = [path for path in found if path.suffix.lower() in _SUFFIXES]
     if not paths:
         raise DivkerError(f"{folder} holds no images ({', '.join(_SUFFIXES)}).")
@@ -75,7 +77,9 @@ def _read_folder(folder: Path, size: int | None) -> tuple[Tensor, list[str] | No
         image = torch.from_numpy(np.atleast_3d(pixels)).movedim(2, 0)
         images.append(_resized(image[None], size)[0] if size else image)
         if images[-1].shape[1:] != images[0].shape[1:]:
-            raise DivkerError(f"{path} and {paths[0]} differ in size. Bring them all to one with data.size=, such as 32.")
+            raise DivkerError(
+                f"{path} and {paths[0]} differ in size. Bring them all to one with data.size=, such as 32."
+            )
     places = [path.relative_to(folder).parts for path in paths]
     labels = [place[0] for place in places] if all(len(place) > 1 for place in places) else None
     return torch.stack(torch.broadcast_tensors(*images)), labels

@@ -46,7 +46,9 @@ def find_layout(rows: list[Row], header: int | bool | None, missing: Collection[
     width = width if names is None else max(len(names), 1)
     body = [row for row in rows[start:end] if not _is_comment(row[1])]
     kept = {n for n, _ in body}
-    if skipped := [f"{n} ({' '.join(cells).strip()[:30]!r})" for k, (n, cells) in enumerate(rows) if n not in kept and k != at]:
+    if skipped := [
+        f"{n} ({' '.join(cells).strip()[:30]!r})" for k, (n, cells) in enumerate(rows) if n not in kept and k != at
+    ]:
         notify(f"Passed over as titles, notes or totals: row {', '.join(skipped[:5])}{', …' * (len(skipped) > 5)}.")
     for n, cells in body:
         if any(cells[width:]):
@@ -75,14 +77,22 @@ def _find_header(rows: list[Row], numeric: list[int], missing: Collection[str]) 
     if not numeric:
         return 0, 1
     counts = [count(cells) for _, cells in rows[:200]]
-    first = next((k for k, (numbers, words) in enumerate(counts) if 2 * numbers > len(numeric) and numbers > words), None)
+    first = next(
+        (k for k, (numbers, words) in enumerate(counts) if 2 * numbers > len(numeric) and numbers > words), None
+    )
     first = next((k for k, (numbers, _) in enumerate(counts) if numbers), 0) if first is None else first
     if _is_numbered_header(rows[first:], numeric, above=any(words > 1 for _, words in counts[:first])):
         return first, first + 1
     # The header has the most words over the numeric columns; of equals the lowest, unless that gives units.
     above = [k for k in range(first) if counts[k][1] > counts[k][0] and not all(map(_UNIT.fullmatch, rows[k][1]))]
     at = max(reversed(above), key=lambda k: counts[k][1], default=None)
-    if at is not None and counts[at][1] == 1 and len(numeric) > 1 and sum(map(bool, rows[at][1])) == 1 and rows[at][1][0]:
+    if (
+        at is not None
+        and counts[at][1] == 1
+        and len(numeric) > 1
+        and sum(map(bool, rows[at][1])) == 1
+        and rows[at][1][0]
+    ):
         at = None  # a title
     start = 0 if at is None else at + 1
     while start < first and counts[start][1] and not counts[start][0]:
@@ -103,7 +113,9 @@ def _is_numbered_header(rows: list[Row], numeric: list[int], above: bool) -> boo
         notify(f"Row {line} numbers the columns, and was taken as the header; header=false reads it as data.")
         return True
     if fractional and len(numbers) > 1 and all(1000 <= a < b for a, b in pairwise(numbers)):
-        raise DivkerError(f"row {line} ({', '.join(cells[:4])}) could be names or data. Set header={line} or header=false")
+        raise DivkerError(
+            f"row {line} ({', '.join(cells[:4])}) could be names or data. Set header={line} or header=false"
+        )
     return False
 
 

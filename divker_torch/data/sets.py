@@ -48,7 +48,10 @@ def returns() -> Dataset:
 
     sources = {"S&P 500": ("sp500", "Adj Close"), "NASDAQ": ("nasdaq", "Adj Close"), "WTI": ("wti", "DCOILWTICO")}
     prices = pd.DataFrame(
-        {name: import_extra(f"arch.data.{module}", "returns").load()[column] for name, (module, column) in sources.items()}
+        {
+            name: import_extra(f"arch.data.{module}", "returns").load()[column]
+            for name, (module, column) in sources.items()
+        }
     )
     return Dataset(torch.tensor(100 * np.diff(np.log(prices.dropna().to_numpy()), axis=0)), columns=list(sources))
 
@@ -91,7 +94,17 @@ def table(
     missing: Sequence[str] | None = None,
 ) -> Dataset:
     """The user's table; the options are those of `read_table`."""
-    found = read_table(str(path), columns, label, header=header, delimiter=delimiter, decimal=decimal, encoding=encoding, sheet=sheet, missing=missing)
+    found = read_table(
+        str(path),
+        columns,
+        label,
+        header=header,
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        missing=missing,
+    )
     labels, classes = (None, []) if found.labels is None else number_classes(found.labels)
     return Dataset(found.values, scaling, found.columns, labels, classes)
 

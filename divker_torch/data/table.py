@@ -74,7 +74,9 @@ def read_table(
         rows, delimiter = read_rows(path, delimiter, encoding)
     elif kind == "xlsx":
         sheets = files.read_sheets(path)
-        rows = _choose(path, {name: rows for name, rows in sheets.items() if any(any(cells) for _, cells in rows)}, sheet)
+        rows = _choose(
+            path, {name: rows for name, rows in sheets.items() if any(any(cells) for _, cells in rows)}, sheet
+        )
         width = max(len(cells) for _, cells in rows)
         rows = [(n, cells + [""] * (width - len(cells))) for n, cells in rows]
     source = None if rows is not None else _typed_source(path, kind, sheet)
@@ -112,7 +114,11 @@ def _typed_source(path: str | os.PathLike[str], kind: str, sheet: Name | None) -
         frame = files.read_parquet(path)
     else:
         arrays = files.read_arrays(path)
-        if sheet is None and len(arrays) > 1 and {(*array.shape, 1) for array in arrays.values()} == {(next(iter(arrays.values())).size, 1)}:
+        if (
+            sheet is None
+            and len(arrays) > 1
+            and {(*array.shape, 1) for array in arrays.values()} == {(next(iter(arrays.values())).size, 1)}
+        ):
             frame = pd.DataFrame(arrays)  # one array for each column
         else:
             array = _choose(path, arrays, sheet)
@@ -132,7 +138,12 @@ def _typed_source(path: str | os.PathLike[str], kind: str, sheet: Name | None) -
 
 
 def _table(
-    source: _Source, wanted: list[Name], label: Name | None, decimal: str | None, empty: Collection[str], keep_incomplete: bool
+    source: _Source,
+    wanted: list[Name],
+    label: Name | None,
+    decimal: str | None,
+    empty: Collection[str],
+    keep_incomplete: bool,
 ) -> Table:
     if not source.columns or not len(source.row_numbers):
         raise DivkerError("there are no rows of data")
@@ -154,7 +165,11 @@ def _table(
         if incomplete.all():
             raise DivkerError(f"every row has a missing cell ({counts}). Leave the sparse columns out with columns=")
         notify(f"Left out {incomplete.sum()} of {len(values)} rows, which have missing cells ({counts}).")
-    return Table(torch.from_numpy(values[~incomplete]), [names[k] for k in chosen], None if labels is None else labels[~incomplete].tolist())
+    return Table(
+        torch.from_numpy(values[~incomplete]),
+        [names[k] for k in chosen],
+        None if labels is None else labels[~incomplete].tolist(),
+    )
 
 
 def _clean_names(raw: list[str]) -> list[str]:

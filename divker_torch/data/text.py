@@ -52,7 +52,9 @@ def _decode(path: str | os.PathLike[str], encoding: str | None) -> str:
         return raw.decode(known or "utf-8")
     except (UnicodeDecodeError, LookupError) as error:
         if known:
-            raise DivkerError(f"{path} cannot be decoded as {known} ({error}). Name its encoding with encoding=.") from error
+            raise DivkerError(
+                f"{path} cannot be decoded as {known} ({error}). Name its encoding with encoding=."
+            ) from error
     # A file does not say which code page it is in; digits are the same in all of them.
     notify(f"{path} is not UTF-8, so it was read as Windows-1252. If names look wrong, set encoding=, as in cp1250.")
     return raw.decode("cp1252", errors="replace")
@@ -61,7 +63,9 @@ def _decode(path: str | os.PathLike[str], encoding: str | None) -> str:
 def _split(text: str, delimiter: str, most: int | None = None) -> list[Row]:
     lines = io.StringIO(text)
     if delimiter == " ":  # any run of blanks; NumPy writes its header behind a #
-        reader = csv.reader((line.replace("\t", " ").strip(" \n#") for line in lines), delimiter=" ", skipinitialspace=True)
+        reader = csv.reader(
+            (line.replace("\t", " ").strip(" \n#") for line in lines), delimiter=" ", skipinitialspace=True
+        )
     else:
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in islice(reader, most)]

@@ -97,7 +97,9 @@ class _Routes:
         try:
             with torch.inference_mode(False), torch.no_grad(), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                args = [a.clone() if i < fixed else _lay_out(a.clone(), column_major) for i, a in enumerate(self.example)]
+                args = [
+                    a.clone() if i < fixed else _lay_out(a.clone(), column_major) for i, a in enumerate(self.example)
+                ]
                 fast = finish(_trace(self.fn, args, self.batched, column_major), args)
                 for got, wanted in zip(fast(*args), _with_layout(self.fn, self.batched, False)(*args), strict=True):
                     slack = tolerance * float(wanted.nan_to_num(0, 0, 0).abs().max())

@@ -7,9 +7,10 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from divker_torch.errors import DivkerError
-from divker_torch.estimator.failures import all_finite
 from divker_torch.estimator.auto import Auto
+from divker_torch.estimator.failures import all_finite
 from divker_torch.estimator.schedules import Constant, Function, Schedule
+from divker_torch.limits import MAX_OUTPUT_VALUES, check_limit
 from divker_torch.systems.calculus import Field, gradient
 from divker_torch.systems.sde import SDE, Coefficient
 
@@ -48,6 +49,7 @@ def check_start(x0: Any) -> None:
         )
     if x0.dtype not in (torch.float32, torch.float64):
         raise DivkerError(f"x0 has dtype {x0.dtype}, but float32 or float64 is expected. Use x0.float().")
+    check_limit("The number of values in x0", x0.numel(), MAX_OUTPUT_VALUES, "split the call")
     if not all_finite(x0):
         raise DivkerError("x0 holds NaN or infinity at the start. Remove those rows.")
 
@@ -57,6 +59,7 @@ def as_initial_score(score0: InitialScore, x0: Tensor) -> Tensor | None:
     if score0 is None:
         return None
     if isinstance(score0, Distribution):
+        _refuse_edges(score0, x0)
         nu = gradient(score0.log_prob, x0)
     else:
         nu = score0(x0) if callable(score0) else score0
@@ -68,8 +71,21 @@ def as_initial_score(score0: InitialScore, x0: Tensor) -> Tensor | None:
         )
     if not all_finite(nu):
         raise DivkerError("score0 holds NaN or infinity at the start. Leave it out if the initial density is singular.")
-    if isinstance(score0, Distribution) and not nu.any() and not score0.support.check(x0 + 1e9).all():
-        raise DivkerError(
-            f"{type(score0).__name__} is flat with sharp edges, so it has no score. Leave score0 out."
-        )
     return nu.to(x0).flatten(1)
+
+
+def _refuse_edges(distribution: Distribution, x0: Tensor) -> None:
+    """A density that jumps to zero has a delta in its score, which no sample of ν can carry."""
+    support = distribution.support
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    typical = distribution.log_prob(x0).median()
+    for side, inward in (("lower_bound", 1e-6), ("upper_bound", -1e-6)):
+        if hasattr(support, side):
+            edge = torch.as_tensor(getattr(support, side)).to(x0)
+            near = edge + inward * (x0[:1] - edge).abs().maximum(edge.abs())
+            if distribution.log_prob(near).max() > typical - 5:
+                raise DivkerError(
+                    f"The density of {type(distribution).__name__} does not fall to zero at its edges, so its score "
+                    "misses them and the result would be wrong. Leave score0 out."
+                )

@@ -41,7 +41,14 @@ def stein_residuals(x: Tensor, nu: Tensor) -> Estimate:
     scale = u.std(0)
     u, w = u / scale, (nu * spread) @ directions * scale
     tanh, bell = u.tanh(), (-u * u).exp()
-    pairs = [(1, 0), (u, 1), (tanh, 1 - tanh**2), (u.cos(), -u.sin()), ((2 * u).sin(), 2 * (2 * u).cos()), (bell, -2 * u * bell)]
+    pairs = [
+        (1, 0),
+        (u, 1),
+        (tanh, 1 - tanh**2),
+        (u.cos(), -u.sin()),
+        ((2 * u).sin(), 2 * (2 * u).cos()),
+        (bell, -2 * u * bell),
+    ]
     value, error = zip(*(mean_and_error(w * phi + slope) for phi, slope in pairs), strict=True)
     return Estimate(torch.stack(value, 1), torch.stack(error, 1))
 
@@ -75,7 +82,9 @@ class Verdict:
                 f"    {name:9}{value[i, k]:+10.3g} ± {error[i, k]:.2g}"
                 for k, (name, i) in enumerate(zip(_TEST_FUNCTIONS, worst.tolist(), strict=True))
             ]
-            lines.append(f"  |ν|: root mean square {self.nu_rms:.3g}, tail index {self.tail_index:.3g} (above 2 is needed)")
+            lines.append(
+                f"  |ν|: root mean square {self.nu_rms:.3g}, tail index {self.tail_index:.3g} (above 2 is needed)"
+            )
         return "\n".join(lines + [f"  → {advice}" for advice in self.advice])
 
 
@@ -119,8 +128,12 @@ def _judge(xs: Tensor, nus: Tensor) -> Verdict:
     if tail < _LIGHTEST_TAIL or relative[-1] > _MOST_GROWTH * relative.min():
         advice.append("Raise α, or use alpha='auto': ν is heavy-tailed or growing, so its averages cannot be believed.")
     elif ((value.abs() > _SIGNIFICANT * error) & (value.abs() > _NEGLIGIBLE)).any():
-        advice.append("Lower dt: the score is biased. If that does not help, look for a kink in F or σ, or a wrong score0.")
+        advice.append(
+            "Lower dt: the score is biased. If that does not help, look for a kink in F or σ, or a wrong score0."
+        )
     elif widest > _WIDEST_ERROR:
         needed = math.ceil(len(sizes) * (1.25 * widest / _WIDEST_ERROR) ** 2)
-        advice.append(f"Add paths (about {needed:,} in all), or try alpha='auto': the errors are too wide to show a bias.")
+        advice.append(
+            f"Add paths (about {needed:,} in all), or try alpha='auto': the errors are too wide to show a bias."
+        )
     return Verdict(tuple(advice), residuals, float(sizes.square().mean().sqrt()), tail)

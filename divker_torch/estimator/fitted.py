@@ -7,22 +7,17 @@ in two folds, and each takes the schedule fitted from the other's start points.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from divker_torch.errors import DivkerError, check_count, check_number
-from divker_torch.estimator.acceleration import Accelerator, Workload
-from divker_torch.estimator.formulas import mix
+from divker_torch.estimator.acceleration import Accelerator
 from divker_torch.estimator.randomness import NoiseStream
 from divker_torch.estimator.schedules import Schedule
 from divker_torch.estimator.step import Step
 from divker_torch.fitted_state import FittedModule
-from divker_torch.systems.calculus import linearise
-from divker_torch.systems.sde import FlatSDE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

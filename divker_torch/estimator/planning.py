@@ -62,7 +62,9 @@ class Plan:
                 rows = slice(start, min(start + even, count)) if members is None else members[start : start + even]
                 chunk = self._chunk(rows, clock, table, number)
                 if advance is None:
-                    advance = self.step if self.plain else accelerate(self.step, _example(chunk, size * copies), 4, work)
+                    advance = (
+                        self.step if self.plain else accelerate(self.step, _example(chunk, size * copies), 4, work)
+                    )
                 if self.antithetic:
                     index = torch.arange(B, device=self.x0.device)[rows]
                     rows = torch.cat([index, index + B])
@@ -80,7 +82,9 @@ class Plan:
 
     def _accelerator(self, row: Tensor, work: Workload) -> Accelerator:
         step, sample = self.step, self.inspection.sample
-        rate, alpha = record(lambda row, t, x: step.schedule(row, step.system, t, x), sample, row, self.times[1].to(sample))
+        rate, alpha = record(
+            lambda row, t, x: step.schedule(row, step.system, t, x), sample, row, self.times[1].to(sample)
+        )
         return Accelerator(
             fingerprint=(self.inspection.fingerprint, step.carry, type(step.schedule), rate.shape, *alpha.fingerprint),
             traceable=self.inspection.traceable and not alpha.reads_values and not self.plain,
@@ -93,11 +97,15 @@ class Plan:
         schedule, sample = self.step.schedule, self.inspection.sample
         inverse_time = schedule.inverse_time
         if erase and not inverse_time:
-            a = schedule(first_row, self.step.system, self.times[1].to(sample), sample) * float(self.times[1] - self.times[0])
+            a = schedule(first_row, self.step.system, self.times[1].to(sample), sample) * float(
+                self.times[1] - self.times[0]
+            )
             inverse_time = a.ndim == 3 or not bool((a > 1 - 1e-4).all())
         return clocks(self.times, erase=erase, inverse_time=inverse_time).to(self.x0)
 
-    def _fit(self, schedule: FittedSchedule, accelerate: Accelerator) -> tuple[bool, list[tuple[Tensor | None, Tensor]]]:
+    def _fit(
+        self, schedule: FittedSchedule, accelerate: Accelerator
+    ) -> tuple[bool, list[tuple[Tensor | None, Tensor]]]:
         """Whether ν₀ is erased, and each fold's rows with its coefficients."""
         (B, M), device = self.x0.shape, self.x0.device
         # Once ν₀ is erased, the estimate is unbiased given x₀, and α may depend on x₀. That is the way out

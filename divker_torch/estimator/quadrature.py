@@ -42,7 +42,9 @@ def euler_density(sde: SDE, times: Tensor, mean: float, std: float) -> Density:
     h = torch.distributions.Normal(mean, std).log_prob(x).exp()
     previous, kernel, slope = None, x, x
     for t, dt in zip(times[:-1], times.diff(), strict=True):
-        moments = torch.cat([x[:, None] + system.F(t, x[:, None]) * dt, system.sigma(t, x[:, None]).view(-1, 1) * dt.sqrt()], 1)
+        moments = torch.cat(
+            [x[:, None] + system.F(t, x[:, None]) * dt, system.sigma(t, x[:, None]).view(-1, 1) * dt.sqrt()], 1
+        )
         if previous is None or not torch.allclose(moments, previous, rtol=1e-9, atol=0):
             u = (x[:, None] - moments[:, 0]) / moments[:, 1]
             dense = torch.where(u.abs() < 9, torch.exp(-u * u / 2), 0) * cell / (moments[:, 1] * np.sqrt(2 * np.pi))

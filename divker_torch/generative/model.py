@@ -30,7 +30,9 @@ def run_network(network: nn.Module, shape: Sequence[int], t: Tensor, x: Tensor, 
     shaped = x if len(shape) == 1 else x.reshape(len(x), *shape)
     output: Tensor = network(t, shaped) if label is None else network(t, shaped, label)
     if output.shape != shaped.shape:
-        raise DivkerError(f"The network returned shape {tuple(output.shape)}; that of x, {tuple(shaped.shape)}, is due.")
+        raise DivkerError(
+            f"The network returned shape {tuple(output.shape)}; that of x, {tuple(shaped.shape)}, is due."
+        )
     return output.reshape(x.shape).to(x.dtype)
 
 
@@ -99,7 +101,9 @@ class DiffusionModel(nn.Module):
         times = self.process.times(check_count("steps", steps, most=MAX_STEPS) + 1)
         for rows in self._chunks(len(x), 4, progress):
             reversal = self._reversal(self._scaled_score(labels, rows), y)
-            parts.append(log_density(reversal, self.process.prior_log_prob, y[rows], times, traces == "exact", generator))
+            parts.append(
+                log_density(reversal, self.process.prior_log_prob, y[rows], times, traces == "exact", generator)
+            )
         return (torch.cat(parts) + self.scaling.log_slope(x)).to(x.dtype)
 
     @torch.no_grad()
@@ -132,13 +136,23 @@ class DiffusionModel(nn.Module):
         """A copy of x whose NaNs are drawn given the rest of their row. More particles give less bias."""
         x = self._flat(x, gaps=True)
         particles = check_count("particles", particles, most=10**5)
-        labels, times, filled = self._labels(label, len(x), guidance), self.process.times(self.sampler.steps + 1), x.clone()
+        labels, times, filled = (
+            self._labels(label, len(x), guidance),
+            self.process.times(self.sampler.steps + 1),
+            x.clone(),
+        )
         y, open_rows = self._encode(x), x.isnan().any(1).nonzero()[:, 0]
         for part in self._chunks(len(open_rows), particles, progress):
             rows = open_rows[part]
-            reversal = self._reversal(self._scaled_score(labels, rows.repeat_interleave(particles), guidance), y.nan_to_num(1.0))
-            drawn = impute(reversal, self.process.level, self._prior(len(rows) * particles, generator), y[rows], times, generator)
-            filled[rows] = torch.where(x[rows].isnan(), self._finish(self._scaled_score(labels, rows, guidance), drawn).to(x), x[rows])
+            reversal = self._reversal(
+                self._scaled_score(labels, rows.repeat_interleave(particles), guidance), y.nan_to_num(1.0)
+            )
+            drawn = impute(
+                reversal, self.process.level, self._prior(len(rows) * particles, generator), y[rows], times, generator
+            )
+            filled[rows] = torch.where(
+                x[rows].isnan(), self._finish(self._scaled_score(labels, rows, guidance), drawn).to(x), x[rows]
+            )
         return filled.view(len(x), *self.shape)
 
     def _scaled_score(self, labels: Tensor | None, rows: slice | Tensor, guidance: float = 1.0) -> Score:
@@ -182,7 +196,9 @@ class DiffusionModel(nn.Module):
     def _flat(self, x: Any, gaps: bool = False) -> Tensor:
         x = torch.as_tensor(x, device=self._like.device)
         if x.ndim < 2 or not len(x) or x.shape[1:] not in (self.shape, (math.prod(self.shape),)):
-            raise DivkerError(f"x has shape {tuple(x.shape)}, but the model takes (B, {', '.join(map(str, self.shape))}).")
+            raise DivkerError(
+                f"x has shape {tuple(x.shape)}, but the model takes (B, {', '.join(map(str, self.shape))})."
+            )
         if not all_finite(x.masked_fill(x.isnan(), 0) if gaps else x):
             raise DivkerError("x holds NaN or infinity. Remove those rows, or fill NaNs in with `impute`.")
         return x.flatten(1) if x.is_floating_point() else x.flatten(1).to(self.scaling.template.dtype)

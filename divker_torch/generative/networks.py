@@ -35,6 +35,18 @@ def _zeroed(layer: nn.Linear | nn.Conv2d) -> nn.Module:
     return layer
 
 
+class _DenseBlock(nn.Module):
+    def __init__(self, width: int, conditioning: int) -> None:
+        super().__init__()
+        self.norm = nn.LayerNorm(width)
+        self.first, self.second = nn.Linear(width, width), nn.Linear(width, width)
+        self.film = nn.Linear(conditioning, 2 * width)
+
+    def forward(self, h: Tensor, condition: Tensor) -> Tensor:
+        gain, shift = self.film(condition).chunk(2, 1)
+        return h + self.second(silu(torch.addcmul(shift, self.first(self.norm(h)), 1 + gain)))
+
+
 class MLP(nn.Module):
     """A residual multilayer perceptron with `depth` blocks."""
 
@@ -45,11 +57,7 @@ class MLP(nn.Module):
         M = math.prod(shape)
         self.conditioning = _Conditioning(32, classes)
         self.first = nn.Linear(M, width)
-        self.shifts = nn.ModuleList(nn.Linear(32, width) for _ in range(depth))
-        self.blocks = nn.ModuleList(
-            nn.Sequential(nn.LayerNorm(width), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width))
-            for _ in range(depth)
-        )
+        self.blocks = nn.ModuleList(_DenseBlock(width, 32) for _ in range(depth))
         self.last = _zeroed(nn.Linear(width, M))
         self.gains = _zeroed(nn.Linear(32, 2 * M))
 
@@ -58,8 +66,8 @@ class MLP(nn.Module):
         # Far out in a heavy tail the input levels off, so the output stays bounded and the prior's score rules.
         flat = flat * (1 + flat * flat / 25).rsqrt()
         h = self.first(flat)
-        for shift, block in zip(self.shifts, self.blocks, strict=True):
-            h = h + block(h + shift(condition))
+        for block in self.blocks:
+            h = block(h, condition)
         # Near the data the output is a small difference over a small noise level, so it needs a gain in time.
         gain, skip = self.gains(condition).chunk(2, 1)
         return (self.last(h) * (1 + gain) + skip * flat).view(x.shape)

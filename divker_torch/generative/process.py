@@ -85,7 +85,9 @@ class ForwardProcess(FittedModule, ABC):
         """Time as the network sees it: the fraction of the training steps that lie before t."""
         return (t / self.T) ** (1 / self.power)
 
-    def walk(self, x: Tensor, generator: torch.Generator | None) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor, Tensor]]:
+    def walk(
+        self, x: Tensor, generator: torch.Generator | None
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor, Tensor]]:
         """Euler steps through the training times, each as `(t, dt, x, ΔB, x')`."""
         system, times = self.flat(x), torch.nn.functional.pad(self.times(), (1, 0))
         for t, dt in zip(times[:-1].to(x), times.diff().to(x), strict=True):

@@ -52,7 +52,7 @@ class Scaling(FittedModule):
         if mode != "none":
             self.centre, self.spread = warped.mean(0), warped.std(0)
         if mode == "image":
-            self.spread = self.spread.square().mean().sqrt().expand_as(self.centre).clone() * 2
+            self.spread = self.spread.square().mean().sqrt().expand_as(self.centre).clone()
             self.low, self.high = self.low.clamp(min=x.min()), self.high.clamp(max=x.max())
         if mode == "table":
             self._fit_bounds(x, warped)

@@ -105,7 +105,9 @@ class Custom(_AroundSDE):
         starts = x[torch.randint(len(x), (2048,), generator=generator)].repeat(2, 1)
         for t, _, before, _, x in self.walk(starts, generator):
             twin, other = x.chunk(2)  # twins start together, so they differ by the noise alone
-            level = ((twin - other).square().mean() / (2 * system.noise.variance(system.sigma(t, before)).mean())).sqrt()
+            level = (
+                (twin - other).square().mean() / (2 * system.noise.variance(system.sigma(t, before)).mean())
+            ).sqrt()
             rows.append((x.mean(0), x.std(0), level))
         self.means, self.spreads, self.levels = map(torch.stack, zip(*rows, strict=True))
         covariance = x.double().T.cov().reshape(x.shape[1], -1)

@@ -14,7 +14,9 @@ from divker_torch.report.style import DATA, MODEL, TRUTH, label, new_figure
 def draw_bins(path: Path, width: float, paths: int, panels: Sequence[tuple[float, Tensor, BinScores, Density]]) -> None:
     """For each time, the paper's picture (log h with the scores as slopes), and the scores against the truth."""
     figure = new_figure(10, 3.6 * len(panels))
-    for (left, right), (t, points, bins, truth) in zip(figure.subplots(len(panels), 2, squeeze=False), panels, strict=True):
+    for (left, right), (t, points, bins, truth) in zip(
+        figure.subplots(len(panels), 2, squeeze=False), panels, strict=True
+    ):
         near = truth.x.abs() <= points.max() + width / 2
         score, log_h = bins.value[:, 0], (bins.count / (paths * width)).log()
         left.plot(truth.x[near], truth.h[near].log(), color=TRUTH, linewidth=1, label="quadrature")

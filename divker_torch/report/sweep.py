@@ -35,7 +35,9 @@ def draw_tails(path: Path, tails: list[tuple[str, pd.DataFrame]]) -> None:
     settings = list(dict.fromkeys(name for name, _ in tails))
     for k, (name, tail) in enumerate(tails):
         first = k == [other for other, _ in tails].index(name)
-        ax.plot(tail["samples"], tail["probability"], color=f"C{settings.index(name)}", label=plain(name) if first else None)
+        ax.plot(
+            tail["samples"], tail["probability"], color=f"C{settings.index(name)}", label=plain(name) if first else None
+        )
     ax.set(xscale="log", yscale="log")
     low, high = ax.get_xlim()
     ticks = [tick for tick in (0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100) if low < tick < high]

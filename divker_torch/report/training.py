@@ -20,7 +20,9 @@ class Curves:
     alpha: Tensor | None
 
 
-def draw_report(path: Path, data: Tensor, samples: Tensor, columns: Sequence[str], curves: Curves, titles: tuple[str, str]) -> None:
+def draw_report(
+    path: Path, data: Tensor, samples: Tensor, columns: Sequence[str], curves: Curves, titles: tuple[str, str]
+) -> None:
     figure = new_figure(12, 7.4)
     top, bottom = figure.subfigures(2, 1, height_ratios=(3, 2))
     if data.ndim == 4:
@@ -49,20 +51,28 @@ def _image_grid(ax: Axes, images: Tensor, low: float, high: float) -> None:
     across = min(10, len(images))
     down = min(7, len(images) // across)
     pixels = ((images[: across * down] - low) / (high - low)).clamp(0, 1).numpy()
-    pixels = np.pad(pixels if pixels.shape[1] == 3 else 1 - pixels[:, :1].repeat(3, 1), ((0, 0), (0, 0), (1, 1), (1, 1)), constant_values=1)
+    pixels = np.pad(
+        pixels if pixels.shape[1] == 3 else 1 - pixels[:, :1].repeat(3, 1),
+        ((0, 0), (0, 0), (1, 1), (1, 1)),
+        constant_values=1,
+    )
     _, _, height, width = pixels.shape
     ax.imshow(pixels.reshape(down, across, 3, height, width).transpose(0, 3, 1, 4, 2).reshape(down * height, -1, 3))
     ax.set_axis_off()
 
 
-def _table_panels(figure: SubFigure, data: np.ndarray, samples: np.ndarray, names: list[str], titles: tuple[str, str]) -> None:
+def _table_panels(
+    figure: SubFigure, data: np.ndarray, samples: np.ndarray, names: list[str], titles: tuple[str, str]
+) -> None:
     varying = np.flatnonzero(np.ptp(data, axis=0) > 0)
     low, high = np.quantile(data, [0.002, 0.998], axis=0)
     margin = np.where(high > low, 0.1 * (high - low), 1.0)
     low, high = low - margin, high + margin
     pair, histograms = figure.subfigures(1, 2, width_ratios=(2, 1) if len(varying) == 2 else (1, 1))
     n = min(len(data), len(samples), 4000)
-    for ax, rows, name, colour in zip(pair.subplots(1, 2, sharey=True), (data, samples), titles, (DATA, MODEL), strict=True):
+    for ax, rows, name, colour in zip(
+        pair.subplots(1, 2, sharey=True), (data, samples), titles, (DATA, MODEL), strict=True
+    ):
         i, j = varying[0], varying[min(1, len(varying) - 1)]
         ax.scatter(rows[:n, i], rows[:n, j], s=3, alpha=0.5, color=colour, linewidths=0)
         ax.set(xlim=(low[i], high[i]), ylim=(low[j], high[j]))

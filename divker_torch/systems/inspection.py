@@ -57,15 +57,16 @@ def inspect(sde: SDE, t: Tensor, x: Tensor, *, derivatives: int) -> Inspection:
     sample = _sample_rows(x)
     # Start points are often special (all zero, all equal); structure shows at generic ones.
     wobble = torch.arange(1, sample.numel() + 1).to(sample).sin().view_as(sample)
-    generic = sample + 0.05 * wobble * torch.where(sample == 0, 1.0, sample)
+    nudge = 0.01 * wobble * torch.where(sample == 0, 1.0, sample)
+    generic = sample + 5 * nudge
     with _explained("diffusion", x, sample):
         sigma, diffusion = record(system.sigma, sample, t)
         system.additive = not diffusion.depends_on_x(sigma)
-        _check_derivatives("diffusion", partial(system.sigma, t), generic, derivatives)
+        _check_derivatives("diffusion", partial(system.sigma, t), generic, nudge, derivatives)
         system.noise.calibrate(partial(system.sigma, t), generic)
     with _explained("drift", x, sample):
         _, drift = record(system.F, sample, t)
-        _check_derivatives("drift", partial(system.F, t), generic, derivatives)
+        _check_derivatives("drift", partial(system.F, t), generic, nudge, derivatives)
     if sigma.isfinite().all() and (fault := system.noise.fault(sigma)):
         raise DivkerError(f"At t = {float(t):.6g}, {fault}.")
     _warn_of_kinks("drift", drift, derivatives)
@@ -100,7 +101,7 @@ def _explained(name: str, x: Tensor, sample: Tensor) -> Iterator[None]:
         ) from error
 
 
-def _check_derivatives(name: str, fn: Field, x: Tensor, derivatives: int) -> None:
+def _check_derivatives(name: str, fn: Field, x: Tensor, nudge: Tensor, derivatives: int) -> None:
     value, pull = linearise(fn, x)
     first_row = torch.zeros_like(value)
     first_row[0] = torch.arange(1, value[0].numel() + 1).view_as(value[0])
@@ -109,8 +110,23 @@ def _check_derivatives(name: str, fn: Field, x: Tensor, derivatives: int) -> Non
             f"The {name} of one path depends on other paths of the batch, but each row must be treated on its own. "
             "Reduce over the state's axes only, as in x.sum(1) rather than x.sum() or x.mean(0)."
         )
+    if derivatives and _hides_its_slope(fn, x, nudge, value, pull):
+        raise DivkerError(
+            f"Autodiff of the {name} disagrees with finite differences, so the score would be wrong. Remove any "
+            "detach(), .data or torch.no_grad() that x passes through."
+        )
     if derivatives > 1:  # fails here, with an explanation, if an operation has no second derivative
         second_sweep(fn, x, first_row, first_row, x)
+
+
+def _hides_its_slope(fn: Field, x: Tensor, nudge: Tensor, value: Tensor, pull: Field) -> bool:
+    """Whether, on most rows, two finite differences agree with each other, clear of rounding, but not with autodiff."""
+    coarse, fine = (((fn(x + h * nudge) - fn(x - h * nudge)) / (2 * h)).flatten(1) for h in (1, 0.25))
+    size = fine.norm(dim=1)
+    rounding = 300 * torch.finfo(x.dtype).eps * value.flatten(1).norm(dim=1)
+    settled = ((coarse - fine).norm(dim=1) < 0.01 * size) & (size > rounding)
+    differs = ((pull(fine.view(value.shape)) * nudge).sum(1) - size**2).abs() > 0.05 * size**2
+    return bool(2 * (settled & differs).sum() > len(x))
 
 
 def _warn_of_kinks(name: str, recorder: Recorder, derivatives: int) -> None:

@@ -46,7 +46,9 @@ class Evaluation:
 
     def gaussian_like(self, rows: Tensor) -> Tensor:
         """As many draws as there are samples, from a Gaussian fitted to `rows`."""
-        return rows.mean(0) + normal_like(rows.new_empty(len(self.samples), rows.shape[1]), self.generator) @ _root(rows)
+        return rows.mean(0) + normal_like(rows.new_empty(len(self.samples), rows.shape[1]), self.generator) @ _root(
+            rows
+        )
 
 
 def _covariance(rows: Tensor) -> Tensor:
@@ -138,7 +140,9 @@ def frechet(run: Evaluation) -> dict[str, float]:
 
     def distance(rows: Tensor) -> float:
         cross = torch.linalg.eigvalsh(root @ _covariance(rows) @ root).clamp(min=0).sqrt().sum()
-        return float((rows.mean(0) - heldout.mean(0)).square().sum() + rows.var(0).sum() + heldout.var(0).sum() - 2 * cross)
+        return float(
+            (rows.mean(0) - heldout.mean(0)).square().sum() + rows.var(0).sum() + heldout.var(0).sum() - 2 * cross
+        )
 
     ours, own = distance(samples), distance(train)
     return {"frechet": ours, "frechet_train": own, "frechet_ratio": ours / own}
@@ -146,12 +150,13 @@ def frechet(run: Evaluation) -> dict[str, float]:
 
 def classifier(run: Evaluation) -> dict[str, float]:
     """The share of rows to which an RBF support-vector classifier gives some class a probability above 0.8."""
-    if run.train.labels is None:
-        raise DivkerError("The `classifier` metric needs labelled data. Remove it from `metrics`.")
+    assert run.train.labels is not None
     samples, heldout, train = run.flat
     # scikit-learn deprecates this option, but its replacement is sure of most draws from a fitted Gaussian too.
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
-        judge = SVC(probability=True, random_state=0).fit(train[:_MOST_ROWS].numpy(), run.train.labels[:_MOST_ROWS].numpy())
+        judge = SVC(probability=True, random_state=0).fit(
+            train[:_MOST_ROWS].numpy(), run.train.labels[:_MOST_ROWS].numpy()
+        )
     sets = {"": samples, "_heldout": heldout, "_gaussian": run.gaussian_like(train)}
     return {
         f"confident_share{name}": float((judge.predict_proba(rows[:2000].numpy()).max(1) > 0.8).mean())
@@ -161,8 +166,8 @@ def classifier(run: Evaluation) -> dict[str, float]:
 
 def mode_weights(run: Evaluation) -> dict[str, float]:
     """The largest error in the share of a mode."""
-    if (truth := run.train.truth) is None:
-        raise DivkerError("The `mode_weights` metric needs data=mixture. Remove it from `metrics`.")
+    truth = run.train.truth
+    assert truth is not None
     nearest_mode = torch.cdist(truth.latent(run.samples), truth.means).argmin(1)
     shares = nearest_mode.bincount(minlength=len(truth.means)) / len(nearest_mode)
     return {"mode_weight_error": float((shares - truth.weights).abs().max())}
@@ -188,8 +193,6 @@ def stein(run: Evaluation) -> dict[str, float]:
 
     `stein_matrix` is the size of `E[s uᵀ] + I`, with u the standardised state, relative to that of I.
     """
-    if run.train.scaling != "none":
-        raise DivkerError("The `stein` metric needs unscaled data, as data=point gives. Remove it from `metrics`.")
     model, t = run.model, torch.tensor(run.model.process.T)
     starts = run.train.rows[torch.randint(len(run.train.rows), (50_000,), generator=run.generator)]
     x = model.process.endpoints(starts.float(), run.generator)

@@ -118,7 +118,9 @@ class ScoreRegression(LightningModule):
         scaling = self.model.scaling
         x0 = scaling.encode(scaling.dequantise(self.rows[chosen].to(self.device), generator))
         per_time = list(self.target.examples(process, x0.to(self.dtype), generator))
-        order = _draw_evenly(P * process.steps, recipe.reuse * (recipe.batch_size // 2), generator).view(recipe.reuse, -1)
+        order = _draw_evenly(P * process.steps, recipe.reuse * (recipe.batch_size // 2), generator).view(
+            recipe.reuse, -1
+        )
         first = order // P * 2 * P + order % P
         index = torch.cat([first, first + P], 1).to(self.device)
         columns = zip(*((*examples[:3], *examples.extras) for examples in per_time), strict=True)

@@ -9,7 +9,7 @@ from divker_torch.errors import DivkerWarning
 from divker_torch.estimator.randomness import normal_like
 from divker_torch.generative.process import ForwardProcess
 
-_WIDEST_GAP, _WIDEST_RADIUS_RATIO = 0.1, 1.2
+_WIDEST_GAP, _RADIUS_SLACK = 0.1, 1.15
 
 
 def ks_distance(a: Tensor, b: Tensor) -> Tensor:
@@ -21,8 +21,7 @@ def ks_distance(a: Tensor, b: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def check_prior(process: ForwardProcess, x0: Tensor, labels: Tensor | None, generator: torch.Generator) -> float:
-    """The largest gap found between the paths at T and the prior, as a difference of probabilities."""
+def check_prior(process: ForwardProcess, x0: Tensor, labels: Tensor | None, generator: torch.Generator) -> None:
     end = process.endpoints(x0, generator)
     prior = process.sample_prior(x0.new_empty(4096, x0.shape[1]), generator)
     centre = prior.median(0).values
@@ -30,19 +29,20 @@ def check_prior(process: ForwardProcess, x0: Tensor, labels: Tensor | None, gene
     widest = torch.linalg.svd(x0[:512] - x0.mean(0), full_matrices=False).Vh[:1]
     axes = torch.cat([(x0.mean(0) - centre)[None], widest, normal_like(x0[:16], generator)]).T
     gap = float(ks_distance(end @ axes, prior @ axes).max())
-    levels = x0.new_tensor([0.1, 0.5, 0.9])
-    ratios = (end - centre).norm(dim=1).quantile(levels) / (prior - centre).norm(dim=1).quantile(levels)
-    unreached = gap > _WIDEST_GAP or float(ratios.log().abs().max().exp()) > _WIDEST_RADIUS_RATIO
+    # The radius is sharp in many dimensions, and jumps between modes, so both its size and its rank get slack.
+    levels, radii = x0.new_tensor([0.15, 0.5, 0.85]), (prior - centre).norm(dim=1)
+    reached = (end - centre).norm(dim=1).quantile(levels)
+    low, high = radii.quantile(levels - _WIDEST_GAP / 2), radii.quantile(levels + _WIDEST_GAP / 2)
+    unreached = gap > _WIDEST_GAP or bool(((reached < low / _RADIUS_SLACK) | (reached > high * _RADIUS_SLACK)).any())
     if labels is not None:  # every class starts from the same prior
         groups = (end[labels == label] for label in labels.unique())
         unreached |= any(ks_distance(g @ axes, prior @ axes).max() > _WIDEST_GAP + 2 / len(g) ** 0.5 for g in groups)
     if unreached:
         warnings.warn(
             f"The forward paths have not reached the prior by T = {process.T:g}: their distribution functions differ "
-            f"by up to {gap:.2f}, and their median radius is {float(ratios[1]):.2f} of the prior's. Samples will be "
+            f"by up to {gap:.2f}, and their median radius is {float(reached[1] / radii.median()):.2f} of the prior's. Samples will be "
             "biased. Raise process.T (and process.steps with it), or choose a process that forgets the data and "
             "their classes faster.",
             DivkerWarning,
             stacklevel=2,
         )
-    return gap

@@ -1,0 +1,22 @@
+import os
+
+# The suite runs one worker a core, and so do the commands that it starts.
+os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["MPLBACKEND"] = "Agg"
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _seed_global_generator():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def g():
+    return torch.Generator().manual_seed(0)

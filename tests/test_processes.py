@@ -1,0 +1,157 @@
+import warnings
+
+import pytest
+import torch
+from scipy import stats
+from truth import assert_mean, coupled, gen, general, normal
+
+import divker_torch as dk
+from divker_torch.generative.frame import Frame
+from divker_torch.generative.scaling import Scaling
+from divker_torch.training import targets
+from divker_torch.training.prior_check import check_prior
+
+D = torch.distributions
+TWO_MODES = torch.cat([0.3 * normal(3000, 2) + 1, 0.3 * normal(1000, 2, seed=2) - 1])
+STATIONARY = {
+    "vp": dk.processes.VP,
+    "student_t": lambda: dk.processes.StudentT(5.0),
+    "student_t_diagonal": lambda: dk.processes.StudentT(joint=False),
+    "mixture": lambda: dk.processes.Mixture(2),
+    "geometric": dk.processes.Geometric,
+    "sinh": dk.processes.Sinh,
+    "langevin, coupled": lambda: dk.processes.Langevin(D.StudentT(6.0), coupled, "diagonal"),
+    "langevin, general": lambda: dk.processes.Langevin(D.Normal(torch.ones(2), 0.7), general, "general"),
+}
+
+
+def fitted(name):
+    process = STATIONARY[name]()
+    process.fit(TWO_MODES, gen())
+    return process
+
+
+@pytest.mark.parametrize("name", STATIONARY)
+def test_the_prior_is_the_equilibrium(name):
+    """The probability current, F − ½ ∇·D − ½ D ∇log π, vanishes."""
+    process, t = fitted(name), torch.tensor(0.5)
+    x = process.sample_prior(torch.empty(5, 2), gen())
+    prior_score = torch.func.grad(lambda x: process.prior_log_prob(x).sum())(x)
+
+    def diffusion_matrix(row):
+        value = process.diffusion(t, row[None]).squeeze(0)
+        return value @ value.T if value.ndim == 2 else torch.diag(value**2 * torch.ones(2))
+
+    for row, drift, s in zip(x, process.drift(t, x), prior_score, strict=True):
+        div_D = torch.autograd.functional.jacobian(diffusion_matrix, row).diagonal(dim1=1, dim2=2).sum(1)
+        torch.testing.assert_close(drift, (diffusion_matrix(row) @ s + div_D) / 2, atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(process.reference_score(t, x), prior_score, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", STATIONARY)
+def test_prior_draws_follow_the_prior_density(name):
+    """Importance weights towards a narrow normal have mean 1 only if the density is the draws' and is normalised."""
+    process = fitted(name)
+    x = process.sample_prior(torch.empty(100_000, 2), gen())
+    narrow = D.Normal(x.median(0).values, 0.4 * (x - x.median(0).values).abs().median())
+    assert_mean((narrow.log_prob(x).sum(1) - process.prior_log_prob(x)).exp(), 1.0)
+
+
+def test_langevin_towards_an_unnormalised_density():
+    process = dk.processes.Langevin(lambda x: -(x**4).sum(1) / 4, steps=400, power=1, T=2.0, burn_in=2)
+    assert_mean(process.sample_prior(torch.empty(4000, 1), gen()) ** 4, 1.0)
+    with pytest.raises(dk.DivkerError, match="normalising constant"):
+        process.prior_log_prob(normal(3, 1))
+
+
+@pytest.mark.parametrize("process", [dk.processes.VP(steps=600), dk.processes.VE(steps=600)], ids=["vp", "ve"])
+def test_linear_processes_have_their_transitions(process):
+    shrink, std = process.transition(torch.tensor(process.T))
+    standardised = (process.endpoints(torch.full((5000, 1), 20.0), gen()) - 20 * shrink) / std
+    assert_mean(torch.cat([standardised, standardised**2 - 1], 1))
+
+
+@pytest.mark.parametrize("df", [3, 5, 10])
+def test_degrees_of_freedom_are_estimated_despite_correlation(df):
+    x = torch.tensor(stats.multivariate_t(shape=[[1, 0.9], [0.9, 1]], df=df, seed=0).rvs(20_000)).float()
+    process = dk.processes.StudentT()
+    process.fit(x / x.std(0), gen())
+    assert float(process.df) == pytest.approx(df, rel=0.15)
+
+
+def test_the_mixture_finds_the_weights():
+    assert sorted(fitted("mixture").weights.tolist()) == pytest.approx([0.25, 0.75], abs=0.005)
+
+
+def test_warns_only_when_the_prior_is_not_reached():
+    with warnings.catch_warnings(action="error"):
+        check_prior(dk.processes.VP(), TWO_MODES, None, gen())
+    with pytest.warns(dk.DivkerWarning, match="Raise process.T"):
+        check_prior(dk.processes.VP(T=0.3), TWO_MODES, None, gen())
+    with pytest.warns(dk.DivkerWarning, match="classes"):
+        check_prior(fitted("mixture"), TWO_MODES, (TWO_MODES[:, 0] > 0).long(), gen())
+
+
+@pytest.mark.parametrize(
+    ("target", "process"),
+    [
+        (targets.DivergenceKernel("auto"), dk.processes.Sinh),
+        (targets.Denoising(), dk.processes.Sinh),
+        (targets.Denoising(antithetic=True), dk.processes.Sinh),
+        (targets.Sliced(), dk.processes.Sinh),
+        (targets.ClosedForm(), dk.processes.VP),
+    ],
+    ids=["divergence_kernel", "denoising", "antithetic_denoising", "sliced", "closed_form"],
+)
+def test_every_targets_loss_is_least_at_the_score(target, process):
+    """At the exact score the loss has no slope along a perturbation, on each of 40 batches' average."""
+    process, P = process(T=0.2, steps=50, power=1), 8000
+    curved = isinstance(process, dk.processes.Sinh)
+    x0 = (0.5 * normal(P, 1)).sinh() if curved else 0.5 * normal(P, 1)
+    target.prepare(process, x0, gen())
+    *_, batch = target.examples(process, x0, gen(1))
+    t, (mean, spread) = torch.tensor(0.2), process.location(torch.tensor(0.2))
+    variance, epsilon = 1 - 0.75 * torch.exp(-2 * t), torch.zeros((), requires_grad=True)
+
+    def network(scaled):
+        x = mean + spread * scaled
+        score = -x.asinh() / (variance * (1 + x * x).sqrt()) - x / (1 + x * x) if curved else -x / variance
+        return Frame(process, process.flat(x), t, x).output(score) + epsilon * x.tanh()
+
+    slopes = []
+    for rows in torch.arange(P).chunk(40):
+        rows = torch.cat([rows, rows + P])
+        part = targets.Examples(*(values[rows] for values in batch[:3]), tuple(extra[rows] for extra in batch.extras))
+        slopes.append(torch.autograd.grad(target.loss(network, part), epsilon)[0])
+    assert_mean(torch.stack(slopes))
+
+
+@pytest.mark.parametrize(
+    ("mode", "log_spread"), [("none", None), ("standard", None), ("table", None), ("image", None), ("table", 0.2)]
+)
+def test_scaling_is_undone_exactly_and_knows_its_slope(mode, log_spread):
+    z = normal(2000, 3, dtype=torch.float64)
+    x = torch.stack([1e9 + z[:, 0], 1e-8 * (2 * z[:, 1]).exp(), 50 + z[:, 2]], 1)
+    if mode == "image":
+        x = z.exp()
+    scaling = Scaling()
+    scaling.fit(x, mode, log_spread)
+    assert ((scaling.decode(scaling.encode(x)) - x).abs() < 1e-4 * x.std(0)).all()
+    jacobian = torch.autograd.functional.jacobian(lambda row: scaling.encode(row[None])[0], x[0])
+    torch.testing.assert_close(scaling.log_slope(x[:1])[0], jacobian.logdet())
+
+
+def test_a_tables_skew_is_removed_and_its_integers_signs_and_constants_are_kept():
+    z = normal(3000, 3, dtype=torch.float64)
+    x = torch.stack(
+        [z[:, 0].exp(), (3 * z[:, 1]).round(), torch.full((3000,), 0.1, dtype=z.dtype), (z[:, 2] > 0).double()], 1
+    )
+    scaling = Scaling()
+    scaling.fit(x, "table")
+    assert stats.kstest(scaling.encode(x)[:, 0], "norm").statistic < 0.03
+    torch.testing.assert_close(scaling.decode(scaling.encode(scaling.dequantise(x, gen()))), x)
+    drawn = scaling.decode(5 * normal(1000, 3))
+    assert (drawn[:, 0] > 0).all()
+    assert (drawn[:, 1] == drawn[:, 1].round()).all()
+    assert drawn[:, 2].unique().tolist() == [0.1]
+    assert drawn[:, 3].unique().tolist() == [0, 1]

@@ -1,0 +1,80 @@
+"""Samplers, likelihood and imputation, given exact scores under multiplicative noise."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from truth import SYSTEMS, assert_mean, gen, normal
+
+import divker_torch as dk
+from divker_torch.generative.imputation import impute
+from divker_torch.generative.likelihood import log_density
+from divker_torch.generative.samplers import Reversal
+
+SAMPLERS = [dk.samplers.ReverseSDE(400), dk.samplers.PredictorCorrector(300), dk.samplers.ProbabilityFlow(48)]
+PROCESS = dk.processes.Sinh(T=2.5)
+WEIGHTS, MEANS, STD = torch.tensor([0.7, 0.3]), torch.tensor([[-1.0, 0.5], [1.0, -0.5]]), 0.4
+
+
+def latent_law(t):
+    """x = sinh y, where y starts as a mixture and relaxes linearly."""
+    shrink = torch.exp(-torch.as_tensor(t))
+    normals = torch.distributions.Normal(shrink * MEANS, (1 - shrink**2 * (1 - STD**2)).sqrt(), validate_args=False)
+    modes = torch.distributions.Categorical(WEIGHTS)
+    return torch.distributions.MixtureSameFamily(
+        modes, torch.distributions.Independent(normals, 1), validate_args=False
+    )
+
+
+def log_h(t, x):
+    return latent_law(t).log_prob(x.asinh()) - 0.5 * (1 + x * x).log().sum(1)
+
+
+def score(t, x):
+    return torch.func.grad(lambda x: log_h(t, x).sum())(x)
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS, ids=lambda sampler: type(sampler).__name__)
+def test_samplers_recover_a_known_distribution(sampler):
+    start = latent_law(PROCESS.T).sample((5000,)).sinh()
+    y = sampler(PROCESS.sde(), score, start, PROCESS.times(sampler.steps + 1), gen()).asinh()
+    assert_mean(y, WEIGHTS @ MEANS)
+    assert_mean(y * y, WEIGHTS @ MEANS**2 + STD**2)
+    assert_mean((y[:, 0] > 0).float(), 0.3 + 0.4 * stats.norm.sf(1 / STD))
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_div_D_for_every_noise_structure(name):
+    sde, t, x = SYSTEMS[name], torch.tensor(0.2), normal(4, 3)
+
+    def D(row):
+        value = sde.diffusion(t, row[None])[0]
+        return value @ value.T if value.ndim == 2 else torch.diag(value**2 * torch.ones(3))
+
+    expected = torch.stack([torch.autograd.functional.jacobian(D, row).diagonal(dim1=1, dim2=2).sum(1) for row in x])
+    torch.testing.assert_close(Reversal.of(sde, lambda t, x: 0 * x, t, x).pull(t, x), expected)
+
+
+def test_log_density_with_exact_and_probed_traces():
+    x, times = latent_law(0.0).sample((400,)).sinh(), PROCESS.times(65)
+    reversal = Reversal.of(PROCESS.sde(), score, times[0], x)
+    exact, probed = (log_density(reversal, lambda x: log_h(PROCESS.T, x), x, times, e, gen()) for e in (True, False))
+    torch.testing.assert_close(exact, log_h(0.0, x), atol=0.01, rtol=0)
+    assert (probed - exact).std() > 0.01
+    assert_mean(probed - exact)
+
+
+def test_imputation_draws_from_the_conditional():
+    rows, particles, known, times = 500, 16, 0.15, PROCESS.times(129)
+    observed = torch.tensor([[np.nan, np.sinh(known)]], dtype=torch.float32).expand(rows, 2)
+    start = latent_law(PROCESS.T).sample((rows * particles,)).sinh()
+    y = impute(Reversal.of(PROCESS.sde(), score, times[0], start), PROCESS.level, start, observed, times, gen()).asinh()
+    posterior = (WEIGHTS.log() - (known - MEANS[:, 1]) ** 2 / (2 * STD**2)).softmax(0)
+    assert (y[:, 1] - known).abs().max() < 0.05
+    assert_mean(y[:, 0], posterior @ MEANS[:, 0])
+    assert_mean(y[:, 0] ** 2, 1 + STD**2)
+
+
+def test_a_sampler_that_blows_up_says_when():
+    with pytest.raises(dk.SimulationError, match=r"At t = .*number of steps"):
+        SAMPLERS[0](PROCESS.sde(), lambda t, x: 100 * x**3, normal(4, 2), PROCESS.times(20), gen())
