@@ -9,6 +9,11 @@ from torch import nn
 class FittedModule(nn.Module):
     """Its buffers take the shapes and dtypes that `load_state_dict` brings."""
 
+    def expect(self, *names: str) -> None:
+        """Register empty buffers, for a fit or a checkpoint to fill."""
+        for name in names:
+            self.register_buffer(name, torch.zeros(0))
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         for name, buffer in self.named_buffers(recurse=False):
             if prefix + name in state_dict:

@@ -68,15 +68,13 @@ def test_a_missing_extra_names_its_install_command(tmp_path, monkeypatch):
 
 
 def test_a_sweep_marks_what_explodes_and_names_the_best(tmp_path, capsys):
-    train(tmp_path, "-m", *STUDY, "alpha=constant", "alpha.value=0,10,40", "study.dt=0.01,0.5")
+    train(tmp_path, "-m", *STUDY[:2], "study.times=[2.0]", "alpha=constant", "alpha.value=0,10,40", "study.dt=0.01,0.5")
     runs = pd.read_csv(tmp_path / "summary.csv").set_index(["alpha.value", "study.dt"])
     assert runs["status"].tolist() == ["failed", "failed", "ok", "failed", "ok", "failed"]
     assert "ν exploded" in runs["failure"][0, 0.01]
     assert "blew up" in runs["failure"][10, 0.5]
     assert runs["variance"][40, 0.01] > 3 * runs["variance"][10, 0.01]
-    assert "Best setting: study.dt=0.01 alpha.value=10 " in capsys.readouterr().out.replace(
-        "alpha.value=10 study.dt=0.01", "study.dt=0.01 alpha.value=10"
-    )
+    assert "Best setting: alpha.value=10 study.dt=0.01 " in capsys.readouterr().out
     assert (tmp_path / "summary.png").stat().st_size
 
 

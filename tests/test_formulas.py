@@ -10,7 +10,7 @@ from truth import SYSTEMS, assert_mean, exact_step, gen, increments, noise_matri
 import divker_torch as dk
 
 F64 = torch.float64
-T0 = torch.tensor(0.3, dtype=F64)
+T0 = torch.tensor(0.01, dtype=F64)
 
 
 def scalar_alpha(t, x):
@@ -27,7 +27,7 @@ ALPHAS = {"scalar": (scalar_alpha, scalar_alpha), "matrix": (matrix_alpha, dk.al
 def one_step_error(sde, dt, kind="scalar", **options):
     x, nu = normal(6, 3, dtype=F64), normal(6, 3, seed=2, dtype=F64)
     function, alpha = ALPHAS[kind]
-    x1, nu1 = dk.ScoreEstimator(sde, alpha, dt, **options)(x, 0.3 + dt, nu, gen(), t0=0.3)
+    x1, nu1 = dk.ScoreEstimator(sde, alpha, dt, **options)(x, 0.01 + dt, nu, gen(), t0=0.01)
     rows = zip(x, nu, increments(sde, T0, dt, x, x1), strict=True)
     expected = torch.stack([exact_step(sde, T0, dt, *row, lambda y: function(T0, y)) for row in rows])
     return (nu1 - expected).abs().max()

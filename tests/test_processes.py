@@ -109,7 +109,7 @@ def test_every_targets_loss_is_least_at_the_score(target, process):
     curved = isinstance(process, dk.processes.Sinh)
     x0 = (0.5 * normal(P, 1)).sinh() if curved else 0.5 * normal(P, 1)
     target.prepare(process, x0, gen())
-    *_, batch = target.examples(process, x0, gen(1))
+    *_, batch = target.examples(process, x0, gen(2))
     t, (mean, spread) = torch.tensor(0.2), process.location(torch.tensor(0.2))
     variance, epsilon = 1 - 0.75 * torch.exp(-2 * t), torch.zeros((), requires_grad=True)
 
@@ -120,8 +120,7 @@ def test_every_targets_loss_is_least_at_the_score(target, process):
 
     slopes = []
     for rows in torch.arange(P).chunk(40):
-        rows = torch.cat([rows, rows + P])
-        part = targets.Examples(*(values[rows] for values in batch[:3]), tuple(extra[rows] for extra in batch.extras))
+        part = batch.select(torch.cat([rows, rows + P]))
         slopes.append(torch.autograd.grad(target.loss(network, part), epsilon)[0])
     assert_mean(torch.stack(slopes))
 

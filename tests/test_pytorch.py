@@ -245,7 +245,8 @@ def test_an_estimator_can_be_copied():
 
 
 def test_importing_the_package_loads_no_heavy_library():
-    code = "import sys, divker_torch; print([m for m in ('lightning', 'hydra', 'pandas', 'matplotlib', 'sklearn') if m in sys.modules])"
+    heavy = "{'lightning', 'hydra', 'pandas', 'matplotlib', 'sklearn'}"
+    code = f"import sys, divker_torch; print(sorted({heavy} & set(sys.modules)))"
     assert (
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.strip() == "[]"
     )

@@ -6,7 +6,7 @@ import pytest
 import torch
 from running import QUICK, ROOT, TINY, last, train
 from scipy import stats
-from truth import gen
+from truth import assert_mean, gen, normal
 
 import divker_torch as dk
 from divker_torch.commands import sample
@@ -75,12 +75,15 @@ class TestTrainedTable:
 
     def test_log_prob_and_score_are_in_the_datas_units(self, trained):
         model = dk.load(trained[0])
-        x = model.sample(200, gen(), label="low")
-        assert np.abs(model.log_prob(x, label="low").numpy() - true_log_prob(x)).mean() < 0.2
+        z = normal(2, 1500, dtype=torch.float64)
+        x = torch.stack([MEANS["low"] + 100 * z[0], 1e-5 * (0.8 * z[0] + 0.6 * z[1]).exp(), 7 + 0 * z[0]], 1)
+        log_ratio = model.log_prob(x, label="low") - torch.from_numpy(true_log_prob(x))
+        assert_mean(log_ratio.exp(), 1.0)  # the density is normalised, however well the network is trained
+        assert -log_ratio.mean() < 0.1  # and near the truth
         for k, h in ((0, 1e-3), (1, 1e-12)):
             step = h * torch.eye(3, dtype=x.dtype)[k]
             expected = (true_log_prob(x + step) - true_log_prob(x - step)) / (2 * h)
-            assert np.median(np.abs(model.score(0.03, x, label="low")[:, k].numpy() - expected)) < 0.3 * np.median(
+            assert np.median(np.abs(model.score(0.003, x, label="low")[:, k].numpy() - expected)) < 0.3 * np.median(
                 np.abs(expected)
             )
 

@@ -91,7 +91,7 @@ def prepare(config: dict[str, Any], train: Dataset) -> ScoreRegression:
         "shape": shape,
         "columns": train.columns,
         "classes": train.classes,
-        "data_digest": hashlib.sha256(train.rows.contiguous().numpy()).hexdigest(),
+        "data_digest": hashlib.sha256(train.rows.contiguous().numpy().data).hexdigest(),
         "config": config,
     }
     model = DiffusionModel(scaling, process, network, sampler, shape, train.columns, train.classes)

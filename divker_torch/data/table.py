@@ -195,7 +195,8 @@ def _position(key: Name, names: list[str], what: str) -> int:
 
 
 def _numeric_columns(source: _Source, names: list[str], label_at: int | None, empty: Collection[str]) -> list[int]:
-    chosen, left_out = [], []
+    chosen: list[int] = []
+    left_out = []
     for k, cells in enumerate(source.columns):
         written = source.names[k] if source.names else "-"
         blank = np.isnan(cells).all() if isinstance(cells, np.ndarray) else all(cell.lower() in empty for cell in cells)

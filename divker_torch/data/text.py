@@ -76,16 +76,20 @@ def _split(text: str, delimiter: str, most: int | None = None) -> list[Row]:
     return rows
 
 
-def _merit(text: str, delimiter: str) -> tuple[float, bool]:
-    """The share of cells that are numbers, in rows of the usual width; then whether a header has that width too."""
+def _merit(text: str, delimiter: str) -> float:
+    """How much of the first rows the delimiter turns into numbers, in rows of one width."""
     try:
         rows = [cells for _, cells in _split(text[: 2**20], delimiter, 200) if any(cells)]
     except csv.Error:
-        return 0, False
+        return 0
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
     if width < 2 and delimiter != _ONE_COLUMN:
-        return -1, False
-    numbers = [sum(map(is_number, cells)) * (len(cells) == width) for cells in rows]
-    filled = [sum(cell.lower() not in MISSING for cell in cells) for cells in rows]
-    start = next((n for n, count in enumerate(numbers) if count), 0)
-    return sum(numbers) / max(sum(filled[start:]), 1), any(len(cells) == width for cells in rows[:start])
+        return -1
+    shares = [
+        sum(map(is_number, cells)) / max(sum(cell.lower() not in MISSING for cell in cells), 1) * (len(cells) == width)
+        for cells in rows
+    ]
+    start = next((n for n, share in enumerate(shares) if share), 0)
+    header_fits = any(len(cells) == width for cells in rows[:start])
+    # Tabs and semicolons are seldom there by chance; commas and spaces also occur inside numbers and text.
+    return sum(shares) * (1.4 if header_fits else 1) * (10 if delimiter in "\t;|" else 1)

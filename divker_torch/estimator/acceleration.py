@@ -6,7 +6,6 @@ are cached by the fingerprint of the user's functions, so a changed closure is n
 """
 
 import warnings
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -54,7 +53,7 @@ class Accelerator:
         key = (self.fingerprint, self.column_major, *(a.shape for a in example[: len(example) - batched]))
         routes = _cache[key] = _cache.pop(key, None) or _Routes(fn, example, batched, self.column_major)
         if len(_cache) > _CACHE_SIZE:
-            _cache.popitem(last=False)
+            del _cache[next(iter(_cache))]
         routes.seconds += work.seconds
         fast = routes.compiled if self.compile and self.traceable else None
         if self.compile and fast is None:
@@ -110,7 +109,7 @@ class _Routes:
         return _with_layout(fast, self.batched, column_major)
 
 
-_cache: OrderedDict[Hashable, _Routes] = OrderedDict()
+_cache: dict[Hashable, _Routes] = {}  # the least recently used first
 _warned: set[str] = set()
 
 

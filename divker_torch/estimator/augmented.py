@@ -21,7 +21,7 @@ from torch.func import vmap
 
 from divker_torch.errors import DivkerError, SimulationError, check_choice, check_number
 from divker_torch.estimator.coercion import Alpha, as_schedule, check_sde
-from divker_torch.estimator.failures import all_finite
+from divker_torch.estimator.failures import COVECTOR_BLEW_UP, all_finite, fault_at
 from divker_torch.estimator.formulas import apply_rate, drift_terms
 from divker_torch.systems.calculus import Field, basis, push, random_signs, trace_over_basis
 from divker_torch.systems.inspection import differentiable_kernels, inspect
@@ -155,9 +155,6 @@ class CovectorSDE(nn.Module):
             return value
         assert self._system is not None
         x = y.detach()[:, : y.shape[1] // 2]
-        sigma = self._system.sigma(torch.as_tensor(t).to(y), x).detach()
-        cause = (all_finite(sigma) and self._system.noise.fault(sigma)) or (
-            f"the paths or ν blew up (|x| reached {float(x.abs().max()):.3g}). Lower dt if x is large, and raise α if "
-            "it is not; F, σ and α must be finite"
-        )
+        with torch.no_grad():
+            cause = fault_at(self._system, torch.as_tensor(t).to(y), x) or COVECTOR_BLEW_UP
         raise SimulationError(f"At t = {float(t):.6g}, {cause}.")

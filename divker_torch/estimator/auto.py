@@ -87,7 +87,7 @@ class Auto(FittedSchedule):
             x, nu, row, rate = advance(clock, x, nu, draw, bits)
             rows.append(row)
             rates.append(rate)
-        return _smoothed(torch.stack(rows, 1), pilot.clocks[:, 2]), torch.stack(rates)
+        return _smoothed(torch.stack(rows, 1).nan_to_num(0, 0, 0), pilot.clocks[:, 2]), torch.stack(rates)
 
 
 def _rate(row: Tensor, features: Sequence[Tensor]) -> Tensor:

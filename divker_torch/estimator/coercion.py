@@ -34,7 +34,8 @@ def as_schedule(alpha: Alpha) -> Schedule:
 def check_sde(sde: Any) -> SDE:
     if not isinstance(sde, SDE):
         raise DivkerError(
-            f"An SDE is expected, but a {type(sde).__name__} came. Use SDE(drift, diffusion) or SDE.from_torchsde(model)."
+            f"An SDE is expected, but a {type(sde).__name__} came. "
+            "Use SDE(drift, diffusion) or SDE.from_torchsde(model)."
         )
     return sde
 
@@ -76,7 +77,7 @@ def as_initial_score(score0: InitialScore, x0: Tensor) -> Tensor | None:
 
 def _refuse_edges(distribution: Distribution, x0: Tensor) -> None:
     """A density that jumps to zero has a delta in its score, which no sample of ν can carry."""
-    support = distribution.support
+    support: Any = distribution.support
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     typical = distribution.log_prob(x0).median()

@@ -41,7 +41,7 @@ def stein_residuals(x: Tensor, nu: Tensor) -> Estimate:
     scale = u.std(0)
     u, w = u / scale, (nu * spread) @ directions * scale
     tanh, bell = u.tanh(), (-u * u).exp()
-    pairs = [
+    pairs: list[tuple[Tensor | int, Tensor | int]] = [
         (1, 0),
         (u, 1),
         (tanh, 1 - tanh**2),

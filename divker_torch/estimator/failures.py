@@ -8,8 +8,13 @@ from divker_torch.estimator.formulas import exact
 from divker_torch.estimator.randomness import increment
 from divker_torch.estimator.step import Step
 from divker_torch.systems.calculus import jacobian
+from divker_torch.systems.sde import FlatSDE
 
 _HUGE = 1e6  # a state this large has blown up, whichever quantity overflows first
+COVECTOR_BLEW_UP = (
+    "the covector ν blew up while the paths stayed finite. Raise α above the rate at which the drift contracts, "
+    "or use alpha='auto'; also check that F, σ and α have finite derivatives there"
+)
 
 
 def all_finite(*tensors: Tensor) -> bool:
@@ -19,35 +24,36 @@ def all_finite(*tensors: Tensor) -> bool:
 
 def explain(step: Step, clock: Tensor, row: Tensor, x: Tensor, draw: Tensor) -> SimulationError:
     """The error for a step that started from the finite states `x` and failed."""
-    with torch.no_grad():
-        return SimulationError(f"At t = {float(clock[0]):.6g}, {_cause(step, clock, row, x, draw)}.")
-
-
-def _cause(step: Step, clock: Tensor, row: Tensor, x: Tensor, draw: Tensor) -> str:
     system, (t, t_next, dt, _) = step.system, clock
-    size, sigma, dB = float(x.abs().max()), system.sigma(t, x), increment(draw, dt)
-    x_next = system.euler(t, dt, x, dB)
-    if all_finite(sigma) and (fault := system.noise.fault(sigma)) and size < _HUGE:
-        return fault
-    for name, value in (("drift", system.F(t, x)), ("diffusion", sigma)):
-        if not all_finite(value) and size < _HUGE:
+    with torch.no_grad():
+        dB = increment(draw, dt)
+        x_next = system.euler(t, dt, x, dB)
+        for time, states in ((t, x), (t_next, x_next)):  # α looks at the coefficients at the step's end
+            if cause := fault_at(system, time, states):
+                return SimulationError(f"At t = {float(time):.6g}, {cause} (dt is {float(dt):.3g}).")
+        if step.carry is exact and (jacobian(lambda y: system.euler(t, dt, y, dB), x).slogdet()[0] <= 0).any():
+            cause = (
+                "a step is not invertible: det(I + A) ≤ 0, so it folds space over and the divergence formula fails. "
+                f"Lower dt (now {float(dt):.3g})"
+            )
+        elif not all_finite(step.schedule(row, system, t_next, x_next)):
+            cause = "α is NaN or infinite. Make the schedule finite wherever the paths go"
+    return SimulationError(f"At t = {float(t):.6g}, {cause or COVECTOR_BLEW_UP}.")
+
+
+def fault_at(system: FlatSDE, t: Tensor, x: Tensor) -> str | None:
+    """What is wrong with these states or the coefficients there, if anything."""
+    size = float(x.abs().nan_to_num(torch.inf, torch.inf).max())
+    if size >= _HUGE:
+        return (
+            f"the paths blew up (|x| reached {size:.3g}). Lower dt, as Euler steps are unstable where the drift is "
+            "steep; if that does not help, check that the drift holds the paths in"
+        )
+    sigma = system.sigma(t, x)
+    for name, value in (("diffusion", sigma), ("drift", system.F(t, x))):
+        if not all_finite(value):
             return (
                 f"the {name} returned NaN or infinity (x ranges from {float(x.min()):.3g} to {float(x.max()):.3g}). "
-                f"Define it wherever the paths go, or lower dt (now {float(dt):.3g}) if a step left its domain"
+                "Define it wherever the paths go, or lower dt if a step left its domain"
             )
-    if size >= _HUGE or not all_finite(x_next):
-        return (
-            f"the paths blew up (|x| reached {size:.3g}). Lower dt (now {float(dt):.3g}): Euler steps are unstable "
-            "where the drift is steep. If that does not help, check that the drift holds the paths in"
-        )
-    if step.carry is exact and (jacobian(lambda y: system.euler(t, dt, y, dB), x).slogdet()[0] <= 0).any():
-        return (
-            "a step is not invertible: det(I + A) ≤ 0, so it folds space over and the divergence formula fails. "
-            f"Lower dt (now {float(dt):.3g})"
-        )
-    if not all_finite(step.schedule(row, system, t_next, x_next)):
-        return "α is NaN or infinite. Make the schedule finite wherever the paths go"
-    return (
-        "the covector ν blew up while the paths stayed finite. Raise α above the rate at which the drift contracts, "
-        "or use alpha='auto'; also check that F and σ have two finite derivatives there"
-    )
+    return system.noise.fault(sigma)

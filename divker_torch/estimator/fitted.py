@@ -41,10 +41,8 @@ class FittedSchedule(Schedule, FittedModule, ABC):
     def __init__(self, paths: int | None = None) -> None:
         super().__init__()
         self.paths = None if paths is None else check_count("paths", paths, least=16, most=10**7)
-        self.times = nn.Buffer(torch.zeros(0, dtype=torch.float64))
-        self.table = nn.Buffer(torch.zeros(0))
-        self.mean_rate = nn.Buffer(torch.zeros(0))
-        self.frozen = nn.Buffer(torch.tensor(False))
+        self.expect("times", "table", "mean_rate")
+        self.frozen: Tensor = nn.Buffer(torch.tensor(False))
 
     def pilot_paths(self, M: int) -> int:
         return self.paths or max(256, 4096 // M)

@@ -86,7 +86,7 @@ class Plan:
             lambda row, t, x: step.schedule(row, step.system, t, x), sample, row, self.times[1].to(sample)
         )
         return Accelerator(
-            fingerprint=(self.inspection.fingerprint, step.carry, type(step.schedule), rate.shape, *alpha.fingerprint),
+            fingerprint=(self.inspection.fingerprint, step.carry, rate.shape, *alpha.fingerprint),
             traceable=self.inspection.traceable and not alpha.reads_values and not self.plain,
             compile=not self.plain and (work.repays_compiling if self.compile == "auto" else bool(self.compile)),
             column_major=self.inspection.pointwise,

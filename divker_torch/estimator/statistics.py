@@ -17,7 +17,7 @@ class Estimate(NamedTuple):
 class BinScores(NamedTuple):
     value: Tensor  # (points, *event)
     error: Tensor
-    count: Tensor  # (points,)
+    paths: Tensor  # (points,): how many fell in each bin
 
 
 def mean_and_error(samples: Tensor) -> Estimate:

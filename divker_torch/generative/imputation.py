@@ -42,14 +42,14 @@ def impute(
     x, carried = start, start.new_zeros(len(start))
     first_of_row = particles * torch.arange(B, device=x.device)[:, None]
     for t, _, dt in steps_down(times, x):
-        twist, pull, score = vjp(partial(log_twist, t), x, has_aux=True)
+        twist, pull, *aux = vjp(partial(log_twist, t), x, has_aux=True)
         (slope,) = pull(torch.ones_like(twist))
         weights = check_finite(carried + twist, t).view(B, particles).softmax(1)
         uneven = weights.square().sum(1, keepdim=True) > 2 / particles
         own = torch.arange(particles, device=x.device)
         parent = (first_of_row + torch.where(uneven, _resample(weights, particles, generator), own)).flatten()
         carried = torch.where(uneven.repeat_interleave(particles), -twist[parent], carried)
-        x, score, slope = x[parent], score[parent], slope[parent]
+        x, score, slope = x[parent], aux[0][parent], slope[parent]
         shift = (noise.apply_transposed(system.sigma(t, x), slope) * dt.sqrt()).clamp(-_LONGEST_SHIFT, _LONGEST_SHIFT)
         draw = normal_like(x, generator)
         carried = carried - (shift * (draw + shift / 2)).sum(1)  # Girsanov

@@ -1,7 +1,7 @@
 """Langevin dynamics towards a Gaussian mixture fitted to the data."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from divker_torch.errors import check_count
 from divker_torch.estimator.randomness import normal_like
@@ -23,7 +23,7 @@ class Mixture(ForwardProcess):
     def __init__(self, components: int = 8, T: float = 4.0, steps: int = 128, power: float = 2.5) -> None:
         super().__init__(T, steps, power)
         self.components = check_count("process.components", components, most=4096)
-        self.weights, self.means, self.std = (nn.Buffer(torch.zeros(0)) for _ in range(3))
+        self.expect("weights", "means", "std")
 
     def fit(self, x: Tensor, generator: torch.Generator) -> None:
         x = x[:50_000]

@@ -8,6 +8,7 @@ and `label`, `(B,)`, counts from 0, with the value `classes` for "no label". A c
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
@@ -95,7 +96,7 @@ class UNet(nn.Module):
         if len(shape) != 3:
             raise DivkerError(f"A U-Net needs images (C, H, W), but a state has shape {tuple(shape)}. Use network=mlp.")
         widths = [check_count("network.channels", width, most=4096) for width in channels]
-        pairs = list(zip(widths[:-1], widths[1:], strict=True))
+        pairs = list(pairwise(widths))
         self.conditioning = _Conditioning(64, classes)
         self.first = nn.Conv2d(shape[0], widths[0], 3, padding=1)
         self.down = nn.ModuleList(_ConvBlock(fine, fine, 64) for fine, _ in pairs)

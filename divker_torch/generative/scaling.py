@@ -21,11 +21,20 @@ _ATOM = 0.02  # the share of rows at a column's extreme that makes it a hard bou
 class Scaling(FittedModule):
     """Works in float64 on flat rows. Constant columns of a table are set aside, and put back by `decode`."""
 
+    template: Tensor  # a data row, which gives the constant columns and the dtype
+    active: Tensor  # the columns that vary; all that follows is for them alone
+    log_spread: Tensor
+    pivot: Tensor
+    width: Tensor  # of the asinh, or 0 for none
+    centre: Tensor
+    spread: Tensor
+    low: Tensor
+    high: Tensor
+    integer: Tensor
+
     def __init__(self) -> None:
         super().__init__()
-        self.template, self.active, self.log_spread = (nn.Buffer(torch.zeros(0)) for _ in range(3))
-        self.pivot, self.width, self.centre, self.spread = (nn.Buffer(torch.zeros(0)) for _ in range(4))
-        self.low, self.high, self.integer = (nn.Buffer(torch.zeros(0)) for _ in range(3))
+        self.expect(*Scaling.__annotations__)
 
     def fit(self, x: Tensor, mode: str, log_spread: float | None = None) -> None:
         """Modes: `none`; `standard`, by column; `image`, one spread for all and the range kept; `table`,

@@ -3,7 +3,7 @@
 from functools import partial
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal
 
 from divker_torch.errors import DivkerError, check_count
@@ -96,7 +96,7 @@ class Custom(_AroundSDE):
     ) -> None:
         super().__init__(sde, T, steps, power)
         self.prior = prior
-        self.means, self.spreads, self.levels, self.prior_root = (nn.Buffer(torch.zeros(0)) for _ in range(4))
+        self.expect("means", "spreads", "ranges", "levels", "prior_root")
 
     @torch.no_grad()
     def fit(self, x: Tensor, generator: torch.Generator) -> None:
@@ -108,8 +108,8 @@ class Custom(_AroundSDE):
             level = (
                 (twin - other).square().mean() / (2 * system.noise.variance(system.sigma(t, before)).mean())
             ).sqrt()
-            rows.append((x.mean(0), x.std(0), level))
-        self.means, self.spreads, self.levels = map(torch.stack, zip(*rows, strict=True))
+            rows.append((x.mean(0), x.std(0), torch.stack(x.aminmax(dim=0)), level))
+        self.means, self.spreads, self.ranges, self.levels = map(torch.stack, zip(*rows, strict=True))
         covariance = x.double().T.cov().reshape(x.shape[1], -1)
         self.prior_root = torch.linalg.cholesky(covariance + 1e-6 * covariance.diag().diag()).to(x)
 
@@ -129,8 +129,12 @@ class Custom(_AroundSDE):
         return self._at(self.means, t), self._at(self.spreads, t)
 
     def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
-        mean, spread = self.location(t)
-        return (mean - x) / spread**2
+        (mean, spread), (low, high), system = self.location(t), self._at(self.ranges, t), self._given(x)
+        # Beyond where the paths go the network knows nothing, and a steep drift, reversed, would throw samples
+        # out. There the score of local equilibrium, 2F/σ², takes over.
+        F, below, above = system.F(t, x), (4 * (low - x) / spread).clamp(0, 1), (4 * (x - high) / spread).clamp(0, 1)
+        inward = below * F.clamp(min=0) + above * F.clamp(max=0)
+        return (mean - x) / spread**2 + 2 * inward / system.noise.variance(system.sigma(t, x))
 
     def _prior(self) -> Distribution:
         return self.prior or MultivariateNormal(self.means[-1], scale_tril=self.prior_root)

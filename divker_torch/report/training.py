@@ -24,7 +24,7 @@ def draw_report(
     path: Path, data: Tensor, samples: Tensor, columns: Sequence[str], curves: Curves, titles: tuple[str, str]
 ) -> None:
     figure = new_figure(12, 7.4)
-    top, bottom = figure.subfigures(2, 1, height_ratios=(3, 2))
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(3, 2)).flat
     if data.ndim == 4:
         for ax, images, title in zip(top.subplots(1, 2), (data, samples), titles, strict=True):
             _image_grid(ax, images, float(data.min()), float(data.max()))
@@ -68,7 +68,7 @@ def _table_panels(
     low, high = np.quantile(data, [0.002, 0.998], axis=0)
     margin = np.where(high > low, 0.1 * (high - low), 1.0)
     low, high = low - margin, high + margin
-    pair, histograms = figure.subfigures(1, 2, width_ratios=(2, 1) if len(varying) == 2 else (1, 1))
+    pair, histograms = figure.subfigures(1, 2, squeeze=False, width_ratios=(2 if len(varying) < 4 else 1, 1)).flat
     n = min(len(data), len(samples), 4000)
     for ax, rows, name, colour in zip(
         pair.subplots(1, 2, sharey=True), (data, samples), titles, (DATA, MODEL), strict=True

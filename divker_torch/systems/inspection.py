@@ -13,7 +13,7 @@ from torch.overrides import BaseTorchFunctionMode
 
 from divker_torch.errors import DivkerError, KinkWarning
 from divker_torch.systems.calculus import Field, linearise, second_sweep
-from divker_torch.systems.recording import Recorder
+from divker_torch.systems.recording import SWITCH, Recorder
 from divker_torch.systems.sde import SDE, FlatSDE
 
 _JUMPS = {"sign", "sgn", "floor", "ceil", "round", "trunc", "frac", "remainder", "fmod", "heaviside", "floor_divide"}
@@ -65,18 +65,19 @@ def inspect(sde: SDE, t: Tensor, x: Tensor, *, derivatives: int) -> Inspection:
         _check_derivatives("diffusion", partial(system.sigma, t), generic, nudge, derivatives)
         system.noise.calibrate(partial(system.sigma, t), generic)
     with _explained("drift", x, sample):
-        _, drift = record(system.F, sample, t)
+        F, drift = record(system.F, sample, t)
         _check_derivatives("drift", partial(system.F, t), generic, nudge, derivatives)
     if sigma.isfinite().all() and (fault := system.noise.fault(sigma)):
         raise DivkerError(f"At t = {float(t):.6g}, {fault}.")
-    _warn_of_kinks("drift", drift, derivatives)
-    _warn_of_kinks("diffusion", diffusion, derivatives)
+    operations = {"drift": drift.operations_between_x_and(F), "diffusion": diffusion.operations_between_x_and(sigma)}
+    for name, applied in operations.items():
+        _warn_of_kinks(name, applied, derivatives)
     return Inspection(
         system,
         sample,
         fingerprint=(sde.noise, system.event, x.dtype, x.device, *drift.fingerprint, *diffusion.fingerprint),
         traceable=not (drift.reads_values or diffusion.reads_values),
-        pointwise=sigma.ndim == 2 and not _DENSE & (drift.on_x | diffusion.on_x),
+        pointwise=sigma.ndim == 2 and not _DENSE & (operations["drift"] | operations["diffusion"]),
     )
 
 
@@ -129,11 +130,11 @@ def _hides_its_slope(fn: Field, x: Tensor, nudge: Tensor, value: Tensor, pull: F
     return bool(2 * (settled & differs).sum() > len(x))
 
 
-def _warn_of_kinks(name: str, recorder: Recorder, derivatives: int) -> None:
+def _warn_of_kinks(name: str, applied: frozenset[str], derivatives: int) -> None:
     if derivatives > 1:
-        found = (recorder.on_x & _KINKS) | {f"a comparison, through {op}" for op in recorder.switches}
+        found = {operation for operation in applied if operation in _KINKS or operation.startswith(SWITCH)}
     else:
-        found = recorder.on_x & _JUMPS if derivatives else set()
+        found = _JUMPS & applied if derivatives else set()
     if found:
         warnings.warn(
             f"The {name} applies {', '.join(sorted(found))} to x. Autodiff misses what happens at a kink or jump, so "

@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_leaves
 
 from divker_torch.errors import DivkerError
 
+SWITCH = "a comparison, through "  # marks an operation that turns a test on x back into numbers
 _SHAPE_ONLY = ("_like", "new_zeros", "new_ones", "new_full", "new_empty")
 
 
@@ -24,16 +25,17 @@ class Recorder(TorchDispatchMode):
     def __init__(self, x: Tensor, *others: Tensor) -> None:
         super().__init__()
         self.fingerprint: list[Hashable] = []
-        self.on_x: set[str] = set()  # operations applied to something that depends on x
-        self.switches: set[str] = set()  # those of them that turn a test on x back into numbers
         self.reads_values = False  # Python looked at a tensor's value, so a trace would miss branches
         self._seen: dict[int, tuple[int, Tensor]] = {}  # holding the tensors keeps their ids unique
-        self._touched = {_storage(x)}
+        self._influence: dict[int, frozenset[str]] = {_storage(x): frozenset()}
         for tensor in (x, *others):
             self._register(tensor)
 
     def depends_on_x(self, value: Any) -> bool:
-        return isinstance(value, Tensor) and _storage(value) in self._touched
+        return isinstance(value, Tensor) and _storage(value) in self._influence
+
+    def operations_between_x_and(self, value: Tensor) -> frozenset[str]:
+        return self._influence.get(_storage(value), frozenset())
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = func.overloadpacket.__name__.strip("_")
@@ -46,10 +48,12 @@ class Recorder(TorchDispatchMode):
         self.reads_values |= name in ("local_scalar_dense", "is_nonzero", "equal", "nonzero")
         sources = [leaf for leaf in inputs if self.depends_on_x(leaf)]
         if sources and not name.endswith(_SHAPE_ONLY):
-            self._touched.update(map(_storage, outputs))
-            self.on_x.add(_refined(name, args, outputs))
-            if any(map(_is_discrete, sources)) and not all(map(_is_discrete, outputs)):
-                self.switches.add(name)
+            switches = any(map(_is_discrete, sources)) and not all(map(_is_discrete, outputs))
+            passed = frozenset([SWITCH + name if switches else _refined(name, args, outputs)])
+            for tensor in outputs:  # by storage, so that filling a view marks the whole tensor
+                self._influence[_storage(tensor)] = passed.union(
+                    *map(self.operations_between_x_and, [tensor, *sources])
+                )
         for tensor in outputs:
             self._register(tensor)
         return result

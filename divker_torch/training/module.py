@@ -83,8 +83,9 @@ class ScoreRegression(LightningModule):
         self._pool: tuple[int, Examples, Tensor | None] | None = None
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        fused = "mixed" not in self.trainer.precision  # Lightning cannot clip a fused optimiser's scaled gradients
         return torch.optim.AdamW(
-            self.network.parameters(), self.recipe.lr, (0.9, 0.99), weight_decay=self.recipe.weight_decay, fused=True
+            self.network.parameters(), self.recipe.lr, (0.9, 0.99), weight_decay=self.recipe.weight_decay, fused=fused
         )
 
     def on_train_start(self) -> None:
@@ -100,7 +101,7 @@ class ScoreRegression(LightningModule):
                 self._pool = (block, *self.simulate(seeded(self.seed, _POOL, self.global_rank, block)))
             self.simulation_seconds += time.perf_counter() - started
         _, pool, labels = self._pool
-        batch = Examples(*(values[number] for values in pool[:3]), tuple(extra[number] for extra in pool.extras))
+        batch = pool.select(number)
         label = None if labels is None else labels[number]
         seed_global_generator(self.device, derive_seed(self.seed, _STEP, self.global_rank, step))  # for dropout
         for group in self.trainer.optimizers[0].param_groups:
@@ -123,13 +124,12 @@ class ScoreRegression(LightningModule):
         )
         first = order // P * 2 * P + order % P
         index = torch.cat([first, first + P], 1).to(self.device)
-        columns = zip(*((*examples[:3], *examples.extras) for examples in per_time), strict=True)
-        progress, inputs, targets, *extras = (torch.cat(column)[index] for column in columns)
+        pool = Examples.join(per_time).select(index)
         labels = None
         if self.labels is not None:
             dropped = torch.rand(order.shape, generator=generator) < recipe.label_dropout
             labels = self.labels[chosen][order % P].masked_fill(dropped, len(self.model.classes)).repeat(1, 2)
-        return Examples(progress, inputs, targets, tuple(extras)), None if labels is None else labels.to(self.device)
+        return pool, None if labels is None else labels.to(self.device)
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         step = self.global_step + 1

@@ -40,9 +40,9 @@ def check_prior(process: ForwardProcess, x0: Tensor, labels: Tensor | None, gene
     if unreached:
         warnings.warn(
             f"The forward paths have not reached the prior by T = {process.T:g}: their distribution functions differ "
-            f"by up to {gap:.2f}, and their median radius is {float(reached[1] / radii.median()):.2f} of the prior's. Samples will be "
-            "biased. Raise process.T (and process.steps with it), or choose a process that forgets the data and "
-            "their classes faster.",
+            f"by up to {gap:.2f}, and their median radius is {float(reached[1] / radii.median()):.2f} of the prior's. "
+            "Samples will be biased. Raise process.T (and process.steps with it), or choose a process that forgets "
+            "the data and their classes faster.",
             DivkerWarning,
             stacklevel=2,
         )

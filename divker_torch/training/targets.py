@@ -34,6 +34,15 @@ class Examples(NamedTuple):
     target: Tensor
     extras: tuple[Tensor, ...] = ()
 
+    @staticmethod
+    def join(parts: list["Examples"]) -> "Examples":
+        progress, inputs, targets, extras = zip(*parts, strict=True)
+        joined = tuple(torch.cat(extra) for extra in zip(*extras, strict=True))
+        return Examples(torch.cat(progress), torch.cat(inputs), torch.cat(targets), joined)
+
+    def select(self, rows: Tensor | int) -> "Examples":
+        return Examples(self.progress[rows], self.input[rows], self.target[rows], tuple(e[rows] for e in self.extras))
+
 
 class Target(nn.Module, ABC):
     def prepare(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> None:
