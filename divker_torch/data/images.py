@@ -58,7 +58,7 @@ def _read_array_file(path: str, size: int | None) -> tuple[Tensor, list[str] | N
 
 
 def _read_folder(folder: Path, size: int | None) -> tuple[Tensor, list[str] | None]:
-    from PIL import Image, ImageOps  # comes with matplotlib
+    from PIL import Image, ImageOps
 
     found = sorted(
         p for p in folder.rglob("*") if p.is_file() and not any(s.startswith(".") for s in p.relative_to(folder).parts)

@@ -1,0 +1,54 @@
+"""The examples and the manual's code run, and the package keeps to its floors."""
+
+import ast
+import re
+import runpy
+
+import pytest
+from running import ROOT
+
+FLOORS = ["systems", "estimator", "generative", "data", "training", "report", "commands"]
+LOWEST_FLOOR = {"torchsde": "estimator", "pandas": "data", "sklearn": "data", "lightning": "training", "hydra": "commands"}
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+
+
+def test_wrapping_a_torchsde_model():
+    found = example("wrap_torchsde")
+    assert found["verdict"].ok
+    assert abs(found["response"].value + 1) < 4 * found["response"].error
+
+
+def test_the_plain_loop_learns_the_modes():
+    found = example("plain_loop")
+    assert found["right_share"] == pytest.approx(0.75, abs=0.05)
+    assert (found["samples"].abs() - 1).std() == pytest.approx(0.2, abs=0.06)
+
+
+def test_a_process_of_ones_own():
+    assert example("own_process")["samples"].mean(0).tolist() == pytest.approx([0.5, 0.25], abs=0.15)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/estimator.md"])
+def test_the_code_on_a_page_runs(page, capsys):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    exec("\n".join(blocks), {})
+    assert "OK: no sign of bias" in capsys.readouterr().out
+
+
+def test_links_lead_somewhere():
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    links = [(page, link) for page in pages for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
+    assert links
+    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("floor", FLOORS)
+def test_imports_point_down(floor):
+    nodes = [node for path in (ROOT / "divker_torch" / floor).glob("*.py") for node in ast.walk(ast.parse(path.read_text()))]
+    modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+    modules += [name.name for node in nodes if isinstance(node, ast.Import) for name in node.names]
+    needed = {LOWEST_FLOOR.get(first, second) for first, second, *_ in (f"{module}.".split(".") for module in modules)}
+    assert not needed & set(FLOORS[FLOORS.index(floor) + 1 :])
