@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import sys
 import warnings
 from collections.abc import Collection
 from numbers import Integral
@@ -27,6 +28,12 @@ class KinkWarning(DivkerWarning):
 
 def notify(message: str) -> None:
     warnings.warn(message, DivkerWarning, stacklevel=2)
+
+
+def say(text: object) -> None:
+    """Print, even where the output's encoding has no Greek letters."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    print(str(text).encode(encoding, "replace").decode(encoding))
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:

@@ -8,7 +8,13 @@ import pytest
 from running import ROOT
 
 FLOORS = ["systems", "estimator", "generative", "data", "training", "report", "commands"]
-LOWEST_FLOOR = {"torchsde": "estimator", "pandas": "data", "sklearn": "data", "lightning": "training", "hydra": "commands"}
+LOWEST_FLOOR = {
+    "torchsde": "estimator",
+    "pandas": "data",
+    "sklearn": "data",
+    "lightning": "training",
+    "hydra": "commands",
+}
 
 
 def example(name):
@@ -47,7 +53,9 @@ def test_links_lead_somewhere():
 
 @pytest.mark.parametrize("floor", FLOORS)
 def test_imports_point_down(floor):
-    nodes = [node for path in (ROOT / "divker_torch" / floor).glob("*.py") for node in ast.walk(ast.parse(path.read_text()))]
+    nodes = [
+        node for path in (ROOT / "divker_torch" / floor).glob("*.py") for node in ast.walk(ast.parse(path.read_text()))
+    ]
     modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
     modules += [name.name for node in nodes if isinstance(node, ast.Import) for name in node.names]
     needed = {LOWEST_FLOOR.get(first, second) for first, second, *_ in (f"{module}.".split(".") for module in modules)}

@@ -23,6 +23,8 @@ SAVED = {
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "part windows": CLEAN.encode() + "Source: Müller\n".encode("cp1252"),
+    "serial dates": "date,größe (m),net price\n45293,1.5,1234.25\n45294,-0.25,20\n45295,3,1000000.5\n".encode(),
     "old mac": CLEAN.replace("\n", "\r").encode(),
     "tabs": CLEAN.replace(",", "\t").encode(),
     "spaces": '"größe (m)"  "net price"\n  1.5   1234.25\n-0.25 20\n3\t1000000.5\n'.encode(),
@@ -79,6 +81,19 @@ def test_other_formats(name, save, named, tmp_path):
     table = dk.read_table(tmp_path / name)
     assert table.values.tolist() == VALUES
     assert not named or table.columns == NAMES
+
+
+def test_a_workbooks_notes_are_passed_over_and_two_tables_need_a_choice(tmp_path):
+    def save(**sheets):
+        with pd.ExcelWriter(tmp_path / "t.xlsx") as writer:
+            for name, frame in sheets.items():
+                frame.to_excel(writer, sheet_name=name, index=False)
+        return tmp_path / "t.xlsx"
+
+    assert dk.read_table(save(notes=pd.DataFrame(["Read me"]), prices=FRAME)).values.tolist() == VALUES
+    with pytest.raises(dk.DivkerError, match=r"old, new\. Choose one with sheet="):
+        dk.read_table(save(old=2 * FRAME, new=FRAME))
+    assert dk.read_table(tmp_path / "t.xlsx", sheet="new").values.tolist() == VALUES
 
 
 def test_one_column_with_decimal_commas(read):

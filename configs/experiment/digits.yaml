@@ -5,10 +5,17 @@ defaults:
   - override /network: wide_mlp
 
 holdout: 360
-samples: 2000
-metrics: [frechet, classifier, nearest, two_sample, sliced_wasserstein, likelihood]
+samples: 4000
+metrics: [frechet, classifier, nearest, sliced_wasserstein, likelihood]
 objective: frechet_ratio
+process:
+  steps: 64  # fewer steps pay for more paths, so that a minibatch sees more different images
+sampler:
+  steps: 400
 trainer:
-  max_steps: 12000
+  max_steps: 10000
 training:
+  batch_size: 256
+  paths: 2048
+  reuse: 150
   lr: 0.002

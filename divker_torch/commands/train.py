@@ -16,7 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from divker_torch.commands.config import CONFIGS, as_sentence, check_keys, create, resolve
 from divker_torch.commands.messages import plain_warnings
-from divker_torch.errors import DivkerError
+from divker_torch.errors import DivkerError, say
 
 
 def run(config: dict[str, Any], folder: Path) -> dict[str, Any] | None:
@@ -53,10 +53,10 @@ def task(composed: DictConfig) -> float:
     if metrics is None:
         return math.inf
     for name, value in metrics.items():
-        print(f"{name:28} {value:.4g}" if isinstance(value, float) else f"{name:28} {value}")
+        say(f"{name:28} {value:.4g}" if isinstance(value, float) else f"{name:28} {value}")
     record = {"status": "failed" if "failure" in metrics else "ok", **metrics, "overrides": list(job.overrides.task)}
     (folder / "metrics.json").write_text(json.dumps(record, indent=2) + "\n")
-    print(f"The results are in {folder}")
+    say(f"The results are in {folder}")
     return float(metrics.get("objective", math.inf))
 
 

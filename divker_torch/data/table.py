@@ -22,6 +22,7 @@ Cells = list[str] | np.ndarray  # a column as written, or as numbers where the f
 Name = str | int
 
 _INDEX = re.compile(r"|Unnamed: 0(\.\d+)?|__index_level_\d+__|index|level_0")
+_DATE_NAME = re.compile(r"(.*[ _])?(date|datum|datetime|timestamp)", re.IGNORECASE)
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
 
 
@@ -74,10 +75,8 @@ def read_table(
         rows, delimiter = read_rows(path, delimiter, encoding)
     elif kind == "xlsx":
         sheets = files.read_sheets(path)
-        rows = _choose(
-            path, {name: rows for name, rows in sheets.items() if any(any(cells) for _, cells in rows)}, sheet
-        )
-        width = max(len(cells) for _, cells in rows)
+        rows = _choose(path, sheets if sheet is not None else _sheets_with_numbers(sheets), sheet)
+        width = max(len(cells) for _, cells in rows) if rows else 0
         rows = [(n, cells + [""] * (width - len(cells))) for n, cells in rows]
     source = None if rows is not None else _typed_source(path, kind, sheet)
     try:
@@ -93,6 +92,13 @@ def read_table(
 
 def _as_list(value: Sequence[Name] | Name | None) -> list[Name]:
     return [] if value is None else [value] if isinstance(value, str | int | float) else list(value)
+
+
+def _sheets_with_numbers(sheets: dict[str, list[files.Row]]) -> dict[str, list[files.Row]]:
+    def has_numbers(rows: list[files.Row]) -> bool:
+        return sum(any(map(numbers.is_number, cells)) for _, cells in rows[:200]) > 1
+
+    return {name: rows for name, rows in sheets.items() if has_numbers(rows)} or sheets
 
 
 def _choose(path: object, parts: dict[str, Any], sheet: Name | None) -> Any:
@@ -206,13 +212,18 @@ def _numeric_columns(source: _Source, names: list[str], label_at: int | None, em
             left_out.append(f"{names[k]!r} (empty)")
         elif not chosen and _INDEX.fullmatch(written) and _counts_rows(cells):
             left_out.append(f"{names[k]!r} (a row index)")
-        elif isinstance(cells, list) and (not mostly_numbers(cells, empty) or all(map(_COMPACT_DATE.fullmatch, cells))):
+        elif _is_date(names[k], cells) or (isinstance(cells, list) and not mostly_numbers(cells, empty)):
             left_out.append(f"{names[k]!r} (text or dates)")
         else:
             chosen.append(k)
     if left_out:
         notify(f"Left out the columns {', '.join(left_out)}. Choose columns with columns=, or classes with label=.")
     return chosen
+
+
+def _is_date(name: str, cells: Cells) -> bool:
+    """Dates that pass for numbers: 20240131, or a spreadsheet's serial numbers under a telling name."""
+    return bool(_DATE_NAME.fullmatch(name)) or (isinstance(cells, list) and all(map(_COMPACT_DATE.fullmatch, cells)))
 
 
 def _counts_rows(cells: Cells) -> bool:

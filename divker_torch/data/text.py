@@ -57,7 +57,9 @@ def _decode(path: str | os.PathLike[str], encoding: str | None) -> str:
             ) from error
     # A file does not say which code page it is in; digits are the same in all of them.
     notify(f"{path} is not UTF-8, so it was read as Windows-1252. If names look wrong, set encoding=, as in cp1250.")
-    return raw.decode("cp1252", errors="replace")
+    # Byte by byte, since files pasted together can be part UTF-8.
+    escaped = raw.decode("utf-8", errors="surrogateescape")
+    return escaped.translate({0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)})
 
 
 def _split(text: str, delimiter: str, most: int | None = None) -> list[Row]:

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -48,10 +49,12 @@ class Accelerator:
     compile: bool
     column_major: bool  # compiled kernels then vectorise over paths, whatever the system does to coordinates
 
-    def __call__(self, fn: StepFunction, example: Sequence[Tensor], batched: int, work: Workload) -> StepFunction:
-        """Speed up `fn`. Its last `batched` arguments are `(rows, M)`, and the rows may vary between calls."""
+    def __call__(
+        self, fn: StepFunction, example: Sequence[Tensor], batched: int, work: Workload
+    ) -> StepFunction | None:
+        """A faster `fn`, if there is one. The last `batched` arguments are `(rows, M)`, for any rows from 2 up."""
         key = (self.fingerprint, self.column_major, *(a.shape for a in example[: len(example) - batched]))
-        routes = _cache[key] = _cache.pop(key, None) or _Routes(fn, example, batched, self.column_major)
+        routes = _cache[key] = _cache.pop(key) if key in _cache else _Routes(fn, example, batched, self.column_major)
         if len(_cache) > _CACHE_SIZE:
             del _cache[next(iter(_cache))]
         routes.seconds += work.seconds
@@ -60,9 +63,7 @@ class Accelerator:
             _warn_once(routes.failure)
         if fast is None and self.traceable and routes.seconds > _TRACE_AFTER:
             fast = routes.traced
-        plain = _with_layout(fn, batched, column_major=False)
-        # Graphs are traced for two rows or more.
-        return plain if fast is None else lambda *args: (fast if len(args[-1]) > 1 else plain)(*args)
+        return fast
 
 
 class _Routes:
@@ -100,13 +101,13 @@ class _Routes:
                     a.clone() if i < fixed else _lay_out(a.clone(), column_major) for i, a in enumerate(self.example)
                 ]
                 fast = finish(_trace(self.fn, args, self.batched, column_major), args)
-                for got, wanted in zip(fast(*args), _with_layout(self.fn, self.batched, False)(*args), strict=True):
+                for got, wanted in zip(fast(*args), with_layout(self.fn, self.batched)(*args), strict=True):
                     slack = tolerance * float(wanted.nan_to_num(0, 0, 0).abs().max())
                     torch.testing.assert_close(got, wanted, rtol=0, atol=slack, equal_nan=True)
         except Exception as error:  # whatever went wrong, the plain step still works
             self.failure = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
             return None
-        return _with_layout(fast, self.batched, column_major)
+        return with_layout(fast, self.batched, column_major)
 
 
 _cache: dict[Hashable, _Routes] = {}  # the least recently used first
@@ -128,7 +129,9 @@ def _lay_out(x: Tensor, column_major: bool) -> Tensor:
     return x.t().contiguous().t() if column_major else x.contiguous()
 
 
-def _with_layout(fn: StepFunction, batched: int, column_major: bool) -> StepFunction:
+def with_layout(fn: StepFunction, batched: int, column_major: bool = False) -> StepFunction:
+    """`fn`, with its last `batched` arguments brought to one memory layout first."""
+
     def call(*args: Tensor) -> tuple[Tensor, ...]:
         fixed = len(args) - batched
         return fn(*args[:fixed], *(_lay_out(arg, column_major) for arg in args[fixed:]))
@@ -154,5 +157,8 @@ def _trace(fn: StepFunction, args: list[Tensor], batched: int, column_major: boo
         return tuple(_lay_out(out, column_major) if out.ndim == 2 else out for out in fn(*inputs))
 
     module = make_fx(torch.func.functionalize(pinned), tracing_mode="symbolic", _allow_non_fake_inputs=True)(*trial)
+    first_use: dict[int, Any] = {}  # each use of a closed-over tensor is its own node, which would hide repeats
+    for node in module.graph.find_nodes(op="get_attr"):
+        node.replace_all_uses_with(first_use.setdefault(id(attrgetter(node.target)(module)), node))
     module.graph.eliminate_dead_code()
     return torch.fx.GraphModule(module, fx_graph_cse(module.graph)).forward

@@ -81,7 +81,7 @@ class Auto(FittedSchedule):
 
         x, nu, steps = pilot.x, pilot.nu, len(pilot.clocks)
         example = (pilot.clocks[0], x, nu, *next(iter(pilot.noise)))
-        advance = pilot.accelerate(fit_step, example, 0, Workload(2 * steps, 4 * steps * x.numel()))
+        advance = pilot.accelerate(fit_step, example, 0, Workload(2 * steps, 4 * steps * x.numel())) or fit_step
         rows, rates = [], []
         for clock, (draw, bits) in zip(pilot.clocks, pilot.noise, strict=False):
             x, nu, row, rate = advance(clock, x, nu, draw, bits)
@@ -145,7 +145,7 @@ def _best_variants(pilot: Pilot, variants: Tensor) -> list[int]:
     x, nu, steps = x.repeat(K, 1), nu.repeat(K, 1), len(pilot.clocks)
     by_step = variants.movedim(2, 0).contiguous()
     example = (pilot.clocks[0], by_step[0], x, nu, *next(iter(noise)))
-    advance = pilot.accelerate(try_step, example, 0, Workload(steps, steps * x.numel()))
+    advance = pilot.accelerate(try_step, example, 0, Workload(steps, steps * x.numel())) or try_step
     cost, stops = x.new_zeros(K, folds, paths), set(pilot.stops)
     for n, (clock, rows, (draw, bits)) in enumerate(zip(pilot.clocks, by_step, noise, strict=False), 1):
         x, nu = advance(clock, rows, x, nu, draw, bits)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from divker_torch.errors import DivkerError, SimulationError, check_number
+from divker_torch.errors import DivkerError, SimulationError, check_number, say
 from divker_torch.estimator.coercion import InitialScore, check_start
 from divker_torch.estimator.estimator import ScoreEstimator
 from divker_torch.estimator.randomness import seeded
@@ -113,7 +113,7 @@ def check(
     else:
         verdict = _judge(xs.detach(), nus.detach())
     if verbose:
-        print(verdict)
+        say(verdict)
     return verdict
 
 

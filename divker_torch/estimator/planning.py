@@ -8,14 +8,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from divker_torch.estimator.acceleration import Accelerator, Workload
+from divker_torch.estimator.acceleration import Accelerator, Workload, with_layout
 from divker_torch.estimator.fitted import FittedSchedule, Pilot
 from divker_torch.estimator.grid import clocks
 from divker_torch.estimator.randomness import NoiseStream, derive_seed, seeded
 from divker_torch.estimator.step import Chunk, Step
 from divker_torch.systems.inspection import Inspection, record
 
-_CPU_CHUNK, _DEVICE_CHUNK, _LEAST_ROWS = 2**16, 2**24, 128  # a CPU chunk stays in cache
+_CPU_CHUNK, _DEVICE_CHUNK, _LEAST_ROWS = 2**17, 2**24, 128  # a CPU chunk stays in cache
+_ALIGN = 16
 _FEWEST_TO_SPLIT = 32
 _FOLDS, _PILOT_ROWS, _PILOT_NOISE, _PATHS = range(4)  # the uses of a call's seed
 
@@ -40,7 +41,7 @@ class Plan:
         """Each chunk, with the rows of the result that it fills."""
         (B, M), copies, steps = self.x0.shape, 1 + self.antithetic, len(self.times) - 1
         budget = _CPU_CHUNK if self.x0.device.type == "cpu" else _DEVICE_CHUNK
-        size = max(1, (self.chunk_size or max(_LEAST_ROWS, budget // M)) // copies)
+        size = max(1, (self.chunk_size or max(_LEAST_ROWS, budget // M // _ALIGN * _ALIGN)) // copies)
         work = Workload(steps * math.ceil(B / size), steps * copies * B * M)
         schedule = self.step.schedule
         if not steps:
@@ -54,22 +55,28 @@ class Plan:
             accelerate = self._accelerator(table[0], work)
             erase, folds = self.nu0 is None, [(None, table)]
         clock = self._clocks(erase, folds[0][1][0])
-        advance, number = None, 0
-        for members, table in folds:
-            count = B if members is None else len(members)
-            even = math.ceil(count / math.ceil(count / size))
-            for start in range(0, count, even):
-                rows = slice(start, min(start + even, count)) if members is None else members[start : start + even]
-                chunk = self._chunk(rows, clock, table, number)
-                if advance is None:
-                    advance = (
-                        self.step if self.plain else accelerate(self.step, _example(chunk, size * copies), 4, work)
-                    )
-                if self.antithetic:
-                    index = torch.arange(B, device=self.x0.device)[rows]
-                    rows = torch.cat([index, index + B])
-                yield rows, replace(chunk, advance=advance)
-                number += 1
+        parts = [(rows, table) for members, table in folds for rows in self._split(members, size)]
+        example = _example(self._chunk(parts[0][0], clock, parts[0][1], 0), size * copies)
+        fast = None if self.plain else accelerate(self.step, example, 4, work)
+        for number, (rows, table) in enumerate(parts):
+            chunk = self._chunk(rows, clock, table, number)
+            if fast is not None and len(chunk.x) > 1:
+                chunk = replace(chunk, advance=fast)
+            if self.antithetic:
+                index = torch.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+                rows = torch.cat([index, index + B])
+            yield rows, chunk
+
+    def _split(self, members: Tensor | None, size: int) -> list[Rows]:
+        """Equal chunks of at most `size` rows, in whole vector registers."""
+        count = len(self.x0) if members is None else len(members)
+        pieces = math.ceil(count / size)
+        step = min(size, _ALIGN * math.ceil(count / pieces / _ALIGN))
+        return (
+            [slice(n, min(n + step, count)) for n in range(0, count, step)]
+            if members is None
+            else list(members.split(step))
+        )
 
     def _chunk(self, rows: Rows, clock: Tensor, table: Tensor, number: int) -> Chunk:
         x = self.x0[rows]
@@ -78,7 +85,7 @@ class Plan:
             x, nu = x.repeat(2, 1), nu.repeat(2, 1)
         seed = derive_seed(self.seed, _PATHS, number)
         noise = NoiseStream(seed, len(x), x.shape[1], x.dtype, x.device, self.inspection.pointwise, self.antithetic)
-        return Chunk(self.step, self.step, clock, table, x, nu, noise, self.stops)
+        return Chunk(self.step, with_layout(self.step, 4), clock, table, x, nu, noise, self.stops)
 
     def _accelerator(self, row: Tensor, work: Workload) -> Accelerator:
         step, sample = self.step, self.inspection.sample

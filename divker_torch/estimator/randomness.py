@@ -16,7 +16,7 @@ from torch.distributions import Distribution
 
 from divker_torch.errors import DivkerError
 
-_BLOCK = 2**16  # values drawn at once; small batches draw several steps together
+_BLOCK = 2**18  # values drawn at once, for several steps
 _WORDS = {torch.float32: (torch.int32, 32, 24), torch.float64: (torch.int64, 64, 53)}  # type, bits, bits used
 
 

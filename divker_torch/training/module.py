@@ -100,7 +100,7 @@ class ScoreRegression(LightningModule):
             with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
                 self._pool = (block, *self.simulate(seeded(self.seed, _POOL, self.global_rank, block)))
             self.simulation_seconds += time.perf_counter() - started
-        _, pool, labels = self._pool
+        pool, labels = self._pool[1:]
         batch = pool.select(number)
         label = None if labels is None else labels[number]
         seed_global_generator(self.device, derive_seed(self.seed, _STEP, self.global_rank, step))  # for dropout
