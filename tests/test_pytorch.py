@@ -17,7 +17,8 @@ from truth import SYSTEMS, assert_mean, drift, gen, isotropic, normal
 
 import divker_torch as dk
 from divker_torch.estimator import acceleration
-from divker_torch.estimator.randomness import NoiseStream, probe
+from divker_torch.estimator.erfinv import fusable_erfinv
+from divker_torch.estimator.randomness import NoiseStream, increment, probe
 
 
 def run(sde, alpha=3.0, rows=8, M=2, T=0.03, dt=0.01, **options):
@@ -149,7 +150,7 @@ def test_work_a_step_does_not_grow_with_the_dimension_and_no_matrix_is_built():
 
     small, large = (watch(M, 4).calls - watch(M, 2).calls for M in (50, 1000))
     assert small == large
-    assert watch(1000, 2).largest < 1000 * 1000 / 10
+    assert watch(2000, 2).largest < 2000 * 2000 / 10
 
 
 def test_memory_does_not_grow_with_the_steps():
@@ -171,12 +172,12 @@ def test_memory_does_not_grow_with_the_steps():
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_the_traced_step_gives_the_same_bits(name, tracing):
     traced = run(SYSTEMS[name], rows=33, M=3)
-    assert [routes.traced is not None for routes in acceleration._cache.values()] == [True]
+    assert [callable(known.routes[False]) for known in acceleration._cache.values()] == [True]
     torch.testing.assert_close(traced, run(SYSTEMS[name], rows=33, M=3, differentiable=True), rtol=0, atol=0)
 
 
 def test_a_changed_closure_is_never_served_a_stale_trace(tracing):
-    box = {"number": 1.0, "tensor": torch.ones(2), "list": [1.0, 2.0], "array": np.ones(2, np.float32)}
+    box = {"number": 1.0, "tensor": torch.ones(()), "list": [1.0, 2.0], "array": np.ones(2, np.float32)}
 
     def changing(t, x):
         return -box["number"] * box["tensor"] * torch.tensor(box["list"]) * torch.from_numpy(box["array"]) * x**3
@@ -187,17 +188,28 @@ def test_a_changed_closure_is_never_served_a_stale_trace(tracing):
         lambda: box["tensor"].mul_(0.5),
         lambda: box["array"].fill(2),
     ]
-    for change in [*changes, lambda: box.update(tensor=torch.zeros(2) + 0.1), lambda: box.update(list=[3.0, 1.0])]:
+    for change in [*changes, lambda: box.update(tensor=torch.tensor(0.1)), lambda: box.update(list=[3.0, 1.0])]:
         change()
         torch.testing.assert_close(run(dk.SDE(changing, 1.0)), run(dk.SDE(changing, 1.0), differentiable=True))
 
 
+def test_a_trace_is_made_from_the_function_at_hand_not_from_an_earlier_twin(tracing, monkeypatch):
+    rates = [1.0]
+    monkeypatch.setattr(acceleration, "_TRACE_AFTER", 1e9)
+    expected = run(dk.SDE(lambda t, x: x * -rates[0], 1.0))
+    rates[0] = 5.0
+    monkeypatch.setattr(acceleration, "_TRACE_AFTER", 0)
+    torch.testing.assert_close(run(dk.SDE(lambda t, x: x * -1.0, 1.0)), expected)
+
+
 def test_compiled_equals_eager_and_compiles_once():
-    sde = dk.examples.lorenz96(3.0, 2.0)
+    lorenz, gain = dk.examples.lorenz96(3.0, 2.0), torch.tensor(1.0)
+    sde = dk.SDE(lambda t, x: gain * lorenz.drift(t, x), lorenz.diffusion)
     with warnings.catch_warnings(action="error", category=dk.DivkerWarning):
         run(sde, M=6, compile=True)
         graphs = counters["stats"]["unique_graphs"]
         for options in ({}, {"alpha": 7.0}, {"dt": 0.003}, {"T": 0.1}, {"rows": 777}, {"rows": 6}, {"rows": 1}):
+            gain.mul_(0.9)
             torch.testing.assert_close(
                 run(sde, M=6, compile=True, **options), run(sde, M=6, compile=False, **options), rtol=1e-4, atol=1e-4
             )
@@ -218,17 +230,24 @@ def test_without_a_compiler_it_warns_once_and_goes_on(tracing):
 
 
 def test_a_short_job_is_not_compiled(monkeypatch):
-    monkeypatch.setattr(acceleration._Routes, "compiled", property(lambda self: pytest.fail("compiled")))
+    monkeypatch.setattr(torch, "compile", lambda *args, **kwargs: pytest.fail("compiled"))
     assert run(dk.examples.cubic(), rows=5000, M=1, T=0.5).nu.isfinite().all()
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_noise_is_normal_and_independent_of_the_probes(dtype):
     stream = iter(NoiseStream(0, 50_001, 3, dtype, torch.device("cpu"), column_major=True))
-    (draw, bits), (later, _) = next(stream), next(stream)
-    b, z = draw.flatten() * 2**0.5, probe(bits, draw).flatten()
+    bits, later = next(stream), next(stream)
+    b, later = (increment(words, torch.ones((), dtype=dtype)).flatten() for words in (bits, later))
+    z = probe(bits, b).flatten()
     assert stats.kstest(b, "norm").pvalue > 1e-3
-    assert_mean(torch.stack([z, z * b, z * b * b, b * b - 1, b**4 - 3, b * later.flatten(), b * b.roll(1)], 1))
+    assert_mean(torch.stack([z, z * b, z * b * b, b * b - 1, b**4 - 3, b * later, b * b.roll(1)], 1))
+
+
+def test_the_compiled_erfinv_is_right_out_to_the_tails():
+    u = torch.cat([torch.linspace(-0.999, 0.999, 10_000), 1 - 2 ** -torch.arange(1.0, 25)])
+    torch.testing.assert_close(fusable_erfinv(u).double(), u.double().erfinv(), rtol=1e-6, atol=0)
+    assert torch.equal(fusable_erfinv(u.double()), u.double().erfinv())
 
 
 def test_chunks_get_different_noise_and_pairs_get_opposite_noise():

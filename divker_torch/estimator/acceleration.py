@@ -7,8 +7,7 @@ are cached by the fingerprint of the user's functions, so a changed closure is n
 
 import warnings
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any
 
@@ -24,6 +23,7 @@ StepFunction = Callable[..., tuple[Tensor, ...]]
 _SECONDS_A_CALL, _SECONDS_A_VALUE = 1e-3, 4e-8
 _TRACE_AFTER, _COMPILE_AFTER = 1.5, 80.0
 _CACHE_SIZE = 32
+_READS_VALUES = "a coefficient reads a tensor's value in Python, as `if t < 1` and `math.exp(t)` do"
 
 
 @dataclass(frozen=True)
@@ -54,63 +54,56 @@ class Accelerator:
     ) -> StepFunction | None:
         """A faster `fn`, if there is one. The last `batched` arguments are `(rows, M)`, for any rows from 2 up."""
         key = (self.fingerprint, self.column_major, *(a.shape for a in example[: len(example) - batched]))
-        routes = _cache[key] = _cache.pop(key) if key in _cache else _Routes(fn, example, batched, self.column_major)
+        known = _cache[key] = _cache.pop(key) if key in _cache else _Known()
         if len(_cache) > _CACHE_SIZE:
             del _cache[next(iter(_cache))]
-        routes.seconds += work.seconds
-        fast = routes.compiled if self.compile and self.traceable else None
-        if self.compile and fast is None:
-            _warn_once(routes.failure)
-        if fast is None and self.traceable and routes.seconds > _TRACE_AFTER:
-            fast = routes.traced
-        return fast
+        known.seconds += work.seconds
+
+        def route(compiled: bool) -> StepFunction | str:
+            if compiled not in known.routes:
+                known.routes[compiled] = _build(fn, example, batched, compiled, compiled and self.column_major)
+            return known.routes[compiled]
+
+        if self.compile:
+            if callable(fast := route(compiled=True) if self.traceable else _READS_VALUES):
+                return fast
+            _warn_once(fast)
+        if self.traceable and known.seconds > _TRACE_AFTER and callable(fast := route(compiled=False)):
+            return fast
+        return None
 
 
-class _Routes:
-    """The traced and the compiled form of one step, each made when first asked for; None if it cannot be."""
+@dataclass
+class _Known:
+    """What is known of one step: the work asked of it so far, and each route, or the reason why there is none."""
 
-    def __init__(self, fn: StepFunction, example: Sequence[Tensor], batched: int, column_major: bool) -> None:
-        # `fn` keeps alive the tensors whose addresses are in the fingerprint.
-        self.fn, self.batched, self.column_major = fn, batched, column_major
-        self.example: Sequence[Tensor] = example
-        self.seconds = 0.0
-        self.failure = "a coefficient reads a tensor's value in Python, as `if t < 1` and `math.exp(t)` do"
-
-    @cached_property
-    def traced(self) -> StepFunction | None:
-        # It replaces the plain step part-way through a program, so it must agree to the last bit.
-        return self._build(lambda graph, args: graph, column_major=False, tolerance=0.0)
-
-    @cached_property
-    def compiled(self) -> StepFunction | None:
-        def compile_graph(graph: StepFunction, args: list[Tensor]) -> StepFunction:
-            for arg in args[len(args) - self.batched :]:
-                torch._dynamo.maybe_mark_dynamic(arg, 0)
-            return torch.compile(graph, fullgraph=True, dynamic=False)
-
-        return self._build(compile_graph, column_major=self.column_major, tolerance=1e-2)
-
-    def _build(
-        self, finish: Callable[[StepFunction, list[Tensor]], StepFunction], column_major: bool, tolerance: float
-    ) -> StepFunction | None:
-        fixed = len(self.example) - self.batched
-        try:
-            with torch.inference_mode(False), torch.no_grad(), warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                args = [
-                    a.clone() if i < fixed else _lay_out(a.clone(), column_major) for i, a in enumerate(self.example)
-                ]
-                fast = finish(_trace(self.fn, args, self.batched, column_major), args)
-                for got, wanted in zip(fast(*args), with_layout(self.fn, self.batched)(*args), strict=True):
-                    slack = tolerance * float(wanted.nan_to_num(0, 0, 0).abs().max())
-                    torch.testing.assert_close(got, wanted, rtol=0, atol=slack, equal_nan=True)
-        except Exception as error:  # whatever went wrong, the plain step still works
-            self.failure = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
-            return None
-        return with_layout(fast, self.batched, column_major)
+    seconds: float = 0.0
+    routes: dict[bool, StepFunction | str] = field(default_factory=dict)
 
 
-_cache: dict[Hashable, _Routes] = {}  # the least recently used first
+def _build(
+    fn: StepFunction, example: Sequence[Tensor], batched: int, compiled: bool, column_major: bool
+) -> StepFunction | str:
+    fixed = len(example) - batched
+    # A traced step replaces the plain one part-way through a program, so it must agree to the last bit.
+    tolerance = 1e-2 if compiled else 0.0
+    try:
+        with torch.inference_mode(False), torch.no_grad(), warnings.catch_warnings(action="ignore"):
+            args = [a.clone() if i < fixed else _lay_out(a.clone(), column_major) for i, a in enumerate(example)]
+            fast = _trace(fn, args, batched, compiled, column_major)
+            if compiled:
+                for arg in args[fixed:]:
+                    torch._dynamo.maybe_mark_dynamic(arg, 0)
+                fast = torch.compile(fast, fullgraph=True, dynamic=False)
+            for got, wanted in zip(fast(*args), with_layout(fn, batched)(*args), strict=True):
+                slack = tolerance * float(wanted.nan_to_num(0, 0, 0).abs().max())
+                torch.testing.assert_close(got, wanted, rtol=0, atol=slack, equal_nan=True)
+    except Exception as error:  # whatever went wrong, the plain step still works
+        return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+    return with_layout(fast, batched, column_major)
+
+
+_cache: dict[Hashable, _Known] = {}  # the least recently used first
 _warned: set[str] = set()
 
 
@@ -139,10 +132,12 @@ def with_layout(fn: StepFunction, batched: int, column_major: bool = False) -> S
     return call
 
 
-def _trace(fn: StepFunction, args: list[Tensor], batched: int, column_major: bool) -> StepFunction:
+def _trace(fn: StepFunction, args: list[Tensor], batched: int, compiled: bool, column_major: bool) -> StepFunction:
     # Imported here: they take about a second, which short jobs never pay.
     from torch._functorch.compile_utils import fx_graph_cse
     from torch.fx.experimental.proxy_tensor import make_fx
+
+    from divker_torch.estimator.erfinv import fusable_erfinv
 
     fixed = len(args) - batched
     # Symbolic tracing ties equal sizes together, so the trial batch must differ from every other axis.
@@ -156,7 +151,10 @@ def _trace(fn: StepFunction, args: list[Tensor], batched: int, column_major: boo
                 torch._check(symbolic.shape[axis] == real.shape[axis])
         return tuple(_lay_out(out, column_major) if out.ndim == 2 else out for out in fn(*inputs))
 
-    module = make_fx(torch.func.functionalize(pinned), tracing_mode="symbolic", _allow_non_fake_inputs=True)(*trial)
+    replaced = {torch.ops.aten.erfinv.default: fusable_erfinv} if compiled else None
+    module = make_fx(torch.func.functionalize(pinned), replaced, tracing_mode="symbolic", _allow_non_fake_inputs=True)(
+        *trial
+    )
     first_use: dict[int, Any] = {}  # each use of a closed-over tensor is its own node, which would hide repeats
     for node in module.graph.find_nodes(op="get_attr"):
         node.replace_all_uses_with(first_use.setdefault(id(attrgetter(node.target)(module)), node))

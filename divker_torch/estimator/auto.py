@@ -65,10 +65,10 @@ class Auto(FittedSchedule):
         return (slope, variance) if self.per_coordinate else (slope.mean(1, True), variance.mean(1, True))
 
     def _fit_steps(self, pilot: Pilot) -> tuple[Tensor, Tensor]:
-        def fit_step(clock: Tensor, x: Tensor, nu: Tensor, draw: Tensor, bits: Tensor) -> tuple[Tensor, ...]:
+        def fit_step(clock: Tensor, x: Tensor, nu: Tensor, bits: Tensor) -> tuple[Tensor, ...]:
             _, t_next, dt, keep = clock.unbind()
             # Each path takes the step with ΔB and with −ΔB, which cancels the fit's noise of order 1/√dt.
-            both = (torch.cat(pair) for pair in ((x, x), (nu, nu), (draw, -draw), (bits, bits)))
+            both = (torch.cat(pair) for pair in ((x, x), (nu, nu), (bits, ~bits)))
             branches = pilot.step.branches(clock, *both)
             found = (*branches, *self._features(pilot.step.system, t_next, branches[0]))
             x, carried, kernel, *features = (v.reshape(2, pilot.folds, -1, v.shape[1]) for v in found)
@@ -80,11 +80,11 @@ class Auto(FittedSchedule):
             return x[0].flatten(0, 1), nu, row[:, :, 0].transpose(0, 1), rate.clamp(max=1 / dt).nanmean()
 
         x, nu, steps = pilot.x, pilot.nu, len(pilot.clocks)
-        example = (pilot.clocks[0], x, nu, *next(iter(pilot.noise)))
+        example = (pilot.clocks[0], x, nu, next(iter(pilot.noise)))
         advance = pilot.accelerate(fit_step, example, 0, Workload(2 * steps, 4 * steps * x.numel())) or fit_step
         rows, rates = [], []
-        for clock, (draw, bits) in zip(pilot.clocks, pilot.noise, strict=False):
-            x, nu, row, rate = advance(clock, x, nu, draw, bits)
+        for clock, bits in zip(pilot.clocks, pilot.noise, strict=False):
+            x, nu, row, rate = advance(clock, x, nu, bits)
             rows.append(row)
             rates.append(rate)
         return _smoothed(torch.stack(rows, 1).nan_to_num(0, 0, 0), pilot.clocks[:, 2]), torch.stack(rates)
@@ -138,17 +138,17 @@ def _best_variants(pilot: Pilot, variants: Tensor) -> list[int]:
     x, nu = (start.view(folds, -1, M)[:, :_TRIAL_PATHS].flatten(0, 1) for start in (pilot.x, pilot.nu))
     paths, noise = len(x) // folds, replace(pilot.noise, seed=pilot.noise.seed + 1, rows=len(x))
 
-    def try_step(clock: Tensor, rows: Tensor, x: Tensor, nu: Tensor, draw: Tensor, bits: Tensor) -> tuple[Tensor, ...]:
+    def try_step(clock: Tensor, rows: Tensor, x: Tensor, nu: Tensor, bits: Tensor) -> tuple[Tensor, ...]:
         row = rows.flatten(0, 1)[:, None].expand(-1, paths, -1, -1).flatten(0, 1).transpose(0, 1)
-        return pilot.step(clock, row, x, nu, draw.repeat(K, 1), bits.repeat(K, 1))
+        return pilot.step(clock, row, x, nu, bits.repeat(K, 1))
 
     x, nu, steps = x.repeat(K, 1), nu.repeat(K, 1), len(pilot.clocks)
     by_step = variants.movedim(2, 0).contiguous()
-    example = (pilot.clocks[0], by_step[0], x, nu, *next(iter(noise)))
+    example = (pilot.clocks[0], by_step[0], x, nu, next(iter(noise)))
     advance = pilot.accelerate(try_step, example, 0, Workload(steps, steps * x.numel())) or try_step
     cost, stops = x.new_zeros(K, folds, paths), set(pilot.stops)
-    for n, (clock, rows, (draw, bits)) in enumerate(zip(pilot.clocks, by_step, noise, strict=False), 1):
-        x, nu = advance(clock, rows, x, nu, draw, bits)
+    for n, (clock, rows, bits) in enumerate(zip(pilot.clocks, by_step, noise, strict=False), 1):
+        x, nu = advance(clock, rows, x, nu, bits)
         if n in stops:
             squares = nu.square().sum(1).view_as(cost)
             cost += squares / squares[0].nanmean(-1, keepdim=True)

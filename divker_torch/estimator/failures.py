@@ -22,11 +22,11 @@ def all_finite(*tensors: Tensor) -> bool:
     return all(bool((tensor * 0).sum() == 0) for tensor in tensors)
 
 
-def explain(step: Step, clock: Tensor, row: Tensor, x: Tensor, draw: Tensor) -> SimulationError:
+def explain(step: Step, clock: Tensor, row: Tensor, x: Tensor, bits: Tensor) -> SimulationError:
     """The error for a step that started from the finite states `x` and failed."""
     system, (t, t_next, dt, _) = step.system, clock
     with torch.no_grad():
-        dB = increment(draw, dt)
+        dB = increment(bits, dt)
         x_next = system.euler(t, dt, x, dB)
         for time, states in ((t, x), (t_next, x_next)):  # α looks at the coefficients at the step's end
             if cause := fault_at(system, time, states):

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from divker_torch.errors import DivkerError, check_count, check_number
 from divker_torch.estimator.acceleration import Accelerator
-from divker_torch.estimator.randomness import NoiseStream
+from divker_torch.estimator.randomness import NoiseStream, increment
 from divker_torch.estimator.schedules import Schedule
 from divker_torch.estimator.step import Step
 from divker_torch.fitted_state import FittedModule
@@ -106,12 +106,12 @@ class Safe(FittedSchedule):
 
     def fit(self, pilot: Pilot) -> tuple[Tensor, Tensor]:
         x, noise = pilot.x, iter(pilot.noise)
-        w = nn.functional.normalize(next(noise)[0], dim=1)
+        w = nn.functional.normalize(increment(next(noise), x.new_ones(())), dim=1)
         growth = x.new_zeros(len(x))
-        for clock, (draw, bits) in zip(pilot.clocks, noise, strict=False):
+        for clock, bits in zip(pilot.clocks, noise, strict=False):
             # The step is affine in ν, so the difference from ν = 0 is its homogeneous part.
-            source = pilot.step.branches(clock, x, torch.zeros_like(w), draw, bits)[1]
-            x, carried, _ = pilot.step.branches(clock, x, w, draw, bits)
+            source = pilot.step.branches(clock, x, torch.zeros_like(w), bits)[1]
+            x, carried, _ = pilot.step.branches(clock, x, w, bits)
             size = (carried - source).norm(dim=1)
             w, growth = (carried - source) / size[:, None], growth + size.log()
         rate = growth.nan_to_num(0, 0, 0).view(pilot.folds, -1).amax(1) / pilot.clocks[:, 2].sum()

@@ -19,8 +19,8 @@ def solve(chunk: Chunk) -> Iterator[tuple[Tensor, Tensor]]:
     x, nu, stops, steps = chunk.x, chunk.nu, set(chunk.stops), len(chunk.clocks)
     if 0 in stops:
         yield x, nu
-    for n, noise in zip(range(steps), chunk.noise, strict=False):
-        x, nu = chunk.advance(chunk.clocks[n], chunk.coefficients[n], x, nu, *noise)
+    for n, bits in zip(range(steps), chunk.noise, strict=False):
+        x, nu = chunk.advance(chunk.clocks[n], chunk.coefficients[n], x, nu, bits)
         # NaN and infinity persist, so an occasional look finds them, and a replay finds their cause.
         if ((n + 1) % _CHECK_EVERY == 0 or n + 1 == steps) and not all_finite(x, nu):
             for _ in _checked_steps(chunk):
@@ -33,11 +33,11 @@ def solve(chunk: Chunk) -> Iterator[tuple[Tensor, Tensor]]:
 def _checked_steps(chunk: Chunk) -> Iterator[tuple[tuple[Tensor, ...], Tensor]]:
     """Yield each step's arguments but ν, and its new x; raise at the first step that fails."""
     x, nu = chunk.x, chunk.nu
-    for clock, row, (draw, bits) in zip(chunk.clocks, chunk.coefficients, chunk.noise, strict=False):
-        x_next, nu = chunk.step(clock, row, x, nu, draw, bits)
+    for clock, row, bits in zip(chunk.clocks, chunk.coefficients, chunk.noise, strict=False):
+        x_next, nu = chunk.step(clock, row, x, nu, bits)
         if not all_finite(x_next, nu):
-            raise explain(chunk.step, clock, row, x, draw)
-        yield (clock, row, x, draw, bits), x_next
+            raise explain(chunk.step, clock, row, x, bits)
+        yield (clock, row, x, bits), x_next
         x = x_next
 
 
@@ -51,8 +51,8 @@ def solve_backward(chunk: Chunk, direction: Field) -> tuple[Tensor, Tensor]:
     end = path[-1][1] if path else chunk.x
     v, total = direction(end), end.new_zeros(len(end), 1)
 
-    def next_nu(clock: Tensor, row: Tensor, x: Tensor, draw: Tensor, bits: Tensor, nu: Tensor) -> Tensor:
-        return chunk.step(clock, row, x, nu, draw, bits)[1]
+    def next_nu(clock: Tensor, row: Tensor, x: Tensor, bits: Tensor, nu: Tensor) -> Tensor:
+        return chunk.step(clock, row, x, nu, bits)[1]
 
     for arguments, _ in reversed(path):
         b, pull = linearise(partial(next_nu, *arguments), torch.zeros_like(v))

@@ -57,7 +57,7 @@ class Plan:
         clock = self._clocks(erase, folds[0][1][0])
         parts = [(rows, table) for members, table in folds for rows in self._split(members, size)]
         example = _example(self._chunk(parts[0][0], clock, parts[0][1], 0), size * copies)
-        fast = None if self.plain else accelerate(self.step, example, 4, work)
+        fast = None if self.plain else accelerate(self.step, example, 3, work)
         for number, (rows, table) in enumerate(parts):
             chunk = self._chunk(rows, clock, table, number)
             if fast is not None and len(chunk.x) > 1:
@@ -85,7 +85,7 @@ class Plan:
             x, nu = x.repeat(2, 1), nu.repeat(2, 1)
         seed = derive_seed(self.seed, _PATHS, number)
         noise = NoiseStream(seed, len(x), x.shape[1], x.dtype, x.device, self.inspection.pointwise, self.antithetic)
-        return Chunk(self.step, with_layout(self.step, 4), clock, table, x, nu, noise, self.stops)
+        return Chunk(self.step, with_layout(self.step, 3), clock, table, x, nu, noise, self.stops)
 
     def _accelerator(self, row: Tensor, work: Workload) -> Accelerator:
         step, sample = self.step, self.inspection.sample
@@ -140,5 +140,5 @@ class Plan:
 def _example(chunk: Chunk, rows: int) -> list[Tensor]:
     """Arguments for a step of a full chunk, the size for which a compiled kernel is tuned."""
     index = torch.arange(max(rows, 2), device=chunk.x.device) % len(chunk.x)
-    batch = (chunk.x, chunk.nu, *next(iter(chunk.noise)))
+    batch = (chunk.x, chunk.nu, next(iter(chunk.noise)))
     return [chunk.clocks[0], chunk.coefficients[0], *(tensor[index] for tensor in batch)]

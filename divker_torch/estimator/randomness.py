@@ -1,7 +1,7 @@
 """Normals and ±1 probes for every step, cut from one stream of random bits.
 
 One random word serves a coordinate: its high bits become a normal through the inverse distribution
-function, and its lowest bit the probe. On the CPU that is faster than `torch.randn` alone.
+function, and its lowest bit the probe. Both happen inside the step, where a compiler can fuse them.
 """
 
 import math
@@ -16,7 +16,7 @@ from torch.distributions import Distribution
 
 from divker_torch.errors import DivkerError
 
-_BLOCK = 2**18  # values drawn at once, for several steps
+_BLOCK = 2**17  # values drawn at once, for several steps
 _WORDS = {torch.float32: (torch.int32, 32, 24), torch.float64: (torch.int64, 64, 53)}  # type, bits, bits used
 
 
@@ -66,9 +66,12 @@ def sample_from(distribution: Distribution, like: Tensor, seed: int) -> Tensor:
         return distribution.sample(like.shape[: like.ndim - len(own)]).to(like)
 
 
-def increment(draw: Tensor, dt: Tensor) -> Tensor:
-    """ΔB from a draw. The draws have variance ½, which saves a pass over them."""
-    return draw * (2 * dt).sqrt()
+def increment(bits: Tensor, dt: Tensor) -> Tensor:
+    """ΔB, in the dtype of `dt`. Inverting the bits gives exactly −ΔB."""
+    _, width, used = _WORDS[dt.dtype]
+    # Odd integers over 2^used: symmetric, inside (−1, 1), and exact in the float type.
+    uniform = ((bits >> (width - used - 1)) | 1).to(dt.dtype) * 2.0**-used
+    return uniform.erfinv() * (2 * dt).sqrt()
 
 
 def probe(bits: Tensor, like: Tensor) -> Tensor:
@@ -77,7 +80,7 @@ def probe(bits: Tensor, like: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class NoiseStream:
-    """Yields `(draw, bits)`, each `(rows, M)`, without end. Iterating again replays the same noise."""
+    """Yields each step's bits, `(rows, M)`, without end. Iterating again replays the same noise."""
 
     seed: int
     rows: int
@@ -87,17 +90,11 @@ class NoiseStream:
     column_major: bool = False
     antithetic: bool = False  # the second half of the rows gets the opposite increments
 
-    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        _, width, used = _WORDS[self.dtype]
+    def __iter__(self) -> Iterator[Tensor]:
         for bits in self._words():
-            # Odd integers over 2^used: symmetric, inside (−1, 1), and exact in the float type.
-            draws = (bits >> (width - used - 1)).bitwise_or_(1).to(self.dtype).mul_(2.0**-used).erfinv_()
             if self.antithetic:
-                axis = 2 if self.column_major else 1
-                draws, bits = torch.cat([draws, -draws], axis), torch.cat([bits, bits], axis)
-            if self.column_major:
-                draws, bits = draws.mT, bits.mT
-            yield from zip(draws.unbind(), bits.unbind(), strict=True)
+                bits = torch.cat([bits, ~bits], 2 if self.column_major else 1)
+            yield from (bits.mT if self.column_major else bits).unbind()
 
     def _words(self) -> Iterator[Tensor]:
         word, width, _ = _WORDS[self.dtype]

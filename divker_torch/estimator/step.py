@@ -17,19 +17,17 @@ class Step:
     carry: Carry
     schedule: Schedule
 
-    def branches(self, clock: Tensor, x: Tensor, nu: Tensor, draw: Tensor, bits: Tensor) -> tuple[Tensor, ...]:
+    def branches(self, clock: Tensor, x: Tensor, nu: Tensor, bits: Tensor) -> tuple[Tensor, ...]:
         """`(x', carried, kernel)`."""
         t, _, dt, _ = clock.unbind()
-        dB = increment(draw, dt)
+        dB = increment(bits, dt)
         carried = self.carry(self.system, t, dt, x, nu, dB, probe(bits, x))
         return self.system.euler(t, dt, x, dB), carried, kernel_term(self.system, t, dt, x, dB)
 
-    def __call__(
-        self, clock: Tensor, row: Tensor, x: Tensor, nu: Tensor, draw: Tensor, bits: Tensor
-    ) -> tuple[Tensor, ...]:
+    def __call__(self, clock: Tensor, row: Tensor, x: Tensor, nu: Tensor, bits: Tensor) -> tuple[Tensor, ...]:
         """`(x', ν')`, from a row of `grid.clocks`, a row of the schedule's coefficients and one step's noise."""
         _, t_next, dt, keep = clock.unbind()
-        x, carried, kernel = self.branches(clock, x, nu, draw, bits)
+        x, carried, kernel = self.branches(clock, x, nu, bits)
         return x, mix(carried, kernel, self.schedule(row, self.system, t_next, x) * dt, keep)
 
 
@@ -43,5 +41,5 @@ class Chunk:
     coefficients: Tensor
     x: Tensor
     nu: Tensor
-    noise: Iterable[tuple[Tensor, Tensor]]
+    noise: Iterable[Tensor]
     stops: list[int]  # the numbers of steps after which the state is wanted

@@ -24,19 +24,19 @@ class _NumberedSystem:
 
     def __init__(self, chunk: Chunk) -> None:
         self.chunk, self.shape, self.noise = chunk, chunk.x.shape, iter(chunk.noise)
-        self.drawn: tuple[Tensor, Tensor] | None = None
+        self.drawn: Tensor | None = None
         # The state holds μ = s ν, where sₙ/sₙ₊₁ is the clock's `keep`: constant, or growing as t does.
         keep = chunk.clocks[:, 3].double()
         self.s = torch.cat([keep.flip(0).cumprod(0).flip(0), keep.new_ones(1)]).to(chunk.x)
 
     def __call__(self, start: Tensor, end: Tensor) -> Tensor:
         self.drawn = next(self.noise)
-        return increment(self.drawn[0], self.chunk.clocks[int(start), 2])
+        return increment(self.drawn, self.chunk.clocks[int(start), 2])
 
     def f_and_g_prod(self, number: Tensor, y: Tensor, dB: Tensor) -> tuple[Tensor, Tensor]:
         if self.drawn is None:  # the contract check, which wants shapes only
             return y, y
-        n, step, (draw, bits) = int(number), self.chunk.step, self.drawn
+        n, step, bits = int(number), self.chunk.step, self.drawn
         clock, row = self.chunk.clocks[n], self.chunk.coefficients[n]
         (t, t_next, dt, _), (x, mu) = clock, y.chunk(2, 1)
         z, xi = (None, None) if step.carry is expanded_with_exact_traces else (probe(bits, x), probe(bits >> 1, x))
@@ -49,7 +49,7 @@ class _NumberedSystem:
         equation = CovectorEquation(step.system, t, x, mu, rate, s, ds_dt, z, xi)
         drift, kick = equation.drift() * dt, equation.kick(dB)
         if not all_finite(y + drift + kick):
-            raise explain(step, clock, row, x, draw)
+            raise explain(step, clock, row, x, bits)
         return drift, kick
 
 
