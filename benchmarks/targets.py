@@ -22,10 +22,16 @@ from divker_torch.commands.config import CONFIGS, create, resolve
 from divker_torch.commands.training_run import prepare
 from divker_torch.training.metrics import Evaluation, score_error
 
-STEPS, SEEDS = 1500, (0, 1, 2)
-BLOCKS = {
-    "sinh": (["process=sinh"], ["divergence_kernel", "denoising", "antithetic_denoising", "sliced"]),
-    "vp": (["process=vp", "data.sinh=false"], ["divergence_kernel", "closed_form"]),
+STEPS, SEEDS = 1200, (0, 1, 2)
+BLOCKS = {  # the process, and its contestants
+    "process=sinh": [
+        "alpha=auto",
+        "alpha=inverse_time",
+        "target=denoising",
+        "target=antithetic_denoising",
+        "target=sliced",
+    ],
+    "process=vp data.sinh=false": ["alpha=auto", "target=closed_form"],
 }
 
 
@@ -67,28 +73,21 @@ def run(overrides: list[str], budget: float | None) -> Measure:
     return measure
 
 
+def compare(setting: str, contestants: list[str], M: str) -> None:
+    budgets: list[float | None] = [None] * len(SEEDS)  # the time that the first contestant takes
+    for contestant in contestants:
+        overrides = [*setting.split(), contestant, f"data.dimension={M}"]
+        runs = [run([*overrides, f"seed={seed}"], budget) for seed, budget in zip(SEEDS, budgets, strict=True)]
+        budgets = [done.budget for done in runs]
+        errors = ([100 * done.errors[name] for done in runs] for name in ("steps", "time"))
+        cells = (f"{statistics.mean(values):.3f} ± {statistics.stdev(values):.3f} |" for values in errors)
+        print(f"| {setting.split()[0]} | {M} | {contestant} |", *cells, f"{runs[0].budget:.0f} |", flush=True)
+
+
 if __name__ == "__main__":
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
-    print(
-        "| process | dimension | target | equal steps, % | equal time, % | ours / this, at equal time |\n"
-        + "|---" * 6
-        + "|"
-    )
-    for (block, (overrides, targets)), M in itertools.product(BLOCKS.items(), sys.argv[1:] or ("2", "16", "64")):
-        budgets: dict[int, float | None] = dict.fromkeys(SEEDS)  # the time that the first target takes
-        for target in targets:
-            runs = [
-                run([*overrides, f"data.dimension={M}", f"target={target}", f"seed={s}"], budgets[s]) for s in SEEDS
-            ]
-            budgets = {seed: done.budget for seed, done in zip(SEEDS, runs, strict=True)}
-            errors = {name: [100 * done.errors[name] for done in runs] for name in ("steps", "time")}
-            if target == targets[0]:
-                ours = statistics.mean(errors["time"])
-            cells = (f"{statistics.mean(values):.3f} ± {statistics.stdev(values):.3f}" for values in errors.values())
-            print(
-                f"| {block} | {M} | {target} |",
-                *(f"{cell} |" for cell in cells),
-                f"{ours / statistics.mean(errors['time']):.2f} |",
-                flush=True,
-            )
+    run(["process=sinh", "target=denoising", "network.width=8"], budget=0.1)  # pays for the lazy imports
+    print("| process | dimension | contestant | equal steps, % | equal time, % | that time, s |\n" + "|---" * 6 + "|")
+    for (setting, contestants), M in itertools.product(BLOCKS.items(), sys.argv[1:] or ("2", "16", "64")):
+        compare(setting, contestants, M)

@@ -109,12 +109,12 @@ def test_every_targets_loss_is_least_at_the_score(target, process):
     curved = isinstance(process, dk.processes.Sinh)
     x0 = (0.5 * normal(P, 1)).sinh() if curved else 0.5 * normal(P, 1)
     target.prepare(process, x0, gen())
-    *_, batch = target.examples(process, x0, gen(2))
-    t, (mean, spread) = torch.tensor(0.2), process.location(torch.tensor(0.2))
+    *_, batch = target.examples(process, x0, torch.arange(2 * P).expand(50, -1), gen(2))
+    t = torch.tensor(0.2)
     variance, epsilon = 1 - 0.75 * torch.exp(-2 * t), torch.zeros((), requires_grad=True)
 
     def network(scaled):
-        x = mean + spread * scaled
+        x = scaled.sinh() if curved else scaled
         score = -x.asinh() / (variance * (1 + x * x).sqrt()) - x / (1 + x * x) if curved else -x / variance
         return Frame(process, process.flat(x), t, x).output(score) + epsilon * x.tanh()
 

@@ -2,20 +2,22 @@
 # 1,797 real 8×8 images under multiplicative noise.
 defaults:
   - override /data: digits
-  - override /network: wide_mlp
+  - override /network: unet  # an MLP fitted to so few images blends them, and its samples vary too little
 
 holdout: 360
-samples: 4000
-metrics: [frechet, classifier, nearest, sliced_wasserstein, likelihood]
+samples: 2000
+metrics: [frechet, classifier, nearest, sliced_wasserstein]
 objective: frechet_ratio
+network:
+  channels: [24, 48]
 process:
   steps: 64  # fewer steps pay for more paths, so that a minibatch sees more different images
 sampler:
-  steps: 400
+  steps: 200
 trainer:
-  max_steps: 10000
+  max_steps: 4500
 training:
-  batch_size: 256
+  batch_size: 128
   paths: 2048
   reuse: 150
-  lr: 0.002
+  lr: 0.004

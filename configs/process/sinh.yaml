@@ -1,4 +1,4 @@
 _target_: divker_torch.processes.Sinh
-T: 4.0
+T: 3.0
 steps: 128
-power: 2.5
+power: 2.0  # σ is steep, so the last steps must stay short

@@ -21,7 +21,7 @@ StepFunction = Callable[..., tuple[Tensor, ...]]
 # Rough costs of a plain step. They decide when tracing and compiling repay; counts are used rather than
 # timings, so that a given job always takes the same route and a seed always gives the same bits.
 _SECONDS_A_CALL, _SECONDS_A_VALUE = 1e-3, 4e-8
-_TRACE_AFTER, _COMPILE_AFTER = 1.5, 80.0
+_TRACE_AFTER, _COMPILE_AFTER = 0.8, 80.0
 _CACHE_SIZE = 32
 _READS_VALUES = "a coefficient reads a tensor's value in Python, as `if t < 1` and `math.exp(t)` do"
 

@@ -18,8 +18,7 @@ class Frame:
     def __init__(self, process: ForwardProcess, system: FlatSDE, t: Tensor, x: Tensor) -> None:
         self.noise, self.sigma = system.noise, system.sigma(t, x)
         self.level, self.reference = process.level(t), process.reference_score(t, x)
-        mean, self.spread = process.location(t)
-        self.input = (x - mean) / self.spread
+        self.input = process.standardise(t, x)
         self.progress = process.progress(t).expand(len(x))
 
     def score(self, output: Tensor) -> Tensor:

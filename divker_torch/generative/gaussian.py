@@ -61,11 +61,14 @@ class VE(ForwardProcess):
     def level(self, t: Tensor) -> Tensor:
         return self.transition(t)[1] / self._sigma(t)
 
-    def location(self, t: Tensor) -> tuple[float, Tensor]:
-        return 0.0, (1 + self.transition(t)[1] ** 2).sqrt()
+    def standardise(self, t: Tensor, x: Tensor) -> Tensor:
+        return x * self._variance(t).rsqrt()
 
     def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
-        return -x / self.location(t)[1] ** 2
+        return -x / self._variance(t)
+
+    def _variance(self, t: Tensor) -> Tensor:
+        return 1 + self.transition(t)[1] ** 2
 
     def _sigma(self, t: Tensor) -> Tensor:
         return self.sigma_min * math.sqrt(self.rate) * torch.exp(self.rate / 2 * t)
@@ -92,8 +95,8 @@ class Geometric(ForwardProcess):
     def prior_log_prob(self, x: Tensor) -> Tensor:
         return normal_log_prob(x.log(), self.log_spread) - x.log().sum(1)
 
-    def location(self, t: Tensor) -> tuple[float, float]:
-        return 1.0, self.log_spread
+    def standardise(self, t: Tensor, x: Tensor) -> Tensor:
+        return x.log() / self.log_spread
 
 
 class Sinh(ForwardProcess):
@@ -113,5 +116,9 @@ class Sinh(ForwardProcess):
     def prior_log_prob(self, x: Tensor) -> Tensor:
         return normal_log_prob(x.asinh()) - 0.5 * (x * x).log1p().sum(1)
 
-    def location(self, t: Tensor) -> tuple[float, float]:
-        return 0.0, 1.8
+    def standardise(self, t: Tensor, x: Tensor) -> Tensor:
+        return x.asinh()
+
+    def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
+        slope = (1 + x * x).rsqrt()
+        return -slope * (x.asinh() + slope * x)

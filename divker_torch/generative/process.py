@@ -59,9 +59,9 @@ class ForwardProcess(FittedModule, ABC):
         """The noise gathered by time t, in units of σ."""
         return (-0.5 * torch.expm1(-2 * t)).sqrt()
 
-    def location(self, t: Tensor) -> tuple[Tensor | float, Tensor | float]:
-        """The rough mean and spread of the states at time t."""
-        return 0.0, 1.0
+    def standardise(self, t: Tensor, x: Tensor) -> Tensor:
+        """The states as the network sees them: smooth in x, about centred and of about unit size."""
+        return x
 
     def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
         """A first guess at the score, which the network corrects."""

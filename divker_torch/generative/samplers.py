@@ -93,20 +93,12 @@ class Sampler(ABC):
 
 
 class ReverseSDE(Sampler):
-    """Euler-Maruyama on the reverse SDE.
-
-    `temperature` multiplies the variance of the noise. Only 1 is right for the true score; a little more offsets
-    the pull towards the mean of a network fitted to few rows.
-    """
-
-    def __init__(self, steps: int = 256, temperature: float = 1.0) -> None:
-        super().__init__(steps)
-        self.temperature = check_number("sampler.temperature", temperature, above=0)
+    """Euler-Maruyama on the reverse SDE."""
 
     def step(
         self, reversal: Reversal, t: Tensor, t_next: Tensor, dt: Tensor, x: Tensor, generator: torch.Generator | None
     ) -> Tensor:
-        return reversal.step_back(t, dt, x, normal_like(x, generator) * (self.temperature * dt).sqrt())
+        return reversal.step_back(t, dt, x, normal_like(x, generator) * dt.sqrt())
 
 
 class PredictorCorrector(ReverseSDE):

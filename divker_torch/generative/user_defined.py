@@ -125,16 +125,16 @@ class Custom(_AroundSDE):
     def level(self, t: Tensor) -> Tensor:
         return self._at(self.levels, t)
 
-    def location(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        return self._at(self.means, t), self._at(self.spreads, t)
+    def standardise(self, t: Tensor, x: Tensor) -> Tensor:
+        return (x - self._at(self.means, t)) / self._at(self.spreads, t)
 
     def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
-        (mean, spread), (low, high), system = self.location(t), self._at(self.ranges, t), self._given(x)
+        spread, (low, high), system = self._at(self.spreads, t), self._at(self.ranges, t), self._given(x)
         # Beyond where the paths go the network knows nothing, and a steep drift, reversed, would throw samples
         # out. There the score of local equilibrium, 2F/σ², takes over.
         F, below, above = system.F(t, x), (4 * (low - x) / spread).clamp(0, 1), (4 * (x - high) / spread).clamp(0, 1)
         inward = below * F.clamp(min=0) + above * F.clamp(max=0)
-        return (mean - x) / spread**2 + 2 * inward / system.noise.variance(system.sigma(t, x))
+        return 2 * inward / system.noise.variance(system.sigma(t, x)) - self.standardise(t, x) / spread
 
     def _prior(self) -> Distribution:
         return self.prior or MultivariateNormal(self.means[-1], scale_tril=self.prior_root)

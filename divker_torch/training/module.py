@@ -118,17 +118,19 @@ class ScoreRegression(LightningModule):
         chosen = _draw_evenly(len(self.rows), P, generator)
         scaling = self.model.scaling
         x0 = scaling.encode(scaling.dequantise(self.rows[chosen].to(self.device), generator))
-        per_time = list(self.target.examples(process, x0.to(self.dtype), generator))
-        order = _draw_evenly(P * process.steps, recipe.reuse * (recipe.batch_size // 2), generator).view(
-            recipe.reuse, -1
-        )
-        first = order // P * 2 * P + order % P
-        index = torch.cat([first, first + P], 1).to(self.device)
-        pool = Examples.join(per_time).select(index)
+        # Only K pairs of each time are used, so only those are brought into the network's terms.
+        wanted = recipe.reuse * (recipe.batch_size // 2)
+        K = min(P, math.ceil(wanted / process.steps))
+        paths = _draw_evenly(P, process.steps * K, generator).view(-1, K)
+        rows = torch.cat([paths, paths + P], 1).to(self.device)
+        per_time = list(self.target.examples(process, x0.to(self.dtype), rows, generator))
+        order = _draw_evenly(paths.numel(), wanted, generator).view(recipe.reuse, -1)
+        first = order // K * 2 * K + order % K
+        pool = Examples.join(per_time).select(torch.cat([first, first + K], 1).to(self.device))
         labels = None
         if self.labels is not None:
             dropped = torch.rand(order.shape, generator=generator) < recipe.label_dropout
-            labels = self.labels[chosen][order % P].masked_fill(dropped, len(self.model.classes)).repeat(1, 2)
+            labels = self.labels[chosen][paths.take(order)].masked_fill(dropped, len(self.model.classes)).repeat(1, 2)
         return pool, None if labels is None else labels.to(self.device)
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:

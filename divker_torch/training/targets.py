@@ -22,6 +22,7 @@ from divker_torch.generative.frame import Frame
 from divker_torch.generative.process import ForwardProcess
 from divker_torch.systems.calculus import push, random_signs
 from divker_torch.systems.inspection import inspect
+from divker_torch.systems.sde import FlatSDE
 
 Pairs = Iterator[tuple[Tensor, Tensor]]
 
@@ -52,11 +53,19 @@ class Target(nn.Module, ABC):
     @abstractmethod
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs: ...
 
-    def examples(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Iterator[Examples]:
-        system = process.flat(x0)
-        for t, (x, nu) in zip(process.times().to(x0), self.pairs(process, x0, generator), strict=True):
-            frame = Frame(process, system, t, x)
-            yield Examples(frame.progress, frame.input, frame.output(nu))
+    def examples(
+        self, process: ForwardProcess, x0: Tensor, rows: Tensor, generator: torch.Generator
+    ) -> Iterator[Examples]:
+        """At the n-th training time, those of its 2P examples that `rows[n]` numbers."""
+        system, times = process.flat(x0), process.times().to(x0)
+        for t, kept, (x, nu) in zip(times, rows, self.pairs(process, x0, generator), strict=True):
+            yield self.framed(process, system, t, x[kept], nu[kept], generator)
+
+    def framed(
+        self, process: ForwardProcess, system: FlatSDE, t: Tensor, x: Tensor, nu: Tensor, generator: torch.Generator
+    ) -> Examples:
+        frame = Frame(process, system, t, x)
+        return Examples(frame.progress, frame.input, frame.output(nu))
 
     def loss(self, network: Callable[[Tensor], Tensor], batch: Examples) -> Tensor:
         # A plain square: clipping the targets, or a Huber loss, would move the minimiser off the score.
@@ -128,16 +137,16 @@ class Sliced(Target):
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs:
         return ((x, torch.zeros_like(x)) for *_, x in process.walk(x0.repeat(2, 1), generator))
 
-    def examples(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Iterator[Examples]:
-        system = process.flat(x0)
+    def framed(
+        self, process: ForwardProcess, system: FlatSDE, t: Tensor, x: Tensor, nu: Tensor, generator: torch.Generator
+    ) -> Examples:
+        frame, z = Frame(process, system, t, x), random_signs(x, generator)
 
-        def probed_sigma(t: Tensor, z: Tensor, x: Tensor) -> Tensor:
-            return system.noise.apply_transposed(system.sigma(t, x), z)
+        def probed_sigma(y: Tensor) -> Tensor:
+            return frame.level * system.noise.apply_transposed(system.sigma(t, y), z)
 
-        for t, (x, zero) in zip(process.times().to(x0), self.pairs(process, x0, generator), strict=True):
-            frame, z = Frame(process, system, t, x), random_signs(x, generator)
-            target = frame.output(zero) - frame.level * push(partial(probed_sigma, t, z), x, z)
-            yield Examples(frame.progress, frame.input, target, (frame.level * probed_sigma(t, z, x), z / frame.spread))
+        sides = (probed_sigma(x), push(partial(process.standardise, t), x, z))
+        return Examples(frame.progress, frame.input, frame.output(nu) - push(probed_sigma, x, z), sides)
 
     def loss(self, network: Callable[[Tensor], Tensor], batch: Examples) -> Tensor:
         left, right = batch.extras
