@@ -83,7 +83,7 @@ def against_peers() -> None:
 
 def cost_of_auto() -> None:
     header("work", "paths", "auto / constant α")
-    for name, work in WORK.items():
+    for name, work in list(WORK.items())[:3]:
         large = replace(work, paths=20 * work.paths, steps=50)
         seconds, _ = medians({str(alpha): peers.ours(large, alpha, compile=True) for alpha in ("auto", 10)}, 3)
         row(name, f"{large.paths:,}", seconds["auto"] / seconds["10"])

@@ -93,6 +93,22 @@ def test_warns_only_when_the_prior_is_not_reached():
 
 
 @pytest.mark.parametrize(
+    ("process", "start", "variance"),
+    [
+        (dk.processes.VP(steps=32), 1.0, 1.0),
+        (dk.processes.VE(steps=128), 1.0, 901.0),
+        (dk.processes.StudentT(10.0, steps=32), 1.25**0.5, 1.25),
+    ],
+    ids=["vp", "ve", "student_t"],
+)
+def test_training_paths_keep_the_sdes_variance_where_plain_euler_steps_do_not(process, start, variance):
+    x0 = start * normal(100_000, 1)
+    assert abs(process.endpoints(x0, gen(1)).square().mean() / variance - 1) > 0.04
+    process.calibrate(x0, gen(2))
+    assert_mean(process.endpoints(x0, gen(1)).square() / variance, 1.0)
+
+
+@pytest.mark.parametrize(
     ("target", "process"),
     [
         (targets.DivergenceKernel("auto"), dk.processes.Sinh),

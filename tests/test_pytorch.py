@@ -202,16 +202,17 @@ def test_a_trace_is_made_from_the_function_at_hand_not_from_an_earlier_twin(trac
     torch.testing.assert_close(run(dk.SDE(lambda t, x: x * -1.0, 1.0)), expected)
 
 
-def test_compiled_equals_eager_and_compiles_once():
-    lorenz, gain = dk.examples.lorenz96(3.0, 2.0), torch.tensor(1.0)
-    sde = dk.SDE(lambda t, x: gain * lorenz.drift(t, x), lorenz.diffusion)
+@pytest.mark.parametrize(("system", "M"), [(dk.examples.lorenz96(3.0, 2.0), 6), (dk.examples.cubic(), 1)])
+def test_compiled_equals_eager_and_compiles_once(system, M):
+    gain = torch.tensor(1.0)
+    sde = dk.SDE(lambda t, x: gain * system.drift(t, x), system.diffusion)
     with warnings.catch_warnings(action="error", category=dk.DivkerWarning):
-        run(sde, M=6, compile=True)
+        run(sde, M=M, compile=True)
         graphs = counters["stats"]["unique_graphs"]
         for options in ({}, {"alpha": 7.0}, {"dt": 0.003}, {"T": 0.1}, {"rows": 777}, {"rows": 6}, {"rows": 1}):
             gain.mul_(0.9)
             torch.testing.assert_close(
-                run(sde, M=6, compile=True, **options), run(sde, M=6, compile=False, **options), rtol=1e-4, atol=1e-4
+                run(sde, M=M, compile=True, **options), run(sde, M=M, compile=False, **options), rtol=1e-4, atol=1e-4
             )
     assert counters["stats"]["unique_graphs"] == graphs > 0
     assert not any("_orig_mod" in key for key in dk.ScoreEstimator(sde, compile=True).state_dict())

@@ -126,11 +126,8 @@ def test_every_experiment_leaves_a_full_run_folder(name, tmp_path):
     else:
         np.save(tmp_path / "in.npy", np.random.default_rng(0).random((40, 6, 6) if name == "images" else (40, 3)))
         overrides = [*TINY, *[f"data.path={tmp_path / 'in.npy'}"] * (name in ("table", "images"))]
-        overrides += (
-            ["network.channels=[4,4]", "metrics=[nearest]", "process.steps=16"]
-            if name in ("mnist", "images")
-            else ["network.width=8"]
-        )
+        overrides += ["network.channels=[4,4]" if name in ("digits", "mnist", "images") else "network.width=8"]
+        overrides += ["metrics=[nearest]", "process.steps=16"] * (name in ("mnist", "images"))
         expected = [
             "checkpoints/last.ckpt",
             "metrics.csv",

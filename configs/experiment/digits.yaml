@@ -13,11 +13,11 @@ network:
 process:
   steps: 64  # fewer steps pay for more paths, so that a minibatch sees more different images
 sampler:
-  steps: 200
+  steps: 150
 trainer:
-  max_steps: 4500
+  max_steps: 4600
 training:
-  batch_size: 128
+  batch_size: 96
   paths: 2048
   reuse: 150
   lr: 0.004

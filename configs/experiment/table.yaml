@@ -6,4 +6,4 @@ defaults:
 
 samples: 20000
 trainer:
-  max_steps: 8000
+  max_steps: 6000

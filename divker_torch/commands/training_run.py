@@ -23,6 +23,7 @@ from divker_torch.estimator.randomness import private_global_generator, seeded
 from divker_torch.generative.model import DiffusionModel
 from divker_torch.generative.scaling import Scaling
 from divker_torch.limits import MAX_TRAINING_STEPS
+from divker_torch.systems.inspection import inspect
 from divker_torch.training.callbacks import AtomicCheckpointIO, Checkpointing, StepProgress
 from divker_torch.training.module import Recipe, ScoreRegression
 from divker_torch.training.prior_check import check_prior
@@ -98,6 +99,8 @@ def prepare(config: dict[str, Any], train: Dataset) -> ScoreRegression:
     module = ScoreRegression(
         model, target, train.rows, labels, Recipe(**config["training"]), config["seed"], description
     )
+    inspect(process.sde(), x.new_zeros(()), x, derivatives=0)
+    process.calibrate(x[some], generator)
     target.prepare(process, x[some[: max(128, 2**16 // x.shape[1])]], generator)
     check_prior(process, x[some], None if labels is None else labels[some], generator)
     return module

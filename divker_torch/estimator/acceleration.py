@@ -23,6 +23,7 @@ StepFunction = Callable[..., tuple[Tensor, ...]]
 _SECONDS_A_CALL, _SECONDS_A_VALUE = 1e-3, 4e-8
 _TRACE_AFTER, _COMPILE_AFTER = 0.8, 80.0
 _CACHE_SIZE = 32
+_OPTIONS: dict[str, Any] = {"cpp.enable_floating_point_contract_flag": "fast"}  # fused multiply-adds
 _READS_VALUES = "a coefficient reads a tensor's value in Python, as `if t < 1` and `math.exp(t)` do"
 
 
@@ -94,7 +95,7 @@ def _build(
             if compiled:
                 for arg in args[fixed:]:
                     torch._dynamo.maybe_mark_dynamic(arg, 0)
-                fast = torch.compile(fast, fullgraph=True, dynamic=False)
+                fast = torch.compile(fast, fullgraph=True, options=_OPTIONS)
             for got, wanted in zip(fast(*args), with_layout(fn, batched)(*args), strict=True):
                 slack = tolerance * float(wanted.nan_to_num(0, 0, 0).abs().max())
                 torch.testing.assert_close(got, wanted, rtol=0, atol=slack, equal_nan=True)
@@ -119,7 +120,11 @@ def _warn_once(reason: str) -> None:
 
 
 def _lay_out(x: Tensor, column_major: bool) -> Tensor:
-    return x.t().contiguous().t() if column_major else x.contiguous()
+    """The strides are set even on an axis of size 1, where they mean nothing: others would cause a recompile."""
+    rows, M = x.shape
+    if x.stride() == ((1, rows) if column_major else (M, 1)):
+        return x
+    return x.t().contiguous().view(-1).view(M, rows).t() if column_major else x.contiguous().view(-1).view(rows, M)
 
 
 def with_layout(fn: StepFunction, batched: int, column_major: bool = False) -> StepFunction:

@@ -15,7 +15,7 @@ from divker_torch.estimator.randomness import NoiseStream, derive_seed, seeded
 from divker_torch.estimator.step import Chunk, Step
 from divker_torch.systems.inspection import Inspection, record
 
-_CPU_CHUNK, _DEVICE_CHUNK, _LEAST_ROWS = 2**17, 2**24, 128  # a CPU chunk stays in cache
+_CPU_CHUNK, _DEVICE_CHUNK, _LEAST_ROWS = 2**18, 2**24, 128  # a CPU chunk stays in cache
 _ALIGN = 16
 _FEWEST_TO_SPLIT = 32
 _FOLDS, _PILOT_ROWS, _PILOT_NOISE, _PATHS = range(4)  # the uses of a call's seed
@@ -84,7 +84,7 @@ class Plan:
         if self.antithetic:
             x, nu = x.repeat(2, 1), nu.repeat(2, 1)
         seed = derive_seed(self.seed, _PATHS, number)
-        noise = NoiseStream(seed, len(x), x.shape[1], x.dtype, x.device, self.inspection.pointwise, self.antithetic)
+        noise = NoiseStream(seed, len(x), x.shape[1], x.dtype, x.device, self.inspection.column_major, self.antithetic)
         return Chunk(self.step, with_layout(self.step, 3), clock, table, x, nu, noise, self.stops)
 
     def _accelerator(self, row: Tensor, work: Workload) -> Accelerator:
@@ -96,7 +96,7 @@ class Plan:
             fingerprint=(self.inspection.fingerprint, step.carry, rate.shape, *alpha.fingerprint),
             traceable=self.inspection.traceable and not alpha.reads_values and not self.plain,
             compile=not self.plain and (work.repays_compiling if self.compile == "auto" else bool(self.compile)),
-            column_major=self.inspection.pointwise,
+            column_major=self.inspection.column_major,
         )
 
     def _clocks(self, erase: bool, first_row: Tensor) -> Tensor:

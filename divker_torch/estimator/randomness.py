@@ -17,6 +17,7 @@ from torch.distributions import Distribution
 from divker_torch.errors import DivkerError
 
 _BLOCK = 2**17  # values drawn at once, for several steps
+_PIECE = 2**13
 _WORDS = {torch.float32: (torch.int32, 32, 24), torch.float64: (torch.int64, 64, 53)}  # type, bits, bits used
 
 
@@ -78,6 +79,14 @@ def probe(bits: Tensor, like: Tensor) -> Tensor:
     return (bits & 1).to(like.dtype) * 2 - 1
 
 
+def _raw_words(source: np.random.BitGenerator, count: int) -> np.ndarray:
+    # Drawing straight into memory that another core has just read stalls on every cache line; a copy does not.
+    words = np.empty(count, np.uint64)
+    for start in range(0, count, _PIECE):
+        words[start : start + _PIECE] = source.random_raw(min(_PIECE, count - start))
+    return words
+
+
 @dataclass(frozen=True)
 class NoiseStream:
     """Yields each step's bits, `(rows, M)`, without end. Iterating again replays the same noise."""
@@ -105,7 +114,7 @@ class NoiseStream:
         if self.device.type == "cpu":
             source = np.random.SFC64(self.seed)
             while True:
-                raw = source.random_raw(math.ceil(count * width / 64)).view(f"int{width}")
+                raw = _raw_words(source, math.ceil(count * width / 64)).view(f"int{width}")
                 yield torch.from_numpy(raw[:count].reshape(shape))
         generator = torch.Generator(self.device).manual_seed(self.seed)
         while True:

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,8 +14,8 @@ from divker_torch.estimator.failures import all_finite
 from divker_torch.estimator.randomness import normal_like
 from divker_torch.fitted_state import FittedModule
 from divker_torch.limits import MAX_STEPS
-from divker_torch.systems.calculus import gradient
-from divker_torch.systems.sde import SDE, FlatSDE
+from divker_torch.systems.calculus import gradient, linearise, random_signs
+from divker_torch.systems.sde import SDE, Coefficient, FlatSDE
 
 
 class ForwardProcess(FittedModule, ABC):
@@ -37,6 +38,7 @@ class ForwardProcess(FittedModule, ABC):
         self.T = check_number("process.T", T, above=0)
         self.steps = check_count("process.steps", steps, least=2, most=MAX_STEPS)
         self.power = check_number("process.power", power, least=1)
+        self.expect("midpoints", "damping")
 
     @abstractmethod
     def drift(self, t: Tensor, x: Tensor) -> Tensor: ...
@@ -85,11 +87,37 @@ class ForwardProcess(FittedModule, ABC):
         """Time as the network sees it: the fraction of the training steps that lie before t."""
         return (t / self.T) ** (1 / self.power)
 
+    @torch.no_grad()
+    def calibrate(self, x: Tensor, generator: torch.Generator) -> None:
+        """Measure, on paths from the rows `x`, the mean rate of contraction λ that `chain` needs."""
+        system, rates, times = self.flat(x), [], torch.nn.functional.pad(self.times(), (1, 0))
+        for t, dt, start, _, _ in self.walk(x[: max(128, 2**15 // x.shape[1])], generator):
+            z = random_signs(start, generator)
+            rates.append(-(z * linearise(partial(system.F, t + dt / 2), start)[1](z)).mean())
+        self.midpoints = ((times[:-1] + times[1:]) / 2).to(x)
+        self.damping = 1 / (1 + torch.stack(rates).clamp(min=0) * times.diff().to(x) / 2)
+
+    def chain(self) -> SDE:
+        """The SDE whose Euler steps make the training paths: the process's own, until it is calibrated.
+
+        Plain Euler steps overshoot, and the probability flow would add their error up, to a tenth of the data's
+        scale. So the coefficients are taken at mid-step and divided by `1 + λ dt/2`. For a linear drift of one
+        rate that is the trapezoidal rule, which keeps the equilibrium exactly.
+        """
+
+        def adjusted(coefficient: Coefficient, t: Tensor, x: Tensor) -> Tensor:
+            step = torch.bucketize(t, self.midpoints[:-1])
+            return self.damping.take(step) * coefficient(self.midpoints.take(step), x)
+
+        if not len(self.damping):
+            return self.sde()
+        return SDE(partial(adjusted, self.drift), partial(adjusted, self.diffusion), self.noise)
+
     def walk(
         self, x: Tensor, generator: torch.Generator | None
     ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor, Tensor]]:
-        """Euler steps through the training times, each as `(t, dt, x, ΔB, x')`."""
-        system, times = self.flat(x), torch.nn.functional.pad(self.times(), (1, 0))
+        """The steps of `chain` through the training times, each as `(t, dt, x, ΔB, x')`."""
+        system, times = FlatSDE(self.chain(), (x.shape[1],)), torch.nn.functional.pad(self.times(), (1, 0))
         for t, dt in zip(times[:-1].to(x), times.diff().to(x), strict=True):
             dB = normal_like(x, generator) * dt.sqrt()
             x_next = system.euler(t, dt, x, dB)

@@ -101,6 +101,7 @@ class Custom(_AroundSDE):
     @torch.no_grad()
     def fit(self, x: Tensor, generator: torch.Generator) -> None:
         super().fit(x, generator)
+        self.calibrate(x, generator)  # first, so that the prior is fitted to the paths that training takes
         system, rows = self._given(x), []
         starts = x[torch.randint(len(x), (2048,), generator=generator)].repeat(2, 1)
         for t, _, before, _, x in self.walk(starts, generator):

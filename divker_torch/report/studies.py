@@ -25,12 +25,12 @@ def draw_bins(path: Path, width: float, paths: int, panels: Sequence[tuple[float
         left.plot(points + offsets, log_h + offsets * score, color=MODEL)[0].set_label("estimated slope")
         left.set_ylim(float(log_h.min()) - 2, float(log_h.max()) + 0.6)
         label(left, f"log h at T = {t:g}", "x")
-        left.legend(frameon=False, loc="lower center")
+        left.legend(edgecolor="none", loc="lower center")
         right.plot(truth.x[near], truth.score(truth.x[near]), color=TRUTH, linewidth=1, label="quadrature")
         right.plot(points, truth.bin_means(points, width)[1], "_", color=TRUTH, markersize=16, label="its bin means")
         right.errorbar(points, score, 2 * bins.error[:, 0], fmt="o", color=MODEL, markersize=4, label="mean ν ± 2 s.e.")
         label(right, f"score at T = {t:g}", "x")
-        right.legend(frameon=False)
+        right.legend(edgecolor="none")
     figure.savefig(path)
 
 
@@ -43,6 +43,6 @@ def draw_response(path: Path, orbit: Tensor, deviations: Tensor, times: Tensor, 
     error = deviations.std() / len(deviations) ** 0.5
     label(second, f"mean {deviations.mean():.2f} ± {error:.2f}; 0 is right", "Φ ν·v + 1", "paths")
     third.plot(times, nu_rms, color=MODEL)
-    third.set_ylim(bottom=0)
+    third.set_ylim(0, 1.1 * float(nu_rms.max()))
     label(third, "|ν| (root mean square)", "t")
     figure.savefig(path)

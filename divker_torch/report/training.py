@@ -26,7 +26,9 @@ def draw_report(
     figure = new_figure(12, 7.4)
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(3, 2)).flat
     if data.ndim == 4:
-        for ax, images, title in zip(top.subplots(1, 2, gridspec_kw={"wspace": 0.08}), (data, samples), titles, strict=True):
+        for ax, images, title in zip(
+            top.subplots(1, 2, gridspec_kw={"wspace": 0.08}), (data, samples), titles, strict=True
+        ):
             _image_grid(ax, images, float(data.min()), float(data.max()))
             label(ax, title)
     else:

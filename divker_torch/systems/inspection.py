@@ -32,7 +32,7 @@ class Inspection:
     sample: Tensor  # the rows that were used, (b, M)
     fingerprint: Hashable
     traceable: bool
-    pointwise: bool  # no matrix products, so the paths may lie along the fast axis of memory
+    column_major: bool  # whether the paths should lie along the fast axis of memory
 
 
 @contextmanager
@@ -77,8 +77,13 @@ def inspect(sde: SDE, t: Tensor, x: Tensor, *, derivatives: int) -> Inspection:
         sample,
         fingerprint=(sde.noise, system.event, x.dtype, x.device, *drift.fingerprint, *diffusion.fingerprint),
         traceable=not (drift.reads_values or diffusion.reads_values),
-        pointwise=sigma.ndim == 2 and not _DENSE & (operations["drift"] | operations["diffusion"]),
+        column_major=sigma.ndim == 2 and _suits_columns(sample.shape[1], operations["drift"] | operations["diffusion"]),
     )
+
+
+def _suits_columns(M: int, operations: frozenset[str]) -> bool:
+    """Matrix products want rows. So do long states, unless they are rolled, which does not vectorise along a row."""
+    return not _DENSE & operations and (1 < M < 128 or "roll" in operations)
 
 
 def _sample_rows(x: Tensor) -> Tensor:

@@ -21,7 +21,6 @@ from divker_torch.estimator.randomness import normal_like
 from divker_torch.generative.frame import Frame
 from divker_torch.generative.process import ForwardProcess
 from divker_torch.systems.calculus import push, random_signs
-from divker_torch.systems.inspection import inspect
 from divker_torch.systems.sde import FlatSDE
 
 Pairs = Iterator[tuple[Tensor, Tensor]]
@@ -47,8 +46,7 @@ class Examples(NamedTuple):
 
 class Target(nn.Module, ABC):
     def prepare(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> None:
-        """Check the process, and fit what needs fitting, once before training."""
-        inspect(process.sde(), x0.new_zeros(()), x0, derivatives=0)
+        """Fit what needs fitting, once before training."""
 
     @abstractmethod
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs: ...
@@ -90,7 +88,7 @@ class DivergenceKernel(Target):
             self.alpha.freeze()
 
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs:
-        estimator = ScoreEstimator(process.sde(), self.alpha, compile=self.compile_mode, scheme=self.scheme)
+        estimator = ScoreEstimator(process.chain(), self.alpha, compile=self.compile_mode, scheme=self.scheme)
         times = process.times()
         return zip(*estimator(x0, times, generator=generator, grid=times, antithetic=True), strict=True)
 
@@ -103,7 +101,7 @@ class Denoising(Target):
         self.antithetic = antithetic
 
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs:
-        system = process.flat(x0)
+        system = FlatSDE(process.chain(), (x0.shape[1],))
         for t, dt, x, dB, x_next in process.walk(x0 if self.antithetic else x0.repeat(2, 1), generator):
             kernel = kernel_term(system, t, dt, x, dB)
             if self.antithetic:
