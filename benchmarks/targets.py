@@ -22,7 +22,7 @@ from divker_torch.commands.config import CONFIGS, create, resolve
 from divker_torch.commands.training_run import prepare
 from divker_torch.training.metrics import Evaluation, score_error
 
-STEPS, SEEDS = 1200, (0, 1, 2)
+STEPS, SEEDS = 1000, (0, 1, 2)
 BLOCKS = {  # the process, and its contestants
     "process=sinh": [
         "alpha=auto",

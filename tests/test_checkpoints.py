@@ -65,6 +65,7 @@ def test_a_stopped_run_resumes_to_the_unbroken_runs_weights(how, tmp_path):
     finally:
         process.kill()
     stopped = contents(tmp_path / "broken")["global_step"]
+    assert len(pd.read_csv(tmp_path / "broken" / "metrics.csv")) >= stopped // 4
     if how == signal.SIGINT:
         assert process.returncode == 0
         assert f"Stopped after step {stopped}. To go on, add ckpt_path=" in output

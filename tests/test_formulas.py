@@ -46,6 +46,15 @@ def test_expanded_scheme_has_every_term_of_order_dt(name):
     assert one_step_error(SYSTEMS[name], dt, traces="exact") < 0.01 * dt
 
 
+@pytest.mark.parametrize(
+    "diffusion", [lambda t, x: x.new_ones(len(x)), lambda t, x: 1 + 0 * x.sum(1)], ids=["additive", "computed from x"]
+)
+def test_expanded_scheme_inverts_a_linear_drift_to_second_order(diffusion):
+    # Stopping at first order would leave about (3 dt)² |ν|.
+    dt = 1e-4
+    assert one_step_error(dk.SDE(lambda t, x: -3 * x.roll(1, -1), diffusion), dt) < 0.1 * dt**2
+
+
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_probes_average_to_the_exact_traces(name):
     x = normal(1, 3, dtype=F64).expand(4000, 3)
@@ -69,6 +78,16 @@ def test_augmented_system_is_the_papers_first_theorem():
     system, y = dk.CovectorSDE(sde, alpha, traces="exact"), torch.cat([x, nu])[None]
     torch.testing.assert_close(system.f(T0, y)[0, 3:], d_nu)
     torch.testing.assert_close(system.g(T0, y)[0], torch.cat([(0.5 + bump) * eye, noise]))
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_with_a_horizon_the_state_is_t_over_T_times_the_covector_under_alpha_plus_one_over_t(name):
+    x, nu, T = normal(4, 2, dtype=F64), normal(4, 2, seed=2, dtype=F64), 0.05
+    running = dk.CovectorSDE(SYSTEMS[name], 3 + 1 / float(T0), traces="exact")
+    scaled = dk.CovectorSDE(SYSTEMS[name], 3.0, horizon=T, traces="exact")
+    y, s = torch.cat([x, nu], 1), torch.tensor([1, 1, T0 / T, T0 / T], dtype=F64)
+    torch.testing.assert_close(scaled.f(T0, s * y), s * running.f(T0, y) + torch.cat([0 * x, nu / T], 1))
+    torch.testing.assert_close(scaled.g(T0, s * y), s[:, None] * running.g(T0, y))
 
 
 @pytest.mark.parametrize("kind", ALPHAS)

@@ -15,9 +15,9 @@ process:
 sampler:
   steps: 150
 trainer:
-  max_steps: 4600
+  max_steps: 4300
 training:
-  batch_size: 96
+  batch_size: 128
   paths: 2048
   reuse: 150
   lr: 0.004

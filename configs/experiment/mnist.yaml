@@ -7,8 +7,10 @@ defaults:
 samples: 200
 guidance: 2.0
 metrics: [classifier, nearest, sliced_wasserstein]
+process:
+  T: 5.0  # at 4 the paths still remember their class
 trainer:
-  max_steps: 4000
+  max_steps: 3000
 training:
   batch_size: 64
   paths: 128

@@ -160,6 +160,8 @@ class ScoreRegression(LightningModule):
             kept.copy_(buffer)
 
     def on_save_checkpoint(self, contents: dict[str, Any]) -> None:
+        for logger in self.loggers:  # the CSV logger would hold its rows back until the end
+            logger.save()
         log = {"history": torch.tensor(self.history, dtype=torch.float64).view(-1, 2), "losses": list(self._losses)}
         contents[checkpoint.KEY] = {"format": checkpoint.FORMAT, **self.description, **log}
 

@@ -23,8 +23,9 @@ def ks_distance(a: Tensor, b: Tensor) -> Tensor:
 @torch.no_grad()
 def check_prior(process: ForwardProcess, x0: Tensor, labels: Tensor | None, generator: torch.Generator) -> None:
     end = process.endpoints(x0, generator)
-    prior = process.sample_prior(x0.new_empty(4096, x0.shape[1]), generator)
-    centre = prior.median(0).values
+    # The centre has draws of its own: in many dimensions the others would lean along its sampling error.
+    prior, spare = process.sample_prior(x0.new_empty(5120, x0.shape[1]), generator).split(4096)
+    centre = spare.median(0).values
     # What is left of the data shows first along their mean and their widest axis.
     widest = torch.linalg.svd(x0[:512] - x0.mean(0), full_matrices=False).Vh[:1]
     axes = torch.cat([(x0.mean(0) - centre)[None], widest, normal_like(x0[:16], generator)]).T
@@ -35,8 +36,9 @@ def check_prior(process: ForwardProcess, x0: Tensor, labels: Tensor | None, gene
     low, high = radii.quantile(levels - _WIDEST_GAP / 2), radii.quantile(levels + _WIDEST_GAP / 2)
     unreached = gap > _WIDEST_GAP or bool(((reached < low / _RADIUS_SLACK) | (reached > high * _RADIUS_SLACK)).any())
     if labels is not None:  # every class starts from the same prior
-        groups = (end[labels == label] for label in labels.unique())
-        unreached |= any(ks_distance(g @ axes, prior @ axes).max() > _WIDEST_GAP + 2 / len(g) ** 0.5 for g in groups)
+        for group in (end[labels == label] for label in labels.unique()):
+            if (own := float(ks_distance(group @ axes, prior @ axes).max())) > _WIDEST_GAP + 2 / len(group) ** 0.5:
+                unreached, gap = True, max(gap, own)
     if unreached:
         warnings.warn(
             f"The forward paths have not reached the prior by T = {process.T:g}: their distribution functions differ "
