@@ -2,3 +2,6 @@
 # The demo.
 defaults:
   - override /data: moons
+
+trainer:
+  max_steps: 3000
