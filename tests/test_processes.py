@@ -86,7 +86,7 @@ def test_the_mixture_finds_the_weights():
 def test_warns_only_when_the_prior_is_not_reached():
     with warnings.catch_warnings(action="error"):
         check_prior(dk.processes.VP(), TWO_MODES, None, gen())
-        check_prior(dk.processes.VP(T=0.01, steps=2), normal(1024, 2000), None, gen())
+        check_prior(dk.processes.VP(steps=64), normal(1024, 2000), None, gen())
     with pytest.warns(dk.DivkerWarning, match="Raise process.T"):
         check_prior(dk.processes.VP(T=0.3), TWO_MODES, None, gen())
     with pytest.warns(dk.DivkerWarning, match="classes"):
