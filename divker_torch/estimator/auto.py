@@ -59,7 +59,7 @@ class Auto(FittedSchedule):
     def _features(self, system: FlatSDE, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         # ∂Fᵢ/∂xᵢ through a fixed probe: α must be a function of x, and the feature need not be exact.
         signs = np.random.default_rng(0).choice([-1.0, 1.0], int(x.shape[1])).tolist()
-        z = torch.tensor(signs, dtype=x.dtype, device=x.device).expand_as(x)
+        z = torch.ones_like(x) * torch.tensor(signs, dtype=x.dtype, device=x.device)  # in the memory layout of x
         slope = z * linearise(partial(system.F, t), x)[1](z)
         variance = system.noise.variance(system.sigma(t, x))
         return (slope, variance) if self.per_coordinate else (slope.mean(1, True), variance.mean(1, True))
