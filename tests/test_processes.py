@@ -109,6 +109,15 @@ def test_training_paths_keep_the_sdes_variance_where_plain_euler_steps_do_not(pr
     assert_mean(process.endpoints(x0, gen(1)).square() / variance, 1.0)
 
 
+def test_training_paths_compile():
+    process, x0 = dk.processes.StudentT(10.0, steps=16), normal(64, 2)
+    process.calibrate(x0, gen(2))
+    estimators = (dk.ScoreEstimator(process.chain(), 3.0, compile=mode) for mode in (True, False))
+    with warnings.catch_warnings(action="error", category=dk.DivkerWarning):
+        compiled, plain = (e(x0, process.times(), generator=gen(), grid=process.times()) for e in estimators)
+    torch.testing.assert_close(compiled, plain, rtol=1e-3, atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("target", "process"),
     [

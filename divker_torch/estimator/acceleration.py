@@ -100,7 +100,8 @@ def _build(
                 slack = tolerance * float(wanted.nan_to_num(0, 0, 0).abs().max())
                 torch.testing.assert_close(got, wanted, rtol=0, atol=slack, equal_nan=True)
     except Exception as error:  # whatever went wrong, the plain step still works
-        return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        cause = getattr(error, "inner_exception", error)  # the compiler's own wrapper says nothing
+        return f"{type(cause).__name__}: {str(cause).strip().partition(chr(10))[0]}"
     return with_layout(fast, batched, column_major)
 
 

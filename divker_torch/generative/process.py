@@ -106,8 +106,8 @@ class ForwardProcess(FittedModule, ABC):
         """
 
         def adjusted(coefficient: Coefficient, t: Tensor, x: Tensor) -> Tensor:
-            step = torch.bucketize(t, self.midpoints[:-1])
-            return self.damping.take(step) * coefficient(self.midpoints.take(step), x)
+            step = torch.bucketize(t[None], self.midpoints[:-1])  # a scalar index would not compile
+            return self.damping[step][0] * coefficient(self.midpoints[step][0], x)
 
         if not len(self.damping):
             return self.sde()
