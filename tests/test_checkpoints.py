@@ -8,13 +8,13 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-from running import QUICK, last, start, train
+from running import QUICK, ROOT, last, start, train
 from truth import gen
 
 import divker_torch as dk
 
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
-FORMAT_1 = Path(__file__).parent / "fixtures" / "format_1.ckpt"
+FORMAT_1 = ROOT / "tests" / "release" / "format_1" / "moons.ckpt"
 
 
 class OwnNetwork(torch.nn.Module):
@@ -115,7 +115,7 @@ def test_a_new_run_in_an_old_folder_keeps_the_old_checkpoint(tmp_path):
 
 def test_format_1_opens_whole():
     """The fixture must never be regenerated: it stands for the files that users hold."""
-    model, recorded = dk.load(FORMAT_1), torch.load(FORMAT_1.with_name("format_1_outputs.pt"), weights_only=True)
+    model, recorded = dk.load(FORMAT_1), torch.load(FORMAT_1.with_name("moons_outputs.pt"), weights_only=True)
     assert (model.columns, model.classes) == (["x", "y"], ["0", "1"])
     torch.testing.assert_close(model.score(0.2, recorded["x"], label=1), recorded["score"], rtol=1e-4, atol=1e-4)
     torch.testing.assert_close(model.log_prob(recorded["x"]), recorded["log_prob"], rtol=1e-4, atol=1e-4)

@@ -1,0 +1,76 @@
+"""What was released keeps working. The files here stand for users' programs and checkpoints: never regenerate them."""
+
+import inspect
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from hydra.utils import get_object
+from omegaconf import OmegaConf
+from release.runs import RUNS, write_data
+from running import ROOT, train
+from truth import gen
+
+import divker_torch as dk
+from divker_torch.commands.sample import _parser
+
+pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
+HERE = Path(__file__).parent
+INTERFACE = json.loads((HERE / "interface.json").read_text())
+OUTPUTS = torch.load(HERE / "format_1" / "outputs.pt", weights_only=True)
+
+
+def test_released_names_take_the_same_calls():
+    """A parameter is pinned as `name`, `name=default`, or with a leading * if it is taken by keyword only."""
+    for path, pinned in INTERFACE["signatures"].items():
+        name, _, method = path.partition(":")
+        found = getattr(get_object(name), method) if method else get_object(name)
+        if not pinned:
+            continue
+        now = inspect.signature(found).parameters
+        positional = [word.partition("=")[0] for word in pinned if word[0] != "*"]
+        assert [key for key in now if now[key].kind != inspect.Parameter.KEYWORD_ONLY][: len(positional)] == positional
+        defaults = dict(word.lstrip("*").partition("=")[::2] for word in pinned)
+        for key, default in defaults.items():
+            assert default in ("", repr(now[key].default)), (path, key)
+        added = [now[key] for key in now.keys() - defaults.keys()]
+        assert [p for p in added if p.default is p.empty and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)] == []
+
+
+def test_released_config_keys_and_flags_remain():
+    for name, keys in INTERFACE["configs"].items():
+        config = OmegaConf.to_container(OmegaConf.load(ROOT / "configs" / f"{name}.yaml"))
+        for key in keys:
+            section = config
+            for part in key.split("."):
+                assert part in section, (name, key)
+                section = section[part]
+    assert set(INTERFACE["sample_flags"]) <= set(_parser()._option_string_actions)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_format_1_gives_the_same_scores_densities_and_samples(name):
+    model, recorded = dk.load(HERE / "format_1" / f"{name}.ckpt"), OUTPUTS[name]
+    x, label = recorded["x"], "a" if model.classes else None
+    found = {
+        "x": model.sample(4, gen(), label=label),
+        "score": model.score(0.2, x, label=label),
+        "log_prob": model.log_prob(x, gen(), label=label, traces="probe", steps=16),
+    }
+    torch.testing.assert_close(found, recorded, rtol=2e-3, atol=2e-3)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_format_1_resumes(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_data(tmp_path)
+    resume = ["trainer.max_steps=15", f"ckpt_path={HERE / 'format_1' / f'{name}.ckpt'}"]
+    assert train(tmp_path / "run", *RUNS[name], *resume)["steps"] == 15
+
+
+def test_a_released_fit_of_alpha_loads():
+    recorded, estimator = OUTPUTS["estimator"], dk.ScoreEstimator(dk.examples.ring(), "auto", 0.02)
+    estimator.load_state_dict(recorded["state"])
+    nu = estimator(recorded["x0"], 0.1, -recorded["x0"], gen()).nu
+    torch.testing.assert_close(nu, recorded["nu"], rtol=1e-4, atol=1e-4)
