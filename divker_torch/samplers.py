@@ -1,5 +1,138 @@
-"""Samplers, all right for state-dependent noise."""
+"""Samplers: ways to run a forward SDE backward, given its score s. With `D = ΣΣᵀ`:
 
-from divker_torch.generative.samplers import PredictorCorrector, ProbabilityFlow, ReverseSDE, Sampler
+    reverse SDE         dx = (F − D s − ∇·D) dt + Σ dB
+    probability flow    dx = (F − ½ D s − ½ ∇·D) dt
+
+both with time running down. `∇·D` vanishes for additive noise only.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from divker_torch.engine.grid import Times, as_times
+from divker_torch.engine.randomness import normal_like
+from divker_torch.errors import SimulationError, check_count, check_number
+from divker_torch.estimator.coercion import check_start
+from divker_torch.limits import MAX_STEPS
+from divker_torch.systems.calculus import all_finite
+from divker_torch.systems.inspection import inspect
+from divker_torch.systems.sde import SDE, FlatSDE
 
 __all__ = ["PredictorCorrector", "ProbabilityFlow", "ReverseSDE", "Sampler"]
+
+Score = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Reversal:
+    """A forward SDE with its score, on flat states."""
+
+    system: FlatSDE
+    score: Score
+
+    @classmethod
+    def of(cls, sde: SDE, score: Score, t: Tensor, x: Tensor) -> "Reversal":
+        system = inspect(sde, t.to(x), x, derivatives=0).system
+        return cls(system, lambda t, x: score(t, system.unflatten(x)).flatten(1))
+
+    def pull(self, t: Tensor, x: Tensor, score: Tensor | None = None) -> Tensor:
+        """`D s + ∇·D`."""
+        noise = self.system.noise
+        pull = noise.apply_D(self.system.sigma(t, x), self.score(t, x) if score is None else score)
+        return pull if self.system.additive else pull + noise.div_D(partial(self.system.sigma, t), x)
+
+    def velocity(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.system.F(t, x) - 0.5 * self.pull(t, x)
+
+    def step_back(self, t: Tensor, dt: Tensor, x: Tensor, dB: Tensor, score: Tensor | None = None) -> Tensor:
+        """An Euler-Maruyama step of the reverse SDE, from t to t − dt."""
+        drift = self.pull(t, x, score) - self.system.F(t, x)
+        return x + drift * dt + self.system.noise.apply(self.system.sigma(t, x), dB)
+
+
+def steps_down(times: Tensor, like: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """`(t, t − dt, dt)` for each step down the increasing `times`."""
+    return zip(*(values.flip(0).to(like) for values in (times[1:], times[:-1], times.diff())), strict=True)
+
+
+def check_finite(x: Tensor, t: Tensor) -> Tensor:
+    if not all_finite(x):
+        raise SimulationError(
+            f"At t = {float(t):.4g} the sampler's paths blew up. Raise its number of steps or lower the guidance; "
+            "if that does not help, the score is poor there and needs more training."
+        )
+    return x
+
+
+class Sampler(ABC):
+    """A sampler is one `step`. `steps` is the number that a trained model takes with it."""
+
+    def __init__(self, steps: int = 256) -> None:
+        self.steps = check_count("sampler.steps", steps, most=MAX_STEPS)
+
+    @abstractmethod
+    def step(
+        self, reversal: Reversal, t: Tensor, t_next: Tensor, dt: Tensor, x: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        """Move the flat states `x` from time t down to `t_next = t − dt`."""
+
+    @torch.no_grad()
+    def __call__(
+        self, sde: SDE, score: Score, x: Tensor, times: Times, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Carry `x`, `(B, *event)`, from the last of the increasing `times` down to the first."""
+        check_start(x)
+        grid = as_times("times", times, -1e300).reshape(-1)
+        reversal, flat = Reversal.of(sde, score, grid[-1], x), x.flatten(1)
+        for t, t_next, dt in steps_down(grid, x):
+            flat = check_finite(self.step(reversal, t, t_next, dt, flat, generator), t)
+        return flat.view(x.shape)
+
+
+class ReverseSDE(Sampler):
+    """Euler-Maruyama on the reverse SDE."""
+
+    def step(
+        self, reversal: Reversal, t: Tensor, t_next: Tensor, dt: Tensor, x: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        return reversal.step_back(t, dt, x, normal_like(x, generator) * dt.sqrt())
+
+
+class PredictorCorrector(ReverseSDE):
+    """After each reverse step, `corrections` Langevin steps of length `size · dt`, which leave the density be."""
+
+    def __init__(self, steps: int = 256, corrections: int = 1, size: float = 0.5) -> None:
+        super().__init__(steps)
+        self.corrections = check_count("sampler.corrections", corrections, most=1000)
+        self.size = check_number("sampler.size", size, above=0)
+
+    def step(
+        self, reversal: Reversal, t: Tensor, t_next: Tensor, dt: Tensor, x: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        x, h, system = super().step(reversal, t, t_next, dt, x, generator), self.size * dt, reversal.system
+        for _ in range(self.corrections):
+            kick = system.noise.apply(system.sigma(t_next, x), normal_like(x, generator) * h.sqrt())
+            x = x + 0.5 * h * reversal.pull(t_next, x) + kick
+        return x
+
+
+class ProbabilityFlow(Sampler):
+    """Heun's method on the probability-flow ODE."""
+
+    def __init__(self, steps: int = 64) -> None:
+        super().__init__(steps)
+
+    def step(
+        self, reversal: Reversal, t: Tensor, t_next: Tensor, dt: Tensor, x: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        return heun(reversal.velocity, t, t_next, -dt, x)
+
+
+def heun(velocity: Score, t: Tensor, t_next: Tensor, dt: Tensor, y: Tensor) -> Tensor:
+    first = velocity(t, y)
+    return y + dt / 2 * (first + velocity(t_next, y + dt * first))

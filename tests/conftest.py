@@ -8,6 +8,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from divker_torch.engine import acceleration
+
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -20,3 +22,11 @@ def _seed_global_generator():
 @pytest.fixture
 def g():
     return torch.Generator().manual_seed(0)
+
+
+@pytest.fixture
+def tracing(monkeypatch):
+    """Trace at once, from an empty cache."""
+    monkeypatch.setattr(acceleration, "_TRACE_AFTER", 0)
+    monkeypatch.setattr(acceleration, "_cache", type(acceleration._cache)())
+    monkeypatch.setattr(acceleration, "_warned", set())

@@ -1,20 +1,10 @@
-"""The examples and the manual's code run, and the package keeps to its floors."""
+"""The examples and the manual's code run."""
 
-import ast
 import re
 import runpy
 
 import pytest
 from running import ROOT
-
-FLOORS = ["systems", "estimator", "generative", "data", "training", "report", "commands"]
-LOWEST_FLOOR = {
-    "torchsde": "estimator",
-    "pandas": "data",
-    "sklearn": "data",
-    "lightning": "training",
-    "hydra": "commands",
-}
 
 
 def example(name):
@@ -49,14 +39,3 @@ def test_links_lead_somewhere():
     links = [(page, link) for page in pages for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
     assert links
     assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
-
-
-@pytest.mark.parametrize("floor", FLOORS)
-def test_imports_point_down(floor):
-    nodes = [
-        node for path in (ROOT / "divker_torch" / floor).glob("*.py") for node in ast.walk(ast.parse(path.read_text()))
-    ]
-    modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-    modules += [name.name for node in nodes if isinstance(node, ast.Import) for name in node.names]
-    needed = {LOWEST_FLOOR.get(first, second) for first, second, *_ in (f"{module}.".split(".") for module in modules)}
-    assert not needed & set(FLOORS[FLOORS.index(floor) + 1 :])

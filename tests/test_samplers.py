@@ -7,9 +7,9 @@ from scipy import stats
 from truth import SYSTEMS, assert_mean, gen, normal
 
 import divker_torch as dk
-from divker_torch.generative.imputation import impute
-from divker_torch.generative.likelihood import log_density
-from divker_torch.generative.samplers import Reversal
+from divker_torch.models.imputation import impute
+from divker_torch.models.likelihood import log_density
+from divker_torch.samplers import Reversal
 
 SAMPLERS = [dk.samplers.ReverseSDE(400), dk.samplers.PredictorCorrector(300), dk.samplers.ProbabilityFlow(48)]
 PROCESS = dk.processes.Sinh(T=2.5)

@@ -103,3 +103,8 @@ def increments(sde, t, dt, x, x_next):
     """The ΔB that led from each row of x to that of x_next."""
     sigma = torch.stack([noise_matrix(sde, t, row) for row in x])
     return torch.linalg.solve(sigma, x_next - x - sde.drift(t, x) * dt)
+
+
+def run(sde, alpha=3.0, rows=8, M=2, T=0.03, dt=0.01, **options):
+    x0 = normal(rows, M)
+    return dk.ScoreEstimator(sde, alpha, dt, **options)(x0, T, -x0, gen())

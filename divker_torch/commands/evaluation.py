@@ -10,11 +10,11 @@ from torch import Tensor
 
 from divker_torch.data.dataset import Dataset
 from divker_torch.data.writing import write_samples
+from divker_torch.engine.randomness import seeded
 from divker_torch.errors import DivkerError, check_choice, check_count, check_number
-from divker_torch.estimator.randomness import seeded
-from divker_torch.generative.frame import Frame
-from divker_torch.generative.model import DiffusionModel
 from divker_torch.limits import MAX_OUTPUT_VALUES
+from divker_torch.models.diffusion import DiffusionModel
+from divker_torch.models.frame import Frame
 from divker_torch.report.training import Curves, draw_report
 from divker_torch.training.metrics import METRICS, Evaluation, tail_radii
 from divker_torch.training.module import ScoreRegression

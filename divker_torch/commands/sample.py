@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from divker_torch import samplers
-from divker_torch.checkpoint import load
 from divker_torch.commands.messages import plain_warnings
 from divker_torch.data.images import channels_first, read_array
 from divker_torch.data.table import read_table
 from divker_torch.data.writing import check_output, write_samples
 from divker_torch.errors import DivkerError, check_count
-from divker_torch.generative.model import DiffusionModel
+from divker_torch.models.checkpoint import load
+from divker_torch.models.diffusion import DiffusionModel
 
 _SAMPLERS = {
     "reverse_sde": samplers.ReverseSDE,

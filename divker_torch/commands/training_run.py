@@ -14,15 +14,15 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import disable_possible_user_warnings
 
-from divker_torch import checkpoint
 from divker_torch.commands.config import building, create
 from divker_torch.commands.evaluation import check_evaluation, evaluate
 from divker_torch.data.dataset import Dataset
+from divker_torch.engine.randomness import private_global_generator, seeded
 from divker_torch.errors import DivkerError, check_count, import_extra
-from divker_torch.estimator.randomness import private_global_generator, seeded
-from divker_torch.generative.model import DiffusionModel
-from divker_torch.generative.scaling import Scaling
 from divker_torch.limits import MAX_TRAINING_STEPS
+from divker_torch.models import checkpoint
+from divker_torch.models.diffusion import DiffusionModel
+from divker_torch.models.scaling import Scaling
 from divker_torch.systems.inspection import inspect
 from divker_torch.training.callbacks import AtomicCheckpointIO, Checkpointing, StepProgress
 from divker_torch.training.module import Recipe, ScoreRegression

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from divker_torch.data.known import KnownMixture
+from divker_torch.engine.randomness import seeded
 from divker_torch.errors import DivkerError, check_number
-from divker_torch.estimator.randomness import seeded
 
 _FEWEST_ROWS = 20
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from divker_torch.estimator.randomness import normal_like
-from divker_torch.generative.gaussian import VP, Sinh
-from divker_torch.generative.mixture import mixture_log_joint
-from divker_torch.generative.process import ForwardProcess
+from divker_torch.engine.randomness import normal_like
+from divker_torch.processes.base import ForwardProcess
+from divker_torch.processes.mixture import mixture_log_joint
+from divker_torch.processes.sinh import Sinh
+from divker_torch.processes.vp import VP
 from divker_torch.systems.calculus import gradient
 
 

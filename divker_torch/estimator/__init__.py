@@ -1,1 +1,1 @@
-"""How ν travels: the formulas, α schedules, solvers, the augmented SDE and diagnostics."""
+"""Whole paths: the estimator, its solvers, the augmented SDE and maps."""

@@ -21,9 +21,9 @@ from torch.func import vmap
 
 from divker_torch.errors import DivkerError, SimulationError, check_choice, check_number
 from divker_torch.estimator.coercion import Alpha, as_schedule, check_sde
-from divker_torch.estimator.failures import COVECTOR_BLEW_UP, all_finite, fault_at
-from divker_torch.estimator.formulas import apply_rate, drift_terms
-from divker_torch.systems.calculus import Field, basis, push, random_signs, trace_over_basis
+from divker_torch.recursion.failures import COVECTOR_BLEW_UP, fault_at
+from divker_torch.recursion.formulas import apply_rate, drift_terms
+from divker_torch.systems.calculus import Field, all_finite, basis, push, random_signs, trace_over_basis
 from divker_torch.systems.inspection import differentiable_kernels, inspect
 from divker_torch.systems.sde import SDE, FlatSDE
 

@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from divker_torch.alpha.auto import Auto
+from divker_torch.alpha.schedules import Constant, Function, Schedule
 from divker_torch.errors import DivkerError
-from divker_torch.estimator.auto import Auto
-from divker_torch.estimator.failures import all_finite
-from divker_torch.estimator.schedules import Constant, Function, Schedule
 from divker_torch.limits import MAX_OUTPUT_VALUES, check_limit
-from divker_torch.systems.calculus import Field, gradient
+from divker_torch.systems.calculus import Field, all_finite, gradient
 from divker_torch.systems.sde import SDE, Coefficient
 
 Alpha = float | str | Coefficient | Schedule

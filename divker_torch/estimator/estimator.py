@@ -7,14 +7,15 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from divker_torch.engine.grid import Times, as_times, even_grid, merged_grid
+from divker_torch.engine.randomness import draw_seed
 from divker_torch.errors import DivkerError, check_choice, check_count, check_number
-from divker_torch.estimator import formulas, fused, torchsde_route
+from divker_torch.estimator import fused, torchsde_route
 from divker_torch.estimator.coercion import Alpha, InitialScore, as_initial_score, as_schedule, check_sde, check_start
-from divker_torch.estimator.grid import Times, as_times, even_grid, merged_grid
 from divker_torch.estimator.planning import Plan
-from divker_torch.estimator.randomness import draw_seed
-from divker_torch.estimator.step import Step
 from divker_torch.limits import MAX_OUTPUT_VALUES, check_limit
+from divker_torch.recursion import formulas
+from divker_torch.recursion.step import Step
 from divker_torch.systems.calculus import Field
 from divker_torch.systems.inspection import differentiable_kernels, inspect
 from divker_torch.systems.sde import SDE
@@ -190,6 +191,7 @@ class ScoreEstimator(nn.Module):
             )
         return Plan(
             Step(inspection.system, self._carry(), self.alpha),
+            self.alpha,
             inspection,
             x0.flatten(1),
             nu0 if nu0 is None or self.differentiable else nu0.detach(),

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from divker_torch.errors import SimulationError
-from divker_torch.estimator.failures import all_finite, explain
-from divker_torch.estimator.step import Chunk
-from divker_torch.systems.calculus import Field, dot, linearise
+from divker_torch.recursion.failures import explain
+from divker_torch.recursion.step import Chunk
+from divker_torch.systems.calculus import Field, all_finite, dot, linearise
 
 _CHECK_EVERY = 64
 

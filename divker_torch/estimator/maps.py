@@ -6,15 +6,14 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from divker_torch.alpha.schedules import Constant, Function
+from divker_torch.engine.randomness import draw_seed, sample_from
 from divker_torch.errors import DivkerError, SimulationError, check_choice, check_count
 from divker_torch.estimator.coercion import InitialScore, as_initial_score, check_start
 from divker_torch.estimator.estimator import ScoreSample
-from divker_torch.estimator.failures import all_finite
-from divker_torch.estimator.formulas import carry_through_map, mix
-from divker_torch.estimator.randomness import draw_seed, sample_from
-from divker_torch.estimator.schedules import Constant, Function
 from divker_torch.limits import MAX_OUTPUT_VALUES, MAX_STEPS, check_limit
-from divker_torch.systems.calculus import gradient, linearise
+from divker_torch.recursion.formulas import carry_through_map, mix
+from divker_torch.systems.calculus import all_finite, gradient, linearise
 from divker_torch.systems.inspection import differentiable_kernels, inspect
 from divker_torch.systems.maps import RandomMap
 from divker_torch.systems.sde import FlatSDE

@@ -8,11 +8,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from divker_torch.estimator.acceleration import Accelerator, Workload, with_layout
-from divker_torch.estimator.fitted import FittedSchedule, Pilot
-from divker_torch.estimator.grid import clocks
-from divker_torch.estimator.randomness import NoiseStream, derive_seed, seeded
-from divker_torch.estimator.step import Chunk, Step
+from divker_torch.alpha.fitted import FittedSchedule, Pilot
+from divker_torch.alpha.schedules import Schedule
+from divker_torch.engine.acceleration import Accelerator, Workload, with_layout
+from divker_torch.engine.grid import clocks
+from divker_torch.engine.randomness import NoiseStream, derive_seed, seeded
+from divker_torch.recursion.step import Chunk, Step
 from divker_torch.systems.inspection import Inspection, record
 
 _CPU_CHUNK, _DEVICE_CHUNK, _LEAST_ROWS = 2**18, 2**24, 128  # a CPU chunk stays in cache
@@ -26,6 +27,7 @@ Rows = Tensor | slice
 @dataclass(frozen=True)
 class Plan:
     step: Step
+    schedule: Schedule
     inspection: Inspection
     x0: Tensor  # (B, M)
     nu0: Tensor | None
@@ -43,7 +45,7 @@ class Plan:
         budget = _CPU_CHUNK if self.x0.device.type == "cpu" else _DEVICE_CHUNK
         size = max(1, (self.chunk_size or max(_LEAST_ROWS, budget // M // _ALIGN * _ALIGN)) // copies)
         work = Workload(steps * math.ceil(B / size), steps * copies * B * M)
-        schedule = self.step.schedule
+        schedule = self.schedule
         if not steps:
             yield slice(None), self._chunk(slice(None), self.x0.new_zeros(0, 4), self.x0.new_zeros(0), 0)
             return
@@ -101,7 +103,7 @@ class Plan:
 
     def _clocks(self, erase: bool, first_row: Tensor) -> Tensor:
         """Without an initial score the schedule gains 1/t, unless its first step already erases ν₀."""
-        schedule, sample = self.step.schedule, self.inspection.sample
+        schedule, sample = self.schedule, self.inspection.sample
         inverse_time = schedule.inverse_time
         if erase and not inverse_time:
             a = schedule(first_row, self.step.system, self.times[1].to(sample), sample) * float(

@@ -10,11 +10,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from divker_torch.engine.randomness import increment, private_global_generator, probe
 from divker_torch.estimator.augmented import CovectorEquation
-from divker_torch.estimator.failures import all_finite, explain
-from divker_torch.estimator.formulas import expanded_with_exact_traces
-from divker_torch.estimator.randomness import increment, private_global_generator, probe
-from divker_torch.estimator.step import Chunk
+from divker_torch.recursion.failures import explain
+from divker_torch.recursion.formulas import expanded_with_exact_traces
+from divker_torch.recursion.step import Chunk
+from divker_torch.systems.calculus import all_finite
 
 
 class _NumberedSystem:

@@ -6,8 +6,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from divker_torch.estimator.quadrature import Density
-from divker_torch.estimator.statistics import BinScores
+from divker_torch.diagnostics.quadrature import Density
+from divker_torch.diagnostics.statistics import BinScores
 from divker_torch.report.style import DATA, MODEL, TRUTH, label, new_figure
 
 

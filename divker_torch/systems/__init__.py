@@ -1,1 +1,1 @@
-"""What evolves: SDEs, their noise structures, discrete maps and ready-made examples."""
+"""What evolves: SDEs, their noise structures, discrete maps, and checks on a user's coefficients."""

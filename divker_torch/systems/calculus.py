@@ -20,6 +20,11 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return a * b if a.shape[-1] == 1 else (a * b).sum(-1, keepdim=True)
 
 
+def all_finite(*tensors: Tensor) -> bool:
+    # Zero times a finite number is zero, so this sum cannot overflow, and it is much faster than isfinite.
+    return all(bool((tensor * 0).sum() == 0) for tensor in tensors)
+
+
 def matvec(matrix: Tensor, v: Tensor) -> Tensor:
     return (matrix * v.unsqueeze(-2)).sum(-1)
 

@@ -13,10 +13,10 @@ from sklearn.svm import SVC
 from torch import Tensor
 
 from divker_torch.data.dataset import Dataset
+from divker_torch.diagnostics.stein import stein_residuals
+from divker_torch.engine.randomness import normal_like
 from divker_torch.errors import DivkerError
-from divker_torch.estimator.diagnostics import stein_residuals
-from divker_torch.estimator.randomness import normal_like
-from divker_torch.generative.model import DiffusionModel
+from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.training.prior_check import ks_distance
 
 _MOST_ROWS = 5000  # for the measures whose cost is quadratic

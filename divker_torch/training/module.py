@@ -14,11 +14,11 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from divker_torch import checkpoint
+from divker_torch.engine.randomness import derive_seed, seed_global_generator, seeded
 from divker_torch.errors import SimulationError, check_count, check_number
-from divker_torch.estimator.randomness import derive_seed, seed_global_generator, seeded
-from divker_torch.generative.model import DiffusionModel, run_network
 from divker_torch.limits import MAX_OUTPUT_VALUES, check_limit
+from divker_torch.models import checkpoint
+from divker_torch.models.diffusion import DiffusionModel, run_network
 from divker_torch.training.targets import Examples, Target
 
 _POOL, _STEP = range(2)  # the uses of the seed

@@ -5,9 +5,9 @@ import warnings
 import torch
 from torch import Tensor
 
+from divker_torch.engine.randomness import normal_like
 from divker_torch.errors import DivkerWarning
-from divker_torch.estimator.randomness import normal_like
-from divker_torch.generative.process import ForwardProcess
+from divker_torch.processes.base import ForwardProcess
 
 _WIDEST_GAP, _RADIUS_SLACK = 0.1, 1.15
 

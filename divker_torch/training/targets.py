@@ -12,14 +12,14 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from divker_torch.alpha.fitted import FittedSchedule
+from divker_torch.engine.randomness import normal_like
 from divker_torch.errors import DivkerError
 from divker_torch.estimator.coercion import Alpha, as_schedule
 from divker_torch.estimator.estimator import ScoreEstimator
-from divker_torch.estimator.fitted import FittedSchedule
-from divker_torch.estimator.formulas import kernel_term
-from divker_torch.estimator.randomness import normal_like
-from divker_torch.generative.frame import Frame
-from divker_torch.generative.process import ForwardProcess
+from divker_torch.models.frame import Frame
+from divker_torch.processes.base import ForwardProcess
+from divker_torch.recursion.formulas import kernel_term
 from divker_torch.systems.calculus import push, random_signs
 from divker_torch.systems.sde import FlatSDE
 

@@ -38,14 +38,14 @@ def test_released_names_take_the_same_calls():
         assert [p for p in added if p.default is p.empty and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)] == []
 
 
+def keys_of(section):
+    for key, value in section.items():
+        yield from (f"{key}.{inner}" for inner in keys_of(value)) if isinstance(value, dict) else [key]
+
+
 def test_released_config_keys_and_flags_remain():
     for name, keys in INTERFACE["configs"].items():
-        config = OmegaConf.to_container(OmegaConf.load(ROOT / "configs" / f"{name}.yaml"))
-        for key in keys:
-            section = config
-            for part in key.split("."):
-                assert part in section, (name, key)
-                section = section[part]
+        assert set(keys) <= set(keys_of(OmegaConf.to_container(OmegaConf.load(ROOT / "configs" / f"{name}.yaml"))))
     assert set(INTERFACE["sample_flags"]) <= set(_parser()._option_string_actions)
 
 

@@ -1,0 +1,119 @@
+"""Schedules that are fitted on pilot paths.
+
+The pilot paths share no noise with the paths returned. Nor, when an initial score is given, do they
+share start points: α would then depend on x₀, and bias small batches. So the batch is split at random
+in two folds, and each takes the schedule fitted from the other's start points.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
+
+import torch
+from torch import Tensor, nn
+
+from divker_torch.alpha.schedules import Schedule
+from divker_torch.engine.acceleration import Accelerator
+from divker_torch.engine.randomness import NoiseStream, increment
+from divker_torch.errors import DivkerError, check_count, check_number
+from divker_torch.fitted_state import FittedModule
+from divker_torch.recursion.step import Step
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class Pilot:
+    step: Step
+    accelerate: Accelerator
+    clocks: Tensor
+    x: Tensor  # (folds · paths, M), fold after fold
+    nu: Tensor
+    folds: int
+    stops: list[int]
+    noise: NoiseStream
+
+
+class FittedSchedule(Schedule, FittedModule, ABC):
+    """Fitted anew on every call until frozen. The latest fit is part of `state_dict()`."""
+
+    def __init__(self, paths: int | None = None) -> None:
+        super().__init__()
+        self.paths = None if paths is None else check_count("paths", paths, least=16, most=10**7)
+        self.expect("times", "table", "mean_rate")
+        self.frozen: Tensor = nn.Buffer(torch.tensor(False))
+
+    def pilot_paths(self, M: int) -> int:
+        return self.paths or max(256, 4096 // M)
+
+    @abstractmethod
+    def blank_row(self, x: Tensor) -> Tensor:
+        """A row of coefficients of the right shape, for looking at `forward` before the fit."""
+
+    @abstractmethod
+    def fit(self, pilot: Pilot) -> tuple[Tensor, Tensor]:
+        """The coefficients for each fold, `(folds, N, ...)`, and the mean α on each step, `(N,)`."""
+
+    def refit(self, pilot: Pilot, times: Tensor) -> Tensor:
+        tables, mean_rate = self.fit(pilot)
+        self.times, self.table, self.mean_rate = times.to(tables.device), tables[0], mean_rate
+        return tables
+
+    def freeze(self, frozen: bool = True) -> Self:
+        """Keep the latest fit for later calls, on any time grid; `freeze(False)` refits again."""
+        self._require_fit()
+        self.frozen = torch.tensor(frozen, device=self.frozen.device)
+        return self
+
+    def coefficients(self, times: Tensor) -> Tensor:
+        self._require_fit()
+        step = torch.searchsorted(self.times[1:-1].cpu().double(), (times[:-1] + times[1:]) / 2)
+        return self.table[step]
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw α, averaged over the pilot paths, against time."""
+        import matplotlib.pyplot as plt
+
+        self._require_fit()
+        ax = ax or plt.subplots()[1]
+        ax.plot(self.times[1:].cpu(), self.mean_rate.cpu())
+        ax.set(xlabel="t", ylabel="mean α", yscale="symlog")
+        return ax
+
+    def _require_fit(self) -> None:
+        if not len(self.times):
+            raise DivkerError(
+                f"The {type(self).__name__} schedule has not been fitted. Call a ScoreEstimator with it once; "
+                "`estimator.alpha` then holds the fit."
+            )
+
+
+class Safe(FittedSchedule):
+    """The paper's rule: a constant α above the growth rate `log|Dᵀ| / T` of the homogeneous equation.
+
+    Args:
+        margin: α is this times the largest rate among the pilot paths.
+        paths: the number of pilot paths.
+    """
+
+    def __init__(self, margin: float = 1.5, paths: int | None = None) -> None:
+        super().__init__(paths)
+        self.margin = check_number("margin", margin, least=1)
+
+    def blank_row(self, x: Tensor) -> Tensor:
+        return x.new_zeros(())
+
+    def fit(self, pilot: Pilot) -> tuple[Tensor, Tensor]:
+        x, noise = pilot.x, iter(pilot.noise)
+        w = nn.functional.normalize(increment(next(noise), x.new_ones(())), dim=1)
+        growth = x.new_zeros(len(x))
+        for clock, bits in zip(pilot.clocks, noise, strict=False):
+            # The step is affine in ν, so the difference from ν = 0 is its homogeneous part.
+            source = pilot.step.branches(clock, x, torch.zeros_like(w), bits)[1]
+            x, carried, _ = pilot.step.branches(clock, x, w, bits)
+            size = (carried - source).norm(dim=1)
+            w, growth = (carried - source) / size[:, None], growth + size.log()
+        rate = growth.nan_to_num(0, 0, 0).view(pilot.folds, -1).amax(1) / pilot.clocks[:, 2].sum()
+        tables = (self.margin * rate.clamp(min=0))[:, None].repeat(1, len(pilot.clocks))
+        return tables, tables[0]

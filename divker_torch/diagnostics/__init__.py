@@ -1,0 +1,1 @@
+"""Averages of score samples, Stein's identity, and the verdict."""

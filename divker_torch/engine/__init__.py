@@ -1,0 +1,1 @@
+"""Random streams, time grids, tracing and compiling. It knows no formula."""

@@ -1,1 +1,0 @@
-"""Forward processes with priors, score networks, samplers, likelihood and the trained model."""

@@ -1,0 +1,32 @@
+"""What the processes that wrap a user's SDE share."""
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from divker_torch.estimator.coercion import check_sde
+from divker_torch.processes.base import ForwardProcess
+from divker_torch.systems.inspection import inspect
+from divker_torch.systems.sde import SDE, FlatSDE
+
+
+class AroundSDE(ForwardProcess):
+    """A process that takes its noise, or both its coefficients, from an `SDE`."""
+
+    def __init__(self, sde: SDE, T: float, steps: int, power: float) -> None:
+        super().__init__(T, steps, power)
+        self.given, self.noise = check_sde(sde), sde.noise
+        self._system: FlatSDE | None = None
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._given(x).sigma(t, x)
+
+    def fit(self, x: Tensor, generator: torch.Generator) -> None:
+        self._system = inspect(self.given, x.new_zeros(()), x, derivatives=0).system
+
+    def _given(self, x: Tensor) -> FlatSDE:
+        return self._system or FlatSDE(self.given, (x.shape[1],))
+
+
+def summed_log_prob(distribution: Distribution, x: Tensor) -> Tensor:
+    return distribution.log_prob(x).reshape(len(x), -1).sum(1)

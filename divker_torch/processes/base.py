@@ -1,0 +1,137 @@
+"""What every forward process provides. States are flat, `(B, M)`, and in the model's scaled units."""
+
+import math
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from divker_torch.engine.randomness import normal_like
+from divker_torch.errors import SimulationError, check_count, check_number
+from divker_torch.fitted_state import FittedModule
+from divker_torch.limits import MAX_STEPS
+from divker_torch.systems.calculus import all_finite, gradient, linearise, random_signs
+from divker_torch.systems.sde import SDE, Coefficient, FlatSDE
+
+
+class ForwardProcess(FittedModule, ABC):
+    """An SDE that carries the data to a known prior by time T.
+
+    A subclass gives `drift`, `diffusion`, `sample_prior` and `prior_log_prob`. The other methods only help the
+    network along; their defaults suit a stationary process of about unit size that forgets at about unit rate.
+
+    Args:
+        T: the final time.
+        steps: the number of steps of a training path.
+        power: the steps lie at `T (n / steps)^power`, closer together near the data.
+    """
+
+    noise = "isotropic"
+    log_spread: float | None = None  # for positive states: the spread that the data's logarithm is scaled to
+
+    def __init__(self, T: float = 4.0, steps: int = 128, power: float = 2.5) -> None:
+        super().__init__()
+        self.T = check_number("process.T", T, above=0)
+        self.steps = check_count("process.steps", steps, least=2, most=MAX_STEPS)
+        self.power = check_number("process.power", power, least=1)
+        self.expect("midpoints", "damping")
+
+    @abstractmethod
+    def drift(self, t: Tensor, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def sample_prior(self, like: Tensor, generator: torch.Generator | None) -> Tensor:
+        """Draws of the shape, dtype and device of `like`."""
+
+    @abstractmethod
+    def prior_log_prob(self, x: Tensor) -> Tensor:
+        """`(B,)`."""
+
+    def fit(self, x: Tensor, generator: torch.Generator) -> None:
+        """Set, in buffers, whatever the process takes from the training data."""
+
+    def level(self, t: Tensor) -> Tensor:
+        """The noise gathered by time t, in units of σ."""
+        return (-0.5 * torch.expm1(-2 * t)).sqrt()
+
+    def standardise(self, t: Tensor, x: Tensor) -> Tensor:
+        """The states as the network sees them: smooth in x, about centred and of about unit size."""
+        return x
+
+    def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
+        """A first guess at the score, which the network corrects."""
+        return gradient(self.prior_log_prob, x)
+
+    def transition(self, t: Tensor) -> tuple[Tensor, Tensor] | None:
+        """`(m, s)` if `xₜ` given `x₀` is `N(m x₀, s²)`."""
+        return None
+
+    def sde(self) -> SDE:
+        return SDE(self.drift, self.diffusion, self.noise)
+
+    def flat(self, x: Tensor) -> FlatSDE:
+        return FlatSDE(self.sde(), (x.shape[1],))
+
+    def times(self, steps: int | None = None) -> Tensor:
+        """Increasing float64 times from the first training time to T; by default the training times."""
+        return self.T * torch.linspace(1 / self.steps, 1, steps or self.steps, dtype=torch.float64) ** self.power
+
+    def progress(self, t: Tensor) -> Tensor:
+        """Time as the network sees it: the fraction of the training steps that lie before t."""
+        return (t / self.T) ** (1 / self.power)
+
+    @torch.no_grad()
+    def calibrate(self, x: Tensor, generator: torch.Generator) -> None:
+        """Measure, on paths from the rows `x`, the mean rate of contraction λ that `chain` needs."""
+        system, rates, times = self.flat(x), [], torch.nn.functional.pad(self.times(), (1, 0))
+        for t, dt, start, _, _ in self.walk(x[: max(128, 2**15 // x.shape[1])], generator):
+            z = random_signs(start, generator)
+            rates.append(-(z * linearise(partial(system.F, t + dt / 2), start)[1](z)).mean())
+        self.midpoints = ((times[:-1] + times[1:]) / 2).to(x)
+        self.damping = 1 / (1 + torch.stack(rates).clamp(min=0) * times.diff().to(x) / 2)
+
+    def chain(self) -> SDE:
+        """The SDE whose Euler steps make the training paths: the process's own, until it is calibrated.
+
+        Plain Euler steps overshoot, and the probability flow would add their error up, to a tenth of the data's
+        scale. So the coefficients are taken at mid-step and divided by `1 + λ dt/2`. For a linear drift of one
+        rate that is the trapezoidal rule, which keeps the equilibrium exactly.
+        """
+
+        def adjusted(coefficient: Coefficient, t: Tensor, x: Tensor) -> Tensor:
+            step = torch.bucketize(t[None], self.midpoints[:-1])  # a scalar index would not compile
+            return self.damping[step][0] * coefficient(self.midpoints[step][0], x)
+
+        if not len(self.damping):
+            return self.sde()
+        return SDE(partial(adjusted, self.drift), partial(adjusted, self.diffusion), self.noise)
+
+    def walk(
+        self, x: Tensor, generator: torch.Generator | None
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor, Tensor]]:
+        """The steps of `chain` through the training times, each as `(t, dt, x, ΔB, x')`."""
+        system, times = FlatSDE(self.chain(), (x.shape[1],)), torch.nn.functional.pad(self.times(), (1, 0))
+        for t, dt in zip(times[:-1].to(x), times.diff().to(x), strict=True):
+            dB = normal_like(x, generator) * dt.sqrt()
+            x_next = system.euler(t, dt, x, dB)
+            if not all_finite(x_next):
+                raise SimulationError(
+                    f"At t = {float(t):.4g} the forward paths blew up. Raise process.steps (now {self.steps})."
+                )
+            yield t, dt, x, dB, x_next
+            x = x_next
+
+    def endpoints(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+        """Where paths from `x` are at time T."""
+        return deque(self.walk(x, generator), maxlen=1)[0][-1]
+
+
+def normal_log_prob(x: Tensor, std: Tensor | float = 1.0) -> Tensor:
+    """Of independent centred normals, summed over the last axis."""
+    return (-0.5 * (x / std) ** 2 - torch.as_tensor(std).log() - 0.5 * math.log(2 * math.pi)).sum(-1)

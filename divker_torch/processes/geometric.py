@@ -1,0 +1,34 @@
+"""The Ornstein-Uhlenbeck process under exp."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from divker_torch.engine.randomness import normal_like
+from divker_torch.processes.base import ForwardProcess, normal_log_prob
+
+
+class Geometric(ForwardProcess):
+    """For positive data: noise proportional to x, towards a log-normal.
+
+    The data's logarithm is scaled to the small spread `log_spread`, so no Euler step comes near zero.
+    """
+
+    noise = "diagonal"
+    log_spread: float = 0.2
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        return x * (self.log_spread**2 - x.log())
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        return math.sqrt(2) * self.log_spread * x
+
+    def sample_prior(self, like: Tensor, generator: torch.Generator | None) -> Tensor:
+        return torch.exp(self.log_spread * normal_like(like, generator))
+
+    def prior_log_prob(self, x: Tensor) -> Tensor:
+        return normal_log_prob(x.log(), self.log_spread) - x.log().sum(1)
+
+    def standardise(self, t: Tensor, x: Tensor) -> Tensor:
+        return x.log() / self.log_spread

@@ -1,0 +1,67 @@
+"""A forward process towards the user's own density."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from divker_torch.engine.randomness import draw_seed, normal_like, sample_from
+from divker_torch.errors import DivkerError, check_count
+from divker_torch.processes.around_sde import AroundSDE, summed_log_prob
+from divker_torch.systems.calculus import Field, gradient
+from divker_torch.systems.sde import SDE, Coefficient
+
+
+class Langevin(AroundSDE):
+    """Towards any density π under any noise: `F = ½ D ∇log π + ½ ∇·D`.
+
+    Args:
+        density: a `torch.distributions` object, or a function `x -> log π(x)`, `(B,)`, known up to a constant.
+            For a function, the prior is drawn by running the process from `N(0, I)`, and `log_prob` is refused.
+        diffusion, noise: as for `SDE`.
+        burn_in: the length of that run, in multiples of T.
+    """
+
+    def __init__(
+        self,
+        density: Distribution | Field,
+        diffusion: Coefficient | float = 2**0.5,
+        noise: str = "isotropic",
+        burn_in: int = 5,
+        T: float = 4.0,
+        steps: int = 128,
+        power: float = 2.5,
+    ) -> None:
+        super().__init__(SDE(_no_drift, diffusion, noise), T, steps, power)
+        if not (isinstance(density, Distribution) or callable(density)):
+            raise DivkerError(f"density must be a torch.distributions object or a function of x, not {density!r}.")
+        self.density, self.burn_in = density, check_count("process.burn_in", burn_in)
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        system = self._given(x)
+        pull = system.noise.apply_D(system.sigma(t, x), self.reference_score(t, x))
+        return 0.5 * (pull + system.noise.div_D(partial(system.sigma, t), x))
+
+    def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
+        return gradient(self.density.log_prob if isinstance(self.density, Distribution) else self.density, x)
+
+    def sample_prior(self, like: Tensor, generator: torch.Generator | None) -> Tensor:
+        if isinstance(self.density, Distribution):
+            return sample_from(self.density, like, draw_seed(generator))
+        x = normal_like(like, generator)
+        for _ in range(self.burn_in):
+            x = self.endpoints(x, generator)
+        return x
+
+    def prior_log_prob(self, x: Tensor) -> Tensor:
+        if not isinstance(self.density, Distribution):
+            raise DivkerError(
+                "log_prob needs the prior's normalising constant, which a plain function does not give. "
+                "Give the density as a torch.distributions object."
+            )
+        return summed_log_prob(self.density, x)
+
+
+def _no_drift(t: Tensor, x: Tensor) -> Tensor:
+    return torch.zeros_like(x)

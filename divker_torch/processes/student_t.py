@@ -1,0 +1,85 @@
+"""A process with multiplicative noise and a heavy-tailed prior."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from divker_torch.engine.randomness import draw_seed, normal_like, sample_from
+from divker_torch.errors import check_number
+from divker_torch.processes.base import ForwardProcess
+
+
+class StudentT(ForwardProcess):
+    """Towards a Student-t with k degrees of freedom, in m dimensions and at unit scale:
+
+        σ² = 2 (k + |x|²) / (k + m),    F = −x (k + m − 2) / (k + m).
+
+    Args:
+        df: k. By default k, between 2.5 and 100, and the scale are fitted to the data by maximum likelihood.
+        joint: one multivariate t, whose coordinates are extreme together, or an independent t for each
+            coordinate. The joint radius forgets at the rate `2k / (k + M)`, slowly in many dimensions.
+    """
+
+    def __init__(
+        self, df: float | None = None, joint: bool = True, T: float = 4.0, steps: int = 128, power: float = 2.5
+    ) -> None:
+        super().__init__(T, steps, power)
+        self.estimate_df, self.joint = df is None, joint
+        self.noise = "isotropic" if joint else "diagonal"
+        self.df = nn.Buffer(torch.tensor(5.0 if df is None else check_number("process.df", df, above=1)))
+        self.scale = nn.Buffer(torch.tensor(1.0))
+
+    def fit(self, x: Tensor, generator: torch.Generator) -> None:
+        if not self.estimate_df:
+            return
+        x = x[:20_000].double()
+        # Correlation spreads the radius as heavy tails do, so it is removed first.
+        variances, axes = torch.linalg.eigh(x.T @ x / len(x))
+        kept = variances > 1e-6 * variances[-1]
+        squares, m = self._squares(x @ axes[:, kept] / variances[kept].sqrt() if self.joint else x)
+        df = max(torch.logspace(math.log10(2.5), 2, 48).tolist(), key=lambda k: _best_scale(squares, k, m)[1])
+        squares, m = self._squares(x)
+        self.df.fill_(df)
+        self.scale.fill_(_best_scale(squares, df, m)[0])
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        return x * (2 / (self.df + self._dimension(x)) - 1)
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        squares, m = self._squares(x)
+        return ((self.df * self.scale**2 + squares) * (2 / (self.df + m))).sqrt()
+
+    def sample_prior(self, like: Tensor, generator: torch.Generator | None) -> Tensor:
+        chi2 = sample_from(torch.distributions.Chi2(self.df), self._squares(like)[0], draw_seed(generator))
+        return self.scale * normal_like(like, generator) * (self.df / chi2).sqrt()
+
+    def prior_log_prob(self, x: Tensor) -> Tensor:
+        squares, m = self._squares(x)
+        return _log_density(squares, float(self.df), m, float(self.scale)).sum(1)
+
+    def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
+        squares, m = self._squares(x)
+        return -(self.df + m) * x / (self.df * self.scale**2 + squares)
+
+    def _dimension(self, x: Tensor) -> int:
+        return x.shape[1] if self.joint else 1
+
+    def _squares(self, x: Tensor) -> tuple[Tensor, int]:
+        return (x * x).sum(1, keepdim=True) if self.joint else x * x, self._dimension(x)
+
+
+def _log_density(squares: Tensor, k: float, m: int, scale: float) -> Tensor:
+    constant = math.lgamma((k + m) / 2) - math.lgamma(k / 2) - m / 2 * math.log(k * math.pi * scale**2)
+    return constant - (k + m) / 2 * (squares / (k * scale**2)).log1p()
+
+
+def _best_scale(squares: Tensor, k: float, m: int) -> tuple[float, float]:
+    """The maximum-likelihood scale, and the mean log-likelihood there."""
+    squares = squares.flatten()[:50_000]
+    variance = float(squares.mean()) / m
+    for _ in range(20):
+        weights = 1 / (k + squares / variance)
+        # The floor is for data with many equal values, whose likelihood grows without end as the scale shrinks.
+        variance = max(float((weights * squares).sum() / weights.sum()) / m, 0.1 * float(squares.mean()) / m)
+    return variance**0.5, float(_log_density(squares, k, m, variance**0.5).mean())

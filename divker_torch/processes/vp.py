@@ -1,0 +1,31 @@
+"""The Ornstein-Uhlenbeck process."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from divker_torch.engine.randomness import normal_like
+from divker_torch.processes.base import ForwardProcess, normal_log_prob
+
+
+class VP(ForwardProcess):
+    """Variance preserving: `dx = −x dt + √2 dB`, towards `N(0, I)`."""
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        return -x
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        return x.new_full((), math.sqrt(2))
+
+    def sample_prior(self, like: Tensor, generator: torch.Generator | None) -> Tensor:
+        return normal_like(like, generator)
+
+    def prior_log_prob(self, x: Tensor) -> Tensor:
+        return normal_log_prob(x)
+
+    def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
+        return -x
+
+    def transition(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.exp(-t), math.sqrt(2) * self.level(t)

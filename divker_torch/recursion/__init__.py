@@ -1,0 +1,1 @@
+"""One step of ν: the formulas, and why a step fails."""
