@@ -18,7 +18,7 @@ import torch
 from hydra import compose, initialize_config_dir
 from lightning.pytorch import Callback, Trainer
 
-from divker_torch.commands.config import CONFIGS, create, resolve
+from divker_torch.commands.config import CONFIGS, resolve
 from divker_torch.commands.training_run import prepare
 from divker_torch.training.metrics import Evaluation, score_error
 
@@ -57,12 +57,13 @@ class Measure(Callback):
 def run(overrides: list[str], budget: float | None) -> Measure:
     with initialize_config_dir(str(CONFIGS), version_base="1.3"):
         config = resolve(compose("config", ["data=sinh_mixture", *overrides]))
-    train, heldout = create(config["data"]).split(0.1)
     started = time.perf_counter()  # fitting α counts
-    module = prepare(config, train)
+    module = prepare(config)
+    train, heldout = module.train_data, module.heldout_data
     measure = Measure(Evaluation(module.model, train, heldout, torch.empty(0), torch.Generator()), budget, started)
     options = {
         "logger": False,
+        "limit_val_batches": 0,
         "enable_checkpointing": False,
         "enable_progress_bar": False,
         "enable_model_summary": False,

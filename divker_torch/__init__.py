@@ -1,5 +1,8 @@
 """Scores of any SDE by Ni's divergence-kernel formula, and diffusion models trained on them."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from divker_torch import alpha, examples, networks, processes, samplers
 from divker_torch.data.table import read_table
 from divker_torch.diagnostics.statistics import bin_scores, linear_response
@@ -9,15 +12,24 @@ from divker_torch.errors import DivkerError, DivkerWarning, KinkWarning, Simulat
 from divker_torch.estimator.augmented import CovectorSDE
 from divker_torch.estimator.estimator import ScoreEstimator, ScoreSample
 from divker_torch.estimator.maps import MapScoreEstimator
-from divker_torch.models.checkpoint import load
 from divker_torch.models.diffusion import DiffusionModel
+from divker_torch.models.loading import load
 from divker_torch.systems.maps import RandomMap
 from divker_torch.systems.sde import SDE
+
+if TYPE_CHECKING:
+    from divker_torch.report.training import plot_report
+    from divker_torch.training.diffusion import DiffusionModule
+    from divker_torch.training.fitting import fit
+
+# These need Lightning or matplotlib, which take seconds to import.
+_ON_FIRST_USE = {"DiffusionModule": "training.diffusion", "fit": "training.fitting", "plot_report": "report.training"}
 
 __all__ = [
     "SDE",
     "CovectorSDE",
     "DiffusionModel",
+    "DiffusionModule",
     "DivkerError",
     "DivkerWarning",
     "KinkWarning",
@@ -30,11 +42,23 @@ __all__ = [
     "bin_scores",
     "check",
     "examples",
+    "fit",
     "linear_response",
     "load",
     "networks",
+    "plot_report",
     "processes",
     "read_table",
     "samplers",
     "stein_residuals",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _ON_FIRST_USE:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_ON_FIRST_USE[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor
 
+from divker_torch.origin import remembered
 from divker_torch.systems.sde import SDE
 
 __all__ = ["cubic", "double_well", "lorenz96", "relaxation", "ring"]
 
 
+@remembered
 def cubic(noise: float = 0.5, bump: float = 1.0, stiffness: float = 1.0) -> SDE:
     """`dx = −stiffness x³ dt + (noise + bump exp(−|x|²)) dB`; the defaults give the paper's 1-D system."""
 
@@ -17,17 +19,20 @@ def cubic(noise: float = 0.5, bump: float = 1.0, stiffness: float = 1.0) -> SDE:
     return SDE(lambda t, x: -stiffness * x**3, diffusion if bump else noise)
 
 
+@remembered
 def double_well(noise: float = 0.7) -> SDE:
     """`dx = (x − x³) dt + noise dB`: expanding at the barrier, contracting in the wells."""
     return SDE(lambda t, x: x - x**3, noise)
 
 
+@remembered
 def relaxation(rates: list[float], noise: float = 1.0) -> SDE:
     """`dxᵢ = −ratesᵢ xᵢ dt + noise dBᵢ`."""
     rate = torch.tensor(list(rates), dtype=torch.float64)
     return SDE(lambda t, x: -rate.to(x) * x, noise)
 
 
+@remembered
 def ring(coupling: float = 0.5) -> SDE:
     """A ring of double wells, each pulled towards its neighbours, under multiplicative noise."""
 
@@ -37,6 +42,7 @@ def ring(coupling: float = 0.5) -> SDE:
     return SDE(drift, lambda t, x: 0.5 + torch.exp(-(x * x).mean(1)))
 
 
+@remembered
 def lorenz96(width: float = 1.0, bump: float = 1.0) -> SDE:
     """The paper's Lorenz 96, with `σ = 2 + bump exp(−|x|² / 2 width²)`.
 

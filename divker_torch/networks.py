@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate, silu
 
 from divker_torch.errors import DivkerError, check_count
+from divker_torch.origin import Remembered
 
 __all__ = ["MLP", "UNet"]
 
@@ -27,6 +28,8 @@ class _Conditioning(nn.Module):
         self.label = nn.Embedding(classes + 1, width) if classes else None
 
     def forward(self, t: Tensor, label: Tensor | None) -> Tensor:
+        if label is not None and self.label is None:
+            raise DivkerError("The network was built with no classes, but labels came. Build it with classes=.")
         angles = t[:, None] * self.frequencies
         h = self.time(torch.cat([angles.sin(), angles.cos(), t.log()[:, None] / 2], 1))
         return silu(h if self.label is None else h + self.label(label))
@@ -50,7 +53,7 @@ class _DenseBlock(nn.Module):
         return h + self.second(silu(torch.addcmul(shift, self.first(self.norm(h)), 1 + gain)))
 
 
-class MLP(nn.Module):
+class MLP(nn.Module, Remembered):
     """A residual multilayer perceptron with `depth` blocks."""
 
     def __init__(self, shape: Sequence[int], classes: int = 0, width: int = 128, depth: int = 3) -> None:
@@ -90,7 +93,7 @@ class _ConvBlock(nn.Module):
         return self.skip(h) + self.second(silu(torch.addcmul(shift, self.norm(self.first(silu(h))), 1 + gain)))
 
 
-class UNet(nn.Module):
+class UNet(nn.Module, Remembered):
     """A small U-Net for images `(C, H, W)` of any size; each entry of `channels` halves the resolution."""
 
     def __init__(self, shape: Sequence[int], classes: int = 0, channels: Sequence[int] = (16, 32, 64)) -> None:

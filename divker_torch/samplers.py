@@ -19,6 +19,7 @@ from divker_torch.engine.randomness import normal_like
 from divker_torch.errors import SimulationError, check_count, check_number
 from divker_torch.estimator.coercion import check_start
 from divker_torch.limits import MAX_STEPS
+from divker_torch.origin import Remembered
 from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.sde import SDE, FlatSDE
@@ -69,7 +70,7 @@ def check_finite(x: Tensor, t: Tensor) -> Tensor:
     return x
 
 
-class Sampler(ABC):
+class Sampler(ABC, Remembered):
     """A sampler is one `step`. `steps` is the number that a trained model takes with it."""
 
     def __init__(self, steps: int = 256) -> None:

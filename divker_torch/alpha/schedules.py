@@ -12,10 +12,11 @@ from torch import Tensor, nn
 
 from divker_torch.engine.grid import as_times
 from divker_torch.errors import DivkerError, check_number
+from divker_torch.origin import Remembered
 from divker_torch.systems.sde import Coefficient, FlatSDE, as_tensor_like
 
 
-class Schedule(nn.Module):
+class Schedule(nn.Module, Remembered):
     """The base of all schedules.
 
     What depends on time alone goes in `coefficients`, which runs once a call; a compiled step takes its

@@ -14,10 +14,9 @@ from divker_torch.engine.randomness import seeded
 from divker_torch.errors import DivkerError, check_choice, check_count, check_number
 from divker_torch.limits import MAX_OUTPUT_VALUES
 from divker_torch.models.diffusion import DiffusionModel
-from divker_torch.models.frame import Frame
-from divker_torch.report.training import Curves, draw_report
+from divker_torch.report.training import draw_report
+from divker_torch.training.diffusion import DiffusionModule
 from divker_torch.training.metrics import METRICS, Evaluation, tail_radii
-from divker_torch.training.module import ScoreRegression
 
 _EVALUATION = 8  # a use of the seed
 _EXPLODED = 1e3  # the targets' mean square, which is about 1 in a sound run
@@ -42,26 +41,24 @@ def check_evaluation(config: dict[str, Any], dataset: Dataset) -> None:
 
 
 @torch.no_grad()
-def evaluate(
-    config: dict[str, Any], module: ScoreRegression, train: Dataset, heldout: Dataset, folder: Path
-) -> dict[str, Any]:
+def evaluate(config: dict[str, Any], module: DiffusionModule, folder: Path) -> dict[str, Any]:
     model, generator, n = module.model.eval(), seeded(config["seed"], _EVALUATION), config["samples"]
-    labels = None
+    train, heldout, labels = module.train_data, module.heldout_data, None
     if train.classes and train.labels is not None:
         labels = [train.classes[k] for k in train.labels[torch.randint(len(train.labels), (n,), generator=generator)]]
     guidance, progress = config["guidance"] if labels else 1.0, config["trainer"].get("enable_progress_bar", True)
     samples = model.sample(n, generator, label=labels, guidance=guidance, progress=progress)
     write_samples(folder / ("samples.npy" if train.is_image else "samples.csv"), samples, model.columns, labels)
-    curves, variance = _curves(module, train, generator)
+    variance = float(model.curves["variance"].mean())
     shown, titles = (train.values, samples), ("data", "samples")
     if (train.rows == train.rows[0]).all():
         shown, titles = (
             _halfway(model, train.rows[:1].repeat(n, 1), generator),
             ("paths at T/2", "reversed from T to T/2"),
         )
-    draw_report(folder / "report.png", *shown, model.columns, curves, titles)
+    draw_report(model, *shown, titles).savefig(folder / "report.png")
     run = Evaluation(model, train, heldout, samples, generator)
-    metrics: dict[str, Any] = {"loss": module.history[-1][1], "variance": variance}
+    metrics: dict[str, Any] = {"loss": model.history[-1][1], "variance": variance}
     for name in config["metrics"]:
         metrics |= METRICS[name](run)
     if "tails" in config["metrics"]:
@@ -81,25 +78,6 @@ def _halfway(model: DiffusionModel, starts: Tensor, generator: torch.Generator) 
     states, times = [x for *_, x in process.walk(starts, generator)], process.times()
     half = int((times < process.T / 2).sum())
     return states[half], model.sampler(process.sde(), model.score, states[-1], times[half:], generator)
-
-
-def _curves(module: ScoreRegression, train: Dataset, generator: torch.Generator) -> tuple[Curves, float]:
-    """α and ν over time, and the mean square of what the network is asked to give."""
-    process, scaling = module.model.process, module.model.scaling
-    rows = train.rows[torch.randint(len(train.rows), (module.recipe.paths // 2,), generator=generator)]
-    x0, times = scaling.encode(scaling.dequantise(rows, generator)).float(), process.times()
-    system, schedule = process.flat(x0), getattr(module.target, "alpha", None)
-    table = None if schedule is None else schedule.coefficients(torch.nn.functional.pad(times, (1, 0))).float()
-    sizes, squares, rates = [], [], []
-    for n, (x, nu) in enumerate(module.target.pairs(process, x0, generator)):
-        t = times[n].float()
-        sizes.append(nu.square().mean().sqrt())
-        squares.append(Frame(process, system, t, x).output(nu).square().mean())
-        if schedule is not None and table is not None:
-            rate = schedule(table[n], system, t, x)
-            rates.append((rate.diagonal(dim1=1, dim2=2) if rate.ndim == 3 else rate).mean())
-    curves = Curves(module.history, times, torch.stack(sizes), torch.stack(rates) if rates else None)
-    return curves, float(torch.stack(squares).mean())
 
 
 def _write_tails(path: Path, samples: Tensor, data: Tensor) -> None:

@@ -14,8 +14,8 @@ from divker_torch.data.images import channels_first, read_array
 from divker_torch.data.table import read_table
 from divker_torch.data.writing import check_output, write_samples
 from divker_torch.errors import DivkerError, check_count
-from divker_torch.models.checkpoint import load
 from divker_torch.models.diffusion import DiffusionModel
+from divker_torch.models.loading import load
 
 _SAMPLERS = {
     "reverse_sde": samplers.ReverseSDE,

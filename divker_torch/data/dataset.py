@@ -36,24 +36,37 @@ class Dataset:
         return self.values.flatten(1)
 
     @property
+    def size(self) -> int:
+        """The number of rows that `take` can give."""
+        return len(self.values)
+
+    def take(self, numbers: Tensor) -> tuple[Tensor, Tensor | None]:
+        """These rows, flat, and their classes if the model is conditional."""
+        return self.rows[numbers], self.labels[numbers] if self.classes and self.labels is not None else None
+
+    @property
     def is_image(self) -> bool:
         return self.values.ndim == 4
 
     def split(self, holdout: float) -> tuple["Dataset", "Dataset"]:
         """Shuffled training and held-out parts, the same for every seed. `holdout` is a share, or a count."""
-        n = len(self.values)
-        if n < _FEWEST_ROWS:
-            raise DivkerError(
-                f"The data have {n} usable rows, but at least {_FEWEST_ROWS} are needed; hundreds are better."
-            )
-        count = round(holdout if check_number("holdout", holdout, above=0) >= 1 else max(4, holdout * n))
-        if not 4 <= count <= n - 4:
-            raise DivkerError(f"holdout={holdout:g} keeps back {count} of {n} rows; each part needs at least 4.")
-        order = torch.randperm(n, generator=seeded(0))
+        count, order = held_out(self.size, holdout), torch.randperm(self.size, generator=seeded(0))
         return self._subset(order[count:]), self._subset(order[:count])
 
     def _subset(self, rows: Tensor) -> "Dataset":
         return replace(self, values=self.values[rows], labels=None if self.labels is None else self.labels[rows])
+
+
+def held_out(n: int, holdout: float) -> int:
+    """How many of n rows to keep from training."""
+    if n < _FEWEST_ROWS:
+        raise DivkerError(
+            f"The data have {n} usable rows, but at least {_FEWEST_ROWS} are needed; hundreds are better."
+        )
+    count = round(holdout if check_number("holdout", holdout, above=0) >= 1 else max(4, holdout * n))
+    if not 4 <= count <= n - 4:
+        raise DivkerError(f"holdout={holdout:g} keeps back {count} of {n} rows; each part needs at least 4.")
+    return count
 
 
 def number_classes(names: list[str]) -> tuple[Tensor, list[str]]:

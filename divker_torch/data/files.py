@@ -57,6 +57,10 @@ def read_arrays(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
             return dict(found)
 
 
+def holds_images(path: str) -> bool:
+    return kind_of(path) == "array" and any(array.ndim > 2 for array in read_arrays(path).values())
+
+
 def read_parquet(path: str | os.PathLike[str]) -> Any:
     parquet = import_extra("pyarrow.parquet", "parquet")
     with reading(path):

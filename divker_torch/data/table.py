@@ -90,6 +90,16 @@ def read_table(
         raise DivkerError(f"In {path}, {error}.") from None
 
 
+def read_frame(frame: Any, label: Name | None = None, keep_incomplete: bool = False) -> Table:
+    """The same for a pandas DataFrame."""
+    try:
+        if any(dtype.kind == "c" for dtype in frame.dtypes):
+            raise DivkerError("a column is complex. Split it into its real and imaginary parts")
+        return _table(_frame_source(frame), [], label, None, numbers.MISSING, keep_incomplete)
+    except DivkerError as error:
+        raise DivkerError(f"In the DataFrame, {error}.") from None
+
+
 def _as_list(value: Sequence[Name] | Name | None) -> list[Name]:
     return [] if value is None else [value] if isinstance(value, str | int | float) else list(value)
 
@@ -134,6 +144,12 @@ def _typed_source(path: str | os.PathLike[str], kind: str, sheet: Name | None) -
                     "For images use +experiment=images."
                 )
             frame, named = pd.DataFrame(array.astype(array.dtype.newbyteorder("="))), array.dtype.names is not None
+    return _frame_source(frame, named)
+
+
+def _frame_source(frame: Any, named: bool = True) -> _Source:
+    import pandas as pd
+
     columns: list[Cells] = [
         column.to_numpy(float, na_value=np.nan)
         if pd.api.types.is_numeric_dtype(column)

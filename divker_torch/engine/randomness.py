@@ -120,3 +120,11 @@ class NoiseStream:
         while True:
             empty = torch.empty(shape, dtype=word, device=self.device)
             yield empty.random_(torch.iinfo(word).min, None, generator=generator)
+
+
+def draw_evenly(available: int, wanted: int, generator: torch.Generator) -> Tensor:
+    """Random indices, none of which is used again before all have been. Memory does not grow with `available`."""
+    if available > max(2**16, 64 * wanted):
+        return torch.from_numpy(np.random.default_rng(draw_seed(generator)).choice(available, wanted, replace=False))
+    rounds = [torch.randperm(available, generator=generator) for _ in range(math.ceil(wanted / available))]
+    return torch.cat(rounds)[:wanted]

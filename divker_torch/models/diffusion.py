@@ -1,9 +1,10 @@
 """A trained diffusion model. Everything that goes in or comes out is in the data's own units."""
 
 import math
+import os
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -11,13 +12,18 @@ from tqdm.auto import tqdm
 
 from divker_torch.errors import DivkerError, check_choice, check_count, check_number
 from divker_torch.limits import MAX_OUTPUT_VALUES, MAX_STEPS, check_limit
+from divker_torch.models import checkpoint
 from divker_torch.models.frame import Frame
 from divker_torch.models.imputation import impute
 from divker_torch.models.likelihood import log_density
+from divker_torch.models.parts import describe
 from divker_torch.models.scaling import Scaling
 from divker_torch.processes.base import ForwardProcess
 from divker_torch.samplers import Reversal, Sampler, Score, check_finite
 from divker_torch.systems.calculus import all_finite, gradient
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Label = int | str | Sequence[int | str] | Tensor | None
 
@@ -35,14 +41,25 @@ def run_network(network: nn.Module, shape: Sequence[int], t: Tensor, x: Tensor, 
     return output.reshape(x.shape).to(x.dtype)
 
 
+def network_arguments(shape: Sequence[int], scaling: Scaling, classes: Sequence[str]) -> dict[str, Any]:
+    """What a network's constructor is offered. Constant columns never reach the network."""
+    return {"shape": list(shape) if len(shape) > 1 else [int(scaling.active.sum())], "classes": len(classes)}
+
+
+def class_name(label: Any) -> str:
+    """1, 1.0 and "1" name one class."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
 class DiffusionModel(nn.Module):
-    """What `divker_torch.load` returns.
+    """What `divker_torch.fit` and `divker_torch.load` return.
 
     Attributes:
         shape: of one sample.
         columns: the names of a table's columns, or an empty list.
         classes: the names of the classes, or an empty list. A `label` is one of them, or one for each row;
             without a label the model is unconditional.
+        history: `(step, mean loss)` over the training.
     """
 
     def __init__(
@@ -59,6 +76,33 @@ class DiffusionModel(nn.Module):
         self.scaling, self.process, self.network, self.sampler = scaling, process, network, sampler
         self.shape, self.columns, self.classes = tuple(shape), list(columns), list(classes)
         self._like = nn.Buffer(torch.zeros(()), persistent=False)  # follows `.to()`
+        self.history: list[tuple[int, float]] = []
+        self.curves: dict[str, Tensor] = {}  # of the training targets over time, for the report
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file that `divker_torch.load` opens. It holds tensors and plain values only, and no code."""
+        checkpoint.save(path, self, self.description())
+
+    def description(self) -> dict[str, Any]:
+        """All that a checkpoint needs beside the `state_dict`."""
+        return {
+            **{part: describe(getattr(self, part)) for part in ("process", "network", "sampler")},
+            "network_arguments": network_arguments(self.shape, self.scaling, self.classes),
+            "shape": list(self.shape),
+            "columns": self.columns,
+            "classes": self.classes,
+            "history": torch.tensor(self.history, dtype=torch.float64).view(-1, 2),
+            "curves": self.curves,
+        }
+
+    def to_frame(self, samples: Tensor) -> "pd.DataFrame":
+        """The rows as a DataFrame with the data's column names; columns of whole numbers are integers."""
+        import pandas as pd
+
+        rows = self._flat(samples, gaps=True).detach().cpu().numpy()
+        frame = pd.DataFrame(rows, columns=self.columns or [f"x{k}" for k in range(rows.shape[1])], copy=True)
+        whole = self.scaling.whole().cpu().numpy() & ((rows == rows.round()) & (abs(rows) < 2**53)).all(0)
+        return frame.astype(dict.fromkeys(frame.columns[whole], "int64"))
 
     @torch.no_grad()
     def sample(
@@ -213,10 +257,15 @@ class DiffusionModel(nn.Module):
                 raise DivkerError("guidance steers towards a class, so it needs a label.")
             return torch.full((n,), len(self.classes), device=self._like.device) if self.classes else None
         if not self.classes:
-            raise DivkerError("The model was trained without labels, so it takes none. Train with data.label=.")
+            raise DivkerError(
+                "The model was trained without labels, so it takes none. Train with labels= or data.label=."
+            )
         check_number("guidance", guidance)
         names = label.tolist() if hasattr(label, "tolist") else label
-        names = [str(name) for name in (names if isinstance(names, list | tuple) else [names])]
+        names = [
+            str(name) if str(name) in self.classes else class_name(name)
+            for name in (names if isinstance(names, list | tuple) else [names])
+        ]
         for name in set(names):
             check_choice("label", name, self.classes)
         if len(names) not in (1, n):

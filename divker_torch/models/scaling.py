@@ -88,6 +88,10 @@ class Scaling(FittedModule):
         full[:, self.active] = (torch.where(self.integer, x.round(), x).clamp(self.low, self.high) + 0.0).to(full)
         return full
 
+    def whole(self) -> Tensor:
+        """For each column of the data, whether it holds whole numbers only."""
+        return (self.template == self.template.round()).masked_scatter(self.active, self.integer)
+
     def log_slope(self, x: Tensor) -> Tensor:
         """`log |det ∂encode/∂x|`, `(B,)`."""
         return gradient(self.encode, x.double())[:, self.active].log().sum(1)

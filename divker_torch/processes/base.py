@@ -13,11 +13,12 @@ from divker_torch.engine.randomness import normal_like
 from divker_torch.errors import SimulationError, check_count, check_number
 from divker_torch.fitted_state import FittedModule
 from divker_torch.limits import MAX_STEPS
+from divker_torch.origin import Remembered
 from divker_torch.systems.calculus import all_finite, gradient, linearise, random_signs
 from divker_torch.systems.sde import SDE, Coefficient, FlatSDE
 
 
-class ForwardProcess(FittedModule, ABC):
+class ForwardProcess(FittedModule, ABC, Remembered):
     """An SDE that carries the data to a known prior by time T.
 
     A subclass gives `drift`, `diffusion`, `sample_prior` and `prior_log_prob`. The other methods only help the

@@ -1,28 +1,49 @@
 """The report of a training run: data beside samples, the learning curve, and α and ν over time."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
+import os
+import warnings
+from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
-from matplotlib.figure import SubFigure
+from matplotlib.figure import Figure, SubFigure
 from torch import Tensor
 
+from divker_torch.data.sources import as_dataset
+from divker_torch.engine.randomness import seeded
+from divker_torch.errors import DivkerError, DivkerWarning
+from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.report.style import DATA, MODEL, TRUTH, label, new_figure, plain
 
 
-@dataclass(frozen=True)
-class Curves:
-    history: Sequence[tuple[int, float]]
-    times: Tensor
-    nu_rms: Tensor
-    alpha: Tensor | None
+def plot_report(
+    model: DiffusionModel, data: Any, path: str | os.PathLike[str] | None = None, *, samples: Tensor | None = None
+) -> Figure:
+    """The figure of a training run: `data` beside samples, the learning curve, and α and ν over time.
+
+    Args:
+        model: trained or loaded.
+        data: in any form that `fit` takes.
+        path: a file to save the figure to.
+        samples: those to show; by default new ones are drawn.
+    """
+    with warnings.catch_warnings(action="ignore", category=DivkerWarning):  # fit has said what is left out
+        dataset = as_dataset(data, False)
+    values = dataset.values
+    if model.columns and set(model.columns) <= set(dataset.columns):
+        values = values[:, [dataset.columns.index(name) for name in model.columns]]
+    if values.shape[1:] != model.shape:
+        raise DivkerError(f"The data's rows have shape {tuple(values.shape[1:])}, but the model's {model.shape}.")
+    if samples is None:
+        samples = model.sample(70 if dataset.is_image else 4000, seeded(0))
+    figure = draw_report(model, values[torch.randperm(len(values), generator=seeded(0))[:50_000]], samples.cpu())
+    if path is not None:
+        figure.savefig(path)
+    return figure
 
 
-def draw_report(
-    path: Path, data: Tensor, samples: Tensor, columns: Sequence[str], curves: Curves, titles: tuple[str, str]
-) -> None:
+def draw_report(model: Any, data: Tensor, samples: Tensor, titles: tuple[str, str] = ("data", "samples")) -> Figure:
     figure = new_figure(12, 7.4)
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(3, 2)).flat
     if data.ndim == 4:
@@ -32,21 +53,19 @@ def draw_report(
             _image_grid(ax, images, float(data.min()), float(data.max()))
             label(ax, title)
     else:
-        names = [plain(name) for name in columns] or [f"x{k}" for k in range(data.shape[1])]
-        _table_panels(top, data.numpy(), samples.numpy(), names, titles)
+        names = [plain(name) for name in model.columns] or [f"x{k}" for k in range(data[0].numel())]
+        _table_panels(top, data.flatten(1).numpy(), samples.flatten(1).numpy(), names, titles)
     loss, alpha, nu = bottom.subplots(1, 3)
-    loss.plot(*zip(*curves.history, strict=True), color=TRUTH, linewidth=1)
+    loss.plot(*zip(*model.history, strict=True), color=TRUTH, linewidth=1)
     label(loss, "learning curve", "step", "loss")
-    if curves.alpha is None:
-        alpha.text(0.5, 0.5, "this target has no α", ha="center", transform=alpha.transAxes)
-    else:
-        alpha.plot(curves.times, curves.alpha, color=TRUTH)
-        alpha.set(xscale="log", yscale="log" if curves.alpha.min() > 0 else "linear")
-    label(alpha, "α, mean over paths", "t")
-    nu.plot(curves.times, curves.nu_rms, color=TRUTH)
-    nu.set(xscale="log", yscale="log" if curves.nu_rms.min() > 0 else "linear")
-    label(nu, "size of ν (root mean square)", "t")
-    figure.savefig(path)
+    for ax, name, title in ((alpha, "alpha", "α, mean over paths"), (nu, "nu_rms", "size of ν (root mean square)")):
+        if (values := model.curves.get(name)) is None:
+            ax.text(0.5, 0.5, "none recorded", ha="center", transform=ax.transAxes)
+        else:
+            ax.plot(model.curves["times"], values, color=TRUTH)
+            ax.set(xscale="log", yscale="log" if values.min() > 0 else "linear")
+        label(ax, title, "t")
+    return figure
 
 
 def _image_grid(ax: Axes, images: Tensor, low: float, high: float) -> None:

@@ -1,7 +1,5 @@
 """Safe checkpoints, Ctrl-C and the progress bar."""
 
-import io
-import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -9,47 +7,30 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Callback, Checkpoint
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tqdm.auto import tqdm
 
-from divker_torch.errors import DivkerError, check_count
+from divker_torch.errors import check_count
+from divker_torch.models.checkpoint import write
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
-    """Writes beside the old file, then renames: a crash or a full disk leaves the old one whole."""
-
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        contents, partial = io.BytesIO(), Path(f"{path}.partial")
-        torch.save(checkpoint, contents)
-        try:
-            partial.parent.mkdir(parents=True, exist_ok=True)
-            with partial.open("wb") as file:
-                file.write(contents.getbuffer())
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(path)
-        except OSError as error:
-            partial.unlink(missing_ok=True)
-            raise DivkerError(
-                f"{path} could not be written ({error.strerror}); any earlier checkpoint there is intact. "
-                "Free some space, and resume with ckpt_path=."
-            ) from error
+        write(path, checkpoint)
 
 
-class Checkpointing(Checkpoint):
-    """Saves every `every` steps and at the end; on Ctrl-C it ends the run after the current step."""
+class GracefulStop(Callback):
+    """On Ctrl-C it ends the run after the current step, on every rank."""
 
-    def __init__(self, path: Path, every: int) -> None:
-        self.path, self.every = path, check_count("checkpoint_every", every)
-        self.interrupted = False
+    asked = False
 
     @contextmanager
-    def catching_interrupts(self) -> Iterator[None]:
+    def listening(self) -> Iterator[None]:
         def note(*_: Any) -> None:
-            self.interrupted = True
+            self.asked = True
             signal.signal(signal.SIGINT, signal.default_int_handler)  # a second Ctrl-C stops at once
 
         if threading.current_thread() is not threading.main_thread():
@@ -62,12 +43,29 @@ class Checkpointing(Checkpoint):
             signal.signal(signal.SIGINT, previous)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
-        if trainer.strategy.reduce_boolean_decision(self.interrupted, all=False):
-            self.interrupted = trainer.should_stop = True
+        if trainer.strategy.reduce_boolean_decision(self.asked, all=False):
+            self.asked = trainer.should_stop = True
+
+
+class Checkpointing(Checkpoint):
+    """Saves every `every` steps and at the end, and keeps the loss log in step with the model's history."""
+
+    def __init__(self, path: Path, every: int, logger: Logger) -> None:
+        self.path, self.every, self.logger = path, check_count("checkpoint_every", every), logger
+        self.logged = 0  # from 0 in a resumed run too, whose log so starts with the steps before
+
+    def write_log(self, module: Any) -> None:
+        for step, loss in module.model.history[self.logged :]:
+            self.logger.log_metrics({"loss": loss}, step)
+        self.logged = len(module.model.history)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
+        self.write_log(pl_module)
         if trainer.global_step % self.every == 0:
-            trainer.save_checkpoint(self.path, weights_only=False)
+            self.on_train_end(trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.logger.save()  # the CSV logger would hold its rows back until the end
         trainer.save_checkpoint(self.path, weights_only=False)
 
 
@@ -84,8 +82,8 @@ class StepProgress(Callback):
         )
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
-        if pl_module.history:
-            self.bar.set_postfix_str(f"loss {pl_module.history[-1][1]:.4f}", refresh=False)
+        if pl_module.model.history:
+            self.bar.set_postfix_str(f"loss {pl_module.model.history[-1][1]:.4f}", refresh=False)
         self.bar.update(trainer.global_step - self.bar.n)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

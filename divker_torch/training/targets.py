@@ -33,15 +33,17 @@ class Examples(NamedTuple):
     input: Tensor
     target: Tensor
     extras: tuple[Tensor, ...] = ()
+    label: Tensor | None = None
 
     @staticmethod
     def join(parts: list["Examples"]) -> "Examples":
-        progress, inputs, targets, extras = zip(*parts, strict=True)
+        progress, inputs, targets, extras, _ = zip(*parts, strict=True)
         joined = tuple(torch.cat(extra) for extra in zip(*extras, strict=True))
         return Examples(torch.cat(progress), torch.cat(inputs), torch.cat(targets), joined)
 
     def select(self, rows: Tensor | int) -> "Examples":
-        return Examples(self.progress[rows], self.input[rows], self.target[rows], tuple(e[rows] for e in self.extras))
+        extras, label = tuple(extra[rows] for extra in self.extras), None if self.label is None else self.label[rows]
+        return Examples(self.progress[rows], self.input[rows], self.target[rows], extras, label)
 
 
 class Target(nn.Module, ABC):
@@ -148,7 +150,8 @@ class Sliced(Target):
 
     def loss(self, network: Callable[[Tensor], Tensor], batch: Examples) -> Tensor:
         left, right = batch.extras
-        x = batch.input.detach().requires_grad_()
-        output = network(x)
-        (pulled,) = torch.autograd.grad(output, x, left, create_graph=True)
+        with torch.inference_mode(False), torch.enable_grad():  # the held-out loss needs this derivative too
+            x = batch.input.clone().requires_grad_()
+            output = network(x)
+            (pulled,) = torch.autograd.grad(output, x, left.clone(), create_graph=True)
         return nn.functional.mse_loss(output, batch.target) + 2 * (pulled * right).mean()

@@ -10,7 +10,6 @@ from truth import assert_mean, gen, normal
 
 import divker_torch as dk
 from divker_torch.commands import sample
-from divker_torch.training.module import ScoreRegression
 
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 MEANS = {"low": 1e6, "high": 1e6 + 400}
@@ -168,12 +167,12 @@ def test_the_options_train_and_load(overrides, tmp_path):
 
 
 def test_mixed_precision_keeps_the_targets_in_float32(tmp_path, monkeypatch):
-    pools, simulate = [], ScoreRegression.simulate
-    monkeypatch.setattr(ScoreRegression, "simulate", lambda *args: pools.append(simulate(*args)) or pools[-1])
+    pools, simulate = [], dk.DiffusionModule.simulate
+    monkeypatch.setattr(dk.DiffusionModule, "simulate", lambda *a, **k: pools.append(simulate(*a, **k)) or pools[-1])
     for precision in ("32-true", "bf16-mixed"):
         train(tmp_path / precision, *QUICK, "process=mixture", "trainer.max_steps=3", f"trainer.precision={precision}")
-    assert pools[1][0].target.dtype == torch.float32
-    assert torch.equal(pools[0][0].target, pools[1][0].target)
+    assert pools[1].target.dtype == torch.float32
+    assert torch.equal(pools[0].target, pools[1].target)
     full, half = (dk.load(last(tmp_path / precision)).network.last.weight for precision in ("32-true", "bf16-mixed"))
     assert not torch.equal(full, half)
 

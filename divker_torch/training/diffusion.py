@@ -1,0 +1,169 @@
+"""Sets a diffusion model up for its data, and feeds the training loop with paths from the data's rows."""
+
+import copy
+import hashlib
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from divker_torch import networks, processes, samplers
+from divker_torch.data.dataset import Dataset
+from divker_torch.data.sources import as_dataset
+from divker_torch.engine.randomness import draw_evenly, private_global_generator, seeded
+from divker_torch.errors import DivkerError, check_count
+from divker_torch.estimator.coercion import Alpha
+from divker_torch.limits import MAX_OUTPUT_VALUES, check_limit
+from divker_torch.models.diffusion import DiffusionModel, network_arguments
+from divker_torch.models.frame import Frame
+from divker_torch.models.parts import describe
+from divker_torch.models.scaling import Scaling
+from divker_torch.systems.inspection import inspect
+from divker_torch.systems.sde import SDE
+from divker_torch.training.prior_check import check_prior
+from divker_torch.training.regression import Recipe, ScoreRegression
+from divker_torch.training.setup import make_network
+from divker_torch.training.targets import DivergenceKernel, Examples, Target
+
+_SETUP = 7  # a use of the seed, apart from those of the loop
+_IMAGE_RECIPE = Recipe(batch_size=64, paths=128, reuse=25, lr=0.002)
+
+
+class DiffusionModule(ScoreRegression):
+    """A LightningModule that trains a diffusion model; `Trainer.fit(module)` needs no loader.
+
+    The trained model is `module.model`. An epoch is 100 steps. It logs `train_loss`, and after each epoch
+    `val_loss`, on fixed paths from held-out rows. The defaults are those of `+experiment=table`, and for images
+    those of `+experiment=images`. The parts passed in are copied, and stay as they are.
+
+    Args:
+        data: a tensor or array, `(rows, columns)` or `(rows, C, H, W)`; a DataFrame; the path of a table or of
+            images; or a map-style `Dataset` of rows or `(row, label)` pairs, which is read on demand.
+        process: a forward process from `divker_torch.processes`, or any `SDE`.
+        network: a module `(t, x) -> like x`, with a third argument `label` for labelled data; or a class or function
+            that makes one, which is given `shape` and `classes` if it takes them.
+        alpha: as for `ScoreEstimator`.
+        labels: a class for each row; the name of a column; True for a folder's subfolders; False to ignore a
+            `Dataset`'s own.
+        sampler: the one that `model.sample` takes by default.
+        target: what the network is regressed on, if not ν.
+        scaling: `"table"`, `"image"`, `"standard"` or `"none"`.
+        holdout: the share of rows kept from training, or their number.
+        seed: of all randomness.
+        training: `batch_size`, `paths`, `reuse`, `lr` and the other keys of the config's section `training`.
+    """
+
+    model: DiffusionModel
+
+    def __init__(
+        self,
+        data: Any,
+        process: processes.ForwardProcess | SDE | None = None,
+        network: Callable[..., Any] | None = None,
+        alpha: Alpha = "auto",
+        labels: Any = None,
+        *,
+        sampler: samplers.Sampler | None = None,
+        target: Target | None = None,
+        scaling: str | None = None,
+        holdout: float = 0.1,
+        seed: int = 0,
+        **training: Any,
+    ) -> None:
+        seed, dataset = check_count("seed", seed, least=0, most=2**63), as_dataset(data, labels)
+        train, heldout = replace(dataset, scaling=scaling or dataset.scaling).split(holdout)
+        recipe = (_IMAGE_RECIPE if train.is_image else Recipe()).changed(training)
+        if target is not None and alpha != "auto":
+            raise DivkerError("Both alpha and target came, but α belongs to the target. Give it there.")
+        target = copy.deepcopy(DivergenceKernel(alpha) if target is None else target)
+        process, scale = _own_process(process, train), Scaling()
+        size = 2 * max(recipe.paths * process.steps, recipe.batch_size * recipe.reuse) * train.rows.shape[1]
+        check_limit("The number of values simulated at once", size, MAX_OUTPUT_VALUES, "lower training.paths")
+        scale.fit(train.rows, train.scaling, process.log_spread)
+        shape = train.values.shape[1:]
+        default: Callable[..., nn.Module] = networks.UNet if train.is_image else networks.MLP
+        with private_global_generator(torch.device("cpu"), seed):
+            made = make_network(default if network is None else network, network_arguments(shape, scale, train.classes))
+        sampler = _checked("sampler", sampler or samplers.ReverseSDE(), samplers.Sampler)
+        model = DiffusionModel(scale, process, made, sampler, shape, train.columns, train.classes)
+        super().__init__(model, target, recipe, seed)
+        self.train_data, self.heldout_data = train, heldout
+        self.settings = {"process": describe(process), "network": describe(made)}
+        if isinstance(target, DivergenceKernel):
+            self.settings["alpha"] = describe(target.alpha)
+        self.data_digest = hashlib.sha256(train.rows.contiguous().numpy().data).hexdigest()
+        with torch.no_grad():
+            self._fit_parts(seeded(seed, _SETUP))
+
+    def _fit_parts(self, generator: torch.Generator) -> None:
+        """Fit all but the network to the data."""
+        train, process = self.train_data, self.model.process
+        rows = train.rows[: max(4096, min(50_000, 2**24 // train.rows.shape[1]))]
+        x = self._encoded(rows, generator)
+        process.fit(x, generator)
+        some = torch.randint(len(x), (2048,), generator=generator)
+        inspect(process.sde(), x.new_zeros(()), x, derivatives=0)
+        process.calibrate(x[some], generator)
+        few = x[some[: max(128, 2**16 // x.shape[1])]]
+        self.target.prepare(process, few, generator)
+        labels = train.labels[some] if train.classes and train.labels is not None else None
+        check_prior(process, x[some], labels, generator)
+        self.model.curves = self._curves(few[: self.recipe.paths // 2], generator)
+
+    def _encoded(self, rows: Tensor, generator: torch.Generator) -> Tensor:
+        scaling = self.model.scaling
+        return scaling.encode(scaling.dequantise(rows.to(self.device), generator)).to(self.dtype)
+
+    def _curves(self, x0: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
+        """Over time: α, the size of ν, and the mean square of what the network is asked to give."""
+        process, schedule = self.model.process, getattr(self.target, "alpha", None)
+        system, times = process.flat(x0), process.times()
+        table = None if schedule is None else schedule.coefficients(nn.functional.pad(times, (1, 0))).to(x0)
+        curves: dict[str, list[Tensor]] = {"times": list(times), "nu_rms": [], "variance": [], "alpha": []}
+        for n, (x, nu) in enumerate(self.target.pairs(process, x0, generator)):
+            t = times[n].to(x0)
+            curves["nu_rms"].append(nu.square().mean().sqrt())
+            curves["variance"].append(Frame(process, system, t, x).output(nu).square().mean())
+            if schedule is not None and table is not None:
+                rate = schedule(table[n], system, t, x)
+                curves["alpha"].append((rate.diagonal(dim1=1, dim2=2) if rate.ndim == 3 else rate).mean())
+        return {name: torch.stack(values) for name, values in curves.items() if values}
+
+    def simulate(self, generator: torch.Generator, batches: int, heldout: bool = False) -> Examples:
+        """The minibatches come from all the times of one batch of paths."""
+        recipe, process, P = self.recipe, self.model.process, self.recipe.paths // 2
+        data = self.heldout_data if heldout else self.train_data
+        starts, labels = data.take(draw_evenly(data.size, P, generator))
+        x0 = self._encoded(starts, generator)
+        # Only K pairs of each time are used, so only those are brought into the network's terms.
+        wanted = batches * (recipe.batch_size // 2)
+        K = min(P, math.ceil(wanted / process.steps))
+        paths = draw_evenly(P, process.steps * K, generator).view(-1, K)
+        per_time = list(self.target.examples(process, x0, torch.cat([paths, paths + P], 1).to(self.device), generator))
+        order = draw_evenly(paths.numel(), wanted, generator).view(batches, -1)
+        first = order // K * 2 * K + order % K
+        pool = Examples.join(per_time).select(torch.cat([first, first + K], 1).to(self.device))
+        if labels is None:
+            return pool
+        dropped = torch.rand(order.shape, generator=generator) < recipe.label_dropout
+        labels = labels[paths.take(order)].masked_fill(dropped, len(self.model.classes))
+        return pool._replace(label=labels.repeat(1, 2).to(self.device))
+
+
+def _own_process(process: processes.ForwardProcess | SDE | None, train: Dataset) -> processes.ForwardProcess:
+    if process is None:
+        return processes.StudentT(10.0, joint=False, T=5.0) if train.is_image else processes.StudentT(joint=False)
+    given = processes.Custom(process) if isinstance(process, SDE) else process
+    return _checked("process", given, processes.ForwardProcess).cpu()
+
+
+def _checked(name: str, part: Any, kind: type) -> Any:
+    if not isinstance(part, kind):
+        raise DivkerError(
+            f"{name} must be a {kind.__name__}, but {part!r} came. Pass an object made from one of the classes in "
+            f"divker_torch.{'processes' if name == 'process' else 'samplers'}, or from a subclass of your own."
+        )
+    return copy.deepcopy(part)

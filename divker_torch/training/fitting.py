@@ -1,0 +1,113 @@
+"""Training in one call, and the run of a `Trainer` that the command line shares with it."""
+
+import itertools
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
+
+from divker_torch.errors import DivkerError, check_count, notify
+from divker_torch.estimator.coercion import Alpha
+from divker_torch.limits import MAX_TRAINING_STEPS
+from divker_torch.models.diffusion import DiffusionModel
+from divker_torch.processes import ForwardProcess
+from divker_torch.systems.sde import SDE
+from divker_torch.training.callbacks import GracefulStop, StepProgress
+from divker_torch.training.diffusion import DiffusionModule
+from divker_torch.training.regression import ScoreRegression
+
+_TABLE_STEPS, _IMAGE_STEPS = 6000, 3000
+
+
+def fit(
+    data: Any,
+    process: ForwardProcess | SDE | None = None,
+    network: Callable[..., Any] | None = None,
+    alpha: Alpha = "auto",
+    labels: Any = None,
+    *,
+    steps: int | None = None,
+    seed: int = 0,
+    device: torch.device | str | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> DiffusionModel:
+    """Train a diffusion model on `data`. No file is written; Ctrl-C returns the model as trained so far.
+
+    Args:
+        data, process, network, alpha, labels, seed, options: as for `DiffusionModule`.
+        steps: of the optimiser; by default 6000, or 3000 for images.
+        device: where to train, and where the model is left; by default a GPU if there is one.
+        progress: show a bar.
+    """
+    if steps is not None:
+        check_count("steps", steps, most=MAX_TRAINING_STEPS)
+    module = DiffusionModule(data, process, network, alpha, labels, seed=seed, **options)
+    train_here(module, steps or (_IMAGE_STEPS if module.train_data.is_image else _TABLE_STEPS), device, progress)
+    return module.model
+
+
+def train_here(module: ScoreRegression, steps: int, device: torch.device | str | None, progress: bool) -> None:
+    """In this process, on one device, with no files."""
+    try:
+        place = None if device is None else torch.device(device)
+    except (RuntimeError, TypeError):
+        raise DivkerError(f"device={device!r} is unknown; use 'cpu', 'cuda', 'cuda:1' or 'mps'.") from None
+    trainer = make_trainer(
+        [],
+        accelerator="auto" if place is None else place.type,
+        devices=[place.index] if place and place.index and place.type != "cpu" else 1,
+        max_steps=steps,
+        enable_progress_bar=progress,
+        plugins=[LightningEnvironment()],  # inside a cluster's job, too, this is one process
+    )
+    if not train(trainer, module):
+        notify(f"Training was stopped after step {trainer.global_step} of {steps}; the model is as it stood then.")
+    module.model.to(trainer.strategy.root_device)
+
+
+def make_trainer(callbacks: list[Callback], enable_progress_bar: bool = True, **options: Any) -> Trainer:
+    """A trainer for one unbroken run of steps, with no epochs."""
+    ours: dict[str, Any] = {
+        "callbacks": [GracefulStop(), *callbacks, *[StepProgress()] * enable_progress_bar],
+        "logger": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
+    defaults: dict[str, Any] = {"enable_checkpointing": False, "limit_val_batches": 0}
+    try:
+        with _quiet():
+            return Trainer(**defaults | options, **ours)
+    except (MisconfigurationException, ValueError, TypeError) as error:
+        raise DivkerError(f"The trainer's settings do not work here: {' '.join(str(error).split())}") from error
+
+
+def train(trainer: Any, module: ScoreRegression, resume: str | None = None) -> bool:
+    """Returns whether the run reached its end."""
+    (stop,) = (callback for callback in trainer.callbacks if isinstance(callback, GracefulStop))
+    with stop.listening(), _quiet():
+        trainer.fit(module, itertools.count(), ckpt_path=resume, weights_only=True)
+    module.close_log_entry(trainer.global_step)
+    module.model.eval()
+    return not stop.asked
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Lightning's notes are about data loaders, loggers and hardware that was not asked for."""
+    logs = {log: log.level for log in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric"))}
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            for log in logs:
+                log.setLevel(logging.WARNING)
+            yield
+    finally:
+        for log, level in logs.items():
+            log.setLevel(level)

@@ -1,0 +1,201 @@
+"""The Lightning module that regresses a score network on a target.
+
+All randomness is derived from (seed, rank, step). So ranks simulate different paths, and a resumed run repeats
+the unbroken one exactly, with no generator state to save.
+"""
+
+import copy
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+
+from divker_torch.engine.randomness import derive_seed, private_global_generator, seeded
+from divker_torch.errors import DivkerError, SimulationError, check_choice, check_count, check_number
+from divker_torch.models import checkpoint
+from divker_torch.models.diffusion import run_network
+from divker_torch.training.targets import Examples, Target
+
+_POOL, _STEP, _HELDOUT = range(3)  # the uses of the seed
+_EPOCH, _HELDOUT_BATCHES = 100, 16
+_FIXED = ("process", "network", "alpha", "target")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The `training` section of the config; configs/config.yaml explains each field."""
+
+    batch_size: int = 512
+    paths: int = 1024
+    reuse: int = 100
+    lr: float = 3e-3
+    warmup: int = 50
+    decay_after: int = 1000
+    weight_decay: float = 0.0
+    average_over: float = 0.1
+    label_dropout: float = 0.1
+    log_every: int = 25
+
+    def __post_init__(self) -> None:
+        for name in ("batch_size", "paths", "reuse", "warmup", "decay_after", "log_every"):
+            check_count(f"training.{name}", getattr(self, name), least=2 if name in ("batch_size", "paths") else 1)
+        for name in ("lr", "average_over"):
+            check_number(f"training.{name}", getattr(self, name), above=0)
+        for name in ("weight_decay", "label_dropout"):
+            check_number(f"training.{name}", getattr(self, name), least=0)
+
+    def changed(self, changes: dict[str, Any]) -> "Recipe":
+        for name in changes:
+            check_choice("The argument", name, vars(self))
+        return replace(self, **changes)
+
+    def rate(self, step: int) -> float:
+        # It ignores the run's length, so a finished run can be resumed for longer.
+        return self.lr * min((step + 1) / self.warmup, 1, math.sqrt(self.decay_after / (step + 1)))
+
+
+class ScoreRegression(LightningModule, ABC):
+    """Trains `network`, and keeps its running average in `model.network`. A subclass says where examples come from.
+
+    It simulates its own examples, so its loaders only count steps: an epoch is 100 of them, and ends with the
+    held-out loss. It logs `train_loss` and `val_loss`.
+    """
+
+    def __init__(self, model: Any, target: Target, recipe: Recipe, seed: int) -> None:
+        super().__init__()
+        self.network = copy.deepcopy(model.network).train()
+        if not any(parameter.requires_grad for parameter in self.network.parameters()):
+            self.network.requires_grad_(True)  # that of a loaded model
+        self.model, self.target = model.eval().requires_grad_(False), target.eval().requires_grad_(False)
+        self.recipe, self.seed = recipe, seed
+        self.settings: dict[str, Any] = {}  # a checkpoint that differs in these is not resumed
+        self.data_digest = ""
+        self.simulation_seconds = 0.0
+        self._losses: list[float] = []
+        self._pool: tuple[int, Examples] | None = None
+        self._heldout: Examples | None = None
+
+    @abstractmethod
+    def simulate(self, generator: torch.Generator, batches: int, heldout: bool = False) -> Examples:
+        """That many minibatches, stacked."""
+
+    def train_dataloader(self) -> Iterable[int]:
+        trainer, interval = self.trainer, self.trainer.val_check_interval
+        steps = min(_EPOCH, trainer.max_steps) if trainer.max_steps > 0 else _EPOCH
+        return range(max(steps * trainer.accumulate_grad_batches, interval if isinstance(interval, int) else 0))
+
+    def val_dataloader(self) -> Iterable[int]:
+        return range(1)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        fused = "mixed" not in self.trainer.precision  # Lightning cannot clip a fused optimiser's scaled gradients
+        return torch.optim.AdamW(
+            self.network.parameters(), self.recipe.lr, (0.9, 0.99), weight_decay=self.recipe.weight_decay, fused=fused
+        )
+
+    def configure_gradient_clipping(
+        self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
+    ) -> None:
+        """The targets have heavy tails and must not be clipped, so the gradient is, unless the Trainer says 0."""
+        self.clip_gradients(optimizer, 1.0 if gradient_clip_val is None else gradient_clip_val, gradient_clip_algorithm)
+
+    def on_fit_start(self) -> None:
+        self.train()  # or Lightning warns of the averaged model, which stays in eval mode from the next hook on
+
+    def on_train_start(self) -> None:
+        self.model.eval()
+        self.target.eval()
+
+    def training_step(self, _: Any, batch_idx: int) -> Tensor:
+        parts = self.trainer.accumulate_grad_batches
+        count = self.global_step * parts + batch_idx % parts
+        block, number = divmod(count, self.recipe.reuse)
+        if self._pool is None or self._pool[0] != block:
+            self._pool, started = None, time.perf_counter()
+            self._pool = block, self._simulated(self.recipe.reuse, _POOL, self.global_rank, block)
+            self.simulation_seconds += time.perf_counter() - started
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = self.recipe.rate(self.global_step)
+        with private_global_generator(self.device, derive_seed(self.seed, _STEP, self.global_rank, count)):  # dropout
+            loss = self._loss(self.network, self._pool[1].select(number))
+        self._losses.append(loss.item())
+        if not math.isfinite(self._losses[-1]):
+            raise SimulationError(
+                f"The loss overflowed on training step {self.global_step + 1}. Raise α, or lower training.lr."
+            )
+        self.log("train_loss", loss, prog_bar=True, batch_size=self.recipe.batch_size)
+        return loss
+
+    def validation_step(self, *_: Any) -> None:
+        self.log("val_loss", self.heldout_loss(), prog_bar=True, batch_size=1, sync_dist=True)
+
+    @torch.no_grad()
+    def heldout_loss(self) -> Tensor:
+        """The averaged network's loss on paths that training never sees, the same ones every time."""
+        if self._heldout is None or self._heldout.input.device != self.device:
+            self._heldout = self._simulated(_HELDOUT_BATCHES, _HELDOUT)
+        batches = map(self._heldout.select, range(_HELDOUT_BATCHES))
+        return torch.stack([self._loss(self.model.network, batch) for batch in batches]).mean()
+
+    def _simulated(self, batches: int, use: int, *number: int) -> Examples:
+        with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+            return self.simulate(seeded(self.seed, use, *number), batches, heldout=use == _HELDOUT)
+
+    def _loss(self, network: nn.Module, batch: Examples) -> Tensor:
+        return self.target.loss(lambda x: run_network(network, self.model.shape, batch.progress, x, batch.label), batch)
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        step = self.global_step + 1
+        super().optimizer_step(*args, **kwargs)
+        self._update_average(step)
+        if step % self.recipe.log_every == 0:
+            self.close_log_entry(step)
+
+    def close_log_entry(self, step: int) -> None:
+        if self._losses:
+            self.model.history.append((step, sum(self._losses) / len(self._losses)))
+            self._losses.clear()
+
+    @torch.no_grad()
+    def _update_average(self, step: int) -> None:
+        # The window grows with the run, so a run of any length ends on what it learned last.
+        weight = min(1.0, 1 / (self.recipe.average_over * step))
+        for average, current in zip(self.model.network.parameters(), self.network.parameters(), strict=True):
+            average.lerp_(current, weight)
+        for kept, buffer in zip(self.model.network.buffers(), self.network.buffers(), strict=True):
+            kept.copy_(buffer)
+
+    def on_save_checkpoint(self, contents: dict[str, Any]) -> None:
+        run = {"config": self.settings, "data_digest": self.data_digest, "losses": list(self._losses)}
+        contents[checkpoint.KEY] = {"format": checkpoint.FORMAT, **self.model.description(), **run}
+
+    def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
+        entry = contents[checkpoint.KEY]
+        self.check_resumable(entry)
+        self.model.history = [(int(step), loss) for step, loss in entry["history"].tolist()]
+        self._losses = list(entry["losses"])
+
+    def check_resumable(self, entry: dict[str, Any]) -> None:
+        if "config" not in entry:
+            raise DivkerError("The file holds a saved model, with no state of its training. Resume from a checkpoint.")
+        saved, now = entry["config"], self.settings
+        changed = [part for part in _FIXED if part in saved and part in now and _differ(saved[part], now[part])]
+        same_classes = entry.get("classes", []) == getattr(self.model, "classes", [])
+        if changed := changed + ["data"] * (entry["data_digest"] != self.data_digest or not same_classes):
+            raise DivkerError(
+                f"The checkpoint was trained with different settings of {' and '.join(changed)}. Resume with the same "
+                "ones as that run (on the command line, its .hydra/overrides.yaml lists them)."
+            )
+
+
+def _differ(saved: Any, now: Any) -> bool:
+    """Keys that only one side has are passed over, so that a later version may add some."""
+    if isinstance(saved, dict) and isinstance(now, dict):
+        return any(_differ(saved[key], now[key]) for key in saved.keys() & now.keys() - {"compile"})
+    return bool(saved != now)
