@@ -15,6 +15,8 @@ from divker_torch.systems.calculus import Field
 
 CONSTANTS = (0.3, 0.5, 1, 1.5, 2, 3, 5, 7, 10, 14, 20, 30, 50, 70, 100, 150)
 RATES = [0.1, 1.0, 10.0, 50.0]
+ROTATED = torch.logspace(math.log10(0.2), math.log10(40), 6)
+AXES = torch.linalg.qr(torch.randn(6, 6, generator=torch.Generator().manual_seed(0)))[0]
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,14 @@ CASES = [
     Case("weak noise, −x³, σ = 0.1", dk.examples.cubic(0.1, 0), 2.0, 0.004),
     Case("−10x³ and σ = 0.1", dk.examples.cubic(0.1, 0, 10.0), 1.0, 0.002, std=0.5),
     Case("rates 0.1, 1, 10, 50", dk.examples.relaxation(RATES), 1.0, 0.002, M=4, paths=8000),
+    Case(
+        "rates 0.2 to 40, rotated",
+        dk.SDE(lambda t, x: -(x @ AXES * ROTATED) @ AXES.T, 1.0),
+        1.0,
+        0.002,
+        M=6,
+        paths=8000,
+    ),
     Case("Lorenz 96, varying σ", dk.examples.lorenz96(15.0, 3.0), 1.0, 0.004, M=40, paths=1600),
 ]
 
@@ -43,10 +53,11 @@ def true_score(case: Case) -> Field | None:
     steps = round(case.T / case.dt)
     if case.M == 1:
         return euler_density(case.sde, torch.linspace(0, case.T, steps + 1, dtype=torch.float64), 0, case.std).score
-    if len(RATES) == case.M:
-        shrink = (1 - torch.tensor(RATES) * case.dt) ** 2
+    if case.M in (len(RATES), len(ROTATED)):
+        rates, axes = (torch.tensor(RATES), torch.eye(4)) if len(RATES) == case.M else (ROTATED, AXES)
+        shrink = (1 - rates * case.dt) ** 2
         variance = shrink**steps * case.std**2 + case.dt * (1 - shrink**steps) / (1 - shrink)
-        return lambda x: -x / variance
+        return lambda x: -(x @ axes / variance) @ axes.T
     return None
 
 

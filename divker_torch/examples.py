@@ -1,4 +1,6 @@
-"""Ready-made systems: the paper's, and others that stress an α schedule in different ways."""
+"""Ready-made systems: the paper's, some that stress an α schedule, and models from physics, biology and finance."""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -6,7 +8,23 @@ from torch import Tensor
 from divker_torch.origin import remembered
 from divker_torch.systems.sde import SDE
 
-__all__ = ["cubic", "double_well", "lorenz96", "relaxation", "ring"]
+__all__ = [
+    "cir",
+    "cubic",
+    "double_well",
+    "fitzhugh_nagumo",
+    "gene_expression",
+    "heston",
+    "jacobi",
+    "lorenz96",
+    "mueller_brown",
+    "relaxation",
+    "ring",
+    "sir",
+    "switch",
+    "underdamped",
+    "van_der_pol",
+]
 
 
 @remembered
@@ -54,3 +72,123 @@ def lorenz96(width: float = 1.0, bump: float = 1.0) -> SDE:
         return (x.roll(-1, 1) - x.roll(2, 1)) * x.roll(1, 1) - x + 8 - 0.01 * x * x
 
     return SDE(drift, lambda t, x: 2 + bump * torch.exp((x * x).sum(1) * (-0.5 / width**2)))
+
+
+@remembered
+def underdamped(friction: float = 1.0, noise: float = 1.0) -> SDE:
+    """Langevin dynamics in a double well, for `(position, velocity)`. The noise acts on the velocity alone."""
+
+    def drift(t: Tensor, x: Tensor) -> Tensor:
+        q, v = x.unbind(1)
+        return torch.stack([v, q - q**3 - friction * v], 1)
+
+    return SDE(drift, torch.tensor([[0.0], [noise]], dtype=torch.float64), "general")
+
+
+@remembered
+def van_der_pol(damping: float = 1.0, noise: float = 0.5) -> SDE:
+    """A self-excited oscillator, `(position, velocity)`, whose velocity gets noise that grows with the position."""
+
+    def drift(t: Tensor, x: Tensor) -> Tensor:
+        q, v = x.unbind(1)
+        return torch.stack([v, damping * (1 - q * q) * v - q], 1)
+
+    def diffusion(t: Tensor, x: Tensor) -> Tensor:
+        return torch.stack([torch.zeros_like(x[:, 0]), noise * (1 + x[:, 0] ** 2).sqrt()], 1)
+
+    return SDE(drift, diffusion, "diagonal")
+
+
+@remembered
+def fitzhugh_nagumo(timescale: float = 0.1, noise: float = 0.3) -> SDE:
+    """A spiking neuron, `(voltage, recovery)`, with noise on the recovery alone. Its attractor is very thin."""
+
+    def drift(t: Tensor, x: Tensor) -> Tensor:
+        v, w = x.unbind(1)
+        return torch.stack([(v - v**3 - w) / timescale, 1.5 * v - w + 0.8], 1)
+
+    return SDE(drift, torch.tensor([[0.0], [noise]], dtype=torch.float64), "general")
+
+
+@remembered
+def cir(rate: float = 1.0, mean: float = 0.06, noise: float = 0.2) -> SDE:
+    """Cox, Ingersoll and Ross: `dx = rate (mean − x) dt + noise √x dB`."""
+    return SDE(lambda t, x: rate * (mean - x), lambda t, x: noise * x.sqrt(), "diagonal", domain=(0, None))
+
+
+@remembered
+def heston(rate: float = 2.0, mean: float = 0.04, noise: float = 0.2, correlation: float = -0.7) -> SDE:
+    """`(log price, variance)`, the variance being a `cir` process."""
+    mixing = ((1.0, 0.0), (noise * correlation, noise * (1 - correlation**2) ** 0.5))
+
+    def drift(t: Tensor, x: Tensor) -> Tensor:
+        return torch.stack([-x[:, 1] / 2, rate * (mean - x[:, 1])], 1)
+
+    root = torch.tensor(mixing, dtype=torch.float64)
+    return SDE(drift, lambda t, x: x[:, 1, None, None].sqrt() * root.to(x), "general", domain=[None, (0, None)])
+
+
+@remembered
+def jacobi(a: float = 3.0, b: float = 5.0) -> SDE:
+    """An allele's frequency under mutation and drift. It stays in [0, 1], and tends to Beta(a, b)."""
+    return SDE(lambda t, x: (a - (a + b) * x) / 2, lambda t, x: (x - x * x).sqrt(), "diagonal", domain=(0, 1))
+
+
+def _reactions(changes: list[list[float]], rates: Callable[[Tensor], list[Tensor]]) -> SDE:
+    """The chemical Langevin equation: reaction k adds `changes[k]` at the rate `rates(x)[k]`."""
+    stoichiometry = torch.tensor(changes, dtype=torch.float64)
+    return SDE(
+        lambda t, x: torch.stack(rates(x), 1) @ stoichiometry.to(x),
+        lambda t, x: torch.stack(rates(x), 1).sqrt()[:, None] * stoichiometry.T.to(x),
+        "general",
+        domain=(0, None),
+    )
+
+
+@remembered
+def sir(infection: float = 2.0, recovery: float = 0.5, population: float = 1000.0) -> SDE:
+    """An epidemic, in counts `(susceptible, infected)`. The recovered are the rest, so they are no coordinate."""
+    return _reactions([[-1, 1], [0, -1]], lambda x: [infection / population * x[:, 0] * x[:, 1], recovery * x[:, 1]])
+
+
+@remembered
+def gene_expression(transcription: float = 50.0, translation: float = 2.0, decay: float = 0.5) -> SDE:
+    """Counts `(mRNA, protein)`: four reactions, and so four noises, for two coordinates."""
+    return _reactions(
+        [[1, 0], [-1, 0], [0, 1], [0, -1]],
+        lambda x: [torch.full_like(x[:, 0], transcription), x[:, 0], translation * x[:, 0], decay * x[:, 1]],
+    )
+
+
+@remembered
+def switch(noise: float = 0.1**0.5) -> SDE:
+    """Two genes, each of which promotes itself and represses the other."""
+
+    def drift(t: Tensor, x: Tensor) -> Tensor:
+        active = x**4 / (2**-4 + x**4)
+        return active + 1 - active.flip(1) - x
+
+    return SDE(drift, noise)
+
+
+@remembered
+def mueller_brown(noise: float = 5.0, scale: float = 1.0) -> SDE:
+    """Overdamped motion on `scale` times the Müller-Brown surface. At a scale of 1 it needs dt of about 2e-5."""
+    # For each of its four Gaussians: the height, the centre, and the coefficients of u², uv and v².
+    terms = torch.tensor(
+        [
+            [-200, 1, 0, -1, 0, -10],
+            [-100, 0, 0.5, -1, 0, -10],
+            [-170, -0.5, 1.5, -6.5, 11, -6.5],
+            [15, -1, 1, 0.7, 0.6, 0.7],
+        ],
+        dtype=torch.float64,
+    ).T
+
+    def drift(t: Tensor, x: Tensor) -> Tensor:
+        height, x_0, y_0, a, b, c = terms.to(x).unbind()
+        u, v = x[:, :1] - x_0, x[:, 1:] - y_0
+        energy = scale * height * (a * u * u + b * u * v + c * v * v).exp()
+        return -torch.stack([(energy * (2 * a * u + b * v)).sum(1), (energy * (b * u + 2 * c * v)).sum(1)], 1)
+
+    return SDE(drift, noise)

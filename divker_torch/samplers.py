@@ -37,9 +37,13 @@ class Reversal:
     score: Score
 
     @classmethod
-    def of(cls, sde: SDE, score: Score, t: Tensor, x: Tensor) -> "Reversal":
-        system = inspect(sde, t.to(x), x, derivatives=0).system
+    def of(cls, sde: SDE, score: Score, t: Tensor, x: Tensor, dt: float | None = None) -> "Reversal":
+        """For use at any time; `t` is one at which to try the coefficients."""
+        system = inspect(sde, t, x, derivatives=0, dt=dt).system
         return cls(system, lambda t, x: score(t, system.unflatten(x)).flatten(1))
+
+    def increment(self, x: Tensor, dt: Tensor, generator: torch.Generator | None) -> Tensor:
+        return normal_like(x.new_empty(len(x), self.system.channels), generator) * dt.sqrt()
 
     def pull(self, t: Tensor, x: Tensor, score: Tensor | None = None) -> Tensor:
         """`D s + ∇·D`."""
@@ -89,10 +93,11 @@ class Sampler(ABC, Remembered):
         """Carry `x`, `(B, *event)`, from the last of the increasing `times` down to the first."""
         check_start(x)
         grid = as_times("times", times, -1e300).reshape(-1)
-        reversal, flat = Reversal.of(sde, score, grid[-1], x), x.flatten(1)
+        longest = float(grid.diff().max()) if len(grid) > 1 else 0.0
+        reversal, flat = Reversal.of(sde, score, grid[-1], x, longest), x.flatten(1)
         for t, t_next, dt in steps_down(grid, x):
             flat = check_finite(self.step(reversal, t, t_next, dt, flat, generator), t)
-        return flat.view(x.shape)
+        return (flat if reversal.system.domain is None else reversal.system.domain.inside(flat)).view(x.shape)
 
 
 class ReverseSDE(Sampler):
@@ -101,7 +106,7 @@ class ReverseSDE(Sampler):
     def step(
         self, reversal: Reversal, t: Tensor, t_next: Tensor, dt: Tensor, x: Tensor, generator: torch.Generator | None
     ) -> Tensor:
-        return reversal.step_back(t, dt, x, normal_like(x, generator) * dt.sqrt())
+        return reversal.step_back(t, dt, x, reversal.increment(x, dt, generator))
 
 
 class PredictorCorrector(ReverseSDE):
@@ -117,7 +122,7 @@ class PredictorCorrector(ReverseSDE):
     ) -> Tensor:
         x, h, system = super().step(reversal, t, t_next, dt, x, generator), self.size * dt, reversal.system
         for _ in range(self.corrections):
-            kick = system.noise.apply(system.sigma(t_next, x), normal_like(x, generator) * h.sqrt())
+            kick = system.noise.apply(system.sigma(t_next, x), reversal.increment(x, h, generator))
             x = x + 0.5 * h * reversal.pull(t_next, x) + kick
         return x
 

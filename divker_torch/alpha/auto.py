@@ -1,37 +1,42 @@
 """The schedule that chooses itself.
 
 On each step of the pilot paths, the weight `a = w₀ + w₁ ∂Fᵢ/∂xᵢ + w₂ σᵢ²` that minimises `E|ν'|²` is found by
-least squares. That is best for the next step only. In several dimensions, noise let into a direction that
-will contract costs more later, so a second pilot run then tries the fit at a few larger gains.
+least squares, and then a matrix gain on what those rates leave. That is best for the next step only. In several
+dimensions, noise let into a direction that will contract costs more later, so a second pilot run then tries the fit
+at a few larger sizes, and with and without the matrix.
+
+A row of the table is `(3, M)` for the weights, or `(3 + K, M)` with the transposed gain below them.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from divker_torch.alpha.fitted import FittedSchedule, Pilot
+from divker_torch.alpha.least_squares import fit_gain, fit_rates, smoothed
 from divker_torch.engine.acceleration import Workload
 from divker_torch.errors import DivkerError
 from divker_torch.recursion.formulas import mix
-from divker_torch.systems.calculus import linearise
+from divker_torch.recursion.step import Step
+from divker_torch.systems.calculus import Field, linearise
 from divker_torch.systems.sde import FlatSDE
 
-_RIDGE, _TINY = 1e-3, 1e-30
-_WIDEST_REACH = 12  # steps, on each side, over which a fit is averaged
-_GAINS = (1.0, 1.25, 1.6)
-_TRIAL_PATHS = 96
+_SIZES = (1.0, 1.25, 1.6)
+_TRIAL_PATHS, _CHEAP_PILOT = 96, 1024
+_PATHS_A_COORDINATE = 32  # for a matrix, whose sampling error adds about M / paths to the variance
+_WIDEST_MATRIX, _WIDEST_NEEDED_MATRIX, _LARGEST_TABLE = 64, 512, 2**27
 
 
 class Auto(FittedSchedule):
-    """The α of least variance, as a function of time and of the local contraction and noise.
+    """The α of least variance: rates that follow time and the local contraction and noise, and a matrix gain.
 
     Args:
-        per_coordinate: allow a rate for each coordinate, rather than one for the whole state.
-        paths: the number of pilot paths; by default 4096 / M, and at least 256.
+        per_coordinate: allow a rate for each coordinate, and the matrix, rather than one rate for the whole state.
+            Noise that does not reach every coordinate directly gets the matrix regardless.
+        paths: the number of pilot paths; by default 4096 / M and at least 256, or 32 M where a matrix helps.
     """
 
     def __init__(self, per_coordinate: bool = True, paths: int | None = None) -> None:
@@ -39,119 +44,119 @@ class Auto(FittedSchedule):
         self.per_coordinate = per_coordinate
 
     def forward(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
-        if row.shape[-1] not in (1, x.shape[1]):
-            raise DivkerError(f"α was fitted for {row.shape[-1]} coordinates, but x has {x.shape[1]}. Fit it again.")
+        if row.shape[-1] not in (1, x.shape[1]) or len(row) not in (3, 3 + system.channels):
+            raise DivkerError(f"α was fitted for another system, of {row.shape[-1]} coordinates. Fit it again.")
         return _rate(row, self._features(system, t, x))
 
-    def blank_row(self, x: Tensor) -> Tensor:
-        return x.new_zeros(3, x.shape[1] if self.per_coordinate else 1)
+    def gain(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Field | None:
+        return None if row.shape[0] == 3 else lambda r: r @ row[3:]
 
     def fit(self, pilot: Pilot) -> tuple[Tensor, Tensor]:
-        tables, mean_rate = self._fit_steps(pilot)
-        if pilot.x.shape[1] == 1:
+        M, system = pilot.x.shape[1], pilot.step.system
+        widest = _WIDEST_NEEDED_MATRIX if system.gain_form else _WIDEST_MATRIX * self.per_coordinate
+        with_matrix = (M > 1 or system.gain_form) and widest >= M
+        with_matrix &= system.gain_form or len(pilot.clocks) * M * M < _LARGEST_TABLE
+        enough = self.paths or max(_PATHS_A_COORDINATE * M, self.pilot_paths(M))
+        if system.gain_form and with_matrix:
+            pilot = pilot.with_paths(min(enough, max(4096, 8 * M)))
+        tables, mean_rate = self._fit_steps(pilot, with_matrix)
+        if with_matrix and not system.gain_form:
+            with_matrix = bool(tables[:, :, 3:].flatten(2).any(2).float().mean() > 0.25)
+            affordable = enough <= max(_CHEAP_PILOT, pilot.served // 16)
+            if with_matrix and affordable and enough * pilot.folds > 1.5 * len(pilot.x):
+                tables, mean_rate = self._fit_steps(pilot.with_paths(enough), True)
+        # α may fall like 1/t, and the gain of a coordinate that the noise reaches late like a higher power.
+        pace = 12 if system.gain_form else 4
+        tables = smoothed(tables if with_matrix else tables[:, :, :3], pilot.clocks[:, 2], pace)
+        if M == 1:
             return tables, mean_rate
+        rates = tables.index_fill(2, torch.arange(3, tables.shape[2], device=tables.device), 0)
         # Where the coordinates are alike, their mean fit has less sampling error than their own.
-        shared = tables.mean(-1, keepdim=True).expand_as(tables)
-        variants = torch.stack([gain * table for table in (tables, shared) for gain in _GAINS])
-        best = _best_variants(pilot, variants)
-        return variants[best, range(pilot.folds)], mean_rate * _GAINS[best[0] % len(_GAINS)]
+        shared = rates.mean(-1, keepdim=True).expand_as(rates)
+        kinds = [tables] if system.gain_form else [tables, shared]
+        variants = torch.stack([size * table for table in kinds for size in _SIZES])
+        best = self._best_variants(pilot, variants)
+        chosen = variants[best, range(pilot.folds)]
+        return chosen if chosen[:, :, 3:].any() else chosen[:, :, :3], mean_rate * _SIZES[best[0] % len(_SIZES)]
 
     def _features(self, system: FlatSDE, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         # ∂Fᵢ/∂xᵢ through a fixed probe: α must be a function of x, and the feature need not be exact.
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], int(x.shape[1])).tolist()
-        z = torch.ones_like(x) * torch.tensor(signs, dtype=x.dtype, device=x.device)  # in the memory layout of x
+        z = torch.ones_like(x) * system.signs(x)  # in the memory layout of x
         slope = z * linearise(partial(system.F, t), x)[1](z)
         variance = system.noise.variance(system.sigma(t, x))
         return (slope, variance) if self.per_coordinate else (slope.mean(1, True), variance.mean(1, True))
 
-    def _fit_steps(self, pilot: Pilot) -> tuple[Tensor, Tensor]:
-        def fit_step(clock: Tensor, x: Tensor, nu: Tensor, bits: Tensor) -> tuple[Tensor, ...]:
-            _, t_next, dt, keep = clock.unbind()
+    def _stepped(
+        self, step: Step, clock: Tensor, x: Tensor, nu: Tensor, bits: Tensor, groups: tuple[int, ...]
+    ) -> list[Tensor]:
+        """x', carried, kernel, the innovation and the two features, with the rows in `groups`."""
+        found = step.branches(clock, x, nu, bits)
+        parts = (*found[:3], step.innovation(clock[1], found), *self._features(step.system, clock[1], found.x))
+        return [part.reshape(*groups, -1, part.shape[1]) for part in parts]
+
+    def _fit_steps(self, pilot: Pilot, with_matrix: bool) -> tuple[Tensor, Tensor]:
+        def fit_step(clock: Tensor, x: Tensor, nu: Tensor, bits: Tensor, *context: Tensor) -> tuple[Tensor, ...]:
+            _, _, dt, keep = clock.unbind()
             # Each path takes the step with ΔB and with −ΔB, which cancels the fit's noise of order 1/√dt.
-            both = (torch.cat(pair) for pair in ((x, x), (nu, nu), (bits, ~bits)))
-            branches = pilot.step.branches(clock, *both)
-            found = (*branches, *self._features(pilot.step.system, t_next, branches[0]))
-            x, carried, kernel, *features = (v.reshape(2, pilot.folds, -1, v.shape[1]) for v in found)
-            w_0, w_1, w_2 = _least_squares(features, carried, kernel, (0, 2) if self.per_coordinate else (0, 2, 3))
+            x, nu, bits = (torch.cat(pair) for pair in ((x, x), (nu, nu), (bits, ~bits)))
+            step = pilot.step.given(*(part.repeat(2, 1) for part in context))
+            x, carried, kernel, r, *features = self._stepped(step, clock, x, nu, bits, (2, pilot.folds))
+            w_0, w_1, w_2 = fit_rates(features, carried, kernel, (0, 2) if self.per_coordinate else (0, 2, 3))
             # The step that erases ν₀ has keep = 0, and a = 1 whatever the fit says.
             row = torch.cat([1 - keep + keep * w_0, keep * w_1, keep * w_2]) / dt
-            rate = _rate(row, [feature[0] for feature in features]).flatten(0, 1)
-            nu = mix(carried[0].flatten(0, 1), kernel[0].flatten(0, 1), rate * dt, keep)
-            return x[0].flatten(0, 1), nu, row[:, :, 0].transpose(0, 1), rate.clamp(max=1 / dt).nanmean()
+            rate = _rate(row, features)
+            nu = torch.lerp(kernel, carried, keep * (1 - (rate * dt).clamp(max=1)))
+            row = row[:, :, 0].transpose(0, 1)
+            if with_matrix:
+                W = keep * fit_gain(nu, r, sceptical=not step.system.gain_form)
+                nu, row = nu[:1] + r[:1] @ W, torch.cat([row.expand(-1, -1, W.shape[2]), W / dt], 1)
+            return x[0].flatten(0, 1), nu[0].flatten(0, 1), row, rate[0].clamp(max=1 / dt).nanmean()
 
         x, nu, steps = pilot.x, pilot.nu, len(pilot.clocks)
-        example = (pilot.clocks[0], x, nu, next(iter(pilot.noise)))
+        example = (pilot.clocks[steps // 2], x, x.sin(), next(iter(pilot.noise)), *pilot.context)
         advance = pilot.accelerate(fit_step, example, 0, Workload(2 * steps, 4 * steps * x.numel())) or fit_step
         rows, rates = [], []
-        for clock, bits in zip(pilot.clocks, pilot.noise, strict=False):
-            x, nu, row, rate = advance(clock, x, nu, bits)
+        for clock, bits in pilot.steps(pilot.noise):
+            x, nu, row, rate = advance(clock, x, nu, bits, *pilot.context)
             rows.append(row)
             rates.append(rate)
-        return _smoothed(torch.stack(rows, 1).nan_to_num(0, 0, 0), pilot.clocks[:, 2]), torch.stack(rates)
+        return torch.stack(rows, 1).nan_to_num(0, 0, 0), torch.stack(rates)
+
+    def _best_variants(self, pilot: Pilot, variants: Tensor) -> list[int]:
+        """For each fold, the variant `(V, folds, N, ·, ·)` with the least `E|ν|²` at the output times.
+
+        All run on the same new noise, and the first stands unless another beats it by two standard errors.
+        """
+        V, folds = len(variants), pilot.folds
+        x, nu, *context = (
+            start.view(folds, -1, start.shape[1])[:, :_TRIAL_PATHS].flatten(0, 1).repeat(V, 1)
+            for start in (pilot.x, pilot.nu, *pilot.context)
+        )
+        paths, noise = len(x) // (V * folds), replace(pilot.noise, seed=pilot.noise.seed + 1, rows=len(x) // V)
+
+        def try_step(
+            clock: Tensor, rows: Tensor, x: Tensor, nu: Tensor, bits: Tensor, *context: Tensor
+        ) -> tuple[Tensor, ...]:
+            (_, _, dt, keep), step = clock.unbind(), pilot.step.given(*context)
+            x, carried, kernel, r, *features = self._stepped(step, clock, x, nu, bits.repeat(V, 1), (V * folds,))
+            a = _rate(rows.transpose(0, 1)[:, :, None], features).flatten(0, 1) * dt
+            nu = mix(carried.flatten(0, 1), kernel.flatten(0, 1), a, keep)
+            return x.flatten(0, 1), nu if rows.shape[1] == 3 else nu + keep * dt * (r @ rows[:, 3:]).flatten(0, 1)
+
+        by_step, steps = variants.flatten(0, 1).transpose(0, 1).contiguous(), len(pilot.clocks)
+        example = (pilot.clocks[steps // 2], by_step[steps // 2], x, x.sin(), next(iter(noise)), *context)
+        advance = pilot.accelerate(try_step, example, 0, Workload(steps, steps * x.numel())) or try_step
+        cost, stops = x.new_zeros(V, folds, paths), set(pilot.stops)
+        for n, (clock, bits) in enumerate(pilot.steps(noise)):
+            x, nu = advance(clock, by_step[n], x, nu, bits, *context)
+            if n + 1 in stops:
+                squares = nu.square().sum(1).view_as(cost)
+                cost += squares / squares[0].nanmean(-1, keepdim=True)
+        change = cost - cost[0]
+        upper_bound = change.mean(-1) + 2 * change.std(-1) / paths**0.5
+        return torch.where(upper_bound < 0, change.mean(-1), 0).argmin(0).tolist()
 
 
 def _rate(row: Tensor, features: Sequence[Tensor]) -> Tensor:
-    w_0, w_1, w_2 = row.unbind()
+    w_0, w_1, w_2 = row[:3].unbind()
     return torch.addcmul(torch.addcmul(w_0, w_1, features[0]), w_2, features[1]).clamp(min=0)
-
-
-def _least_squares(
-    features: Sequence[Tensor], carried: Tensor, kernel: Tensor, axes: tuple[int, ...]
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The weights of `a = w₀ + w₁f₁ + w₂f₂` that minimise `|carried − a (carried − kernel)|²` over `axes`."""
-
-    def total(values: Tensor) -> Tensor:
-        # A pilot path that blows up is left out; if a returned path does too, that is reported.
-        return values.nan_to_num(0, 0, 0).sum(axes, keepdim=True)
-
-    gap = carried - kernel
-    weight, target = gap * gap, carried * gap
-    mass = total(weight) + _TINY
-    # Gram-Schmidt on the features, under the weights. The ridge silences a feature that does not vary.
-    mean_1, mean_2 = (total(weight * feature) / mass for feature in features)
-    f_1, f_2 = features[0] - mean_1, features[1] - mean_2
-    norm_1 = total(weight * f_1 * f_1) + _RIDGE * mass * mean_1**2 + _TINY
-    overlap = total(weight * f_1 * f_2) / norm_1
-    rest = f_2 - overlap * f_1
-    w_2 = total(target * rest) / (total(weight * rest * rest) + _RIDGE * mass * mean_2**2 + _TINY)
-    w_1 = total(target * f_1) / norm_1 - w_2 * overlap
-    return total(target) / mass - w_1 * mean_1 - w_2 * mean_2, w_1, w_2
-
-
-def _smoothed(tables: Tensor, dt: Tensor) -> Tensor:
-    """Average each step's fit with its neighbours'. The window widens with the step, as α may fall like 1/t."""
-    n = torch.arange(len(dt), device=dt.device)
-    total, span = torch.zeros_like(tables), torch.zeros_like(dt)
-    for offset in range(-_WIDEST_REACH, _WIDEST_REACH + 1):
-        neighbour = (n + offset).clamp(0, len(dt) - 1)
-        weight = dt[neighbour] * ((n // 4 >= abs(offset)) & (neighbour == n + offset))
-        total, span = total + weight[:, None, None] * tables[:, neighbour], span + weight
-    return total / span[:, None, None]
-
-
-def _best_variants(pilot: Pilot, variants: Tensor) -> list[int]:
-    """For each fold, the variant `(K, folds, N, 3, ·)` with the least `E|ν|²` at the output times.
-
-    All run on the same new noise, and the first stands unless another beats it by two standard errors.
-    """
-    K, folds, M = len(variants), pilot.folds, pilot.x.shape[1]
-    x, nu = (start.view(folds, -1, M)[:, :_TRIAL_PATHS].flatten(0, 1) for start in (pilot.x, pilot.nu))
-    paths, noise = len(x) // folds, replace(pilot.noise, seed=pilot.noise.seed + 1, rows=len(x))
-
-    def try_step(clock: Tensor, rows: Tensor, x: Tensor, nu: Tensor, bits: Tensor) -> tuple[Tensor, ...]:
-        row = rows.flatten(0, 1)[:, None].expand(-1, paths, -1, -1).flatten(0, 1).transpose(0, 1)
-        return pilot.step(clock, row, x, nu, bits.repeat(K, 1))
-
-    x, nu, steps = x.repeat(K, 1), nu.repeat(K, 1), len(pilot.clocks)
-    by_step = variants.movedim(2, 0).contiguous()
-    example = (pilot.clocks[0], by_step[0], x, nu, next(iter(noise)))
-    advance = pilot.accelerate(try_step, example, 0, Workload(steps, steps * x.numel())) or try_step
-    cost, stops = x.new_zeros(K, folds, paths), set(pilot.stops)
-    for n, (clock, rows, bits) in enumerate(zip(pilot.clocks, by_step, noise, strict=False), 1):
-        x, nu = advance(clock, rows, x, nu, bits)
-        if n in stops:
-            squares = nu.square().sum(1).view_as(cost)
-            cost += squares / squares[0].nanmean(-1, keepdim=True)
-    change = cost - cost[0]
-    upper_bound = change.mean(-1) + 2 * change.std(-1) / paths**0.5
-    return torch.where(upper_bound < 0, change.mean(-1), 0).argmin(0).tolist()

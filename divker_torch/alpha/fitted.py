@@ -6,6 +6,7 @@ in two folds, and each takes the schedule fitted from the other's start points.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
@@ -14,6 +15,7 @@ from torch import Tensor, nn
 
 from divker_torch.alpha.schedules import Schedule
 from divker_torch.engine.acceleration import Accelerator
+from divker_torch.engine.progress import Progress
 from divker_torch.engine.randomness import NoiseStream, increment
 from divker_torch.errors import DivkerError, check_count, check_number
 from divker_torch.fitted_state import FittedModule
@@ -27,12 +29,20 @@ if TYPE_CHECKING:
 class Pilot:
     step: Step
     accelerate: Accelerator
+    progress: Progress
     clocks: Tensor
     x: Tensor  # (folds · paths, M), fold after fold
     nu: Tensor
+    context: tuple[Tensor, ...]  # none or one, flat, with the rows of x
     folds: int
+    served: int  # the number of paths of the call
     stops: list[int]
     noise: NoiseStream
+    with_paths: Callable[[int], "Pilot"]  # the same with that many paths in each fold
+
+    def steps(self, noise: Iterable[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each step's clock and bits."""
+        return self.progress.over(zip(self.clocks, noise, strict=False), len(self.clocks))
 
 
 class FittedSchedule(Schedule, FittedModule, ABC):
@@ -48,15 +58,14 @@ class FittedSchedule(Schedule, FittedModule, ABC):
         return self.paths or max(256, 4096 // M)
 
     @abstractmethod
-    def blank_row(self, x: Tensor) -> Tensor:
-        """A row of coefficients of the right shape, for looking at `forward` before the fit."""
-
-    @abstractmethod
     def fit(self, pilot: Pilot) -> tuple[Tensor, Tensor]:
         """The coefficients for each fold, `(folds, N, ...)`, and the mean α on each step, `(N,)`."""
 
     def refit(self, pilot: Pilot, times: Tensor) -> Tensor:
         tables, mean_rate = self.fit(pilot)
+        opened = len(times) - 1 - len(mean_rate)  # steps that were taken at once, and have no fit
+        first = torch.arange(-opened, len(mean_rate)).clamp(min=0)
+        tables, mean_rate = tables[:, first], mean_rate[first]
         self.times, self.table, self.mean_rate = times.to(tables.device), tables[0], mean_rate
         return tables
 
@@ -101,17 +110,14 @@ class Safe(FittedSchedule):
         super().__init__(paths)
         self.margin = check_number("margin", margin, least=1)
 
-    def blank_row(self, x: Tensor) -> Tensor:
-        return x.new_zeros(())
-
     def fit(self, pilot: Pilot) -> tuple[Tensor, Tensor]:
-        x, noise = pilot.x, iter(pilot.noise)
-        w = nn.functional.normalize(increment(next(noise), x.new_ones(())), dim=1)
+        x, noise, step = pilot.x, iter(pilot.noise), pilot.step.given(*pilot.context)
+        w = nn.functional.normalize(increment(next(noise), x.new_ones(()))[:, : x.shape[1]], dim=1)
         growth = x.new_zeros(len(x))
-        for clock, bits in zip(pilot.clocks, noise, strict=False):
+        for clock, bits in pilot.steps(noise):
             # The step is affine in ν, so the difference from ν = 0 is its homogeneous part.
-            source = pilot.step.branches(clock, x, torch.zeros_like(w), bits)[1]
-            x, carried, _ = pilot.step.branches(clock, x, w, bits)
+            source = step.branches(clock, x, torch.zeros_like(w), bits)[1]
+            x, carried, *_ = step.branches(clock, x, w, bits)
             size = (carried - source).norm(dim=1)
             w, growth = (carried - source) / size[:, None], growth + size.log()
         rate = growth.nan_to_num(0, 0, 0).view(pilot.folds, -1).amax(1) / pilot.clocks[:, 2].sum()

@@ -5,7 +5,9 @@ depend on `xₙ₊₁`, but never on `xₙ`, ν or the start, or the score is bi
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import accumulate
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +15,8 @@ from torch import Tensor, nn
 from divker_torch.engine.grid import as_times
 from divker_torch.errors import DivkerError, check_number
 from divker_torch.origin import Remembered
+from divker_torch.systems.calculus import Field, matvec
+from divker_torch.systems.calling import Caller, takes_context
 from divker_torch.systems.sde import Coefficient, FlatSDE, as_tensor_like
 
 
@@ -25,6 +29,7 @@ class Schedule(nn.Module, Remembered):
 
     inverse_time = False  # whether α includes 1/t, which the solvers treat exactly
     needs_grid = False  # whether α is only defined on a whole grid, not at a single time
+    gain_only = False  # whether it is a gain on the innovation, with no α
 
     def coefficients(self, times: Tensor) -> Tensor:
         """A row for each of the N steps of the float64 grid `times`, `(N + 1,)`."""
@@ -33,6 +38,10 @@ class Schedule(nn.Module, Remembered):
     def forward(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
         """α at the step's end, `x` being `(B, M)`: of shape `()`, `(B, 1)`, `(B, M)` or `(B, M, M)`."""
         return row
+
+    def gain(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Field | None:
+        """The map `r ↦ G r`, from innovations `(B, K)` to `(B, M)`, if the schedule adds `G r dt` to ν."""
+        return None
 
 
 class Constant(Schedule):
@@ -86,10 +95,10 @@ class Function(Schedule):
 
     def __init__(self, function: Coefficient) -> None:
         super().__init__()
-        self.function = function
+        self.function, self.caller = function, Caller()
 
     def forward(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
-        rate = as_tensor_like(self.function(t, system.unflatten(x)), x)
+        rate = as_tensor_like(_call(self.caller, self.function, system, t, x), x)
         if any(size != 1 for size in rate.shape[1:]) or rate.numel() not in (1, x.shape[0]):
             raise DivkerError(
                 f"alpha(t, x) returned shape {tuple(rate.shape)} for {x.shape[0]} paths; () or (B,) is expected. "
@@ -104,13 +113,37 @@ class Matrix(Schedule):
     def __init__(self, value: Coefficient | Tensor | Sequence[Sequence[float]]) -> None:
         super().__init__()
         self.value = value if callable(value) else nn.Buffer(torch.as_tensor(value, dtype=torch.float64))
+        self.caller = Caller()
 
     def forward(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
-        rate = as_tensor_like(self.value(t, system.unflatten(x)) if callable(self.value) else self.value, x)
+        return self._matrix("A matrix α", system, t, x, x.shape[1])
+
+    def _matrix(self, name: str, system: FlatSDE, t: Tensor, x: Tensor, K: int) -> Tensor:
+        value = as_tensor_like(_call(self.caller, self.value, system, t, x) if callable(self.value) else self.value, x)
         B, M = x.shape
-        if rate.shape not in ((M, M), (B, M, M)):
-            raise DivkerError(f"A matrix α must have shape ({M}, {M}) or (B, {M}, {M}), but {tuple(rate.shape)} came.")
-        return rate.reshape(-1, M, M)
+        if value.shape not in ((M, K), (B, M, K)):
+            raise DivkerError(f"{name} must have shape ({M}, {K}) or (B, {M}, {K}), but {tuple(value.shape)} came.")
+        return value.reshape(-1, M, K)
+
+
+class Gain(Matrix):
+    """A gain of your own, `ν' = carried + G r dt`: a constant `(M, K)`, or `(t, x) -> (M, K) or (B, M, K)`.
+
+    It serves noise of any rank and sign. The best is about `−∇²log h Σ`; for an invertible Σ, `α Σ⁻ᵀ` acts as α does.
+    """
+
+    gain_only = True
+
+    def forward(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
+        return row
+
+    def gain(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Field:
+        return partial(matvec, self._matrix("A gain", system, t, x, system.channels))
+
+
+def _call(caller: Caller, fn: Coefficient, system: FlatSDE, t: Tensor, x: Tensor) -> Any:
+    context = [system.context] if system.context is not None and takes_context(fn) else []
+    return caller(fn, t, system.unflatten(x if system.domain is None else system.domain.inside(x)), *context)
 
 
 class Gaussian(Schedule):

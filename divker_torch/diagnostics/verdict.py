@@ -1,23 +1,35 @@
 """Checks an estimator on a system whose score is unknown.
 
-Any score sample obeys Stein's identity, `E[ν·v φ(x·v)] = −E[φ'(x·v)]`, for every direction v and smooth φ.
-Its residuals show bias; the size and the tails of ν show whether their standard errors can be believed.
+Two things can be wrong. ν may not be the score of the Euler chain, which Stein's identity shows; and the chain may be
+far from the SDE, which finer steps show. A remedy that can be tried is tried before it is advised.
 """
 
+import copy
 import math
+import warnings
+from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from divker_torch.alpha import Auto
+from divker_torch.diagnostics.marginals import Marginals, directions
 from divker_torch.diagnostics.statistics import Estimate
 from divker_torch.diagnostics.stein import TEST_FUNCTIONS, stein_residuals, tail_index
-from divker_torch.errors import DivkerError, SimulationError, check_number, say
-from divker_torch.estimator.coercion import InitialScore, check_start
-from divker_torch.estimator.estimator import ScoreEstimator
+from divker_torch.diagnostics.step_error import StepStudy
+from divker_torch.engine.progress import Progress
+from divker_torch.engine.randomness import draw_seed, seeded
+from divker_torch.errors import DivkerError, DivkerWarning, SimulationError, check_number, say
+from divker_torch.estimator.coercion import InitialScore, as_context, as_initial_score, check_start
+from divker_torch.estimator.estimator import ScoreEstimator, ScoreSample
+from divker_torch.systems.kernels import differentiable_kernels
 
-_SIGNIFICANT, _NEGLIGIBLE = 4.0, 0.02  # a residual counts if it passes both: in standard errors, and in size
-_WIDEST_ERROR, _LIGHTEST_TAIL, _MOST_GROWTH = 0.1, 2.2, 10.0
+_TOLERATED, _WIDEST_ERROR = 0.07, 0.06  # relative to the score: an error, and a standard error
+_SIGNIFICANT, _LIGHTEST_TAIL, _MOST_GROWTH = 3.5, 2.2, 10.0
+_MOST_PATHS = 200_000
 
 
 @dataclass(frozen=True)
@@ -28,13 +40,15 @@ class Verdict:
     residuals: Estimate | None = None
     nu_rms: float | None = None  # of |ν|
     tail_index: float | None = None
+    step_error: float | None = None  # of the chain's score, relative to the SDE's
+    dt: float | None = None  # a step that would do, if this one does not
 
     @property
     def ok(self) -> bool:
         return not self.advice
 
     def __str__(self) -> str:
-        lines = ["OK: no sign of bias, and ν is well behaved." if self.ok else "NOT TRUSTWORTHY"]
+        lines = ["OK: no sign of bias, and the time step is fine enough." if self.ok else "NOT TRUSTWORTHY"]
         if self.residuals is not None:
             value, error = self.residuals
             worst = (value / error).abs().argmax(0)
@@ -43,10 +57,17 @@ class Verdict:
                 f"    {name:9}{value[i, k]:+10.3g} ± {error[i, k]:.2g}"
                 for k, (name, i) in enumerate(zip(TEST_FUNCTIONS, worst.tolist(), strict=True))
             ]
-            lines.append(
-                f"  |ν|: root mean square {self.nu_rms:.3g}, tail index {self.tail_index:.3g} (above 2 is needed)"
-            )
+            lines.append(f"  |ν|: root mean square {self.nu_rms:.3g}, tail index {self.tail_index:.3g}")
+        if self.ok and self.tail_index is not None and self.tail_index < _LIGHTEST_TAIL:
+            lines.append("    That tail is heavy, as the score's own can be. Average ν in bins, or with a weight in x.")
+        if self.step_error is not None:
+            lines.append(f"  the time step's error in the score: {self.step_error:.1%}")
         return "\n".join(lines + [f"  → {advice}" for advice in self.advice])
+
+
+class _Stein(NamedTuple):
+    bias: float  # relative to the score; 0 unless it is significant
+    error: float  # the standard error of that
 
 
 def check(
@@ -58,6 +79,8 @@ def check(
     *,
     t0: float = 0.0,
     verbose: bool = True,
+    context: Tensor | None = None,
+    progress: bool | None = None,
 ) -> Verdict:
     """Run the estimator to time `t`, and say whether to trust it. Use some thousands of paths."""
     check_start(x0)
@@ -67,34 +90,103 @@ def check(
     # Times on the grid of a plain call, so that the check takes the same steps.
     steps = max(1, math.ceil(span / estimator.dt - 1e-6))
     times = [t0 + span * n / steps for n in sorted({math.ceil(steps * k / 8) for k in range(1, 9)})]
-    try:
-        xs, nus = estimator(x0, times, score0, generator, t0=t0)
-    except SimulationError as error:
-        verdict = Verdict((str(error),))
-    else:
-        verdict = _judge(xs.detach(), nus.detach())
+    nu0, context = as_initial_score(score0, x0), as_context(context, x0, estimator.sde)
+    progress = estimator.progress if progress is None else progress
+
+    def run(chosen: ScoreEstimator) -> ScoreSample:
+        start = None if nu0 is None else nu0.view(x0.shape)
+        return chosen(x0, times, start, generator, t0=t0, context=context, progress=progress)
+
+    with torch.no_grad(), differentiable_kernels(x0.device), closing(Progress(progress)) as bar:
+        try:
+            xs, nus = run(estimator)
+        except SimulationError as error:
+            verdict = Verdict((str(error),))
+        else:
+            study = StepStudy(estimator.sde, x0, context, t0, float(t), seeded(draw_seed(generator)), bar)
+            start_is_off = nu0 is not None and _start_is_off(x0, nu0)
+            verdict = _judge(
+                xs, nus, study, span / steps, start_is_off, lambda taper: _with_auto(estimator, run, taper)
+            )
     if verbose:
         say(verdict)
     return verdict
 
 
-def _judge(xs: Tensor, nus: Tensor) -> Verdict:
-    residuals = value, error = stein_residuals(xs[-1], nus[-1])
-    sizes = nus[-1].flatten(1).double().norm(dim=1)
+def _stein(x: Tensor, nu: Tensor, taper: bool = False, significant: float = _SIGNIFICANT) -> _Stein:
+    x, nu = (part[:_MOST_PATHS].detach().flatten(1).cpu().double() for part in (x, nu))
+    axes = directions(x, nu * x.var(0))
+    axes = axes[:, : min(x.shape[1], 8)] if taper else axes  # a mixture would bring in the others' tails
+    # Any v with v·axis = 1 gives a score sample of x·axis. This one has the least variance if the law is Gaussian.
+    centred = x - x.mean(0)
+    v = axes * x.var(0)[:, None] if taper or len(x) < 20 * x.shape[1] else centred.T @ (centred @ axes)
+    fit = Marginals(x @ axes, taper)
+    terms = fit.terms(x @ axes, nu @ (v / (v * axes).sum(0)))
+    scale, error = fit.scale_miss(terms, significant)
+    return _Stein(float(scale.maximum(fit.miss(terms, significant)).max()), float(error.nan_to_num(math.inf).max()))
+
+
+def _start_is_off(x0: Tensor, nu0: Tensor) -> bool:
+    return bool((x0 == x0[0]).all(0).any()) or _stein(x0, nu0).bias > _TOLERATED
+
+
+def _with_auto(estimator: ScoreEstimator, run: Callable[[ScoreEstimator], ScoreSample], taper: bool) -> float:
+    """The standard error that a new fit of `auto` would give; infinite if that is what was used."""
+    if isinstance(estimator.alpha, Auto) and estimator.alpha.per_coordinate and not estimator.alpha.frozen:
+        return math.inf
+    other = copy.copy(estimator)
+    other._modules = estimator._modules | {"alpha": Auto()}
+    try:
+        with warnings.catch_warnings(action="ignore", category=DivkerWarning):  # they have been given once
+            xs, nus = run(other)
+    except SimulationError:
+        return math.inf
+    return _stein(xs[-1], nus[-1], taper).error
+
+
+def _judge(
+    xs: Tensor, nus: Tensor, study: StepStudy, dt: float, start_is_off: bool, with_auto: Callable[[bool], float]
+) -> Verdict:
+    sizes = nus[-1].flatten(1).cpu().double().norm(dim=1)
     tail = tail_index(sizes)
+    heavy = tail < _LIGHTEST_TAIL
     # In units of the spread of x, so that a density that narrows is not taken for a growing ν.
-    relative = torch.stack([(nu.double() * x.std(0)).square().mean() for x, nu in zip(xs, nus, strict=True)]).sqrt()
-    widest = float(error.max())
-    advice = []
-    if tail < _LIGHTEST_TAIL or relative[-1] > _MOST_GROWTH * relative.min():
-        advice.append("Raise α, or use alpha='auto': ν is heavy-tailed or growing, so its averages cannot be believed.")
-    elif ((value.abs() > _SIGNIFICANT * error) & (value.abs() > _NEGLIGIBLE)).any():
+    relative = torch.stack([(nu * x.std(0)).cpu().double().square().mean() for x, nu in zip(xs, nus, strict=True)])
+    unruly = heavy or relative[-1] > _MOST_GROWTH**2 * relative.min()
+    bias, error = _stein(xs[-1], nus[-1], heavy, _SIGNIFICANT - start_is_off)
+    if error > _WIDEST_ERROR and bias < (6 - 3 * start_is_off) * error:
+        bias = 0.0  # with so few paths, or so wild a ν, the standard errors are themselves rough
+    step_error, good_dt, advice = study.error(dt), None, []
+    better = with_auto(heavy) if error > _WIDEST_ERROR or (heavy and error > _WIDEST_ERROR / 2) else math.inf
+    if unruly and better < error / 1.5:
         advice.append(
-            "Lower dt: the score is biased. If that does not help, look for a kink in F or σ, or a wrong score0."
+            "Raise α, or use alpha='auto': ν is heavy-tailed or growing, so its averages cannot be believed. With "
+            f"'auto' the errors were {error / better:.2g} times smaller."
         )
-    elif widest > _WIDEST_ERROR:
-        needed = math.ceil(len(sizes) * (1.25 * widest / _WIDEST_ERROR) ** 2)
+    if start_is_off and bias > _TOLERATED / 2:
         advice.append(
-            f"Add paths (about {needed:,} in all), or try alpha='auto': the errors are too wide to show a bias."
+            f"The score is off by {bias:.0%}, and score0 fails Stein's identity at x0 already. If the start density "
+            "has an edge (uniform, truncated, a point), leave score0 out. If the states are periodic, as angles are, "
+            "ν may be right on the circle, but this check treats them as real numbers: leave score0 out to check the "
+            "rest. Otherwise correct score0."
         )
-    return Verdict(tuple(advice), residuals, float(sizes.square().mean().sqrt()), tail)
+        bias = 0.0
+    if step_error + bias > _TOLERATED:
+        good_dt = study.good_step(dt, step_error + bias)
+        if step_error > bias / 2:
+            advice.append(
+                f"Lower dt to {good_dt:g}: with steps of {dt:.3g} the score is off by about {step_error + bias:.0%}."
+            )
+        else:
+            advice.append(
+                f"The score is off by {bias:.0%}. Look for a jump in F or a kink in σ, and make it smooth. If there is "
+                f"none: Lower dt to {good_dt:g}, or use scheme='exact'."
+            )
+    if error > _WIDEST_ERROR and not advice:
+        needed = math.ceil(len(sizes) * min(1.25 * error / _WIDEST_ERROR, 1e6) ** 2)
+        instead = f", or use alpha='auto', whose errors were {error / better:.2g} times smaller" * (
+            better < error / 1.3
+        )
+        advice.append(f"Add paths (about {needed:,} in all){instead}: the errors are too wide to show a bias.")
+    rms = float(sizes.square().mean().sqrt())
+    return Verdict(tuple(advice), stein_residuals(xs[-1], nus[-1]), rms, tail, step_error, good_dt)

@@ -2,39 +2,44 @@
 
 The step is traced once into a flat graph of tensor operations, in which the repeated evaluations of F
 and σ are merged and vanishing terms are gone. The graph runs as it is, or under `torch.compile`. Graphs
-are cached by the fingerprint of the user's functions, so a changed closure is never served a stale one.
+are cached by a record of the whole plain step, derivatives included, so a changed closure is never served a stale one.
+A call that takes one up still checks it against the plain step.
 """
 
+import threading
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from divker_torch.errors import DivkerWarning
+from divker_torch.systems.recording import Recorder
 
 StepFunction = Callable[..., tuple[Tensor, ...]]
+Entry = TypeVar("Entry")
 
 # Rough costs of a plain step. They decide when tracing and compiling repay; counts are used rather than
 # timings, so that a given job always takes the same route and a seed always gives the same bits.
 _SECONDS_A_CALL, _SECONDS_A_VALUE = 1e-3, 4e-8
 _TRACE_AFTER, _COMPILE_AFTER = 0.8, 80.0
-_CACHE_SIZE = 32
+_CACHE_SIZE, _TRIAL_ROWS, _TUNING_VALUES = 32, 61, 2**15
 _OPTIONS: dict[str, Any] = {"cpp.enable_floating_point_contract_flag": "fast"}  # fused multiply-adds
-_READS_VALUES = "a coefficient reads a tensor's value in Python, as `if t < 1` and `math.exp(t)` do"
+_READS_VALUES = "a coefficient or α reads a tensor's value in Python, as `if t < 1` and `math.exp(t)` do"
 
 
 @dataclass(frozen=True)
 class Workload:
     calls: int
     values: int  # coordinates advanced, over all calls
+    effort: float = 1.0
 
     @property
     def seconds(self) -> float:
-        return self.calls * _SECONDS_A_CALL + self.values * _SECONDS_A_VALUE
+        return self.effort * (self.calls * _SECONDS_A_CALL + self.values * _SECONDS_A_VALUE)
 
     @property
     def repays_compiling(self) -> bool:
@@ -45,7 +50,7 @@ class Workload:
 class Accelerator:
     """How one call of the estimator speeds up its steps."""
 
-    fingerprint: Hashable
+    fingerprint: Hashable  # of the coefficients; it only counts the work asked of them
     traceable: bool
     compile: bool
     column_major: bool  # compiled kernels then vectorise over paths, whatever the system does to coordinates
@@ -53,60 +58,94 @@ class Accelerator:
     def __call__(
         self, fn: StepFunction, example: Sequence[Tensor], batched: int, work: Workload
     ) -> StepFunction | None:
-        """A faster `fn`, if there is one. The last `batched` arguments are `(rows, M)`, for any rows from 2 up."""
-        key = (self.fingerprint, self.column_major, *(a.shape for a in example[: len(example) - batched]))
-        known = _cache[key] = _cache.pop(key) if key in _cache else _Known()
-        if len(_cache) > _CACHE_SIZE:
-            del _cache[next(iter(_cache))]
-        known.seconds += work.seconds
-
-        def route(compiled: bool) -> StepFunction | str:
-            if compiled not in known.routes:
-                known.routes[compiled] = _build(fn, example, batched, compiled, compiled and self.column_major)
-            return known.routes[compiled]
-
-        if self.compile:
-            if callable(fast := route(compiled=True) if self.traceable else _READS_VALUES):
-                return fast
-            _warn_once(fast)
-        if self.traceable and known.seconds > _TRACE_AFTER and callable(fast := route(compiled=False)):
-            return fast
+        """A faster `fn`, if there is one. The last `batched` arguments are `(rows, ·)`, for any rows from 2 up."""
+        shapes = tuple((a.dtype, a.shape[i >= len(example) - batched :]) for i, a in enumerate(example))
+        with _lock, torch.inference_mode(False), torch.no_grad():
+            seconds = _used(_seconds, (self.fingerprint, shapes), [0.0])
+            seconds[0] += work.seconds
+            if not self.compile and not (self.traceable and seconds[0] > _TRACE_AFTER):
+                return None
+            args = _with_rows(example, batched, _TRIAL_ROWS, False)
+            recorder = Recorder(*args)
+            wanted = recorder.run(fn, *args) if self.traceable else ()
+            if recorder.reads_values or not self.traceable:
+                if self.compile:
+                    _warn_once(_READS_VALUES)
+                return None
+            key = (tuple(recorder.fingerprint), shapes, args[0].device, self.column_major)
+            routes = _used(_cache, key, _Known(recorder.closed_over)).routes
+            for compiled in (True, False) if self.compile else (False,) * (seconds[0] > _TRACE_AFTER):
+                known = routes.get(compiled)
+                if known is None or (callable(known) and not _agrees(known(*args), wanted, _slack(compiled, batched))):
+                    routes[compiled] = _build(fn, args, batched, compiled, compiled and self.column_major)
+                if callable(fast := routes[compiled]):
+                    return fast
+                if compiled:
+                    _warn_once(fast)
         return None
 
 
 @dataclass
 class _Known:
-    """What is known of one step: the work asked of it so far, and each route, or the reason why there is none."""
+    """Each route of one step, or the reason why there is none."""
 
-    seconds: float = 0.0
+    closed_over: list[Tensor]
     routes: dict[bool, StepFunction | str] = field(default_factory=dict)
 
 
+_lock = threading.RLock()  # tracing is not safe in two threads at once
+_seconds: dict[Hashable, list[float]] = {}
+_cache: dict[Hashable, _Known] = {}
+_warned: set[str] = set()
+
+
+def _used(cache: dict[Hashable, Entry], key: Hashable, new: Entry) -> Entry:
+    """The entry, moved to the end; the least recently used one makes room."""
+    entry = cache[key] = cache.pop(key, new)
+    if len(cache) > _CACHE_SIZE:
+        del cache[next(iter(cache))]
+    return entry
+
+
+def _slack(compiled: bool, batched: int) -> float:
+    """A step of fixed size is a pilot's, whose least-squares fit magnifies rounding."""
+    return 1e-6 if not compiled else 1e-3 if batched else 5e-2
+
+
+def _agrees(got: Sequence[Tensor], wanted: Sequence[Tensor], slack: float) -> bool:
+    return all(
+        a.shape == b.shape and torch.allclose(a, b, 0, slack * float(b.nan_to_num(0, 0, 0).abs().max()), equal_nan=True)
+        for a, b in zip(got, wanted, strict=True)
+    )
+
+
+def _with_rows(args: Sequence[Tensor], batched: int, rows: int, column_major: bool) -> list[Tensor]:
+    fixed, index = len(args) - batched, torch.arange(rows)
+    return [a.clone() if i < fixed else _lay_out(a[index % len(a)], column_major) for i, a in enumerate(args)]
+
+
 def _build(
-    fn: StepFunction, example: Sequence[Tensor], batched: int, compiled: bool, column_major: bool
+    fn: StepFunction, args: list[Tensor], batched: int, compiled: bool, column_major: bool
 ) -> StepFunction | str:
-    fixed = len(example) - batched
-    # A traced step replaces the plain one part-way through a program, so it must agree to the last bit.
-    tolerance = 1e-2 if compiled else 0.0
     try:
-        with torch.inference_mode(False), torch.no_grad(), warnings.catch_warnings(action="ignore"):
-            args = [a.clone() if i < fixed else _lay_out(a.clone(), column_major) for i, a in enumerate(example)]
+        with warnings.catch_warnings(action="ignore"):
             fast = _trace(fn, args, batched, compiled, column_major)
             if compiled:
-                for arg in args[fixed:]:
-                    torch._dynamo.maybe_mark_dynamic(arg, 0)
                 fast = torch.compile(fast, fullgraph=True, options=_OPTIONS)
-            for got, wanted in zip(fast(*args), with_layout(fn, batched)(*args), strict=True):
-                slack = tolerance * float(wanted.nan_to_num(0, 0, 0).abs().max())
-                torch.testing.assert_close(got, wanted, rtol=0, atol=slack, equal_nan=True)
+                # The first call's size decides whether the kernel uses threads.
+                rows = max(_TRIAL_ROWS, _TUNING_VALUES // args[-batched].shape[1]) if batched else 0
+                tuning = _with_rows(args, batched, rows, column_major)
+                for arg in tuning[len(args) - batched :]:
+                    torch._dynamo.maybe_mark_dynamic(arg, 0)
+                fast(*tuning)
+            fast = with_layout(fast, batched, column_major)
+            # A traced step replaces the plain one part-way through a program, so it must agree to the last bit.
+            if not _agrees(fast(*args), fn(*args), _slack(compiled, batched) * compiled):
+                return "its result differs from the plain step's"
     except Exception as error:  # whatever went wrong, the plain step still works
         cause = getattr(error, "inner_exception", error)  # the compiler's own wrapper says nothing
         return f"{type(cause).__name__}: {str(cause).strip().partition(chr(10))[0]}"
-    return with_layout(fast, batched, column_major)
-
-
-_cache: dict[Hashable, _Known] = {}  # the least recently used first
-_warned: set[str] = set()
+    return fast
 
 
 def _warn_once(reason: str) -> None:
@@ -138,6 +177,11 @@ def with_layout(fn: StepFunction, batched: int, column_major: bool = False) -> S
     return call
 
 
+def _fusable_bmm(a: Tensor, b: Tensor) -> Any:
+    """A matrix times a vector for each path, or an outer product: as sums of products they join their neighbours."""
+    return (a[..., None] * b[:, None]).sum(2) if 1 in (a.shape[1], a.shape[2], b.shape[2]) else NotImplemented
+
+
 def _trace(fn: StepFunction, args: list[Tensor], batched: int, compiled: bool, column_major: bool) -> StepFunction:
     # Imported here: they take about a second, which short jobs never pay.
     from torch._functorch.compile_utils import fx_graph_cse
@@ -148,8 +192,7 @@ def _trace(fn: StepFunction, args: list[Tensor], batched: int, compiled: bool, c
     fixed = len(args) - batched
     # Symbolic tracing ties equal sizes together, so the trial batch must differ from every other axis.
     sizes = {size for i, arg in enumerate(args) for size in arg.shape[i >= fixed :]}
-    index = torch.arange(next(b for b in range(5, 99) if b not in sizes))
-    trial = [arg if i < fixed else _lay_out(arg[index % len(arg)], column_major) for i, arg in enumerate(args)]
+    trial = _with_rows(args, batched, next(b for b in range(5, 99) if b not in sizes), column_major)
 
     def pinned(*inputs: Tensor) -> Any:
         for i, (symbolic, real) in enumerate(zip(inputs, trial, strict=True)):
@@ -157,7 +200,9 @@ def _trace(fn: StepFunction, args: list[Tensor], batched: int, compiled: bool, c
                 torch._check(symbolic.shape[axis] == real.shape[axis])
         return tuple(_lay_out(out, column_major) if out.ndim == 2 else out for out in fn(*inputs))
 
-    replaced = {torch.ops.aten.erfinv.default: fusable_erfinv} if compiled else None
+    replaced: Any = (
+        {torch.ops.aten.erfinv.default: fusable_erfinv, torch.ops.aten.bmm.default: _fusable_bmm} if compiled else None
+    )
     module = make_fx(torch.func.functionalize(pinned), replaced, tracing_mode="symbolic", _allow_non_fake_inputs=True)(
         *trial
     )

@@ -76,7 +76,8 @@ def increment(bits: Tensor, dt: Tensor) -> Tensor:
 
 
 def probe(bits: Tensor, like: Tensor) -> Tensor:
-    return (bits & 1).to(like.dtype) * 2 - 1
+    """±1 in the shape of `like`; `bits >> 1` gives a second, independent one."""
+    return ((bits if bits.shape[-1] <= like.shape[-1] else bits[:, : like.shape[-1]]) & 1).to(like.dtype) * 2 - 1
 
 
 def _raw_words(source: np.random.BitGenerator, count: int) -> np.ndarray:

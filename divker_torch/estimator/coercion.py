@@ -11,6 +11,7 @@ from divker_torch.alpha.schedules import Constant, Function, Schedule
 from divker_torch.errors import DivkerError
 from divker_torch.limits import MAX_OUTPUT_VALUES, check_limit
 from divker_torch.systems.calculus import Field, all_finite, gradient
+from divker_torch.systems.calling import takes_context
 from divker_torch.systems.sde import SDE, Coefficient
 
 Alpha = float | str | Coefficient | Schedule
@@ -89,3 +90,20 @@ def _refuse_edges(distribution: Distribution, x0: Tensor) -> None:
                     f"The density of {type(distribution).__name__} does not fall to zero at its edges, so its score "
                     "misses them and the result would be wrong. Leave score0 out."
                 )
+
+
+def as_context(context: Any, x0: Tensor, sde: SDE) -> Tensor | None:
+    """On the device of x0, and in its dtype unless it holds whole numbers."""
+    if context is None:
+        return None
+    if not isinstance(context, Tensor) or context.shape[:1] != x0.shape[:1] or not context.numel():
+        came = f"shape {tuple(context.shape)}" if isinstance(context, Tensor) else f"a {type(context).__name__}"
+        raise DivkerError(
+            f"context must be a tensor with a row for each of the {len(x0)} paths, but {came} came. For the same "
+            "values on every path use context.expand(len(x0), -1)."
+        )
+    if not (takes_context(sde.drift) or takes_context(sde.diffusion)):
+        raise DivkerError("A context came, but neither coefficient takes one. Write them as (t, x, context).")
+    if not all_finite(context):
+        raise DivkerError("context holds NaN or infinity. Remove those rows.")
+    return context.to(x0) if context.is_floating_point() else context.to(x0.device)

@@ -1,26 +1,46 @@
 """The score estimator: simulates paths, and carries a covector ν with `E[ν | x] = ∇log h(x)` along each."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from divker_torch.alpha import Auto, Schedule
 from divker_torch.engine.grid import Times, as_times, even_grid, merged_grid
+from divker_torch.engine.progress import Progress
 from divker_torch.engine.randomness import draw_seed
-from divker_torch.errors import DivkerError, check_choice, check_count, check_number
+from divker_torch.errors import DivkerError, SimulationError, check_choice, check_count, check_number
 from divker_torch.estimator import fused, torchsde_route
-from divker_torch.estimator.coercion import Alpha, InitialScore, as_initial_score, as_schedule, check_sde, check_start
-from divker_torch.estimator.planning import Plan
+from divker_torch.estimator.coercion import (
+    Alpha,
+    InitialScore,
+    as_context,
+    as_initial_score,
+    as_schedule,
+    check_sde,
+    check_start,
+)
+from divker_torch.estimator.first_steps import open_paths
+from divker_torch.estimator.planning import Plan, Rows, too_few_to_split
+from divker_torch.estimator.watch import Watch
 from divker_torch.limits import MAX_OUTPUT_VALUES, check_limit
 from divker_torch.recursion import formulas
+from divker_torch.recursion.failures import LEFT_THE_DOMAIN, NoiseVanished
 from divker_torch.recursion.step import Step
 from divker_torch.systems.calculus import Field
-from divker_torch.systems.inspection import differentiable_kernels, inspect
+from divker_torch.systems.inspection import Inspection, inspect
+from divker_torch.systems.kernels import differentiable_kernels
+from divker_torch.systems.parameters import with_context_as_state
 from divker_torch.systems.sde import SDE
 
 _SOLVERS = {"fused": fused.solve, "torchsde": torchsde_route.solve}
+_KERNEL_NEEDS = "formula='kernel' needs additive noise that is positive or invertible; the default takes any."
+
+Result = TypeVar("Result")
 
 
 class ScoreSample(NamedTuple):
@@ -35,6 +55,29 @@ class DirectionalSample(NamedTuple):
 
     x: Tensor
     derivative: Tensor
+
+
+class ContextSample(NamedTuple):
+    """States, and samples of `∂ log h / ∂context` shaped as the context; a list of times adds a leading axis."""
+
+    x: Tensor
+    nu_context: Tensor
+
+
+@dataclass(frozen=True)
+class _Call:
+    """The arguments of one call, checked."""
+
+    sde: SDE
+    schedule: Schedule
+    x0: Tensor
+    nu0: Tensor | None
+    context: Tensor | None
+    outputs: Tensor
+    times: Tensor
+    seed: int
+    antithetic: bool = False
+    parameters: int = 0  # trailing coordinates that are a context
 
 
 class ScoreEstimator(nn.Module):
@@ -54,6 +97,7 @@ class ScoreEstimator(nn.Module):
         differentiable: let gradients flow to `x0`, `score0` and the SDE's parameters. Memory then grows with
             the number of steps, and nothing is compiled.
         chunk_size: the number of paths advanced together; by default what fits the processor's cache.
+        progress: show a bar; by default in a terminal or a notebook, once a call has run for some seconds.
     """
 
     def __init__(
@@ -69,6 +113,7 @@ class ScoreEstimator(nn.Module):
         solver: Literal["fused", "torchsde"] = "fused",
         differentiable: bool = False,
         chunk_size: int | None = None,
+        progress: bool | None = None,
     ) -> None:
         super().__init__()
         check_choice("compile", compile, (True, False, "auto"))
@@ -85,7 +130,7 @@ class ScoreEstimator(nn.Module):
         self.dt = check_number("The step dt", dt, above=0)
         self.compile_mode = compile  # `compile` is a method of nn.Module
         self.formula, self.scheme, self.traces, self.solver = formula, scheme, traces, solver
-        self.differentiable = differentiable
+        self.differentiable, self.progress = differentiable, progress
         self.chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
 
     def forward(
@@ -98,6 +143,8 @@ class ScoreEstimator(nn.Module):
         t0: float = 0.0,
         grid: Times | None = None,
         antithetic: bool = False,
+        context: Tensor | None = None,
+        progress: bool | None = None,
     ) -> ScoreSample:
         """Run one path from each row of `x0`.
 
@@ -110,19 +157,48 @@ class ScoreEstimator(nn.Module):
             t0: the start time.
             grid: the times to step through, in place of steps of `dt`.
             antithetic: return 2B paths; rows i and B + i start together and take opposite increments.
+            context: a row for each path, `(B, ...)`, which the coefficients get as a third argument. ν is then the
+                score given the context.
+            progress: overrides the estimator's own setting.
         """
-        check_start(x0)
-        outputs = as_times("t", t, check_number("t0", t0))
-        rows = len(x0) * (1 + antithetic)
-        shape = (outputs.numel(), rows, x0[0].numel())
-        check_limit("The number of values returned", 2 * torch.Size(shape).numel(), MAX_OUTPUT_VALUES, "split the call")
-        with self._mode(x0):
-            plan = self._plan(x0, outputs.reshape(-1), score0, generator, t0, grid, antithetic)
-            xs, nus = x0.new_empty(shape), x0.new_empty(shape)
-            for where, chunk in plan.chunks():
-                for n, (x, nu) in enumerate(_SOLVERS[self.solver](chunk)):
-                    xs[n, where], nus[n, where] = x, nu
-        return ScoreSample(*(values.view(*outputs.shape, rows, *x0.shape[1:]) for values in (xs, nus)))
+        call = replace(self._call(x0, t, score0, generator, t0, grid, context), antithetic=antithetic)
+        return self._sample(call, progress)
+
+    def context_score(
+        self,
+        x0: Tensor,
+        t: Times,
+        context: Tensor,
+        score0: InitialScore = None,
+        generator: torch.Generator | None = None,
+        *,
+        t0: float = 0.0,
+        grid: Times | None = None,
+        progress: bool | None = None,
+    ) -> ContextSample:
+        """Samples with `E[nu_context | x] = ∂ log h / ∂context`, so that `∂E[Φ]/∂context = E[Φ nu_context]` for any Φ.
+
+        The context may enter the drift and the noise; the law of `x0` must not depend on it. A gain is fitted for the
+        call, whatever the estimator's α. The other arguments are those of `forward`. The formula is from Ni,
+        arXiv:2509.03992.
+        """
+        call = self._call(x0, t, score0, generator, t0, grid, context)
+        if call.context is None or not call.context.is_floating_point() or self.formula == "kernel":
+            raise DivkerError("context_score needs a context of floats to differentiate in, and the default formula.")
+        theta, M = call.context.reshape(len(x0), -1), x0[0].numel()
+        joined = replace(
+            call,
+            sde=with_context_as_state(self.sde, tuple(x0.shape[1:]), call.context),
+            schedule=Auto(paths=getattr(self.alpha, "paths", None)),
+            x0=torch.cat([call.x0.flatten(1), theta], 1),
+            nu0=None if call.nu0 is None else torch.cat([call.nu0, torch.zeros_like(theta)], 1),
+            context=None,
+            parameters=theta.shape[1],
+        )
+        y, nu = self._sample(joined, progress)
+        return ContextSample(
+            y[..., :M].reshape(*y.shape[:-2], *x0.shape), nu[..., M:].reshape(*y.shape[:-2], *context.shape)
+        )
 
     def directional(
         self,
@@ -134,16 +210,17 @@ class ScoreEstimator(nn.Module):
         *,
         t0: float = 0.0,
         grid: Times | None = None,
+        context: Tensor | None = None,
+        progress: bool | None = None,
     ) -> DirectionalSample:
         """The backward vector form: samples of `∇log h · v` at time `t`, equal to `ν·v` path by path.
 
         `v` has the shape of a state or of `x0`, or is a function of the final states. The paths are stored, a
         chunk at a time, and the fused loop is used. The other arguments are those of `forward`.
         """
-        check_start(x0)
-        end = as_times("t", check_number("t", t), check_number("t0", t0)).reshape(1)
+        call = self._call(x0, check_number("t", t), score0, generator, t0, grid, context)
 
-        def direction(x: Tensor) -> Tensor:
+        def direction(where: Rows, x: Tensor) -> Tensor:
             vector = v(x.view(-1, *x0.shape[1:])) if callable(v) else torch.as_tensor(v)
             if not callable(v) and vector.shape == x0.shape:
                 vector = vector[where]
@@ -154,62 +231,123 @@ class ScoreEstimator(nn.Module):
                 )
             return vector.to(x).reshape(-1, x.shape[1]).expand_as(x)
 
-        with self._mode(x0):
+        def solve(plan: Plan) -> DirectionalSample:
             xs, derivatives = x0.new_empty(len(x0), x0[0].numel()), x0.new_empty(len(x0), 1)
-            for where, chunk in self._plan(x0, end, score0, generator, t0, grid, antithetic=False).chunks():
-                xs[where], derivatives[where] = fused.solve_backward(chunk, direction)
-        return DirectionalSample(xs.view(x0.shape), derivatives[:, 0])
+            for where, chunk in plan.chunks():
+                xs[where], derivatives[where] = fused.solve_backward(chunk, partial(direction, where))
+            return DirectionalSample(xs.view(x0.shape), derivatives[:, 0])
+
+        return self._run(call, solve, progress)
+
+    def _call(
+        self,
+        x0: Tensor,
+        t: Times,
+        score0: InitialScore,
+        generator: torch.Generator | None,
+        t0: float,
+        grid: Times | None,
+        context: Tensor | None,
+    ) -> _Call:
+        check_start(x0)
+        t0 = check_number("t0", t0)
+        outputs, context = as_times("t", t, t0), as_context(context, x0, self.sde)
+        check_limit(
+            "The number of values returned", 2 * outputs.numel() * x0.numel(), MAX_OUTPUT_VALUES, "split the call"
+        )
+        with self._mode(x0):
+            nu0 = as_initial_score(score0, x0 if self.differentiable else x0.detach())
+        if not self.differentiable:
+            x0, nu0, context = x0.detach(), *(None if part is None else part.detach() for part in (nu0, context))
+        if nu0 is None and outputs.min() == t0:
+            raise DivkerError(f"The score at the start, t = {t0:g}, is unknown. Ask for later times, or give score0.")
+        if grid is None:
+            times = even_grid(t0, outputs.reshape(-1), check_number("The step dt", self.dt, above=0))
+        else:
+            times = merged_grid(t0, outputs.reshape(-1), as_times("grid", grid, t0).reshape(-1))
+        return _Call(self.sde, self.alpha, x0, nu0, context, outputs, times, draw_seed(generator))
+
+    def _sample(self, call: _Call, progress: bool | None) -> ScoreSample:
+        x0, rows = call.x0, len(call.x0) * (1 + call.antithetic)
+
+        def solve(plan: Plan) -> ScoreSample:
+            xs, nus = (x0.new_empty(len(plan.stops), rows, x0[0].numel()) for _ in range(2))
+            domain, at_start = plan.step.system.domain, int(plan.stops[0] == 0)
+            if at_start and plan.nu0 is not None:
+                xs[0], nus[0] = (start.repeat(1 + call.antithetic, 1) for start in (plan.x0, plan.nu0))
+            for where, chunk in plan.chunks() if plan.stops[-1] else ():
+                for n, (x, nu) in enumerate(_SOLVERS[self.solver](chunk), at_start):
+                    xs[n, where], nus[n, where] = (x, nu) if domain is None else domain.returned(x, nu)
+            return ScoreSample(*(values.view(*call.outputs.shape, rows, *x0.shape[1:]) for values in (xs, nus)))
+
+        return self._run(call, solve, progress)
+
+    def _run(self, call: _Call, solve: Callable[[Plan], Result], show: bool | None) -> Result:
+        """With the kernel formula while Σ is invertible; if it stops being so, again in the gain form."""
+        with self._mode(call.x0), closing(Progress(self.progress if show is None else show)) as progress:
+            progress.warn_if_long(len(call.times) - 1)
+            inspection = self._inspect(call)
+            try:
+                return solve(self._plan(call, inspection, progress))
+            except NoiseVanished as error:
+                if self.formula == "kernel":
+                    raise SimulationError(f"{error} {_KERNEL_NEEDS}") from None
+                if inspection.clamped_root:
+                    raise SimulationError(f"{error} {LEFT_THE_DOMAIN}") from None
+                inspection.system.gain_form, progress.total = True, progress.done
+                return solve(self._plan(call, inspection, progress))
 
     @contextmanager
     def _mode(self, x0: Tensor) -> Iterator[None]:
         with torch.set_grad_enabled(self.differentiable and torch.is_grad_enabled()), differentiable_kernels(x0.device):
             yield
 
-    def _plan(
-        self,
-        x0: Tensor,
-        outputs: Tensor,
-        score0: InitialScore,
-        generator: torch.Generator | None,
-        t0: float,
-        grid: Times | None,
-        antithetic: bool,
-    ) -> Plan:
-        x0, t0 = x0 if self.differentiable else x0.detach(), float(t0)
-        nu0 = as_initial_score(score0, x0)
-        if nu0 is None and outputs[0] == t0:
-            raise DivkerError(f"The score at the start, t = {t0:g}, is unknown. Ask for later times, or give score0.")
-        if grid is None:
-            times = even_grid(t0, outputs, check_number("The step dt", self.dt, above=0))
-        else:
-            times = merged_grid(t0, outputs, as_times("grid", grid, t0).reshape(-1))
-        inspection = inspect(self.sde, times[0].to(x0), x0, derivatives=1 if self.formula == "kernel" else 2)
-        if self.formula == "kernel" and not inspection.system.additive:
-            raise DivkerError(
-                "formula='kernel' needs additive noise, but this diffusion is computed from x. Use "
-                "formula='divergence-kernel', or give the diffusion as a number or a function of t alone."
-            )
+    def _inspect(self, call: _Call) -> Inspection:
+        kernel, times = self.formula == "kernel", call.times
+        inspection = inspect(
+            call.sde,
+            times[: max(1, len(times) - 1)],
+            call.x0,
+            derivatives=1 if kernel else 2,
+            dt=float(times.diff().max()) if len(times) > 1 else self.dt,
+            context=call.context,
+            takes_kinks=not kernel and self.scheme == "expanded",
+        )
+        if kernel and (inspection.system.gain_form or not inspection.system.additive):
+            raise DivkerError(f"This diffusion is computed from x, or is not positive and invertible. {_KERNEL_NEEDS}")
+        inspection.system.gain_form |= call.schedule.gain_only
+        return inspection
+
+    def _plan(self, call: _Call, inspection: Inspection, progress: Progress) -> Plan:
+        system, x0, times, opening = inspection.system, call.x0.flatten(1), call.times, None
+        erase = call.nu0 is None or too_few_to_split(call.schedule, len(x0), system.gain_form)
+        if erase and system.gain_form and len(times) > 1:
+            times, opening = open_paths(system, times, call.outputs.reshape(-1), x0, call.context, call.parameters)
         return Plan(
-            Step(inspection.system, self._carry(), self.alpha),
-            self.alpha,
+            Step(system, self._formula(), call.schedule),
+            call.schedule,
             inspection,
-            x0.flatten(1),
-            nu0 if nu0 is None or self.differentiable else nu0.detach(),
+            x0,
+            call.nu0,
+            erase,
+            () if call.context is None else (call.context.reshape(len(x0), -1),),
+            opening,
             times,
-            stops=torch.searchsorted(times, outputs).tolist(),
-            seed=draw_seed(generator),
-            antithetic=antithetic,
+            stops=torch.searchsorted(times, call.outputs.reshape(-1)).tolist(),
+            seed=call.seed,
+            antithetic=call.antithetic,
             compile=self.compile_mode,
             plain=self.differentiable or self.solver == "torchsde",
             chunk_size=self.chunk_size,
+            watch=Watch(inspection, progress),
         )
 
-    def _carry(self) -> formulas.Carry:
+    def _formula(self) -> formulas.Formula:
         if self.formula == "kernel":
-            return formulas.pure_kernel
+            return formulas.PURE_KERNEL
         if self.scheme == "exact":
-            return formulas.exact
-        return formulas.expanded_with_exact_traces if self.traces == "exact" else formulas.expanded
+            return formulas.EXACT
+        return formulas.EXACT_TRACES if self.traces == "exact" else formulas.EXPANDED
 
     def extra_repr(self) -> str:
         return f"dt={self.dt:g}, formula={self.formula!r}, scheme={self.scheme!r}, solver={self.solver!r}"

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from divker_torch.errors import SimulationError
+from divker_torch.estimator.chunk import Chunk
+from divker_torch.estimator.watch import LOOK_EVERY
 from divker_torch.recursion.failures import explain
-from divker_torch.recursion.step import Chunk
 from divker_torch.systems.calculus import Field, all_finite, dot, linearise
-
-_CHECK_EVERY = 64
 
 
 def solve(chunk: Chunk) -> Iterator[tuple[Tensor, Tensor]]:
@@ -19,24 +18,29 @@ def solve(chunk: Chunk) -> Iterator[tuple[Tensor, Tensor]]:
     x, nu, stops, steps = chunk.x, chunk.nu, set(chunk.stops), len(chunk.clocks)
     if 0 in stops:
         yield x, nu
+    if steps:
+        chunk.watch.look(0, chunk.clocks, x, chunk.context)
     for n, bits in zip(range(steps), chunk.noise, strict=False):
-        x, nu = chunk.advance(chunk.clocks[n], chunk.coefficients[n], x, nu, bits)
-        # NaN and infinity persist, so an occasional look finds them, and a replay finds their cause.
-        if ((n + 1) % _CHECK_EVERY == 0 or n + 1 == steps) and not all_finite(x, nu):
-            for _ in _checked_steps(chunk):
-                pass
-            raise SimulationError(f"By t = {float(chunk.clocks[n, 1]):.6g} the paths blew up. Lower dt or raise α.")
+        x, nu = chunk.advance(chunk.clocks[n], chunk.coefficients[n], x, nu, bits, *chunk.context)
+        chunk.watch.progress.tick()
+        if (n + 1) % LOOK_EVERY == 0 or n + 1 == steps:
+            # NaN and infinity persist, so an occasional look finds them, and a replay finds their cause.
+            if not all_finite(x, nu):
+                for _ in _checked_steps(chunk):
+                    pass
+                raise SimulationError(f"By t = {float(chunk.clocks[n, 1]):.6g} the paths blew up. Lower dt or raise α.")
+            chunk.watch.look(n + 1, chunk.clocks, x, chunk.context)
         if n + 1 in stops:
             yield x, nu
 
 
 def _checked_steps(chunk: Chunk) -> Iterator[tuple[tuple[Tensor, ...], Tensor]]:
     """Yield each step's arguments but ν, and its new x; raise at the first step that fails."""
-    x, nu = chunk.x, chunk.nu
+    x, nu, step = chunk.x, chunk.nu, chunk.step.given(*chunk.context)
     for clock, row, bits in zip(chunk.clocks, chunk.coefficients, chunk.noise, strict=False):
-        x_next, nu = chunk.step(clock, row, x, nu, bits)
+        x_next, nu = step(clock, row, x, nu, bits)
         if not all_finite(x_next, nu):
-            raise explain(chunk.step, clock, row, x, bits)
+            raise explain(step, clock, row, x, bits)
         yield (clock, row, x, bits), x_next
         x = x_next
 
@@ -49,12 +53,20 @@ def solve_backward(chunk: Chunk, direction: Field) -> tuple[Tensor, Tensor]:
     """
     path = list(_checked_steps(chunk))
     end = path[-1][1] if path else chunk.x
-    v, total = direction(end), end.new_zeros(len(end), 1)
+    for n, x in ((0, chunk.x), (len(path), end)) if path else ():
+        chunk.watch.look(n, chunk.clocks, x, chunk.context)
+    domain = chunk.step.system.domain
+    returned = end if domain is None else domain.inside(end)
+    v, total = direction(returned), end.new_zeros(len(end), 1)
+    if domain is not None:  # moving the states inside is affine in ν too
+        b, pull = linearise(lambda nu: domain.returned(end, nu)[1], torch.zeros_like(v))
+        total, v = dot(b, v), pull(v)
 
     def next_nu(clock: Tensor, row: Tensor, x: Tensor, bits: Tensor, nu: Tensor) -> Tensor:
-        return chunk.step(clock, row, x, nu, bits)[1]
+        return chunk.step(clock, row, x, nu, bits, *chunk.context)[1]
 
     for arguments, _ in reversed(path):
         b, pull = linearise(partial(next_nu, *arguments), torch.zeros_like(v))
         total, v = total + dot(b, v), pull(v)
-    return end, total + dot(chunk.nu, v)
+        chunk.watch.progress.tick()
+    return returned, total + dot(chunk.nu, v)

@@ -13,13 +13,17 @@ from divker_torch.alpha.schedules import Schedule
 from divker_torch.engine.acceleration import Accelerator, Workload, with_layout
 from divker_torch.engine.grid import clocks
 from divker_torch.engine.randomness import NoiseStream, derive_seed, seeded
-from divker_torch.recursion.step import Chunk, Step
-from divker_torch.systems.inspection import Inspection, record
+from divker_torch.estimator.chunk import Chunk
+from divker_torch.estimator.first_steps import opened
+from divker_torch.estimator.watch import Watch
+from divker_torch.recursion.opening import Opening
+from divker_torch.recursion.step import Step
+from divker_torch.systems.inspection import Inspection
 
 _CPU_CHUNK, _DEVICE_CHUNK, _LEAST_ROWS = 2**18, 2**24, 128  # a CPU chunk stays in cache
 _ALIGN = 16
 _FEWEST_TO_SPLIT = 32
-_FOLDS, _PILOT_ROWS, _PILOT_NOISE, _PATHS = range(4)  # the uses of a call's seed
+_FOLDS, _PILOT_ROWS, _PILOT_NOISE, _PATHS, _OPENING = range(5)  # the uses of a call's seed
 
 Rows = Tensor | slice
 
@@ -31,6 +35,9 @@ class Plan:
     inspection: Inspection
     x0: Tensor  # (B, M)
     nu0: Tensor | None
+    erase: bool  # ν₀ is unknown, or is left unused
+    context: tuple[Tensor, ...]  # none or one, (B, ·)
+    opening: Opening | None
     times: Tensor
     stops: list[int]
     seed: int
@@ -38,36 +45,48 @@ class Plan:
     compile: bool | str
     plain: bool  # neither trace nor compile
     chunk_size: int | None
+    watch: Watch
 
     def chunks(self) -> Iterator[tuple[Rows, Chunk]]:
         """Each chunk, with the rows of the result that it fills."""
         (B, M), copies, steps = self.x0.shape, 1 + self.antithetic, len(self.times) - 1
         budget = _CPU_CHUNK if self.x0.device.type == "cpu" else _DEVICE_CHUNK
         size = max(1, (self.chunk_size or max(_LEAST_ROWS, budget // M // _ALIGN * _ALIGN)) // copies)
-        work = Workload(steps * math.ceil(B / size), steps * copies * B * M)
-        schedule = self.schedule
+        system = self.step.system
+        effort = 1 + 2 * system.gain_form + 2 * (system.domain is not None)  # of a step, against the plainest
+        work = Workload(steps * math.ceil(B / size), steps * copies * B * M, effort)
         if not steps:
             yield slice(None), self._chunk(slice(None), self.x0.new_zeros(0, 4), self.x0.new_zeros(0), 0)
             return
-        if isinstance(schedule, FittedSchedule) and not schedule.frozen:
-            accelerate = self._accelerator(schedule.blank_row(self.x0), work)
-            erase, folds = self._fit(schedule, accelerate)
+        accelerate = Accelerator(
+            fingerprint=self.inspection.fingerprint,
+            traceable=self.inspection.traceable and not self.plain,
+            compile=not self.plain and (work.repays_compiling if self.compile == "auto" else bool(self.compile)),
+            column_major=self.inspection.column_major,
+        )
+        self.watch.progress.expect(work.calls)
+        folds: list[tuple[Tensor | None, Tensor]]
+        if isinstance(self.schedule, FittedSchedule) and not self.schedule.frozen:
+            folds = self._fit(self.schedule, accelerate)
         else:
-            table = schedule.coefficients(self.times).to(self.x0)
-            accelerate = self._accelerator(table[0], work)
-            erase, folds = self.nu0 is None, [(None, table)]
-        clock = self._clocks(erase, folds[0][1][0])
+            folds = [(None, self.schedule.coefficients(self.times).to(self.x0))]
+        clock, fast = self._clocks(folds[0][1][0]), None
         parts = [(rows, table) for members, table in folds for rows in self._split(members, size)]
-        example = _example(self._chunk(parts[0][0], clock, parts[0][1], 0), size * copies)
-        fast = None if self.plain else accelerate(self.step, example, 3, work)
+        self.watch.progress.expect(len(parts) * (steps - self._opened) - work.calls)
         for number, (rows, table) in enumerate(parts):
             chunk = self._chunk(rows, clock, table, number)
+            if not number and not self.plain and len(chunk.clocks):
+                fast = accelerate(self.step, _example(chunk), 3 + len(self.context), work)
             if fast is not None and len(chunk.x) > 1:
                 chunk = replace(chunk, advance=fast)
             if self.antithetic:
-                index = torch.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+                index = torch.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows.cpu()
                 rows = torch.cat([index, index + B])
             yield rows, chunk
+
+    @property
+    def _opened(self) -> int:
+        return 0 if self.opening is None else self.opening.last
 
     def _split(self, members: Tensor | None, size: int) -> list[Rows]:
         """Equal chunks of at most `size` rows, in whole vector registers."""
@@ -80,67 +99,73 @@ class Plan:
             else list(members.split(step))
         )
 
-    def _chunk(self, rows: Rows, clock: Tensor, table: Tensor, number: int) -> Chunk:
+    def _start(
+        self, rows: Rows, clock: Tensor, seed: int, antithetic: bool, column_major: bool
+    ) -> tuple[Tensor, Tensor, tuple[Tensor, ...], NoiseStream]:
+        """x, ν and the context of these rows after the opening, and their noise from there on."""
         x = self.x0[rows]
-        nu = torch.zeros_like(x) if self.nu0 is None else self.nu0[rows]
-        if self.antithetic:
-            x, nu = x.repeat(2, 1), nu.repeat(2, 1)
-        seed = derive_seed(self.seed, _PATHS, number)
-        noise = NoiseStream(seed, len(x), x.shape[1], x.dtype, x.device, self.inspection.column_major, self.antithetic)
-        return Chunk(self.step, with_layout(self.step, 3), clock, table, x, nu, noise, self.stops)
+        start = [x, torch.zeros_like(x) if self.nu0 is None else self.nu0[rows], *(c[rows] for c in self.context)]
+        x, nu, *context = (part.repeat(2, 1) for part in start) if antithetic else start
+        columns = max(x.shape[1], self.step.system.channels)
+        noise = NoiseStream(seed, len(x), columns, x.dtype, x.device, column_major, antithetic)
+        if self.opening is not None:
+            first = replace(noise, seed=derive_seed(seed, _OPENING))
+            x, nu = opened(self.opening, self.step.system.given(*context), clock, x, first)
+        return x, nu, tuple(context), noise
 
-    def _accelerator(self, row: Tensor, work: Workload) -> Accelerator:
-        step, sample = self.step, self.inspection.sample
-        rate, alpha = record(
-            lambda row, t, x: step.schedule(row, step.system, t, x), sample, row, self.times[1].to(sample)
-        )
-        return Accelerator(
-            fingerprint=(self.inspection.fingerprint, step.carry, rate.shape, *alpha.fingerprint),
-            traceable=self.inspection.traceable and not alpha.reads_values and not self.plain,
-            compile=not self.plain and (work.repays_compiling if self.compile == "auto" else bool(self.compile)),
-            column_major=self.inspection.column_major,
-        )
+    def _chunk(self, rows: Rows, clock: Tensor, table: Tensor, number: int) -> Chunk:
+        seed, k = derive_seed(self.seed, _PATHS, number), self._opened
+        start = self._start(rows, clock, seed, self.antithetic, self.inspection.column_major)
+        plain, stops = with_layout(self.step, 3 + len(self.context)), [stop - k for stop in self.stops if stop]
+        return Chunk(self.step, plain, clock[k:], table[k:], *start, stops, self.watch)
 
-    def _clocks(self, erase: bool, first_row: Tensor) -> Tensor:
+    def _clocks(self, first_row: Tensor) -> Tensor:
         """Without an initial score the schedule gains 1/t, unless its first step already erases ν₀."""
-        schedule, sample = self.schedule, self.inspection.sample
-        inverse_time = schedule.inverse_time
+        schedule, sample, system = self.schedule, self.inspection.sample, self.step.system
+        inverse_time, erase = schedule.inverse_time, self.erase
+        a = schedule(first_row, system, self.times[1].to(sample), sample) * float(self.times[1] - self.times[0])
+        if system.gain_form:  # there the opening erases ν₀, and a fitted or given gain needs no help
+            inverse_time |= erase and not schedule.gain_only and not isinstance(schedule, FittedSchedule)
+            return clocks(self.times, erase=False, inverse_time=inverse_time).to(self.x0)
         if erase and not inverse_time:
-            a = schedule(first_row, self.step.system, self.times[1].to(sample), sample) * float(
-                self.times[1] - self.times[0]
-            )
             inverse_time = a.ndim == 3 or not bool((a > 1 - 1e-4).all())
         return clocks(self.times, erase=erase, inverse_time=inverse_time).to(self.x0)
 
-    def _fit(
-        self, schedule: FittedSchedule, accelerate: Accelerator
-    ) -> tuple[bool, list[tuple[Tensor | None, Tensor]]]:
-        """Whether ν₀ is erased, and each fold's rows with its coefficients."""
-        (B, M), device = self.x0.shape, self.x0.device
-        # Once ν₀ is erased, the estimate is unbiased given x₀, and α may depend on x₀. That is the way out
-        # for a batch too small to split.
-        erase = self.nu0 is None or B < _FEWEST_TO_SPLIT
+    def _fit(self, schedule: FittedSchedule, accelerate: Accelerator) -> list[tuple[Tensor | None, Tensor]]:
+        """Each fold's rows with its coefficients."""
+        (B, M), device, k = self.x0.shape, self.x0.device, self._opened
+        erase = self.erase
         folds = [torch.arange(B)] if erase else torch.randperm(B, generator=seeded(self.seed, _FOLDS)).tensor_split(2)
-        pick = partial(torch.randint, size=(schedule.pilot_paths(M),), generator=seeded(self.seed, _PILOT_ROWS))
-        rows = torch.cat([fold[pick(len(fold))] for fold in reversed(folds)]).to(device)
-        x = self.x0.detach()[rows]
-        pilot = Pilot(
-            self.step,
-            replace(accelerate, fingerprint=(accelerate.fingerprint, len(folds)), column_major=False),
-            clocks(self.times, erase=erase, inverse_time=False).to(x),
-            x,
-            torch.zeros_like(x) if self.nu0 is None else self.nu0.detach()[rows],
-            len(folds),
-            self.stops,
-            NoiseStream(derive_seed(self.seed, _PILOT_NOISE), len(x), M, x.dtype, device),
-        )
+        clock = clocks(self.times, erase=erase and not self.step.system.gain_form, inverse_time=False).to(self.x0)
+
+        def pilot(paths: int) -> Pilot:
+            pick = partial(torch.randint, size=(paths,), generator=seeded(self.seed, _PILOT_ROWS))
+            rows = torch.cat([fold[pick(len(fold))] for fold in reversed(folds)]).to(device)
+            x, nu, context, noise = self._start(rows, clock, derive_seed(self.seed, _PILOT_NOISE), False, False)
+            in_rows, stops = replace(accelerate, column_major=False), [stop - k for stop in self.stops]
+            return Pilot(
+                self.step, in_rows, self.watch.progress, clock[k:], x, nu, context, len(folds), B, stops, noise, pilot
+            )
+
+        if k == len(clock):  # the opening is all there is
+            return [(None, self.x0.new_zeros(k, 3, 1))]
         with torch.no_grad():
-            tables = schedule.refit(pilot, self.times)
-        return erase, [(None if erase else fold.to(device), table) for fold, table in zip(folds, tables, strict=True)]
+            tables = schedule.refit(pilot(schedule.pilot_paths(M)), self.times)
+        return [(None if erase else fold.to(device), table) for fold, table in zip(folds, tables, strict=True)]
 
 
-def _example(chunk: Chunk, rows: int) -> list[Tensor]:
-    """Arguments for a step of a full chunk, the size for which a compiled kernel is tuned."""
-    index = torch.arange(max(rows, 2), device=chunk.x.device) % len(chunk.x)
-    batch = (chunk.x, chunk.nu, next(iter(chunk.noise)))
-    return [chunk.clocks[0], chunk.coefficients[0], *(tensor[index] for tensor in batch)]
+def too_few_to_split(schedule: Schedule, rows: int, gain_form: bool) -> bool:
+    """Then the initial score is left unused: once ν₀ is erased, α may depend on x₀.
+
+    The gain form splits what it can, since without ν₀ there may be no density.
+    """
+    return (
+        isinstance(schedule, FittedSchedule) and not schedule.frozen and rows < (2 if gain_form else _FEWEST_TO_SPLIT)
+    )
+
+
+def _example(chunk: Chunk) -> list[Tensor]:
+    """Arguments for a step at which no term vanishes, as some do at the start."""
+    n, x = len(chunk.clocks) // 2, chunk.x[:64]
+    bits = next(iter(replace(chunk.noise, rows=len(x), antithetic=False)))
+    return [chunk.clocks[n], chunk.coefficients[n], x, x.cos(), bits, *chunk.context]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.samplers import Reversal, check_finite, heun
-from divker_torch.systems.calculus import Field, dot, linearise, random_signs, trace_over_basis
+from divker_torch.systems.calculus import Field, basis, dot, linearise, random_signs, trace_over_basis
 
 
 def log_density(
@@ -16,7 +16,7 @@ def log_density(
 
     def rates(z: Tensor | None, t: Tensor, y: Tensor) -> Tensor:
         velocity, pull = linearise(partial(reversal.velocity, t), y[:, :-1])
-        divergence = trace_over_basis(lambda e: dot(pull(e), e), velocity) if z is None else dot(pull(z), z)
+        divergence = _exact_divergence(pull, velocity) if z is None else dot(pull(z), z)
         return torch.cat([velocity, divergence], 1)
 
     y = torch.nn.functional.pad(x, (0, 1))
@@ -24,3 +24,10 @@ def log_density(
         # A fresh probe on each step lets the errors average out along the path.
         y = check_finite(heun(partial(rates, None if exact else random_signs(x, generator)), t, t_next, dt, y), t)
     return prior_log_prob(y[:, :-1]) + y[:, -1]
+
+
+def _exact_divergence(pull: Field, like: Tensor) -> Tensor:
+    try:
+        return trace_over_basis(lambda e: dot(pull(e), e), like)
+    except RuntimeError:  # vmap takes no channels-last layout, and not every layer; a loop takes any
+        return sum((dot(pull(e), e) for e in basis(like)), like.new_zeros(()))

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from divker_torch.errors import DivkerError
 from divker_torch.estimator.coercion import check_sde
-from divker_torch.processes.base import ForwardProcess
+from divker_torch.processes.base import ForwardProcess, require_invertible
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.sde import SDE, FlatSDE
 
@@ -17,12 +18,17 @@ class AroundSDE(ForwardProcess):
         super().__init__(T, steps, power)
         self.given, self.noise = check_sde(sde), sde.noise
         self._system: FlatSDE | None = None
+        if sde.bounds is not None:
+            raise DivkerError(
+                "A forward process must be defined for all states, but this SDE has a domain. For positive data use "
+                "process=geometric; for the SDE's own law, divker_torch.learn_law."
+            )
 
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
         return self._given(x).sigma(t, x)
 
     def fit(self, x: Tensor, generator: torch.Generator) -> None:
-        self._system = inspect(self.given, x.new_zeros(()), x, derivatives=0).system
+        self._system = require_invertible(inspect(self.given, self.times()[0], x, derivatives=0).system)
 
     def _given(self, x: Tensor) -> FlatSDE:
         return self._system or FlatSDE(self.given, (x.shape[1],))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.engine.randomness import normal_like
-from divker_torch.errors import SimulationError, check_count, check_number
+from divker_torch.errors import DivkerError, SimulationError, check_count, check_number
 from divker_torch.fitted_state import FittedModule
 from divker_torch.limits import MAX_STEPS
 from divker_torch.origin import Remembered
@@ -136,3 +136,13 @@ class ForwardProcess(FittedModule, ABC, Remembered):
 def normal_log_prob(x: Tensor, std: Tensor | float = 1.0) -> Tensor:
     """Of independent centred normals, summed over the last axis."""
     return (-0.5 * (x / std) ** 2 - torch.as_tensor(std).log() - 0.5 * math.log(2 * math.pi)).sum(-1)
+
+
+def require_invertible(system: FlatSDE) -> FlatSDE:
+    """A model of data measures its network's output in units of the noise."""
+    if system.gain_form:
+        raise DivkerError(
+            "A forward process needs a positive σ, or a square and invertible noise matrix, and this one's is not. Add "
+            "a little noise in every direction; or, for the SDE's own law, use divker_torch.learn_law, which takes any."
+        )
+    return system

@@ -6,42 +6,76 @@ their conditional mean:
     carried = (I + Aᵀ)⁻¹ (ν − ∇ log det(I + A))     the divergence formula
     kernel  = −Σ⁻ᵀ ΔB / dt                          the kernel formula
 
-and so has any mix `ν' = (1 − a) carried + a kernel` whose weight `a = α dt` depends on x' alone. This
-module holds the ways to compute `carried`, and the mix. All tensors are `(B, M)`.
+and so has any mix `ν' = (1 − a) carried + a kernel` whose weight `a = α dt` depends on x' alone.
+
+The gain form divides by nothing. Moving x and ΔB together so that x' stays put shows that the innovation
+
+    rₖ = −ΔBₖ/dt − σₖ·carried − tr((I + A)⁻¹ ∇σₖ)     for each column σₖ of Σ
+
+has mean zero given x'. So `ν' = carried + G r dt` is a score sample for any M×K gain G that depends on x' alone.
+States and covectors are `(B, M)`; ΔB and r are `(B, K)`.
 """
 
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from divker_torch.systems.calculus import Field, Scale, jacobian, linearise, matvec, second_sweep, trace_over_basis
+from divker_torch.systems.calculus import Field, Scale, dot, jacobian, linearise, matvec, second_sweep, trace_over_basis
 from divker_torch.systems.sde import FlatSDE
 
-# (system, t, dt, x, ν, ΔB, probe) -> carried
-Carry = Callable[[FlatSDE, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]
+_REACH = 16  # steps: where σ will vanish within about that many, the gain form stops dividing by it
 
 
-def drift_terms(system: FlatSDE, t: Tensor, x: Tensor, nu: Tensor, z: Tensor, scale: Scale = None) -> Tensor:
-    """`∇Fᵀν + scale ∇div F`, the divergence through the probe `z`."""
-    return second_sweep(partial(system.F, t), x, nu, z, z, scale)
+class Move(NamedTuple):
+    """One step of some paths, with two independent ±1 probes."""
+
+    system: FlatSDE
+    t: Tensor
+    dt: Tensor
+    x: Tensor
+    dB: Tensor
+    z: Tensor
+    e: Tensor | None = None  # for a kinked drift only
+
+
+def drift_terms(move: Move, nu: Tensor, scale: Scale = None) -> Tensor:
+    """`∇Fᵀν + scale ∇div F`, the divergence through the probe z.
+
+    At a kink `∇div F` holds a delta function, which autodiff returns as zero. A central difference over about one
+    step's length finds it, and needs no second derivative.
+    """
+    system, t, dt, x, _, z, e = move
+    F = partial(system.F, t)
+    if e is None:
+        return second_sweep(F, x, nu, z, z, scale)
+    drift, pull = linearise(F, x)
+    variance = system.noise.variance(system.sigma(t, x))
+    h = (variance * dt + (drift * dt) ** 2).detach().sqrt()
+    # A coordinate that all but stands still borrows some width from the others.
+    h = h + torch.where(variance > 0, 1e-3, 0.03) * h.mean(1, True) + 1e-5 * x.detach().abs() + 1e-12
+    ahead, behind = (dot(linearise(F, x + side * h * e)[1](z), z) for side in (1, -1))
+    slope = e * (ahead - behind) / (2 * h)
+    return pull(nu) + (slope if scale is None else scale * slope)
 
 
 def kernel_term(system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor, dB: Tensor) -> Tensor:
     return system.noise.solve_transposed(system.sigma(t, x), dB * (-1 / dt))
 
 
-def expanded(system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor, nu: Tensor, dB: Tensor, z: Tensor) -> Tensor:
+def expanded(move: Move, nu: Tensor) -> Tensor:
     """`carried` to first order in dt, from a fixed number of derivative sweeps.
 
     With `c = Aᵀν + ∇(tr A − ½ tr A²)` it is `ν − c + Aᵀc`. The drift's share of `Aᵀc` vanishes in the limit,
     but costs one sweep and removes most of the bias where the drift contracts strongly. Its share of
     `tr A²` buys little, and is left out.
     """
+    system, t, dt, x, dB, z, _ = move
     _, pull_F = linearise(partial(system.F, t), x)
-    c = dt * drift_terms(system, t, x, nu, z)
+    c = dt * drift_terms(move, nu)
     if system.additive:
         return torch.addcmul(nu - c, dt, pull_F(c))
     from_noise, pull_N = system.noise.divergence_terms(partial(system.sigma, t), x, nu, dB, z, squared=True)
@@ -49,10 +83,13 @@ def expanded(system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor, nu: Tensor, dB: 
     return torch.addcmul(nu - c, dt, pull_F(c)) + pull_N(c)
 
 
-def expanded_with_exact_traces(
-    system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor, nu: Tensor, dB: Tensor, z: Tensor
-) -> Tensor:
-    return trace_over_basis(partial(expanded, system, t, dt, x, nu, dB), x)
+def expanded_spreading(move: Move) -> Tensor:
+    """The innovation's trace, to leading order: `div σₖ`."""
+    return move.system.noise.divergences(partial(move.system.sigma, move.t), move.x, move.z)
+
+
+def _with_exact_traces(fn: Callable[..., Tensor], move: Move, *args: Tensor) -> Tensor:
+    return trace_over_basis(lambda z: fn(move._replace(z=z), *args), move.x)
 
 
 def carry_through_map(g: Field, x: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,16 +100,50 @@ def carry_through_map(g: Field, x: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
     return matvec(inverse_transposed, nu - pull(inverse_transposed)), torch.linalg.slogdet(J.detach())[0][:, None]
 
 
-def exact(system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor, nu: Tensor, dB: Tensor, z: Tensor) -> Tensor:
+def spreading_of_map(g: Callable[[Tensor, Tensor], Tensor], x: Tensor, b: Tensor) -> Tensor:
+    """The innovation's trace for `x' = g(x, b)`, exactly: the gradient of `log det ∂g/∂x` in b."""
+    J, pull = linearise(lambda noise: jacobian(lambda y: g(y, noise), x), b)
+    return pull(torch.linalg.inv_ex(J)[0].mT)
+
+
+def exact(move: Move, nu: Tensor) -> Tensor:
     """`carried` with no bias for the Euler chain, at O(M³). NaN where the step folds space over."""
-    carried, sign = carry_through_map(lambda y: system.euler(t, dt, y, dB), x, nu)
+    carried, sign = carry_through_map(lambda y: move.system.euler(move.t, move.dt, y, move.dB), move.x, nu)
     return torch.where(sign > 0, carried, math.nan)
 
 
-def pure_kernel(system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor, nu: Tensor, dB: Tensor, z: Tensor) -> Tensor:
+def exact_spreading(move: Move) -> Tensor:
+    return spreading_of_map(partial(move.system.euler, move.t, move.dt), move.x, move.dB)
+
+
+def pure_kernel(move: Move, nu: Tensor) -> Tensor:
     """The paper's kernel formula for additive noise, as a recursion: no second derivative, and no bias."""
-    _, pull_F = linearise(partial(system.F, t), x)
-    return nu - dt * pull_F(kernel_term(system, t, dt, x, dB))
+    _, pull_F = linearise(partial(move.system.F, move.t), move.x)
+    return nu - move.dt * pull_F(kernel_term(*move[:5]))
+
+
+class Formula(NamedTuple):
+    carry: Callable[[Move, Tensor], Tensor]
+    spreading: Callable[[Move], Tensor]
+
+
+EXPANDED, EXACT = Formula(expanded, expanded_spreading), Formula(exact, exact_spreading)
+EXACT_TRACES = Formula(partial(_with_exact_traces, expanded), partial(_with_exact_traces, expanded_spreading))
+PURE_KERNEL = Formula(pure_kernel, expanded_spreading)
+
+
+def innovation(formula: Formula, move: Move, carried: Tensor) -> Tensor:
+    system = move.system
+    r = move.dB * (-1 / move.dt) - system.noise.apply_transposed(system.sigma(move.t, move.x), carried)
+    return r if system.additive else r - formula.spreading(move)
+
+
+def recovered(system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor, r: Tensor) -> Tensor:
+    """What stands in for `kernel − carried` in the gain form: about `Σ⁻ᵀ r`, at the end x of a step from time t."""
+    noise, sigma = system.noise, system.sigma(t + dt, x)
+    earlier = x - system.F(t + dt, x) * dt + system.signs(x) * (noise.variance(sigma) * (dt / _REACH)).sqrt()
+    change = (system.sigma(t, earlier) - sigma).nan_to_num(0, 0, 0)
+    return noise.recover(sigma, r, _REACH**2 * noise.variance(change))
 
 
 def apply_rate(rate: Tensor, w: Tensor) -> Tensor:

@@ -6,7 +6,10 @@ function that ignores its argument.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.func import vjp, vmap
@@ -26,7 +29,7 @@ def all_finite(*tensors: Tensor) -> bool:
 
 
 def matvec(matrix: Tensor, v: Tensor) -> Tensor:
-    return (matrix * v.unsqueeze(-2)).sum(-1)
+    return (matrix @ v.unsqueeze(-1)).squeeze(-1)
 
 
 def linearise(fn: Field, x: Tensor) -> tuple[Tensor, Field]:
@@ -41,10 +44,14 @@ def gradient(fn: Field, x: Tensor) -> Tensor:
     return pull(torch.ones_like(value))
 
 
-def push(fn: Field, x: Tensor, v: Tensor) -> Tensor:
-    """`J v`, as the transpose of the linear map `w ↦ Jᵀw`."""
+def pushforward(fn: Field, x: Tensor) -> tuple[Tensor, Field]:
+    """`fn(x)` and the map `v ↦ J v`, as the transpose of the linear map `w ↦ Jᵀw`."""
     value, pull = linearise(fn, x)
-    return linearise(pull, torch.zeros_like(value))[1](v)
+    return value, linearise(pull, torch.zeros_like(value))[1]
+
+
+def push(fn: Field, x: Tensor, v: Tensor) -> Tensor:
+    return pushforward(fn, x)[1](v)
 
 
 def second_sweep(fn: Field, x: Tensor, w: Tensor, left: Tensor, right: Tensor, scale: Scale = None) -> Tensor:
@@ -65,7 +72,7 @@ def basis(x: Tensor) -> Tensor:
 
 def jacobian(fn: Field, x: Tensor) -> Tensor:
     """`(B, M, M)`, with `∂fnᵢ/∂xⱼ` at `[:, i, j]`."""
-    return vmap(linearise(fn, x)[1], out_dims=1)(basis(x))
+    return vmap(linearise(fn, x)[1])(basis(x)).transpose(0, 1)  # out_dims fails where fn ignores x
 
 
 def trace_over_basis(of_probe: Field, x: Tensor) -> Tensor:
@@ -79,9 +86,14 @@ def random_signs(x: Tensor, generator: torch.Generator | None) -> Tensor:
     return torch.randint(2, x.shape, generator=generator, device=device).to(x) * 2 - 1
 
 
-def is_elementwise(fn: Field, x: Tensor) -> bool:
-    """Whether the Jacobian is diagonal. Any two indices differ in some bit, so 2 log₂ M sweeps settle it."""
-    _, pull = linearise(fn, x)
-    index = torch.arange(x.shape[1], device=x.device)
-    masks = [(index >> bit) % 2 == side for bit in range((x.shape[1] - 1).bit_length()) for side in (0, 1)]
-    return not any(pull(mask.to(x).expand_as(x))[:, ~mask].any() for mask in masks)
+@lru_cache(256)
+def constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The same tensor for the same values: a step that uses it copies nothing, and keeps its fingerprint."""
+    with torch.inference_mode(False):
+        return torch.tensor(values, dtype=dtype, device=device)
+
+
+@lru_cache(64)
+def fixed_signs(M: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """An irregular ±1 pattern, `(M,)`, for a probe that must be a function of x alone."""
+    return constant(tuple(np.random.default_rng(0).choice([-1.0, 1.0], M).tolist()), dtype, device)

@@ -1,84 +1,191 @@
-"""Checks a user's coefficients once, on a few rows, before any path is simulated."""
+"""Checks a user's coefficients on a few rows before any path is simulated, and finds the shortcuts that they allow."""
 
-import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
-from torch.overrides import BaseTorchFunctionMode
 
-from divker_torch.errors import DivkerError, KinkWarning
-from divker_torch.systems.calculus import Field, linearise, second_sweep
-from divker_torch.systems.recording import SWITCH, Recorder
+from divker_torch.errors import DivkerError
+from divker_torch.systems import kinks, trials
+from divker_torch.systems.calculus import all_finite
+from divker_torch.systems.domain import Domain, flat_bounds
+from divker_torch.systems.recording import Tracker
 from divker_torch.systems.sde import SDE, FlatSDE
 
-_JUMPS = {"sign", "sgn", "floor", "ceil", "round", "trunc", "frac", "remainder", "fmod", "heaviside", "floor_divide"}
-_KINKS = _JUMPS | {
-    *("relu", "leaky_relu", "prelu_kernel", "selu", "threshold", "hardtanh", "hardswish", "hardsigmoid"),
-    *("hardshrink", "softshrink", "abs", "clamp", "clamp_min", "clamp_max", "copysign"),
-    *("maximum", "minimum", "fmax", "fmin", "max", "min", "amax", "amin", "sort", "topk", "median"),
-    *("max_pool2d_with_indices", "max_pool3d_with_indices", "adaptive_max_pool2d"),
-}
 _DENSE = {"mm", "addmm", "bmm", "baddbmm", "mv", "convolution"}
 
 
 @dataclass(frozen=True)
 class Inspection:
-    system: FlatSDE
+    system: FlatSDE  # with the context of the sample
     sample: Tensor  # the rows that were used, (b, M)
     fingerprint: Hashable
     traceable: bool
     column_major: bool  # whether the paths should lie along the fast axis of memory
+    switches: set[str]  # operations of the drift that may hide a jump
+    clamped_root: bool  # σ is like sqrt(max(x, 0)), so where it vanishes the paths have left its domain
 
 
-@contextmanager
-def differentiable_kernels(device: torch.device) -> Iterator[None]:
-    """Full precision, and the attention kernel that has a second derivative."""
-    with torch.autocast(device.type, enabled=False), sdpa_kernel(SDPBackend.MATH):
-        yield
+@dataclass
+class _Survey:
+    """What the records of one coefficient show, over all its branches."""
+
+    branches: dict[tuple[str, ...], list[Tensor]] = field(default_factory=dict)  # the times of each
+    fingerprint: Hashable = ()
+    operations: frozenset[str] = frozenset()
+    ignores_x: bool = True
+    elementwise: bool = True
+    reads_values: bool = False
+    may_see_positions: bool = False
 
 
-def record(fn: Callable[..., Tensor], x: Tensor, *others: Tensor) -> tuple[Tensor, Recorder]:
-    """Run `fn(*others, x)` under a recorder, with the same outcome in every grad mode."""
-    # A torch function mode turns off the fused inference paths that would hide a layer's operations.
-    with torch.inference_mode(False), torch.no_grad(), BaseTorchFunctionMode():
-        x, *rest = (tensor.clone() for tensor in (x, *others))
-        with Recorder(x, *rest) as recorder:
-            return fn(*rest, x), recorder
+def inspect(
+    sde: SDE,
+    times: Tensor,
+    x: Tensor,
+    *,
+    derivatives: int,
+    dt: float | None = None,
+    context: Tensor | None = None,
+    takes_kinks: bool = False,
+) -> Inspection:
+    """Check `sde` at the states `x`, `(B, *event)`, for a formula that takes this many derivatives of it.
 
-
-def inspect(sde: SDE, t: Tensor, x: Tensor, *, derivatives: int) -> Inspection:
-    """Check `sde` at the states `x`, `(B, *event)`, for a formula that takes this many derivatives of it."""
-    system = FlatSDE(sde, tuple(x.shape[1:]))
-    sample = _sample_rows(x)
-    # Start points are often special (all zero, all equal); structure shows at generic ones.
-    wobble = torch.arange(1, sample.numel() + 1).to(sample).sin().view_as(sample)
-    nudge = 0.01 * wobble * torch.where(sample == 0, 1.0, sample)
-    generic = sample + 5 * nudge
-    with _explained("diffusion", x, sample):
-        sigma, diffusion = record(system.sigma, sample, t)
-        system.additive = not diffusion.depends_on_x(sigma)
-        _check_derivatives("diffusion", partial(system.sigma, t), generic, nudge, derivatives)
-        system.noise.calibrate(partial(system.sigma, t), generic)
-    with _explained("drift", x, sample):
-        F, drift = record(system.F, sample, t)
-        _check_derivatives("drift", partial(system.F, t), generic, nudge, derivatives)
-    if sigma.isfinite().all() and (fault := system.noise.fault(sigma)):
-        raise DivkerError(f"At t = {float(t):.6g}, {fault}.")
-    operations = {"drift": drift.operations_between_x_and(F), "diffusion": diffusion.operations_between_x_and(sigma)}
-    for name, applied in operations.items():
-        _warn_of_kinks(name, applied, derivatives)
+    `times` are all those at which the result will be used; a single time with no axis stands for any. A domain needs
+    the step `dt`. `takes_kinks` says that the formula can do without the drift's second derivative.
+    """
+    flat = x.detach().flatten(1)
+    with torch.inference_mode(False), torch.no_grad():
+        rows, times = _sample_rows(x), times.to(x).clone()
+        sample = flat[rows]
+        system = FlatSDE(sde, tuple(x.shape[1:]), None if context is None else context.detach()[rows])
+        system.signs(sample)  # made here, outside any trace
+        with _explained("diffusion", x, sample):
+            diffusion = _survey(system, "diffusion", times, sample)
+            system.additive, system.noise.elementwise = diffusion.ignores_x, diffusion.elementwise or x[0].numel() == 1
+        with _explained("drift", x, sample):
+            drift = _survey(system, "drift", times, sample)
+        if sde.bounds is not None:
+            system.domain = _domain(system, _spread(list(times.reshape(-1))), flat, sample, dt)
+        for name, survey in (("diffusion", diffusion), ("drift", drift)):
+            with _explained(name, x, sample):
+                smooth = _try(system, name, survey, sample, derivatives)
+            if survey.may_see_positions:  # the few rows of the sample may all have got the same
+                _check_rows(system, name, _spread(list(times.reshape(-1))), flat, context)
+            _judge_smoothness(system, name, survey, smooth, derivatives, takes_kinks)
+        sigmas = [system.sigma(t, sample) for branch in diffusion.branches.values() for t in _spread(branch)]
+    system.channels = system.noise.channels(sigmas[0], sample.shape[1])
+    system.gain_form = system.channels != sample.shape[1] or any(
+        all_finite(s) and system.noise.fault(s) for s in sigmas
+    )
+    switches = kinks.rough(drift.operations)
     return Inspection(
         system,
         sample,
-        fingerprint=(sde.noise, system.event, x.dtype, x.device, *drift.fingerprint, *diffusion.fingerprint),
+        fingerprint=(sde.noise, system.event, x.dtype, x.device, drift.fingerprint, diffusion.fingerprint),
         traceable=not (drift.reads_values or diffusion.reads_values),
-        column_major=sigma.ndim == 2 and _suits_columns(sample.shape[1], operations["drift"] | operations["diffusion"]),
+        column_major=sigmas[0].ndim == 2 and _suits_columns(sample.shape[1], drift.operations | diffusion.operations),
+        switches=set() if switches & kinks.JUMPS else switches,
+        clamped_root=bool(kinks.rough(diffusion.operations) and diffusion.operations & {"sqrt", "pow"}),
     )
+
+
+def _survey(system: FlatSDE, name: str, times: Tensor, sample: Tensor) -> _Survey:
+    """One record covers all times, unless the coefficient reads t; then each time gets its own."""
+    survey, every = _Survey(), times.reshape(-1)
+    for t in every:
+        t, x = t.clone(), sample.clone()
+        system.sde.callers[name].watching = True
+        tracker = Tracker(t, x, *([] if system.context is None else [system.context]))
+        value = tracker.run(system.F if name == "drift" else system.sigma, t, x)
+        if tracker.exports_x:
+            raise RuntimeError("x is handed to NumPy or to a list, where no derivative can follow it.")
+        proved = not tracker.reads_rows and (times.ndim > 0 or not tracker.reads_t)
+        survey.ignores_x &= proved and not tracker.depends_on_x(value)
+        survey.elementwise &= proved and tracker.is_elementwise(value)
+        survey.operations |= tracker.operations_between_x_and(value)
+        survey.reads_values |= tracker.reads_values
+        survey.may_see_positions |= tracker.may_see_positions
+        survey.fingerprint = survey.fingerprint or tuple(tracker.fingerprint)
+        branch = survey.branches.setdefault(tuple(tracker.names), [])
+        if not survey.reads_values or (not tracker.reads_t and len(survey.branches) == 1 and not branch):
+            branch += [every[k] for k in _spread(list(range(len(every))))]
+            break
+        branch.append(t)
+    return survey
+
+
+def _spread(times: list[Any]) -> list[Any]:
+    """The first, the middle and the last: a term may vanish at any one time."""
+    return [times[k] for k in sorted({0, len(times) // 2, len(times) - 1})]
+
+
+def _try(system: FlatSDE, name: str, survey: _Survey, sample: Tensor, derivatives: int) -> bool:
+    """Run the trials on each branch. Returns whether it has the derivatives asked for."""
+    # Start points are often special (all zero, all equal); structure shows at generic ones.
+    wobble = torch.arange(1, sample.numel() + 1).to(sample).sin().view_as(sample)
+    nudge = 0.01 * wobble * torch.where(sample == 0, 1.0, sample)
+    generic, smooth = sample + 5 * nudge, True
+    for times in survey.branches.values():
+        fn = partial(system.F if name == "drift" else system.sigma, times[len(times) // 2])
+        if not survey.ignores_x:
+            trials.check_derivatives(name, fn, generic, nudge, derivatives)
+            smooth &= derivatives < 2 or trials.has_second_derivative(fn, generic, nudge)
+        _check_rows(system, name, _spread(times), generic, system.context)
+    return smooth
+
+
+def _check_rows(system: FlatSDE, name: str, times: list[Tensor], x: Tensor, context: Tensor | None) -> None:
+    def of_rows(t: Tensor, rows: Tensor) -> Tensor:
+        given = system.given(None if context is None else context[rows])
+        return (given.F if name == "drift" else given.sigma)(t, x[rows])
+
+    for t in times:
+        trials.check_rows(name, partial(of_rows, t), len(x))
+
+
+def _judge_smoothness(
+    system: FlatSDE, name: str, survey: _Survey, smooth: bool, derivatives: int, takes_kinks: bool
+) -> None:
+    found, differenced = kinks.rough(survey.operations), takes_kinks and name == "drift"
+    if differenced:
+        system.kinked = bool(found) or not smooth
+    elif not smooth:
+        raise DivkerError(
+            f"The {name} has no second derivative in x, as with cdist or a hand-written backward, and this formula "
+            "needs one. Use plain torch operations (differences in place of cdist); in the drift alone, "
+            "ScoreEstimator's default scheme can do without."
+        )
+    if derivatives and found & kinks.JUMPS:
+        kinks.warn_of(name, found & kinks.JUMPS, jump=True)
+    elif derivatives > 1 and found and not differenced:
+        kinks.warn_of(name, found, jump=False)
+
+
+def _domain(system: FlatSDE, times: list[Tensor], x: Tensor, sample: Tensor, dt: float | None) -> Domain:
+    assert system.sde.bounds is not None
+    low, high = bounds = flat_bounds(system.sde.bounds, system.event)
+    if dt is None:
+        raise DivkerError(
+            "The SDE has a domain, whose boundary is smoothed over one step. Give the solver's step as dt=."
+        )
+    if len(outside := ((x < low.to(x)) | (x > high.to(x))).nonzero()):
+        row, k = outside[0].tolist()
+        raise DivkerError(
+            f"Row {row} starts at {float(x[row, k]):g} in coordinate {k}, outside the domain from {low[k]:g} to "
+            f"{high[k]:g}. Start inside it, or widen domain=."
+        )
+
+    def variance(y: Tensor) -> Tensor:
+        copies = len(y) // len(sample)
+        given = system.given(None if system.context is None else torch.cat([system.context] * copies))
+        return torch.stack([system.noise.variance(given.sigma(t, y)) for t in times]).amax(0)
+
+    return Domain.fitted(bounds, sample, variance, dt)
 
 
 def _suits_columns(M: int, operations: frozenset[str]) -> bool:
@@ -87,10 +194,9 @@ def _suits_columns(M: int, operations: frozenset[str]) -> bool:
 
 
 def _sample_rows(x: Tensor) -> Tensor:
-    """A batch whose size matches no axis of the state, so that a wrong broadcast cannot pass."""
-    flat = x.detach().flatten(1)
-    size = next(b for b in (5, 7, 11, 13, 17, 19, 23) if b not in (*x.shape[1:], flat.shape[1]))
-    return flat[torch.linspace(0, len(flat) - 1, size, dtype=torch.float64).long()].contiguous()
+    """As many as match no axis of the state, so that a wrong broadcast cannot pass."""
+    size = next(b for b in (5, 7, 11, 13, 17, 19, 23, 29, 31, 37) if x[0].numel() % b)
+    return torch.linspace(0, len(x) - 1, size, dtype=torch.float64).long()
 
 
 @contextmanager
@@ -101,51 +207,6 @@ def _explained(name: str, x: Tensor, sample: Tensor) -> Iterator[None]:
         raise DivkerError(
             f"The {name} could not be evaluated and differentiated on a trial batch of shape "
             f"{(len(sample), *x.shape[1:])} and dtype {x.dtype}: {str(error).splitlines()[0]} "
-            f"It must be a function of (t, x) that takes any batch size, leaves x unchanged and uses torch operations "
-            "with second derivatives: torch.func.grad in place of torch.autograd.grad, differences in place of "
-            "cdist, no NumPy."
+            "It must be a function of (t, x) that takes any batch size, leaves x unchanged and keeps x in torch, with "
+            "no NumPy. For values that belong to each path, pass context= and take (t, x, context)."
         ) from error
-
-
-def _check_derivatives(name: str, fn: Field, x: Tensor, nudge: Tensor, derivatives: int) -> None:
-    value, pull = linearise(fn, x)
-    first_row = torch.zeros_like(value)
-    first_row[0] = torch.arange(1, value[0].numel() + 1).view_as(value[0])
-    if pull(first_row)[1:].nan_to_num(0.0).any():
-        raise DivkerError(
-            f"The {name} of one path depends on other paths of the batch, but each row must be treated on its own. "
-            "Reduce over the state's axes only, as in x.sum(1) rather than x.sum() or x.mean(0)."
-        )
-    if derivatives and _hides_its_slope(fn, x, nudge, value, pull):
-        raise DivkerError(
-            f"Autodiff of the {name} disagrees with finite differences, so the score would be wrong. Remove any "
-            "detach(), .data or torch.no_grad() that x passes through."
-        )
-    if derivatives > 1:  # fails here, with an explanation, if an operation has no second derivative
-        second_sweep(fn, x, first_row, first_row, x)
-
-
-def _hides_its_slope(fn: Field, x: Tensor, nudge: Tensor, value: Tensor, pull: Field) -> bool:
-    """Whether, on most rows, two finite differences agree with each other, clear of rounding, but not with autodiff."""
-    coarse, fine = (((fn(x + h * nudge) - fn(x - h * nudge)) / (2 * h)).flatten(1) for h in (1, 0.25))
-    size = fine.norm(dim=1)
-    rounding = 300 * torch.finfo(x.dtype).eps * value.flatten(1).norm(dim=1)
-    settled = ((coarse - fine).norm(dim=1) < 0.01 * size) & (size > rounding)
-    differs = ((pull(fine.view(value.shape)) * nudge).sum(1) - size**2).abs() > 0.05 * size**2
-    return bool(2 * (settled & differs).sum() > len(x))
-
-
-def _warn_of_kinks(name: str, applied: frozenset[str], derivatives: int) -> None:
-    if derivatives > 1:
-        found = {operation for operation in applied if operation in _KINKS or operation.startswith(SWITCH)}
-    else:
-        found = _JUMPS & applied if derivatives else set()
-    if found:
-        warnings.warn(
-            f"The {name} applies {', '.join(sorted(found))} to x. Autodiff misses what happens at a kink or jump, so "
-            "the score is biased if paths cross it. Use a smooth form (softplus, SiLU, tanh, sqrt(x² + ε)); or, with "
-            "additive noise and a continuous drift, formula='kernel'. If no path reaches the kink, filter out "
-            "divker_torch.KinkWarning.",
-            KinkWarning,
-            stacklevel=2,
-        )

@@ -17,22 +17,25 @@ from divker_torch.systems.calculus import (
     basis,
     dot,
     gradient,
-    is_elementwise,
     jacobian,
     linearise,
     matvec,
     push,
+    pushforward,
     second_sweep,
 )
 
 
 class Noise(ABC):
+    elementwise = False  # set by `inspect` where σᵢ is proved to depend on xᵢ alone
+
     @abstractmethod
     def flatten(self, value: Tensor, x: Tensor) -> Tensor:
         """Check what the user's diffusion gave for `x` of shape `(B, *event)`, and return `sigma`."""
 
-    def calibrate(self, sigma_of: Field, x: Tensor) -> None:  # noqa: B027
-        """Learn what can be learned about the structure from a few generic states."""
+    def channels(self, sigma: Tensor, M: int) -> int:
+        """K, the number of Brownian motions."""
+        return M
 
     def apply(self, sigma: Tensor, v: Tensor) -> Tensor:
         """`Σ v`."""
@@ -49,18 +52,21 @@ class Noise(ABC):
         """`Σ⁻ᵀ v`. An invalid Σ gives NaN, which the solver notices without a check on every step."""
         return v / torch.where(sigma > 0, sigma, math.nan)
 
+    def recover(self, sigma: Tensor, r: Tensor, floor: Tensor) -> Tensor:
+        """`(D + diag floor)⁻¹ Σ r`: what `Σ⁻ᵀ r` would be, but bounded where the noise vanishes."""
+        return sigma * r / (sigma * sigma + floor + torch.finfo(r.dtype).tiny)
+
+    def divergences(self, sigma_of: Field, x: Tensor, z: Tensor) -> Tensor:
+        """`div σₖ` for each column of Σ, through the probe `z`."""
+        return gradient(sigma_of, x) if self.elementwise else self.apply_transposed(push(sigma_of, x, z), z)
+
     def variance(self, sigma: Tensor) -> Tensor:
         """The diagonal of D, `(B, 1)` or `(B, M)`."""
         return sigma * sigma
 
     def fault(self, sigma: Tensor) -> str | None:
-        """Why a finite `sigma` is not a valid noise, if it is not."""
-        if (sigma > 0).all():
-            return None
-        return (
-            f"the diffusion must be positive, but σ = {float(sigma.min()):.3g}. Keep σ above 0 wherever the "
-            "paths go (add a floor, as in 0.1 + σ), or lower dt if a step left the region where it is"
-        )
+        """Why the kernel formula cannot divide by this finite `sigma`, if it cannot."""
+        return None if (sigma > 0).all() else f"the diffusion is not positive (σ = {float(sigma.min()):.3g})"
 
     def divergence_terms(
         self, sigma_of: Field, x: Tensor, nu: Tensor, v: Tensor, z: Tensor, *, squared: bool, scale: Scale = None
@@ -89,7 +95,7 @@ def _wrong_shape(value: Tensor, x: Tensor, noise: str, expected: str) -> DivkerE
     return DivkerError(
         f"For x of shape {tuple(x.shape)} the diffusion returned shape {tuple(value.shape)}, but noise={noise!r} "
         f"expects {expected}. Return (B,) with noise='isotropic', the shape of x with noise='diagonal', or "
-        "(B, M, M) with noise='general'."
+        "(B, M, K) with noise='general'."
     )
 
 
@@ -109,6 +115,9 @@ class Isotropic(Noise):
         right = v * (1 - dot(slope, v)) if squared else v
         return second_sweep(sigma_of, x, along, torch.ones_like(along), right, scale), lambda w: slope * dot(w, v)
 
+    def divergences(self, sigma_of: Field, x: Tensor, z: Tensor) -> Tensor:
+        return gradient(sigma_of, x)
+
     def advection(self, sigma_of: Field, x: Tensor) -> Tensor:
         return sigma_of(x) * gradient(sigma_of, x)
 
@@ -116,15 +125,10 @@ class Isotropic(Noise):
 class Diagonal(Noise):
     """`Σ = diag σ(x)`; each entry may depend on all of x."""
 
-    elementwise = False
-
     def flatten(self, value: Tensor, x: Tensor) -> Tensor:
         if value.shape not in (x.shape, x.shape[1:], ()):
             raise _wrong_shape(value, x, "diagonal", "the shape of x")
         return value.expand(x.shape).flatten(1)
-
-    def calibrate(self, sigma_of: Field, x: Tensor) -> None:
-        self.elementwise = is_elementwise(sigma_of, x)
 
     def advection(self, sigma_of: Field, x: Tensor) -> Tensor:
         slope = gradient(sigma_of, x) if self.elementwise else jacobian(sigma_of, x).diagonal(dim1=1, dim2=2)
@@ -132,15 +136,24 @@ class Diagonal(Noise):
 
 
 class General(Noise):
-    """Any invertible `Σ(x)`, `(B, M, M)`."""
+    """Any `Σ(x)`, `(B, M, K)`."""
 
     def flatten(self, value: Tensor, x: Tensor) -> Tensor:
         B, M = x.shape[0], math.prod(x.shape[1:])
-        if value.ndim == 3 and value.shape[1] == M and value.shape[2] < M:
-            raise DivkerError(f"The diffusion has {value.shape[2]} noise channels for {M} coordinates: {_LOW_RANK}.")
-        if value.shape not in ((B, M, M), (M, M)):
-            raise _wrong_shape(value, x, "general", f"({B}, {M}, {M})")
-        return value.expand(B, M, M)
+        if value.ndim < 2 or not value.numel() or value.shape[:-1] not in ((B, M), (M,), (1, M), x.shape):
+            raise _wrong_shape(value, x, "general", f"({B}, {M}, K) for K noise channels")
+        return value.reshape(-1, M, value.shape[-1]).expand(B, -1, -1)
+
+    def channels(self, sigma: Tensor, M: int) -> int:
+        return sigma.shape[-1]
+
+    def recover(self, sigma: Tensor, r: Tensor, floor: Tensor) -> Tensor:
+        ridge = floor + 1e-3 * self.variance(sigma)  # D may have any rank
+        D = (sigma[:, :, None] * sigma[:, None]).sum(-1) + torch.diag_embed(torch.where(ridge > 0, ridge, 1))
+        return torch.linalg.solve_ex(D, self.apply(sigma, r).unsqueeze(-1))[0].squeeze(-1)
+
+    def divergences(self, sigma_of: Field, x: Tensor, z: Tensor) -> Tensor:
+        return self.apply_transposed(push(sigma_of, x, z), z)
 
     def apply(self, sigma: Tensor, v: Tensor) -> Tensor:
         return matvec(sigma, v)
@@ -158,12 +171,12 @@ class General(Noise):
         # Rows are scaled first: coordinates in very different units do not make Σ singular.
         rows = torch.nn.functional.normalize(sigma, dim=-1, eps=torch.finfo(sigma.dtype).tiny)
         rank = int(torch.linalg.matrix_rank(rows).min())
-        M = sigma.shape[-1]
-        return None if rank == M else f"the noise matrix has rank {rank} for {M} coordinates: {_LOW_RANK}"
+        M, K = sigma.shape[1:]
+        return None if rank == M == K else f"the noise has {K} channels and rank {rank}, for {M} coordinates"
 
     def advection(self, sigma_of: Field, x: Tensor) -> Tensor:
-        columns = sigma_of(x).unbind(-1)
-        return torch.stack([push(sigma_of, x, column)[..., k] for k, column in enumerate(columns)]).sum(0)
+        sigma, along = pushforward(sigma_of, x)
+        return sum((along(column)[..., k] for k, column in enumerate(sigma.unbind(-1))), torch.zeros_like(x))
 
     def div_D(self, sigma_of: Field, x: Tensor) -> Tensor:
         def D(y: Tensor) -> Tensor:
@@ -172,10 +185,5 @@ class General(Noise):
 
         return torch.stack([push(D, x, unit)[..., j] for j, unit in enumerate(basis(x))]).sum(0)
 
-
-_LOW_RANK = (
-    "the kernel formula divides by the noise, so noise of lower rank than the state cannot be used. "
-    "Add a little noise in every direction"
-)
 
 STRUCTURES: dict[str, type[Noise]] = {"isotropic": Isotropic, "diagonal": Diagonal, "general": General}

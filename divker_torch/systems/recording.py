@@ -1,75 +1,168 @@
 """Watches the tensor operations that a function runs.
 
-The record answers three questions about a user's coefficient: which operations touch x (kinks),
-whether the result depends on x at all (additive noise), and whether the function is still the one that
-was traced earlier (the fingerprint changes with any Python number or tensor that it closes over).
+Unless Python reads a tensor's value, a function runs the same operations for every t and x. So one record *proves*
+what a few numerical trials could only suggest: that σ ignores x, that it acts on each coordinate alone, or that a step
+is still the one that was traced earlier.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.func import debug_unwrap
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from divker_torch.errors import DivkerError
 
 SWITCH = "a comparison, through "  # marks an operation that turns a test on x back into numbers
+EXPORTS = {"numpy", "__array__", "tolist", "__dlpack__"}  # they read values, and no operation shows it
+_READS = {"local_scalar_dense", "is_nonzero", "equal", "allclose", "nonzero", "masked_select", "unique2", "bincount"}
 _SHAPE_ONLY = ("_like", "new_zeros", "new_ones", "new_full", "new_empty")
+_ALIKE_ROWS = (*_SHAPE_ONLY, "expand", "repeat", "full", "ones", "zeros", "empty")
+_KEEP_ORDER = {"view", "unsafe_view", "expand", "squeeze", "unsqueeze", "alias", "detach", "clone", "to_copy"}
 
 
 class Recorder(TorchDispatchMode):
-    """Records while active. `x` is the input whose influence is followed; `others` are further inputs."""
+    """The operations with all their arguments, and whether Python read a value, so that a trace would miss branches."""
 
-    def __init__(self, x: Tensor, *others: Tensor) -> None:
+    def __init__(self, *inputs: Tensor) -> None:
         super().__init__()
         self.fingerprint: list[Hashable] = []
-        self.reads_values = False  # Python looked at a tensor's value, so a trace would miss branches
-        self._seen: dict[int, tuple[int, Tensor]] = {}  # holding the tensors keeps their ids unique
-        self._influence: dict[int, frozenset[str]] = {_storage(x): frozenset()}
-        for tensor in (x, *others):
-            self._register(tensor)
+        self.names: list[str] = []
+        self.reads_values = False
+        self.closed_over: list[Tensor] = []  # whoever keeps the fingerprint keeps these, so their ids stay unique
+        self._seen: dict[int, tuple[int, Tensor]] = {}
+        for tensor in inputs:
+            self._seen.setdefault(id(tensor), (len(self._seen), tensor))
 
-    def depends_on_x(self, value: Any) -> bool:
-        return isinstance(value, Tensor) and _storage(value) in self._influence
+    def run(self, fn: Callable[..., Any], *args: Tensor) -> Any:
+        # A torch function mode also turns off the fused inference paths that would hide a layer's operations.
+        with torch.no_grad(), _Exports(self), self:
+            result = fn(*args)
+        self.fingerprint.append(self._describe(result))  # two functions may run the same and return different things
+        return result
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = func.overloadpacket.__name__.strip("_"), kwargs or {}
+        _refuse_unsound(func, name, args)
+        if name.startswith("lift_fresh"):  # made on the spot, as by torch.tensor([...]): a trace keeps a copy
+            arguments: Hashable = args[0].dtype, args[0].shape, repr(args[0].tolist())
+        else:
+            arguments = self._describe((args, *kwargs.items()))
+        result = func(*args, **kwargs)
+        self.fingerprint.append((func, arguments))
+        self.names.append(name)
+        masks = name == "index" and any(index is not None and index.dtype == torch.bool for index in args[1])
+        if name in _READS or masks:
+            for tensor in _tensors(args):
+                self.note_read(tensor, exported=False)
+        outputs = list(_tensors(result))
+        self._follow(func, name, args, kwargs, outputs)
+        for tensor in outputs:
+            self._seen.setdefault(id(tensor), (len(self._seen), tensor))
+        return result
+
+    def note_read(self, tensor: Tensor, exported: bool) -> None:
+        self.reads_values = True
+
+    def _follow(self, func: Any, name: str, args: Any, kwargs: Any, outputs: list[Tensor]) -> None:
+        pass
+
+    def _describe(self, value: Any) -> Hashable:
+        if isinstance(value, list | tuple):
+            return tuple(map(self._describe, value))
+        if not isinstance(value, Tensor):
+            return repr(value)
+        if id(value) in self._seen:
+            return self._seen[id(value)][0]
+        # Closed over: a trace refers to this very tensor, and so follows updates in place.
+        self.closed_over.append(value)
+        return id(value), _storage(value), value.dtype, value.shape, value.layout == torch.strided and value.stride()
+
+
+class Tracker(Recorder):
+    """Also follows the influence of t and of the states x, `(B, M)`, through a coefficient."""
+
+    def __init__(self, t: Tensor, x: Tensor, *context: Tensor) -> None:
+        super().__init__(t, x, *context)
+        self.reads_t = self.reads_rows = self.exports_x = False
+        self.may_see_positions = False  # something with an entry for each row came from elsewhere than x
+        self._rows, self._size = len(x), x.numel()
+        # By storage, so that filling a view marks the whole tensor.
+        self._influence: dict[int, frozenset[str]] = {_storage(x): frozenset()}
+        self._timed, self._rowed = {_storage(t)}, {_storage(tensor) for tensor in (x, *context)}
+        self._aligned, self._scrambled = {id(x)}, set[int]()
+
+    def depends_on_x(self, value: Tensor) -> bool:
+        return _storage(value) in self._influence
 
     def operations_between_x_and(self, value: Tensor) -> frozenset[str]:
         return self._influence.get(_storage(value), frozenset())
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = func.overloadpacket.__name__.strip("_")
-        _refuse_unsound(func, name, args)
-        result = func(*args, **(kwargs or {}))
-        inputs = tree_leaves((args, kwargs))
-        outputs = [leaf for leaf in tree_leaves(result) if isinstance(leaf, Tensor)]
-        literal = name.startswith("lift_fresh")
-        self.fingerprint.append((func, *(self._describe(leaf, literal) for leaf in inputs)))
-        self.reads_values |= name in ("local_scalar_dense", "is_nonzero", "equal", "nonzero")
-        sources = [leaf for leaf in inputs if self.depends_on_x(leaf)]
-        if sources and not name.endswith(_SHAPE_ONLY):
-            switches = any(map(_is_discrete, sources)) and not all(map(_is_discrete, outputs))
-            passed = frozenset([SWITCH + name if switches else _refined(name, args, outputs)])
-            for tensor in outputs:  # by storage, so that filling a view marks the whole tensor
-                self._influence[_storage(tensor)] = passed.union(
-                    *map(self.operations_between_x_and, [tensor, *sources])
-                )
+    def is_elementwise(self, value: Tensor) -> bool:
+        """Whether each entry of `value` depends on no entry of x but the one in the same place."""
+        return not self.depends_on_x(value) or (id(value) in self._aligned and _storage(value) not in self._scrambled)
+
+    def note_read(self, tensor: Tensor, exported: bool) -> None:
+        self.reads_values = True
+        self.reads_t |= _storage(tensor) in self._timed
+        self.reads_rows |= _storage(tensor) in self._rowed
+        self.exports_x |= exported and self.depends_on_x(tensor)
+
+    def _follow(self, func: Any, name: str, args: Any, kwargs: Any, outputs: list[Tensor]) -> None:
+        inputs = list(_tensors((args, *kwargs.values())))
+        stores = set() if name.endswith(_SHAPE_ONLY) else set(map(_storage, inputs))
+        self.may_see_positions |= self._positional(name, args, inputs, outputs)
+        for marked in (self._timed, self._rowed):
+            if stores & marked:
+                marked.update(map(_storage, outputs))
+        if not (sources := [tensor for tensor in inputs if stores and self.depends_on_x(tensor)]):
+            return
+        pointwise = (torch.Tag.pointwise in func.tags or name in _KEEP_ORDER) and all(map(self.is_elementwise, sources))
+        earlier = frozenset().union(*map(self.operations_between_x_and, sources))
+        # An equality of floats holds on no set of any volume. The gradient of a norm has one, to guard its origin.
+        guards = earlier & {"eq", "ne"} and not earlier & {"lt", "le", "gt", "ge", "round", "floor", "ceil", "sign"}
+        switches = any(map(_is_discrete, sources)) and not all(map(_is_discrete, outputs))
+        guarding = guards and all({"eq", "ne"} & self.operations_between_x_and(s) for s in sources if _is_discrete(s))
+        passed = earlier | {SWITCH + name if switches and not guarding else _refined(name, args, outputs)}
         for tensor in outputs:
-            self._register(tensor)
-        return result
+            self._influence[_storage(tensor)] = passed | self.operations_between_x_and(tensor)
+            if pointwise and tensor.numel() == self._size:
+                self._aligned.add(id(tensor))
+            elif func._schema.is_mutable:
+                self._scrambled.add(_storage(tensor))
 
-    def _register(self, tensor: Tensor) -> None:
-        self._seen.setdefault(id(tensor), (len(self._seen), tensor))
+    def _positional(self, name: str, args: Any, inputs: list[Tensor], outputs: list[Tensor]) -> bool:
+        def has_rows(tensor: Tensor) -> bool:
+            return any(size % self._rows == 0 for size in tensor.shape)
 
-    def _describe(self, leaf: Any, literal: bool) -> Hashable:
-        if not isinstance(leaf, Tensor):
-            return repr(leaf)
-        if id(leaf) in self._seen:
-            return self._seen[id(leaf)][0]
-        if literal:  # made on the spot, as by torch.tensor([...]): a trace keeps a copy
-            return leaf.dtype, leaf.shape, tuple(leaf.flatten().tolist())
-        # Closed over: a trace refers to this very tensor, and so follows updates in place.
-        return id(leaf), _storage(leaf), leaf.dtype, leaf.shape
+        if name in ("slice", "select") and len(args) > 2 and args[0].shape[args[1]] == self._rows:
+            return name == "select" or args[2] not in (0, None) or len(args) < 4 or args[3] < 2**62
+        if name.endswith(_ALIKE_ROWS) or not any(map(has_rows, outputs)):
+            return False
+        with_rows = list(filter(has_rows, inputs))
+        return not with_rows or any(id(tensor) not in self._seen for tensor in with_rows)
+
+
+class _Exports(TorchFunctionMode):
+    def __init__(self, recorder: Recorder) -> None:
+        super().__init__()
+        self.recorder = recorder
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in EXPORTS:
+            self.recorder.note_read(debug_unwrap(args[0]), exported=True)
+        return func(*args, **(kwargs or {}))
+
+
+def _tensors(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _tensors(item)
 
 
 def _storage(tensor: Tensor) -> int:
@@ -85,9 +178,9 @@ def _refined(name: str, args: Any, outputs: list[Tensor]) -> str:
     """Name the operations whose smoothness depends on their arguments."""
     if name == "linalg_vector_norm":
         order = args[1] if len(args) > 1 else 2
-        if order in (1, float("inf")) or args[0].numel() == outputs[0].numel():
+        if not 1 < order < float("inf") or args[0].numel() == outputs[0].numel():
             return "abs"
-    if name == "elu" and len(args) > 1 and args[1] != 1:
+    if name == "elu" and len(args) > 1 and args[1] * (args[3] if len(args) > 3 else 1) != 1:
         return "selu"
     return name
 

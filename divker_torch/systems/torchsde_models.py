@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from divker_torch.errors import DivkerError, check_choice
+from divker_torch.systems.calling import takes_context
 
 _NOISE = {"diagonal": "diagonal", "general": "general", "additive": "general", "scalar": "general"}
 
@@ -26,17 +26,12 @@ class TorchsdeCoefficients(nn.Module):
         self.noise = _NOISE[model.noise_type]
         self.stratonovich = model.sde_type == "stratonovich"
 
-    def drift(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.model.f(t, x) if self.separate else self.model.f_and_g(t, x)[0]
+    def drift(self, t: Tensor, x: Tensor, *context: Tensor) -> Tensor:
+        return self._call("f", t, x, context) if self.separate else self._call("f_and_g", t, x, context)[0]
 
-    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
-        g: Tensor = self.model.g(t, x) if self.separate else self.model.f_and_g(t, x)[1]
-        if self.noise == "diagonal" or g.ndim != 3 or g.shape[2] <= g.shape[1]:
-            return g
-        if self.stratonovich and self.model.noise_type != "additive":
-            raise DivkerError(
-                f"g has {g.shape[2]} noise channels for {g.shape[1]} coordinates. In Stratonovich form a square "
-                "g is expected; rewrite the model in Itô form, where extra channels are merged."
-            )
-        # Only g gᵀ matters to the law of an Itô SDE, and with gᵀ = QR the square Rᵀ has the same.
-        return torch.linalg.qr(g.mT).R.mT
+    def diffusion(self, t: Tensor, x: Tensor, *context: Tensor) -> Tensor:
+        return self._call("g", t, x, context) if self.separate else self._call("f_and_g", t, x, context)[1]
+
+    def _call(self, name: str, t: Tensor, x: Tensor, context: tuple[Tensor, ...]) -> Any:
+        method = getattr(self.model, name)
+        return method(t, x, *context) if context and takes_context(method) else method(t, x)

@@ -21,6 +21,7 @@ from divker_torch.models.diffusion import DiffusionModel, network_arguments
 from divker_torch.models.frame import Frame
 from divker_torch.models.parts import describe
 from divker_torch.models.scaling import Scaling
+from divker_torch.processes.base import require_invertible
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.sde import SDE
 from divker_torch.training.prior_check import check_prior
@@ -105,7 +106,7 @@ class DiffusionModule(ScoreRegression):
         x = self._encoded(rows, generator)
         process.fit(x, generator)
         some = torch.randint(len(x), (2048,), generator=generator)
-        inspect(process.sde(), x.new_zeros(()), x, derivatives=0)
+        require_invertible(inspect(process.sde(), process.times(), x, derivatives=0).system)
         process.calibrate(x[some], generator)
         few = x[some[: max(128, 2**16 // x.shape[1])]]
         self.target.prepare(process, few, generator)

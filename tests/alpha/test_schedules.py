@@ -123,3 +123,24 @@ def test_a_fit_can_be_frozen_saved_plotted_and_reused():
     assert_mean(stein_terms(*dk.ScoreEstimator(sde, second.alpha, 0.004)(x0, 0.2, generator=gen())))
     assert torch.equal(second.alpha.table, first.alpha.table)
     assert second.alpha.plot().lines[0].get_ydata()[0] == pytest.approx(1 / 0.01, rel=1e-3)
+
+
+def test_auto_finds_rates_that_lie_along_rotated_axes():
+    Q, rates = torch.linalg.qr(normal(4, 4))[0], torch.tensor([0.2, 1, 8, 40])
+    shrink, x0 = (1 - rates * 0.004) ** 2, normal(2000, 4)
+    precision = Q / (shrink**125 + 0.004 * (1 - shrink**125) / (1 - shrink)) @ Q.T
+    estimator = dk.ScoreEstimator(dk.SDE(lambda t, x: -(x @ Q * rates) @ Q.T, 1.0), "auto", 0.004)
+    x, nu = estimator(x0, 0.5, -x0, gen())
+    assert (nu + x @ precision).square().sum(1).mean() < 0.02 * precision.trace()
+    other = dk.ScoreEstimator(estimator.sde, "auto", 0.004)
+    other.load_state_dict(estimator.state_dict())
+    other.alpha.freeze()
+    x, nu = other(x0, 0.5, -x0, gen(1))
+    assert (nu + x @ precision).square().sum(1).mean() < 0.02 * precision.trace()
+
+
+@pytest.mark.parametrize(("sde", "M"), [(dk.examples.double_well(), 6), (dk.examples.ring(), 200)])
+def test_auto_keeps_no_matrix_where_none_helps_or_the_state_is_large(sde, M):
+    estimator, x0 = dk.ScoreEstimator(sde, "auto", 0.01), normal(500, M)
+    estimator(x0, 0.2, -x0, gen())
+    assert estimator.alpha.table.shape == (20, 3, M)

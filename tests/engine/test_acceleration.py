@@ -76,3 +76,33 @@ def test_without_a_compiler_it_warns_once_and_goes_on(tracing):
 def test_a_short_job_is_not_compiled(monkeypatch):
     monkeypatch.setattr(torch, "compile", lambda *args, **kwargs: pytest.fail("compiled"))
     assert run(dk.examples.cubic(), rows=5000, M=1, T=0.5).nu.isfinite().all()
+
+
+def test_drifts_that_run_the_same_operations_keep_their_own_steps(tracing):
+    def scaled_backward(factor):
+        class Scaled(torch.autograd.Function):
+            forward = staticmethod(lambda x: x.sin())
+            setup_context = staticmethod(lambda ctx, inputs, output: ctx.save_for_backward(*inputs))
+            backward = staticmethod(lambda ctx, w: factor * w * ctx.saved_tensors[0].cos())
+
+        return lambda t, x: Scaled.apply(x)
+
+    chosen = [lambda t, x, k=k: (-x, x - x**3)[k] for k in (0, 1)]
+    for drift in (*chosen, scaled_backward(1.0), scaled_backward(1.01)):
+        torch.testing.assert_close(
+            run(dk.SDE(drift, 1.0)), run(dk.SDE(drift, 1.0), differentiable=True), rtol=0, atol=0
+        )
+    assert len(acceleration._cache) == 4
+
+
+def test_a_cached_step_is_checked_when_a_call_takes_it_up(tracing):
+    expected = run(SYSTEMS["isotropic"])
+    (known,) = acceleration._cache.values()
+    known.routes[False] = lambda clock, row, x, nu, bits: (x, nu)
+    torch.testing.assert_close(run(SYSTEMS["isotropic"]), expected, rtol=0, atol=0)
+
+
+def test_a_trace_is_checked_on_few_rows(tracing):
+    sizes = []
+    run(dk.SDE(lambda t, x: sizes.append(x.shape[0]) or -x, 1.0), rows=100)
+    assert max(size for size in sizes if isinstance(size, int)) <= 100

@@ -39,7 +39,10 @@ def attempt(drift=lambda t, x: -x, diffusion=1.0, noise="isotropic", x0=X0, t=1.
             "expects the shape of x",
         ),
         ({"diffusion": 0.0}, "σ must be a finite number above 0"),
-        ({"diffusion": lambda t, x: -1.0}, "t = 0, the diffusion must be positive"),
+        ({"diffusion": lambda t, x: -1.0, "formula": "kernel"}, "positive or invertible"),
+        ({"call": {"context": X0}}, "neither coefficient takes one"),
+        ({"drift": lambda t, x, c: c - x, "call": {"context": X0[:2]}}, "a row for each of the 5 paths"),
+        ({"drift": lambda t, x, c: c - x}, "context="),
         ({"noise": "scalar"}, "use one of"),
         ({"alpha": -1}, "0 or more"),
         ({"alpha": "best"}, "'auto'"),
@@ -57,7 +60,7 @@ def test_refused_up_front(arguments, message):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"diffusion": lambda t, x: 0.45 - t}, r"At t = 0\.5, the diffusion must be positive.*floor"),
+        ({"diffusion": lambda t, x: (0.45 - t).sqrt()}, r"At t = 0\.5, the diffusion returned NaN.*domain="),
         ({"drift": lambda t, x: x * (0.25 - t).log()}, r"At t = 0\.3, the drift returned NaN"),
         ({"drift": lambda t, x: -(x**3), "x0": X0 + 10}, r"At t = 0\.\d, the paths blew up.*Lower dt"),
     ],

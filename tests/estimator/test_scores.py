@@ -96,12 +96,13 @@ def test_expanded_scheme_is_of_first_order():
     assert np.log(biases[0] / biases[1]) / np.log(4) == pytest.approx(1, abs=0.2)
 
 
-def test_kernel_formula_is_right_for_a_kinked_drift_where_the_divergence_formula_is_not():
+def test_a_kinked_drift_is_right_but_under_the_exact_scheme_which_warns():
     sde, x0, dt = dk.SDE(lambda t, x: -3 * (x - 0.8).relu(), 1.0), normal(60_000, 1), 0.01
     expected = chain_bin_scores(lambda x: x - 3 * np.maximum(x - 0.8, 0) * dt, lambda x: dt**0.5 + 0 * x, 30)
     kernel = dk.ScoreEstimator(sde, 4.0, dt, formula="kernel")(x0, 0.3, -x0, gen())
-    with pytest.warns(dk.KinkWarning, match="relu.*formula='kernel'"):
-        divergence = dk.ScoreEstimator(sde, 4.0, dt)(x0, 0.3, -x0, gen())
+    with pytest.warns(dk.KinkWarning, match="relu.*default scheme"):
+        divergence = dk.ScoreEstimator(sde, 4.0, dt, scheme="exact")(x0, 0.3, -x0, gen())
+    assert bin_z_scores(*dk.ScoreEstimator(sde, 4.0, dt)(x0, 0.3, -x0, gen()), expected).abs().max() < 4
     assert bin_z_scores(*kernel, expected).abs().max() < 4 < 10 < bin_z_scores(*divergence, expected).abs().max()
 
 

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from truth import assert_mean, gen
+from truth import assert_mean, gen, stein_terms
 
 import divker_torch as dk
 
@@ -57,10 +57,15 @@ def test_a_wrapped_models_parameters_are_registered():
     assert [key.rpartition(".")[2] for key in estimator.state_dict()] == ["rate"]
 
 
-def test_noise_of_lower_rank_is_refused():
-    for sde in (
-        dk.SDE.from_torchsde(Geometric("scalar", "ito", 1)),
-        dk.SDE(lambda t, x: -x, torch.ones(2, 2), "general"),
-    ):
-        with pytest.raises(dk.DivkerError, match="lower rank"):
-            dk.ScoreEstimator(sde, 1.0)(torch.ones(4, 2), 0.1)
+def test_scalar_noise_for_two_coordinates():
+    class Oscillator:
+        noise_type, sde_type = "scalar", "stratonovich"
+
+        def f(self, t, y):
+            return torch.stack([y[:, 1], -y[:, 0] - y[:, 1]], 1)
+
+        def g(self, t, y):
+            return torch.stack([0 * y[:, 0], 1 + 0.3 * y[:, 1].sin()], 1)[:, :, None]
+
+    x0 = torch.ones(10_000, 2)
+    assert_mean(stein_terms(*dk.ScoreEstimator(dk.SDE.from_torchsde(Oscillator()), dt=0.01)(x0, 0.5, None, gen())))

@@ -1,0 +1,61 @@
+"""The regressions by which `Auto` fits one step. Tensors are `(2, folds, paths, ·)`: each path with ΔB and −ΔB."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+_RIDGE, _TINY = 1e-3, 1e-30
+_WIDEST_REACH = 12  # steps, on each side, over which a fit is averaged
+
+
+def fit_rates(
+    features: Sequence[Tensor], carried: Tensor, kernel: Tensor, axes: tuple[int, ...]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The weights of `a = w₀ + w₁f₁ + w₂f₂` that minimise `|carried − a (carried − kernel)|²` over `axes`."""
+
+    def total(values: Tensor) -> Tensor:
+        # A pilot path that blows up is left out; if a returned path does too, that is reported.
+        return values.nan_to_num(0, 0, 0).sum(axes, keepdim=True)
+
+    gap = carried - kernel
+    weight, target = gap * gap, carried * gap
+    mass = total(weight) + _TINY
+    # Gram-Schmidt on the features, under the weights. The ridge silences a feature that does not vary.
+    mean_1, mean_2 = (total(weight * feature) / mass for feature in features)
+    f_1, f_2 = features[0] - mean_1, features[1] - mean_2
+    norm_1 = total(weight * f_1 * f_1) + _RIDGE * mass * mean_1**2 + _TINY
+    overlap = total(weight * f_1 * f_2) / norm_1
+    rest = f_2 - overlap * f_1
+    w_2 = total(target * rest) / (total(weight * rest * rest) + _RIDGE * mass * mean_2**2 + _TINY)
+    w_1 = total(target * f_1) / norm_1 - w_2 * overlap
+    return total(target) / mass - w_1 * mean_1 - w_2 * mean_2, w_1, w_2
+
+
+def fit_gain(left: Tensor, r: Tensor, sceptical: bool) -> Tensor:
+    """The `(folds, K, M)` matrix W that minimises `|left + r W|²`.
+
+    If `sceptical`, it is shrunk by the share of it that sampling error would explain, and is mostly 0 if that is all.
+    """
+    finite = (left.sum((0, 3), keepdim=True) + r.sum((0, 3), keepdim=True)).isfinite()
+    left, r = torch.where(finite, left, 0), torch.where(finite, r, 0)
+    cross, square = (r.mT @ left).sum(0), (r.mT @ r).sum(0)
+    if sceptical:
+        # A pair's product is that of the even parts plus that of the odd parts.
+        r_parts, left_parts = (torch.stack([v[0] + v[1], v[0] - v[1]]).square() for v in (r, left))
+        z_squared = cross.square() / ((r_parts.mT @ left_parts).sum(0) / 4 + _TINY)
+        chance = 1 + 6 / cross.shape[-1]  # some standard deviations above the mean of z² where there is nothing
+        cross = cross * (2 - 2 * chance / z_squared.mean((1, 2), keepdim=True)).clamp(0, 1)
+    ridge = torch.diag_embed(1e-4 * square.diagonal(dim1=1, dim2=2) + _TINY)
+    return -torch.linalg.solve_ex(square + ridge, cross)[0].nan_to_num(0, 0, 0)
+
+
+def smoothed(tables: Tensor, dt: Tensor, pace: int) -> Tensor:
+    """Average each step's fit with its neighbours'. The window widens by a step in every `pace`."""
+    n = torch.arange(len(dt), device=dt.device)
+    total, span = torch.zeros_like(tables), torch.zeros_like(dt)
+    for offset in range(-_WIDEST_REACH, _WIDEST_REACH + 1):
+        neighbour = (n + offset).clamp(0, len(dt) - 1)
+        weight = dt[neighbour] * ((n // pace >= abs(offset)) & (neighbour == n + offset))
+        total, span = total + weight[:, None, None] * tables[:, neighbour], span + weight
+    return total / span[:, None, None]

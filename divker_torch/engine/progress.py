@@ -1,0 +1,51 @@
+"""A bar for long calls."""
+
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeVar
+
+from tqdm.auto import tqdm
+
+from divker_torch.errors import notify
+
+Item = TypeVar("Item")
+
+_SLOW = 3.0  # seconds
+_MANY_STEPS = 10**5
+
+
+class Progress:
+    """Counts the steps of one call. `show=None` means in a terminal or a notebook, once the call is slow."""
+
+    def __init__(self, show: bool | None) -> None:
+        watched = "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+        self.unseen = show is None and not watched
+        self.due = time.monotonic() + (0 if show else _SLOW if show is None and watched else float("inf"))
+        self.done = self.total = 0
+        self.bar: Any = None
+
+    def warn_if_long(self, steps: int) -> None:
+        if self.unseen and steps >= _MANY_STEPS:
+            notify(f"This call takes {steps:,} steps, so it will be slow. Raise dt, or watch it with progress=True.")
+
+    def expect(self, steps: int) -> None:
+        self.total += steps
+
+    def tick(self) -> None:
+        self.done += 1
+        if self.bar is None and time.monotonic() >= self.due:
+            self.bar = tqdm(desc="paths", unit="step", initial=self.done - 1, total=self.total)
+        if self.bar is not None:
+            self.bar.total = self.total
+            self.bar.update()
+
+    def over(self, items: Iterable[Item], steps: int) -> Iterator[Item]:
+        self.expect(steps)
+        for item in items:
+            yield item
+            self.tick()
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()

@@ -1,0 +1,86 @@
+"""Calls a user's function as it was written, inside `torch.func` too.
+
+Two common habits fail there: `x.requires_grad_()` before `torch.autograd.grad`, and handing t to NumPy. A function
+that shows either runs under a mode that makes it work. The others are called directly, at no cost.
+"""
+
+import inspect
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.func import debug_unwrap, vjp
+from torch.overrides import TorchFunctionMode
+
+from divker_torch.errors import DivkerError
+from divker_torch.systems.recording import EXPORTS
+
+
+class Caller:
+    """Remembers the habits of one function."""
+
+    def __init__(self) -> None:
+        self.watching = True  # until a call has shown them; set again before the function is tried at other times
+        self.exports = self.differentiates = False
+
+    def __call__(self, fn: Callable[..., Any], t: Tensor, x: Tensor, *context: Tensor) -> Any:
+        if not (self.watching or self.exports or self.differentiates):
+            return fn(t, x, *context)
+        self.watching = False
+
+        def adapted(y: Tensor) -> Any:
+            with _Adapter(self):
+                return fn(t, y, *context)
+
+        if not self.differentiates:
+            with suppress(_Differentiates):
+                return adapted(x)
+            self.differentiates = True
+        return vjp(adapted, x)[0]  # in there x requires grad, whatever the mode outside
+
+
+class _Differentiates(BaseException):
+    """Not an Exception, so that no handler in the user's function takes it."""
+
+
+class _Adapter(TorchFunctionMode):
+    def __init__(self, caller: Caller) -> None:
+        super().__init__()
+        self.caller = caller
+        self.detached: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if name in EXPORTS and not args[0].requires_grad:
+            self.caller.exports = True
+            with torch._C._DisableFuncTorch():
+                return func(debug_unwrap(args[0]), *args[1:], **kwargs)
+        asks = name == "requires_grad_" or (name == "__set__" and func.__self__.__name__ == "requires_grad")
+        if asks and all((*args[1:], *kwargs.values())) and not torch._C._functorch.get_inplace_requires_grad_allowed():
+            if not self.caller.differentiates:
+                raise _Differentiates
+            # `x.detach().requires_grad_()` means a variable at x, so it gets one that is still tied to x.
+            source = self.detached.get(id(args[0]), args)[0]
+            return None if name == "__set__" else source if source is args[0] else source.view_as(source)
+        if not self.caller.differentiates:
+            return func(*args, **kwargs)
+        if name == "backward" or (func is torch.autograd.grad and not kwargs.get("create_graph")):
+            raise DivkerError(
+                "A coefficient takes a gradient and cuts the graph, so its own derivatives would be lost. Write "
+                "torch.autograd.grad(energy, x, create_graph=True): add create_graph=True, and use no backward()."
+            )
+        result = func(*args, **kwargs)
+        if name == "detach" or (name == "clone" and id(args[0]) in self.detached):
+            self.detached[id(result)] = self.detached.get(id(args[0]), args)[0], result
+        return result
+
+
+def takes_context(fn: Callable[..., Any]) -> bool:
+    """Whether it can be called as `(t, x, context)`."""
+    try:
+        inspect.signature(fn.forward if isinstance(fn, nn.Module) else fn).bind(0, 0, 0)
+    except (TypeError, ValueError):
+        return False
+    return True

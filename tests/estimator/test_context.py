@@ -1,0 +1,58 @@
+"""A row of values for each path, and derivatives in them."""
+
+import math
+
+import pytest
+import torch
+from scipy import stats
+from truth import assert_mean, gen, normal, stein_terms
+
+import divker_torch as dk
+
+
+@pytest.mark.parametrize("options", [{}, {"alpha": 3.0, "solver": "torchsde"}, {"alpha": dk.alpha.Safe()}])
+@pytest.mark.parametrize("initial_score", [True, False])
+def test_it_follows_its_path_through_chunks_folds_and_pairs(initial_score, options):
+    """Each path has the law N(0.5 c, 1 + 0.5 s²), with c far apart and s chosen by a whole number."""
+    sizes, context = torch.tensor([0.5, 2.0]), torch.stack([torch.arange(4000), torch.arange(4000) % 2], 1)
+    sde, x0 = dk.SDE(lambda t, x, c: c[:, :1] + 0 * x, lambda t, x, c: sizes[c[:, 1]]), normal(4000, 1)
+    estimator = dk.ScoreEstimator(sde, dt=0.025, chunk_size=700, **options)
+    x, nu = estimator(x0, 0.5, -x0 if initial_score else None, gen(), antithetic=True, context=context)
+    torch.testing.assert_close(x[:4000] + x[4000:], 2 * x0 + context[:, :1], rtol=1e-5, atol=1e-3)
+    spread = (1 + 0.5 * sizes[context[:, 1:]] ** 2).sqrt()
+    terms = stein_terms((x[4000:] - 0.5 * context[:, :1]) / spread, nu[4000:] * spread)
+    assert_mean(torch.cat([terms[0::2], terms[1::2]], 1))
+
+
+def test_it_follows_through_the_opening():
+    rate = torch.linspace(-4, 4, 10_000)
+    sde = dk.SDE(lambda t, x, c: torch.stack([c.exp() * x[:, 1], 0 * c], 1), torch.tensor([0.0, 1]), "diagonal")
+    x, nu = dk.ScoreEstimator(sde, dt=0.1, chunk_size=999)(torch.zeros(10_000, 2), 0.2, None, gen(), context=rate)
+    scale = torch.stack([0.1 * rate.exp(), 1 + 0 * rate], 1)
+    assert_mean(stein_terms(x / scale, nu * scale))
+
+
+def test_a_digital_options_sensitivities():
+    """P(x > 110) under geometric Brownian motion from 100, in the rate and in the volatility."""
+    sde = dk.SDE(lambda t, x, c: c[:, :1] * x, lambda t, x, c: c[:, 1:] * x, "diagonal")
+    x0, context = torch.full((100_000, 1), 100.0), torch.tensor([0.05, 0.3]).expand(100_000, 2)
+    x, nu = dk.ScoreEstimator(sde, dt=0.01).context_score(x0, 1.0, context, generator=gen())
+    d = (math.log(100 / 110) + 0.05 - 0.045) / 0.3
+    paid = (x > 110).float()
+    assert_mean((paid - paid.mean()) * nu, [stats.norm.pdf(d) / 0.3, -stats.norm.pdf(d) * (d + 0.3) / 0.3])
+
+
+@pytest.mark.parametrize("initial_score", [True, False])
+def test_the_context_score_of_degenerate_noise_at_several_times(initial_score):
+    """For dq = v dt, dv = (a − v) dt + s dB: E[v] and E[v²] of the Euler chain, differentiated by hand."""
+    sde = dk.SDE(
+        lambda t, x, c: torch.stack([x[:, 1], c[:, 0] - x[:, 1]], 1),
+        lambda t, x, c: torch.stack([0 * c[:, 1], c[:, 1]], 1)[..., None],
+        "general",
+    )
+    x0, context = normal(40_000, 2) * initial_score, torch.tensor([0.0, 0.8]).expand(40_000, 2)
+    estimator = dk.ScoreEstimator(sde, dt=0.02)
+    xs, nus = estimator.context_score(x0, [0.2, 1.0], context, -x0 if initial_score else None, gen())
+    for steps, v, nu in zip((10, 50), xs[..., 1:], nus, strict=True):
+        assert_mean(v * nu, [1 - 0.98**steps, 0])
+        assert_mean(v * v * nu, [0, 1.6 * 0.02 * (1 - 0.98 ** (2 * steps)) / (1 - 0.98**2)])
