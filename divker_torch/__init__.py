@@ -20,10 +20,15 @@ from divker_torch.systems.sde import SDE
 if TYPE_CHECKING:
     from divker_torch.report.training import plot_report
     from divker_torch.training.diffusion import DiffusionModule
-    from divker_torch.training.fitting import fit
+    from divker_torch.training.fitting import fit, learn_law
 
 # These need Lightning or matplotlib, which take seconds to import.
-_ON_FIRST_USE = {"DiffusionModule": "training.diffusion", "fit": "training.fitting", "plot_report": "report.training"}
+_ON_FIRST_USE = {
+    "DiffusionModule": "training.diffusion",
+    "fit": "training.fitting",
+    "learn_law": "training.fitting",
+    "plot_report": "report.training",
+}
 
 __all__ = [
     "SDE",
@@ -43,6 +48,7 @@ __all__ = [
     "check",
     "examples",
     "fit",
+    "learn_law",
     "linear_response",
     "load",
     "networks",

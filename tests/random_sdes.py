@@ -164,7 +164,7 @@ def largest_gap(case, traced=False, **options):
 def check(seed, compiled=False):
     """The exact scheme agrees to rounding. The expanded one leaves dt^1.5 a step, where a missing term leaves dt;
     torchsde's Euler steps replace ΔB² by dt, and leave dt where a missing noise term leaves √dt."""
-    coarse, fine = compose(seed, 1e-3), compose(seed, 1e-10)
+    coarse, fine = compose(seed, 1e-3), compose(seed, 1e-8)  # any finer, and rounding in the kernel term shows
     routes = [
         (coarse, {"scheme": "exact"}, 1e-9),
         (fine, {"traces": "exact"}, 0.05 * fine.dt),

@@ -13,7 +13,7 @@ FLOORS = [
 LOWEST_FLOOR = {
     "torchsde": "estimator",
     "pandas": "models",
-    "sklearn": "data",
+    "sklearn": "models",
     "lightning": "training",
     "omegaconf": "commands",
 }

@@ -30,6 +30,7 @@ class Schedule(nn.Module, Remembered):
     inverse_time = False  # whether α includes 1/t, which the solvers treat exactly
     needs_grid = False  # whether α is only defined on a whole grid, not at a single time
     gain_only = False  # whether it is a gain on the innovation, with no α
+    effort = 0.0  # what it adds to a step, in plain steps; it decides how soon tracing repays
 
     def coefficients(self, times: Tensor) -> Tensor:
         """A row for each of the N steps of the float64 grid `times`, `(N + 1,)`."""

@@ -85,6 +85,14 @@ class Domain:
             x = torch.where(has > 0, above, x)
         return x
 
+    def unfloored(self, y: Tensor) -> Tensor:
+        """The inverse of `inside`."""
+        for side in (self.high, self.low):
+            if side is not None:
+                has, bound, epsilon = side.unbind()
+                y = torch.where(has > 0, y - epsilon**2 / (y - bound), y)
+        return y
+
     def returned(self, x: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
         """The states moved inside, and score samples of *their* law."""
         bend = gradient(lambda y: gradient(self.inside, y).log(), x)

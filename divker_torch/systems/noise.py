@@ -52,6 +52,10 @@ class Noise(ABC):
         """`Σ⁻ᵀ v`. An invalid Σ gives NaN, which the solver notices without a check on every step."""
         return v / torch.where(sigma > 0, sigma, math.nan)
 
+    def solve(self, sigma: Tensor, v: Tensor) -> Tensor:
+        """`Σ⁻¹ v`."""
+        return self.solve_transposed(sigma if sigma.ndim == 2 else sigma.mT, v)
+
     def recover(self, sigma: Tensor, r: Tensor, floor: Tensor) -> Tensor:
         """`(D + diag floor)⁻¹ Σ r`: what `Σ⁻ᵀ r` would be, but bounded where the noise vanishes."""
         return sigma * r / (sigma * sigma + floor + torch.finfo(r.dtype).tiny)

@@ -5,6 +5,7 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -16,10 +17,12 @@ from divker_torch.errors import DivkerError, check_count, notify
 from divker_torch.estimator.coercion import Alpha
 from divker_torch.limits import MAX_TRAINING_STEPS
 from divker_torch.models.diffusion import DiffusionModel
+from divker_torch.models.law import Law
 from divker_torch.processes import ForwardProcess
 from divker_torch.systems.sde import SDE
 from divker_torch.training.callbacks import GracefulStop, StepProgress
 from divker_torch.training.diffusion import DiffusionModule
+from divker_torch.training.law import STEPS, LawModule, warn_if_poor
 from divker_torch.training.regression import ScoreRegression
 
 _TABLE_STEPS, _IMAGE_STEPS = 6000, 3000
@@ -50,6 +53,40 @@ def fit(
         check_count("steps", steps, most=MAX_TRAINING_STEPS)
     module = DiffusionModule(data, process, network, alpha, labels, seed=seed, **options)
     train_here(module, steps or (_IMAGE_STEPS if module.train_data.is_image else _TABLE_STEPS), device, progress)
+    return module.model
+
+
+def learn_law(
+    sde: SDE,
+    start: Any,
+    T: float,
+    dt: float = 0.01,
+    seed: int = 0,
+    *,
+    steps: int | None = None,
+    network: Callable[..., Any] | None = None,
+    device: torch.device | str | None = None,
+    progress: bool = True,
+    **training: Any,
+) -> Law:
+    """Learn the law of an SDE at all times up to T: its score and density and, from a point, its bridges.
+
+    Args:
+        sde: on vector states, with any noise.
+        start: a point `(M,)`, rows `(n, M)`, or a `torch.distributions` object.
+        T, dt: the last time, and the step of the Euler chain whose law is learned.
+        steps: of the optimiser; by default 3600, and twice that beyond 16 dimensions.
+        network: a class or function that makes one from `shape`, as for `fit`; or a module on `(B, M)`, which then
+            sees the whitened state alone.
+        seed, device, progress, training: as for `fit`.
+    """
+    if steps is not None:
+        check_count("steps", steps, most=MAX_TRAINING_STEPS)
+    module = LawModule(sde, start, T, dt, seed, network, **training)
+    if steps is not None and "reuse" not in training:  # as many rounds in a short run, down to a point
+        module.recipe = replace(module.recipe, reuse=min(module.recipe.reuse, max(100, steps // 8)))
+    train_here(module, steps or STEPS * (1 + (module.model.starts.shape[1] > 16)), device, progress)
+    warn_if_poor(module.model)
     return module.model
 
 

@@ -24,7 +24,7 @@ from divker_torch.training.targets import Examples, Target
 
 _POOL, _STEP, _HELDOUT = range(3)  # the uses of the seed
 _EPOCH, _HELDOUT_BATCHES = 100, 16
-_FIXED = ("process", "network", "alpha", "target")
+_FIXED = ("process", "network", "alpha", "target", "law")
 
 
 @dataclass(frozen=True)
