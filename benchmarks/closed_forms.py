@@ -64,3 +64,39 @@ class Warped:
 
     def score(self, t: float, x: Tensor) -> Tensor:
         return torch.autograd.grad(self.log_prob(t, x := x.clone().requires_grad_()).sum(), x)[0]
+
+
+class PlaneChain:
+    """The Euler chain of a 2-D SDE with constant isotropic noise, by quadrature on a grid."""
+
+    def __init__(self, sde: dk.SDE, start: Tensor, dt: float, low: float, high: float) -> None:
+        self.sde, self.start, self.dt = sde, start, dt
+        self.width = float(sde.diffusion(0, start)) * dt**0.5
+        self.axis = torch.arange(low, high, self.width / 1.6, dtype=torch.float64)
+        self.points = torch.cartesian_prod(self.axis, self.axis)
+        self.sources = [(start[None].double(), torch.ones(1).double())]  # the points and masses after each step
+
+    def _before(self, t: float) -> tuple[Tensor, Tensor]:
+        """The centres of the last step's Gaussians, and their masses."""
+        while True:
+            x, mass = self.sources[min(len(self.sources), round(t / self.dt)) - 1]
+            centres = x + self.sde.drift(0, x) * self.dt
+            if len(self.sources) >= round(t / self.dt):
+                return centres, mass
+            across, up = (-(((self.axis - centres.T[..., None]) / self.width) ** 2) / 2).exp()
+            mass = (across.T * mass @ up).flatten()
+            self.sources.append((self.points[mass > 0], mass[mass > 0] / mass.sum()))
+
+    def sample(self, t: float, n: int) -> Tensor:
+        centres, mass = self._before(t)
+        return (centres[torch.multinomial(mass, n, True)] + self.width * torch.randn(n, 2)).float()
+
+    def _joint(self, t: float, x: Tensor) -> Tensor:
+        centres, mass = self._before(t)
+        return mass.log() - torch.cdist(x.double(), centres).square() / (2 * self.width**2)
+
+    def log_prob(self, t: float, x: Tensor) -> Tensor:
+        return (self._joint(t, x).logsumexp(1) - torch.tensor(2 * torch.pi * self.width**2).log()).float()
+
+    def score(self, t: float, x: Tensor) -> Tensor:
+        return ((self._joint(t, x).softmax(1) @ self._before(t)[0] - x) / self.width**2).float()

@@ -18,6 +18,7 @@ guidance: 1.0           # for those samples, if the model is conditional
 metrics: [sliced_wasserstein, two_sample, tails, likelihood, nearest, marginals, score_error]
 objective: sliced_wasserstein   # the metric that a sweep minimises
 study: null             # an experiment on the estimator alone, run in place of training
+law: null               # an SDE whose law is learned in place of the data's; see +experiment=law
 
 training:
   batch_size: 512

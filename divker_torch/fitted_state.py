@@ -9,6 +9,8 @@ from torch import nn
 class FittedModule(nn.Module):
     """Its buffers take the shapes and dtypes that `load_state_dict` brings."""
 
+    added_later: tuple[str, ...] = ()  # buffers that older files lack, which leave them empty
+
     def expect(self, *names: str) -> None:
         """Register empty buffers, for a fit or a checkpoint to fill."""
         for name in names:
@@ -16,6 +18,8 @@ class FittedModule(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         for name, buffer in self.named_buffers(recurse=False):
+            if name in self.added_later:
+                state_dict.setdefault(prefix + name, torch.zeros(0))
             if prefix + name in state_dict:
                 setattr(self, name, torch.empty_like(state_dict[prefix + name], device=buffer.device))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

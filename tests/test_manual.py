@@ -23,6 +23,14 @@ def test_the_plain_loop_learns_the_modes():
     assert (found["samples"].abs() - 1).std() == pytest.approx(0.2, abs=0.06)
 
 
+def test_bridges_of_the_switch():
+    found = example("bridges")
+    assert found["found"].ess > 0.9
+    assert found["law"].log_prob(2.0, found["end"][None])[0] == pytest.approx(
+        float(found["found"].log_density), abs=0.1
+    )
+
+
 def test_a_process_of_ones_own():
     assert example("own_process")["samples"].mean(0).tolist() == pytest.approx([0.5, 0.25], abs=0.15)
 

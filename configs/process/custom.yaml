@@ -5,3 +5,4 @@ prior: null      # by default a Gaussian fitted to the paths' ends
 T: 4.0
 steps: 128
 power: 2.5
+correlated: false  # whiten by the paths' whole covariance

@@ -6,3 +6,4 @@ sde:
 T: 0.5
 steps: 128
 power: 1.5
+correlated: true

@@ -61,6 +61,8 @@ def _run(options: argparse.Namespace) -> None:
     if options.trust:
         sys.path.append(os.getcwd())
     model = load(options.checkpoint, trust=options.trust)
+    if not isinstance(model, DiffusionModel):
+        raise DivkerError(f"{options.checkpoint} holds the law of an SDE. Open it in Python with divker_torch.load.")
     try:
         model.to(options.device)
     except (RuntimeError, AssertionError) as error:

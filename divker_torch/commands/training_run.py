@@ -3,6 +3,7 @@
 import itertools
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from lightning.pytorch import Trainer
 
 from divker_torch.commands.config import building, create
 from divker_torch.commands.evaluation import check_evaluation, evaluate
+from divker_torch.commands.law_run import check_law, evaluate_law
 from divker_torch.data.sources import as_dataset
 from divker_torch.engine.randomness import private_global_generator
 from divker_torch.errors import DivkerError, check_count, import_extra
@@ -20,6 +22,7 @@ from divker_torch.models.parts import build
 from divker_torch.training.callbacks import AtomicCheckpointIO, Checkpointing
 from divker_torch.training.diffusion import DiffusionModule
 from divker_torch.training.fitting import make_trainer, train
+from divker_torch.training.law import LawModule
 
 
 def train_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any] | None:
@@ -27,7 +30,8 @@ def train_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any] | N
         import_extra("tensorboard", "tensorboard")
     logger = create(config["logger"], save_dir=str(folder))
     saving = Checkpointing(folder / "checkpoints" / "last.ckpt", config["checkpoint_every"], logger)
-    trainer, module = _trainer(config, folder, saving), prepare(config)
+    trainer = _trainer(config, folder, saving)
+    module = prepare(config) if config["law"] is None else prepare_law(config)
     resume = None if config["ckpt_path"] is None else str(config["ckpt_path"])
     if resume is not None:
         module.check_resumable(checkpoint.read(resume)[checkpoint.KEY])
@@ -39,6 +43,9 @@ def train_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any] | N
             print(f"Stopped after step {trainer.global_step}. To go on, add ckpt_path={saving.path}")
         sys.exit(0)
     seconds = time.perf_counter() - started
+    if isinstance(module, LawModule):
+        module.assess()
+        trainer.save_checkpoint(saving.path, weights_only=False)
     if not trainer.is_global_zero:
         return None
     if not saving.path.exists():  # resumed with no steps left
@@ -51,6 +58,8 @@ def train_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any] | N
         "training_seconds": seconds,
         "simulation_share": module.simulation_seconds / seconds,
     }
+    if isinstance(module, LawModule):
+        return evaluate_law(config, module.model.cpu(), folder) | timing
     return evaluate(config, module.cpu(), folder) | timing
 
 
@@ -61,14 +70,29 @@ def prepare(config: dict[str, Any]) -> DiffusionModule:
     with building(), private_global_generator(torch.device("cpu"), config["seed"]):
         process, sampler = (build(config[part], trust=True) for part in ("process", "sampler"))
 
-    def network(shape: list[int], classes: int) -> Any:
-        with building():
-            return build(config["network"], True, {"shape": shape, "classes": classes})
-
     options = {"target": create(config["target"]), "holdout": config["holdout"], "seed": config["seed"]}
-    module = DiffusionModule(dataset, process, network, sampler=sampler, **options, **config["training"])
+    module = DiffusionModule(
+        dataset, process, partial(_network, config), sampler=sampler, **options, **config["training"]
+    )
     module.settings = config
     return module
+
+
+def prepare_law(config: dict[str, Any]) -> LawModule:
+    section = check_law(config)
+    with building(), private_global_generator(torch.device("cpu"), config["seed"]):
+        sde, start = (build(section[part], trust=True) for part in ("sde", "start"))
+    parts = config["seed"], partial(_network, config), config["trainer"]["max_steps"]
+    module = LawModule(sde, start, section["T"], section["dt"], *parts, **config["training"])
+    module.settings = {"network": config["network"], "law": {key: section[key] for key in ("sde", "start", "T", "dt")}}
+    for end in section["ends"]:
+        module.model.as_states(end, one=True)
+    return module
+
+
+def _network(config: dict[str, Any], shape: list[int], classes: int) -> Any:
+    with building():
+        return build(config["network"], True, {"shape": shape, "classes": classes})
 
 
 def _trainer(config: dict[str, Any], folder: Path, saving: Checkpointing) -> Trainer:

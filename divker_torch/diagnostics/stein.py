@@ -44,6 +44,12 @@ def stein_residuals(x: Tensor, nu: Tensor) -> Estimate:
     return Estimate(torch.stack(value, 1), torch.stack(error, 1))
 
 
+def stein_matrix(x: Tensor, score: Tensor) -> float:
+    """The size of `E[score uᵀ] + I`, with u the standardised state, relative to that of I."""
+    u, identity = (x - x.mean(0)) / x.std(0), torch.eye(x.shape[1]).to(x)
+    return float(((score * x.std(0)).T @ u / len(x) + identity).norm() / identity.norm())
+
+
 def tail_index(sizes: Tensor) -> float:
     """Hill's estimate of k in `P(size > s) ~ s⁻ᵏ`. The variance is finite if k > 2."""
     top = sizes.double().topk(min(len(sizes), max(20, math.isqrt(len(sizes))))).values

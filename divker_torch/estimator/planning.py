@@ -53,7 +53,9 @@ class Plan:
         budget = _CPU_CHUNK if self.x0.device.type == "cpu" else _DEVICE_CHUNK
         size = max(1, (self.chunk_size or max(_LEAST_ROWS, budget // M // _ALIGN * _ALIGN)) // copies)
         system = self.step.system
-        effort = 1 + self.schedule.effort + 2 * system.gain_form + 2 * (system.domain is not None)  # of a step, against the plainest
+        effort = (
+            1 + self.schedule.effort + 2 * system.gain_form + 2 * (system.domain is not None)
+        )  # of a step, against the plainest
         work = Workload(steps * math.ceil(B / size), steps * copies * B * M, effort)
         if not steps:
             yield slice(None), self._chunk(slice(None), self.x0.new_zeros(0, 4), self.x0.new_zeros(0), 0)

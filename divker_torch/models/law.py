@@ -61,7 +61,7 @@ class Law(FittedModule):
     @torch.no_grad()
     def score(self, t: float | Tensor, x: Tensor) -> Tensor:
         """`∇log hₜ(x)`, `(B, M)`. `t` is one time, or one for each row."""
-        states = self._states(x)
+        states = self.as_states(x)
         found = torch.empty_like(states)
         for time, rows in self._by_time(t, len(states)):
             found[rows] = self._score(time, states[rows])
@@ -72,7 +72,7 @@ class Law(FittedModule):
     @torch.no_grad()
     def log_prob(self, t: float | Tensor, x: Tensor) -> Tensor:
         """`log hₜ(x)`, `(B,)`. The first call at each time takes some seconds, to normalise the density there."""
-        states = self._states(x)
+        states = self.as_states(x)
         found = states.new_empty(len(states))
         for time, rows in self._by_time(t, len(states)):
             if time not in self._densities:
@@ -99,7 +99,7 @@ class Law(FittedModule):
                 "A bridge joins two points, but this law starts from many, so its score says nothing of any one of "
                 "them. Learn the law from the one start point that you mean."
             )
-        n, target, system = check_count("The number of bridges", n, least=2), self._states(end, one=True), self.system
+        n, target, system = check_count("The number of bridges", n, least=2), self.as_states(end, one=True), self.system
         check_limit(
             "The number of values returned", n * len(self.times) * target.numel(), MAX_OUTPUT_VALUES, "split the call"
         )
@@ -206,9 +206,12 @@ class Law(FittedModule):
         """`Σᵀ score + div Σ` for the step that ends after n steps."""
         system, t, begun = self.system, float(self.times[n]), self.times[n - 1].to(x)
         frame, sigma_of = self.whitening(t, x), partial(system.sigma, begun)
-        q = system.noise.apply_transposed(sigma_of(x), frame.covector(self._whitened_score(t, frame)))
+        score, sigma = frame.covector(self._whitened_score(t, frame)), sigma_of(x)
+        q = system.noise.apply_transposed(sigma, score)
         if system.additive:
             return q
+        # Zero, but with a slope: undoing a step is curved in b, so ∇Σ enters the guess's variance twice.
+        q = q + system.noise.apply_transposed(sigma - sigma.detach(), score.detach())
         if system.noise.elementwise or isinstance(system.noise, Isotropic):
             return q + system.noise.divergences(sigma_of, x, x)
         return q + sum(system.noise.divergences(sigma_of, x.detach(), unit) for unit in basis(x))
@@ -230,7 +233,7 @@ class Law(FittedModule):
         times = times.clamp(earliest, self.T).expand(rows)
         return ((float(time), (times == time).nonzero()[:, 0]) for time in times.unique())
 
-    def _states(self, x: Any, one: bool = False) -> Tensor:
+    def as_states(self, x: Any, one: bool = False) -> Tensor:
         states, M = (
             torch.as_tensor(x, dtype=self.starts.dtype, device=self.starts.device).detach(),
             self.starts.shape[1],

@@ -15,30 +15,41 @@ class Custom(AroundSDE):
     Args:
         sde: an `SDE` on flat states.
         prior: the law of the states at T, a `torch.distributions` object; by default a Gaussian fitted to them.
+        correlated: whiten by the paths' whole covariance rather than coordinate by coordinate, at M² a state.
     """
 
+    added_later = ("roots",)
+
     def __init__(
-        self, sde: SDE, prior: Distribution | None = None, T: float = 4.0, steps: int = 128, power: float = 2.5
+        self,
+        sde: SDE,
+        prior: Distribution | None = None,
+        T: float = 4.0,
+        steps: int = 128,
+        power: float = 2.5,
+        *,
+        correlated: bool = False,
     ) -> None:
         super().__init__(sde, T, steps, power)
-        self.prior = prior
-        self.expect("means", "spreads", "ranges", "levels", "prior_root")
+        self.prior, self.correlated = prior, correlated
+        self.expect("means", "spreads", "ranges", "levels", "prior_root", "roots")
 
     @torch.no_grad()
     def fit(self, x: Tensor, generator: torch.Generator) -> None:
         super().fit(x, generator)
         self.calibrate(x, generator)  # first, so that the prior is fitted to the paths that training takes
-        system, rows = self._given(x), []
-        starts = x[torch.randint(len(x), (2048,), generator=generator)].repeat(2, 1)
+        system, rows, roots = self._given(x), [], []
+        starts = x[torch.randint(len(x), (32_768 if self.correlated else 2048,), generator=generator)].repeat(2, 1)
         for t, _, before, _, x in self.walk(starts, generator):
             twin, other = x.chunk(2)  # twins start together, so they differ by the noise alone
             level = (
                 (twin - other).square().mean() / (2 * system.noise.variance(system.sigma(t, before)).mean())
             ).sqrt()
             rows.append((x.mean(0), x.std(0), torch.stack(x.aminmax(dim=0)), level))
+            if self.correlated:
+                roots.append(_covariance_root(x))
         self.means, self.spreads, self.ranges, self.levels = map(torch.stack, zip(*rows, strict=True))
-        covariance = x.double().T.cov().reshape(x.shape[1], -1)
-        self.prior_root = torch.linalg.cholesky(covariance + 1e-6 * covariance.diag().diag()).to(x)
+        self.prior_root, self.roots = _covariance_root(x), torch.stack(roots) if roots else x.new_zeros(0)
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         return self._given(x).F(t, x)
@@ -53,7 +64,8 @@ class Custom(AroundSDE):
         return self._at(self.levels, t)
 
     def standardise(self, t: Tensor, x: Tensor) -> Tensor:
-        return (x - self._at(self.means, t)) / self._at(self.spreads, t)
+        centred = x - self._at(self.means, t)
+        return centred @ self._at(self.roots, t).inverse().T if len(self.roots) else centred / self._at(self.spreads, t)
 
     def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
         spread, (low, high), system = self._at(self.spreads, t), self._at(self.ranges, t), self._given(x)
@@ -61,7 +73,9 @@ class Custom(AroundSDE):
         # out. There the score of local equilibrium, 2F/σ², takes over.
         F, below, above = system.F(t, x), (4 * (low - x) / spread).clamp(0, 1), (4 * (x - high) / spread).clamp(0, 1)
         inward = below * F.clamp(min=0) + above * F.clamp(max=0)
-        return 2 * inward / system.noise.variance(system.sigma(t, x)) - self.standardise(t, x) / spread
+        u = self.standardise(t, x)
+        gaussian = u @ self._at(self.roots, t).inverse() if len(self.roots) else u / spread
+        return 2 * inward / system.noise.variance(system.sigma(t, x)) - gaussian
 
     def _prior(self) -> Distribution:
         return self.prior or MultivariateNormal(self.means[-1], scale_tril=self.prior_root)
@@ -70,3 +84,8 @@ class Custom(AroundSDE):
         position = min(max(float(self.progress(t)) * self.steps - 1, 0), self.steps - 1)
         n = min(int(position), self.steps - 2)
         return torch.lerp(table[n], table[n + 1], position - n)
+
+
+def _covariance_root(x: Tensor) -> Tensor:
+    covariance = x.double().T.cov().reshape(x.shape[1], -1)
+    return torch.linalg.cholesky(covariance + 1e-6 * covariance.diag().diag()).to(x)

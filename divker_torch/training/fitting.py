@@ -5,7 +5,6 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -22,7 +21,7 @@ from divker_torch.processes import ForwardProcess
 from divker_torch.systems.sde import SDE
 from divker_torch.training.callbacks import GracefulStop, StepProgress
 from divker_torch.training.diffusion import DiffusionModule
-from divker_torch.training.law import STEPS, LawModule, warn_if_poor
+from divker_torch.training.law import STEPS, LawModule
 from divker_torch.training.regression import ScoreRegression
 
 _TABLE_STEPS, _IMAGE_STEPS = 6000, 3000
@@ -82,11 +81,9 @@ def learn_law(
     """
     if steps is not None:
         check_count("steps", steps, most=MAX_TRAINING_STEPS)
-    module = LawModule(sde, start, T, dt, seed, network, **training)
-    if steps is not None and "reuse" not in training:  # as many rounds in a short run, down to a point
-        module.recipe = replace(module.recipe, reuse=min(module.recipe.reuse, max(100, steps // 8)))
+    module = LawModule(sde, start, T, dt, seed, network, steps or STEPS, **training)
     train_here(module, steps or STEPS * (1 + (module.model.starts.shape[1] > 16)), device, progress)
-    warn_if_poor(module.model)
+    module.assess()
     return module.model
 
 

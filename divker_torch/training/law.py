@@ -49,6 +49,7 @@ class LawModule(ScoreRegression):
         dt: float = 0.01,
         seed: int = 0,
         network: Callable[..., Any] | None = None,
+        steps: int = STEPS,
         **training: Any,
     ) -> None:
         seed = check_count("seed", seed, least=0, most=2**63)
@@ -64,7 +65,7 @@ class LawModule(ScoreRegression):
         has_score = isinstance(start, Distribution) and _has_score(start, law.starts)
         with torch.no_grad():
             _measure(law, has_score, generator)
-        recipe = _recipe(law).changed({k: value for k, value in training.items() if value is not None})
+        recipe = _recipe(law, steps).changed({k: value for k, value in training.items() if value is not None})
         super().__init__(law, DivergenceKernel(LearnedGain(law)), recipe, seed)
         self.start, self.has_score = start if isinstance(start, Distribution) else rows, has_score
         self.round = nn.Buffer(torch.tensor(-1))  # whose gain the target holds
@@ -139,11 +140,11 @@ class LawModule(ScoreRegression):
         )
 
     def _residuals(self, steps: Tensor, examples: Examples) -> tuple[Tensor, float]:
-        """The covariance of the targets about the averaged network in each bin of time, and the error bound."""
+        """The covariance of the targets about the gain's network in each bin of time, and the error bound."""
         law, M, covariances, ratios = self.model, self.model.starts.shape[1], [], []
         for rows in torch.arange(len(examples.input)).view(len(steps), -1):
             part = examples.select(rows[:1024])
-            correction = law.correction(law.network, part.progress, part.input)
+            correction = law.correction(self.gain.teacher, part.progress, part.input)
             miss = part.target - correction
             ratios.append(miss.square().mean() / (correction - part.input[:, :M]).square().mean())
             miss = miss * (10 * miss.norm(dim=1).median() / miss.norm(dim=1, keepdim=True)).clamp(max=1).nan_to_num(0)
@@ -156,12 +157,9 @@ class LawModule(ScoreRegression):
     def _loss(self, network: nn.Module, batch: Examples) -> Tensor:
         return self.target.loss(partial(self.model.correction, network, batch.progress), batch)
 
-    def on_train_end(self) -> None:
-        self.assess()
-
     @torch.no_grad()
     def assess(self) -> None:
-        """Set the law's `error_bound` and `step_error`, from new paths."""
+        """Set the law's `error_bound` and `step_error`, from new paths, and warn if they are poor."""
         law, generator = self.model, seeded(self.seed, _BOUND)
         used = copy.deepcopy(self.gain.teacher), self.gain.covariance.clone()
         self.gain.follow(law.network, self.left)
@@ -172,9 +170,10 @@ class LawModule(ScoreRegression):
             law.dt, 4096
         )
         law.forget_densities()
+        _warn_if_poor(law)
 
 
-def warn_if_poor(law: Law) -> None:
+def _warn_if_poor(law: Law) -> None:
     if not law.error_bound <= _POOR_BOUND:
         notify(
             f"The law's error bound is {law.error_bound:.0%} of the squared score, which is poor: the score may be far "
@@ -188,13 +187,20 @@ def warn_if_poor(law: Law) -> None:
         )
 
 
-def _recipe(law: Law) -> Recipe:
+def _recipe(law: Law, training_steps: int) -> Recipe:
     """Long paths come in fewer rounds, and dear ones in smaller rounds."""
     steps, sde = len(law.times) - 1, law.sde
     effort = (1 + law.by_noise + (sde.bounds is not None)) * (1 + (sde.noise == "general" and not law.system.additive))
     rounds = min(12, max(4, 4800 // (steps * effort)))
     paths = 2 * min(2048, max(192, 10**7 // ((5 + effort) * rounds * steps)))
-    return Recipe(batch_size=512, paths=paths, reuse=STEPS // rounds, lr=4e-3, decay_after=200, average_over=0.2)
+    return Recipe(
+        batch_size=512,
+        paths=paths,
+        reuse=max(100, min(STEPS, training_steps) // rounds),
+        lr=4e-3,
+        decay_after=200,
+        average_over=0.2,
+    )
 
 
 def _measure(law: Law, has_score: bool, generator: torch.Generator) -> None:

@@ -13,7 +13,7 @@ from sklearn.svm import SVC
 from torch import Tensor
 
 from divker_torch.data.dataset import Dataset
-from divker_torch.diagnostics.stein import stein_residuals
+from divker_torch.diagnostics.stein import stein_matrix, stein_residuals
 from divker_torch.engine.randomness import normal_like
 from divker_torch.errors import DivkerError
 from divker_torch.models.diffusion import DiffusionModel
@@ -189,18 +189,14 @@ def score_error(run: Evaluation) -> dict[str, float]:
 
 
 def stein(run: Evaluation) -> dict[str, float]:
-    """Stein's identity for the learned score at T, on new paths, beside the untrained network's.
-
-    `stein_matrix` is the size of `E[s uᵀ] + I`, with u the standardised state, relative to that of I.
-    """
+    """Stein's identity for the learned score at T, on new paths, beside the untrained network's."""
     model, t = run.model, torch.tensor(run.model.process.T)
     starts = run.train.rows[torch.randint(len(run.train.rows), (50_000,), generator=run.generator)]
     x = model.process.endpoints(starts.float(), run.generator)
-    u, identity = (x - x.mean(0)) / x.std(0), torch.eye(x.shape[1])
     scores = {"": model.score(t, x), "_untrained": model.process.reference_score(t, x)}
     found = {}
     for name, score in scores.items():
-        found[f"stein_matrix{name}"] = float(((score * x.std(0)).T @ u / len(x) + identity).norm() / identity.norm())
+        found[f"stein_matrix{name}"] = stein_matrix(x, score)
         found[f"stein_worst{name}"] = float(stein_residuals(x, score).value.abs().max())
     return found
 

@@ -127,6 +127,8 @@ def test_every_experiment_leaves_a_full_run_folder(name, tmp_path):
         overrides = [*TINY, *[f"data.path={tmp_path / 'in.npy'}"] * (name in ("table", "images"))]
         overrides += ["network.channels=[4,4]" if name in ("digits", "mnist", "images") else "network.width=8"]
         overrides += ["metrics=[nearest]", "process.steps=16"] * (name in ("mnist", "images"))
+        if name.startswith("law"):
+            overrides += ["law.T=0.02", "law.dt=0.004", "law.bridges=20"]
         expected = [
             "checkpoints/last.ckpt",
             "metrics.csv",

@@ -1,0 +1,170 @@
+"""Measures `dk.learn_law`. Prints the tables of docs/law.md.
+
+    python benchmarks/law.py [accuracy] [large] [bridges] [baselines]
+
+The baselines have the same network, whitening and recipe, and new paths for every example.
+"""
+
+import statistics
+import sys
+import time
+import warnings
+from typing import Any
+
+import torch
+from closed_forms import PlaneChain, Warped
+from lightning.pytorch import Callback, Trainer
+from torch import Tensor, nn
+
+import divker_torch as dk
+from divker_torch.diagnostics.quadrature import euler_density
+from divker_torch.engine.randomness import normal_like
+from divker_torch.estimator.estimator import ScoreSample
+from divker_torch.recursion.formulas import kernel_term
+from divker_torch.systems.calculus import push, random_signs
+from divker_torch.training.fitting import make_trainer, train
+from divker_torch.training.law import LawModule
+from divker_torch.training.targets import Examples, Sliced
+
+SWITCH = PlaneChain(dk.examples.switch(), torch.ones(2), 0.02, -1.2, 3.4)
+SWITCH_ENDS = [[0.0039, 1.9961], [1.5, 0.2], [2.0, 2.0]]
+SHORT = 1200  # training steps, whose time the baselines are given
+
+
+def row(*cells: Any) -> None:
+    print("|", *(f"{cell} |" for cell in cells), flush=True)
+
+
+def errors(law: Any, truth: Any, densities: bool = True) -> tuple[float, float]:
+    """The relative squared error of the score, and the absolute error of log h, at T/10, T/2 and T."""
+    torch.manual_seed(0)
+    found = []
+    for t in (law.T / 10, law.T / 2, law.T):
+        x = truth.sample(t, 2000)
+        score, miss = truth.score(t, x), law.log_prob(t, x) - truth.log_prob(t, x) if densities else torch.zeros(1)
+        found.append([(law.score(t, x) - score).square().mean() / score.square().mean(), miss.abs().mean()])
+    return tuple(torch.tensor(found).mean(0).tolist())
+
+
+def learned(*args: Any) -> tuple[Any, str]:
+    started = time.perf_counter()
+    return dk.learn_law(*args, progress=False), f"{time.perf_counter() - started:.0f}"
+
+
+def accuracy(
+    systems: tuple[Warped, ...] = (Warped(2, "exp", True), Warped(10, "exp", noise=0.6), Warped(10, mixed=True)),
+) -> None:
+    row("system", "s", "score error", "error bound", "log_prob error", "ESS")
+    for truth in systems:
+        law, seconds = learned(truth.sde, truth.start, 1.0)
+        score, density = errors(law, truth)
+        ess = f"{law.bridge(truth.sample(1.0, 1)[0], 500).ess:.0%}" if truth.M <= 10 else "–"
+        row(truth, seconds, f"{score:.3%}", f"{law.error_bound:.2%}", f"{density:.3f}", ess)
+
+
+def bridges() -> None:
+    radial = dk.SDE(lambda t, x: 4 / x - x, 1.0)
+    tamed = dk.SDE(lambda t, x: 4 / x.clamp(min=0.05) - x, 1.0)  # the same, but where no path goes
+    chain = euler_density(tamed, torch.linspace(0.01, 8, 800, dtype=torch.float64), 3 + 0.01 * (4 / 3 - 3), 0.1)
+    at_four = chain.bin_means(torch.tensor([4.0]).double(), 0.01)[0].log().float()
+    cases = [
+        ("switch", (SWITCH.sde, SWITCH.start, 2.0, 0.02), SWITCH_ENDS, SWITCH.log_prob(2.0, torch.tensor(SWITCH_ENDS))),
+        ("radial", (radial, [3.0], 8.0), [[4.0]], at_four),
+        ("underdamped", (dk.examples.underdamped(), [-1.0, 0.0], 2.0), [[-1.0, 0], [1.0, 0]], [torch.nan] * 2),
+    ]
+    row("system", "s", "end", "ESS", "log density", "by quadrature")
+    for name, arguments, ends, truths in cases:
+        law, seconds = learned(*arguments)
+        for end, truth in zip(ends, truths, strict=True):
+            found = law.bridge(end, 2000)
+            row(
+                name,
+                seconds,
+                end,
+                f"{found.ess:.1%}",
+                f"{found.log_density:.3f} ± {found.log_density_error:.3f}",
+                f"{truth:.3f}",
+            )
+
+
+class Denoising(LawModule):
+    """Each step is taken with ΔB and with −ΔB, and the target is the step's own score."""
+
+    def _paths(self, steps: Tensor, pairs: int, generator: torch.Generator, exact: bool) -> ScoreSample:
+        law, x, found = self.model, self.starts(pairs, generator), []
+        for n, (t, dt) in enumerate(zip(law.times[:-1].float(), law.times.diff().float(), strict=True), 1):
+            dB = normal_like(x, generator) * dt.sqrt()
+            if n in steps:
+                both = x.repeat(2, 1), torch.cat([dB, -dB])
+                found.append((law.system.euler(t, dt, *both), kernel_term(law.system, t, dt, *both)))
+            x = law.system.euler(t, dt, x, dB) if n not in steps else found[-1][0][:pairs]
+        return ScoreSample(*map(torch.stack, zip(*found, strict=True)))
+
+    def _residuals(self, steps: Tensor, examples: Examples) -> tuple[Tensor, float]:
+        return self.left, 0.0
+
+
+class SlicedMatching(Denoising):
+    def examples(self, steps: Tensor, pairs: int, generator: torch.Generator, exact: bool = False) -> Examples:
+        law, parts = self.model, []
+        for n, x in enumerate(law.walk(2 * pairs, law.times, generator)):
+            if n in steps:
+                t, z = float(law.times[n]), random_signs(x, generator)
+
+                def framed(y: Tensor, t: float = t, z: Tensor = z) -> Tensor:
+                    frame = law.whitening(t, y)
+                    return torch.cat([frame.whitened(z), frame.input], 1)
+
+                M, value, slope = x.shape[1], framed(x), push(framed, x, z)
+                sides = 3 * value[:, :M], slope[:, M:]  # the loss takes a mean over the three views
+                progress, u = law.progress(torch.tensor(t)).expand(len(x)), value[:, M : 2 * M]
+                parts += [Examples(progress, value[:, M:], u - slope[:, :M], sides)] * int((steps == n).sum())
+        return Examples.join(parts)
+
+    def _loss(self, network: nn.Module, batch: Examples) -> Tensor:
+        return Sliced().loss(lambda x: self.model.correction(network, batch.progress, x), batch)
+
+
+class Deadline(Callback):
+    def __init__(self, when: float) -> None:
+        self.when = when
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        trainer.should_stop = time.perf_counter() > self.when
+
+
+def baselines() -> None:
+    row("system", "target", "s", "score error", "ESS")
+    warped = Warped(6, "sinh")
+    for name, truth, T, dt, end in (
+        ("switch", SWITCH, 2.0, 0.02, SWITCH_ENDS[0]),
+        ("sinh, 6-D", warped, 1.0, 0.01, warped.start),
+    ):
+        seconds: list[float] = []
+        for kind in (LawModule, Denoising, SlicedMatching):
+            found = []
+            for seed in range(3):
+                started, ours = time.perf_counter(), kind is LawModule
+                options = {"reuse": 200, "paths": 2048} if ours else {"reuse": 400, "paths": 4096}
+                module = kind(truth.sde, truth.start, T, dt, seed, **options)
+                callbacks: list[Callback] = [] if ours else [Deadline(started + seconds[seed])]
+                train(make_trainer(callbacks, False, max_steps=SHORT if ours else 10**6, accelerator="cpu"), module)
+                seconds += [time.perf_counter() - started] * ours
+                found.append(
+                    (100 * errors(module.model, truth, False)[0], 100 * float(module.model.bridge(end, 400).ess))
+                )
+            cells = (f"{statistics.mean(v):.3f} ± {statistics.stdev(v):.3f}%" for v in zip(*found, strict=True))
+            row(name, kind.__name__, f"{statistics.mean(seconds):.0f}", *cells)
+
+
+PARTS = {
+    "accuracy": accuracy,
+    "large": lambda: accuracy((Warped(100, "sinh"),)),
+    "bridges": bridges,
+    "baselines": baselines,
+}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()

@@ -1,0 +1,22 @@
+# @package _global_
+# The law of a given SDE. For your own: law.sde._target_=my_module.make_sde law.start=[0,0] law.T=2
+law:
+  sde:
+    _target_: divker_torch.examples.double_well
+  start: [0.2]  # a point, rows, or a torch.distributions object
+  T: 3.0
+  dt: 0.01
+  ends: []      # end points to draw bridges to
+  bridges: 1000 # for each of them
+
+objective: error_bound
+network:
+  depth: 2
+trainer:
+  max_steps: 3600
+training:  # null suits them to the SDE and the number of its steps
+  paths: null
+  reuse: null
+  lr: null
+  decay_after: null
+  average_over: null

@@ -1,0 +1,13 @@
+# @package _global_
+# Bridges from the deepest well of the Müller-Brown surface to the next deepest.
+defaults: [law]
+
+law:
+  sde:
+    _target_: divker_torch.examples.mueller_brown
+    noise: 1.1
+    scale: 0.03
+  start: [-0.558, 1.442]
+  T: 0.8
+  dt: 0.001
+  ends: [[0.623, 0.028]]

@@ -1,0 +1,48 @@
+"""After a law is learned: its bridges, its measures, and the run's folder."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from divker_torch.data.writing import write_samples
+from divker_torch.diagnostics.stein import stein_matrix
+from divker_torch.engine.randomness import seeded
+from divker_torch.errors import DivkerError, check_choice, check_count
+from divker_torch.models.law import Law
+from divker_torch.report.law import draw_law
+
+_DEFAULTS: dict[str, Any] = {"dt": 0.01, "ends": [], "bridges": 1000}
+_NEEDED = ("sde", "start", "T")
+
+
+def check_law(config: dict[str, Any]) -> dict[str, Any]:
+    """The section `law`, with its defaults."""
+    section = config["law"]
+    if not isinstance(section, dict) or any(key not in section for key in _NEEDED):
+        raise DivkerError(f"law must be a section with {', '.join(_NEEDED)}. Start from +experiment=law.")
+    for key in section:
+        check_choice("The key of law", key, (*_NEEDED, *_DEFAULTS))
+    section = _DEFAULTS | section
+    check_count("law.bridges", section["bridges"], least=2)
+    check_count("samples", config["samples"], least=16)
+    if not isinstance(section["ends"], list):
+        raise DivkerError(f"law.ends must be a list of end points, such as [[1,0]], but {section['ends']!r} came.")
+    if section["ends"] and np.ndim(section["start"]) != 1:
+        raise DivkerError("Bridges need a law from one point. Give law.start as a list of numbers, or law.ends=[].")
+    return section
+
+
+def evaluate_law(config: dict[str, Any], law: Law, folder: Path) -> dict[str, Any]:
+    section, generator = check_law(config), seeded(config["seed"], 9)
+    write_samples(folder / "samples.csv", law.sample(config["samples"], generator), [])
+    x = law.sample(50_000, generator)
+    metrics: dict[str, Any] = {"error_bound": law.error_bound, "step_error": law.step_error}
+    metrics["stein_matrix"] = stein_matrix(x, law.score(law.T, x))
+    bridges = [law.bridge(end, section["bridges"], generator) for end in section["ends"]]
+    for k, found in enumerate(bridges):
+        np.savez(folder / f"bridges_{k}.npz", **{name: value.numpy() for name, value in found._asdict().items()})
+        metrics |= {f"{name}_{k}": float(getattr(found, name)) for name in ("ess", "log_density", "log_density_error")}
+    draw_law(law, bridges, generator).savefig(folder / "report.png")
+    objective = metrics.get(config["objective"], law.error_bound)
+    return metrics | {"objective": objective, "error": objective, "variance": law.error_bound}
