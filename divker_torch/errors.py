@@ -2,9 +2,11 @@
 
 import importlib
 import math
+import re
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from numbers import Integral
 from types import ModuleType
 from typing import Any
@@ -34,6 +36,17 @@ def say(text: object) -> None:
     """Print, even where the output's encoding has no Greek letters."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     print(str(text).encode(encoding, "replace").decode(encoding))
+
+
+@contextmanager
+def enough_memory(what: str, cure: str) -> Iterator[None]:
+    """Turns running out of memory, in Python or in torch, into a sentence."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not re.search("allocate memory|out of memory|bad_alloc", str(error)):
+            raise
+        raise DivkerError(f"{what} ran out of memory. {cure}.") from None
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:

@@ -2,8 +2,11 @@ _target_: divker_torch.data.sets.table
 path: ???
 columns: null     # names, or positions from 0; by default every numeric column
 label: null       # a column of classes, for a conditional model
+categories: null  # auto, or names: text columns to model; otherwise they are left out
+incomplete: use   # or drop: rows with empty cells
 scaling: table    # or standard, or none
 # The rest are found from the file, unless it is ambiguous.
+skip: 0           # lines to pass over at the start
 header: null
 delimiter: null
 decimal: null

@@ -4,6 +4,7 @@ defaults:
   - override /data: table
   - override /process: student_t_diagonal
 
+early_stopping: true
 samples: 20000
 trainer:
   max_steps: 6000

@@ -116,7 +116,7 @@ def building() -> Iterator[None]:
         yield
     except (InstantiationException, TypeError) as error:
         cause = error.__cause__
-        raise cause if isinstance(cause, DivkerError) else DivkerError(as_sentence(error)) from None
+        raise cause if isinstance(cause, DivkerError | MemoryError) else DivkerError(as_sentence(error)) from None
 
 
 def create(section: dict[str, Any], **arguments: Any) -> Any:

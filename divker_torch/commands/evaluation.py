@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.data.dataset import Dataset
-from divker_torch.data.writing import write_samples
+from divker_torch.data.writing import write_pictures, write_samples
 from divker_torch.engine.randomness import seeded
 from divker_torch.errors import DivkerError, check_choice, check_count, check_number
 from divker_torch.limits import MAX_OUTPUT_VALUES
@@ -48,7 +48,16 @@ def evaluate(config: dict[str, Any], module: DiffusionModule, folder: Path) -> d
         labels = [train.classes[k] for k in train.labels[torch.randint(len(train.labels), (n,), generator=generator)]]
     guidance, progress = config["guidance"] if labels else 1.0, config["trainer"].get("enable_progress_bar", True)
     samples = model.sample(n, generator, label=labels, guidance=guidance, progress=progress)
-    write_samples(folder / ("samples.npy" if train.is_image else "samples.csv"), samples, model.columns, labels)
+    write_samples(
+        folder / ("samples.npy" if train.is_image else "samples.csv"),
+        samples,
+        model.columns,
+        labels,
+        model.levels,
+        model.label_name,
+    )
+    if train.is_image and samples.shape[1] in (1, 3, 4):
+        write_pictures(folder / "samples.png", samples[:400], float(train.values.min()), float(train.values.max()))
     variance = float(model.curves["variance"].mean())
     shown, titles = (train.values, samples), ("data", "samples")
     if (train.rows == train.rows[0]).all():

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from divker_torch import samplers
 from divker_torch.commands.messages import plain_warnings
-from divker_torch.data.images import channels_first, read_array
-from divker_torch.data.table import read_table
-from divker_torch.data.writing import check_output, write_samples
-from divker_torch.errors import DivkerError, check_count
+from divker_torch.data.given_rows import GivenRows, read_rows, write_filled
+from divker_torch.data.writing import check_output, write_pictures, write_samples
+from divker_torch.errors import DivkerError, check_count, enough_memory
+from divker_torch.limits import MAX_OUTPUT_VALUES
 from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.models.loading import load
 
@@ -29,16 +29,18 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("checkpoint", help="a run's checkpoints/last.ckpt")
     add("-n", "--samples", type=int, default=1000, help="how many to draw (default 1000)")
-    add("-o", "--output", type=Path, help="a .csv or .npy file (default samples.csv, or samples.npy for images)")
+    add("-o", "--output", type=Path, help="a .csv or .npy file; for images also a .png grid or a folder")
     add("--overwrite", action="store_true", help="replace the output file if it exists")
     add("--seed", type=int, help="for a repeatable result")
     add("--sampler", choices=_SAMPLERS, help="by default the one chosen for training")
     add("--steps", type=int, help="the sampler's number of steps")
-    add("--label", help="the class, for a conditional model")
+    add("--label", help="the class, for a conditional model; by default each row draws its own")
     add("--guidance", type=float, default=1.0, help="classifier-free guidance; 1 is none")
     task = parser.add_mutually_exclusive_group().add_argument
     task("--impute", metavar="FILE", help="fill in the empty cells (NaNs in an array) of this file")
     task("--log-prob", metavar="FILE", help="give the log-density of each row of this file")
+    add("--missing", nargs="*", metavar="WORD", help="further words that mean an empty cell in that file")
+    add("--skip", type=int, default=0, help="lines to pass over at the start of that file")
     add("--particles", type=int, default=16, help="for each row that is filled in (default 16)")
     add("--traces", choices=("exact", "probe"), default="exact", help="for --log-prob; probe is for large states")
     add("--device", default="cpu", help="such as cuda")
@@ -49,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: list[str] | None = None) -> None:
     options = _parser().parse_args(argv)
     try:
-        with plain_warnings():
+        with plain_warnings(), enough_memory("Sampling", "Ask for fewer rows or particles"):
             _run(options)
     except (DivkerError, OSError) as error:
         sys.exit(f"Error: {error}")
@@ -69,8 +71,8 @@ def _run(options: argparse.Namespace) -> None:
         raise DivkerError(f"The device {options.device!r} cannot be used here; try --device cpu.") from error
     images = len(model.shape) > 1 and not options.log_prob
     name = "log_prob" if options.log_prob else "imputed" if options.impute else "samples"
-    output = options.output or Path(f"{name}.npy" if images else f"{name}.csv")
-    check_output(output, options.overwrite)
+    output = (options.output or Path(f"{name}.npy" if images else f"{name}.csv")).expanduser()
+    check_output(output, options.overwrite, images and len(model.shape) == 3)
     generator = torch.Generator()
     generator.manual_seed(
         generator.seed() if options.seed is None else check_count("--seed", options.seed, least=0, most=2**63)
@@ -79,26 +81,44 @@ def _run(options: argparse.Namespace) -> None:
         model.sampler = _SAMPLERS[options.sampler]()
     if options.steps is not None:
         model.sampler.steps = samplers.ReverseSDE(options.steps).steps
-    columns, label = model.columns, options.label
-    if options.log_prob:
-        x = _read(options.log_prob, model)
+    given = (
+        read_rows(options.log_prob or options.impute, model, options.missing, options.skip)
+        if options.log_prob or options.impute
+        else None
+    )
+    label = options.label or (given.labels if given else None)
+    if given and options.log_prob:
         steps = options.steps or 64
-        result = model.log_prob(x, generator, label=label, traces=options.traces, steps=steps, progress=True)[:, None]
-        columns = ["log_prob"]
-    elif options.impute:
-        x = _read(options.impute, model)
+        result = model.log_prob(given.values, generator, label=label, traces=options.traces, steps=steps, progress=True)
+        write_samples(output, result[:, None].cpu(), ["log_prob"])
+    elif given:
         result = model.impute(
-            x, generator, label=label, guidance=options.guidance, particles=options.particles, progress=True
+            given.values, generator, label=label, guidance=options.guidance, particles=options.particles, progress=True
         )
+        _write(output, model, result.cpu(), None, given)
     else:
-        result = model.sample(options.samples, generator, label=label, guidance=options.guidance, progress=True)
-    write_samples(output, result.cpu(), columns)
+        n = check_count("The number of samples", options.samples, most=MAX_OUTPUT_VALUES)
+        # The class of an image has no place in a .npy file, so there it stays unconditional.
+        labels = (
+            [options.label] * n
+            if label
+            else model.draw_labels(n, generator)
+            if model.class_rows and output.suffix != ".npy"
+            else None
+        )
+        result = model.sample(n, generator, label=labels, guidance=options.guidance, progress=True)
+        _write(output, model, result.cpu(), labels, None)
     print(f"Wrote {len(result):,} rows to {output}")
 
 
-def _read(path: str, model: DiffusionModel) -> Tensor:
-    """Every row, with its gaps, so that the output's rows match the input's."""
-    if Path(path).suffix.lower() in (".npy", ".npz"):
-        values = torch.as_tensor(read_array(path)[0].astype(float))
-        return channels_first(values) if values.ndim > 2 else values
-    return read_table(path, columns=model.columns or None, keep_incomplete=True).values
+def _write(
+    path: Path, model: DiffusionModel, result: Tensor, labels: list[str] | None, given: GivenRows | None
+) -> None:
+    if path.suffix in (".png", ""):
+        low, high = model.scaling.low.min(), model.scaling.high.max()
+        low, high = (low, high) if (high - low).isfinite() else result.aminmax()
+        write_pictures(path, result, float(low), float(high), labels)
+    elif given and given.source and path.suffix == ".csv":
+        write_filled(path, model, given, result)
+    else:
+        write_samples(path, result, model.columns, labels, model.levels, model.label_name)

@@ -16,7 +16,9 @@ from omegaconf.errors import OmegaConfBaseException
 
 from divker_torch.commands.config import CONFIGS, as_sentence, check_keys, create, resolve
 from divker_torch.commands.messages import plain_warnings
-from divker_torch.errors import DivkerError, say
+from divker_torch.commands.overrides import as_typed
+from divker_torch.errors import DivkerError, enough_memory, say
+from divker_torch.limits import SMALLER
 
 
 def run(config: dict[str, Any], folder: Path) -> dict[str, Any] | None:
@@ -44,7 +46,7 @@ def task(composed: DictConfig) -> float:
     except DivkerError as error:  # the same for every run, so a sweep stops too
         sys.exit(f"Error: {error}")
     try:
-        with plain_warnings():
+        with plain_warnings(), enough_memory("The run", SMALLER):
             metrics = run(config, folder)
     except DivkerError as error:
         if not sweeping:
@@ -61,9 +63,7 @@ def task(composed: DictConfig) -> float:
 
 
 def main() -> None:
-    # Hydra wants a + before a group that has no default; both spellings mean the same here.
-    optional = ("experiment=", "launcher=", "search=")
-    sys.argv[1:] = [f"+{word}" if word.startswith(optional) else word for word in sys.argv[1:]]
+    sys.argv[1:] = as_typed(sys.argv[1:])
     sys.path.append(os.getcwd())  # for a `_target_` in the user's own module, as with `python train.py`
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors arrive here, to be put into a sentence
     try:

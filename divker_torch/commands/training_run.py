@@ -1,6 +1,7 @@
 """A training run: from a config to a trained model, with checkpoints."""
 
 import itertools
+import os
 import sys
 import time
 from functools import partial
@@ -19,20 +20,22 @@ from divker_torch.errors import DivkerError, check_count, import_extra
 from divker_torch.limits import MAX_TRAINING_STEPS
 from divker_torch.models import checkpoint
 from divker_torch.models.parts import build
-from divker_torch.training.callbacks import AtomicCheckpointIO, Checkpointing
+from divker_torch.training.callbacks import AtomicCheckpointIO, Checkpointing, StopBeforeMemorising
 from divker_torch.training.diffusion import DiffusionModule
 from divker_torch.training.fitting import make_trainer, train
 from divker_torch.training.law import LawModule
 
 
 def train_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any] | None:
+    resume = None if config["ckpt_path"] is None else os.path.expanduser(str(config["ckpt_path"]))
+    if resume is not None:
+        config = _as_when_saved(config, checkpoint.read(resume)[checkpoint.KEY])
     if "TensorBoard" in config["logger"]["_target_"]:
         import_extra("tensorboard", "tensorboard")
     logger = create(config["logger"], save_dir=str(folder))
     saving = Checkpointing(folder / "checkpoints" / "last.ckpt", config["checkpoint_every"], logger)
     trainer = _trainer(config, folder, saving)
     module = prepare(config) if config["law"] is None else prepare_law(config)
-    resume = None if config["ckpt_path"] is None else str(config["ckpt_path"])
     if resume is not None:
         module.check_resumable(checkpoint.read(resume)[checkpoint.KEY])
     if trainer.is_global_zero:
@@ -61,6 +64,17 @@ def train_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any] | N
     if isinstance(module, LawModule):
         return evaluate_law(config, module.model.cpu(), folder) | timing
     return evaluate(config, module.cpu(), folder) | timing
+
+
+def _as_when_saved(config: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
+    """A table's run of format 1 took every numeric column, and no incomplete row, and went on to its last step."""
+    before = saved.get("config", {}).get("data", {})
+    if "path" not in before or "columns" not in before or "incomplete" not in config["data"]:
+        return config
+    if saved["format"] > 1 and not saved["config"].get("from_format_1"):
+        return config
+    data = config["data"] | {"columns": config["data"]["columns"] or saved["columns"], "incomplete": "drop"}
+    return config | {"data": data, "early_stopping": False, "from_format_1": True}
 
 
 def prepare(config: dict[str, Any]) -> DiffusionModule:
@@ -102,7 +116,8 @@ def _trainer(config: dict[str, Any], folder: Path, saving: Checkpointing) -> Tra
         raise DivkerError("Pure half precision is not supported. Use trainer.precision=bf16-mixed.")
     options["gradient_clip_val"] = options.get("gradient_clip_val") or 0  # null means none
     ours: dict[str, Any] = {"plugins": [AtomicCheckpointIO()], "default_root_dir": folder, "enable_checkpointing": True}
-    return make_trainer([saving], **options | ours)
+    stopping = [StopBeforeMemorising()] * (config["early_stopping"] and config["law"] is None)
+    return make_trainer([*stopping, saving], **options | ours)
 
 
 def _keep_earlier_checkpoint(path: Path, resume: str | None) -> None:

@@ -17,11 +17,13 @@ class Dataset:
     """What the `_target_` of a data config returns.
 
     Attributes:
-        values: `(rows, columns)`, or `(rows, C, H, W)` for images.
+        values: `(rows, columns)`, or `(rows, C, H, W)` for images. NaN is a gap in a table.
         scaling: how the values are brought to unit size: `none`, `standard`, `table` or `image`.
         columns: the names of a table's columns.
         labels: the class of each row, counted from 0, or None.
         classes: the classes' names. The model is conditional if there are any; labels alone serve the metrics.
+        levels: for each column that is a category, the names that its values 0, 1, … stand for.
+        label_name: what the column of classes is called.
     """
 
     values: Tensor
@@ -30,6 +32,8 @@ class Dataset:
     labels: Tensor | None = None
     classes: list[str] = field(default_factory=list)
     truth: KnownMixture | None = None
+    levels: dict[str, list[str]] = field(default_factory=dict)
+    label_name: str = "label"
 
     @property
     def rows(self) -> Tensor:

@@ -1,11 +1,14 @@
 """Opens files of every supported kind, by their content rather than their names."""
 
+import bz2
+import gzip
+import lzma
 import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -14,6 +17,7 @@ from divker_torch.limits import MAX_DATA_VALUES, MAX_TEXT_BYTES, check_limit
 
 Row = tuple[int, list[str]]  # its number in the file, from 1, and its cells
 
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 TOO_LARGE = "use a subset of the rows"
 
 
@@ -23,6 +27,8 @@ def kind_of(path: str | os.PathLike[str]) -> str:
         raise DivkerError(f"There is no file at {Path(path).absolute()}. Check the path.")
     with open(path, "rb") as file:
         start = file.read(8)
+    if start.startswith(tuple(_COMPRESSED)) and (not start.startswith(b"BZh") or start[4:8] == b"1AY&"):
+        return "text"
     if start.startswith(b"PK\x03\x04"):
         with reading(path), zipfile.ZipFile(path) as archive:
             is_workbook = "xl/workbook.xml" in archive.namelist()
@@ -31,16 +37,51 @@ def kind_of(path: str | os.PathLike[str]) -> str:
             check_limit(f"The unpacked size of {path}, in bytes,", unpacked, limit, TOO_LARGE)
             if is_workbook or all(name.endswith(".npy") for name in archive.namelist()):
                 return "xlsx" if is_workbook else "array"
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise DivkerError(f"{path} is an archive or an older kind of workbook. Unpack it, or save it as .xlsx or .csv.")
+            if len(_members(archive)) == 1:
+                return "text"
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise DivkerError(
+            f"{path} is an archive of several files, or an old workbook. Unpack it, or save it as .xlsx or .csv."
+        )
     return "parquet" if start.startswith(b"PAR1") else "array" if start.startswith(b"\x93NUMPY") else "text"
+
+
+def _members(archive: zipfile.ZipFile) -> list[str]:
+    return [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+
+
+@contextmanager
+def unpacked(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """The bytes of a text file, which may be compressed with gzip, bzip2, xz or zip."""
+    with open(path, "rb") as file:
+        start = file.read(8)
+        file.seek(0)
+        opener = next((opener for mark, opener in _COMPRESSED.items() if start.startswith(mark)), None)
+        if start.startswith(b"PK\x03\x04"):
+            with zipfile.ZipFile(file) as archive, archive.open(_members(archive)[0]) as member:
+                yield member
+        elif opener is not None and (opener is not bz2.open or start[4:8] == b"1AY&"):
+            with opener(file) as stream:
+                yield stream
+        else:
+            yield file
+
+
+def check_text_size(path: str | os.PathLike[str]) -> int:
+    """The unpacked size, found without holding it."""
+    with reading(path), unpacked(path) as stream:
+        size = 0
+        while size <= MAX_TEXT_BYTES and (block := stream.read(2**22)):
+            size += len(block)
+    check_limit(f"The size of {path}, in bytes,", size, MAX_TEXT_BYTES, f"{TOO_LARGE}, or Parquet")
+    return size
 
 
 @contextmanager
 def reading(path: object) -> Iterator[None]:
     try:
         yield
-    except DivkerError:
+    except (DivkerError, MemoryError):
         raise
     except Exception as error:  # each library has its own ways to say that a file is broken
         raise DivkerError(f"{path} could not be read ({error}). It may be damaged; save it again.") from error

@@ -1,6 +1,8 @@
 """Reads a user's images from a folder or an array file."""
 
+import itertools
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,12 +13,13 @@ from divker_torch.errors import DivkerError, check_count, notify
 from divker_torch.limits import MAX_DATA_VALUES, check_limit
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp")
+_SPLITS = {"train", "training", "test", "testing", "val", "valid", "validation", "dev"}
 
 
 def read_images(path: str, size: int | None = None, labelled: bool = False) -> tuple[Tensor, list[str] | None]:
     """Images `(n, C, H, W)` in the file's own pixel values, and their labels if asked for."""
     size = None if size is None else check_count("data.size", size, least=2, most=4096)
-    images, labels = _read_folder(Path(path), size) if Path(path).is_dir() else _read_array_file(path, size)
+    images, labels = _read_folder(Path(path), size, labelled) if Path(path).is_dir() else _read_array_file(path, size)
     if labelled and labels is None:
         raise DivkerError(
             f"{path} has no labels. Put each class in its own subfolder, or an array `labels` in the .npz file."
@@ -57,8 +60,8 @@ def _read_array_file(path: str, size: int | None) -> tuple[Tensor, list[str] | N
     return images, None if labels is None else [str(label) for label in labels.tolist()]
 
 
-def _read_folder(folder: Path, size: int | None) -> tuple[Tensor, list[str] | None]:
-    from PIL import Image, ImageOps
+def _read_folder(folder: Path, size: int | None, labelled: bool) -> tuple[Tensor, list[str] | None]:
+    from PIL import Image, ImageOps, ImageSequence
 
     found = sorted(
         p for p in folder.rglob("*") if p.is_file() and not any(s.startswith(".") for s in p.relative_to(folder).parts)
@@ -68,25 +71,81 @@ def _read_folder(folder: Path, size: int | None) -> tuple[Tensor, list[str] | No
         raise DivkerError(f"{folder} holds no images ({', '.join(_SUFFIXES)}).")
     if len(paths) < len(found):
         notify(f"Passed over {len(found) - len(paths)} files in {folder} that are not images.")
+    names = _classes(folder, paths) if labelled else None
+    if names is not None:
+        paths, names = [path for path, name in zip(paths, names, strict=True) if name], [name for name in names if name]
     images: list[Tensor] = []
+    pages, depths = [], []
     for path in paths:
         with files.reading(path), Image.open(path) as opened:
-            grey = Image.getmodebase(opened.mode) == "L" and opened.mode != "P"
-            _check_size(len(paths) * (1 if grey else 3) * (size * size if size else opened.width * opened.height))
-            pixels = np.array(ImageOps.exif_transpose(opened).convert("F" if grey else "RGB"), np.float32)
-        image = torch.from_numpy(np.atleast_3d(pixels)).movedim(2, 0)
-        images.append(_resized(image[None], size)[0] if size else image)
-        if images[-1].shape[1:] != images[0].shape[1:]:
-            raise DivkerError(
-                f"{path} and {paths[0]} differ in size. Bring them all to one with data.size=, such as 32."
-            )
+            pages.append(1 if opened.format == "MPO" else getattr(opened, "n_frames", 1))  # a photograph's preview
+            for page in itertools.islice(ImageSequence.Iterator(opened), pages[-1]):
+                _check_size(
+                    len(paths) * pages[-1] * len(page.getbands()) * (size * size if size else page.width * page.height)
+                )
+                image = _pixels(ImageOps.exif_transpose(page))
+                images.append(_resized(image[None], size)[0] if size else image)
+                depths.append(None if page.mode == "F" else 16 if page.mode.startswith("I") else 8)
+                if images[-1].shape[1:] != images[0].shape[1:]:
+                    raise DivkerError(
+                        f"{path} and {paths[0]} differ in size. Bring them all to one with data.size=, such as 32."
+                    )
+    if len(images) > len(paths):
+        notify(f"{len(paths)} files hold {len(images)} pages or frames, and each is taken as an image.")
+    labels = None if names is None else [name for name, count in zip(names, pages, strict=True) for _ in range(count)]
+    return _stacked(_at_one_depth(images, depths, folder)), labels
+
+
+def _classes(folder: Path, paths: list[Path]) -> list[str] | None:
+    """The subfolder of each file, below any train/ or test/; '' for a file that is in none."""
     places = [path.relative_to(folder).parts for path in paths]
-    labels = [place[0] for place in places] if all(len(place) > 1 for place in places) else None
-    return torch.stack(torch.broadcast_tensors(*images)), labels
+    if {place[0].lower() for place in places if len(place) > 1} <= _SPLITS:
+        places = [place[1:] for place in places]
+    names = [place[0] if len(place) > 1 else "" for place in places]
+    if not any(names):
+        return None
+    if strays := [path.name for path, name in zip(paths, names, strict=True) if not name]:
+        notify(f"Passed over {', '.join(strays[:5])}{', …' * (len(strays) > 5)}, which no class's subfolder holds.")
+    return names
+
+
+def _pixels(image: Any) -> Tensor:
+    """`(1, H, W)` for grey, `(3, H, W)` for colour, or `(4, H, W)` if anything is transparent."""
+    grey = image.mode in ("1", "L", "LA", "F") or image.mode.startswith("I")
+    transparent = image.has_transparency_data and not image.mode.startswith(("I", "F"))
+    transparent = transparent and image.convert("RGBA").getextrema()[3][0] < 255
+    pixels = np.array(image.convert("RGBA" if transparent else "F" if grey else "RGB"), np.float32)
+    return torch.from_numpy(np.atleast_3d(pixels)).movedim(2, 0)
+
+
+def _at_one_depth(images: list[Tensor], depths: list[int | None], folder: Path) -> list[Tensor]:
+    if len(set(depths)) == 1:
+        return images
+    if None in depths:
+        raise DivkerError(
+            f"{folder} mixes floating-point images with others, so they share no scale. Convert them to one kind."
+        )
+    notify(f"{folder} mixes 8-bit and 16-bit images; all are brought to the range 0 to 255.")
+    return [image / 257 if depth == 16 else image for image, depth in zip(images, depths, strict=True)]
+
+
+def _stacked(images: list[Tensor]) -> Tensor:
+    channels = max(len(image) for image in images)
+    if channels == 4:
+        notify("Some images are partly transparent, so their opacity is modelled as a fourth channel.")
+    stack = images[0].new_full((len(images), channels, *images[0].shape[1:]), 255.0)
+    for place, image in zip(stack, images, strict=True):
+        place[: max(len(image), min(channels, 3))] = image
+    return stack
 
 
 def _check_size(values: int) -> None:
-    check_limit("The number of pixel values", values, MAX_DATA_VALUES, "use fewer images, or a smaller data.size")
+    check_limit(
+        "The number of pixel values",
+        values,
+        MAX_DATA_VALUES,
+        "use fewer images, or smaller ones with data.size=, such as 32",
+    )
 
 
 def _resized(images: Tensor, size: int) -> Tensor:

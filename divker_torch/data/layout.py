@@ -1,5 +1,6 @@
 """Finds the table among a file's rows: the header, the data, and the titles and totals around them."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Collection
@@ -7,7 +8,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from divker_torch.data.files import Row
-from divker_torch.data.numbers import is_number
+from divker_torch.data.numbers import is_number, parse
 from divker_torch.errors import DivkerError, notify
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|mean|average):?", re.IGNORECASE)
@@ -20,11 +21,17 @@ class Layout:
     rows: list[Row]  # all of one width
 
 
-def find_layout(rows: list[Row], header: int | bool | None, missing: Collection[str], keep_empty: bool) -> Layout:
-    """`header` is the header's row number, False for none, True for the first row, or None to find out."""
+def find_layout(
+    rows: list[Row], header: int | bool | None, missing: Collection[str], keep_empty: bool, blanks: bool = False
+) -> Layout:
+    """`header` is the header's row number, False for none, True for the first row, or None to find out.
+
+    `blanks` says that cells were split at blanks, so that a comment's mark has lost the space after it.
+    """
     rows = [(n, cells) for n, cells in rows if any(cells) or (keep_empty and len(cells) > 1)]
     if not rows:
         raise DivkerError("it is empty; a table of numbers is expected")
+    rows, notes = _without_comments(rows, header, blanks)
     later = [cells for _, cells in rows[len(rows) // 2 :][:400]]
     width = Counter(map(len, later)).most_common(1)[0][0]
     numeric = [k for k in range(width) if mostly_numbers([cells[k] for cells in later if k < len(cells)], missing)]
@@ -38,17 +45,15 @@ def find_layout(rows: list[Row], header: int | bool | None, missing: Collection[
             raise DivkerError(f"header={header!r} must be the number of a row that is not blank, true or false")
         start = at + 1
     end = len(rows)
-    while end > start + 1 and _is_footer(rows[end - 1][1], width, missing):
+    while end > start + 1 and is_footer(rows[end - 1][1], width, missing):
         end -= 1
-    names = None if at is None else [rows[at][1][0].lstrip("# "), *rows[at][1][1:]]
+    names = None if at is None else rows[at][1]
     if names is not None and len(names) == width - 1 and any(cells[-1] for cells in later):
         names = _with_row_names(names, later, numeric)
     width = width if names is None else max(len(names), 1)
-    body = [row for row in rows[start:end] if not _is_comment(row[1])]
-    kept = {n for n, _ in body}
-    if skipped := [
-        f"{n} ({' '.join(cells).strip()[:30]!r})" for k, (n, cells) in enumerate(rows) if n not in kept and k != at
-    ]:
+    body = rows[start:end]
+    kept = {n for n, _ in body + ([] if at is None else [rows[at]])}
+    if skipped := [f"{n} ({' '.join(cells).strip()[:30]!r})" for n, cells in sorted(rows + notes) if n not in kept]:
         notify(f"Passed over as titles, notes or totals: row {', '.join(skipped[:5])}{', …' * (len(skipped) > 5)}.")
     for n, cells in body:
         if any(cells[width:]):
@@ -101,22 +106,56 @@ def _find_header(rows: list[Row], numeric: list[int], missing: Collection[str]) 
 
 
 def _is_numbered_header(rows: list[Row], numeric: list[int], above: bool) -> bool:
-    """Whether the first row, though it holds numbers, names the columns, as pandas' 0, 1, 2 does."""
+    """Whether the first row, though it holds numbers, names the columns, as years or pandas' 0, 1, 2 do."""
     (line, cells), below = rows[0], [cells for _, cells in rows[1:50]]
     indexed = not cells[0] and all(row[0] for row in below)
     columns = [k for k in numeric if k >= indexed]
-    if above or not below or not all(k < len(cells) and cells[k].isdigit() for k in columns):
+    if above or not below or not all(k < len(cells) and is_number(cells[k]) for k in columns):
         return False
-    numbers = [int(cells[k]) for k in columns]
+    numbers, *others = ([_value(row, k) for k in columns] for row in (cells, *below))
+    whole = all(cells[k].isdigit() for k in columns)
     fractional = all(any(k < len(row) and not row[k].lstrip("-").isdigit() for row in below) for k in columns)
-    if numbers == list(range(len(numbers))) and (indexed or (fractional and len(numbers) > 1)):
-        notify(f"Row {line} numbers the columns, and was taken as the header; header=false reads it as data.")
+    numbered = whole and numbers == list(range(len(numbers))) and (indexed or (fractional and len(numbers) > 1))
+    if not numbered and not (len(numbers) > 1 and _is_monotone(numbers)):
+        return False
+    # Years and wavelengths run evenly along their row, and stand apart from the values below them.
+    years = whole and all(1000 <= number <= 2200 for number in numbers)
+    steps = [b - a for a, b in pairwise(numbers)]
+    even = len(steps) > 1 and max(steps) - min(steps) <= 0.05 * abs(steps[0]) if steps else False
+    alike = sum(map(_is_monotone, others)) > len(others) / 2
+    apart = len(others) >= 5 and all(
+        _stands_apart(number, column) for number, *column in zip(numbers, *others, strict=True)
+    )
+    named = indexed or any(
+        k not in numeric and cell and all(cell not in row for row in below) for k, cell in enumerate(cells)
+    )
+    unusual = len(others) >= 5 and not alike and (even or len(numbers) > 5)
+    if (
+        numbered
+        or (unusual and (apart or years or len(numbers) > 5))
+        or (years and named and len(others) >= 5 and (apart or not alike))
+    ):
+        notify(f"Row {line} ({', '.join(cells[:4])}) was taken as the header; header=false reads it as data.")
         return True
-    if fractional and len(numbers) > 1 and all(1000 <= a < b for a, b in pairwise(numbers)):
+    if (years and fractional) or (apart and (years or even)):
         raise DivkerError(
             f"row {line} ({', '.join(cells[:4])}) could be names or data. Set header={line} or header=false"
         )
     return False
+
+
+def _value(cells: list[str], k: int) -> float:
+    found = [parse(cells[k], mark) for mark in ".,"] if k < len(cells) else []
+    return next((value for value in found if value is not None), math.nan)
+
+
+def _is_monotone(values: list[float]) -> bool:
+    return all(a < b for a, b in pairwise(values)) or all(a > b for a, b in pairwise(values))
+
+
+def _stands_apart(value: float, column: list[float]) -> bool:
+    seen = [other for other in column if not math.isnan(other)]
+    return bool(seen) and not 2 * min(seen) - max(seen) <= value <= 2 * max(seen) - min(seen)
 
 
 def _with_row_names(names: list[str], rows: list[list[str]], numeric: list[int]) -> list[str]:
@@ -126,11 +165,38 @@ def _with_row_names(names: list[str], rows: list[list[str]], numeric: list[int])
     return ["", *names] if counting or 0 not in numeric else names
 
 
-def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("# ")
+def _without_comments(rows: list[Row], header: int | bool | None, blanks: bool) -> tuple[list[Row], list[Row]]:
+    """The other rows, and the comments. The last comment above the data is their header if it is as wide."""
+    width = Counter(len(cells) for _, cells in rows[len(rows) // 2 :][:400]).most_common(1)[0][0]
+    marked = [cells[0].startswith(("#", "%")) for _, cells in rows]
+    data_have_marks = (
+        2 * sum(marked[len(rows) // 2 :]) > len(rows) - len(rows) // 2 and len(rows) > 8
+    )  # as #ff0000 does
+
+    def is_comment(cells: list[str]) -> bool:
+        spaced = cells[0].startswith(("# ", "% ", "##", "%%"))
+        return cells[0].lower() != "#n/a" and (spaced or len(cells) != width or not any(cells[1:]) or blanks)
+
+    comment = [
+        mark and not data_have_marks and is_comment(cells) for mark, (_, cells) in zip(marked, rows, strict=True)
+    ]
+    first = next((k for k, is_one in enumerate(comment) if not is_one), None)
+    if first is None:
+        raise DivkerError("every line is a comment; a table of numbers is expected")
+    above = [k for k in range(first) if any(cell.strip("#% -=") for cell in rows[k][1])]
+    is_data = 2 * sum(map(is_number, rows[first][1])) >= len(rows[first][1])
+    for k in range(first):
+        line, cells = rows[k]
+        fits = k in above[-1:] and len(cells) == width and is_data and header is not False and header != 0
+        if fits or (header is not True and line == header):
+            # "% change" and "# of rooms" may be a column's own name; only NumPy's "# " is known to be a mark.
+            comment[k], rows[k] = False, (line, [cells[0].lstrip("#% " if blanks or k else "# "), *cells[1:]])
+    return [row for row, c in zip(rows, comment, strict=True) if not c], [
+        row for row, c in zip(rows, comment, strict=True) if c
+    ]
 
 
-def _is_footer(cells: list[str], width: int, missing: Collection[str]) -> bool:
+def is_footer(cells: list[str], width: int, missing: Collection[str]) -> bool:
     first = next((cell for cell in cells if cell), "")
     note = width > 1 and sum(map(bool, cells)) == 1 and not is_number(first) and first.lower() not in missing
     return note or bool(_TOTAL.fullmatch(first))

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", "–", "—", "?", "."})
 
+TRUTH = {"true": 1.0, "false": 0.0}
+_COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
 _SPACES = " \u00a0\u202f\u2009'’"
 _CURRENCY = "[$€£¥]"
 
@@ -56,3 +58,8 @@ def decimal_evidence(cells: Iterable[str]) -> tuple[str | None, str | None]:
             elif point != comma:
                 doubtful = doubtful or cell
     return max(votes, key=votes.__getitem__, default=None), doubtful
+
+
+def are_dates(cells: Iterable[str]) -> bool:
+    """Whether they are all like 20240131."""
+    return all(map(_COMPACT_DATE.fullmatch, cells))

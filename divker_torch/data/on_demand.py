@@ -35,7 +35,9 @@ class OnDemand(Dataset):
         sampled = draw_evenly(n, min(n, _SAMPLE_ROWS, max(_FEWEST_SAMPLED, _SAMPLE_VALUES // M)), seeded(0))
         values, names = _read(source, labels, sampled)
         numbers, classes = (None, []) if names is None else number_classes(names)
-        return cls(values, default_scaling(values), [], numbers, classes, None, source, labels, sampled)
+        return cls(
+            values, default_scaling(values), [], numbers, classes, source=source, given_labels=labels, sampled=sampled
+        )
 
     @property
     def size(self) -> int:

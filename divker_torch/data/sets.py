@@ -1,6 +1,7 @@
 """The data sets that the `data` configs name."""
 
 import math
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,9 +11,10 @@ import torch
 from divker_torch.data.dataset import Dataset, number_classes
 from divker_torch.data.images import read_images
 from divker_torch.data.known import KnownMixture
+from divker_torch.data.preparing import from_table
 from divker_torch.data.table import read_table
 from divker_torch.engine.randomness import seeded
-from divker_torch.errors import check_count, import_extra
+from divker_torch.errors import check_choice, check_count, import_extra
 from divker_torch.limits import MAX_DATA_VALUES
 
 
@@ -92,8 +94,12 @@ def table(
     encoding: str | None = None,
     sheet: str | int | None = None,
     missing: Sequence[str] | None = None,
+    categories: Sequence[str | int] | str | None = None,
+    skip: int = 0,
+    incomplete: str = "use",
 ) -> Dataset:
-    """The user's table; the options are those of `read_table`."""
+    """The user's table; the options are those of `read_table`. `incomplete` rows are to `use` or to `drop`."""
+    check_choice("data.incomplete", incomplete, ("use", "drop"))
     found = read_table(
         str(path),
         columns,
@@ -104,13 +110,15 @@ def table(
         encoding=encoding,
         sheet=sheet,
         missing=missing,
+        keep_incomplete=incomplete == "use",
+        categories=categories,
+        skip=skip,
     )
-    labels, classes = (None, []) if found.labels is None else number_classes(found.labels)
-    return Dataset(found.values, scaling, found.columns, labels, classes)
+    return from_table(found, scaling, chosen=columns is not None)
 
 
 def images(path: str, size: int | None = None, conditional: bool = False) -> Dataset:
     """The user's images, from a folder or an array file."""
-    values, names = read_images(str(path), size, labelled=conditional)
+    values, names = read_images(os.path.expanduser(str(path)), size, labelled=conditional)
     labels, classes = (None, []) if names is None else number_classes(names)
     return Dataset(values, "image", labels=labels, classes=classes)

@@ -2,28 +2,41 @@
 
 import os
 import re
-import unicodedata
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from difflib import get_close_matches
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from divker_torch.data import files, numbers
-from divker_torch.data.layout import find_layout, mostly_numbers
-from divker_torch.data.text import read_rows
-from divker_torch.data.writing import FORMULA_START
-from divker_torch.errors import DivkerError, check_choice, notify
-
-Cells = list[str] | np.ndarray  # a column as written, or as numbers where the file stores numbers
-Name = str | int
+from divker_torch.data import numbers
+from divker_torch.data.layout import mostly_numbers
+from divker_torch.data.names import Name, clean_names, position
+from divker_torch.data.source import Cells, Source, frame_source, read_source
+from divker_torch.errors import DivkerError, check_choice, enough_memory, notify
 
 _INDEX = re.compile(r"|Unnamed: 0(\.\d+)?|__index_level_\d+__|index|level_0")
 _DATE_NAME = re.compile(r"(.*[ _])?(date|datum|datetime|timestamp)", re.IGNORECASE)
-_COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
+_MISSING_CODES = (
+    -9,
+    -99,
+    -999,
+    -9999,
+    -99999,
+    -99.9,
+    -99.99,
+    -999.9,
+    -999.99,
+    -999.25,
+    999,
+    9999,
+    99999,
+    999.9,
+    9999.9,
+)
+_MOST_LEVELS = 200
 
 
 @dataclass(frozen=True)
@@ -31,14 +44,8 @@ class Table:
     values: Tensor  # (rows, columns), float64
     columns: list[str]
     labels: list[str] | None = None  # for each row, if a label column was chosen
-
-
-@dataclass(frozen=True)
-class _Source:
-    names: list[str] | None
-    columns: list[Cells]
-    row_numbers: Sequence[int]
-    delimiter: str = ""
+    levels: dict[str, list[str]] = field(default_factory=dict)  # of each category, whose column holds their numbers
+    label_name: str | None = None
 
 
 def read_table(
@@ -53,8 +60,10 @@ def read_table(
     sheet: Name | None = None,
     missing: Sequence[Name] | Name | None = None,
     keep_incomplete: bool = False,
+    categories: Sequence[Name] | Name | None = None,
+    skip: int = 0,
 ) -> Table:
-    """Read CSV, TSV or space-separated text, xlsx, Parquet, .npy or .npz.
+    """Read CSV, TSV or space-separated text, compressed or not; xlsx, Parquet, .npy or .npz.
 
     Args:
         columns: names, or positions from 0; by default every numeric column.
@@ -66,192 +75,174 @@ def read_table(
         sheet: the sheet of a workbook, or the array of an .npz file.
         missing: further words that mean an empty cell.
         keep_incomplete: keep rows with empty cells, as NaN, rather than leave them out.
+        categories: `"auto"` for the text and True/False columns, or names. Their cells become the numbers of their
+            `levels`. Otherwise text is left out, and True and False are 1 and 0.
+        skip: the number of lines to pass over at the start.
     """
     check_choice("decimal", decimal, (None, "point", "comma", ".", ","))
-    empty = numbers.MISSING | {str(word).lower() for word in _as_list(missing)}
-    kind = files.kind_of(path)
-    rows = None
-    if kind == "text":
-        rows, delimiter = read_rows(path, delimiter, encoding)
-    elif kind == "xlsx":
-        sheets = files.read_sheets(path)
-        rows = _choose(path, sheets if sheet is not None else _sheets_with_numbers(sheets), sheet)
-        width = max(len(cells) for _, cells in rows) if rows else 0
-        rows = [(n, cells + [""] * (width - len(cells))) for n, cells in rows]
-    source = None if rows is not None else _typed_source(path, kind, sheet)
-    try:
-        if source is None:
-            layout = find_layout(rows or [], header, empty, keep_incomplete)
-            cells: list[Cells] = [list(column) for column in zip(*(cells for _, cells in layout.rows), strict=True)]
-            source = _Source(layout.names, cells, [n for n, _ in layout.rows], delimiter or "")
-        mark = {"point": ".", "comma": ","}.get(decimal or "", decimal)
-        return _table(source, _as_list(columns), label, mark, empty, keep_incomplete)
-    except DivkerError as error:
-        raise DivkerError(f"In {path}, {error}.") from None
+    path, empty = Path(path).expanduser(), missing_words(missing)
+    mark = {"point": ".", "comma": ","}.get(decimal or "", decimal)
+    with enough_memory(f"Reading {path}", "Use a subset of its rows or columns, or a map-style Dataset"):
+        source = read_source(path, empty, keep_incomplete, header, delimiter, encoding, sheet, skip, mark != ",")
+        try:
+            return to_table(source, _as_list(columns), label, mark, empty, keep_incomplete, categories)
+        except DivkerError as error:
+            raise DivkerError(f"In {path}, {error}.") from None
 
 
-def read_frame(frame: Any, label: Name | None = None, keep_incomplete: bool = False) -> Table:
+def read_frame(
+    frame: Any,
+    label: Name | None = None,
+    keep_incomplete: bool = False,
+    categories: Sequence[Name] | Name | None = None,
+) -> Table:
     """The same for a pandas DataFrame."""
     try:
         if any(dtype.kind == "c" for dtype in frame.dtypes):
             raise DivkerError("a column is complex. Split it into its real and imaginary parts")
-        return _table(_frame_source(frame), [], label, None, numbers.MISSING, keep_incomplete)
+        declared = [
+            str(name) for name, dtype in frame.dtypes.items() if dtype.name == "category" and categories == "auto"
+        ]
+        return to_table(frame_source(frame), [], label, None, numbers.MISSING, keep_incomplete, categories, declared)
     except DivkerError as error:
         raise DivkerError(f"In the DataFrame, {error}.") from None
+
+
+def missing_words(missing: Sequence[Name] | Name | None) -> frozenset[str]:
+    return numbers.MISSING | {str(word).lower() for word in _as_list(missing)}
 
 
 def _as_list(value: Sequence[Name] | Name | None) -> list[Name]:
     return [] if value is None else [value] if isinstance(value, str | int | float) else list(value)
 
 
-def _sheets_with_numbers(sheets: dict[str, list[files.Row]]) -> dict[str, list[files.Row]]:
-    def has_numbers(rows: list[files.Row]) -> bool:
-        return sum(any(map(numbers.is_number, cells)) for _, cells in rows[:200]) > 1
-
-    return {name: rows for name, rows in sheets.items() if has_numbers(rows)} or sheets
-
-
-def _choose(path: object, parts: dict[str, Any], sheet: Name | None) -> Any:
-    if not parts:
-        raise DivkerError(f"{path} is empty; a table of numbers is expected.")
-    if sheet is None and len(parts) > 1:
-        raise DivkerError(f"{path} holds several tables: {', '.join(parts)}. Choose one with sheet=.")
-    try:
-        return list(parts.values())[0 if sheet is None else _position(sheet, list(parts), "sheet")]
-    except DivkerError as error:
-        raise DivkerError(f"In {path}, {error}.") from None
-
-
-def _typed_source(path: str | os.PathLike[str], kind: str, sheet: Name | None) -> _Source:
-    import pandas as pd
-
-    named = True
-    if kind == "parquet":
-        frame = files.read_parquet(path)
-    else:
-        arrays = files.read_arrays(path)
-        if (
-            sheet is None
-            and len(arrays) > 1
-            and {(*array.shape, 1) for array in arrays.values()} == {(next(iter(arrays.values())).size, 1)}
-        ):
-            frame = pd.DataFrame(arrays)  # one array for each column
-        else:
-            array = _choose(path, arrays, sheet)
-            if array.ndim not in (1, 2) or array.dtype.kind == "c":
-                raise DivkerError(
-                    f"{path} holds {array.dtype} of shape {array.shape}, but real (rows, columns) is expected. "
-                    "For images use +experiment=images."
-                )
-            frame, named = pd.DataFrame(array.astype(array.dtype.newbyteorder("="))), array.dtype.names is not None
-    return _frame_source(frame, named)
-
-
-def _frame_source(frame: Any, named: bool = True) -> _Source:
-    import pandas as pd
-
-    columns: list[Cells] = [
-        column.to_numpy(float, na_value=np.nan)
-        if pd.api.types.is_numeric_dtype(column)
-        else ["" if absent else str(cell).strip() for cell, absent in zip(column, column.isna(), strict=True)]
-        for _, column in frame.items()
-    ]
-    return _Source(list(map(str, frame.columns)) if named else None, columns, range(1, len(frame) + 1))
-
-
-def _table(
-    source: _Source,
-    wanted: list[Name],
+def to_table(
+    source: Source,
+    wanted: Sequence[Name],
     label: Name | None,
     decimal: str | None,
     empty: Collection[str],
     keep_incomplete: bool,
+    categories: Sequence[Name] | Name | None,
+    declared: Sequence[Name] = (),
 ) -> Table:
     if not source.columns or not len(source.row_numbers):
         raise DivkerError("there are no rows of data")
-    names = _clean_names(source.names or [""] * len(source.columns))
-    label_at = None if label is None else _position(label, names, "column")
-    chosen = [_position(name, names, "column") for name in wanted] or _numeric_columns(source, names, label_at, empty)
+    names = clean_names(source.names or [""] * len(source.columns))
+    label_at = None if label is None else position(label, names, "column")
+    named = [position(name, names, "column") for name in (declared if categories == "auto" else _as_list(categories))]
+    chosen = [position(name, names, "column") for name in wanted]
+    if categories == "auto":
+        named += [k for k in chosen or range(len(names)) if _is_category(source.columns[k], empty, bool(chosen))]
+    chosen = [*chosen, *named] if chosen else _usable_columns(source, names, {label_at}, named, empty)
     chosen = [k for k in dict.fromkeys(chosen) if k != label_at]
     if not chosen:
         raise DivkerError("no column holds numbers. If some should, set delimiter=, decimal= or header=")
-    marks = _decimal_marks(source, chosen, names, decimal)
-    values = np.stack([_to_numbers(source, k, names[k], marks[k], empty) for k in chosen], 1)
-    labels = None if label_at is None else _to_labels(source.columns[label_at], empty)
-    gaps = {names[k]: np.isnan(column) for k, column in zip(chosen, values.T, strict=True)}
-    if label_at is not None:
+    marks, levels = _decimal_marks(source, [k for k in chosen if k not in named], names, decimal), {}
+    values = np.empty((len(chosen), len(source.row_numbers))).T  # filled, and mostly used, column by column
+    for place, k in enumerate(chosen):
+        if k in named:
+            found, codes = np.unique(to_labels(source.columns[k], empty), return_inverse=True)
+            levels[names[k]] = [level for level in found.tolist() if level]
+            values[:, place] = np.where(found[codes] == "", np.nan, codes - (found[0] == ""))
+        else:
+            values[:, place] = _to_numbers(source, k, names[k], marks[k], empty)
+    labels = None if label_at is None else to_labels(source.columns[label_at], empty)
+    gaps = {names[k]: np.isnan(column) for k, column in zip(chosen, values.T, strict=True) if not keep_incomplete}
+    if label_at is not None and labels is not None and not keep_incomplete:
         gaps[names[label_at]] = labels == ""
-    incomplete = np.any(list(gaps.values()), 0) & (not keep_incomplete)
-    if incomplete.any():
+    if gaps and (incomplete := np.any(list(gaps.values()), 0)).any():
         counts = ", ".join(f"{name!r}: {gap.sum()}" for name, gap in gaps.items() if gap.any())
         if incomplete.all():
             raise DivkerError(f"every row has a missing cell ({counts}). Leave the sparse columns out with columns=")
         notify(f"Left out {incomplete.sum()} of {len(values)} rows, which have missing cells ({counts}).")
+        values, labels = values[~incomplete], None if labels is None else labels[~incomplete]
     return Table(
-        torch.from_numpy(values[~incomplete]),
+        torch.from_numpy(values),
         [names[k] for k in chosen],
-        None if labels is None else labels[~incomplete].tolist(),
+        None if labels is None else labels.tolist(),
+        levels,
+        None if label_at is None else names[label_at],
     )
 
 
-def _clean_names(raw: list[str]) -> list[str]:
-    names: dict[str, None] = {}
-    for k, written in enumerate(raw):
-        name = " ".join(unicodedata.normalize("NFC", written).split()) or f"x{k}"
-        name = name[1:] if name.startswith("'") and name[1:].startswith(FORMULA_START) else name
-        while name in names:
-            name += f"_{k}"
-        names[name] = None
-    return list(names)
-
-
-def _position(key: Name, names: list[str], what: str) -> int:
-    name = _clean_names([str(key)])[0]
-    if name in names:
-        return names.index(name)
-    if isinstance(key, int) and 0 <= key < len(names):
-        return key
-    near = get_close_matches(name, names, 1)
-    hint = f"Did you mean {near[0]!r}? " if near else ""
-    raise DivkerError(f"there is no {what} {key!r}. {hint}The {what}s are {', '.join(map(repr, names[:30]))}")
-
-
-def _numeric_columns(source: _Source, names: list[str], label_at: int | None, empty: Collection[str]) -> list[int]:
+def _usable_columns(
+    source: Source, names: list[str], taken: Collection[int | None], categories: Collection[int], empty: Collection[str]
+) -> list[int]:
     chosen: list[int] = []
     left_out = []
     for k, cells in enumerate(source.columns):
         written = source.names[k] if source.names else "-"
         blank = np.isnan(cells).all() if isinstance(cells, np.ndarray) else all(cell.lower() in empty for cell in cells)
-        if k == label_at or (blank and written in ("", "-")):
+        if k in taken or (blank and written in ("", "-")):
             continue
         if blank:
             left_out.append(f"{names[k]!r} (empty)")
+        elif k in categories:
+            chosen.append(k)
         elif not chosen and _INDEX.fullmatch(written) and _counts_rows(cells):
             left_out.append(f"{names[k]!r} (a row index)")
-        elif _is_date(names[k], cells) or (isinstance(cells, list) and not mostly_numbers(cells, empty)):
+        elif _is_date(names[k], cells, empty) or _is_text(cells, empty):
             left_out.append(f"{names[k]!r} (text or dates)")
+        elif _is_code(cells, empty):
+            left_out.append(f"{names[k]!r} (codes or identifiers, whose digits a number would lose)")
         else:
             chosen.append(k)
     if left_out:
-        notify(f"Left out the columns {', '.join(left_out)}. Choose columns with columns=, or classes with label=.")
+        notify(
+            f"Left out the columns {', '.join(left_out)}. Model text of few values with categories=auto "
+            "(data.categories=auto on the command line), choose columns with columns=, or classes with label=."
+        )
     return chosen
 
 
-def _is_date(name: str, cells: Cells) -> bool:
-    """Dates that pass for numbers: 20240131, or a spreadsheet's serial numbers under a telling name."""
-    return bool(_DATE_NAME.fullmatch(name)) or (isinstance(cells, list) and all(map(_COMPACT_DATE.fullmatch, cells)))
+def _is_flag(cells: Cells, empty: Collection[str]) -> bool:
+    return isinstance(cells, list) and all(cell.lower() in numbers.TRUTH or cell.lower() in empty for cell in cells)
+
+
+def _is_text(cells: Cells, empty: Collection[str]) -> bool:
+    return isinstance(cells, list) and not mostly_numbers(cells, empty) and not _is_flag(cells, empty)
+
+
+def _is_code(cells: Cells, empty: Collection[str]) -> bool:
+    """Whole numbers too long for a float, or of one length with leading zeros, as postal codes are."""
+    if isinstance(cells, np.ndarray) or not all(cell.isdecimal() or cell.lower() in empty for cell in cells):
+        return False
+    lengths = {len(cell) for cell in cells if cell.isdecimal()}
+    padded = len(lengths) == 1 and min(lengths) > 3 and any(cell.startswith("0") for cell in cells)
+    return padded or any(len(cell) > 15 and cell.isdecimal() and int(cell) > 2**53 for cell in cells)
+
+
+def _is_category(cells: Cells, empty: Collection[str], asked_for: bool) -> bool:
+    if not (_is_text(cells, empty) or _is_flag(cells, empty) or _is_code(cells, empty)):
+        return False
+    return asked_for or len(set(cells)) <= min(_MOST_LEVELS, max(3, len(cells) // 4))
+
+
+def _is_date(name: str, cells: Cells, empty: Collection[str]) -> bool:
+    """Dates that pass for numbers: 20240131; or, under a telling name, a spreadsheet's days or Unix time."""
+    if isinstance(cells, list) and numbers.are_dates(cells):
+        return True
+    if not _DATE_NAME.fullmatch(name):
+        return False
+    values = (
+        cells[:200]
+        if isinstance(cells, np.ndarray)
+        else np.array([_to_number(cell, ".", empty) for cell in cells[:200]])
+    )
+    return bool(np.all(np.isnan(values) | (values >= 10_000)))
 
 
 def _counts_rows(cells: Cells) -> bool:
     return bool((cells % 1 == 0).all()) if isinstance(cells, np.ndarray) else all(map(str.isdigit, cells))
 
 
-def _decimal_marks(source: _Source, chosen: list[int], names: list[str], decimal: str | None) -> dict[int, str]:
+def _decimal_marks(source: Source, chosen: list[int], names: list[str], decimal: str | None) -> dict[int, str]:
     """A column's own cells decide; failing that, the other columns'."""
     if decimal:
         return dict.fromkeys(chosen, decimal)
     evidence = {k: numbers.decimal_evidence(c if isinstance(c := source.columns[k], list) else []) for k in chosen}
-    proved, marks = {mark for mark, _ in evidence.values() if mark}, {}
+    proved, marks = {mark for mark, _ in evidence.values() if mark} | ({"."} if source.points else set()), {}
     for k, (mark, doubtful) in evidence.items():
         if not mark and doubtful and len(proved) != 1 and (proved or "," in doubtful or source.delimiter == ";"):
             raise DivkerError(
@@ -262,22 +253,35 @@ def _decimal_marks(source: _Source, chosen: list[int], names: list[str], decimal
     return marks
 
 
-def _to_numbers(source: _Source, k: int, name: str, decimal: str, empty: Collection[str]) -> np.ndarray:
+def _to_numbers(source: Source, k: int, name: str, decimal: str, empty: Collection[str]) -> np.ndarray:
     cells = source.columns[k]
     if isinstance(cells, np.ndarray):
-        values = np.where(np.isin(cells, [numbers.parse(word, ".") or np.nan for word in empty]), np.nan, cells)
+        values = cells
     else:
         values = np.array([_to_number(cell, decimal, empty) for cell in cells])
         if any(cell.endswith("%") for cell in cells[:100]):
             notify(f"Column {name!r} holds percentages; 12% was read as 0.12.")
+    if codes := [code for word in empty if (code := numbers.parse(word, ".")) is not None]:
+        values = np.where(np.isin(values, codes), np.nan, values)
+    _note_missing_codes(name, values)
     if len(stray := np.flatnonzero(np.isinf(values))):
         cell = str(cells[stray[0]])
         raise DivkerError(
             f"row {source.row_numbers[stray[0]]}, column {name!r} holds {cell!r} where a finite number is expected "
-            f"({len(stray)} such in the column). Correct it, count it as empty with missing=[{cell!r}], or leave the "
-            "column out with columns="
+            f"({len(stray)} such in the column). Correct it, count it as empty with missing=[{cell!r}], leave the "
+            "column out with columns=, or model it as text with categories="
         )
     return values
+
+
+def _note_missing_codes(name: str, values: np.ndarray) -> None:
+    for code in {np.fmin.reduce(values), np.fmax.reduce(values)} & set(_MISSING_CODES):
+        others = values[np.isfinite(values) & (values != code)]
+        if len(others) > 10 and np.abs(others - code).min() > np.ptp(others) * 0.5:
+            notify(
+                f"Column {name!r} holds {code:g} in {(values == code).sum()} rows, far from its other values. If that "
+                f"means a missing value, say so with missing=[{code:g}]."
+            )
 
 
 def _to_number(cell: str, decimal: str, empty: Collection[str]) -> float:
@@ -290,10 +294,10 @@ def _to_number(cell: str, decimal: str, empty: Collection[str]) -> float:
         except ValueError:
             pass
     value = numbers.parse(cell, decimal)
-    return np.inf if value is None else value
+    return numbers.TRUTH.get(cell.lower(), np.inf) if value is None else value
 
 
-def _to_labels(cells: Cells, empty: Collection[str]) -> np.ndarray:
+def to_labels(cells: Cells, empty: Collection[str]) -> np.ndarray:
     if isinstance(cells, np.ndarray):
         return np.array(["" if np.isnan(cell) else f"{cell:.15g}" for cell in cells])
     absent = set(empty) - {"none", "-"}  # which are plausible names of classes

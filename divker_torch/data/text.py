@@ -7,12 +7,10 @@ import os
 import re
 from collections import Counter
 from itertools import islice
-from pathlib import Path
 
-from divker_torch.data.files import TOO_LARGE, Row
+from divker_torch.data.files import Row, reading, unpacked
 from divker_torch.data.numbers import MISSING, is_number
 from divker_torch.errors import DivkerError, notify
-from divker_torch.limits import MAX_TEXT_BYTES, check_limit
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,15 +18,21 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_MARKED = re.compile(r"^([#%])[#% ]*")
 _ONE_COLUMN = "\x1f"
 _DELIMITERS = ("\t", ";", "|", ",", " ", _ONE_COLUMN)  # ties go to the earlier
 _NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "none": _ONE_COLUMN}
 
 
-def read_rows(path: str | os.PathLike[str], delimiter: str | None, encoding: str | None) -> tuple[list[Row], str]:
-    """The rows, and the delimiter that was used."""
-    check_limit(f"The size of {path}, in bytes,", Path(path).stat().st_size, MAX_TEXT_BYTES, f"{TOO_LARGE}, or Parquet")
-    text = _decode(path, encoding).lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+def read_rows(
+    path: str | os.PathLike[str], delimiter: str | None, encoding: str | None, skip: int = 0, most_bytes: int = -1
+) -> tuple[list[Row], str]:
+    """The rows after the first `skip` lines, and the delimiter that was used. `most_bytes` reads the start alone."""
+    with reading(path), unpacked(path) as stream:
+        raw = stream.read(most_bytes)
+    raw = raw if most_bytes < 0 else raw[: raw.rfind(b"\n") + 1]
+    text = _decode(path, raw, encoding).lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+    text = "\n" * skip + "".join(text.split("\n", skip)[skip:])  # the lines keep their numbers
     if "\0" in text:
         raise DivkerError(f"{path} is not text. Expected CSV, TSV, xlsx, Parquet, .npy or .npz; else set encoding=.")
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*(?=\n)', text):  # Excel's hint; its line stays, blank
@@ -42,8 +46,7 @@ def read_rows(path: str | os.PathLike[str], delimiter: str | None, encoding: str
         raise DivkerError(f"{path} could not be split into cells ({error}). Look for an unclosed quote.") from error
 
 
-def _decode(path: str | os.PathLike[str], encoding: str | None) -> str:
-    raw = Path(path).read_bytes()
+def _decode(path: str | os.PathLike[str], raw: bytes, encoding: str | None) -> str:
     known = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     head = raw[:2000]
     if known is None and head.count(0) > len(head) / 3:
@@ -64,9 +67,11 @@ def _decode(path: str | os.PathLike[str], encoding: str | None) -> str:
 
 def _split(text: str, delimiter: str, most: int | None = None) -> list[Row]:
     lines = io.StringIO(text)
-    if delimiter == " ":  # any run of blanks; NumPy writes its header behind a #
+    if delimiter == " ":  # any run of blanks; a comment's mark is joined to its first word, so that it is no cell
         reader = csv.reader(
-            (line.replace("\t", " ").strip(" \n#") for line in lines), delimiter=" ", skipinitialspace=True
+            (_MARKED.sub(r"\1", line.replace("\t", " ").strip(" \n")) for line in lines),
+            delimiter=" ",
+            skipinitialspace=True,
         )
     else:
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -81,7 +86,9 @@ def _split(text: str, delimiter: str, most: int | None = None) -> list[Row]:
 def _merit(text: str, delimiter: str) -> float:
     """How much of the first rows the delimiter turns into numbers, in rows of one width."""
     try:
-        rows = [cells for _, cells in _split(text[: 2**20], delimiter, 200) if any(cells)]
+        rows = [
+            cells for _, cells in _split(text[: 2**20], delimiter, 200) if any(cells) and cells[0] not in ("#", "%")
+        ]
     except csv.Error:
         return 0
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0

@@ -16,7 +16,7 @@ from torch import nn
 
 from divker_torch.errors import DivkerError
 
-KEY, FORMAT = "divker_torch", 1
+KEY, FORMAT = "divker_torch", 2
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -41,7 +41,18 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise DivkerError(
             f"{path} is in format {entry['format']}, newer than this version's format {FORMAT}; upgrade divker-torch."
         )
-    return dict(contents)
+    return dict(contents) | {KEY: _from_format_1(entry) if entry["format"] == 1 else entry}
+
+
+def _from_format_1(entry: dict[str, Any]) -> dict[str, Any]:
+    """What format 2 added, as it was. The buffers that it added stay empty: see `FittedModule.added_later`."""
+    label = entry.get("config", {}).get("data", {}).get("label")
+    return {
+        "curves": {},
+        "levels": {},
+        "class_rows": [],
+        "label_name": label if isinstance(label, str) else "label",
+    } | entry
 
 
 def write(path: str | os.PathLike[str], contents: dict[str, Any]) -> None:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from divker_torch.errors import DivkerError, check_choice, check_count, check_number
+from divker_torch.errors import DivkerError, check_choice, check_count, check_number, notify
 from divker_torch.limits import MAX_OUTPUT_VALUES, MAX_STEPS, check_limit
 from divker_torch.models import checkpoint
 from divker_torch.models.frame import Frame
@@ -51,6 +51,10 @@ def class_name(label: Any) -> str:
     return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
+def unused_name(name: str, taken: Collection[str]) -> str:
+    return name if name not in taken else unused_name(f"{name}_", taken)
+
+
 class DiffusionModel(nn.Module):
     """What `divker_torch.fit` and `divker_torch.load` return.
 
@@ -59,6 +63,7 @@ class DiffusionModel(nn.Module):
         columns: the names of a table's columns, or an empty list.
         classes: the names of the classes, or an empty list. A `label` is one of them, or one for each row;
             without a label the model is unconditional.
+        levels: for each column that is a category, the names that its values 0, 1, … stand for.
         history: `(step, mean loss)` over the training.
     """
 
@@ -76,6 +81,8 @@ class DiffusionModel(nn.Module):
         self.scaling, self.process, self.network, self.sampler = scaling, process, network, sampler
         self.shape, self.columns, self.classes = tuple(shape), list(columns), list(classes)
         self._like = nn.Buffer(torch.zeros(()), persistent=False)  # follows `.to()`
+        self.levels: dict[str, list[str]] = {}
+        self.label_name, self.class_rows = "label", list[int]()  # each class's number of training rows, if known
         self.history: list[tuple[int, float]] = []
         self.curves: dict[str, Tensor] = {}  # of the training targets over time, for the report
 
@@ -91,18 +98,36 @@ class DiffusionModel(nn.Module):
             "shape": list(self.shape),
             "columns": self.columns,
             "classes": self.classes,
+            "levels": self.levels,
+            "label_name": self.label_name,
+            "class_rows": self.class_rows,
             "history": torch.tensor(self.history, dtype=torch.float64).view(-1, 2),
             "curves": self.curves,
         }
 
-    def to_frame(self, samples: Tensor) -> "pd.DataFrame":
-        """The rows as a DataFrame with the data's column names; columns of whole numbers are integers."""
+    def draw_labels(self, n: int, generator: torch.Generator | None = None) -> list[str]:
+        """`n` classes at their rates in the training rows, to pass to `sample` and `to_frame`."""
+        if not self.class_rows:
+            raise DivkerError("The model has no record of its classes' rates. Choose the labels yourself.")
+        rows = torch.tensor(self.class_rows, dtype=torch.float32, device=generator.device if generator else "cpu")
+        return [self.classes[k] for k in torch.multinomial(rows, n, True, generator=generator).tolist()]
+
+    def to_frame(self, samples: Tensor, label: Label = None) -> "pd.DataFrame":
+        """The rows as a DataFrame, with the data's column names, integers and categories, and the `label` if given."""
         import pandas as pd
 
         rows = self._flat(samples, gaps=True).detach().cpu().numpy()
         frame = pd.DataFrame(rows, columns=self.columns or [f"x{k}" for k in range(rows.shape[1])], copy=True)
         whole = self.scaling.whole().cpu().numpy() & ((rows == rows.round()) & (abs(rows) < 2**53)).all(0)
-        return frame.astype(dict.fromkeys(frame.columns[whole], "int64"))
+        frame = frame.astype(dict.fromkeys(frame.columns[whole], "int64"))
+        for name, levels in self.levels.items():
+            truths = {level.lower() for level in levels} <= {"true", "false"}
+            frame[name] = frame[name].map(
+                {k: level.lower() == "true" if truths else level for k, level in enumerate(levels)}
+            )
+        if label is not None and (numbers := self._labels(label, len(frame))) is not None:
+            frame[unused_name(self.label_name, frame.columns)] = [self.classes[k] for k in numbers.tolist()]
+        return frame
 
     @torch.no_grad()
     def sample(
@@ -237,7 +262,7 @@ class DiffusionModel(nn.Module):
                 bar.update(min(size, n - start))
 
     def _flat(self, x: Any, gaps: bool = False) -> Tensor:
-        x = torch.as_tensor(x, device=self._like.device)
+        x = torch.as_tensor(self._from_frame(x) if hasattr(x, "iloc") else x, device=self._like.device)
         if x.ndim < 2 or not len(x) or x.shape[1:] not in (self.shape, (math.prod(self.shape),)):
             raise DivkerError(
                 f"x has shape {tuple(x.shape)}, but the model takes (B, {', '.join(map(str, self.shape))})."
@@ -245,6 +270,28 @@ class DiffusionModel(nn.Module):
         if not all_finite(x.masked_fill(x.isnan(), 0) if gaps else x):
             raise DivkerError("x holds NaN or infinity. Remove those rows, or fill NaNs in with `impute`.")
         return x.flatten(1) if x.is_floating_point() else x.flatten(1).to(self.scaling.template.dtype)
+
+    def _from_frame(self, frame: Any) -> Tensor:
+        frame = frame.rename(columns=lambda name: " ".join(str(name).split()))
+        if absent := [name for name in self.columns if name not in frame]:
+            raise DivkerError(
+                f"The DataFrame lacks the columns {absent}. Add them, as NaN where they are to be imputed."
+            )
+        frame = frame[self.columns] if self.columns else frame
+        for name in self.levels:
+            cells = [
+                "" if gap else class_name(cell).strip()
+                for cell, gap in zip(frame[name], frame[name].isna(), strict=True)
+            ]
+            frame = frame.assign(**{name: self.level_numbers(name, cells)})
+        return torch.tensor(frame.to_numpy(float, na_value=math.nan))
+
+    def level_numbers(self, column: str, cells: Sequence[str]) -> list[float]:
+        """What stands for these names of a category's levels; NaN for ''."""
+        number = {level: float(k) for k, level in enumerate(self.levels[column])} | {"": math.nan}
+        for cell in set(cells) - number.keys():
+            check_choice(column, cell, self.levels[column])
+        return [number[cell] for cell in cells]
 
     def _encode(self, x: Tensor) -> Tensor:
         if self.process.log_spread and (x[:, self.scaling.active] <= 0).any():
@@ -268,6 +315,10 @@ class DiffusionModel(nn.Module):
         ]
         for name in set(names):
             check_choice("label", name, self.classes)
+        if unseen := [
+            name for name, rows in zip(self.classes, self.class_rows, strict=False) if not rows and name in names
+        ]:
+            notify(f"The class {unseen[0]!r} had no training row, so the model knows nothing of it.")
         if len(names) not in (1, n):
             raise DivkerError(f"{len(names)} labels came for {n} rows; give one label, or one for each row.")
         number = {name: k for k, name in enumerate(self.classes)}

@@ -55,7 +55,8 @@ def load(
                 model = DiffusionModel(
                     Scaling(), process, network, sampler, entry["shape"], entry["columns"], entry["classes"]
                 )
-                model.curves = entry.get("curves", {})
+                for name in ("curves", "levels", "label_name", "class_rows"):
+                    setattr(model, name, entry[name])
         model.history = [(int(step), loss) for step, loss in entry["history"].tolist()]
         state = contents["state_dict"].items()
         model.load_state_dict({key.removeprefix("model."): value for key, value in state if key.startswith("model.")})

@@ -1,20 +1,26 @@
 """The map between the data's own units and the states that a forward process sees.
 
 Each column goes through `(warp(x) − centre) / spread`. The warp is the identity, an asinh that removes
-marked skew, or, for a process on positive states, a logarithm that is undone after the scaling.
+marked skew, or, for a process on positive states, a logarithm that is undone after the scaling. A table's columns with
+levels or point masses then go through their ranks.
 """
 
 import math
+from collections.abc import Collection
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from divker_torch.engine.randomness import normal_like
 from divker_torch.errors import DivkerError, check_choice
 from divker_torch.fitted_state import FittedModule
+from divker_torch.models.ranks import Ranks, find_levels, find_unit, fit_knots
 from divker_torch.systems.calculus import gradient
 
 MODES = ("none", "standard", "table", "image")
+Columns = Tensor | slice | int
+
 _ATOM = 0.02  # the share of rows at a column's extreme that makes it a hard bound
 
 
@@ -31,87 +37,179 @@ class Scaling(FittedModule):
     low: Tensor
     high: Tensor
     integer: Tensor
+    unit: Tensor  # what the values are rounded to, or 0
+    ranked: Tensor  # the numbers of the columns that go through their ranks
+    knots: Tensor  # of those, (2, ranked, L), warped and standardised
+    exact: Tensor  # the same knots' x in the data's units, (ranked, L), with NaN where there is no level
+
+    added_later = ("unit", "ranked", "knots", "exact")  # with format 2
 
     def __init__(self) -> None:
         super().__init__()
         self.expect(*Scaling.__annotations__)
 
-    def fit(self, x: Tensor, mode: str, log_spread: float | None = None) -> None:
-        """Modes: `none`; `standard`, by column; `image`, one spread for all and the range kept; `table`,
-        by column, with skew removed and integers, signs and hard bounds kept."""
+    def fit(self, x: Tensor, mode: str, log_spread: float | None = None, discrete: Collection[int] = ()) -> None:
+        """Modes: `none`; `standard`, by column; `image`, one spread for all and the range kept; `table`, by column,
+        with skew removed, and levels, decimals, signs and bounds kept. `discrete` columns are all levels. NaN is a gap.
+        """
         check_choice("data.scaling", mode, MODES)
-        self.template, x = x[0].clone(), x.double()
-        self.active = (x != x[0]).any(0) if mode in ("standard", "table") else torch.ones_like(x[0], dtype=torch.bool)
-        if not self.active.any():
-            raise DivkerError("Every column of the data is constant, so there is nothing to learn.")
-        x = x[:, self.active]
+        if discrete and mode != "table":
+            raise DivkerError(f"Categories need scaling='table', but {mode!r} came. Leave one of the two out.")
+        given, first = x, (~x.isnan()).byte().argmax(0)
+        self.template = x.gather(0, first[None])[0]
+        varies = ((x != self.template) & ~x.isnan()).any(0)
+        if not varies.any() and mode != "none":
+            raise DivkerError("Every column or pixel of the data is constant, so there is nothing to learn.")
+        self.active = varies if mode in ("standard", "table") else torch.ones_like(varies)
+        x = x[:, self.active].double()
         if log_spread and (x <= 0).any():
             raise DivkerError(
-                f"This process is for positive data, but a value is {float(x.min()):g}. Leave out or shift the "
+                f"This process is for positive data, but a value is {float(x[x <= 0].min()):g}. Leave out or shift the "
                 "columns that reach 0, or use another process."
             )
         self.log_spread = x.new_tensor(log_spread or 0.0)
-        self.pivot, self.width, self.centre = (torch.zeros_like(x[0]) for _ in range(3))
+        self.pivot, self.width, self.centre, self.unit = (torch.zeros_like(x[0]) for _ in range(4))
         self.spread = torch.full_like(x[0], log_spread or 1.0)
         self.low, self.high = torch.full_like(x[0], -math.inf), torch.full_like(x[0], math.inf)
-        self.integer = (x == x.round()).all(0) & (mode == "table")
-        if mode == "table" and not log_spread:
-            self.pivot, self.width = x.new_tensor([_fit_asinh(column) for column in x.T]).T.contiguous()
-        warped = self._warp(x)
-        if mode != "none":
-            self.centre, self.spread = warped.mean(0), warped.std(0)
+        if mode == "table":
+            self._fit_columns(given, discrete)
+        elif mode != "none":
+            warped = self._warp(x)
+            self.centre = warped.nanmean(0)
+            self.spread = ((warped - self.centre).square().nansum(0) / ((~x.isnan()).sum(0) - 1)).sqrt()
+        self.integer = self.unit == 1
         if mode == "image":
             self.spread = self.spread.square().mean().sqrt().expand_as(self.centre).clone()
             self.low, self.high = self.low.clamp(min=x.min()), self.high.clamp(max=x.max())
-        if mode == "table":
-            self._fit_bounds(x, warped)
 
-    def _fit_bounds(self, x: Tensor, warped: Tensor) -> None:
+    def _fit_columns(self, x: Tensor, discrete: Collection[int]) -> None:
+        fits = {}
+        for k, number in enumerate(self.active.nonzero()[:, 0].tolist()):
+            seen = x[:, number][~x[:, number].isnan()]
+            unit = self.unit[k] = find_unit(seen)
+            column = _rounded(seen.double(), self.unit[k])
+            levels = find_levels(column.numpy(), unit, number in discrete)
+            rest = column if levels is None else column[~torch.isin(column, torch.from_numpy(levels))]
+            shaping = rest if len(rest.unique()) >= 12 else column
+            if not self.log_spread and shaping is rest:
+                self.pivot[k], self.width[k] = _fit_asinh(rest)
+            warped = self._warp(column, k)
+            self.centre[k], self.spread[k] = self._warp(shaping, k).mean(), self._warp(shaping, k).std()
+            if levels is not None:  # the logistic curve must tell the outermost values apart
+                self.spread[k] = self.spread[k].maximum((warped - self.centre[k]).abs().max() / 12)
+            self._fit_bounds(k, column, warped, levels)
+            if levels is not None:
+                fits[k] = fit_knots(column.numpy(), levels, unit, float(self.low[k]), float(self.high[k]))
+        if fits:
+            L = max(knots.shape[1] for knots in fits.values())
+            padded = [np.pad(knots, ((0, 0), (0, L - knots.shape[1])), "edge") for knots in fits.values()]
+            values, p = torch.from_numpy(np.stack(padded, 1))
+            self.ranked = torch.tensor(list(fits))
+            standard = self._standardised(values.T.clamp(min=0) if self.log_spread else values.T, self.ranked).T
+            self.knots = torch.stack([standard, p]).contiguous()
+            self.exact = values.where(values == values.roll(-1, 1), math.nan)
+
+    def _fit_bounds(self, k: int, column: Tensor, warped: Tensor, levels: np.ndarray | None) -> None:
+        """An extreme is a bound if it is a level, or if the density is still high there. A tail stays open."""
         # Undoing a warp is exponential, and would turn a slight excess into an absurd value.
-        reach = torch.where(self.width > 0, 0.5 * self.spread, math.inf)
-        low, high = self._unwarp(warped.amin(0) - reach), self._unwarp(warped.amax(0) + reach)
-        least, most = x.aminmax(dim=0)
-        low = torch.where(least >= 0, low.clamp(min=0).maximum(least / 2), low)
-        high = torch.where(most <= 0, high.clamp(max=0).minimum(most / 2), high)
-        atom = max(_ATOM * len(x), 3)
-        self.low = torch.where((x == least).sum(0) >= atom, least, torch.where(self.integer, low.ceil(), low))
-        self.high = torch.where((x == most).sum(0) >= atom, most, torch.where(self.integer, high.floor(), high))
+        reach, n, unit = 0.5 * self.spread[k] if self.width[k] > 0 else math.inf, len(column), self.unit[k]
+        for side, bounds in ((1, self.low), (-1, self.high)):
+            inward = (side * column).sort().values
+            extreme, outer = inward[0], max(4, round(n**0.5))
+            bound = side * self._unwarp(side * ((side * warped).min() - reach), k)
+            bound = bound.maximum(extreme / 2) if extreme >= 0 else bound  # the sign is kept
+            # In a tail the outermost rows lie far apart; at an edge they are as close together as those further in.
+            spans = inward[outer] - extreme, inward[min(2 * outer, n - 1)] - inward[outer]
+            sharp = (
+                spans[0] <= 1.7 * spans[1] + unit
+                and spans[0] < 3 * outer / n * (inward[-n // 10] - inward[n // 10]) + unit
+            )
+            if (
+                sharp
+                or (inward == extreme).sum() >= max(_ATOM * n, 3)
+                or (levels is not None and float(side * extreme) in levels)
+            ):
+                bound = extreme
+            bounds[k] = side * ((bound / unit - 1e-6).ceil() * unit if unit else bound)
+            bounds[k] = _rounded(bounds[k], unit)
 
-    def encode(self, x: Tensor) -> Tensor:
-        y = (self._warp(x.double()[:, self.active]) - self.centre) / self.spread
+    def encode(self, x: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """With a generator, rounded values are spread over their cells and levels over their shares, as in training."""
+        x = x if generator is None else self.dequantise(x, generator)
+        y = self._standardised(_rounded_if_near(x.double()[:, self.active], self._units), slice(None))
+        if len(self.ranked):
+            own = y[:, self.ranked]
+            within = 0.5 if generator is None else torch.special.ndtr(normal_like(own, generator))
+            y = y.index_copy(1, self.ranked, Ranks(*self.knots.unbind()).encode(own, within))
         return (self.log_spread * y).exp() if self.log_spread else y
 
     def decode(self, y: Tensor) -> Tensor:
         y = y.double().log() / self.log_spread if self.log_spread else y.double()
-        x = self._unwarp(y * self.spread + self.centre)
+        if len(self.ranked):
+            standard, lower = Ranks(*self.knots.unbind()).decode(y[:, self.ranked])
+            y = y.index_copy(1, self.ranked, standard)
+        x = _rounded(self._unwarp(y * self.spread + self.centre), self._units)
+        if len(self.ranked):
+            level = self.exact.gather(1, lower.T).T
+            x[:, self.ranked] = level.where(~level.isnan(), x[:, self.ranked])
         full = self.template.repeat(len(x), 1)
-        full[:, self.active] = (torch.where(self.integer, x.round(), x).clamp(self.low, self.high) + 0.0).to(full)
+        full[:, self.active] = (x.clamp(self.low, self.high) + 0.0).to(full)
         return full
+
+    def dequantise(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        """Spread rounded values over their cells, so that they have a density; levels stay as they are."""
+        values = _rounded_if_near(x.double()[:, self.active], self._units)
+        if not self._units.any():
+            return x
+        moved = values + self._units * (torch.special.ndtr(normal_like(values, generator)) - 0.5)
+        if len(self.ranked):
+            level = Ranks(*self.knots.unbind()).is_level(self._standardised(values[:, self.ranked], self.ranked))
+            moved[:, self.ranked] = values[:, self.ranked].where(level, moved[:, self.ranked])
+        return x.double().masked_scatter(self.active, moved)
 
     def whole(self) -> Tensor:
         """For each column of the data, whether it holds whole numbers only."""
         return (self.template == self.template.round()).masked_scatter(self.active, self.integer)
 
     def log_slope(self, x: Tensor) -> Tensor:
-        """`log |det ∂encode/∂x|`, `(B,)`."""
-        return gradient(self.encode, x.double())[:, self.active].log().sum(1)
+        """`log |det ∂encode/∂x|`, `(B,)`; with it a density of the states becomes a probability of each level."""
+        values = _rounded_if_near(x.double()[:, self.active], self._units)
+        slopes = gradient(lambda v: self._standardised(v, slice(None)), values).log()
+        if len(self.ranked):
+            more, level = Ranks(*self.knots.unbind()).log_slope(self._standardised(values[:, self.ranked], self.ranked))
+            slopes = slopes.index_copy(1, self.ranked, more + slopes[:, self.ranked].where(~level, 0))
+        return (slopes + (self.log_spread * self.encode(x)).log() if self.log_spread else slopes).sum(1)
 
-    def dequantise(self, x: Tensor, generator: torch.Generator) -> Tensor:
-        """Spread integers over their unit cells, so that they have a density; `decode` rounds them again."""
-        if not self.integer.any():
-            return x
-        x = x.double().clone()
-        cell = torch.special.ndtr(normal_like(x[:, self.active], generator)) - 0.5
-        x[:, self.active] += self.integer * cell
-        return x
+    @property
+    def _units(self) -> Tensor:
+        return self.unit if len(self.unit) else self.integer.double()
 
-    def _warp(self, x: Tensor) -> Tensor:
+    def _standardised(self, x: Tensor, columns: Columns) -> Tensor:
+        return (self._warp(x, columns) - self.centre[columns]) / self.spread[columns]
+
+    def _warp(self, x: Tensor, columns: Columns = slice(None)) -> Tensor:
         if self.log_spread:
             return x.log()
-        return torch.where(self.width > 0, ((x - self.pivot) / self.width.where(self.width > 0, 1.0)).asinh(), x)
+        pivot, width = self.pivot[columns], self.width[columns]
+        return torch.where(width > 0, ((x - pivot) / width.where(width > 0, 1.0)).asinh(), x) if width.any() else x
 
-    def _unwarp(self, y: Tensor) -> Tensor:
-        return y.exp() if self.log_spread else torch.where(self.width > 0, y.sinh() * self.width + self.pivot, y)
+    def _unwarp(self, y: Tensor, columns: Columns = slice(None)) -> Tensor:
+        pivot, width = self.pivot[columns], self.width[columns]
+        return y.exp() if self.log_spread else torch.where(width > 0, y.sinh() * width + pivot, y)
+
+
+def _rounded(x: Tensor, unit: Tensor) -> Tensor:
+    """Dividing by a whole power of ten gives the float that the decimal would be read as."""
+    factor = (1 / unit.where(unit > 0, 1.0)).round()
+    return torch.where(unit > 0, (x * factor).round() / factor, x)
+
+
+def _rounded_if_near(x: Tensor, unit: Tensor) -> Tensor:
+    """Undoes the error of float32, and keeps the slope."""
+    if not unit.any():
+        return x
+    miss = (_rounded(x, unit) - x).detach()
+    return x + miss.where(miss.abs() <= 2e-7 * x.abs(), 0)
 
 
 def _fit_asinh(column: Tensor) -> tuple[float, float]:

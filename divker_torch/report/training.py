@@ -1,5 +1,6 @@
 """The report of a training run: data beside samples, the learning curve, and α and ν over time."""
 
+import math
 import os
 import warnings
 from typing import Any
@@ -29,8 +30,12 @@ def plot_report(
         samples: those to show; by default new ones are drawn.
     """
     with warnings.catch_warnings(action="ignore", category=DivkerWarning):  # fit has said what is left out
-        dataset = as_dataset(data, False)
+        dataset = as_dataset(data, False, list(model.levels) or None)
     values = dataset.values
+    for name, levels in dataset.levels.items():  # the model has its own order of them
+        number, k = {level: n for n, level in enumerate(model.levels.get(name, []))}, dataset.columns.index(name)
+        codes = values.new_tensor([number.get(level, math.nan) for level in levels] + [math.nan])
+        values = values.index_copy(1, torch.tensor([k]), codes[values[:, [k]].nan_to_num(-1).long()])
     if model.columns and set(model.columns) <= set(dataset.columns):
         values = values[:, [dataset.columns.index(name) for name in model.columns]]
     if values.shape[1:] != model.shape:
@@ -72,6 +77,8 @@ def _image_grid(ax: Axes, images: Tensor, low: float, high: float) -> None:
     across = min(10, len(images))
     down = min(7, len(images) // across)
     pixels = ((images[: across * down] - low) / (high - low)).clamp(0, 1).numpy()
+    if pixels.shape[1] == 4:  # over a grey that shows both dark and light shapes
+        pixels = pixels[:, :3] * pixels[:, 3:] + 0.75 * (1 - pixels[:, 3:])
     pixels = np.pad(
         pixels if pixels.shape[1] == 3 else 1 - pixels[:, :1].repeat(3, 1),
         ((0, 0), (0, 0), (1, 1), (1, 1)),
@@ -85,8 +92,8 @@ def _image_grid(ax: Axes, images: Tensor, low: float, high: float) -> None:
 def _table_panels(
     figure: SubFigure, data: np.ndarray, samples: np.ndarray, names: list[str], titles: tuple[str, str]
 ) -> None:
-    varying = np.flatnonzero(np.ptp(data, axis=0) > 0)
-    low, high = np.quantile(data, [0.002, 0.998], axis=0)
+    varying = np.flatnonzero(np.nanmax(data, 0) > np.nanmin(data, 0))
+    low, high = np.nanquantile(data, [0.002, 0.998], axis=0)
     margin = np.where(high > low, 0.1 * (high - low), 1.0)
     low, high = low - margin, high + margin
     pair, histograms = figure.subfigures(1, 2, squeeze=False, width_ratios=(2 if len(varying) < 4 else 1, 1)).flat

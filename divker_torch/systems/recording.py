@@ -5,7 +5,8 @@ what a few numerical trials could only suggest: that σ ignores x, that it acts 
 is still the one that was traced earlier.
 """
 
-from collections.abc import Callable, Hashable, Iterator
+import weakref
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -33,9 +34,9 @@ class Recorder(TorchDispatchMode):
         self.names: list[str] = []
         self.reads_values = False
         self.closed_over: list[Tensor] = []  # whoever keeps the fingerprint keeps these, so their ids stay unique
-        self._seen: dict[int, tuple[int, Tensor]] = {}
-        for tensor in inputs:
-            self._seen.setdefault(id(tensor), (len(self._seen), tensor))
+        self._seen: dict[int, tuple[int, weakref.ref[Tensor]]] = {}  # weakly: a whole step's tensors are many
+        self._count = 0
+        self._register(inputs)
 
     def run(self, fn: Callable[..., Any], *args: Tensor) -> Any:
         # A torch function mode also turns off the fused inference paths that would hide a layer's operations.
@@ -60,9 +61,16 @@ class Recorder(TorchDispatchMode):
                 self.note_read(tensor, exported=False)
         outputs = list(_tensors(result))
         self._follow(func, name, args, kwargs, outputs)
-        for tensor in outputs:
-            self._seen.setdefault(id(tensor), (len(self._seen), tensor))
+        self._register(outputs)
         return result
+
+    def _register(self, tensors: Sequence[Tensor]) -> None:
+        for tensor in tensors:
+            if not self._has_seen(tensor):
+                self._seen[id(tensor)], self._count = (self._count, weakref.ref(tensor)), self._count + 1
+
+    def _has_seen(self, tensor: Tensor) -> bool:
+        return id(tensor) in self._seen and self._seen[id(tensor)][1]() is tensor
 
     def note_read(self, tensor: Tensor, exported: bool) -> None:
         self.reads_values = True
@@ -75,7 +83,7 @@ class Recorder(TorchDispatchMode):
             return tuple(map(self._describe, value))
         if not isinstance(value, Tensor):
             return repr(value)
-        if id(value) in self._seen:
+        if self._has_seen(value):
             return self._seen[id(value)][0]
         # Closed over: a trace refers to this very tensor, and so follows updates in place.
         self.closed_over.append(value)
@@ -93,6 +101,7 @@ class Tracker(Recorder):
         # By storage, so that filling a view marks the whole tensor.
         self._influence: dict[int, frozenset[str]] = {_storage(x): frozenset()}
         self._timed, self._rowed = {_storage(t)}, {_storage(tensor) for tensor in (x, *context)}
+        self._alive = [t, x]  # so that no id or storage is used twice
         self._aligned, self._scrambled = {id(x)}, set[int]()
 
     def depends_on_x(self, value: Tensor) -> bool:
@@ -113,6 +122,7 @@ class Tracker(Recorder):
 
     def _follow(self, func: Any, name: str, args: Any, kwargs: Any, outputs: list[Tensor]) -> None:
         inputs = list(_tensors((args, *kwargs.values())))
+        self._alive += outputs
         stores = set() if name.endswith(_SHAPE_ONLY) else set(map(_storage, inputs))
         self.may_see_positions |= self._positional(name, args, inputs, outputs)
         for marked in (self._timed, self._rowed):
@@ -143,7 +153,7 @@ class Tracker(Recorder):
         if name.endswith(_ALIKE_ROWS) or not any(map(has_rows, outputs)):
             return False
         with_rows = list(filter(has_rows, inputs))
-        return not with_rows or any(id(tensor) not in self._seen for tensor in with_rows)
+        return not with_rows or any(not self._has_seen(tensor) for tensor in with_rows)
 
 
 class _Exports(TorchFunctionMode):

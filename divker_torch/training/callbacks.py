@@ -1,5 +1,7 @@
 """Safe checkpoints, Ctrl-C and the progress bar."""
 
+import copy
+import math
 import signal
 import threading
 from collections.abc import Iterator
@@ -13,8 +15,10 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tqdm.auto import tqdm
 
-from divker_torch.errors import check_count
+from divker_torch.errors import check_count, notify
 from divker_torch.models.checkpoint import write
+
+_LOOK_EVERY, _WORSE, _PATIENCE = 50, 1.005, 4
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -45,6 +49,34 @@ class GracefulStop(Callback):
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         if trainer.strategy.reduce_boolean_decision(self.asked, all=False):
             self.asked = trainer.should_stop = True
+
+
+class StopBeforeMemorising(Callback):
+    """Ends the run once the held-out loss has turned upward, and goes back to the averaged network at its lowest."""
+
+    def __init__(self) -> None:
+        self.state: dict[str, Any] = {"loss": math.inf, "step": 0, "worse": 0, "weights": {}}
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
+        if trainer.global_step % _LOOK_EVERY or not pl_module.may_memorise:
+            return
+        loss, network, state = float(pl_module.heldout_loss()), pl_module.model.network, self.state
+        if loss < state["loss"]:
+            state |= {"loss": loss, "step": trainer.global_step, "weights": copy.deepcopy(network.state_dict())}
+        state["worse"] = state["worse"] + 1 if loss > _WORSE * state["loss"] else 0
+        if trainer.strategy.reduce_boolean_decision(state["worse"] >= _PATIENCE):
+            network.load_state_dict(state["weights"])
+            trainer.should_stop = True
+            notify(
+                f"Training stopped after step {trainer.global_step}, as the model began to memorise its rows. It is "
+                f"kept as it was after step {state['step']}. To train on regardless, set early_stopping=false."
+            )
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.state = state_dict
 
 
 class Checkpointing(Checkpoint):

@@ -12,11 +12,12 @@ from torch import Tensor, nn
 
 from divker_torch import networks, processes, samplers
 from divker_torch.data.dataset import Dataset
+from divker_torch.data.gaps import completed
 from divker_torch.data.sources import as_dataset
-from divker_torch.engine.randomness import draw_evenly, private_global_generator, seeded
-from divker_torch.errors import DivkerError, check_count
+from divker_torch.engine.randomness import derive_seed, draw_evenly, private_global_generator, seeded
+from divker_torch.errors import DivkerError, check_count, notify
 from divker_torch.estimator.coercion import Alpha
-from divker_torch.limits import MAX_OUTPUT_VALUES, check_limit
+from divker_torch.limits import MAX_OUTPUT_VALUES, SMALLER, check_limit
 from divker_torch.models.diffusion import DiffusionModel, network_arguments
 from divker_torch.models.frame import Frame
 from divker_torch.models.parts import describe
@@ -30,6 +31,7 @@ from divker_torch.training.setup import make_network
 from divker_torch.training.targets import DivergenceKernel, Examples, Target
 
 _SETUP = 7  # a use of the seed, apart from those of the loop
+_FITTING_VALUES, _GROUP_VALUES, _POOL_VALUES, _LARGEST_IMAGE = 2**23, 2**25, 2**25, 4 * 96 * 96
 _IMAGE_RECIPE = Recipe(batch_size=64, paths=128, reuse=25, lr=0.002)
 
 
@@ -49,6 +51,7 @@ class DiffusionModule(ScoreRegression):
         alpha: as for `ScoreEstimator`.
         labels: a class for each row; the name of a column; True for a folder's subfolders; False to ignore a
             `Dataset`'s own.
+        categories: `"auto"`, or the names of text columns to model; a DataFrame has `"auto"` by default.
         sampler: the one that `model.sample` takes by default.
         target: what the network is regressed on, if not ν.
         scaling: `"table"`, `"image"`, `"standard"` or `"none"`.
@@ -67,6 +70,7 @@ class DiffusionModule(ScoreRegression):
         alpha: Alpha = "auto",
         labels: Any = None,
         *,
+        categories: Any = None,
         sampler: samplers.Sampler | None = None,
         target: Target | None = None,
         scaling: str | None = None,
@@ -74,16 +78,16 @@ class DiffusionModule(ScoreRegression):
         seed: int = 0,
         **training: Any,
     ) -> None:
-        seed, dataset = check_count("seed", seed, least=0, most=2**63), as_dataset(data, labels)
+        seed, dataset = check_count("seed", seed, least=0, most=2**63), as_dataset(data, labels, categories)
         train, heldout = replace(dataset, scaling=scaling or dataset.scaling).split(holdout)
         recipe = (_IMAGE_RECIPE if train.is_image else Recipe()).changed(training)
         if target is not None and alpha != "auto":
             raise DivkerError("Both alpha and target came, but α belongs to the target. Give it there.")
         target = copy.deepcopy(DivergenceKernel(alpha) if target is None else target)
         process, scale = _own_process(process, train), Scaling()
-        size = 2 * max(recipe.paths * process.steps, recipe.batch_size * recipe.reuse) * train.rows.shape[1]
-        check_limit("The number of values simulated at once", size, MAX_OUTPUT_VALUES, "lower training.paths")
-        scale.fit(train.rows, train.scaling, process.log_spread)
+        recipe, M = _within_memory(recipe, process, train), train.rows.shape[1]
+        seen = train.rows[: max(4096, _FITTING_VALUES // M)] if train.is_image else _seen_rows(train, heldout)
+        scale.fit(seen, train.scaling, process.log_spread, [train.columns.index(name) for name in train.levels])
         shape = train.values.shape[1:]
         default: Callable[..., nn.Module] = networks.UNet if train.is_image else networks.MLP
         with private_global_generator(torch.device("cpu"), seed):
@@ -91,32 +95,42 @@ class DiffusionModule(ScoreRegression):
         sampler = _checked("sampler", sampler or samplers.ReverseSDE(), samplers.Sampler)
         model = DiffusionModel(scale, process, made, sampler, shape, train.columns, train.classes)
         super().__init__(model, target, recipe, seed)
-        self.train_data, self.heldout_data = train, heldout
+        model.levels, model.label_name = train.levels, train.label_name
+        self.data_digest = hashlib.sha256(train.rows.contiguous().numpy().data).hexdigest()
+        self.train_data, self.heldout_data, self._pool_data = _without_gaps(train, heldout, seed)
+        if train.classes and train.labels is not None:
+            model.class_rows = train.labels.bincount(minlength=len(train.classes)).tolist()
+            if unseen := [name for name, rows in zip(train.classes, model.class_rows, strict=True) if not rows]:
+                notify(
+                    f"The classes {unseen} have no training row, as all theirs are held out. Add rows, or merge them."
+                )
         self.settings = {"process": describe(process), "network": describe(made)}
         if isinstance(target, DivergenceKernel):
             self.settings["alpha"] = describe(target.alpha)
-        self.data_digest = hashlib.sha256(train.rows.contiguous().numpy().data).hexdigest()
         with torch.no_grad():
             self._fit_parts(seeded(seed, _SETUP))
+
+    @property
+    def may_memorise(self) -> bool:
+        return self.train_data.size < 20_000 and self.train_data.values.ndim == 2
 
     def _fit_parts(self, generator: torch.Generator) -> None:
         """Fit all but the network to the data."""
         train, process = self.train_data, self.model.process
-        rows = train.rows[: max(4096, min(50_000, 2**24 // train.rows.shape[1]))]
+        rows = train.rows[: max(256, min(50_000, _FITTING_VALUES // train.rows.shape[1]))]
         x = self._encoded(rows, generator)
         process.fit(x, generator)
-        some = torch.randint(len(x), (2048,), generator=generator)
+        some = torch.randint(len(x), (min(2048, max(256, 2**21 // x.shape[1])),), generator=generator)
         require_invertible(inspect(process.sde(), process.times(), x, derivatives=0).system)
         process.calibrate(x[some], generator)
-        few = x[some[: max(128, 2**16 // x.shape[1])]]
+        few = x[some[: min(max(128, 2**16 // x.shape[1]), _pairs_at_once(process, x.shape[1]))]]
         self.target.prepare(process, few, generator)
         labels = train.labels[some] if train.classes and train.labels is not None else None
         check_prior(process, x[some], labels, generator)
         self.model.curves = self._curves(few[: self.recipe.paths // 2], generator)
 
     def _encoded(self, rows: Tensor, generator: torch.Generator) -> Tensor:
-        scaling = self.model.scaling
-        return scaling.encode(scaling.dequantise(rows.to(self.device), generator)).to(self.dtype)
+        return self.model.scaling.encode(rows.to(self.device), generator).to(self.dtype)
 
     def _curves(self, x0: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
         """Over time: α, the size of ν, and the mean square of what the network is asked to give."""
@@ -134,13 +148,23 @@ class DiffusionModule(ScoreRegression):
         return {name: torch.stack(values) for name, values in curves.items() if values}
 
     def simulate(self, generator: torch.Generator, batches: int, heldout: bool = False) -> Examples:
-        """The minibatches come from all the times of one batch of paths."""
-        recipe, process, P = self.recipe, self.model.process, self.recipe.paths // 2
-        data = self.heldout_data if heldout else self.train_data
-        starts, labels = data.take(draw_evenly(data.size, P, generator))
+        """The minibatches come from all the times of one batch of paths, which large states take in groups."""
+        data, pairs = self.heldout_data if heldout else self._pool_data, self.recipe.batch_size // 2
+        rows = draw_evenly(data.size, self.recipe.paths // 2, generator)
+        groups = min(pairs, math.ceil(len(rows) / _pairs_at_once(self.model.process, data.rows.shape[1])))
+        shares = zip(rows.tensor_split(groups), torch.arange(pairs).tensor_split(groups), strict=True)
+        return Examples.join(
+            [self._examples(*data.take(part), batches, len(share), generator) for part, share in shares], 1
+        )
+
+    def _examples(
+        self, starts: Tensor, labels: Tensor | None, batches: int, pairs: int, generator: torch.Generator
+    ) -> Examples:
+        """That many pairs for each minibatch."""
+        recipe, process, P = self.recipe, self.model.process, len(starts)
         x0 = self._encoded(starts, generator)
         # Only K pairs of each time are used, so only those are brought into the network's terms.
-        wanted = batches * (recipe.batch_size // 2)
+        wanted = batches * pairs
         K = min(P, math.ceil(wanted / process.steps))
         paths = draw_evenly(P, process.steps * K, generator).view(-1, K)
         per_time = list(self.target.examples(process, x0, torch.cat([paths, paths + P], 1).to(self.device), generator))
@@ -152,6 +176,36 @@ class DiffusionModule(ScoreRegression):
         dropped = torch.rand(order.shape, generator=generator) < recipe.label_dropout
         labels = labels[paths.take(order)].masked_fill(dropped, len(self.model.classes))
         return pool._replace(label=labels.repeat(1, 2).to(self.device))
+
+
+def _pairs_at_once(process: processes.ForwardProcess, M: int) -> int:
+    return max(2, _GROUP_VALUES // (2 * process.steps * M))
+
+
+def _within_memory(recipe: Recipe, process: processes.ForwardProcess, train: Dataset) -> Recipe:
+    M = train.rows.shape[1]
+    if train.is_image and M > _LARGEST_IMAGE and not torch.accelerator.is_available():
+        notify(f"Images of shape {tuple(train.values.shape[1:])} will take days on a CPU. {SMALLER}.")
+    size = 2 * max(recipe.paths * process.steps, recipe.batch_size * recipe.reuse) * M
+    check_limit("The number of values simulated at once", size, MAX_OUTPUT_VALUES, SMALLER[0].lower() + SMALLER[1:])
+    return replace(recipe, reuse=max(1, min(recipe.reuse, _POOL_VALUES // (recipe.batch_size * M))))
+
+
+def _seen_rows(train: Dataset, heldout: Dataset) -> Tensor:
+    """A table's scaling sees the held-out rows too, so that it knows every level; they teach the network nothing."""
+    return torch.cat([train.rows, heldout.rows]) if train.scaling == "table" or train.rows.isnan().any() else train.rows
+
+
+def _without_gaps(train: Dataset, heldout: Dataset, seed: int) -> tuple[Dataset, Dataset, Dataset]:
+    """Both parts with their gaps filled, and the training rows several times over, filled differently."""
+    if not (gaps := int(sum(part.rows.isnan().any(1).sum() for part in (train, heldout)))):
+        return train, heldout, train
+    notify(f"{gaps} rows have empty cells. They are used, with values drawn from the rows that are most like them.")
+    rows, copies = torch.cat([train.rows, heldout.rows]), max(1, min(8, 2**19 // train.rows.numel()))
+    filled = [completed(rows, derive_seed(seed, _SETUP, copy)) for copy in range(copies)]
+    labels = None if train.labels is None else train.labels.repeat(copies)
+    pool = replace(train, values=torch.cat([rows[: train.size] for rows in filled]), labels=labels)
+    return replace(train, values=filled[0][: train.size]), replace(heldout, values=filled[0][train.size :]), pool
 
 
 def _own_process(process: processes.ForwardProcess | SDE | None, train: Dataset) -> processes.ForwardProcess:

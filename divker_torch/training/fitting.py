@@ -12,14 +12,14 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
-from divker_torch.errors import DivkerError, check_count, notify
+from divker_torch.errors import DivkerError, check_count, enough_memory, notify
 from divker_torch.estimator.coercion import Alpha
 from divker_torch.limits import MAX_TRAINING_STEPS
 from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.models.law import Law
 from divker_torch.processes import ForwardProcess
 from divker_torch.systems.sde import SDE
-from divker_torch.training.callbacks import GracefulStop, StepProgress
+from divker_torch.training.callbacks import GracefulStop, StepProgress, StopBeforeMemorising
 from divker_torch.training.diffusion import DiffusionModule
 from divker_torch.training.law import STEPS, LawModule
 from divker_torch.training.regression import ScoreRegression
@@ -38,6 +38,7 @@ def fit(
     seed: int = 0,
     device: torch.device | str | None = None,
     progress: bool = True,
+    early_stopping: bool = True,
     **options: Any,
 ) -> DiffusionModel:
     """Train a diffusion model on `data`. No file is written; Ctrl-C returns the model as trained so far.
@@ -47,11 +48,14 @@ def fit(
         steps: of the optimiser; by default 6000, or 3000 for images.
         device: where to train, and where the model is left; by default a GPU if there is one.
         progress: show a bar.
+        early_stopping: stop before a table of under 20,000 rows is memorised.
     """
     if steps is not None:
         check_count("steps", steps, most=MAX_TRAINING_STEPS)
-    module = DiffusionModule(data, process, network, alpha, labels, seed=seed, **options)
-    train_here(module, steps or (_IMAGE_STEPS if module.train_data.is_image else _TABLE_STEPS), device, progress)
+    with enough_memory("Training", "Use smaller images or a map-style Dataset, or lower paths or batch_size"):
+        module = DiffusionModule(data, process, network, alpha, labels, seed=seed, **options)
+        steps = steps or (_IMAGE_STEPS if module.train_data.is_image else _TABLE_STEPS)
+        train_here(module, steps, device, progress, *[StopBeforeMemorising()] * early_stopping)
     return module.model
 
 
@@ -87,14 +91,16 @@ def learn_law(
     return module.model
 
 
-def train_here(module: ScoreRegression, steps: int, device: torch.device | str | None, progress: bool) -> None:
+def train_here(
+    module: ScoreRegression, steps: int, device: torch.device | str | None, progress: bool, *callbacks: Callback
+) -> None:
     """In this process, on one device, with no files."""
     try:
         place = None if device is None else torch.device(device)
     except (RuntimeError, TypeError):
         raise DivkerError(f"device={device!r} is unknown; use 'cpu', 'cuda', 'cuda:1' or 'mps'.") from None
     trainer = make_trainer(
-        [],
+        list(callbacks),
         accelerator="auto" if place is None else place.type,
         devices=[place.index] if place and place.index and place.type != "cpu" else 1,
         max_steps=steps,

@@ -33,7 +33,12 @@ class Evaluation:
     @cached_property
     def flat(self) -> tuple[Tensor, Tensor, Tensor]:
         """Samples, held-out rows and training rows, flat and in float64."""
-        return self.samples.flatten(1).double(), self.heldout.rows.double(), self.train.rows.double()
+        most = max(2000, 2**23 // self.samples[0].numel())  # wide states would fill the memory
+        return (
+            self.samples[:most].flatten(1).double(),
+            self.heldout.rows[:most].double(),
+            self.train.rows[:most].double(),
+        )
 
     @cached_property
     def scaled(self) -> tuple[Tensor, ...]:
@@ -46,7 +51,7 @@ class Evaluation:
 
     def gaussian_like(self, rows: Tensor) -> Tensor:
         """As many draws as there are samples, from a Gaussian fitted to `rows`."""
-        return rows.mean(0) + normal_like(rows.new_empty(len(self.samples), rows.shape[1]), self.generator) @ _root(
+        return rows.mean(0) + normal_like(rows.new_empty(len(self.flat[0]), rows.shape[1]), self.generator) @ _root(
             rows
         )
 

@@ -22,9 +22,9 @@ def ks_distance(a: Tensor, b: Tensor) -> Tensor:
 
 @torch.no_grad()
 def check_prior(process: ForwardProcess, x0: Tensor, labels: Tensor | None, generator: torch.Generator) -> None:
-    end = process.endpoints(x0, generator)
+    end, n = process.endpoints(x0, generator), min(1024, max(256, 2**21 // x0.shape[1]))
     # The centre has draws of its own: in many dimensions the others would lean along its sampling error.
-    prior, spare = process.sample_prior(x0.new_empty(5120, x0.shape[1]), generator).split(4096)
+    prior, spare = process.sample_prior(x0.new_empty(5 * n, x0.shape[1]), generator).split(4 * n)
     centre = spare.median(0).values
     # What is left of the data shows first along their mean and their widest axis.
     widest = torch.linalg.svd(x0[:512] - x0.mean(0), full_matrices=False).Vh[:1]
@@ -34,7 +34,9 @@ def check_prior(process: ForwardProcess, x0: Tensor, labels: Tensor | None, gene
     levels, radii = x0.new_tensor([0.15, 0.5, 0.85]), (prior - centre).norm(dim=1)
     reached = (end - centre).norm(dim=1).quantile(levels)
     low, high = radii.quantile(levels - _WIDEST_GAP / 2), radii.quantile(levels + _WIDEST_GAP / 2)
-    unreached = gap > _WIDEST_GAP or bool(((reached < low / _RADIUS_SLACK) | (reached > high * _RADIUS_SLACK)).any())
+    unreached = gap > max(_WIDEST_GAP, 2.4 / len(end) ** 0.5) or bool(
+        ((reached < low / _RADIUS_SLACK) | (reached > high * _RADIUS_SLACK)).any()
+    )
     if labels is not None:  # every class starts from the same prior
         for group in (end[labels == label] for label in labels.unique()):
             if (own := float(ks_distance(group @ axes, prior @ axes).max())) > _WIDEST_GAP + 2 / len(group) ** 0.5:

@@ -36,10 +36,13 @@ class Examples(NamedTuple):
     label: Tensor | None = None
 
     @staticmethod
-    def join(parts: list["Examples"]) -> "Examples":
-        progress, inputs, targets, extras, _ = zip(*parts, strict=True)
-        joined = tuple(torch.cat(extra) for extra in zip(*extras, strict=True))
-        return Examples(torch.cat(progress), torch.cat(inputs), torch.cat(targets), joined)
+    def join(parts: list["Examples"], axis: int = 0) -> "Examples":
+        if len(parts) == 1:
+            return parts[0]
+        progress, inputs, targets, extras, labels = zip(*parts, strict=True)
+        joined = tuple(torch.cat(extra, axis) for extra in zip(*extras, strict=True))
+        label = None if labels[0] is None else torch.cat(labels, axis)
+        return Examples(torch.cat(progress, axis), torch.cat(inputs, axis), torch.cat(targets, axis), joined, label)
 
     def select(self, rows: Tensor | int) -> "Examples":
         extras, label = tuple(extra[rows] for extra in self.extras), None if self.label is None else self.label[rows]

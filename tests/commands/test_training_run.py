@@ -60,7 +60,7 @@ class TestTrainedTable:
         assert metrics["marginal_ks"] < metrics["marginal_ks_gaussian"] / 3
         assert metrics["correlation_error"] < 0.07
         samples = pd.read_csv(path.parents[1] / "samples.csv")
-        assert list(samples) == ["'=big", "$small^$", "same", "label"]
+        assert list(samples) == ["'=big", "$small^$", "same", "kind"]
         assert samples["same"].tolist() == [7] * 3000
 
     def test_labels_and_guidance(self, trained):
