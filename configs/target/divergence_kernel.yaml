@@ -1,4 +1,4 @@
 _target_: divker_torch.training.targets.DivergenceKernel
 alpha: ${alpha}
-scheme: expanded
+scheme: auto  # exact where the coordinates do not interact, otherwise expanded
 compile: auto

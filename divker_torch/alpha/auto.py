@@ -8,7 +8,7 @@ at a few larger sizes, and with and without the matrix.
 A row of the table is `(3, M)` for the weights, or `(3 + K, M)` with the transposed gain below them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -18,9 +18,9 @@ from torch import Tensor
 from divker_torch.alpha.fitted import FittedSchedule, Pilot
 from divker_torch.alpha.least_squares import fit_gain, fit_rates, smoothed
 from divker_torch.engine.acceleration import Workload
+from divker_torch.engine.layout import with_layout
 from divker_torch.errors import DivkerError
-from divker_torch.recursion.formulas import mix
-from divker_torch.recursion.step import Step
+from divker_torch.recursion.formulas import mix_by_rate
 from divker_torch.systems.calculus import Field, linearise
 from divker_torch.systems.sde import FlatSDE
 
@@ -86,40 +86,40 @@ class Auto(FittedSchedule):
         variance = system.noise.variance(system.sigma(t, x))
         return (slope, variance) if self.per_coordinate else (slope.mean(1, True), variance.mean(1, True))
 
-    def _stepped(
-        self, step: Step, clock: Tensor, x: Tensor, nu: Tensor, bits: Tensor, groups: tuple[int, ...]
-    ) -> list[Tensor]:
-        """x', carried, kernel, the innovation and the two features, with the rows in `groups`."""
-        found = step.branches(clock, x, nu, bits)
-        parts = (*found[:3], step.innovation(clock[1], found), *self._features(step.system, clock[1], found.x))
-        return [part.reshape(*groups, -1, part.shape[1]) for part in parts]
+    def _stepper(self, pilot: Pilot, rows: int, groups: tuple[int, ...]) -> Callable[..., list[Tensor]]:
+        """One step of that many rows: x', carried, kernel, the innovation and two features, with rows in `groups`."""
+
+        def parts(clock: Tensor, x: Tensor, nu: Tensor, bits: Tensor, *context: Tensor) -> tuple[Tensor, ...]:
+            step = pilot.step.given(*context)
+            found = step.branches(clock, x, nu, bits)
+            return *found[:3], step.innovation(clock[1], found), *self._features(step.system, clock[1], found.x)
+
+        x, steps, batched = pilot.x, len(pilot.clocks), 3 + len(pilot.context)
+        example = (pilot.clocks[steps // 2], x, x.cos(), next(iter(pilot.noise)), *pilot.context)
+        work = Workload(2 * steps, 2 * steps * rows * x.shape[1])
+        advance = pilot.accelerate(parts, example, batched, work) or with_layout(parts, batched)
+        return lambda *args: [part.contiguous().view(*groups, -1, part.shape[1]) for part in advance(*args)]
 
     def _fit_steps(self, pilot: Pilot, with_matrix: bool) -> tuple[Tensor, Tensor]:
-        def fit_step(clock: Tensor, x: Tensor, nu: Tensor, bits: Tensor, *context: Tensor) -> tuple[Tensor, ...]:
+        stepped = self._stepper(pilot, 2 * len(pilot.x), (2, pilot.folds))
+        x, nu, context, rows, rates = pilot.x, pilot.nu, [part.repeat(2, 1) for part in pilot.context], [], []
+        for clock, bits in pilot.steps(pilot.noise):
             _, _, dt, keep = clock.unbind()
             # Each path takes the step with ΔB and with −ΔB, which cancels the fit's noise of order 1/√dt.
-            x, nu, bits = (torch.cat(pair) for pair in ((x, x), (nu, nu), (bits, ~bits)))
-            step = pilot.step.given(*(part.repeat(2, 1) for part in context))
-            x, carried, kernel, r, *features = self._stepped(step, clock, x, nu, bits, (2, pilot.folds))
+            both = (torch.cat(pair) for pair in ((x, x), (nu, nu), (bits, ~bits)))
+            x, carried, kernel, r, *features = stepped(clock, *both, *context)
             w_0, w_1, w_2 = fit_rates(features, carried, kernel, (0, 2) if self.per_coordinate else (0, 2, 3))
             # The step that erases ν₀ has keep = 0, and a = 1 whatever the fit says.
             row = torch.cat([1 - keep + keep * w_0, keep * w_1, keep * w_2]) / dt
             rate = _rate(row, features)
-            nu = torch.lerp(kernel, carried, keep * (1 - (rate * dt).clamp(max=1)))
+            nu = mix_by_rate(carried, kernel, rate * dt, keep)
             row = row[:, :, 0].transpose(0, 1)
             if with_matrix:
-                W = keep * fit_gain(nu, r, sceptical=not step.system.gain_form)
+                W = keep * fit_gain(nu, r, sceptical=not pilot.step.system.gain_form)
                 nu, row = nu[:1] + r[:1] @ W, torch.cat([row.expand(-1, -1, W.shape[2]), W / dt], 1)
-            return x[0].flatten(0, 1), nu[0].flatten(0, 1), row, rate[0].clamp(max=1 / dt).nanmean()
-
-        x, nu, steps = pilot.x, pilot.nu, len(pilot.clocks)
-        example = (pilot.clocks[steps // 2], x, x.sin(), next(iter(pilot.noise)), *pilot.context)
-        advance = pilot.accelerate(fit_step, example, 0, Workload(2 * steps, 4 * steps * x.numel())) or fit_step
-        rows, rates = [], []
-        for clock, bits in pilot.steps(pilot.noise):
-            x, nu, row, rate = advance(clock, x, nu, bits, *pilot.context)
+            x, nu = x[0].flatten(0, 1), nu[0].flatten(0, 1)
             rows.append(row)
-            rates.append(rate)
+            rates.append(rate[0].clamp(max=1 / dt).nanmean())
         return torch.stack(rows, 1).nan_to_num(0, 0, 0), torch.stack(rates)
 
     def _best_variants(self, pilot: Pilot, variants: Tensor) -> list[int]:
@@ -133,22 +133,13 @@ class Auto(FittedSchedule):
             for start in (pilot.x, pilot.nu, *pilot.context)
         )
         paths, noise = len(x) // (V * folds), replace(pilot.noise, seed=pilot.noise.seed + 1, rows=len(x) // V)
-
-        def try_step(
-            clock: Tensor, rows: Tensor, x: Tensor, nu: Tensor, bits: Tensor, *context: Tensor
-        ) -> tuple[Tensor, ...]:
-            (_, _, dt, keep), step = clock.unbind(), pilot.step.given(*context)
-            x, carried, kernel, r, *features = self._stepped(step, clock, x, nu, bits.repeat(V, 1), (V * folds,))
-            a = _rate(rows.transpose(0, 1)[:, :, None], features).flatten(0, 1) * dt
-            nu = mix(carried.flatten(0, 1), kernel.flatten(0, 1), a, keep)
-            return x.flatten(0, 1), nu if rows.shape[1] == 3 else nu + keep * dt * (r @ rows[:, 3:]).flatten(0, 1)
-
-        by_step, steps = variants.flatten(0, 1).transpose(0, 1).contiguous(), len(pilot.clocks)
-        example = (pilot.clocks[steps // 2], by_step[steps // 2], x, x.sin(), next(iter(noise)), *context)
-        advance = pilot.accelerate(try_step, example, 0, Workload(steps, steps * x.numel())) or try_step
+        stepped, by_step = self._stepper(pilot, len(x), (V * folds,)), variants.flatten(0, 1).transpose(0, 1)
         cost, stops = x.new_zeros(V, folds, paths), set(pilot.stops)
         for n, (clock, bits) in enumerate(pilot.steps(noise)):
-            x, nu = advance(clock, by_step[n], x, nu, bits, *context)
+            (_, _, dt, keep), rows = clock.unbind(), by_step[n]
+            x, carried, kernel, r, *features = stepped(clock, x, nu, bits.repeat(V, 1), *context)
+            nu = mix_by_rate(carried, kernel, _rate(rows.transpose(0, 1)[:, :, None], features) * dt, keep)
+            x, nu = x.flatten(0, 1), (nu if rows.shape[1] == 3 else nu + keep * dt * (r @ rows[:, 3:])).flatten(0, 1)
             if n + 1 in stops:
                 squares = nu.square().sum(1).view_as(cost)
                 cost += squares / squares[0].nanmean(-1, keepdim=True)

@@ -5,14 +5,16 @@ share start points: α would then depend on x₀, and bias small batches. So the
 in two folds, and each takes the schedule fitted from the other's start points.
 """
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from divker_torch.alpha.recall import Occasion
 from divker_torch.alpha.schedules import Schedule
 from divker_torch.engine.acceleration import Accelerator
 from divker_torch.engine.progress import Progress
@@ -46,12 +48,13 @@ class Pilot:
 
 
 class FittedSchedule(Schedule, FittedModule, ABC):
-    """Fitted anew on every call until frozen. The latest fit is part of `state_dict()`."""
+    """Until frozen, it is fitted for each call unlike the one before. The latest fit is part of `state_dict()`."""
 
     def __init__(self, paths: int | None = None) -> None:
         super().__init__()
         self.paths = None if paths is None else check_count("paths", paths, least=16, most=10**7)
         self.expect("times", "table", "mean_rate")
+        self._latest: tuple[dict[str, Any], dict[str, Tensor], tuple[Tensor, Tensor]] | tuple[()] = ()
         self.frozen: Tensor = nn.Buffer(torch.tensor(False))
 
     def pilot_paths(self, M: int) -> int:
@@ -61,8 +64,15 @@ class FittedSchedule(Schedule, FittedModule, ABC):
     def fit(self, pilot: Pilot) -> tuple[Tensor, Tensor]:
         """The coefficients for each fold, `(folds, N, ...)`, and the mean α on each step, `(N,)`."""
 
-    def refit(self, pilot: Pilot, times: Tensor) -> Tensor:
-        tables, mean_rate = self.fit(pilot)
+    def refit(self, pilot: Callable[[], Pilot], times: Tensor, occasion: Occasion) -> Tensor:
+        given = inspect.signature(type(self)).parameters
+        settings = {
+            name: value for name, value in vars(self).items() if isinstance(value, int | float) and name in given
+        }
+        latest = self._latest
+        if not (latest and latest[0] == settings and occasion.is_like(latest[1])):
+            latest = self._latest = settings, occasion.record(), self.fit(pilot())
+        tables, mean_rate = latest[2]
         opened = len(times) - 1 - len(mean_rate)  # steps that were taken at once, and have no fit
         first = torch.arange(-opened, len(mean_rate)).clamp(min=0)
         tables, mean_rate = tables[:, first], mean_rate[first]

@@ -1,5 +1,7 @@
 """`erfinv` for compiled steps. The compiler's own handles one number at a time, and would be most of a step's cost."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -10,11 +12,18 @@ _BELOW = (168355.793, 150743.117, 231178.452, 121994.321, 13126.8396, 302.227909
 
 
 def fusable_erfinv(u: Tensor) -> Tensor:
-    """For |u| < 1. In float64 it calls the library's vectorised routine from the compiled code."""
-    if u.dtype != torch.float32:
-        return _library_erfinv(u)
-    w = ((1 - u) * (1 + u)).sqrt().sqrt()
-    return u * _polynomial(_ABOVE, w) / _polynomial(_BELOW, w)
+    """For |u| < 1."""
+    inside = (1 - u) * (1 + u)
+    if u.dtype == torch.float32:
+        w = inside.sqrt().sqrt()
+        return u * _polynomial(_ABOVE, w) / _polynomial(_BELOW, w)
+    # Winitzki's approximation, good to 0.4%, and then Halley's method on erfc.
+    middle = 2 / (math.pi * 0.147) + inside.log() / 2
+    x = ((middle * middle - inside.log() / 0.147).sqrt() - middle).clamp(min=0).sqrt()
+    for _ in range(3):
+        newton = (x.erfc() - (1 - u.abs())) * (x * x).exp() * (math.sqrt(math.pi) / 2)
+        x = x + newton / (1 - x * newton)
+    return x * u.sign()
 
 
 def _polynomial(coefficients: tuple[float, ...], w: Tensor) -> Tensor:
@@ -22,11 +31,3 @@ def _polynomial(coefficients: tuple[float, ...], w: Tensor) -> Tensor:
     for coefficient in coefficients[2:]:
         value = value * w + coefficient
     return value
-
-
-@torch.library.custom_op("divker_torch::erfinv", mutates_args=())
-def _library_erfinv(u: Tensor) -> Tensor:
-    return u.erfinv()
-
-
-_library_erfinv.register_fake(lambda u: torch.empty_like(u))

@@ -35,7 +35,7 @@ from divker_torch.systems.calculus import Field
 from divker_torch.systems.inspection import Inspection, inspect
 from divker_torch.systems.kernels import differentiable_kernels
 from divker_torch.systems.parameters import with_context_as_state
-from divker_torch.systems.sde import SDE
+from divker_torch.systems.sde import SDE, FlatSDE
 
 _SOLVERS = {"fused": fused.solve, "torchsde": torchsde_route.solve}
 _KERNEL_NEEDS = "formula='kernel' needs additive noise that is positive or invertible; the default takes any."
@@ -87,10 +87,10 @@ class ScoreEstimator(nn.Module):
         sde: the system.
         alpha: a number, a function `(t, x) -> () or (B,)`, a schedule from `divker_torch.alpha`, or `"auto"`.
         dt: the largest step.
-        compile: `True`, `False`, or `"auto"` to compile when a single call is long enough to repay it.
+        compile: `True`, `False`, or `"auto"` to compile once the calls so far are enough to repay it.
         formula: `"divergence-kernel"`, or `"kernel"`, which needs additive noise but only one derivative of F.
-        scheme: `"expanded"`, with O(1) evaluations a step and a bias of order dt; or `"exact"`, unbiased for
-            the Euler chain, at O(M³).
+        scheme: `"expanded"`, with O(1) evaluations a step and a bias of order dt; `"exact"`, unbiased for the
+            Euler chain, at O(M³), or O(M) if the coordinates do not interact; or `"auto"`, exact where that is O(M).
         traces: `"probe"` for one random ±1 vector a step, which adds variance but no bias; or `"exact"`, at M
             times the cost.
         solver: `"fused"` for the estimator's own loop, or `"torchsde"` for `torchsde.sdeint`.
@@ -108,7 +108,7 @@ class ScoreEstimator(nn.Module):
         compile: bool | Literal["auto"] = "auto",
         *,
         formula: Literal["divergence-kernel", "kernel"] = "divergence-kernel",
-        scheme: Literal["expanded", "exact"] = "expanded",
+        scheme: Literal["expanded", "exact", "auto"] = "expanded",
         traces: Literal["probe", "exact"] = "probe",
         solver: Literal["fused", "torchsde"] = "fused",
         differentiable: bool = False,
@@ -118,7 +118,7 @@ class ScoreEstimator(nn.Module):
         super().__init__()
         check_choice("compile", compile, (True, False, "auto"))
         check_choice("formula", formula, ("divergence-kernel", "kernel"))
-        check_choice("scheme", scheme, ("expanded", "exact"))
+        check_choice("scheme", scheme, ("expanded", "exact", "auto"))
         check_choice("traces", traces, ("probe", "exact"))
         check_choice("solver", solver, _SOLVERS)
         if solver == "torchsde" and (formula == "kernel" or scheme == "exact"):
@@ -128,7 +128,7 @@ class ScoreEstimator(nn.Module):
             )
         self.sde, self.alpha = check_sde(sde), as_schedule(alpha)
         self.dt = check_number("The step dt", dt, above=0)
-        self.compile_mode = compile  # `compile` is a method of nn.Module
+        self.compile_mode: bool | str = compile  # `compile` is a method of nn.Module
         self.formula, self.scheme, self.traces, self.solver = formula, scheme, traces, solver
         self.differentiable, self.progress = differentiable, progress
         self.chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
@@ -311,7 +311,7 @@ class ScoreEstimator(nn.Module):
             derivatives=1 if kernel else 2,
             dt=float(times.diff().max()) if len(times) > 1 else self.dt,
             context=call.context,
-            takes_kinks=not kernel and self.scheme == "expanded",
+            takes_kinks=not kernel and self.scheme != "exact",
         )
         if kernel and (inspection.system.gain_form or not inspection.system.additive):
             raise DivkerError(f"This diffusion is computed from x, or is not positive and invertible. {_KERNEL_NEEDS}")
@@ -324,7 +324,7 @@ class ScoreEstimator(nn.Module):
         if erase and system.gain_form and len(times) > 1:
             times, opening = open_paths(system, times, call.outputs.reshape(-1), x0, call.context, call.parameters)
         return Plan(
-            Step(system, self._formula(), call.schedule),
+            Step(system, self._formula(system), call.schedule),
             call.schedule,
             inspection,
             x0,
@@ -342,10 +342,11 @@ class ScoreEstimator(nn.Module):
             watch=Watch(inspection, progress),
         )
 
-    def _formula(self) -> formulas.Formula:
+    def _formula(self, system: FlatSDE) -> formulas.Formula:
         if self.formula == "kernel":
             return formulas.PURE_KERNEL
-        if self.scheme == "exact":
+        cheap = system.diagonal and not (system.kinked or system.gain_form) and self.solver == "fused"
+        if self.scheme == "exact" or (self.scheme == "auto" and cheap):
             return formulas.EXACT
         return formulas.EXACT_TRACES if self.traces == "exact" else formulas.EXPANDED
 

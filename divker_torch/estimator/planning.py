@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from divker_torch.alpha.fitted import FittedSchedule, Pilot
+from divker_torch.alpha.recall import Occasion
 from divker_torch.alpha.schedules import Schedule
-from divker_torch.engine.acceleration import Accelerator, Workload, with_layout
+from divker_torch.engine.acceleration import Accelerator, Workload
 from divker_torch.engine.grid import clocks
+from divker_torch.engine.layout import with_layout
 from divker_torch.engine.randomness import NoiseStream, derive_seed, seeded
 from divker_torch.estimator.chunk import Chunk
 from divker_torch.estimator.first_steps import opened
@@ -23,7 +25,8 @@ from divker_torch.systems.inspection import Inspection
 _CPU_CHUNK, _DEVICE_CHUNK, _LEAST_ROWS = 2**18, 2**24, 128  # a CPU chunk stays in cache
 _ALIGN = 16
 _FEWEST_TO_SPLIT = 32
-_FOLDS, _PILOT_ROWS, _PILOT_NOISE, _PATHS, _OPENING = range(5)  # the uses of a call's seed
+_FOLDS, _PILOT_ROWS, _PILOT_NOISE, _PATHS, _OPENING = range(5)  # the uses of a seed
+_PILOT_SEED = 0  # not the call's, so that a fit is the same whether it is made anew or recalled
 
 Rows = Tensor | slice
 
@@ -53,9 +56,7 @@ class Plan:
         budget = _CPU_CHUNK if self.x0.device.type == "cpu" else _DEVICE_CHUNK
         size = max(1, (self.chunk_size or max(_LEAST_ROWS, budget // M // _ALIGN * _ALIGN)) // copies)
         system = self.step.system
-        effort = (
-            1 + self.schedule.effort + 2 * system.gain_form + 2 * (system.domain is not None)
-        )  # of a step, against the plainest
+        effort = 1 + self.schedule.effort + 2 * system.gain_form + 2 * (system.domain is not None)
         work = Workload(steps * math.ceil(B / size), steps * copies * B * M, effort)
         if not steps:
             yield slice(None), self._chunk(slice(None), self.x0.new_zeros(0, 4), self.x0.new_zeros(0), 0)
@@ -63,7 +64,7 @@ class Plan:
         accelerate = Accelerator(
             fingerprint=self.inspection.fingerprint,
             traceable=self.inspection.traceable and not self.plain,
-            compile=not self.plain and (work.repays_compiling if self.compile == "auto" else bool(self.compile)),
+            compile=not self.plain and self.compile,
             column_major=self.inspection.column_major,
         )
         self.watch.progress.expect(work.calls)
@@ -137,23 +138,43 @@ class Plan:
         """Each fold's rows with its coefficients."""
         (B, M), device, k = self.x0.shape, self.x0.device, self._opened
         erase = self.erase
-        folds = [torch.arange(B)] if erase else torch.randperm(B, generator=seeded(self.seed, _FOLDS)).tensor_split(2)
+        folds = [torch.arange(B)] if erase else _halves(B)
         clock = clocks(self.times, erase=erase and not self.step.system.gain_form, inverse_time=False).to(self.x0)
 
         def pilot(paths: int) -> Pilot:
-            pick = partial(torch.randint, size=(paths,), generator=seeded(self.seed, _PILOT_ROWS))
+            pick = partial(torch.randint, size=(paths,), generator=seeded(_PILOT_SEED, _PILOT_ROWS))
             rows = torch.cat([fold[pick(len(fold))] for fold in reversed(folds)]).to(device)
-            x, nu, context, noise = self._start(rows, clock, derive_seed(self.seed, _PILOT_NOISE), False, False)
-            in_rows, stops = replace(accelerate, column_major=False), [stop - k for stop in self.stops]
+            x, nu, context, noise = self._start(rows, clock, derive_seed(_PILOT_SEED, _PILOT_NOISE), False, False)
+            stops = [stop - k for stop in self.stops]
             return Pilot(
-                self.step, in_rows, self.watch.progress, clock[k:], x, nu, context, len(folds), B, stops, noise, pilot
+                self.step,
+                accelerate,
+                self.watch.progress,
+                clock[k:],
+                x,
+                nu,
+                context,
+                len(folds),
+                B,
+                stops,
+                noise,
+                pilot,
             )
 
         if k == len(clock):  # the opening is all there is
             return [(None, self.x0.new_zeros(k, 3, 1))]
+        starts = [self.x0, *([] if erase or self.nu0 is None else [self.nu0]), *self.context]
+        kind = self.step.formula, erase, k, tuple(self.stops)
         with torch.no_grad():
-            tables = schedule.refit(pilot(schedule.pilot_paths(M)), self.times)
+            occasion = Occasion(self.inspection, self.times, starts, kind, may_see_starts=erase)
+            tables = schedule.refit(lambda: pilot(schedule.pilot_paths(M)), self.times, occasion)
         return [(None if erase else fold.to(device), table) for fold, table in zip(folds, tables, strict=True)]
+
+
+def _halves(rows: int) -> list[Tensor]:
+    """Of each two neighbours, a random one goes to the first half. Rows stay in order, so they are quick to gather."""
+    even, coin = torch.arange(0, rows - 1, 2), torch.randint(2, (rows // 2,), generator=seeded(_PILOT_SEED, _FOLDS))
+    return [even + coin, torch.cat([even + 1 - coin, torch.arange(rows - rows % 2, rows)])]
 
 
 def too_few_to_split(schedule: Schedule, rows: int, gain_form: bool) -> bool:

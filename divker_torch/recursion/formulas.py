@@ -24,9 +24,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from divker_torch.systems.calculus import Field, Scale, dot, jacobian, linearise, matvec, second_sweep, trace_over_basis
+from divker_torch.systems.calculus import (
+    Field,
+    Scale,
+    dot,
+    gradient,
+    jacobian,
+    linearise,
+    matvec,
+    second_sweep,
+    trace_over_basis,
+)
 from divker_torch.systems.sde import FlatSDE
 
+_NEAR_FOLD = 0.5
 _REACH = 16  # steps: where σ will vanish within about that many, the gain form stops dividing by it
 
 
@@ -108,11 +119,40 @@ def spreading_of_map(g: Callable[[Tensor, Tensor], Tensor], x: Tensor, b: Tensor
 
 def exact(move: Move, nu: Tensor) -> Tensor:
     """`carried` with no bias for the Euler chain, at O(M³). NaN where the step folds space over."""
+    if move.system.diagonal:
+        return _exact_by_coordinate(move, nu)
     carried, sign = carry_through_map(lambda y: move.system.euler(move.t, move.dt, y, move.dB), move.x, nu)
     return torch.where(sign > 0, carried, math.nan)
 
 
+def _slope(move: Move, x: Tensor) -> Tensor:
+    """`1 + A`, where A is diagonal."""
+    return gradient(lambda y: move.system.euler(move.t, move.dt, y, move.dB), x)
+
+
+def _exact_by_coordinate(move: Move, nu: Tensor) -> Tensor:
+    """The same at O(M), for a diagonal `J = 1 + A`, and right at a fold too.
+
+    To move x' by 1, any share q of the move may be made through x, and the rest through ΔB. The divergence formula has
+    q = 1, and divides by J. So q falls smoothly to 0 as J does, and the derivative of q joins the sum.
+    """
+    system, t, dt, x, dB, *_ = move
+    J, pull = linearise(partial(_slope, move), x)
+    bend = pull(torch.ones_like(J))
+    if system.gain_form:
+        return torch.where(J > 0, (nu - bend / J) / J, math.nan)
+    s, inverse = (J / _NEAR_FOLD).clamp(0, 1), 1 / J.clamp(min=_NEAR_FOLD)
+    w = s * (3 - 2 * s) * inverse  # q / J, with q = s² (3 − 2s)
+    dw = torch.where(J > 0, (3 - 4 * s) * inverse**2, 0)
+    through_noise = (1 - s) ** 2 * (1 + 2 * s) * dB * (-1 / dt)
+    if not system.additive:
+        through_noise = through_noise - 6 / _NEAR_FOLD * s * (1 - s) * gradient(partial(system.sigma, t), x)
+    return w * nu + dw * bend + system.noise.solve_transposed(system.sigma(t, x), through_noise)
+
+
 def exact_spreading(move: Move) -> Tensor:
+    if move.system.diagonal and move.dB.shape == move.x.shape:
+        return gradient(partial(move.system.sigma, move.t), move.x) / _slope(move, move.x)
     return spreading_of_map(partial(move.system.euler, move.t, move.dt), move.x, move.dB)
 
 
@@ -152,7 +192,12 @@ def apply_rate(rate: Tensor, w: Tensor) -> Tensor:
 
 
 def mix(carried: Tensor, kernel: Tensor, a: Tensor, keep: Tensor) -> Tensor:
-    """`ν'`, with the weight `keep (1 − a)` on `carried`. A scalar `a` stops at 1, where ν is renewed outright."""
+    """`ν'`, with the weight `keep (1 − a)` on `carried`."""
     if a.ndim == 3:
         return torch.lerp(kernel, carried + apply_rate(a, kernel - carried), keep)
+    return mix_by_rate(carried, kernel, a, keep)
+
+
+def mix_by_rate(carried: Tensor, kernel: Tensor, a: Tensor, keep: Tensor) -> Tensor:
+    """A weight that is no matrix stops at 1, where ν is renewed outright."""
     return torch.lerp(kernel, carried, keep * (1 - a.clamp(max=1)))

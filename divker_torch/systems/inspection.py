@@ -69,6 +69,8 @@ def inspect(
             system.additive, system.noise.elementwise = diffusion.ignores_x, diffusion.elementwise or x[0].numel() == 1
         with _explained("drift", x, sample):
             drift = _survey(system, "drift", times, sample)
+        apart = system.additive or (sde.noise == "diagonal" and diffusion.elementwise)
+        system.diagonal = x[0].numel() == 1 or (drift.elementwise and apart)
         if sde.bounds is not None:
             system.domain = _domain(system, _spread(list(times.reshape(-1))), flat, sample, dt)
         for name, survey in (("diffusion", diffusion), ("drift", drift)):

@@ -99,6 +99,7 @@ class FlatSDE:
         self.noise: Noise = STRUCTURES[sde.noise]()
         self.channels = math.prod(event)
         self.additive = False  # σ ignores x
+        self.diagonal = False  # a step moves each coordinate by its own value alone
         self.kinked = False  # F has no second derivative to rely on
         self.gain_form = False  # nothing may divide by Σ
         self.domain: Domain | None = None

@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -30,6 +31,7 @@ from divker_torch.training.regression import Recipe, ScoreRegression
 from divker_torch.training.setup import make_network
 from divker_torch.training.targets import DivergenceKernel, Examples, Target
 
+_STAGES = 4
 _SETUP = 7  # a use of the seed, apart from those of the loop
 _FITTING_VALUES, _GROUP_VALUES, _POOL_VALUES, _LARGEST_IMAGE = 2**23, 2**25, 2**25, 4 * 96 * 96
 _IMAGE_RECIPE = Recipe(batch_size=64, paths=128, reuse=25, lr=0.002)
@@ -83,7 +85,7 @@ class DiffusionModule(ScoreRegression):
         recipe = (_IMAGE_RECIPE if train.is_image else Recipe()).changed(training)
         if target is not None and alpha != "auto":
             raise DivkerError("Both alpha and target came, but α belongs to the target. Give it there.")
-        target = copy.deepcopy(DivergenceKernel(alpha) if target is None else target)
+        target = copy.deepcopy(DivergenceKernel(alpha, "auto") if target is None else target)
         process, scale = _own_process(process, train), Scaling()
         recipe, M = _within_memory(recipe, process, train), train.rows.shape[1]
         seen = train.rows[: max(4096, _FITTING_VALUES // M)] if train.is_image else _seen_rows(train, heldout)
@@ -123,7 +125,7 @@ class DiffusionModule(ScoreRegression):
         some = torch.randint(len(x), (min(2048, max(256, 2**21 // x.shape[1])),), generator=generator)
         require_invertible(inspect(process.sde(), process.times(), x, derivatives=0).system)
         process.calibrate(x[some], generator)
-        few = x[some[: min(max(128, 2**16 // x.shape[1]), _pairs_at_once(process, x.shape[1]))]]
+        few = x[some[: min(max(128, 2**16 // x.shape[1]), _pairs_at_once(process.steps, x.shape[1]))]]
         self.target.prepare(process, few, generator)
         labels = train.labels[some] if train.classes and train.labels is not None else None
         check_prior(process, x[some], labels, generator)
@@ -148,38 +150,45 @@ class DiffusionModule(ScoreRegression):
         return {name: torch.stack(values) for name, values in curves.items() if values}
 
     def simulate(self, generator: torch.Generator, batches: int, heldout: bool = False) -> Examples:
-        """The minibatches come from all the times of one batch of paths, which large states take in groups."""
-        data, pairs = self.heldout_data if heldout else self._pool_data, self.recipe.batch_size // 2
-        rows = draw_evenly(data.size, self.recipe.paths // 2, generator)
-        groups = min(pairs, math.ceil(len(rows) / _pairs_at_once(self.model.process, data.rows.shape[1])))
-        shares = zip(rows.tensor_split(groups), torch.arange(pairs).tensor_split(groups), strict=True)
-        return Examples.join(
-            [self._examples(*data.take(part), batches, len(share), generator) for part, share in shares], 1
-        )
+        """Every training time gives the same number K of pairs.
+
+        The examples of one path share its data row. Early times need the most rows and are the cheapest to reach, so
+        each halving of the time has twice the paths; `recipe.paths` of them go to the end.
+        """
+        data, steps = self.heldout_data if heldout else self._pool_data, self.model.process.steps
+        wanted, M, parts = batches * (self.recipe.batch_size // 2), data.rows.shape[1], []
+        K, ends = math.ceil(wanted / steps), sorted({0, *(steps >> n for n in range(_STAGES))})
+        for times in itertools.starmap(range, itertools.pairwise(ends)):
+            P = K * len(times)
+            if not self.target.needs_no_paths:
+                P = min(P, self.recipe.paths // 2 * (steps // times.stop))
+            groups = min(K, P, math.ceil(P / _pairs_at_once(len(times), M)))  # large states go in groups
+            rows, shares = (
+                draw_evenly(data.size, P, generator).tensor_split(groups),
+                torch.arange(K).tensor_split(groups),
+            )
+            for part, share in zip(rows, shares, strict=True):
+                parts += self._examples(*data.take(part), times, len(share), generator)
+        first = 2 * draw_evenly(steps * K, wanted, generator).view(batches, -1)
+        return Examples.join(parts).select(torch.cat([first, first + 1], 1).to(self.device))
 
     def _examples(
-        self, starts: Tensor, labels: Tensor | None, batches: int, pairs: int, generator: torch.Generator
-    ) -> Examples:
-        """That many pairs for each minibatch."""
-        recipe, process, P = self.recipe, self.model.process, len(starts)
-        x0 = self._encoded(starts, generator)
-        # Only K pairs of each time are used, so only those are brought into the network's terms.
-        wanted = batches * pairs
-        K = min(P, math.ceil(wanted / process.steps))
-        paths = draw_evenly(P, process.steps * K, generator).view(-1, K)
-        per_time = list(self.target.examples(process, x0, torch.cat([paths, paths + P], 1).to(self.device), generator))
-        order = draw_evenly(paths.numel(), wanted, generator).view(batches, -1)
-        first = order // K * 2 * K + order % K
-        pool = Examples.join(per_time).select(torch.cat([first, first + K], 1).to(self.device))
+        self, starts: Tensor, labels: Tensor | None, times: range, K: int, generator: torch.Generator
+    ) -> list[Examples]:
+        """K pairs for each of these training times, the two of a pair side by side."""
+        P, x0 = len(starts), self._encoded(starts, generator)
+        paths = draw_evenly(P, len(times) * K, generator).view(-1, K)
+        rows = torch.stack([paths, paths + P], 2).flatten(1).to(self.device)
+        parts = list(self.target.examples(self.model.process, x0, rows, generator, times.start))
         if labels is None:
-            return pool
-        dropped = torch.rand(order.shape, generator=generator) < recipe.label_dropout
-        labels = labels[paths.take(order)].masked_fill(dropped, len(self.model.classes))
-        return pool._replace(label=labels.repeat(1, 2).to(self.device))
+            return parts
+        dropped = torch.rand(paths.shape, generator=generator) < self.recipe.label_dropout
+        labels = labels[paths].masked_fill(dropped, len(self.model.classes)).repeat_interleave(2, 1).to(self.device)
+        return [part._replace(label=label) for part, label in zip(parts, labels, strict=True)]
 
 
-def _pairs_at_once(process: processes.ForwardProcess, M: int) -> int:
-    return max(2, _GROUP_VALUES // (2 * process.steps * M))
+def _pairs_at_once(times: int, M: int) -> int:
+    return max(2, _GROUP_VALUES // (2 * times * M))
 
 
 def _within_memory(recipe: Recipe, process: processes.ForwardProcess, train: Dataset) -> Recipe:

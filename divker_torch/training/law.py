@@ -28,7 +28,7 @@ from divker_torch.systems.sde import SDE
 from divker_torch.training.learned_gain import BINS, LearnedGain
 from divker_torch.training.regression import Recipe, ScoreRegression
 from divker_torch.training.setup import make_network
-from divker_torch.training.targets import DivergenceKernel, Examples
+from divker_torch.training.targets import DivergenceKernel, Examples, for_training
 
 _SETUP, _BOUND = 7, 8  # uses of the seed, apart from those of the loop
 _TABLE_PATHS, _TIMES = 32_768, 96  # paths for the moments; times of each path that become examples
@@ -118,9 +118,8 @@ class LawModule(ScoreRegression):
         x0, nu0 = x0.to(self.device), None if nu0 is None else nu0.to(self.device)
 
         def run(alpha: Any) -> ScoreSample:
-            estimator = ScoreEstimator(
-                law.sde, alpha, compile=False, traces="exact" if exact else "probe", progress=False
-            )
+            estimator = ScoreEstimator(law.sde, alpha, traces="exact" if exact else "probe", progress=False)
+            for_training(estimator, 0 if exact else x0.numel() * len(law.times))
             found: ScoreSample = estimator(x0, law.times[steps], nu0, generator, grid=law.times[1:], antithetic=True)
             return found
 

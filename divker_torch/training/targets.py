@@ -7,16 +7,18 @@ a time, where rows i and P + i form a pair; a minibatch keeps pairs together, so
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from divker_torch.alpha.fitted import FittedSchedule
+from divker_torch.engine.acceleration import AT_ONCE
 from divker_torch.engine.randomness import normal_like
 from divker_torch.errors import DivkerError
 from divker_torch.estimator.coercion import Alpha, as_schedule
-from divker_torch.estimator.estimator import ScoreEstimator
+from divker_torch.estimator.estimator import ScoreEstimator, ScoreSample
 from divker_torch.models.frame import Frame
 from divker_torch.processes.base import ForwardProcess
 from divker_torch.recursion.formulas import kernel_term
@@ -24,6 +26,8 @@ from divker_torch.systems.calculus import push, random_signs
 from divker_torch.systems.sde import FlatSDE
 
 Pairs = Iterator[tuple[Tensor, Tensor]]
+
+_WORTH_COMPILING = 2**15  # values in one round
 
 
 class Examples(NamedTuple):
@@ -50,19 +54,28 @@ class Examples(NamedTuple):
 
 
 class Target(nn.Module, ABC):
+    needs_no_paths = False  # then every example gets a data row of its own
+
     def prepare(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> None:
         """Fit what needs fitting, once before training."""
 
     @abstractmethod
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs: ...
 
+    def chosen(
+        self, process: ForwardProcess, x0: Tensor, rows: Tensor, generator: torch.Generator, first: int
+    ) -> Pairs:
+        """At the training time `first + n`, those of the 2P that `rows[n]` numbers."""
+        pairs = islice(self.pairs(process, x0, generator), first, None)
+        return ((x[kept], nu[kept]) for kept, (x, nu) in zip(rows, pairs, strict=False))
+
     def examples(
-        self, process: ForwardProcess, x0: Tensor, rows: Tensor, generator: torch.Generator
+        self, process: ForwardProcess, x0: Tensor, rows: Tensor, generator: torch.Generator, first: int = 0
     ) -> Iterator[Examples]:
-        """At the n-th training time, those of its 2P examples that `rows[n]` numbers."""
-        system, times = process.flat(x0), process.times().to(x0)
-        for t, kept, (x, nu) in zip(times, rows, self.pairs(process, x0, generator), strict=True):
-            yield self.framed(process, system, t, x[kept], nu[kept], generator)
+        """What `chosen` gives, in the network's terms."""
+        system, times = process.flat(x0), process.times()[first : first + len(rows)].to(x0)
+        for t, (x, nu) in zip(times, self.chosen(process, x0, rows, generator, first), strict=True):
+            yield self.framed(process, system, t, x, nu, generator)
 
     def framed(
         self, process: ForwardProcess, system: FlatSDE, t: Tensor, x: Tensor, nu: Tensor, generator: torch.Generator
@@ -81,7 +94,7 @@ class DivergenceKernel(Target):
     def __init__(
         self,
         alpha: Alpha = "auto",
-        scheme: Literal["expanded", "exact"] = "expanded",
+        scheme: Literal["expanded", "exact", "auto"] = "expanded",
         compile: bool | Literal["auto"] = "auto",
     ) -> None:
         super().__init__()
@@ -93,9 +106,31 @@ class DivergenceKernel(Target):
             self.alpha.freeze()
 
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs:
-        estimator = ScoreEstimator(process.chain(), self.alpha, compile=self.compile_mode, scheme=self.scheme)
+        return zip(*self._run(process, x0, generator, slice(None)), strict=True)
+
+    def chosen(
+        self, process: ForwardProcess, x0: Tensor, rows: Tensor, generator: torch.Generator, first: int
+    ) -> Pairs:
+        time = torch.arange(len(rows), device=rows.device)[:, None]
+        x, nu = self._run(process, x0, generator, slice(first, first + len(rows)))
+        return zip(x[time, rows], nu[time, rows], strict=True)
+
+    def _run(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator, wanted: slice) -> ScoreSample:
+        estimator = ScoreEstimator(
+            process.chain(), self.alpha, compile=self.compile_mode, scheme=self.scheme, progress=False
+        )
         times = process.times()
-        return zip(*estimator(x0, times, generator=generator, grid=times, antithetic=True), strict=True)
+        found: ScoreSample = for_training(estimator, x0.numel() * len(times))(
+            x0, times[wanted], generator=generator, grid=times, antithetic=True
+        )
+        return found
+
+
+def for_training(estimator: ScoreEstimator, values: int) -> ScoreEstimator:
+    """Decide `compile="auto"` by the size of one round alone, so that a resumed run takes the unbroken one's route."""
+    if estimator.compile_mode == "auto":
+        estimator.compile_mode = AT_ONCE if values > _WORTH_COMPILING else False
+    return estimator
 
 
 class Denoising(Target):
@@ -118,16 +153,23 @@ class Denoising(Target):
 class ClosedForm(Target):
     """Ordinary denoising score matching, with antithetic noise; for linear processes only."""
 
+    needs_no_paths = True
+
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs:
-        for t in process.times().to(x0):
+        return self.chosen(process, x0, torch.arange(2 * len(x0)).expand(process.steps, -1), generator, 0)
+
+    def chosen(
+        self, process: ForwardProcess, x0: Tensor, rows: Tensor, generator: torch.Generator, first: int
+    ) -> Pairs:
+        for t, kept in zip(process.times()[first:].to(x0), rows.to(x0.device), strict=False):
             if (transition := process.transition(t)) is None:
                 raise DivkerError(
                     f"target=closed_form needs a linear process, but {type(process).__name__} is not one. "
                     "Use process=vp or process=ve, or another target."
                 )
-            (shrink, std), noise = transition, normal_like(x0, generator)
-            noise = torch.cat([noise, -noise])
-            yield shrink * x0.repeat(2, 1) + std * noise, -noise / std
+            (shrink, std), (starts, which) = transition, (kept % len(x0)).unique(return_inverse=True)
+            noise = normal_like(x0[starts], generator)[which] * torch.where(kept < len(x0), 1, -1)[:, None]
+            yield shrink * x0[starts][which] + std * noise, -noise / std
 
 
 class Sliced(Target):

@@ -1,0 +1,62 @@
+"""Whether a call is so like an earlier one that it can take the α fitted then.
+
+Any α gives the same score, so a wrong guess here would cost variance only. The one exception is an α that has seen a
+path's own start point, and that is ruled out.
+"""
+
+from collections.abc import Hashable, Sequence
+
+import torch
+from torch import Tensor
+
+from divker_torch.systems.inspection import Inspection
+
+_ROWS, _SOUGHT = 1024, 16
+
+
+class Occasion:
+    """`starts` are x₀ and whatever else a path starts with, each `(B, ·)`. `kind` must be the same."""
+
+    def __init__(
+        self, inspection: Inspection, times: Tensor, starts: Sequence[Tensor], kind: Hashable, may_see_starts: bool
+    ) -> None:
+        self.inspection, self.times, self.x0, self.may_see_starts = inspection, times, starts[0], may_see_starts
+        B, grid = len(self.x0), times.numpy().tobytes()
+        self.key = hash((inspection.fingerprint, inspection.system.gain_form, grid, kind, B.bit_length(), len(starts)))
+        rows = torch.arange(min(B, _ROWS), device=self.x0.device) * B // min(B, _ROWS)
+        self.sample = torch.cat([part[rows].detach().to(self.x0) for part in starts], 1)
+
+    def record(self) -> dict[str, Tensor]:
+        """What a later occasion is compared with."""
+        sample, context = self.inspection.sample, self.inspection.system.context
+        tried = {"x": sample} | ({} if context is None else {"context": context})
+        numbers = torch.tensor([self.key, len(self.x0)])
+        return tried | {"numbers": numbers, "sample": self.sample, "coefficients": self._coefficients(tried)}
+
+    def is_like(self, earlier: dict[str, Tensor]) -> bool:
+        (key, B), then, now = earlier["numbers"].tolist(), earlier["sample"], self.sample
+        if key != self.key or then.shape[1] != now.shape[1]:
+            return False
+        if not torch.equal(self._coefficients(earlier), earlier["coefficients"]):  # parameters change in place
+            return False
+        if len(self.x0) == B and torch.equal(then, now):  # the same rows, which fall into the same folds
+            return True
+        if min(len(then), len(now)) < _ROWS // 4:
+            return False
+        if not self.may_see_starts and self._comes_back(then):
+            return False
+        # Within sampling error, on both the place and the width of each column.
+        quartiles, slack = now.new_tensor([0.1, 0.5, 0.9]), 5 / min(len(then), len(now)) ** 0.5
+        before, after = then.quantile(quartiles, 0), now.quantile(quartiles, 0)
+        return bool(((before - after).abs() <= slack * (before[2] - before[0])).all())
+
+    def _comes_back(self, then: Tensor) -> bool:
+        """Whether the earlier rows are among these, in other places. A few may be by chance, in one dimension."""
+        column = self.x0[:, 0].contiguous()
+        return sum(bool((column == value).any()) for value in then[:: len(then) // _SOUGHT, 0]) > _SOUGHT // 3
+
+    def _coefficients(self, tried: dict[str, Tensor]) -> Tensor:
+        system, x = self.inspection.system.given(tried.get("context")), tried["x"]
+        x = x + 0.01 * (x + system.signs(x))  # start points are often special
+        t = self.times[(len(self.times) - 1) // 2].to(x)
+        return torch.cat([system.F(t, x), system.sigma(t, x).flatten(1)], 1).nan_to_num(0, 0, 0)
