@@ -4,7 +4,7 @@ defaults:
   - alpha: auto
   - target: divergence_kernel
   - network: mlp
-  - sampler: reverse_sde
+  - sampler: midpoint
   - trainer: cpu
   - logger: csv
   - _self_
@@ -23,7 +23,7 @@ law: null               # an SDE whose law is learned in place of the data's; se
 
 training:
   batch_size: 512
-  paths: 1024           # simulated at once, in antithetic pairs
+  paths: null           # that reach the last time in each round; by default 4096, and fewer for wide states
   reuse: 100            # minibatches drawn from all the times of those paths
   lr: 0.003
   warmup: 50            # steps

@@ -19,6 +19,8 @@ from divker_torch.origin import Remembered
 
 __all__ = ["MLP", "UNet"]
 
+_FAR = 100.0
+
 
 class _Conditioning(nn.Module):
     def __init__(self, width: int, classes: int) -> None:
@@ -53,10 +55,54 @@ class _DenseBlock(nn.Module):
         return h + self.second(silu(torch.addcmul(shift, self.first(self.norm(h)), 1 + gain)))
 
 
-class MLP(nn.Module, Remembered):
-    """A residual multilayer perceptron with `depth` blocks."""
+class _Cells(nn.Module):
+    """For standard normal columns that are cut into cells, one for each level of a table's column.
 
-    def __init__(self, shape: Sequence[int], classes: int = 0, width: int = 128, depth: int = 3) -> None:
+    The density jumps at their edges, which plain layers learn slowly. So this gives them each cell's probability given
+    the noisy value, takes from them a weight for each cell, and returns the score that such weights would make.
+    """
+
+    def __init__(self, edges: Sequence[Sequence[float]], clock: Sequence[float], width: int) -> None:
+        super().__init__()
+        self.T, self.power = clock
+        bounded = [(k, edge) for k, own in enumerate(edges) if own for edge in (-_FAR, *own, _FAR)]
+        column, edge = (torch.tensor(part) for part in zip(*bounded, strict=True))
+        self.column, self.edge = nn.Buffer(column, persistent=False), nn.Buffer(edge, persistent=False)
+        # A cell lies between two neighbouring edges of one column.
+        member = (column[1:, None] == torch.arange(len(edges))) & (column.diff() == 0)[:, None]
+        self.member = nn.Buffer(member.float(), persistent=False)
+        self.read, self.weigh = nn.Linear(len(member), width, bias=False), _zeroed(nn.Linear(width, len(member)))
+        nn.init.normal_(self.read.weight, std=sum(map(bool, edges)) ** -0.5 / 2)
+
+    def forward(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Each cell's probability, and its slope in x in units of the noise."""
+        time = self.T * t[:, None] ** self.power
+        kept, noise = (-time).exp(), (-2 * (-2 * time).expm1()).sqrt()
+        z = (self.edge - kept * (x[:, self.column]).clamp(-8, 8)) / noise
+        z = z.clamp(-6, 6)
+        return z.erf().diff() / 2 * self.member.sum(1), (-z * z).exp().diff() * (kept / -math.sqrt(2 * math.pi))
+
+    def score(self, h: Tensor, share: Tensor, slope: Tensor) -> Tensor:
+        weight = (6 * (self.weigh(h) / 6).tanh()).exp()
+        return (weight * slope) @ self.member / ((weight * share) @ self.member + 1e-6)
+
+
+class MLP(nn.Module, Remembered):
+    """A residual multilayer perceptron with `depth` blocks.
+
+    For a table with levels, training gives it `edges`, where each column's levels meet, and the process's `clock`.
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        classes: int = 0,
+        width: int = 128,
+        depth: int = 3,
+        *,
+        edges: Sequence[Sequence[float]] = (),
+        clock: Sequence[float] = (),
+    ) -> None:
         super().__init__()
         check_count("network.width", width, most=2**14)
         check_count("network.depth", depth, most=256)
@@ -66,17 +112,22 @@ class MLP(nn.Module, Remembered):
         self.blocks = nn.ModuleList(_DenseBlock(width, 32) for _ in range(depth))
         self.last = _zeroed(nn.Linear(width, M))
         self.gains = _zeroed(nn.Linear(32, 2 * M))
+        self.cells = _Cells(edges, clock, width) if any(edges) else None
 
     def forward(self, t: Tensor, x: Tensor, label: Tensor | None = None) -> Tensor:
         condition, flat = self.conditioning(t, label), x.flatten(1)
         # Far out in a heavy tail the input levels off, so the output stays bounded and the prior's score rules.
         flat = flat * (1 + flat * flat / 25).rsqrt()
         h = self.first(flat)
+        if self.cells is not None:
+            share, slope = self.cells(t, x.flatten(1))
+            h = h + self.cells.read(share)
         for block in self.blocks:
             h = block(h, condition)
         # Near the data the output is a small difference over a small noise level, so it needs a gain in time.
         gain, skip = self.gains(condition).chunk(2, 1)
-        return (self.last(h) * (1 + gain) + skip * flat).view(x.shape)
+        output = self.last(h) * (1 + gain) + skip * flat
+        return (output if self.cells is None else output + self.cells.score(h, share, slope)).view(x.shape)
 
 
 class _ConvBlock(nn.Module):

@@ -6,9 +6,10 @@
 both with time running down. `∇·D` vanishes for additive noise only.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import torch
@@ -24,7 +25,7 @@ from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.sde import SDE, FlatSDE
 
-__all__ = ["PredictorCorrector", "ProbabilityFlow", "ReverseSDE", "Sampler"]
+__all__ = ["Midpoint", "PredictorCorrector", "ProbabilityFlow", "ReverseSDE", "Sampler"]
 
 Score = Callable[[Tensor, Tensor], Tensor]
 
@@ -35,6 +36,7 @@ class Reversal:
 
     system: FlatSDE
     score: Score
+    memory: dict[str, Tensor] = field(default_factory=dict)  # for a sampler, from one step to the next
 
     @classmethod
     def of(cls, sde: SDE, score: Score, t: Tensor, x: Tensor, dt: float | None = None) -> "Reversal":
@@ -80,6 +82,11 @@ class Sampler(ABC, Remembered):
     def __init__(self, steps: int = 256) -> None:
         self.steps = check_count("sampler.steps", steps, most=MAX_STEPS)
 
+    @property
+    def euler_steps(self) -> int:
+        """The number of first-order steps that are about as good. Imputation takes those."""
+        return self.steps
+
     @abstractmethod
     def step(
         self, reversal: Reversal, t: Tensor, t_next: Tensor, dt: Tensor, x: Tensor, generator: torch.Generator | None
@@ -98,6 +105,44 @@ class Sampler(ABC, Remembered):
         for t, t_next, dt in steps_down(grid, x):
             flat = check_finite(self.step(reversal, t, t_next, dt, flat, generator), t)
         return (flat if reversal.system.domain is None else reversal.system.domain.inside(flat)).view(x.shape)
+
+
+class Midpoint(Sampler):
+    """Of second order at one call of the score a step, under any noise.
+
+    It follows `dx = (F − ½ (1 + noise) (D s + ∇·D)) dt + √noise Σ dB`, which has the same densities for any `noise`:
+    0 is the probability flow, and 1 the reverse SDE. A step adds half its noise, moves by the drift, and adds the other
+    half. The drift is taken at mid-step, at a state that the drift of the step before predicts. The noise needs no
+    network, so it comes in smaller pieces, whose number grows with `steps`.
+    """
+
+    def __init__(self, steps: int = 47, noise: float = 0.5) -> None:
+        super().__init__(steps)
+        self.noise = check_number("sampler.noise", noise, least=0)
+
+    @property
+    def euler_steps(self) -> int:
+        return max(256, self.steps)
+
+    def step(
+        self, reversal: Reversal, t: Tensor, t_next: Tensor, dt: Tensor, x: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        # Halfway in √t, which is how the noise has grown.
+        middle = torch.where(t_next > 0, ((t.sqrt() + t_next.sqrt()) / 2) ** 2, t - dt / 2)
+        x = self._shaken(reversal, t, t - middle, x, generator)
+        guess = x + reversal.memory.get("drift", 0.0) * (t - middle)
+        drift = (1 + self.noise) / 2 * reversal.pull(middle, guess) - reversal.system.F(middle, guess)
+        reversal.memory["drift"] = drift
+        return self._shaken(reversal, middle, middle - t_next, x + drift * dt, generator)
+
+    def _shaken(
+        self, reversal: Reversal, t: Tensor, dt: Tensor, x: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        system, pieces = reversal.system, 1 if reversal.system.additive else min(16, math.ceil(self.steps / 16))
+        for k in range(pieces * bool(self.noise)):
+            sigma = system.sigma(t - dt * ((k + 0.5) / pieces), x)
+            x = x + system.noise.apply(sigma, reversal.increment(x, dt * (self.noise / pieces), generator))
+        return x
 
 
 class ReverseSDE(Sampler):

@@ -5,7 +5,7 @@ defaults:
   - override /network: unet  # an MLP fitted to so few images blends them, and its samples vary too little
 
 holdout: 360
-samples: 2000
+samples: 10000  # with 2,000, even copies of the training images would get a Fréchet ratio of 1.14
 metrics: [frechet, classifier, nearest, sliced_wasserstein]
 objective: frechet_ratio
 network:
@@ -13,7 +13,7 @@ network:
 process:
   steps: 64  # fewer steps pay for more paths, so that a minibatch sees more different images
 sampler:
-  steps: 150
+  steps: 47
 trainer:
   max_steps: 4300
 training:

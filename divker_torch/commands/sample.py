@@ -18,6 +18,7 @@ from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.models.loading import load
 
 _SAMPLERS = {
+    "midpoint": samplers.Midpoint,
     "reverse_sde": samplers.ReverseSDE,
     "predictor_corrector": samplers.PredictorCorrector,
     "probability_flow": samplers.ProbabilityFlow,

@@ -104,9 +104,10 @@ def prepare_law(config: dict[str, Any]) -> LawModule:
     return module
 
 
-def _network(config: dict[str, Any], shape: list[int], classes: int) -> Any:
+def _network(config: dict[str, Any], shape: list[int], classes: int, edges: Any = (), clock: Any = ()) -> Any:
+    levels = {"edges": edges, "clock": clock} if edges and not config.get("from_format_1") else {}
     with building():
-        return build(config["network"], True, {"shape": shape, "classes": classes})
+        return build(config["network"], True, {"shape": shape, "classes": classes, **levels})
 
 
 def _trainer(config: dict[str, Any], folder: Path, saving: Checkpointing) -> Trainer:

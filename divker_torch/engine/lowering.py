@@ -70,7 +70,7 @@ class Lowering(Interpreter):
         for node in nodes:
             if node in needed and node.op == "call_function":
                 self._lower(node)
-        self.outputs = [self._output(node) for node in results.args[0]]  # type: ignore[union-attr, arg-type]
+        self.outputs = [self._output(node) for node in results.args[0]]
 
     def _lower(self, node: Node) -> None:
         name, sources = operations.name_of(node.target), node.all_input_nodes
@@ -112,7 +112,7 @@ class Lowering(Interpreter):
 
     def _places(self, node: Node) -> Tensor:
         if node in self.varying:
-            return self.varying[node]  # type: ignore[no-any-return]
+            return self.varying[node]
         if node.op == "call_function" and len(node.all_input_nodes) == 1 and node not in self.constant:
             if node.target is operator.getitem and operations.name_of(node.all_input_nodes[0].target) in _VIEWS:
                 return self._places(node.all_input_nodes[0])[node.args[1]]  # type: ignore[index]

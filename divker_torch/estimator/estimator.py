@@ -15,6 +15,7 @@ from divker_torch.engine.progress import Progress
 from divker_torch.engine.randomness import draw_seed
 from divker_torch.errors import DivkerError, SimulationError, check_choice, check_count, check_number
 from divker_torch.estimator import fused, torchsde_route
+from divker_torch.estimator.chunk import Chunk
 from divker_torch.estimator.coercion import (
     Alpha,
     InitialScore,
@@ -25,6 +26,7 @@ from divker_torch.estimator.coercion import (
     check_start,
 )
 from divker_torch.estimator.first_steps import open_paths
+from divker_torch.estimator.picking import picked
 from divker_torch.estimator.planning import Plan, Rows, too_few_to_split
 from divker_torch.estimator.watch import Watch
 from divker_torch.limits import MAX_OUTPUT_VALUES, check_limit
@@ -238,6 +240,15 @@ class ScoreEstimator(nn.Module):
             return DirectionalSample(xs.view(x0.shape), derivatives[:, 0])
 
         return self._run(call, solve, progress)
+
+    def _pick(self, x0: Tensor, times: Tensor, rows: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """For training: `forward` on antithetic pairs through these times, keeping only `rows[n]` at the n-th."""
+
+        def run(chunk: Chunk, count: int) -> Iterator[tuple[Tensor, Tensor]]:
+            return fused.solve(replace(chunk, clocks=chunk.clocks[: chunk.stops[count - 1]]))
+
+        call = replace(self._call(x0, times, None, generator, 0.0, times, None), antithetic=True)
+        return self._run(call, lambda plan: picked(((w, partial(run, c)) for w, c in plan.chunks()), rows, x0), False)  # type: ignore[misc]
 
     def _call(
         self,

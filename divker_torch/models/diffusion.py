@@ -18,7 +18,7 @@ from divker_torch.models.imputation import impute
 from divker_torch.models.likelihood import log_density
 from divker_torch.models.parts import describe
 from divker_torch.models.scaling import Scaling
-from divker_torch.processes.base import ForwardProcess
+from divker_torch.processes import VP, ForwardProcess, StudentT
 from divker_torch.samplers import Reversal, Sampler, Score, check_finite
 from divker_torch.systems.calculus import all_finite, gradient
 
@@ -41,9 +41,15 @@ def run_network(network: nn.Module, shape: Sequence[int], t: Tensor, x: Tensor, 
     return output.reshape(x.shape).to(x.dtype)
 
 
-def network_arguments(shape: Sequence[int], scaling: Scaling, classes: Sequence[str]) -> dict[str, Any]:
+def network_arguments(
+    shape: Sequence[int], scaling: Scaling, process: ForwardProcess, classes: Sequence[str]
+) -> dict[str, Any]:
     """What a network's constructor is offered. Constant columns never reach the network."""
-    return {"shape": list(shape) if len(shape) > 1 else [int(scaling.active.sum())], "classes": len(classes)}
+    offered = {"shape": list(shape) if len(shape) > 1 else [int(scaling.active.sum())], "classes": len(classes)}
+    # These two leave a standard normal column about as it is, and forget at unit rate.
+    if isinstance(process, StudentT | VP) and any(edges := scaling.edges()):
+        return offered | {"edges": edges, "clock": [process.T, process.power]}
+    return offered
 
 
 def class_name(label: Any) -> str:
@@ -94,7 +100,7 @@ class DiffusionModel(nn.Module):
         """All that a checkpoint needs beside the `state_dict`."""
         return {
             **{part: describe(getattr(self, part)) for part in ("process", "network", "sampler")},
-            "network_arguments": network_arguments(self.shape, self.scaling, self.classes),
+            "network_arguments": network_arguments(self.shape, self.scaling, self.process, self.classes),
             "shape": list(self.shape),
             "columns": self.columns,
             "classes": self.classes,
@@ -206,7 +212,7 @@ class DiffusionModel(nn.Module):
         particles = check_count("particles", particles, most=10**5)
         labels, times, filled = (
             self._labels(label, len(x), guidance),
-            self.process.times(self.sampler.steps + 1),
+            self.process.times(self.sampler.euler_steps + 1),
             x.clone(),
         )
         y, open_rows = self._encode(x), x.isnan().any(1).nonzero()[:, 0]

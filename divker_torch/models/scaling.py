@@ -21,6 +21,7 @@ from divker_torch.systems.calculus import gradient
 MODES = ("none", "standard", "table", "image")
 Columns = Tensor | slice | int
 
+_MOST_EDGES = 512
 _ATOM = 0.02  # the share of rows at a column's extreme that makes it a hard bound
 
 
@@ -166,6 +167,21 @@ class Scaling(FittedModule):
             level = Ranks(*self.knots.unbind()).is_level(self._standardised(values[:, self.ranked], self.ranked))
             moved[:, self.ranked] = values[:, self.ranked].where(level, moved[:, self.ranked])
         return x.double().masked_scatter(self.active, moved)
+
+    def edges(self) -> list[list[float]]:
+        """For each column of the states, where one level's share ends and the next begins."""
+        found: list[list[float]] = [[] for _ in self.centre]
+        for k, exact, p in zip(
+            self.ranked.tolist(),
+            self.exact.cpu(),
+            self.knots[1:].cpu().flatten(0, -2) if len(self.ranked) else (),
+            strict=True,
+        ):
+            starts = exact.isfinite().nonzero()[:, 0]
+            shares = torch.cat([p[starts], p[(starts + 1).clamp(max=len(p) - 1)]]).unique()
+            edges = torch.special.ndtri(shares[(shares > 0) & (shares < 1)]).tolist()
+            found[k] = edges if len(edges) + sum(map(len, found)) <= _MOST_EDGES else []
+        return found
 
     def whole(self) -> Tensor:
         """For each column of the data, whether it holds whole numbers only."""

@@ -2,7 +2,6 @@
 
 import copy
 import hashlib
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -31,10 +30,9 @@ from divker_torch.training.regression import Recipe, ScoreRegression
 from divker_torch.training.setup import make_network
 from divker_torch.training.targets import DivergenceKernel, Examples, Target
 
-_STAGES = 4
 _SETUP = 7  # a use of the seed, apart from those of the loop
-_FITTING_VALUES, _GROUP_VALUES, _POOL_VALUES, _LARGEST_IMAGE = 2**23, 2**25, 2**25, 4 * 96 * 96
-_IMAGE_RECIPE = Recipe(batch_size=64, paths=128, reuse=25, lr=0.002)
+_FITTING_VALUES, _PILOT_VALUES, _POOL_VALUES, _LARGEST_IMAGE = 2**23, 2**24, 2**25, 4 * 96 * 96
+_IMAGE_RECIPE = Recipe(batch_size=64, paths=256, reuse=50, lr=0.002)
 
 
 class DiffusionModule(ScoreRegression):
@@ -82,7 +80,7 @@ class DiffusionModule(ScoreRegression):
     ) -> None:
         seed, dataset = check_count("seed", seed, least=0, most=2**63), as_dataset(data, labels, categories)
         train, heldout = replace(dataset, scaling=scaling or dataset.scaling).split(holdout)
-        recipe = (_IMAGE_RECIPE if train.is_image else Recipe()).changed(training)
+        recipe = (_IMAGE_RECIPE if train.is_image else Recipe(paths=_paths(train.rows.shape[1]))).changed(training)
         if target is not None and alpha != "auto":
             raise DivkerError("Both alpha and target came, but α belongs to the target. Give it there.")
         target = copy.deepcopy(DivergenceKernel(alpha, "auto") if target is None else target)
@@ -93,8 +91,10 @@ class DiffusionModule(ScoreRegression):
         shape = train.values.shape[1:]
         default: Callable[..., nn.Module] = networks.UNet if train.is_image else networks.MLP
         with private_global_generator(torch.device("cpu"), seed):
-            made = make_network(default if network is None else network, network_arguments(shape, scale, train.classes))
-        sampler = _checked("sampler", sampler or samplers.ReverseSDE(), samplers.Sampler)
+            made = make_network(
+                default if network is None else network, network_arguments(shape, scale, process, train.classes)
+            )
+        sampler = _checked("sampler", sampler or samplers.Midpoint(), samplers.Sampler)
         model = DiffusionModel(scale, process, made, sampler, shape, train.columns, train.classes)
         super().__init__(model, target, recipe, seed)
         model.levels, model.label_name = train.levels, train.label_name
@@ -125,7 +125,7 @@ class DiffusionModule(ScoreRegression):
         some = torch.randint(len(x), (min(2048, max(256, 2**21 // x.shape[1])),), generator=generator)
         require_invertible(inspect(process.sde(), process.times(), x, derivatives=0).system)
         process.calibrate(x[some], generator)
-        few = x[some[: min(max(128, 2**16 // x.shape[1]), _pairs_at_once(process.steps, x.shape[1]))]]
+        few = x[some[: min(max(128, 2**16 // x.shape[1]), max(2, _PILOT_VALUES // (process.steps * x.shape[1])))]]
         self.target.prepare(process, few, generator)
         labels = train.labels[some] if train.classes and train.labels is not None else None
         check_prior(process, x[some], labels, generator)
@@ -153,42 +153,30 @@ class DiffusionModule(ScoreRegression):
         """Every training time gives the same number K of pairs.
 
         The examples of one path share its data row. Early times need the most rows and are the cheapest to reach, so
-        each halving of the time has twice the paths; `recipe.paths` of them go to the end.
+        the number of paths falls as 1/n on the n-th step; `recipe.paths` of them go to the end.
         """
-        data, steps = self.heldout_data if heldout else self._pool_data, self.model.process.steps
-        wanted, M, parts = batches * (self.recipe.batch_size // 2), data.rows.shape[1], []
-        K, ends = math.ceil(wanted / steps), sorted({0, *(steps >> n for n in range(_STAGES))})
-        for times in itertools.starmap(range, itertools.pairwise(ends)):
-            P = K * len(times)
-            if not self.target.needs_no_paths:
-                P = min(P, self.recipe.paths // 2 * (steps // times.stop))
-            groups = min(K, P, math.ceil(P / _pairs_at_once(len(times), M)))  # large states go in groups
-            rows, shares = (
-                draw_evenly(data.size, P, generator).tensor_split(groups),
-                torch.arange(K).tensor_split(groups),
-            )
-            for part, share in zip(rows, shares, strict=True):
-                parts += self._examples(*data.take(part), times, len(share), generator)
-        first = 2 * draw_evenly(steps * K, wanted, generator).view(batches, -1)
-        return Examples.join(parts).select(torch.cat([first, first + 1], 1).to(self.device))
-
-    def _examples(
-        self, starts: Tensor, labels: Tensor | None, times: range, K: int, generator: torch.Generator
-    ) -> list[Examples]:
-        """K pairs for each of these training times, the two of a pair side by side."""
-        P, x0 = len(starts), self._encoded(starts, generator)
-        paths = draw_evenly(P, len(times) * K, generator).view(-1, K)
-        rows = torch.stack([paths, paths + P], 2).flatten(1).to(self.device)
-        parts = list(self.target.examples(self.model.process, x0, rows, generator, times.start))
+        data, process = self.heldout_data if heldout else self._pool_data, self.model.process
+        wanted, N = batches * (self.recipe.batch_size // 2), process.steps
+        K, last = math.ceil(wanted / N), self.recipe.paths // 2
+        running = (last * N // torch.arange(1, N + 1)).clamp(max=min(N * K, max(last, N * K // 4)))
+        paths = torch.arange(N * K).view(N, K) % (N * K if self.target.needs_no_paths else running[:, None])
+        P = int(paths.max()) + 1
+        starts, labels = data.take(draw_evenly(data.size, P, generator))
+        rows = torch.cat([paths, paths + P], 1)
+        per_time = list(self.target.examples(process, self._encoded(starts, generator), rows, generator))
+        order = draw_evenly(N * K, wanted, generator).view(batches, -1)
+        first = order // K * 2 * K + order % K
+        pool = Examples.join(per_time).select(torch.cat([first, first + K], 1).to(self.device))
         if labels is None:
-            return parts
-        dropped = torch.rand(paths.shape, generator=generator) < self.recipe.label_dropout
-        labels = labels[paths].masked_fill(dropped, len(self.model.classes)).repeat_interleave(2, 1).to(self.device)
-        return [part._replace(label=label) for part, label in zip(parts, labels, strict=True)]
+            return pool
+        dropped = torch.rand(order.shape, generator=generator) < self.recipe.label_dropout
+        labels = labels[paths.take(order)].masked_fill(dropped, len(self.model.classes))
+        return pool._replace(label=labels.repeat(1, 2).to(self.device))
 
 
-def _pairs_at_once(times: int, M: int) -> int:
-    return max(2, _GROUP_VALUES // (2 * times * M))
+def _paths(M: int) -> int:
+    """As many as keep simulation to a small share of the time."""
+    return min(4096, max(256, 2**17 // M))
 
 
 def _within_memory(recipe: Recipe, process: processes.ForwardProcess, train: Dataset) -> Recipe:

@@ -65,7 +65,7 @@ class LawModule(ScoreRegression):
         has_score = isinstance(start, Distribution) and _has_score(start, law.starts)
         with torch.no_grad():
             _measure(law, has_score, generator)
-        recipe = _recipe(law, steps).changed({k: value for k, value in training.items() if value is not None})
+        recipe = _recipe(law, steps).changed(training)
         super().__init__(law, DivergenceKernel(LearnedGain(law)), recipe, seed)
         self.start, self.has_score = start if isinstance(start, Distribution) else rows, has_score
         self.round = nn.Buffer(torch.tensor(-1))  # whose gain the target holds

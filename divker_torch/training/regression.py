@@ -53,7 +53,7 @@ class Recipe:
     def changed(self, changes: dict[str, Any]) -> "Recipe":
         for name in changes:
             check_choice("The argument", name, vars(self))
-        return replace(self, **changes)
+        return replace(self, **{name: value for name, value in changes.items() if value is not None})
 
     def rate(self, step: int) -> float:
         # It ignores the run's length, so a finished run can be resumed for longer.

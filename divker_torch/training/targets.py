@@ -4,11 +4,11 @@ A target yields, for each training time, `(x, ν)` with `E[ν | x]` the score. F
 a time, where rows i and P + i form a pair; a minibatch keeps pairs together, so antithetic noise cancels.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import islice
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -18,7 +18,8 @@ from divker_torch.engine.acceleration import AT_ONCE
 from divker_torch.engine.randomness import normal_like
 from divker_torch.errors import DivkerError
 from divker_torch.estimator.coercion import Alpha, as_schedule
-from divker_torch.estimator.estimator import ScoreEstimator, ScoreSample
+from divker_torch.estimator.estimator import ScoreEstimator
+from divker_torch.estimator.picking import picked
 from divker_torch.models.frame import Frame
 from divker_torch.processes.base import ForwardProcess
 from divker_torch.recursion.formulas import kernel_term
@@ -62,19 +63,20 @@ class Target(nn.Module, ABC):
     @abstractmethod
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs: ...
 
-    def chosen(
-        self, process: ForwardProcess, x0: Tensor, rows: Tensor, generator: torch.Generator, first: int
-    ) -> Pairs:
-        """At the training time `first + n`, those of the 2P that `rows[n]` numbers."""
-        pairs = islice(self.pairs(process, x0, generator), first, None)
-        return ((x[kept], nu[kept]) for kept, (x, nu) in zip(rows, pairs, strict=False))
+    def chosen(self, process: ForwardProcess, x0: Tensor, rows: Tensor, generator: torch.Generator) -> Pairs:
+        """At the n-th training time, those of the 2P that `rows[n]` numbers."""
+        chunks = (
+            (torch.cat([part, part + len(x0)]), lambda _, part=part: self.pairs(process, x0[part], generator))
+            for part in torch.arange(len(x0)).split(_pairs_at_once(x0))
+        )
+        return zip(*picked(chunks, rows, x0), strict=True)
 
     def examples(
-        self, process: ForwardProcess, x0: Tensor, rows: Tensor, generator: torch.Generator, first: int = 0
+        self, process: ForwardProcess, x0: Tensor, rows: Tensor, generator: torch.Generator
     ) -> Iterator[Examples]:
         """What `chosen` gives, in the network's terms."""
-        system, times = process.flat(x0), process.times()[first : first + len(rows)].to(x0)
-        for t, (x, nu) in zip(times, self.chosen(process, x0, rows, generator, first), strict=True):
+        system, times = process.flat(x0), process.times().to(x0)
+        for t, (x, nu) in zip(times, self.chosen(process, x0, rows, generator), strict=True):
             yield self.framed(process, system, t, x, nu, generator)
 
     def framed(
@@ -106,24 +108,22 @@ class DivergenceKernel(Target):
             self.alpha.freeze()
 
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs:
-        return zip(*self._run(process, x0, generator, slice(None)), strict=True)
+        times, estimator = process.times(), self._estimator(process, x0)
+        return zip(*estimator(x0, times, generator=generator, grid=times, antithetic=True), strict=True)
 
-    def chosen(
-        self, process: ForwardProcess, x0: Tensor, rows: Tensor, generator: torch.Generator, first: int
-    ) -> Pairs:
-        time = torch.arange(len(rows), device=rows.device)[:, None]
-        x, nu = self._run(process, x0, generator, slice(first, first + len(rows)))
-        return zip(x[time, rows], nu[time, rows], strict=True)
+    def chosen(self, process: ForwardProcess, x0: Tensor, rows: Tensor, generator: torch.Generator) -> Pairs:
+        return zip(*self._estimator(process, x0)._pick(x0, process.times(), rows, generator), strict=True)
 
-    def _run(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator, wanted: slice) -> ScoreSample:
-        estimator = ScoreEstimator(
-            process.chain(), self.alpha, compile=self.compile_mode, scheme=self.scheme, progress=False
-        )
-        times = process.times()
-        found: ScoreSample = for_training(estimator, x0.numel() * len(times))(
-            x0, times[wanted], generator=generator, grid=times, antithetic=True
-        )
-        return found
+    def _estimator(self, process: ForwardProcess, x0: Tensor) -> ScoreEstimator:
+        options: dict[str, Any] = {"compile": self.compile_mode, "scheme": self.scheme, "progress": False}
+        estimator = ScoreEstimator(process.chain(), self.alpha, chunk_size=2 * _pairs_at_once(x0), **options)
+        return for_training(estimator, x0.numel() * process.steps)
+
+
+def _pairs_at_once(x0: Tensor) -> int:
+    """Some chunks, so that the later ones can stop early; but not so small that calling torch is the cost."""
+    most = max(64, (2**17 if x0.device.type == "cpu" else 2**23) // x0.shape[1])
+    return min(most, max(math.ceil(len(x0) / 3), most // 16))
 
 
 def for_training(estimator: ScoreEstimator, values: int) -> ScoreEstimator:
@@ -156,12 +156,10 @@ class ClosedForm(Target):
     needs_no_paths = True
 
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs:
-        return self.chosen(process, x0, torch.arange(2 * len(x0)).expand(process.steps, -1), generator, 0)
+        return self.chosen(process, x0, torch.arange(2 * len(x0)).expand(process.steps, -1), generator)
 
-    def chosen(
-        self, process: ForwardProcess, x0: Tensor, rows: Tensor, generator: torch.Generator, first: int
-    ) -> Pairs:
-        for t, kept in zip(process.times()[first:].to(x0), rows.to(x0.device), strict=False):
+    def chosen(self, process: ForwardProcess, x0: Tensor, rows: Tensor, generator: torch.Generator) -> Pairs:
+        for t, kept in zip(process.times().to(x0), rows.to(x0.device), strict=True):
             if (transition := process.transition(t)) is None:
                 raise DivkerError(
                     f"target=closed_form needs a linear process, but {type(process).__name__} is not one. "
