@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+DOWNLOADING := Downloading PyTorch, Lightning, Hydra and the scientific packages into .venv. It takes some minutes: \
+about 1 GB, or 5 GB where PyTorch comes with CUDA, as it does on Linux.
 
 .PHONY: demo test lint
 
@@ -16,12 +18,16 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 $(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "Python 3.11 or later is needed, but \
+	$(PYTHON) is " + sys.version.split()[0] + ". Name another, as in: make demo PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
 
 .venv/.core: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "$(DOWNLOADING)"
 	$(INSTALL) .
 	touch $@
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "$(DOWNLOADING) The test tools and the optional extras come too."
 	$(INSTALL) '.[dev]'
 	touch $@ .venv/.core

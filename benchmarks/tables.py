@@ -1,8 +1,9 @@
 """Samples of real tables, beside adversarial random forests. Prints the table of docs/tables.md.
 
-    python benchmarks/tables.py PYTHON [table ...]
+    python benchmarks/tables.py [PYTHON]
 
-Needs the `benchmark` extra. PYTHON is the interpreter of an environment with `arfpy` and pandas 2, which it needs.
+Needs the `benchmark` extra. With PYTHON, the interpreter of an environment that has `arfpy`, `pandas<3` and
+`numpy<2.3`, it measures the forests in place of `dk.fit`.
 """
 
 import importlib.util
@@ -34,7 +35,7 @@ import sys, numpy, pandas
 from arfpy import arf
 numpy.random.seed(0)
 rows = pandas.read_csv(sys.argv[1], keep_default_na=False)
-forest = arf.arf(rows.astype({name: "category" for name in rows.select_dtypes(object)}), verbose=False, n_jobs=-1)
+forest = arf.arf(rows.astype({name: "category" for name in rows.select_dtypes(object)}), verbose=False)
 forest.forde()
 forest.forge(int(sys.argv[2])).to_csv(sys.argv[1], index=False)
 """
@@ -106,14 +107,11 @@ def measures(rows: pd.DataFrame, train: pd.DataFrame, heldout: pd.DataFrame) -> 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print("| table | rows from | marginals | associations | told apart | nearest row | s |\n" + "|---" * 7 + "|")
-    for name in sys.argv[2:] or FILES:
+    for name in FILES:
         train, heldout = split(name)
         real = like(train, train), like(train, heldout)
-        for way in (ours, forests):
-            started, rows = time.perf_counter(), way(train, len(heldout))
-            seconds = time.perf_counter() - started
-            print(
-                " | ".join(["", name, way.__name__, *measures(like(train, rows), *real), f"{seconds:.0f} |"]),
-                flush=True,
-            )
-        print(" | ".join(["", name, "held out", *measures(real[1], real[0], real[0][: len(heldout)]), "|"]), flush=True)
+        way = forests if sys.argv[1:] else ours
+        started, rows = time.perf_counter(), way(train, len(heldout))
+        seconds = f"{time.perf_counter() - started:.0f}"
+        print("|", " | ".join([name, way.__name__, *measures(like(train, rows), *real), seconds]), "|", flush=True)
+        print("|", " | ".join([name, "held out", *measures(real[1], real[0], real[0][: len(heldout)]), ""]), "|")

@@ -5,7 +5,7 @@ defaults:
   - target: divergence_kernel
   - network: mlp
   - sampler: midpoint
-  - trainer: cpu
+  - trainer: auto
   - logger: csv
   - _self_
 
@@ -35,9 +35,9 @@ training:
 
 hydra:
   run:
-    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}
+    dir: outputs/${oc.env:DIVKER_RUN,${now:%Y-%m-%d}/${now:%H-%M-%S}}  # set under Slurm, to outlast a requeue
   sweep:
-    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-sweep
+    dir: outputs/${oc.env:DIVKER_RUN,${now:%Y-%m-%d}/${now:%H-%M-%S}}-sweep
   job:
     name: train
   job_logging:

@@ -11,6 +11,18 @@ from numbers import Integral
 from types import ModuleType
 from typing import Any
 
+_SPELLED = {
+    "ν": "nu",
+    "α": "alpha",
+    "σ": "sigma",
+    "Σ": "Sigma",
+    "β": "beta",
+    "∇": "grad ",
+    "→": "->",
+    "−": "-",
+    "₀": "0",
+}
+
 
 class DivkerError(ValueError):
     """Input that the package cannot use."""
@@ -32,10 +44,14 @@ def notify(message: str) -> None:
     warnings.warn(message, DivkerWarning, stacklevel=2)
 
 
+def printable(text: object, stream: Any = None) -> str:
+    """With the letters spelled out that the stream's encoding lacks, as Windows' cp1252 lacks ν and α."""
+    encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
+    return "".join(letter if letter.encode(encoding, "ignore") else _SPELLED.get(letter, "?") for letter in str(text))
+
+
 def say(text: object) -> None:
-    """Print, even where the output's encoding has no Greek letters."""
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    print(str(text).encode(encoding, "replace").decode(encoding))
+    print(printable(text), flush=True)
 
 
 @contextmanager

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from divker_torch.devices import kept_like
 from divker_torch.origin import remembered
 from divker_torch.systems.sde import SDE
 
@@ -47,7 +48,7 @@ def double_well(noise: float = 0.7) -> SDE:
 def relaxation(rates: list[float], noise: float = 1.0) -> SDE:
     """`dxᵢ = −ratesᵢ xᵢ dt + noise dBᵢ`."""
     rate = torch.tensor(list(rates), dtype=torch.float64)
-    return SDE(lambda t, x: -rate.to(x) * x, noise)
+    return SDE(lambda t, x: -kept_like(rate, x) * x, noise)
 
 
 @remembered
@@ -125,7 +126,7 @@ def heston(rate: float = 2.0, mean: float = 0.04, noise: float = 0.2, correlatio
         return torch.stack([-x[:, 1] / 2, rate * (mean - x[:, 1])], 1)
 
     root = torch.tensor(mixing, dtype=torch.float64)
-    return SDE(drift, lambda t, x: x[:, 1, None, None].sqrt() * root.to(x), "general", domain=[None, (0, None)])
+    return SDE(drift, lambda t, x: x[:, 1, None, None].sqrt() * kept_like(root, x), "general", domain=[None, (0, None)])
 
 
 @remembered
@@ -138,8 +139,8 @@ def _reactions(changes: list[list[float]], rates: Callable[[Tensor], list[Tensor
     """The chemical Langevin equation: reaction k adds `changes[k]` at the rate `rates(x)[k]`."""
     stoichiometry = torch.tensor(changes, dtype=torch.float64)
     return SDE(
-        lambda t, x: torch.stack(rates(x), 1) @ stoichiometry.to(x),
-        lambda t, x: torch.stack(rates(x), 1).sqrt()[:, None] * stoichiometry.T.to(x),
+        lambda t, x: torch.stack(rates(x), 1) @ kept_like(stoichiometry, x),
+        lambda t, x: torch.stack(rates(x), 1).sqrt()[:, None] * kept_like(stoichiometry, x).T,
         "general",
         domain=(0, None),
     )
@@ -186,7 +187,7 @@ def mueller_brown(noise: float = 5.0, scale: float = 1.0) -> SDE:
     ).T
 
     def drift(t: Tensor, x: Tensor) -> Tensor:
-        height, x_0, y_0, a, b, c = terms.to(x).unbind()
+        height, x_0, y_0, a, b, c = kept_like(terms, x).unbind()
         u, v = x[:, :1] - x_0, x[:, 1:] - y_0
         energy = scale * height * (a * u * u + b * u * v + c * v * v).exp()
         return -torch.stack([(energy * (2 * a * u + b * v)).sum(1), (energy * (b * u + 2 * c * v)).sum(1)], 1)

@@ -3,13 +3,20 @@
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor
+
+from divker_torch.devices import PartlyOnCpu
 
 
-class FittedModule(nn.Module):
+class FittedModule(PartlyOnCpu):
     """Its buffers take the shapes and dtypes that `load_state_dict` brings."""
 
     added_later: tuple[str, ...] = ()  # buffers that older files lack, which leave them empty
+
+    on_cpu: tuple[str, ...] = ()
+
+    def stays(self, name: str, buffer: Tensor) -> bool:
+        return name in self.on_cpu
 
     def expect(self, *names: str) -> None:
         """Register empty buffers, for a fit or a checkpoint to fill."""

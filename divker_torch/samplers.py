@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.engine.grid import Times, as_times
-from divker_torch.engine.randomness import normal_like
+from divker_torch.engine.randomness import beside, normal_like
 from divker_torch.errors import SimulationError, check_count, check_number
 from divker_torch.estimator.coercion import check_start
 from divker_torch.limits import MAX_STEPS
@@ -26,6 +26,8 @@ from divker_torch.systems.inspection import inspect
 from divker_torch.systems.sde import SDE, FlatSDE
 
 __all__ = ["Midpoint", "PredictorCorrector", "ProbabilityFlow", "ReverseSDE", "Sampler"]
+
+_LOOK_EVERY = 16
 
 Score = Callable[[Tensor, Tensor], Tensor]
 
@@ -70,8 +72,8 @@ def steps_down(times: Tensor, like: Tensor) -> Iterator[tuple[Tensor, Tensor, Te
 def check_finite(x: Tensor, t: Tensor) -> Tensor:
     if not all_finite(x):
         raise SimulationError(
-            f"At t = {float(t):.4g} the sampler's paths blew up. Raise its number of steps or lower the guidance; "
-            "if that does not help, the score is poor there and needs more training."
+            f"At t = {float(t):.4g} or shortly before, the sampler's paths blew up. Raise its number of steps or lower "
+            "the guidance; if that does not help, the score is poor there and needs more training."
         )
     return x
 
@@ -102,8 +104,11 @@ class Sampler(ABC, Remembered):
         grid = as_times("times", times, -1e300).reshape(-1)
         longest = float(grid.diff().max()) if len(grid) > 1 else 0.0
         reversal, flat = Reversal.of(sde, score, grid[-1], x, longest), x.flatten(1)
-        for t, t_next, dt in steps_down(grid, x):
-            flat = check_finite(self.step(reversal, t, t_next, dt, flat, generator), t)
+        generator = beside(x, generator)
+        for n, (t, t_next, dt) in enumerate(steps_down(grid, x), 1):
+            flat = self.step(reversal, t, t_next, dt, flat, generator)
+            if n % _LOOK_EVERY == 0 or n == len(grid) - 1:  # a look waits for the device
+                check_finite(flat, t)
         return (flat if reversal.system.domain is None else reversal.system.domain.inside(flat)).view(x.shape)
 
 

@@ -50,6 +50,8 @@ class Pilot:
 class FittedSchedule(Schedule, FittedModule, ABC):
     """Until frozen, it is fitted for each call unlike the one before. The latest fit is part of `state_dict()`."""
 
+    on_cpu = ("times", "frozen")
+
     def __init__(self, paths: int | None = None) -> None:
         super().__init__()
         self.paths = None if paths is None else check_count("paths", paths, least=16, most=10**7)
@@ -76,18 +78,18 @@ class FittedSchedule(Schedule, FittedModule, ABC):
         opened = len(times) - 1 - len(mean_rate)  # steps that were taken at once, and have no fit
         first = torch.arange(-opened, len(mean_rate)).clamp(min=0)
         tables, mean_rate = tables[:, first], mean_rate[first]
-        self.times, self.table, self.mean_rate = times.to(tables.device), tables[0], mean_rate
+        self.times, self.table, self.mean_rate = times, tables[0], mean_rate
         return tables
 
     def freeze(self, frozen: bool = True) -> Self:
         """Keep the latest fit for later calls, on any time grid; `freeze(False)` refits again."""
         self._require_fit()
-        self.frozen = torch.tensor(frozen, device=self.frozen.device)
+        self.frozen = torch.tensor(frozen)
         return self
 
     def coefficients(self, times: Tensor) -> Tensor:
         self._require_fit()
-        step = torch.searchsorted(self.times[1:-1].cpu().double(), (times[:-1] + times[1:]) / 2)
+        step = torch.searchsorted(self.times[1:-1].double(), (times[:-1] + times[1:]) / 2)
         return self.table[step]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

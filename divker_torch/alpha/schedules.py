@@ -9,9 +9,11 @@ from functools import partial
 from itertools import accumulate
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from divker_torch.devices import PartlyOnCpu
 from divker_torch.engine.grid import as_times
 from divker_torch.errors import DivkerError, check_number
 from divker_torch.origin import Remembered
@@ -108,12 +110,20 @@ class Function(Schedule):
         return rate.reshape(-1, 1)
 
 
-class Matrix(Schedule):
+class Matrix(Schedule, PartlyOnCpu):
     """A matrix α, acting as `dν = −α ν dt + …`: a constant `(M, M)`, or `(t, x) -> (M, M) or (B, M, M)`."""
 
     def __init__(self, value: Coefficient | Tensor | Sequence[Sequence[float]]) -> None:
         super().__init__()
-        self.value = value if callable(value) else nn.Buffer(torch.as_tensor(value, dtype=torch.float64))
+        self.value = (
+            value
+            if callable(value)
+            else nn.Buffer(
+                torch.as_tensor(value, device="cpu").double()
+                if isinstance(value, Tensor)
+                else torch.tensor(np.asarray(value, float))
+            )
+        )
         self.caller = Caller()
 
     def forward(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from divker_torch.data.dataset import Dataset
 from divker_torch.data.writing import write_pictures, write_samples
 from divker_torch.engine.randomness import seeded
-from divker_torch.errors import DivkerError, check_choice, check_count, check_number
+from divker_torch.errors import DivkerError, check_choice, check_count, check_number, say
 from divker_torch.limits import MAX_OUTPUT_VALUES
 from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.report.training import draw_report
@@ -47,7 +47,7 @@ def evaluate(config: dict[str, Any], module: DiffusionModule, folder: Path) -> d
     if train.classes and train.labels is not None:
         labels = [train.classes[k] for k in train.labels[torch.randint(len(train.labels), (n,), generator=generator)]]
     guidance, progress = config["guidance"] if labels else 1.0, config["trainer"].get("enable_progress_bar", True)
-    samples = model.sample(n, generator, label=labels, guidance=guidance, progress=progress)
+    samples = model.sample(n, generator, label=labels, guidance=guidance, progress=progress).cpu()
     write_samples(
         folder / ("samples.npy" if train.is_image else "samples.csv"),
         samples,
@@ -74,7 +74,7 @@ def evaluate(config: dict[str, Any], module: DiffusionModule, folder: Path) -> d
         _write_tails(folder / "tails.csv", *tail_radii(run))
     objective = config["objective"]
     if objective not in metrics:
-        print(f"The objective {objective!r} is not among the metrics, so the loss stands in for it.")
+        say(f"The objective {objective!r} is not among the metrics, so the loss stands in for it.")
     metrics["objective"] = metrics["error"] = metrics.get(objective, metrics["loss"])
     if variance > _EXPLODED:
         metrics["failure"] = f"The targets exploded (mean square {variance:.3g}). Raise α, or use alpha=auto."
@@ -84,9 +84,10 @@ def evaluate(config: dict[str, Any], module: DiffusionModule, folder: Path) -> d
 def _halfway(model: DiffusionModel, starts: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """From one start point there are no data to show; instead, the paths forward and backward at about T/2."""
     process = model.process
-    states, times = [x for *_, x in process.walk(starts, generator)], process.times()
+    starts, times = starts.to(next(model.network.parameters())), process.times()
+    states = [x for *_, x in process.walk(starts, generator)]
     half = int((times < process.T / 2).sum())
-    return states[half], model.sampler(process.sde(), model.score, states[-1], times[half:], generator)
+    return states[half].cpu(), model.sampler(process.sde(), model.score, states[-1], times[half:], generator).cpu()
 
 
 def _write_tails(path: Path, samples: Tensor, data: Tensor) -> None:

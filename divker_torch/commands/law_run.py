@@ -35,14 +35,15 @@ def check_law(config: dict[str, Any]) -> dict[str, Any]:
 
 def evaluate_law(config: dict[str, Any], law: Law, folder: Path) -> dict[str, Any]:
     section, generator = check_law(config), seeded(config["seed"], 9)
-    write_samples(folder / "samples.csv", law.sample(config["samples"], generator), [])
+    write_samples(folder / "samples.csv", law.sample(config["samples"], generator).cpu(), [])
     x = law.sample(50_000, generator)
     metrics: dict[str, Any] = {"error_bound": law.error_bound, "step_error": law.step_error}
     metrics["stein_matrix"] = stein_matrix(x, law.score(law.T, x))
     bridges = [law.bridge(end, section["bridges"], generator) for end in section["ends"]]
     for k, found in enumerate(bridges):
-        np.savez(folder / f"bridges_{k}.npz", **{name: value.numpy() for name, value in found._asdict().items()})
+        np.savez(folder / f"bridges_{k}.npz", **{name: value.cpu().numpy() for name, value in found._asdict().items()})
         metrics |= {f"{name}_{k}": float(getattr(found, name)) for name in ("ess", "log_density", "log_density_error")}
-    draw_law(law, bridges, generator).savefig(folder / "report.png")
+    bridges = [type(found)(*(part.cpu() for part in found)) for found in bridges]
+    draw_law(law.cpu(), bridges, generator).savefig(folder / "report.png")
     objective = metrics.get(config["objective"], law.error_bound)
     return metrics | {"objective": objective, "error": objective, "variance": law.error_bound}

@@ -12,7 +12,7 @@ from divker_torch import samplers
 from divker_torch.commands.messages import plain_warnings
 from divker_torch.data.given_rows import GivenRows, read_rows, write_filled
 from divker_torch.data.writing import check_output, write_pictures, write_samples
-from divker_torch.errors import DivkerError, check_count, enough_memory
+from divker_torch.errors import DivkerError, check_count, enough_memory, say
 from divker_torch.limits import MAX_OUTPUT_VALUES
 from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.models.loading import load
@@ -109,7 +109,7 @@ def _run(options: argparse.Namespace) -> None:
         )
         result = model.sample(n, generator, label=labels, guidance=options.guidance, progress=True)
         _write(output, model, result.cpu(), labels, None)
-    print(f"Wrote {len(result):,} rows to {output}")
+    say(f"Wrote {len(result):,} rows to {output}")
 
 
 def _write(

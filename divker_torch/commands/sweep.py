@@ -9,6 +9,8 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from divker_torch.errors import say
+
 
 class Summary(Callback):
     """Writes `summary.csv` and `summary.png` from the runs' `metrics.json`, and prints the best setting."""
@@ -50,9 +52,9 @@ def summarise(folder: Path, files: list[Path]) -> None:
     tails = [(setting, path.with_name("tails.csv")) for setting, path in zip(settings, files, strict=True)]
     if tails := [(setting, path) for setting, path in tails if path.exists()]:
         draw_tails(folder / "tails.png", [(setting, pd.read_csv(path)) for setting, path in tails])
-    print(runs[["run", "setting", *first]].to_string(index=False))
+    say(runs[["run", "setting", *first]].to_string(index=False))
     sound = runs.groupby("setting").filter(lambda group: (group["status"] == "ok").all())
     if sound.empty:
         sys.exit(f"Error: every setting failed; the reasons are in {folder / 'summary.csv'}.")
     means = sound.groupby("setting")["objective"].mean()
-    print(f"Best setting: {means.idxmin()} (objective {means.min():.4g}). The summary is in {folder}")
+    say(f"Best setting: {means.idxmin()} (objective {means.min():.4g}). The summary is in {folder}")

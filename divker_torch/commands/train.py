@@ -14,10 +14,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from divker_torch.commands import slurm
 from divker_torch.commands.config import CONFIGS, as_sentence, check_keys, create, resolve
-from divker_torch.commands.messages import plain_warnings
+from divker_torch.commands.messages import plain_warnings, summary
 from divker_torch.commands.overrides import as_typed
-from divker_torch.errors import DivkerError, enough_memory, say
+from divker_torch.errors import DivkerError, enough_memory, printable, say
 from divker_torch.limits import SMALLER
 
 
@@ -38,13 +39,8 @@ def task(composed: DictConfig) -> float:
     try:
         config = resolve(composed)
         check_keys(config)
-        if sweeping and config["study"] is None and "ddp" in str(config["trainer"].get("strategy")):
-            raise DivkerError(
-                "A sweep cannot use a DDP trainer, whose processes would each rerun the sweep. Run the settings "
-                "one by one, or in parallel with +launcher=joblib."
-            )
     except DivkerError as error:  # the same for every run, so a sweep stops too
-        sys.exit(f"Error: {error}")
+        sys.exit(printable(f"Error: {error}", sys.stderr))
     try:
         with plain_warnings(), enough_memory("The run", SMALLER):
             metrics = run(config, folder)
@@ -54,11 +50,10 @@ def task(composed: DictConfig) -> float:
         metrics = {"failure": str(error)}
     if metrics is None:
         return math.inf
-    for name, value in metrics.items():
-        say(f"{name:28} {value:.4g}" if isinstance(value, float) else f"{name:28} {value}")
+    say(summary(metrics))
     record = {"status": "failed" if "failure" in metrics else "ok", **metrics, "overrides": list(job.overrides.task)}
     (folder / "metrics.json").write_text(json.dumps(record, indent=2) + "\n")
-    say(f"The results are in {folder}")
+    say(f"The results are in {folder}; metrics.json there has all the figures.")
     return float(metrics.get("objective", math.inf))
 
 
@@ -67,8 +62,9 @@ def main() -> None:
     sys.path.append(os.getcwd())  # for a `_target_` in the user's own module, as with `python train.py`
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors arrive here, to be put into a sentence
     try:
-        hydra.main(str(CONFIGS), "config", version_base="1.3")(task)()
+        with slurm.lasting_folder(sys.argv[1:]):
+            hydra.main(str(CONFIGS), "config", version_base="1.3")(task)()
     except (DivkerError, HydraException, OmegaConfBaseException, OSError) as error:
-        sys.exit(f"Error: {as_sentence(error)}")
+        sys.exit(printable(f"Error: {as_sentence(error)}", sys.stderr))
     except KeyboardInterrupt:
         sys.exit("Interrupted.")

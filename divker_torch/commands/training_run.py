@@ -2,49 +2,52 @@
 
 import itertools
 import os
+import signal
 import sys
 import time
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from lightning.pytorch import Trainer
 
+from divker_torch.commands import slurm
 from divker_torch.commands.config import building, create
 from divker_torch.commands.evaluation import check_evaluation, evaluate
 from divker_torch.commands.law_run import check_law, evaluate_law
+from divker_torch.commands.trainer import configured_trainer
 from divker_torch.data.sources import as_dataset
 from divker_torch.engine.randomness import private_global_generator
-from divker_torch.errors import DivkerError, check_count, import_extra
-from divker_torch.limits import MAX_TRAINING_STEPS
+from divker_torch.errors import import_extra, say
 from divker_torch.models import checkpoint
 from divker_torch.models.parts import build
-from divker_torch.training.callbacks import AtomicCheckpointIO, Checkpointing, StopBeforeMemorising
+from divker_torch.training.callbacks import Checkpointing
 from divker_torch.training.diffusion import DiffusionModule
-from divker_torch.training.fitting import make_trainer, train
+from divker_torch.training.fitting import train
 from divker_torch.training.law import LawModule
 
 
 def train_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any] | None:
+    own = folder / "checkpoints" / "last.ckpt"
     resume = None if config["ckpt_path"] is None else os.path.expanduser(str(config["ckpt_path"]))
+    resume = str(own) if slurm.is_restart(own) else resume
     if resume is not None:
         config = _as_when_saved(config, checkpoint.read(resume)[checkpoint.KEY])
     if "TensorBoard" in config["logger"]["_target_"]:
         import_extra("tensorboard", "tensorboard")
     logger = create(config["logger"], save_dir=str(folder))
-    saving = Checkpointing(folder / "checkpoints" / "last.ckpt", config["checkpoint_every"], logger)
-    trainer = _trainer(config, folder, saving)
+    saving = Checkpointing(own, config["checkpoint_every"], logger)
+    trainer = configured_trainer(config, folder, saving)
     module = prepare(config) if config["law"] is None else prepare_law(config)
     if resume is not None:
         module.check_resumable(checkpoint.read(resume)[checkpoint.KEY])
     if trainer.is_global_zero:
-        _keep_earlier_checkpoint(saving.path, resume)
+        _keep_earlier_checkpoint(own, resume)
+        say(f"Training on {trainer.strategy.root_device}" + f", going on from {resume}" * bool(resume))
     started = time.perf_counter()
-    if not train(trainer, module, resume):
-        if trainer.is_global_zero:
-            print(f"Stopped after step {trainer.global_step}. To go on, add ckpt_path={saving.path}")
-        sys.exit(0)
+    if received := train(trainer, module, resume):
+        _stop(trainer, own, received)
     seconds = time.perf_counter() - started
     if isinstance(module, LawModule):
         module.assess()
@@ -62,19 +65,27 @@ def train_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any] | N
         "simulation_share": module.simulation_seconds / seconds,
     }
     if isinstance(module, LawModule):
-        return evaluate_law(config, module.model.cpu(), folder) | timing
-    return evaluate(config, module.cpu(), folder) | timing
+        return evaluate_law(config, module.model, folder) | timing
+    return evaluate(config, module, folder) | timing
 
 
 def _as_when_saved(config: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
-    """A table's run of format 1 took every numeric column, and no incomplete row, and went on to its last step."""
-    before = saved.get("config", {}).get("data", {})
-    if "path" not in before or "columns" not in before or "incomplete" not in config["data"]:
+    """A run of format 1 goes on with the defaults of its time.
+
+    It took the expanded scheme; and of a table every numeric column, no incomplete row, and all its steps.
+    """
+    before = saved.get("config", {})
+    if saved["format"] > 1 and not before.get("from_format_1"):
         return config
-    if saved["format"] > 1 and not saved["config"].get("from_format_1"):
-        return config
-    data = config["data"] | {"columns": config["data"]["columns"] or saved["columns"], "incomplete": "drop"}
-    return config | {"data": data, "early_stopping": False, "from_format_1": True}
+    config = config | {"early_stopping": False, "from_format_1": True}
+    if config["target"].get("scheme") == "auto":
+        config["target"] = config["target"] | {"scheme": before.get("target", {}).get("scheme", "auto")}
+    if "columns" in before.get("data", {}) and "incomplete" in config["data"]:
+        config["data"] = config["data"] | {
+            "columns": config["data"]["columns"] or saved["columns"],
+            "incomplete": "drop",
+        }
+    return config
 
 
 def prepare(config: dict[str, Any]) -> DiffusionModule:
@@ -110,19 +121,17 @@ def _network(config: dict[str, Any], shape: list[int], classes: int, edges: Any 
         return build(config["network"], True, {"shape": shape, "classes": classes, **levels})
 
 
-def _trainer(config: dict[str, Any], folder: Path, saving: Checkpointing) -> Trainer:
-    options = dict(config["trainer"])
-    check_count("trainer.max_steps", options.get("max_steps"), most=MAX_TRAINING_STEPS)
-    if str(options.get("precision")).endswith("16-true"):
-        raise DivkerError("Pure half precision is not supported. Use trainer.precision=bf16-mixed.")
-    options["gradient_clip_val"] = options.get("gradient_clip_val") or 0  # null means none
-    ours: dict[str, Any] = {"plugins": [AtomicCheckpointIO()], "default_root_dir": folder, "enable_checkpointing": True}
-    stopping = [StopBeforeMemorising()] * (config["early_stopping"] and config["law"] is None)
-    return make_trainer([*stopping, saving], **options | ours)
+def _stop(trainer: Trainer, path: Path, received: int) -> NoReturn:
+    """Only Ctrl-C exits with 0: there someone has seen that the run is unfinished."""
+    if trainer.is_global_zero:
+        say(f"Stopped after step {trainer.global_step}. To go on, add ckpt_path={path}")
+        if received not in (signal.SIGINT, signal.SIGTERM):
+            slurm.requeue(path)
+    sys.exit(0 if received == signal.SIGINT else 128 + received)
 
 
 def _keep_earlier_checkpoint(path: Path, resume: str | None) -> None:
     if path.exists() and not (resume and path.samefile(resume)):
         spare = next(name for n in itertools.count(1) if not (name := path.with_name(f"earlier-{n}.ckpt")).exists())
         path.rename(spare)
-        print(f"This folder held a checkpoint already; it is kept as {spare}")
+        say(f"This folder held a checkpoint already; it is kept as {spare}")

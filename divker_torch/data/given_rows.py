@@ -34,7 +34,7 @@ def read_rows(path: str, model: DiffusionModel, missing: Sequence[str] | None = 
         return GivenRows(channels_first(values) if values.ndim > 2 else values)
     source = read_source(file, empty, keep_empty=True, skip=skip)
     try:
-        table = to_table(source, model.columns, None, None, empty, True, list(model.levels))
+        table = to_table(source, model.columns, None, None, missing, True, list(model.levels))
     except DivkerError as error:
         raise DivkerError(f"In {path}, {error}.") from None
     for name, levels in table.levels.items():

@@ -44,7 +44,9 @@ def _keep(name: str, column: Tensor, chosen: bool) -> bool:
     if _IDENTIFIER.fullmatch(name) and not chosen:
         notify(f"Left out the column {name!r}, which looks like an identifier. To model it, name it in columns=.")
         return False
-    if _IDENTIFIER.fullmatch(name) or column.max() - column.min() < 1.1 * len(column):
+    if _IDENTIFIER.fullmatch(name) or (
+        column.max() - column.min() < 1.1 * len(column) and not 1000 < column.min() < column.max() < 2200
+    ):
         notify(f"Column {name!r} looks like an identifier, and samples will repeat it. Leave it out with columns=.")
     return True
 

@@ -28,6 +28,7 @@ class Source:
     row_numbers: Sequence[int]
     delimiter: str = ""
     points: bool = False  # columns that were read as numbers proved the decimal mark to be a point
+    typed: bool = False  # the columns had dtypes, so only "" is a gap in text
 
 
 def read_source(
@@ -138,7 +139,7 @@ def frame_source(frame: Any, named: bool = True) -> Source:
     columns: list[Cells] = [
         column.to_numpy(float, na_value=np.nan) if is_exact(column) else _as_text(column) for _, column in frame.items()
     ]
-    return Source(list(map(str, frame.columns)) if named else None, columns, range(1, len(frame) + 1))
+    return Source(list(map(str, frame.columns)) if named else None, columns, range(1, len(frame) + 1), typed=True)
 
 
 def _sheets_with_numbers(sheets: dict[str, list[files.Row]]) -> dict[str, list[files.Row]]:

@@ -19,23 +19,8 @@ from divker_torch.errors import DivkerError, check_choice, enough_memory, notify
 
 _INDEX = re.compile(r"|Unnamed: 0(\.\d+)?|__index_level_\d+__|index|level_0")
 _DATE_NAME = re.compile(r"(.*[ _])?(date|datum|datetime|timestamp)", re.IGNORECASE)
-_MISSING_CODES = (
-    -9,
-    -99,
-    -999,
-    -9999,
-    -99999,
-    -99.9,
-    -99.99,
-    -999.9,
-    -999.99,
-    -999.25,
-    999,
-    9999,
-    99999,
-    999.9,
-    9999.9,
-)
+_MISSING_CODES = {-9, -99, -999, -9999, -99999, -99.9, -99.99, -999.9, -999.99, -999.25}
+_MISSING_CODES |= {999, 9999, 99999, 999.9, 9999.9}
 _MOST_LEVELS = 200
 
 
@@ -85,7 +70,7 @@ def read_table(
     with enough_memory(f"Reading {path}", "Use a subset of its rows or columns, or a map-style Dataset"):
         source = read_source(path, empty, keep_incomplete, header, delimiter, encoding, sheet, skip, mark != ",")
         try:
-            return to_table(source, _as_list(columns), label, mark, empty, keep_incomplete, categories)
+            return to_table(source, _as_list(columns), label, mark, missing, keep_incomplete, categories)
         except DivkerError as error:
             raise DivkerError(f"In {path}, {error}.") from None
 
@@ -103,13 +88,13 @@ def read_frame(
         declared = [
             str(name) for name, dtype in frame.dtypes.items() if dtype.name == "category" and categories == "auto"
         ]
-        return to_table(frame_source(frame), [], label, None, numbers.MISSING, keep_incomplete, categories, declared)
+        return to_table(frame_source(frame), [], label, None, None, keep_incomplete, categories, declared)
     except DivkerError as error:
         raise DivkerError(f"In the DataFrame, {error}.") from None
 
 
-def missing_words(missing: Sequence[Name] | Name | None) -> frozenset[str]:
-    return numbers.MISSING | {str(word).lower() for word in _as_list(missing)}
+def missing_words(missing: Sequence[Name] | Name | None, usual: Collection[str] = numbers.MISSING) -> frozenset[str]:
+    return frozenset(usual) | {str(word).lower() for word in _as_list(missing)}
 
 
 def _as_list(value: Sequence[Name] | Name | None) -> list[Name]:
@@ -121,13 +106,14 @@ def to_table(
     wanted: Sequence[Name],
     label: Name | None,
     decimal: str | None,
-    empty: Collection[str],
+    missing: Sequence[Name] | Name | None,
     keep_incomplete: bool,
     categories: Sequence[Name] | Name | None,
     declared: Sequence[Name] = (),
 ) -> Table:
     if not source.columns or not len(source.row_numbers):
         raise DivkerError("there are no rows of data")
+    empty = missing_words(missing)
     names = clean_names(source.names or [""] * len(source.columns))
     label_at = None if label is None else position(label, names, "column")
     named = [position(name, names, "column") for name in (declared if categories == "auto" else _as_list(categories))]
@@ -140,9 +126,11 @@ def to_table(
         raise DivkerError("no column holds numbers. If some should, set delimiter=, decimal= or header=")
     marks, levels = _decimal_marks(source, [k for k in chosen if k not in named], names, decimal), {}
     values = np.empty((len(chosen), len(source.row_numbers))).T  # filled, and mostly used, column by column
+    # Among words, "?" is an answer like any other. A DataFrame has its own mark for a gap.
+    no_level = missing_words(missing, {""} if source.typed else numbers.MISSING - {"?"})
     for place, k in enumerate(chosen):
         if k in named:
-            found, codes = np.unique(to_labels(source.columns[k], empty), return_inverse=True)
+            found, codes = np.unique(to_labels(source.columns[k], no_level), return_inverse=True)
             levels[names[k]] = [level for level in found.tolist() if level]
             values[:, place] = np.where(found[codes] == "", np.nan, codes - (found[0] == ""))
         else:
@@ -275,7 +263,7 @@ def _to_numbers(source: Source, k: int, name: str, decimal: str, empty: Collecti
 
 
 def _note_missing_codes(name: str, values: np.ndarray) -> None:
-    for code in {np.fmin.reduce(values), np.fmax.reduce(values)} & set(_MISSING_CODES):
+    for code in {np.fmin.reduce(values), np.fmax.reduce(values)} & _MISSING_CODES:
         others = values[np.isfinite(values) & (values != code)]
         if len(others) > 10 and np.abs(others - code).min() > np.ptp(others) * 0.5:
             notify(

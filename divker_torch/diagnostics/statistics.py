@@ -24,8 +24,8 @@ def mean_and_error(samples: Tensor) -> Estimate:
     """Over the first axis, accumulated in float64."""
     if len(samples) < 2:
         raise DivkerError(f"A standard error needs at least 2 paths, but {len(samples)} came.")
-    std, mean = torch.std_mean(samples.double(), 0)
-    return Estimate(mean.to(samples.dtype), (std / len(samples) ** 0.5).to(samples.dtype))
+    std, mean = torch.std_mean(samples.cpu().double(), 0)
+    return Estimate(mean.to(samples), (std / len(samples) ** 0.5).to(samples))
 
 
 def bin_scores(x: Tensor, nu: Tensor, points: Tensor | Sequence[float], width: float) -> BinScores:

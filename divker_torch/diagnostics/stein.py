@@ -14,7 +14,7 @@ TEST_FUNCTIONS = ("1", "u", "tanh u", "cos u", "sin 2u", "exp(−u²)")
 
 
 def stein_residuals(x: Tensor, nu: Tensor) -> Estimate:
-    """Residuals `(directions, 6)`, all zero in the mean if `E[ν | x]` is the score.
+    """Residuals `(directions, 6)`, on the CPU, all zero in the mean if `E[ν | x]` is the score.
 
     The directions are the coordinates, or some of them and some fixed random mixtures. Along each, `u` is x
     standardised, and the test functions are 1, u, tanh u, cos u, sin 2u and exp(−u²). A residual of 0.1
@@ -22,12 +22,12 @@ def stein_residuals(x: Tensor, nu: Tensor) -> Estimate:
     """
     if x.ndim < 2 or x.shape != nu.shape:
         raise DivkerError(f"x and nu must both be (B, *event), but {tuple(x.shape)} and {tuple(nu.shape)} came.")
-    x, nu = x.detach().flatten(1).double(), nu.detach().flatten(1).double()
+    x, nu = (part.detach().flatten(1).cpu().double() for part in (x, nu))
     M, spread = x.shape[1], x.std(0)
     mixtures = torch.randn(M, 0 if M == 1 else 4, generator=seeded(0), dtype=x.dtype)
     picked = torch.linspace(0, M - 1, min(M, _DIRECTIONS - 4)).round().long()
     axes = (torch.arange(M)[:, None] == picked).to(x.dtype)
-    directions = torch.nn.functional.normalize(torch.cat([axes, mixtures], 1), dim=0).to(x.device)
+    directions = torch.nn.functional.normalize(torch.cat([axes, mixtures], 1), dim=0)
     u = ((x - x.mean(0)) / spread) @ directions
     scale = u.std(0)
     u, w = u / scale, (nu * spread) @ directions * scale
@@ -52,5 +52,5 @@ def stein_matrix(x: Tensor, score: Tensor) -> float:
 
 def tail_index(sizes: Tensor) -> float:
     """Hill's estimate of k in `P(size > s) ~ s⁻ᵏ`. The variance is finite if k > 2."""
-    top = sizes.double().topk(min(len(sizes), max(20, math.isqrt(len(sizes))))).values
+    top = sizes.cpu().double().topk(min(len(sizes), max(20, math.isqrt(len(sizes))))).values
     return float(1 / (top[:-1] / top[-1]).log().mean())

@@ -14,7 +14,7 @@ from torch import Tensor
 from divker_torch.diagnostics.marginals import Marginals, directions
 from divker_torch.engine.grid import even_grid
 from divker_torch.engine.progress import Progress
-from divker_torch.engine.randomness import normal_like
+from divker_torch.engine.randomness import beside, normal_like
 from divker_torch.systems.calculus import all_finite, dot, linearise, random_signs
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.sde import SDE
@@ -48,8 +48,9 @@ class StepStudy:
         )
         coarse = fine = x0.flatten(1)
         h, like = x0.new_tensor(dt), x0.new_empty(_FINER, paths, system.channels)
+        generator = beside(x0, self.generator)
         for starts in self.progress.over(fine_times, len(fine_times)):
-            increments = normal_like(like, self.generator) * math.sqrt(dt / _FINER)
+            increments = normal_like(like, generator) * math.sqrt(dt / _FINER)
             coarse = system.euler(starts[0], h, coarse, increments.sum(0))
             for t, dB in zip(starts, increments, strict=True):
                 fine = finer.euler(t, h / _FINER, fine, dB)
@@ -57,12 +58,12 @@ class StepStudy:
             return math.inf
         z, F = random_signs(fine, self.generator), partial(finer.F, fine_times[-1, -1])
         drifts = [
-            (dot(value, value).double(), dot(pull(z), z).double())
+            (dot(value, value).cpu().double(), dot(pull(z), z).cpu().double())
             for value, pull in (linearise(F, x) for x in (coarse, fine))
         ]
         if system.domain is not None and finer.domain is not None:
             coarse, fine = system.domain.inside(coarse), finer.domain.inside(fine)
-        coarse, fine = coarse.double(), fine.double()
+        coarse, fine = coarse.cpu().double(), fine.cpu().double()
         axes = directions(fine, coarse - fine)
         fit = Marginals(fine @ axes)
         worst = float(fit.miss(fit.terms(coarse @ axes) - fit.terms(fine @ axes), _SIGNIFICANT).max())

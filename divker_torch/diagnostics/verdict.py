@@ -22,7 +22,7 @@ from divker_torch.diagnostics.stein import TEST_FUNCTIONS, stein_residuals, tail
 from divker_torch.diagnostics.step_error import StepStudy
 from divker_torch.engine.progress import Progress
 from divker_torch.engine.randomness import draw_seed, seeded
-from divker_torch.errors import DivkerError, DivkerWarning, SimulationError, check_number, say
+from divker_torch.errors import DivkerError, DivkerWarning, SimulationError, check_number, printable, say
 from divker_torch.estimator.coercion import InitialScore, as_context, as_initial_score, check_start
 from divker_torch.estimator.estimator import ScoreEstimator, ScoreSample
 from divker_torch.systems.kernels import differentiable_kernels
@@ -62,7 +62,7 @@ class Verdict:
             lines.append("    That tail is heavy, as the score's own can be. Average ν in bins, or with a weight in x.")
         if self.step_error is not None:
             lines.append(f"  the time step's error in the score: {self.step_error:.1%}")
-        return "\n".join(lines + [f"  → {advice}" for advice in self.advice])
+        return printable("\n".join(lines + [f"  → {advice}" for advice in self.advice]))
 
 
 class _Stein(NamedTuple):

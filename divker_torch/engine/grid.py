@@ -18,7 +18,9 @@ _SAME = 2e-7  # relative distance within which two times are one, written once i
 def as_times(name: str, value: Any, t0: float) -> Tensor:
     """Check a time or an increasing list of times; the result keeps its 0 or 1 axes."""
     try:
-        times = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
+        times = torch.as_tensor(
+            value.cpu() if isinstance(value, Tensor) else value, dtype=torch.float64, device="cpu"
+        ).detach()
     except (TypeError, ValueError, RuntimeError):
         raise DivkerError(f"{name} must be a number or a list of numbers, but {value!r} came.") from None
     flat = times.reshape(-1)

@@ -77,7 +77,9 @@ class Lowering(Interpreter):
         if _takes_shape_only(node) or self.constant.issuperset(sources):
             self.constant.add(node)
         elif not any(source in self.varying for source in sources):
-            return
+            if getattr(self.env[node], "shape", ())[:1] == (self.rows,):  # the same on each row, but cheaper here
+                with suppress(Unsupported):
+                    self.varying[node] = self._pointwise(node, name)
         elif node.target is operator.getitem:
             self.varying[node] = self.varying[sources[0]][node.args[1]]
         elif name in operations.MOVES:
@@ -87,12 +89,16 @@ class Lowering(Interpreter):
             parts = [self._places(left).unsqueeze(-2), self._places(right).mT.unsqueeze(-3)]
             self.varying[node] = self._compute(node, "{0} * {1}", [left, right], parts)
         elif name in operations.REDUCTIONS and len(node.args) > 1 and node.args[1]:
-            part, axes = self._places(sources[0]), tuple(node.args[1])  # type: ignore[arg-type]
+            axes: Any = node.args[1]
+            part = self._places(sources[0])
             part = part.movedim(axes, tuple(range(-len(axes), 0))).reshape(*self.env[node].shape, -1)
             form = "{0}" if name == "sum" else f"{{0}} * (real)(1.0 / {part.shape[-1]})"
             self.varying[node] = self._compute(node, form, sources, [part])
         else:
-            self.varying[node] = self._compute(node, *operations.pointwise(name, list(node.args), dict(node.kwargs)))
+            self.varying[node] = self._pointwise(node, name)
+
+    def _pointwise(self, node: Node, name: str) -> Tensor:
+        return self._compute(node, *operations.pointwise(name, list(node.args), dict(node.kwargs)))
 
     def _moved(self, node: Node, name: str) -> Any:
         def addresses(source: Node) -> Any:
@@ -104,8 +110,8 @@ class Lowering(Interpreter):
 
         if (name == "constant_pad_nd" and any(node.args[2:])) or isinstance(node.args[-1], torch.dtype):
             raise Unsupported(f"it uses {name}")
-        args = map_arg(node.args, addresses)
-        return node.target(args[0].contiguous() if "view" in name else args[0], *args[1:], **node.kwargs)  # type: ignore[operator, union-attr]
+        args: Any = map_arg(node.args, addresses)
+        return node.target(args[0].contiguous() if "view" in name else args[0], *args[1:], **node.kwargs)  # type: ignore[operator]
 
     def _is_fixed(self, node: Node) -> bool:
         return node.op != "placeholder" and all(map(self._is_fixed, node.all_input_nodes))
@@ -117,7 +123,7 @@ class Lowering(Interpreter):
             if node.target is operator.getitem and operations.name_of(node.all_input_nodes[0].target) in _VIEWS:
                 return self._places(node.all_input_nodes[0])[node.args[1]]  # type: ignore[index]
             if operations.name_of(node.target) in _VIEWS:
-                return node.target(self._places(node.all_input_nodes[0]).contiguous(), *node.args[1:], **node.kwargs)  # type: ignore[operator, no-any-return]
+                return node.target(self._places(node.all_input_nodes[0]).contiguous(), *node.args[1:], **node.kwargs)  # type: ignore[operator]
         first = self.shared.setdefault(node, sum(self.env[earlier].numel() for earlier in self.shared))
         return first + torch.arange(self.env[node].numel()).view(self.env[node].shape)
 

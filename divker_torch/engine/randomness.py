@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from divker_torch.devices import distribution_like
 from divker_torch.errors import DivkerError
 
 _BLOCK = 2**17  # values drawn at once, for several steps
@@ -35,6 +36,13 @@ def seeded(*parts: int, device: torch.device | str = "cpu") -> torch.Generator:
     return torch.Generator(device).manual_seed(derive_seed(*parts))
 
 
+def beside(x: Tensor, generator: torch.Generator | None) -> torch.Generator | None:
+    """A generator on the device of x that follows from this one, so that a loop need not copy its noise there."""
+    if generator is None or generator.device.type == x.device.type:
+        return generator
+    return seeded(draw_seed(generator), device=x.device)
+
+
 def normal_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
     """Standard normals shaped as `x`; the generator may be on another device."""
     device = x.device if generator is None else generator.device
@@ -44,7 +52,10 @@ def normal_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
 def seed_global_generator(device: torch.device, seed: int) -> None:
     torch.default_generator.manual_seed(seed)
     if device.type != "cpu":
-        torch.get_device_module(device).manual_seed(seed)
+        backend = torch.get_device_module(device)
+        # The backend's own `manual_seed` reaches only the current device, which may be another.
+        each = getattr(backend, "default_generators", ())
+        (each[device.index] if each and device.index is not None else backend).manual_seed(seed)
 
 
 @contextmanager
@@ -64,7 +75,7 @@ def sample_from(distribution: Distribution, like: Tensor, seed: int) -> Tensor:
             f"{tuple(like.shape[1:])} are expected."
         )
     with private_global_generator(like.device, seed):
-        return distribution.sample(like.shape[: like.ndim - len(own)]).to(like)
+        return distribution_like(distribution, like).sample(like.shape[: like.ndim - len(own)]).to(like)
 
 
 def increment(bits: Tensor, dt: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch.distributions import Distribution
 
 from divker_torch.alpha.auto import Auto
 from divker_torch.alpha.schedules import Constant, Function, Schedule
+from divker_torch.devices import distribution_like
 from divker_torch.errors import DivkerError
 from divker_torch.limits import MAX_OUTPUT_VALUES, check_limit
 from divker_torch.systems.calculus import Field, all_finite, gradient
@@ -60,8 +61,9 @@ def as_initial_score(score0: InitialScore, x0: Tensor) -> Tensor | None:
     if score0 is None:
         return None
     if isinstance(score0, Distribution):
-        _refuse_edges(score0, x0)
-        nu = gradient(score0.log_prob, x0)
+        density = distribution_like(score0, x0)
+        _refuse_edges(density, x0)
+        nu = gradient(density.log_prob, x0)
     else:
         nu = score0(x0) if callable(score0) else score0
     if not isinstance(nu, Tensor) or nu.shape != x0.shape:

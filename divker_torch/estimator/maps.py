@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from divker_torch.alpha import Gain
 from divker_torch.alpha.least_squares import fit_gain
 from divker_torch.alpha.schedules import Constant, Function
+from divker_torch.devices import distribution_like
 from divker_torch.engine.randomness import derive_seed, draw_seed, sample_from, seeded
 from divker_torch.errors import DivkerError, SimulationError, check_choice, check_count
 from divker_torch.estimator.coercion import InitialScore, as_initial_score, check_start
@@ -93,7 +94,7 @@ class MapScoreEstimator(nn.Module):
         rows = self.alpha.coefficients(torch.arange(steps + 1.0, dtype=torch.float64)).to(x)
         nu, gains_inverse = nu0, False
         for n, (row, (b, score, _)) in enumerate(zip(rows, self._noise(flat, x, seed), strict=False)):
-            t = x.new_tensor(n)
+            t = x.new_full((), n)
             sigma = flat.sigma(t, x)
             if all_finite(sigma) and flat.noise.fault(sigma):
                 raise NoiseVanished
@@ -106,7 +107,7 @@ class MapScoreEstimator(nn.Module):
             a = self.alpha(row, flat, t + 1, x)
             if n == 0:
                 gains_inverse = nu0 is None and not bool((a >= 1).all())
-            nu = mix(carried, kernel, a, x.new_tensor(n / (n + 1) if gains_inverse else 1))
+            nu = mix(carried, kernel, a, x.new_full((), n / (n + 1) if gains_inverse else 1))
             yield n + 1, _checked(n, x, nu)
 
     def _gained(self, flat: FlatSDE, x: Tensor, nu: Tensor | None, stops: list[int], seed: int) -> States:
@@ -127,7 +128,7 @@ class MapScoreEstimator(nn.Module):
             (x, nu), first = opening(flat, x, noise), opening.last
             yield first, _checked(first - 1, x[:B], nu[:B])
         for n, (b, score, _) in zip(range(first, stops[-1]), noise, strict=False):
-            t, carried = x.new_tensor(n), _carried(flat, n, x, b, nu)
+            t, carried = x.new_full((), n), _carried(flat, n, x, b, nu)
             r = score - flat.noise.apply_transposed(flat.sigma(t, x), carried)
             r, x = r - spreading_of_map(partial(_advance, flat, n), x, b), _advance(flat, n, x, b)
             if self.gain is None:
@@ -142,14 +143,18 @@ class MapScoreEstimator(nn.Module):
     def _noise(self, flat: FlatSDE, x: Tensor, seed: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Each step's b, its score, and a ±1 probe."""
         like = flat.unflatten(x) if flat.channels == x.shape[1] else x.new_empty(len(x), flat.channels)
-        density = self.system.noise_density
+        density = distribution_like(self.system.noise_density, x)
         for n in itertools.count():
             b = sample_from(density, like, derive_seed(seed, n))
-            yield b.flatten(1), gradient(density.log_prob, b).flatten(1), random_signs(b.flatten(1), seeded(seed, n, 1))
+            yield (
+                b.flatten(1),
+                gradient(density.log_prob, b).flatten(1),
+                random_signs(b.flatten(1), seeded(seed, n, 1, device=x.device)),
+            )
 
 
 def _advance(flat: FlatSDE, n: int, x: Tensor, b: Tensor) -> Tensor:
-    t = torch.tensor(n, dtype=x.dtype, device=x.device)
+    t = torch.full((), n, dtype=x.dtype, device=x.device)
     return flat.F(t, x) + flat.noise.apply(flat.sigma(t, x), b)
 
 

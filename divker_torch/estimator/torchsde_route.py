@@ -32,7 +32,7 @@ class _NumberedSystem:
         self.chunk, self.shape, self.noise = chunk, (len(chunk.x), chunk.step.system.channels), iter(chunk.noise)
         self.drawn: Tensor | None = None
         # The state holds μ = s ν, where sₙ/sₙ₊₁ is the clock's `keep`: constant, or growing as t does.
-        keep = chunk.clocks[:, 3].double() ** (not chunk.step.system.gain_form)
+        keep = chunk.clocks[:, 3].cpu().double() ** (not chunk.step.system.gain_form)
         self.s = torch.cat([keep.flip(0).cumprod(0).flip(0), keep.new_ones(1)]).to(chunk.x)
 
     def __call__(self, start: Tensor, end: Tensor) -> Tensor:

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from divker_torch.devices import sent
+from divker_torch.engine.randomness import beside
 from divker_torch.errors import DivkerError, check_choice, check_count, check_number, notify
 from divker_torch.limits import MAX_OUTPUT_VALUES, MAX_STEPS, check_limit
 from divker_torch.models import checkpoint
@@ -27,7 +29,8 @@ if TYPE_CHECKING:
 
 Label = int | str | Sequence[int | str] | Tensor | None
 
-_CHUNK_ROWS, _CHUNK_VALUES = 4096, 2**17
+_CHUNK_ROWS, _CHUNK_VALUES = 4096, 2**17  # what suits a processor's cache
+_DEVICE_ROOM = 16  # times that
 
 
 def run_network(network: nn.Module, shape: Sequence[int], t: Tensor, x: Tensor, label: Tensor | None) -> Tensor:
@@ -122,9 +125,9 @@ class DiffusionModel(nn.Module):
         """The rows as a DataFrame, with the data's column names, integers and categories, and the `label` if given."""
         import pandas as pd
 
-        rows = self._flat(samples, gaps=True).detach().cpu().numpy()
+        rows = self._flat(samples, gaps=True).detach().numpy()
         frame = pd.DataFrame(rows, columns=self.columns or [f"x{k}" for k in range(rows.shape[1])], copy=True)
-        whole = self.scaling.whole().cpu().numpy() & ((rows == rows.round()) & (abs(rows) < 2**53)).all(0)
+        whole = self.scaling.whole().numpy() & ((rows == rows.round()) & (abs(rows) < 2**53)).all(0)
         frame = frame.astype(dict.fromkeys(frame.columns[whole], "int64"))
         for name, levels in self.levels.items():
             truths = {level.lower() for level in levels} <= {"true", "false"}
@@ -150,12 +153,12 @@ class DiffusionModel(nn.Module):
         n = check_count("The number of samples", n)
         check_limit("The number of values returned", n * math.prod(self.shape), MAX_OUTPUT_VALUES, "split the call")
         sampler, labels = sampler or self.sampler, self._labels(label, n, guidance)
-        times, parts = self.process.times(sampler.steps + 1), []
+        times, parts, generator = self.process.times(sampler.steps + 1), [], beside(self._like, generator)
         for rows in self._chunks(n, 1, progress):
             score = self._scaled_score(labels, rows, guidance)
             y = sampler(self.process.sde(), score, self._prior(rows.stop - rows.start, generator), times, generator)
             parts.append(self._finish(score, y))
-        return torch.cat(parts).view(n, *self.shape)
+        return self._result(torch.cat(parts).view(n, *self.shape))
 
     @torch.no_grad()
     def log_prob(
@@ -172,19 +175,20 @@ class DiffusionModel(nn.Module):
         check_choice("traces", traces, ("exact", "probe"))
         x = self._flat(x)
         y, labels, parts = self._encode(x), self._labels(label, len(x)), []
+        generator = beside(y, generator)
         times = self.process.times(check_count("steps", steps, most=MAX_STEPS) + 1)
         for rows in self._chunks(len(x), 4, progress):
             reversal = self._reversal(self._scaled_score(labels, rows), y)
             parts.append(
                 log_density(reversal, self.process.prior_log_prob, y[rows], times, traces == "exact", generator)
             )
-        return (torch.cat(parts) + self.scaling.log_slope(x)).to(x.dtype)
+        return self._result((torch.cat(parts).cpu() + self.scaling.log_slope(x)).to(x.dtype))
 
     @torch.no_grad()
     def score(self, t: float | Tensor, x: Tensor, *, label: Label = None) -> Tensor:
         """`∇log hₜ(x)`, shaped as x. `t` is one time from 0 to `process.T`, or one for each row."""
         x = self._flat(x)
-        times = torch.as_tensor(t, dtype=torch.float64, device=x.device)
+        times = torch.as_tensor(t.cpu() if isinstance(t, Tensor) else t, dtype=torch.float64)
         if times.shape not in ((), (len(x),)) or not ((times >= 0) & (times <= self.process.T * (1 + 1e-6))).all():
             raise DivkerError(f"t must be one time, or one for each row, from 0 to {self.process.T:g}, but {t!r} came.")
         times = times.expand(len(x)).clamp(min=float(self.process.times()[0]))
@@ -193,8 +197,9 @@ class DiffusionModel(nn.Module):
         for time in times.unique():
             for rows in (times == time).nonzero()[:, 0].split(self._chunk_rows(1)):
                 scaled[rows] = self._scaled_score(labels, rows)(time.to(y), y[rows])
+        scaled = scaled.cpu()
         score = gradient(lambda x: (self.scaling.encode(x) * scaled).sum(1) + self.scaling.log_slope(x), x.double())
-        return score.to(x.dtype).view(len(x), *self.shape)
+        return self._result(score.to(x.dtype).view(len(x), *self.shape))
 
     @torch.no_grad()
     def impute(
@@ -215,7 +220,7 @@ class DiffusionModel(nn.Module):
             self.process.times(self.sampler.euler_steps + 1),
             x.clone(),
         )
-        y, open_rows = self._encode(x), x.isnan().any(1).nonzero()[:, 0]
+        y, open_rows, generator = self._encode(x), x.isnan().any(1).nonzero()[:, 0], beside(self._like, generator)
         for part in self._chunks(len(open_rows), particles, progress):
             rows = open_rows[part]
             reversal = self._reversal(
@@ -227,7 +232,7 @@ class DiffusionModel(nn.Module):
             filled[rows] = torch.where(
                 x[rows].isnan(), self._finish(self._scaled_score(labels, rows, guidance), drawn).to(x), x[rows]
             )
-        return filled.view(len(x), *self.shape)
+        return self._result(filled.view(len(x), *self.shape))
 
     def _scaled_score(self, labels: Tensor | None, rows: slice | Tensor, guidance: float = 1.0) -> Score:
         """The score in the process's own units, for these rows of the labels."""
@@ -249,7 +254,12 @@ class DiffusionModel(nn.Module):
     def _finish(self, score: Score, y: Tensor) -> Tensor:
         """Remove the noise of the first training step, and return to the data's units."""
         t = self.process.times()[0].to(y)
-        return check_finite(self.scaling.decode(self._reversal(score, y).step_back(t, t, y, torch.zeros_like(y))), t)
+        return check_finite(
+            self.scaling.decode(self._reversal(score, y).step_back(t, t, y, torch.zeros_like(y)).cpu()), t
+        )
+
+    def _result(self, values: Tensor) -> Tensor:
+        return sent(values, self._like.device)
 
     def _blank(self, n: int) -> Tensor:
         return self._like.new_zeros(n, int(self.scaling.active.sum()))
@@ -258,7 +268,8 @@ class DiffusionModel(nn.Module):
         return self.process.sample_prior(self._blank(n), generator)
 
     def _chunk_rows(self, cost: int) -> int:
-        return max(1, min(_CHUNK_ROWS, _CHUNK_VALUES // math.prod(self.shape)) // cost)
+        room = 1 if self._like.device.type == "cpu" else _DEVICE_ROOM
+        return max(1, room * min(_CHUNK_ROWS, max(1, _CHUNK_VALUES // math.prod(self.shape))) // cost)
 
     def _chunks(self, n: int, cost: int, progress: bool) -> Iterator[slice]:
         size = self._chunk_rows(cost)
@@ -268,7 +279,8 @@ class DiffusionModel(nn.Module):
                 bar.update(min(size, n - start))
 
     def _flat(self, x: Any, gaps: bool = False) -> Tensor:
-        x = torch.as_tensor(self._from_frame(x) if hasattr(x, "iloc") else x, device=self._like.device)
+        """On the CPU, where the scaling works."""
+        x = torch.as_tensor(self._from_frame(x) if hasattr(x, "iloc") else x).cpu()
         if x.ndim < 2 or not len(x) or x.shape[1:] not in (self.shape, (math.prod(self.shape),)):
             raise DivkerError(
                 f"x has shape {tuple(x.shape)}, but the model takes (B, {', '.join(map(str, self.shape))})."

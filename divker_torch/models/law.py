@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from divker_torch.engine.grid import even_grid
-from divker_torch.engine.randomness import draw_evenly, normal_like, seeded
+from divker_torch.engine.randomness import beside, draw_evenly, normal_like, seeded
 from divker_torch.errors import DivkerError, SimulationError, check_count, check_number, notify
 from divker_torch.fitted_state import FittedModule
 from divker_torch.limits import MAX_OUTPUT_VALUES, check_limit
@@ -162,6 +162,7 @@ class Law(FittedModule):
         """The states of n paths at each of the `times`."""
         system, source = self.system, seeded(0) if generator is None or generator.device.type != "cpu" else generator
         x = self.starts[draw_evenly(len(self.starts), n, torch.default_generator if generator is None else source)]
+        generator = beside(x, generator)
         yield x
         for t, dt in zip(times[:-1].to(x), times.diff().to(x), strict=True):
             before, x = x, system.euler(t, dt, x, normal_like(x.new_empty(n, system.channels), generator) * dt.sqrt())
@@ -185,7 +186,7 @@ class Law(FittedModule):
         position = max(t / float(self.times[1]) - self.first, 0)
         n = min(int(position), len(self.table) - 2)
         moments = Moments.unpacked(inverted(torch.lerp(self.table[n], self.table[n + 1], position - n)))
-        return Whitening(self.system, moments, self.by_noise, torch.tensor(t, dtype=x.dtype, device=x.device), x)
+        return Whitening(self.system, moments, self.by_noise, x.new_full((), t), x)
 
     def correction(self, network: nn.Module, progress: Tensor, views: Tensor) -> Tensor:
         """The whitened score less that of the Gaussian: the sum of what the network gives for each view."""
@@ -195,7 +196,7 @@ class Law(FittedModule):
         return output.unflatten(1, (self.views, M)).sum(1).to(views.dtype)
 
     def _whitened_score(self, t: float, frame: Whitening) -> Tensor:
-        progress = self.progress(torch.tensor(t, device=frame.u.device))
+        progress = self.progress(frame.u.new_full((), t))
         return self.correction(self.network, progress, frame.input) - frame.u
 
     def _score(self, t: float, x: Tensor) -> Tensor:
@@ -221,7 +222,10 @@ class Law(FittedModule):
         return ((x > low.to(x)) & (x < high.to(x))).all(1)
 
     def _by_time(self, t: float | Tensor, rows: int) -> Iterator[tuple[float, Tensor]]:
-        times, earliest = torch.as_tensor(t, dtype=torch.float64, device="cpu"), float(self.times[self.first])
+        times, earliest = (
+            torch.as_tensor(t.cpu() if isinstance(t, Tensor) else t, dtype=torch.float64),
+            float(self.times[self.first]),
+        )
         if (
             times.shape not in ((), (rows,))
             or not ((times >= earliest * (1 - 1e-6)) & (times <= self.T * (1 + 1e-6))).all()

@@ -26,7 +26,7 @@ _ATOM = 0.02  # the share of rows at a column's extreme that makes it a hard bou
 
 
 class Scaling(FittedModule):
-    """Works in float64 on flat rows. Constant columns of a table are set aside, and put back by `decode`."""
+    """Works in float64, and so on the CPU. Constant columns of a table are set aside, and put back by `decode`."""
 
     template: Tensor  # a data row, which gives the constant columns and the dtype
     active: Tensor  # the columns that vary; all that follows is for them alone
@@ -47,7 +47,8 @@ class Scaling(FittedModule):
 
     def __init__(self) -> None:
         super().__init__()
-        self.expect(*Scaling.__annotations__)
+        self.on_cpu = tuple(Scaling.__annotations__)
+        self.expect(*self.on_cpu)
 
     def fit(self, x: Tensor, mode: str, log_spread: float | None = None, discrete: Collection[int] = ()) -> None:
         """Modes: `none`; `standard`, by column; `image`, one spread for all and the range kept; `table`, by column,
@@ -171,13 +172,8 @@ class Scaling(FittedModule):
     def edges(self) -> list[list[float]]:
         """For each column of the states, where one level's share ends and the next begins."""
         found: list[list[float]] = [[] for _ in self.centre]
-        for k, exact, p in zip(
-            self.ranked.tolist(),
-            self.exact.cpu(),
-            self.knots[1:].cpu().flatten(0, -2) if len(self.ranked) else (),
-            strict=True,
-        ):
-            starts = exact.isfinite().nonzero()[:, 0]
+        for row, k in enumerate(self.ranked.tolist()):
+            p, starts = self.knots[1, row], self.exact[row].isfinite().nonzero()[:, 0]
             shares = torch.cat([p[starts], p[(starts + 1).clamp(max=len(p) - 1)]]).unique()
             edges = torch.special.ndtri(shares[(shares > 0) & (shares < 1)]).tolist()
             found[k] = edges if len(edges) + sum(map(len, found)) <= _MOST_EDGES else []

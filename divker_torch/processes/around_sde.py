@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from divker_torch.devices import distribution_like
 from divker_torch.errors import DivkerError
 from divker_torch.estimator.coercion import check_sde
 from divker_torch.processes.base import ForwardProcess, require_invertible
@@ -35,4 +36,5 @@ class AroundSDE(ForwardProcess):
 
 
 def summed_log_prob(distribution: Distribution, x: Tensor) -> Tensor:
-    return distribution.log_prob(x).reshape(len(x), -1).sum(1)
+    log_prob: Tensor = distribution_like(distribution, x).log_prob(x)
+    return log_prob.reshape(len(x), -1).sum(1)

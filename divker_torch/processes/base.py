@@ -9,7 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from divker_torch.engine.randomness import normal_like
+from divker_torch.engine.randomness import beside, normal_like
 from divker_torch.errors import DivkerError, SimulationError, check_count, check_number
 from divker_torch.fitted_state import FittedModule
 from divker_torch.limits import MAX_STEPS
@@ -118,6 +118,7 @@ class ForwardProcess(FittedModule, ABC, Remembered):
     ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor, Tensor]]:
         """The steps of `chain` through the training times, each as `(t, dt, x, ΔB, x')`."""
         system, times = FlatSDE(self.chain(), (x.shape[1],)), torch.nn.functional.pad(self.times(), (1, 0))
+        generator = beside(x, generator)
         for t, dt in zip(times[:-1].to(x), times.diff().to(x), strict=True):
             dB = normal_like(x, generator) * dt.sqrt()
             x_next = system.euler(t, dt, x, dB)
@@ -135,7 +136,9 @@ class ForwardProcess(FittedModule, ABC, Remembered):
 
 def normal_log_prob(x: Tensor, std: Tensor | float = 1.0) -> Tensor:
     """Of independent centred normals, summed over the last axis."""
-    return (-0.5 * (x / std) ** 2 - torch.as_tensor(std).log() - 0.5 * math.log(2 * math.pi)).sum(-1)
+    return (
+        -0.5 * (x / std) ** 2 - (std.log() if isinstance(std, Tensor) else math.log(std)) - 0.5 * math.log(2 * math.pi)
+    ).sum(-1)
 
 
 def require_invertible(system: FlatSDE) -> FlatSDE:

@@ -5,7 +5,9 @@ from functools import partial
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
+from torch.func import debug_unwrap
 
+from divker_torch.devices import distribution_like
 from divker_torch.engine.randomness import draw_seed, normal_like, sample_from
 from divker_torch.errors import DivkerError, check_count
 from divker_torch.processes.around_sde import AroundSDE, summed_log_prob
@@ -37,6 +39,7 @@ class Langevin(AroundSDE):
         if not (isinstance(density, Distribution) or callable(density)):
             raise DivkerError(f"density must be a torch.distributions object or a function of x, not {density!r}.")
         self.density, self.burn_in = density, check_count("process.burn_in", burn_in)
+        self._densities: dict[tuple[torch.device, torch.dtype], Distribution] = {}
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         system = self._given(x)
@@ -44,7 +47,11 @@ class Langevin(AroundSDE):
         return 0.5 * (pull + system.noise.div_D(partial(system.sigma, t), x))
 
     def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
-        return gradient(self.density.log_prob if isinstance(self.density, Distribution) else self.density, x)
+        if not isinstance(self.density, Distribution):
+            return gradient(self.density, x)
+        if (place := (x.device, x.dtype)) not in self._densities:
+            self._densities[place] = distribution_like(self.density, debug_unwrap(x))
+        return gradient(self._densities[place].log_prob, x)
 
     def sample_prior(self, like: Tensor, generator: torch.Generator | None) -> Tensor:
         if isinstance(self.density, Distribution):

@@ -6,7 +6,7 @@ that shows either runs under a mode that makes it work. The others are called di
 
 import inspect
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import torch
@@ -55,10 +55,10 @@ class _Adapter(TorchFunctionMode):
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         if name in EXPORTS and not args[0].requires_grad:
             self.caller.exports = True
-            with torch._C._DisableFuncTorch():
+            with getattr(torch._C, "_DisableFuncTorch", nullcontext)():
                 return func(debug_unwrap(args[0]), *args[1:], **kwargs)
         asks = name == "requires_grad_" or (name == "__set__" and func.__self__.__name__ == "requires_grad")
-        if asks and all((*args[1:], *kwargs.values())) and not torch._C._functorch.get_inplace_requires_grad_allowed():
+        if asks and all((*args[1:], *kwargs.values())) and not _called_by_torch_func():
             if not self.caller.differentiates:
                 raise _Differentiates
             # `x.detach().requires_grad_()` means a variable at x, so it gets one that is still tied to x.
@@ -75,6 +75,14 @@ class _Adapter(TorchFunctionMode):
         if name == "detach" or (name == "clone" and id(args[0]) in self.detached):
             self.detached[id(result)] = self.detached.get(id(args[0]), args)[0], result
         return result
+
+
+def _called_by_torch_func() -> bool:
+    """It sets `requires_grad` itself, when the user's function uses it."""
+    try:
+        return bool(torch._C._functorch.get_inplace_requires_grad_allowed())
+    except AttributeError:  # a private name; the slow way is to look at the callers
+        return any("_functorch" in frame.filename for frame in inspect.stack(0)[2:5])
 
 
 def takes_context(fn: Callable[..., Any]) -> bool:

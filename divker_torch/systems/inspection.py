@@ -41,6 +41,7 @@ class _Survey:
     elementwise: bool = True
     reads_values: bool = False
     may_see_positions: bool = False
+    blind: bool = False
 
 
 def inspect(
@@ -106,12 +107,13 @@ def _survey(system: FlatSDE, name: str, times: Tensor, sample: Tensor) -> _Surve
         value = tracker.run(system.F if name == "drift" else system.sigma, t, x)
         if tracker.exports_x:
             raise RuntimeError("x is handed to NumPy or to a list, where no derivative can follow it.")
-        proved = not tracker.reads_rows and (times.ndim > 0 or not tracker.reads_t)
+        survey.blind |= tracker.blind
+        proved = not (tracker.blind or tracker.reads_rows) and (times.ndim > 0 or not tracker.reads_t)
         survey.ignores_x &= proved and not tracker.depends_on_x(value)
         survey.elementwise &= proved and tracker.is_elementwise(value)
         survey.operations |= tracker.operations_between_x_and(value)
         survey.reads_values |= tracker.reads_values
-        survey.may_see_positions |= tracker.may_see_positions
+        survey.may_see_positions |= tracker.may_see_positions or tracker.blind
         survey.fingerprint = survey.fingerprint or tuple(tracker.fingerprint)
         branch = survey.branches.setdefault(tuple(tracker.names), [])
         if not survey.reads_values or (not tracker.reads_t and len(survey.branches) == 1 and not branch):
@@ -155,7 +157,7 @@ def _judge_smoothness(
 ) -> None:
     found, differenced = kinks.rough(survey.operations), takes_kinks and name == "drift"
     if differenced:
-        system.kinked = bool(found) or not smooth
+        system.kinked = bool(found) or not smooth or survey.blind
     elif not smooth:
         raise DivkerError(
             f"The {name} has no second derivative in x, as with cdist or a hand-written backward, and this formula "

@@ -7,15 +7,20 @@ is still the one that was traced earlier.
 
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.func import debug_unwrap
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from divker_torch.errors import DivkerError
+from divker_torch.errors import DivkerError, notify
+
+try:
+    from torch.utils._python_dispatch import TorchDispatchMode
+except ImportError:  # it is private, and may move; a recorder then sees nothing, and so proves nothing
+    TorchDispatchMode = nullcontext  # type: ignore[misc, assignment]
 
 SWITCH = "a comparison, through "  # marks an operation that turns a test on x back into numbers
 EXPORTS = {"numpy", "__array__", "tolist", "__dlpack__"}  # they read values, and no operation shows it
@@ -33,6 +38,7 @@ class Recorder(TorchDispatchMode):
         self.fingerprint: list[Hashable] = []
         self.names: list[str] = []
         self.reads_values = False
+        self.blind = isinstance(self, nullcontext)
         self.closed_over: list[Tensor] = []  # whoever keeps the fingerprint keeps these, so their ids stay unique
         self._seen: dict[int, tuple[int, weakref.ref[Tensor]]] = {}  # weakly: a whole step's tensors are many
         self._count = 0
@@ -43,16 +49,29 @@ class Recorder(TorchDispatchMode):
         with torch.no_grad(), _Exports(self), self:
             result = fn(*args)
         self.fingerprint.append(self._describe(result))  # two functions may run the same and return different things
+        if self.blind:
+            self.reads_values = True
+            notify(
+                f"A private part of torch is not as expected in version {torch.__version__}, so the coefficients "
+                "cannot be watched. The score is as right, but slower, and jumps draw no warning. Upgrade divker-torch."
+            )
         return result
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = func.overloadpacket.__name__.strip("_"), kwargs or {}
+        result = func(*args, **(kwargs or {}))
+        try:
+            self._record(func, args, kwargs or {}, result)
+        except AttributeError:
+            self.blind = True
+        return result
+
+    def _record(self, func: Any, args: Any, kwargs: Any, result: Any) -> None:
+        name = func.overloadpacket.__name__.strip("_")
         _refuse_unsound(func, name, args)
         if name.startswith("lift_fresh"):  # made on the spot, as by torch.tensor([...]): a trace keeps a copy
             arguments: Hashable = args[0].dtype, args[0].shape, repr(args[0].tolist())
         else:
             arguments = self._describe((args, *kwargs.items()))
-        result = func(*args, **kwargs)
         self.fingerprint.append((func, arguments))
         self.names.append(name)
         masks = name == "index" and any(index is not None and index.dtype == torch.bool for index in args[1])
@@ -62,7 +81,6 @@ class Recorder(TorchDispatchMode):
         outputs = list(_tensors(result))
         self._follow(func, name, args, kwargs, outputs)
         self._register(outputs)
-        return result
 
     def _register(self, tensors: Sequence[Tensor]) -> None:
         for tensor in tensors:
@@ -176,8 +194,10 @@ def _tensors(value: Any) -> Iterator[Tensor]:
 
 
 def _storage(tensor: Tensor) -> int:
-    plain = tensor.layout == torch.strided and not tensor._is_zerotensor()
-    return (tensor.untyped_storage().data_ptr() if plain else 0) or id(tensor)
+    try:
+        return tensor.untyped_storage().data_ptr() or id(tensor)
+    except (RuntimeError, NotImplementedError):  # sparse, or one of autodiff's zeros
+        return id(tensor)
 
 
 def _is_discrete(tensor: Tensor) -> bool:

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from divker_torch.devices import PartlyOnCpu, kept_like
 from divker_torch.errors import DivkerError, check_choice, check_number
 from divker_torch.systems.calculus import fixed_signs
 from divker_torch.systems.calling import Caller, takes_context
@@ -79,13 +80,13 @@ def _owner(fn: Any) -> nn.Module | None:
     return owner if isinstance(owner, nn.Module) else None
 
 
-class _Constant(nn.Module):
+class _Constant(PartlyOnCpu):
     def __init__(self, value: Tensor) -> None:
         super().__init__()
         self.value = value if isinstance(value, nn.Parameter) else nn.Buffer(value)
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.value.to(x)
+        return kept_like(self.value, x)
 
 
 class FlatSDE:
@@ -155,4 +156,6 @@ class FlatSDE:
 
 def as_tensor_like(value: Any, x: Tensor) -> Tensor:
     """What a user's function returned, in the dtype and on the device of `x`."""
-    return value.to(x) if isinstance(value, Tensor) else torch.tensor(value, dtype=x.dtype, device=x.device)
+    if isinstance(value, int | float):  # filled in on the device, not copied there
+        return torch.full((), value, dtype=x.dtype, device=x.device)
+    return kept_like(value, x) if isinstance(value, Tensor) else torch.tensor(value, dtype=x.dtype, device=x.device)

@@ -1,14 +1,15 @@
-"""Safe checkpoints, Ctrl-C and the progress bar."""
+"""Safe checkpoints, stopping, and the progress bar."""
 
 import copy
 import math
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Callback, Checkpoint
 from lightning.pytorch.loggers import Logger
@@ -27,28 +28,39 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 
 
 class GracefulStop(Callback):
-    """On Ctrl-C it ends the run after the current step, on every rank."""
+    """On one of these signals it ends the run after the current step, on every rank."""
 
-    asked = False
+    def __init__(self, signals: Sequence[int] = (signal.SIGINT, signal.SIGTERM)) -> None:
+        self.signals, self.received = signals, 0
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        def note(*_: Any) -> None:
-            self.asked = True
-            signal.signal(signal.SIGINT, signal.default_int_handler)  # a second Ctrl-C stops at once
-
-        if threading.current_thread() is not threading.main_thread():
-            yield
-            return
-        previous = signal.signal(signal.SIGINT, note)
+        previous = self._listen()
         try:
             yield
         finally:
-            signal.signal(signal.SIGINT, previous)
+            for number, handler in previous.items():
+                signal.signal(number, handler)
+
+    def _listen(self) -> dict[int, Any]:
+        def note(number: int, _: Any) -> None:
+            self.received = number
+            signal.signal(signal.SIGINT, signal.default_int_handler)  # a further Ctrl-C stops at once
+
+        in_main = threading.current_thread() is threading.main_thread()
+        return {number: signal.signal(number, note) or signal.SIG_DFL for number in self.signals if in_main}
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._listen()  # in place of Lightning's handlers, which exit with 0 and save past our checks
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
-        if trainer.strategy.reduce_boolean_decision(self.asked, all=False):
-            self.asked = trainer.should_stop = True
+        heard = self.received
+        if trainer.strategy.reduce_boolean_decision(bool(heard), all=False):
+            trainer.should_stop = True
+            if trainer.world_size > 1:
+                self.received = int(
+                    trainer.strategy.all_gather(torch.tensor(heard, device=trainer.strategy.root_device)).max()
+                )
 
 
 class StopBeforeMemorising(Callback):
@@ -108,7 +120,7 @@ class StepProgress(Callback):
         self.bar = tqdm(
             total=trainer.max_steps,
             initial=trainer.global_step,
-            desc="training",
+            desc=f"training on {trainer.strategy.root_device}",
             mininterval=0.5,
             disable=not trainer.is_global_zero,
         )

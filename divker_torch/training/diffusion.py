@@ -132,7 +132,7 @@ class DiffusionModule(ScoreRegression):
         self.model.curves = self._curves(few[: self.recipe.paths // 2], generator)
 
     def _encoded(self, rows: Tensor, generator: torch.Generator) -> Tensor:
-        return self.model.scaling.encode(rows.to(self.device), generator).to(self.dtype)
+        return self.model.scaling.encode(rows, generator).to(self.dtype).to(self.device)
 
     def _curves(self, x0: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
         """Over time: α, the size of ν, and the mean square of what the network is asked to give."""

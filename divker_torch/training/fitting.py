@@ -2,6 +2,9 @@
 
 import itertools
 import logging
+import os
+import signal
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -107,35 +110,38 @@ def train_here(
         enable_progress_bar=progress,
         plugins=[LightningEnvironment()],  # inside a cluster's job, too, this is one process
     )
-    if not train(trainer, module):
+    if (stopped_by := train(trainer, module)) == signal.SIGTERM:
+        print(f"Terminated after training step {trainer.global_step} of {steps}.", file=sys.stderr)
+        sys.exit(128 + stopped_by)
+    if stopped_by:
         notify(f"Training was stopped after step {trainer.global_step} of {steps}; the model is as it stood then.")
-    module.model.to(trainer.strategy.root_device)
 
 
 def make_trainer(callbacks: list[Callback], enable_progress_bar: bool = True, **options: Any) -> Trainer:
     """A trainer for one unbroken run of steps, with no epochs."""
-    ours: dict[str, Any] = {
-        "callbacks": [GracefulStop(), *callbacks, *[StepProgress()] * enable_progress_bar],
-        "logger": False,
-        "enable_progress_bar": False,
-        "enable_model_summary": False,
-    }
-    defaults: dict[str, Any] = {"enable_checkpointing": False, "limit_val_batches": 0}
+    stop = [] if any(isinstance(callback, GracefulStop) for callback in callbacks) else [GracefulStop()]
+    defaults: dict[str, Any] = dict.fromkeys(("logger", "enable_model_summary", "enable_checkpointing"), False)
+    # Under Slurm, Lightning would resume from any hpc_ckpt_*.ckpt in its root folder.
+    defaults |= {"limit_val_batches": 0, "default_root_dir": os.path.join(os.devnull, "none")}
+    callbacks = [*stop, *callbacks, *[StepProgress()] * enable_progress_bar]
     try:
         with _quiet():
-            return Trainer(**defaults | options, **ours)
-    except (MisconfigurationException, ValueError, TypeError) as error:
+            return Trainer(**defaults | options, callbacks=callbacks, enable_progress_bar=False)
+    except (MisconfigurationException, ValueError, TypeError, AttributeError, ImportError) as error:
         raise DivkerError(f"The trainer's settings do not work here: {' '.join(str(error).split())}") from error
 
 
-def train(trainer: Any, module: ScoreRegression, resume: str | None = None) -> bool:
-    """Returns whether the run reached its end."""
+def train(trainer: Any, module: ScoreRegression, resume: str | None = None) -> int:
+    """Returns the signal that stopped the run, or 0. The module is left on its device."""
     (stop,) = (callback for callback in trainer.callbacks if isinstance(callback, GracefulStop))
-    with stop.listening(), _quiet():
-        trainer.fit(module, itertools.count(), ckpt_path=resume, weights_only=True)
+    try:
+        with stop.listening(), _quiet():
+            trainer.fit(module, itertools.count(), ckpt_path=resume, weights_only=True)
+    except MisconfigurationException as error:
+        raise DivkerError(f"The trainer's settings do not work here: {' '.join(str(error).split())}") from error
     module.close_log_entry(trainer.global_step)
-    module.model.eval()
-    return not stop.asked
+    module.to(trainer.strategy.root_device).model.eval()
+    return stop.received
 
 
 @contextmanager

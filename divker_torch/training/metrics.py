@@ -1,5 +1,6 @@
 """Measures of a trained model. Each takes an `Evaluation` and returns named numbers."""
 
+import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from torch import Tensor
 from divker_torch.data.dataset import Dataset
 from divker_torch.diagnostics.stein import stein_matrix, stein_residuals
 from divker_torch.engine.randomness import normal_like
-from divker_torch.errors import DivkerError
+from divker_torch.errors import DivkerError, say
 from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.training.prior_check import ks_distance
 
@@ -109,9 +110,9 @@ def likelihood(run: Evaluation) -> dict[str, float]:
     try:
         log_prob = run.model.log_prob(rows, run.generator, traces="exact" if M <= 4 else "probe")
     except DivkerError as error:  # a prior without a normalising constant; the other measures still stand
-        print(f"No likelihood: {error}")
+        say(f"No likelihood: {error}")
         return {}
-    return {"negative_log_likelihood": -float(log_prob.mean())}
+    return {"negative_log_likelihood": -float(log_prob.cpu().mean())}
 
 
 def nearest(run: Evaluation) -> dict[str, float]:
@@ -186,19 +187,21 @@ def score_error(run: Evaluation) -> dict[str, float]:
     process, truth, errors = run.model.process, run.train.truth, []
     if truth is None or run.train.scaling != "none" or not truth.solves(process):
         return {}
+    on_cpu = copy.deepcopy(process).cpu()
     for t in process.times()[process.steps // 16 :: max(1, process.steps // 8)].float():
         x, score = truth.draw_with_score(process, t, 4000, run.generator)
-        sigma = process.flat(x).sigma(t, x)
-        errors.append((sigma * (run.model.score(t, x) - score)).square().mean() / (sigma * score).square().mean())
+        sigma = on_cpu.flat(x).sigma(t, x)
+        errors.append((sigma * (run.model.score(t, x).cpu() - score)).square().mean() / (sigma * score).square().mean())
     return {"score_error": float(torch.stack(errors).mean())}
 
 
 def stein(run: Evaluation) -> dict[str, float]:
     """Stein's identity for the learned score at T, on new paths, beside the untrained network's."""
-    model, t = run.model, torch.tensor(run.model.process.T)
+    model, like = run.model, next(run.model.network.parameters())
+    t = like.new_full((), model.process.T)
     starts = run.train.rows[torch.randint(len(run.train.rows), (50_000,), generator=run.generator)]
-    x = model.process.endpoints(starts.float(), run.generator)
-    scores = {"": model.score(t, x), "_untrained": model.process.reference_score(t, x)}
+    x = model.process.endpoints(starts.to(like), run.generator)
+    scores = {"": model.score(t, x).to(x), "_untrained": model.process.reference_score(t, x)}
     found = {}
     for name, score in scores.items():
         found[f"stein_matrix{name}"] = stein_matrix(x, score)

@@ -78,6 +78,7 @@ class ScoreRegression(LightningModule, ABC):
         self.data_digest = ""
         self.simulation_seconds = 0.0
         self._losses: list[float] = []
+        self._unread: list[Tensor] = []
         self._pool: tuple[int, Examples] | None = None
         self._heldout: Examples | None = None
 
@@ -108,6 +109,9 @@ class ScoreRegression(LightningModule, ABC):
     def on_fit_start(self) -> None:
         self.train()  # or Lightning warns of the averaged model, which stays in eval mode from the next hook on
 
+    def on_train_end(self) -> None:
+        self._read_losses(self.global_step)
+
     def on_train_start(self) -> None:
         self.model.eval()
         self.target.eval()
@@ -124,11 +128,7 @@ class ScoreRegression(LightningModule, ABC):
             group["lr"] = self.recipe.rate(self.global_step)
         with private_global_generator(self.device, derive_seed(self.seed, _STEP, self.global_rank, count)):  # dropout
             loss = self._loss(self.network, self._pool[1].select(number))
-        self._losses.append(loss.item())
-        if not math.isfinite(self._losses[-1]):
-            raise SimulationError(
-                f"The loss overflowed on training step {self.global_step + 1}. Raise α, or lower training.lr."
-            )
+        self._unread.append(loss.detach())
         self.log("train_loss", loss, prog_bar=True, batch_size=self.recipe.batch_size)
         return loss
 
@@ -157,8 +157,16 @@ class ScoreRegression(LightningModule, ABC):
         if step % self.recipe.log_every == 0:
             self.close_log_entry(step)
 
+    def _read_losses(self, step: int) -> list[float]:
+        """Those since the last log entry. Reading waits for the device, so it is not done on every step."""
+        if self._unread:
+            self._losses, self._unread = self._losses + torch.stack(self._unread).tolist(), []
+        if not all(map(math.isfinite, self._losses)):
+            raise SimulationError(f"The loss overflowed by training step {step}. Raise α, or lower training.lr.")
+        return self._losses
+
     def close_log_entry(self, step: int) -> None:
-        if self._losses:
+        if self._read_losses(step):
             self.model.history.append((step, sum(self._losses) / len(self._losses)))
             self._losses.clear()
 
@@ -172,7 +180,11 @@ class ScoreRegression(LightningModule, ABC):
             kept.copy_(buffer)
 
     def on_save_checkpoint(self, contents: dict[str, Any]) -> None:
-        run = {"config": self.settings, "data_digest": self.data_digest, "losses": list(self._losses)}
+        run = {
+            "config": self.settings,
+            "data_digest": self.data_digest,
+            "losses": list(self._read_losses(self.global_step)),
+        }
         contents[checkpoint.KEY] = {"format": checkpoint.FORMAT, **self.model.description(), **run}
 
     def on_load_checkpoint(self, contents: dict[str, Any]) -> None:

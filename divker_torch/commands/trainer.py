@@ -1,0 +1,70 @@
+"""Makes a Lightning `Trainer` from the config's section `trainer`."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.io import CheckpointIO
+
+from divker_torch.commands import slurm
+from divker_torch.commands.config import create
+from divker_torch.errors import DivkerError, check_count
+from divker_torch.limits import MAX_TRAINING_STEPS
+from divker_torch.training.callbacks import AtomicCheckpointIO, Checkpointing, GracefulStop, StopBeforeMemorising
+from divker_torch.training.fitting import make_trainer
+
+_HELD_OUT_LOSS = {
+    "limit_val_batches": 1,
+    "val_check_interval": 100,
+    "check_val_every_n_epoch": None,
+    "num_sanity_val_steps": 0,
+}
+
+
+def configured_trainer(config: dict[str, Any], folder: Path, saving: Checkpointing) -> Trainer:
+    options = create(config["trainer"])  # which builds any `_target_` within it
+    check_count("trainer.max_steps", options.get("max_steps"), most=MAX_TRAINING_STEPS)
+    if str(options.get("precision")).endswith("16-true"):
+        raise DivkerError("Pure half precision is not supported. Use trainer.precision=bf16-mixed.")
+    if any(word in str(config["trainer"].get("strategy")) for word in ("spawn", "fork", "notebook")):
+        raise DivkerError(
+            f"trainer.strategy={config['trainer']['strategy']} trains copies of the model in other processes, whose "
+            "results this command would not get. Use trainer.strategy=ddp, or your own Trainer on a DiffusionModule."
+        )
+    callbacks, plugins = _objects(options, "callbacks", Callback), _objects(options, "plugins", object)
+    loggers = options.pop("logger") if isinstance(options.get("logger"), bool) else _objects(options, "logger", Logger)
+    ours = {
+        "gradient_clip_val": options.get("gradient_clip_val") or 0,  # null means none
+        "plugins": plugins + [AtomicCheckpointIO()] * (not any(isinstance(one, CheckpointIO) for one in plugins)),
+        "logger": loggers or False,
+        "default_root_dir": folder / "lightning",
+        "enable_checkpointing": True,
+    }
+    stopping = [StopBeforeMemorising()] * (config["early_stopping"] and config["law"] is None)
+    watched = _HELD_OUT_LOSS if callbacks or loggers else {}
+    trainer = make_trainer([GracefulStop(slurm.signals()), *stopping, *callbacks, saving], **watched | options | ours)
+    if options.get("profiler") and not (profiler := vars(trainer)["profiler"]).filename:
+        profiler.filename, profiler.dirpath = "profile", profiler.dirpath or str(folder)
+    if trainer.strategy.launcher and HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN:
+        sys.exit(
+            "Error: A sweep cannot use a DDP trainer or several devices, whose processes would each rerun the sweep. "
+            "Run the settings one by one, or in parallel with +launcher=joblib."
+        )
+    return trainer
+
+
+def _objects(options: dict[str, Any], name: str, kind: type) -> list[Any]:
+    """From one, a list, or a section of named ones."""
+    given = options.pop(name, None) or []
+    found = list(given.values()) if isinstance(given, dict) else given if isinstance(given, list) else [given]
+    if any(isinstance(one, str | int) or not isinstance(one, kind) for one in found):
+        hint = " The run's own log is chosen with logger=csv or logger=tensorboard." * (name == "logger")
+        raise DivkerError(
+            f"trainer.{name} takes Lightning's objects, each as {{_target_: module.Class, ...}}, but {given!r} "
+            f"came.{hint}"
+        )
+    return found
