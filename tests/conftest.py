@@ -15,8 +15,9 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def _seed_global_generator():
+def _start_afresh():
     torch.manual_seed(0)
+    acceleration._seconds.clear()  # or a test's route would depend on those before it
 
 
 @pytest.fixture
@@ -28,5 +29,6 @@ def g():
 def tracing(monkeypatch):
     """Trace at once, from an empty cache."""
     monkeypatch.setattr(acceleration, "_TRACE_AFTER", 0)
+    monkeypatch.setattr(acceleration, "_NATIVE_AFTER", 1e9)
     monkeypatch.setattr(acceleration, "_cache", type(acceleration._cache)())
     monkeypatch.setattr(acceleration, "_warned", set())

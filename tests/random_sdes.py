@@ -147,6 +147,8 @@ def largest_gap(case, traced=False, **options):
     with (
         mock.patch.object(randomness.NoiseStream, "__iter__", recorded),
         mock.patch.object(acceleration, "_TRACE_AFTER", 0 if traced else 1e9),
+        mock.patch.object(acceleration, "_NATIVE_AFTER", 1e9),
+        mock.patch.object(acceleration, "_COMPILE_AFTER", 1e9),
         warnings.catch_warnings(action="ignore", category=dk.DivkerWarning),
     ):
         estimator = dk.ScoreEstimator(case.sde, case.alpha, case.dt, **options)

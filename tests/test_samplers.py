@@ -12,6 +12,7 @@ from divker_torch.models.likelihood import log_density
 from divker_torch.samplers import Reversal
 
 SAMPLERS = [dk.samplers.ReverseSDE(400), dk.samplers.PredictorCorrector(300), dk.samplers.ProbabilityFlow(48)]
+SAMPLERS += [dk.samplers.Midpoint()]
 PROCESS = dk.processes.Sinh(T=2.5)
 WEIGHTS, MEANS, STD = torch.tensor([0.7, 0.3]), torch.tensor([[-1.0, 0.5], [1.0, -0.5]]), 0.4
 
@@ -78,3 +79,35 @@ def test_imputation_draws_from_the_conditional():
 def test_a_sampler_that_blows_up_says_when():
     with pytest.raises(dk.SimulationError, match=r"At t = .*number of steps"):
         SAMPLERS[0](PROCESS.sde(), lambda t, x: 100 * x**3, normal(4, 2), PROCESS.times(20), gen())
+
+
+def spread(t):
+    """Of y, from one Gaussian."""
+    return (1 - torch.exp(-2 * t) * (1 - STD**2)).sqrt()
+
+
+def exact_score(t, x):
+    return -x.asinh() / (spread(t) ** 2 * (1 + x * x).sqrt()) - x / (1 + x * x)
+
+
+def test_the_midpoint_sampler_is_of_second_order_along_the_flow():
+    """For one Gaussian the flow is linear in y."""
+
+    z, (first, last), errors = normal(50, 2, dtype=torch.float64), PROCESS.times(2), []
+    for steps in (32, 64, 128):
+        sampler = dk.samplers.Midpoint(steps, noise=0)
+        found = sampler(PROCESS.sde(), exact_score, (spread(last) * z).sinh(), PROCESS.times(steps + 1))
+        errors.append(float((found.asinh() - spread(first) * z).abs().max()))
+    assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx([2, 2], abs=0.25)
+
+
+def test_the_midpoint_sampler_is_of_weak_order_two_under_multiplicative_noise():
+    z, errors = normal(2_000_000, 1), []
+    for steps in (8, 16):
+        times = torch.linspace(0.1, 0.6, steps + 1)
+        found = dk.samplers.Midpoint(4 * steps)(
+            PROCESS.sde(), exact_score, (z * spread(times[-1])).sinh(), times, gen()
+        )
+        errors.append(abs(float((found.asinh() / spread(times[0])).square().mean()) - 1))
+    standard_error = (2 / len(z)) ** 0.5
+    assert errors[1] < errors[0] / 4 + 3 * standard_error < errors[0] / 2

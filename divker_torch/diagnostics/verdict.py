@@ -29,7 +29,9 @@ from divker_torch.systems.kernels import differentiable_kernels
 
 _TOLERATED, _WIDEST_ERROR = 0.07, 0.06  # relative to the score: an error, and a standard error
 _SIGNIFICANT, _LIGHTEST_TAIL, _MOST_GROWTH = 3.5, 2.2, 10.0
-_MOST_PATHS = 200_000
+_SEEN_AGAIN, _MOST_PATHS = 1.75, 200_000
+
+Run = Callable[[ScoreEstimator], ScoreSample]
 
 
 @dataclass(frozen=True)
@@ -105,9 +107,7 @@ def check(
         else:
             study = StepStudy(estimator.sde, x0, context, t0, float(t), seeded(draw_seed(generator)), bar)
             start_is_off = nu0 is not None and _start_is_off(x0, nu0)
-            verdict = _judge(
-                xs, nus, study, span / steps, start_is_off, lambda taper: _with_auto(estimator, run, taper)
-            )
+            verdict = _judge(xs, nus, study, span / steps, start_is_off, estimator, run)
     if verbose:
         say(verdict)
     return verdict
@@ -130,22 +130,26 @@ def _start_is_off(x0: Tensor, nu0: Tensor) -> bool:
     return bool((x0 == x0[0]).all(0).any()) or _stein(x0, nu0).bias > _TOLERATED
 
 
-def _with_auto(estimator: ScoreEstimator, run: Callable[[ScoreEstimator], ScoreSample], taper: bool) -> float:
+def _again(estimator: ScoreEstimator, run: Run, taper: bool, significant: float = _SIGNIFICANT) -> _Stein:
+    try:
+        with warnings.catch_warnings(action="ignore", category=DivkerWarning):  # they have been given once
+            xs, nus = run(estimator)
+    except SimulationError:
+        return _Stein(math.inf, math.inf)
+    return _stein(xs[-1], nus[-1], taper, significant)
+
+
+def _with_auto(estimator: ScoreEstimator, run: Run, taper: bool) -> float:
     """The standard error that a new fit of `auto` would give; infinite if that is what was used."""
     if isinstance(estimator.alpha, Auto) and estimator.alpha.per_coordinate and not estimator.alpha.frozen:
         return math.inf
     other = copy.copy(estimator)
     other._modules = estimator._modules | {"alpha": Auto()}
-    try:
-        with warnings.catch_warnings(action="ignore", category=DivkerWarning):  # they have been given once
-            xs, nus = run(other)
-    except SimulationError:
-        return math.inf
-    return _stein(xs[-1], nus[-1], taper).error
+    return _again(other, run, taper).error
 
 
 def _judge(
-    xs: Tensor, nus: Tensor, study: StepStudy, dt: float, start_is_off: bool, with_auto: Callable[[bool], float]
+    xs: Tensor, nus: Tensor, study: StepStudy, dt: float, start_is_off: bool, estimator: ScoreEstimator, run: Run
 ) -> Verdict:
     sizes = nus[-1].flatten(1).cpu().double().norm(dim=1)
     tail = tail_index(sizes)
@@ -156,8 +160,14 @@ def _judge(
     bias, error = _stein(xs[-1], nus[-1], heavy, _SIGNIFICANT - start_is_off)
     if error > _WIDEST_ERROR and bias < (6 - 3 * start_is_off) * error:
         bias = 0.0  # with so few paths, or so wild a ν, the standard errors are themselves rough
+    if 0 < bias < 6 * error and not start_is_off and not _again(estimator, run, heavy, _SEEN_AGAIN).bias:
+        bias = 0.0  # one check in a hundred finds that much by chance
     step_error, good_dt, advice = study.error(dt), None, []
-    better = with_auto(heavy) if error > _WIDEST_ERROR or (heavy and error > _WIDEST_ERROR / 2) else math.inf
+    better = (
+        _with_auto(estimator, run, heavy)
+        if error > _WIDEST_ERROR or (heavy and error > _WIDEST_ERROR / 2)
+        else math.inf
+    )
     if unruly and better < error / 1.5:
         advice.append(
             "Raise α, or use alpha='auto': ν is heavy-tailed or growing, so its averages cannot be believed. With "

@@ -67,7 +67,7 @@ def drift_terms(move: Move, nu: Tensor, scale: Scale = None) -> Tensor:
     variance = system.noise.variance(system.sigma(t, x))
     h = (variance * dt + (drift * dt) ** 2).detach().sqrt()
     # A coordinate that all but stands still borrows some width from the others.
-    h = h + torch.where(variance > 0, 1e-3, 0.03) * h.mean(1, True) + 1e-5 * x.detach().abs() + 1e-12
+    h = h + (0.03 - 0.029 * (variance > 0).to(x.dtype)) * h.mean(1, True) + 1e-5 * x.detach().abs() + 1e-12
     ahead, behind = (dot(linearise(F, x + side * h * e)[1](z), z) for side in (1, -1))
     slope = e * (ahead - behind) / (2 * h)
     return pull(nu) + (slope if scale is None else scale * slope)

@@ -79,8 +79,8 @@ class LawModule(ScoreRegression):
         return self.target.alpha
 
     def simulate(self, generator: torch.Generator, batches: int, heldout: bool = False) -> Examples:
-        block = self.global_step * self.trainer.accumulate_grad_batches // self.recipe.reuse
-        if not heldout and block != int(self.round):
+        block = None if heldout else self.global_step * self.trainer.accumulate_grad_batches // self.recipe.reuse
+        if block is not None and block != int(self.round):
             self.gain.follow(self.model.network, self.left)
             self.round.fill_(block)
         steps, P = self._some_steps(_TIMES, generator), self.recipe.paths // 2

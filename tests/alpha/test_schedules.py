@@ -144,3 +144,22 @@ def test_auto_keeps_no_matrix_where_none_helps_or_the_state_is_large(sde, M):
     estimator, x0 = dk.ScoreEstimator(sde, "auto", 0.01), normal(500, M)
     estimator(x0, 0.2, -x0, gen())
     assert estimator.alpha.table.shape == (20, 3, M)
+
+
+def test_a_fit_is_recalled_only_where_that_is_safe(monkeypatch):
+    fits, fit, rate = [], dk.alpha.Auto.fit, torch.ones(())
+    monkeypatch.setattr(dk.alpha.Auto, "fit", lambda *args: fits.append(1) or fit(*args))
+    estimator, x0 = dk.ScoreEstimator(dk.SDE(lambda t, x: -rate * x**3, 1.0), dt=0.02), normal(4000, 1)
+
+    def fitted_anew(x0, T=0.1, scale=1.0):
+        fits.clear()
+        return estimator(scale * x0, T, -x0 / scale, gen()).nu, bool(fits)
+
+    (first, made), (second, remade) = fitted_anew(x0), fitted_anew(x0)
+    assert (made, remade, torch.equal(first, second)) == (True, False, True)
+    assert not fitted_anew(normal(4000, 1, seed=2))[1]
+    assert fitted_anew(x0.flip(0))[1]  # these rows would meet an α that has seen them
+    assert fitted_anew(normal(4000, 1, seed=3), scale=0.5)[1]
+    assert fitted_anew(x0, T=0.2)[1]
+    rate.mul_(2)
+    assert fitted_anew(x0, T=0.2)[1]

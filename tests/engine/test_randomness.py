@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from scipy import stats
+from scipy import special, stats
 from truth import assert_mean
 
 from divker_torch.engine.erfinv import fusable_erfinv
@@ -22,4 +22,5 @@ def test_the_noise_is_normal_and_independent_of_the_probes(dtype):
 def test_the_compiled_erfinv_is_right_out_to_the_tails():
     u = torch.cat([torch.linspace(-0.999, 0.999, 10_000), 1 - 2 ** -torch.arange(1.0, 25)])
     torch.testing.assert_close(fusable_erfinv(u).double(), u.double().erfinv(), rtol=1e-6, atol=0)
-    assert torch.equal(fusable_erfinv(u.double()), u.double().erfinv())
+    u = torch.cat([u.double(), 1 - 2 ** -torch.arange(25.0, 54).double()])
+    torch.testing.assert_close(fusable_erfinv(u), torch.from_numpy(special.erfinv(u.numpy())), rtol=1e-14, atol=1e-15)

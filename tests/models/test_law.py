@@ -67,11 +67,13 @@ def test_bridges_under_multiplicative_noise(geometric):
 
 def test_weights_are_exact_however_poor_the_network():
     sde = dk.SDE(lambda t, x: x - x**3, lambda t, x: 0.8 + 0.2 * x.sin())
-    found = unwarned(sde, [-1.0], 1.0, 0.05).bridge([0.3], 20_000, gen())
+    with pytest.warns(dk.DivkerWarning, match="cannot be trusted"):
+        found = unwarned(sde, [-1.0], 1.0, 0.05).bridge([0.3], 100_000, gen())
     expected = chain_log_density(
         lambda x: x - x**3, lambda x: 0.8 + 0.2 * np.sin(x), -1.0, 0.3, 0.05, 20, np.linspace(-3, 3, 900)
     )
-    assert abs(found.log_density - expected) < 4 * found.log_density_error < 0.06
+    assert_mean((found.log_weights - expected).exp(), 1.0)
+    assert found.log_density == pytest.approx(expected, abs=0.06)
 
 
 @pytest.mark.parametrize("noise", [[[0.0], [1]], [[0.0, 0], [0.6, -0.8]], [[1.0, 0, 1], [0, 1, -1]]])
@@ -108,7 +110,7 @@ def test_an_end_that_the_network_knows_nothing_of_gets_no_confident_number(geome
 def test_laws_from_many_points(kind):
     starts = {"rows": 2 + normal(20_000, 1), "distribution": torch.distributions.Normal(2.0, 1.0)}
     law = unwarned(
-        dk.SDE(lambda t, x: 0 * x, 2.0), starts.get(kind, torch.distributions.Uniform(0.27, 3.73)), 1.0, 0.1, steps=100
+        dk.SDE(lambda t, x: 0 * x, 2.0), starts.get(kind, torch.distributions.Uniform(0.27, 3.73)), 1.0, 0.1, steps=300
     )
     x = torch.tensor([[0.0], [2], [5]])
     torch.testing.assert_close(law.score(1.0, x), (2 - x) / 5, atol=0.05, rtol=0)

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from truth import SYSTEMS, assert_mean, exact_step, gen, increments, noise_matrix, normal
+from truth import SYSTEMS, assert_mean, elementwise, exact_step, gen, increments, noise_matrix, normal, stein_terms
 
 import divker_torch as dk
 
@@ -152,3 +152,19 @@ def test_gaussian_schedule_is_denoising_score_matching_on_every_path():
     for x, nu, dt in zip(*estimator(mean, grid[1:], generator=gen(), grid=grid), grid.diff(), strict=True):
         mean, variance = (1 - c * dt) * mean, (1 - c * dt) ** 2 * variance + sigma**2 * dt
         torch.testing.assert_close(nu, -(x - mean) / variance, rtol=1e-11, atol=1e-11)
+
+
+def test_the_exact_scheme_by_coordinate_is_the_dense_one_and_needs_no_matrix(monkeypatch):
+    sde, x0 = dk.SDE(lambda t, x: -(x**3), elementwise, "diagonal"), normal(9, 3, dtype=torch.float64)
+    dense = dk.SDE(lambda t, x: -(x.roll(1, 1) ** 3).roll(-1, 1), elementwise, "diagonal")
+    expected = dk.ScoreEstimator(dense, 3.0, 0.002, scheme="exact")(x0, 0.01, -x0, gen())
+    monkeypatch.setattr("divker_torch.recursion.formulas.carry_through_map", None)
+    monkeypatch.setattr("divker_torch.systems.inspection._suits_columns", lambda *_: True)
+    for scheme in ("exact", "auto"):
+        torch.testing.assert_close(dk.ScoreEstimator(sde, 3.0, 0.002, scheme=scheme)(x0, 0.01, -x0, gen()), expected)
+
+
+def test_the_exact_scheme_by_coordinate_is_unbiased_where_steps_fold():
+    """With steps this long, many have a slope below 0."""
+    sde, x0 = dk.SDE(lambda t, x: -x - (2 * x).sin(), lambda t, x: 1.5 + (1.5 * x).sin()), normal(400_000, 1)
+    assert_mean(stein_terms(*dk.ScoreEstimator(sde, 2.0, 0.25, scheme="exact")(x0, 0.5, -x0, gen())))

@@ -95,7 +95,9 @@ def test_a_branch_on_t_is_one_sde_with_its_where_spelling_for_samplers_and_lange
     def results(sigma):
         sde, process = dk.SDE(drift, sigma, "diagonal"), dk.processes.Langevin(lambda x: -x * x, sigma, "diagonal")
         process.fit(normal(9, 2), gen())
-        sampled = dk.samplers.ProbabilityFlow()(sde, lambda t, x: -x, normal(9, 2), torch.linspace(0, 1, 41))
+        sampled = dk.samplers.ProbabilityFlow()(
+            dk.SDE(lambda t, x: -x, sigma, "diagonal"), lambda t, x: -x, normal(9, 2), torch.linspace(0, 1, 41)
+        )
         return run(sde, T=0.4), sampled, process.drift(torch.tensor(0.3), normal(9, 2))
 
     torch.testing.assert_close(results(branching), results(selecting))

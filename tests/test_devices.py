@@ -1,0 +1,153 @@
+"""Every public call, on a pretend accelerator with no float64."""
+
+from functools import partial
+from unittest import mock
+
+import pandas as pd
+import pytest
+import torch
+from pretend_device import DEVICE, is_there, pretending
+from running import QUICK, train
+from torch.distributions import Normal, StudentT
+from truth import SYSTEMS, gen, normal
+
+import divker_torch as dk
+from divker_torch.commands import training_run
+from divker_torch.engine.randomness import seed_global_generator
+from divker_torch.training.law import LawModule
+
+pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
+E, P = dk.examples, dk.processes
+SMALL = {"paths": 16, "batch_size": 8, "reuse": 2}
+SDES = {"double_well": E.double_well(), "heston": E.heston(), "mueller_brown": E.mueller_brown(0.5, 0.001)}
+
+
+def start(M=2):
+    return (0.2 + 0.02 * normal(120, M)).to(DEVICE)
+
+
+def estimate(sde, alpha="auto", M=2, T=0.04, score=True, **options):
+    x0 = start(M)
+    return dk.ScoreEstimator(sde, alpha, 0.01, **options).to(DEVICE)(x0, T, -x0 if score else None, gen())
+
+
+def with_context(method, **options):
+    estimator = dk.ScoreEstimator(dk.SDE(lambda t, x, c: -c * x, 0.7), dt=0.01).to(DEVICE)
+    return method(estimator, start(), 0.04, context=start(1), **options)
+
+
+def averages():
+    x, nu = estimate(E.cubic(), M=1)
+    dk.stein_residuals(x, nu)
+    return *dk.bin_scores(x, nu, [0.2], 1.0), *dk.linear_response(x[:, 0], nu, [1.0])
+
+
+def through_stock_torchsde():
+    import torchsde
+
+    system, y0 = dk.CovectorSDE(SYSTEMS["isotropic"]).to(DEVICE), torch.cat([start(), start()], 1)
+    return torchsde.sdeint(system, y0, torch.tensor([0, 0.02]).to(DEVICE), dt=0.01)
+
+
+def mapped(sigma, noise="isotropic", score0=None):
+    system = dk.RandomMap(lambda x: 0.9 * x + 0.1 * x.flip(1).sin(), sigma, StudentT(5.0), noise)
+    return dk.MapScoreEstimator(system).to(DEVICE)(start(), 3, score0, gen())
+
+
+def modelled(data, process=None, **options):
+    module = dk.DiffusionModule(data, process or P.StudentT(steps=16), **SMALL, **options).to(DEVICE)
+    model, label = module.model, module.model.classes[0] if module.model.classes else None
+    module._loss(module.network, module._simulated(2, 0).select(0)).backward()
+    model.sampler = mock.Mock(wraps=dk.samplers.Midpoint(8), steps=8, euler_steps=8)
+    x = model.sample(3, gen(), label=label)
+    model.to_frame(x)
+    gappy = x.masked_fill(x == x.flatten()[0], torch.nan)
+    return x, model.score(0.1, x), model.log_prob(x, gen(), steps=4, traces="probe"), model.impute(gappy, particles=2)
+
+
+def of_a_law(sde, point):
+    module = LawModule(sde, point, 0.1, 0.01, **SMALL).to(DEVICE)
+    module.round.fill_(1)
+    module._loss(module.network, module._simulated(2, 2).select(0)).backward()
+    module.assess()
+    law, x = module.model, module.model.sample(3, gen())
+    found = law.bridge(x[0], 4, gen())
+    return law.score(0.1, x), law.log_prob(0.1, x), found.paths, found.log_weights
+
+
+def sampled(sampler):
+    return sampler(SYSTEMS["coupled"], lambda t, x: -x, start(), [0.1, 0.11, 0.12], gen())
+
+
+CALLS = {
+    **{name: partial(estimate, sde) for name, sde in SYSTEMS.items()},
+    **{name: partial(estimate, getattr(E, name)(), score=False) for name in ("underdamped", "heston", "sir")},
+    "constant noise, safe": partial(estimate, E.relaxation([1, 2]), dk.alpha.Safe()),
+    "a matrix": partial(estimate, E.ring(), dk.alpha.Matrix([[3, 1], [1, 3]]), scheme="exact"),
+    "a gain": partial(estimate, E.switch(), dk.alpha.Gain(torch.eye(2)), traces="exact"),
+    "a kink": partial(estimate, dk.SDE(lambda t, x: -x.relu(), 1.0), lambda t, x: 3.0),
+    "the kernel formula": partial(estimate, E.double_well(), dk.alpha.Beta(lambda t: 1 + t), formula="kernel"),
+    "the torchsde solver": partial(estimate, E.ring(), 3.0, solver="torchsde"),
+    "a distribution's score": lambda: dk.ScoreEstimator(E.ring(), 3.0)(start(), 0.01, Normal(torch.zeros(2), 1.0)),
+    "context_score": partial(with_context, dk.ScoreEstimator.context_score),
+    "directional": partial(with_context, dk.ScoreEstimator.directional, v=torch.ones(2)),
+    "check": lambda: with_context(dk.check).residuals.value.float().to(DEVICE),
+    "averages": averages,
+    "stock torchsde": through_stock_torchsde,
+    "a map": partial(mapped, 0.3, score0=Normal(0.2, 0.02)),
+    "a map with a gain": partial(mapped, lambda x: x[:, :, None].cos() * torch.eye(2, 1, device=x.device), "general"),
+    **{name: partial(sampled, getattr(dk.samplers, name)()) for name in set(dk.samplers.__all__) - {"Sampler"}},
+    "levels and labels": lambda: modelled(torch.cat([normal(99, 2), normal(99, 1).sign()], 1), labels=[0, 1, 2] * 33),
+    "images": lambda: modelled(normal(30, 1, 4, 4)),
+    **{
+        name: lambda name=name: modelled(normal(99, 2).exp(), getattr(P, name)(steps=16))
+        for name in ("VE", "Mixture", "Geometric")
+    },
+    "a prior": lambda: modelled(normal(99, 2), P.Custom(E.relaxation([1, 1]), Normal(torch.zeros(2), 1.0), steps=16)),
+    "a density": lambda: modelled(normal(99, 2), P.Langevin(Normal(torch.zeros(2), 1.0), steps=16)),
+    "a law": partial(of_a_law, E.underdamped(), [1.0, 0.0]),
+    "a law in a domain": partial(of_a_law, E.cir(), [0.04]),
+}
+
+
+@pytest.mark.parametrize("name", sorted(CALLS))
+def test_it_mixes_no_devices_and_sends_no_float64(name):
+    with pretending() as seen:
+        results = CALLS[name]()
+        assert all(map(is_there, results if isinstance(results, tuple) else [results]))
+    assert seen.faults == set()
+
+
+@pytest.mark.parametrize("alpha", [3.0, "auto", dk.alpha.Matrix([[3, 1], [1, 3]])], ids=str)
+@pytest.mark.parametrize("name", SDES)
+def test_a_step_neither_copies_nor_waits(name, alpha):
+    with pretending() as seen:
+        counts = []
+        for T in (0.1, 0.1, 0.3):
+            seen.waits.clear()
+            estimate(SDES[name], alpha, T=T)
+            counts.append(seen.waits.copy())
+    assert {place: more for place, more in (counts[2] - counts[1]).items() if more >= 20} == {}
+
+
+@pytest.mark.parametrize("words", [[], ["data=sinh_mixture", "process=sinh"]])
+def test_the_end_of_a_run_samples_on_the_device_and_says_which_it_took(words, tmp_path, monkeypatch, capsys):
+    def on_the_device(config, module, folder):
+        with pretending() as seen:
+            found = evaluate(config, module.to(DEVICE), folder)
+        assert seen.faults == set()
+        assert seen.waits
+        return found
+
+    evaluate = training_run.evaluate
+    monkeypatch.setattr(training_run, "evaluate", on_the_device)
+    train(tmp_path, *QUICK, *words, f"metrics=[two_sample,likelihood{',score_error,stein' * bool(words)}]")
+    assert len(pd.read_csv(tmp_path / "samples.csv")) == 32
+    assert "Training on cpu" in capsys.readouterr().out
+
+
+def test_seeding_reaches_the_device_that_is_named(monkeypatch):
+    generators = torch.Generator().manual_seed(1), torch.Generator().manual_seed(1)
+    monkeypatch.setattr(torch.cuda, "default_generators", generators)
+    seed_global_generator(DEVICE, 7)
+    assert [generator.initial_seed() for generator in generators] == [1, 7]
