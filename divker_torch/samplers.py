@@ -143,7 +143,7 @@ class Midpoint(Sampler):
     def _shaken(
         self, reversal: Reversal, t: Tensor, dt: Tensor, x: Tensor, generator: torch.Generator | None
     ) -> Tensor:
-        system, pieces = reversal.system, 1 if reversal.system.additive else min(16, math.ceil(self.steps / 16))
+        system, pieces = reversal.system, 1 if reversal.system.additive else min(16, math.ceil(self.steps / 8))
         for k in range(pieces * bool(self.noise)):
             sigma = system.sigma(t - dt * ((k + 0.5) / pieces), x)
             x = x + system.noise.apply(sigma, reversal.increment(x, dt * (self.noise / pieces), generator))

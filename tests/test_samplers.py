@@ -105,7 +105,7 @@ def test_the_midpoint_sampler_is_of_weak_order_two_under_multiplicative_noise():
     z, errors = normal(2_000_000, 1), []
     for steps in (8, 16):
         times = torch.linspace(0.1, 0.6, steps + 1)
-        found = dk.samplers.Midpoint(4 * steps)(
+        found = dk.samplers.Midpoint(2 * steps)(
             PROCESS.sde(), exact_score, (z * spread(times[-1])).sinh(), times, gen()
         )
         errors.append(abs(float((found.asinh() / spread(times[0])).square().mean()) - 1))

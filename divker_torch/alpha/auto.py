@@ -102,13 +102,14 @@ class Auto(FittedSchedule):
 
     def _fit_steps(self, pilot: Pilot, with_matrix: bool) -> tuple[Tensor, Tensor]:
         stepped = self._stepper(pilot, 2 * len(pilot.x), (2, pilot.folds))
+        erased = not pilot.clocks[0, 3]
         x, nu, context, rows, rates = pilot.x, pilot.nu, [part.repeat(2, 1) for part in pilot.context], [], []
         for clock, bits in pilot.steps(pilot.noise):
             _, _, dt, keep = clock.unbind()
             # Each path takes the step with ΔB and with −ΔB, which cancels the fit's noise of order 1/√dt.
             both = (torch.cat(pair) for pair in ((x, x), (nu, nu), (bits, ~bits)))
             x, carried, kernel, r, *features = stepped(clock, *both, *context)
-            w_0, w_1, w_2 = fit_rates(features, carried, kernel, (0, 2) if self.per_coordinate else (0, 2, 3))
+            w_0, w_1, w_2 = fit_rates(features, carried, kernel, (0, 2) if self.per_coordinate else (0, 2, 3), erased)
             # The step that erases ν₀ has keep = 0, and a = 1 whatever the fit says.
             row = torch.cat([1 - keep + keep * w_0, keep * w_1, keep * w_2]) / dt
             rate = _rate(row, features)

@@ -10,9 +10,13 @@ _WIDEST_REACH = 12  # steps, on each side, over which a fit is averaged
 
 
 def fit_rates(
-    features: Sequence[Tensor], carried: Tensor, kernel: Tensor, axes: tuple[int, ...]
+    features: Sequence[Tensor], carried: Tensor, kernel: Tensor, axes: tuple[int, ...], rising: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The weights of `a = w₀ + w₁f₁ + w₂f₂` that minimise `|carried − a (carried − kernel)|²` over `axes`."""
+    """The weights of `a = w₀ + w₁f₁ + w₂f₂` that minimise `|carried − a (carried − kernel)|²` over `axes`.
+
+    If `rising`, a may only rise with the contraction `−f₁` and with the variance f₂. Without an initial score ν starts
+    huge, and a fit that falls to 0 far out lets the few paths there keep it: they show as spikes in a training's loss.
+    """
 
     def total(values: Tensor) -> Tensor:
         # A pilot path that blows up is left out; if a returned path does too, that is reported.
@@ -28,7 +32,9 @@ def fit_rates(
     overlap = total(weight * f_1 * f_2) / norm_1
     rest = f_2 - overlap * f_1
     w_2 = total(target * rest) / (total(weight * rest * rest) + _RIDGE * mass * mean_2**2 + _TINY)
+    w_2 = w_2.clamp(min=0) if rising else w_2
     w_1 = total(target * f_1) / norm_1 - w_2 * overlap
+    w_1 = w_1.clamp(max=0) if rising else w_1
     return total(target) / mass - w_1 * mean_1 - w_2 * mean_2, w_1, w_2
 
 

@@ -42,6 +42,11 @@ class StudentT(ForwardProcess):
         squares, m = self._squares(x)
         self.df.fill_(df)
         self.scale.fill_(_best_scale(squares, df, m)[0])
+        if self.joint:
+            # The weight of a heavy tail is never forgotten, so the prior must have the data's. Correlation adds to it.
+            levels, drawn = x.new_tensor([0.9, 0.95, 0.98, 0.99]), self.sample_prior(x.repeat(4, 1), generator)
+            ratio = (x.norm(dim=1).quantile(levels) / drawn.norm(dim=1).quantile(levels)).log().mean()
+            self.scale.mul_((ratio * min(1, 5 / df)).exp().clamp(0.5, 2))
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         return x * (2 / (self.df + self._dimension(x)) - 1)
