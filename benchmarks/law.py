@@ -13,7 +13,8 @@ from typing import Any
 
 import torch
 from closed_forms import PlaneChain, Warped
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback
+from targets import Deadline
 from torch import Tensor, nn
 
 import divker_torch as dk
@@ -123,14 +124,6 @@ class SlicedMatching(Denoising):
 
     def _loss(self, network: nn.Module, batch: Examples) -> Tensor:
         return Sliced().loss(lambda x: self.model.correction(network, batch.progress, x), batch)
-
-
-class Deadline(Callback):
-    def __init__(self, when: float) -> None:
-        self.when = when
-
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        trainer.should_stop = time.perf_counter() > self.when
 
 
 def baselines() -> None:

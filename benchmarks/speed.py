@@ -1,6 +1,6 @@
 """Times the estimator beside its peers and floors. Prints the tables of docs/speed.md.
 
-    python benchmarks/speed.py [peers] [auto] [scaling] [startup]
+    python benchmarks/speed.py [startup] [defaults] [peers] [auto] [scaling]
 
 Needs the `benchmark` extra, and a machine that is doing nothing else.
 """
@@ -14,12 +14,15 @@ import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import peers
 import torch
 from peers import WORK
+
+import divker_torch as dk
 
 
 def medians(runs: dict[str, Callable[[], Any]], repeats: int = 5) -> tuple[dict[str, float], dict[str, Any]]:
@@ -28,10 +31,10 @@ def medians(runs: dict[str, Callable[[], Any]], repeats: int = 5) -> tuple[dict[
     results = {}
     for turn in range(-1, repeats):
         for name, run in runs.items():
-            if sum(seconds[name]) < 8:
+            if sum(seconds[name]) < 4:
                 started = time.perf_counter()
                 results[name] = run()
-                while turn < 0 and time.perf_counter() - started < 2:  # long enough for the step to be traced
+                while turn < 0 and time.perf_counter() - started < 1:  # long enough for the step to be traced
                     run()
                 seconds[name] += [time.perf_counter() - started] * (turn >= 0)
     return {name: statistics.median(values) for name, values in seconds.items()}, results
@@ -82,11 +85,19 @@ def against_peers() -> None:
 
 
 def cost_of_auto() -> None:
-    header("work", "paths", "auto / constant α")
-    for name, work in list(WORK.items())[:3]:
-        large = replace(work, paths=20 * work.paths, steps=50)
-        seconds, _ = medians({str(alpha): peers.ours(large, alpha, compile=True) for alpha in ("auto", 10)}, 3)
-        row(name, f"{large.paths:,}", seconds["auto"] / seconds["10"])
+    header("auto / constant α", "paths × steps", "a call like the last", "with a new pilot")
+    for name, usual in list(WORK.items())[:3]:
+        for work in (usual, replace(usual, paths=20 * usual.paths, steps=50)):
+            runs = {str(alpha): peers.ours(work, alpha) for alpha in ("auto", 10)}
+            estimator, (x0, nu0) = dk.ScoreEstimator(work.sde(), dt=work.dt), work.start()
+            runs["new"] = partial(anew, estimator, x0, work.steps * work.dt, nu0)
+            seconds, _ = medians(runs, 3)
+            row(name, f"{work.paths:,} × {work.steps}", seconds["auto"] / seconds["10"], seconds["new"] / seconds["10"])
+
+
+def anew(estimator: dk.ScoreEstimator, *arguments: Any) -> None:
+    estimator.alpha = dk.alpha.Auto()
+    estimator(*arguments)
 
 
 def scaling() -> None:
@@ -100,40 +111,48 @@ def scaling() -> None:
     header("ring, with 10 times the", "time")
     for name in larger:
         row(name, seconds[name] / seconds["base"])
+    exact = dk.ScoreEstimator(dk.examples.double_well(), 10.0, scheme="exact")
+    seconds, _ = medians({str(M): partial(exact, torch.randn(4000, M), 0.2) for M in (50, 500)}, 3)
+    row("dimension, for the exact scheme on separate double wells", seconds["500"] / seconds["50"])
 
 
-def in_new_process(code: str, **environment: str) -> float:
-    """The seconds that `code` takes after `import torch`."""
-    timed = f"import time, torch; started = time.perf_counter(); {code}; print(time.perf_counter() - started)"
-    options = {"cwd": os.path.dirname(os.path.abspath(__file__)), "env": os.environ | environment}
-    return float(subprocess.run([sys.executable, "-c", timed], check=True, capture_output=True, **options).stdout)
+def in_new_process(code: str) -> list[float]:
+    """The seconds from `import torch` to each `lap()` in `code`, with empty caches."""
+    start = "import time, torch; started = time.perf_counter(); lap = lambda: print(time.perf_counter() - started)"
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"TORCHINDUCTOR_CACHE_DIR": cache}
+        options = {"cwd": os.path.dirname(os.path.abspath(__file__)), "env": environment, "capture_output": True}
+        done = subprocess.run([sys.executable, "-c", f"{start}\n{code}"], check=True, **options)
+    return list(map(float, done.stdout.split()))
 
 
 def startup() -> None:
     header("in a new process", "s")
-    row(
-        "`import divker_torch` after `import torch`",
-        statistics.median(in_new_process("import divker_torch") for _ in range(5)),
-    )
-    first_call = "import peers; peers.{}()".format
-    row("first Lorenz 96 call, uncompiled", in_new_process(first_call("ours(peers.WORK['Lorenz 96'], compile=False)")))
-    with tempfile.TemporaryDirectory() as cache:
-        for state in ("empty", "warm"):
-            code = first_call("ours(peers.WORK['Lorenz 96'], compile=True)")
-            row(
-                f"first Lorenz 96 call, compiled, {state} disk cache",
-                in_new_process(code, TORCHINDUCTOR_CACHE_DIR=cache),
-            )
-    row("first Lorenz 96 call, JAX", in_new_process(first_call("jax_scan(peers.WORK['Lorenz 96'], 'rbg')")))
-    million = in_new_process(
-        "import dataclasses; " + first_call("ours(dataclasses.replace(peers.WORK['Lorenz 96'], paths=10**6))")
-    )
+    row("`import divker_torch` after `import torch`", in_new_process("import divker_torch; lap()")[0])
+    million = "dataclasses.replace(peers.WORK['Lorenz 96'], paths=10**6)"
+    (seconds,) = in_new_process(f"import dataclasses, peers; peers.ours({million})(); lap()")
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20
-    row(f"a million Lorenz 96 paths (peak memory {peak:.2f} GB)", million)
+    row(f"a million Lorenz 96 paths (peak memory {peak:.2f} GB)", seconds)
+
+
+def defaults() -> None:
+    """The time up to the end of the 1st, 5th and 25th call."""
+    ways = {"default": "ours(work)", "True": "ours(work, compile=True)", "False": "ours(work, compile=False)"}
+    ways |= {generator: f"jax_scan(work, {generator!r})" for generator in ("threefry2x32", "rbg")}
+    header("work", "calls", "default, s", "`compile=True`", "`compile=False`", "JAX")
+    for name in list(WORK)[:3]:
+        start = f"import peers; work = peers.WORK[{name!r}]"
+        laps = {
+            key: in_new_process(f"{start}; run = peers.{way}\nfor _ in range(25): run(); lap()")
+            for key, way in ways.items()
+        }
+        for n in (0, 4, 24):
+            others = laps["True"][n], laps["False"][n], min(laps["threefry2x32"][n], laps["rbg"][n])
+            row(name, n + 1, laps["default"][n], *(seconds / laps["default"][n] for seconds in others))
 
 
 # `startup` goes first: a child process starts with its parent's peak memory.
-PARTS = {"startup": startup, "peers": against_peers, "auto": cost_of_auto, "scaling": scaling}
+PARTS = {"startup": startup, "defaults": defaults, "peers": against_peers, "auto": cost_of_auto, "scaling": scaling}
 
 if __name__ == "__main__":
     torch.manual_seed(0)

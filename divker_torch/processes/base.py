@@ -41,10 +41,12 @@ class ForwardProcess(FittedModule, ABC, Remembered):
         self.expect("midpoints", "damping")
 
     @abstractmethod
-    def drift(self, t: Tensor, x: Tensor) -> Tensor: ...
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        """F, shaped as x."""
 
     @abstractmethod
-    def diffusion(self, t: Tensor, x: Tensor) -> Tensor: ...
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        """σ, in the shape that the class attribute `noise` names, as for `SDE`."""
 
     @abstractmethod
     def sample_prior(self, like: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -1,0 +1,34 @@
+"""Reading a clean CSV file of 10⁶ × 20, beside pandas. Prints the figures of docs/tables.md.
+
+python benchmarks/reading.py
+"""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+WRITE = "pandas.DataFrame(numpy.random.randn(10**6, 20).round(5)).add_prefix('x').to_csv(path, index=False)"
+PROGRAM = """
+import resource, sys, time, numpy, pandas, divker_torch as dk
+peak, path = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, sys.argv[1]
+before, started = peak(), time.perf_counter()
+{}
+print(time.perf_counter() - started, peak() - before)
+"""
+
+
+def cost(code: str, path: Path) -> list[float]:
+    """Seconds and megabytes, in a process of its own."""
+    done = subprocess.run([sys.executable, "-c", PROGRAM.format(code), path], check=True, capture_output=True)
+    return list(map(float, done.stdout.split()))
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        cost(WRITE, path := Path(folder) / "clean.csv")
+        theirs, ours = (
+            min(cost(code, path) for _ in range(3)) for code in ("pandas.read_csv(path)", "dk.read_table(path)")
+        )
+    for unit, own, other in zip(("s", "MB"), ours, theirs, strict=True):
+        print(f"{own:.1f} {unit} against pandas' {other:.1f}: {own / other:.2f} times")
