@@ -119,7 +119,7 @@ class LawModule(ScoreRegression):
 
         def run(alpha: Any) -> ScoreSample:
             estimator = ScoreEstimator(law.sde, alpha, traces="exact" if exact else "probe", progress=False)
-            for_training(estimator, 0 if exact else x0.numel() * len(law.times))
+            for_training(estimator, 0 if exact else int(self.gain.effort) * x0.numel() * len(law.times))
             found: ScoreSample = estimator(x0, law.times[steps], nu0, generator, grid=law.times[1:], antithetic=True)
             return found
 

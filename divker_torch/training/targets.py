@@ -28,7 +28,7 @@ from divker_torch.systems.sde import FlatSDE
 
 Pairs = Iterator[tuple[Tensor, Tensor]]
 
-_WORTH_COMPILING = 2**15  # values in one round
+_WORTH_COMPILING = 2**18  # values in one round, for the plainest step
 
 
 class Examples(NamedTuple):
