@@ -26,9 +26,14 @@ def test_the_plain_loop_learns_the_modes():
 def test_bridges_of_the_switch():
     found = example("bridges")
     assert found["found"].ess > 0.9
-    assert found["law"].log_prob(2.0, found["end"][None])[0] == pytest.approx(
-        float(found["found"].log_density), abs=0.1
+    chain = runpy.run_path(str(ROOT / "benchmarks" / "closed_forms.py"))["PlaneChain"](
+        found["sde"], found["start"], 0.04, -1.2, 3.4
     )
+    assert (
+        abs(found["found"].log_density - chain.log_prob(2.0, found["end"][None])) < 4 * found["found"].log_density_error
+    )
+    x = chain.sample(2.0, 500)
+    assert (found["law"].log_prob(2.0, x) - chain.log_prob(2.0, x)).abs().mean() < 0.05
 
 
 def test_a_process_of_ones_own():

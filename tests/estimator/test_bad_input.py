@@ -77,4 +77,4 @@ def test_an_overflowing_covector_asks_for_a_larger_alpha():
 
 def test_a_step_that_is_not_invertible_is_reported():
     with pytest.raises(dk.SimulationError, match=r"not invertible.*Lower dt"):
-        attempt(lambda t, x: -15 * x, x0=X0[:, :1], scheme="exact", score0=-X0[:, :1])
+        attempt(lambda t, x: -15 * x.flip(1), scheme="exact", score0=-X0)

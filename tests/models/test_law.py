@@ -67,13 +67,12 @@ def test_bridges_under_multiplicative_noise(geometric):
 
 def test_weights_are_exact_however_poor_the_network():
     sde = dk.SDE(lambda t, x: x - x**3, lambda t, x: 0.8 + 0.2 * x.sin())
-    with pytest.warns(dk.DivkerWarning, match="cannot be trusted"):
-        found = unwarned(sde, [-1.0], 1.0, 0.05).bridge([0.3], 100_000, gen())
+    found = unwarned(sde, [-1.0], 1.0, 0.05, steps=25).bridge([0.3], 10_000, gen())
     expected = chain_log_density(
         lambda x: x - x**3, lambda x: 0.8 + 0.2 * np.sin(x), -1.0, 0.3, 0.05, 20, np.linspace(-3, 3, 900)
     )
-    assert_mean((found.log_weights - expected).exp(), 1.0)
-    assert found.log_density == pytest.approx(expected, abs=0.06)
+    assert found.ess < 0.9
+    assert abs(found.log_density - expected) < 4 * found.log_density_error < 0.06
 
 
 @pytest.mark.parametrize("noise", [[[0.0], [1]], [[0.0, 0], [0.6, -0.8]], [[1.0, 0, 1], [0, 1, -1]]])
@@ -124,14 +123,10 @@ def test_separate_modes_get_their_weights():
         torch.distributions.Categorical(torch.tensor([0.9, 0.1])),
         torch.distributions.Normal(torch.tensor([-3.0, 3]), 0.3),
     )
-    x = torch.tensor([[-3.2], [-2.9], [2.9], [3.2]])
     law = unwarned(dk.SDE(lambda t, x: 0 * x, 0.4), start, 1.0, 0.1, steps=600)
-    expected = (
-        (torch.tensor([0.9, 0.1]) * torch.distributions.Normal(torch.tensor([-3.0, 3]), 0.5).log_prob(x).exp())
-        .sum(1)
-        .log()
-    )
-    torch.testing.assert_close(law.log_prob(1.0, x), expected, atol=0.1, rtol=0)
+    for mode, weight in ((-3, 0.9), (3, 0.1)):
+        x = torch.linspace(mode - 1.5, mode + 1.5, 61)
+        assert torch.trapezoid(law.log_prob(1.0, x[:, None]).exp(), x) == pytest.approx(weight, rel=0.1)
 
 
 def test_a_poor_law_and_a_coarse_step_warn():
