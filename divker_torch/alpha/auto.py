@@ -36,7 +36,7 @@ class Auto(FittedSchedule):
     Args:
         per_coordinate: allow a rate for each coordinate, and the matrix, rather than one rate for the whole state.
             Noise that does not reach every coordinate directly gets the matrix regardless.
-        paths: the number of pilot paths; by default 4096 / M and at least 256, or 32 M where a matrix helps.
+        paths: the number of pilot paths; by default 4096 / M, and mostly 256 at least; or 32 M where a matrix helps.
     """
 
     def __init__(self, per_coordinate: bool = True, paths: int | None = None) -> None:

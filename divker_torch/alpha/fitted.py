@@ -60,7 +60,7 @@ class FittedSchedule(Schedule, FittedModule, ABC):
         self.frozen: Tensor = nn.Buffer(torch.tensor(False))
 
     def pilot_paths(self, M: int) -> int:
-        return self.paths or max(256, 4096 // M)
+        return self.paths or max(4096 // M, min(256, max(24, 2**18 // M)))
 
     @abstractmethod
     def fit(self, pilot: Pilot) -> tuple[Tensor, Tensor]:

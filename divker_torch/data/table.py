@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -132,6 +133,7 @@ def to_table(
         if k in named:
             found, codes = np.unique(to_labels(source.columns[k], no_level), return_inverse=True)
             levels[names[k]] = [level for level in found.tolist() if level]
+            _note_like_levels(names[k], levels[names[k]])
             values[:, place] = np.where(found[codes] == "", np.nan, codes - (found[0] == ""))
         else:
             values[:, place] = _to_numbers(source, k, names[k], marks[k], empty)
@@ -260,6 +262,13 @@ def _to_numbers(source: Source, k: int, name: str, decimal: str, empty: Collecti
             "column out with columns=, or model it as text with categories="
         )
     return values
+
+
+def _note_like_levels(name: str, levels: list[str]) -> None:
+    first: dict[str, str] = {}
+    for level in levels:
+        if (other := first.setdefault(unicodedata.normalize("NFKC", level).casefold().rstrip("."), level)) != level:
+            notify(f"Column {name!r} has the levels {other!r} and {level!r}. If they are one, spell them alike.")
 
 
 def _note_missing_codes(name: str, values: np.ndarray) -> None:

@@ -21,7 +21,7 @@ from divker_torch.engine.operations import Unsupported
 
 _VIEWS = {"alias", "detach", "view", "expand", "squeeze", "unsqueeze", "t", "transpose", "slice", "select", "unbind"}
 _LONGEST_TEXT = 500
-_MOST_TERMS, _MOST_SLOTS = 2**16, 2**20  # for a path: beyond them torch's own kernels are as fast
+_MOST_TERMS, _MOST_SLOTS = 2**16, 2**22  # for a path: beyond them torch's own kernels are as fast
 
 
 @dataclass(frozen=True)

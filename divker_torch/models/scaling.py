@@ -2,7 +2,7 @@
 
 Each column goes through `(warp(x) − centre) / spread`. The warp is the identity, an asinh that removes
 marked skew, or, for a process on positive states, a logarithm that is undone after the scaling. A table's columns with
-levels or point masses then go through their ranks.
+levels, point masses or a sharp edge then go through their ranks.
 """
 
 import math
@@ -97,10 +97,12 @@ class Scaling(FittedModule):
                 self.pivot[k], self.width[k] = _fit_asinh(rest)
             warped = self._warp(column, k)
             self.centre[k], self.spread[k] = self._warp(shaping, k).mean(), self._warp(shaping, k).std()
-            if levels is not None:  # the logistic curve must tell the outermost values apart
-                self.spread[k] = self.spread[k].maximum((warped - self.centre[k]).abs().max() / 12)
             self._fit_bounds(k, column, warped, levels)
+            if levels is None and (self.low[k] == column.min() or self.high[k] == column.max()):
+                levels = np.zeros(0)  # clipping would pile samples up at the edge
             if levels is not None:
+                # The logistic curve must tell the outermost values apart.
+                self.spread[k] = self.spread[k].maximum((warped - self.centre[k]).abs().max() / 12)
                 fits[k] = fit_knots(column.numpy(), levels, unit, float(self.low[k]), float(self.high[k]))
         if fits:
             L = max(knots.shape[1] for knots in fits.values())

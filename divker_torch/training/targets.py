@@ -122,7 +122,7 @@ class DivergenceKernel(Target):
 
 def _pairs_at_once(x0: Tensor) -> int:
     """Some chunks, so that the later ones can stop early; but not so small that calling torch is the cost."""
-    most = max(64, (2**17 if x0.device.type == "cpu" else 2**23) // x0.shape[1])
+    most = max(8, (2**17 if x0.device.type == "cpu" else 2**23) // x0.shape[1])
     return min(most, max(math.ceil(len(x0) / 3), most // 16))
 
 

@@ -97,6 +97,11 @@ def test_doubtful_columns_draw_a_notice(column, notice, tmp_path):
         as_dataset(tmp_path / "t.csv")
 
 
+def test_levels_that_are_spelled_almost_alike_draw_a_notice(tmp_path):
+    with pytest.warns(dk.DivkerWarning, match="'OSLO' and 'Oslo'"):
+        read(tmp_path, "v,city\n" + "1,Oslo\n2,OSLO\n" * 9, categories="auto")
+
+
 def test_a_question_mark_is_a_level_unless_it_is_called_missing(tmp_path):
     text = "v,job\n" + "".join(f"{k},{['?', 'clerk', 'NA'][k % 3]}\n" for k in range(30))
     assert read(tmp_path, text, categories="auto").levels == {"job": ["?", "clerk"]}

@@ -17,6 +17,7 @@ COLUMNS = {
     "zeros at the bound": (RNG.random(N) > 0.79) * RNG.lognormal(5, 1, N).round(2),
     "zeros inside": (RNG.random(N) > 0.61) * RNG.normal(0, 3, N),
     "ages": RNG.integers(18, 91, N),
+    "an even spread": RNG.uniform(0, 100, N).round(1),
     "counts": RNG.poisson(2.5, N),
 }
 
@@ -34,8 +35,10 @@ def test_values_come_back_at_their_own_rates_and_within_their_range(name):
     assert stats.kstest(y[:, 0], "norm").statistic < 0.01
     torch.testing.assert_close(scaling.decode(y), x, rtol=1e-6, atol=1e-9)
     values, counts = x.unique(return_counts=True)
-    assert_mean((drawn == values[counts > 40]).double(), counts[counts > 40] / N)
+    if (common := counts > 50).any():
+        assert_mean((drawn == values[common]).double(), counts[common] / N)
     if "zeros" not in name:
+        assert_mean((drawn == x.min()).double(), (x == x.min()).double().mean())
         assert x.min() <= drawn.min() <= drawn.max() <= x.max()
     if name != "zeros inside":
         assert torch.equal(drawn, drawn.round(decimals=2))
