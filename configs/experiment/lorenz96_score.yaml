@@ -8,6 +8,12 @@ defaults:
 samples: 3000
 metrics: [stein]
 objective: stein_matrix
+process:  # with half the steps, the score comes out 3% too small at T
+  steps: 256
+  power: 1.0
+trainer:
+  max_steps: 3000
 training:
-  reuse: 50
+  paths: 2048
+  reuse: 100
   lr: 0.002

@@ -199,8 +199,9 @@ def stein(run: Evaluation) -> dict[str, float]:
     """Stein's identity for the learned score at T, on new paths, beside the untrained network's."""
     model, like = run.model, next(run.model.network.parameters())
     t = like.new_full((), model.process.T)
-    starts = run.train.rows[torch.randint(len(run.train.rows), (50_000,), generator=run.generator)]
-    x = model.process.endpoints(starts.to(like), run.generator)
+    # The residual's own sampling error is about √(2 M / paths).
+    rows = torch.randint(len(run.train.rows), (min(250_000, 80 * len(run.samples)),), generator=run.generator)
+    x = torch.cat([model.process.endpoints(run.train.rows[part].to(like), run.generator) for part in rows.split(4096)])
     scores = {"": model.score(t, x).to(x), "_untrained": model.process.reference_score(t, x)}
     found = {}
     for name, score in scores.items():
