@@ -29,7 +29,7 @@ from divker_torch.training.targets import Examples, Sliced
 
 SWITCH = PlaneChain(dk.examples.switch(), torch.ones(2), 0.02, -1.2, 3.4)
 SWITCH_ENDS = [[0.0039, 1.9961], [1.5, 0.2], [2.0, 2.0]]
-SHORT = 1200  # training steps, whose time the baselines are given
+SHORT = 900  # training steps, whose time the baselines are given
 
 
 def row(*cells: Any) -> None:
@@ -138,7 +138,7 @@ def baselines() -> None:
             found = []
             for seed in range(3):
                 started, ours = time.perf_counter(), kind is LawModule
-                options = {"reuse": 200, "paths": 2048} if ours else {"reuse": 400, "paths": 4096}
+                options = {"reuse": 150, "paths": 2048} if ours else {"reuse": 400, "paths": 4096}
                 module = kind(truth.sde, truth.start, T, dt, seed, **options)
                 callbacks: list[Callback] = [] if ours else [Deadline(started + seconds[seed])]
                 train(make_trainer(callbacks, False, max_steps=SHORT if ours else 10**6, accelerator="cpu"), module)

@@ -28,7 +28,6 @@ BLOCKS = {  # the process, and its contestants
     "process=sinh": [
         "alpha=auto",
         "alpha=inverse_time alpha.value=1",
-        "alpha=inverse_time alpha.value=5",
         "target=antithetic_denoising",
         "target=sliced",
     ],

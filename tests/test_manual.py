@@ -2,9 +2,13 @@
 
 import re
 import runpy
+import warnings
+from functools import partial
 
 import pytest
 from running import ROOT
+
+import divker_torch as dk
 
 
 def example(name):
@@ -45,6 +49,16 @@ def test_the_code_on_a_page_runs(page, capsys):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     exec("\n".join(blocks), {})
     assert "OK: no sign of bias" in capsys.readouterr().out
+
+
+def test_the_tutorial_runs(monkeypatch):
+    """With fewer paths and steps."""
+    monkeypatch.setattr(dk, "learn_law", partial(dk.learn_law, steps=100, paths=256, progress=False))
+    code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL))
+    with warnings.catch_warnings(action="ignore", category=dk.DivkerWarning):
+        exec(code.replace("dt=0.01", "dt=0.1").replace("20_000", "500").replace("2000", "50"), found := {})
+    assert found["found"].paths[-1, 0].tolist() == [1, 0]
+    assert 0 < found["crossing"].median() < 4
 
 
 def test_the_python_page_runs(tmp_path, monkeypatch):

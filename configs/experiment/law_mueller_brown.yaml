@@ -6,8 +6,11 @@ law:
   sde:
     _target_: divker_torch.examples.mueller_brown
     noise: 1.1
-    scale: 0.03
+    scale: 0.02
   start: [-0.558, 1.442]
   T: 0.8
   dt: 0.001
   ends: [[0.623, 0.028]]
+training:  # few paths get to the other well, so it takes more of them
+  paths: 4096
+  reuse: 400

@@ -12,9 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from divker_torch.errors import notify
 from divker_torch.systems.calculus import Field
 
 _NODES, _ROWS = 16, 2048
+_BEYOND = 3.0  # nats below the least likely sample
 _FITTED = 4096  # samples, for the mixture
 
 
@@ -36,10 +38,25 @@ class LogDensity:
         self.anchors = (torch.from_numpy(self.mixture.means_) @ self.root.T + self.centre).to(samples)
         draws = torch.from_numpy(self.mixture.sample(len(x) - _FITTED)[0]) @ self.root.T + self.centre
         self.offsets = self._offsets(torch.cat([x[_FITTED:], draws]))
+        self.edge = self.mixture.score_samples(u).min() - _BEYOND
+        self.lowest = self._unbounded(x[:_ROWS]).quantile(0.001)
 
     def __call__(self, x: Tensor) -> Tensor:
-        component, rise = self._rise(x.cpu().double())
-        return (self.offsets[component] + rise).to(x)
+        """Where no path went the score is a guess; all that is known there is that the density is low."""
+        rows = x.cpu().double()
+        found, beyond = (
+            self._unbounded(rows),
+            torch.from_numpy(self.mixture.score_samples(self._whitened(rows)) < self.edge),
+        )
+        if (unseen := beyond & found.isfinite()).any():
+            notify(
+                f"{int(unseen.sum())} rows of x lie beyond all paths, so their log_prob is only a guess. Try a bridge."
+            )
+        return torch.where(beyond, found.minimum(self.lowest), found).to(x)
+
+    def _unbounded(self, x: Tensor) -> Tensor:
+        component, rise = self._rise(x)
+        return self.offsets[component] + rise
 
     def _whitened(self, x: Tensor) -> np.ndarray:
         return torch.linalg.solve_triangular(self.root.T, x - self.centre, upper=True, left=False).numpy()

@@ -1,5 +1,6 @@
 """The report of a learned law: its density beside that of new paths, and its bridges."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from torch import Tensor
 
+from divker_torch.errors import DivkerWarning
 from divker_torch.models.bridges import Bridges
 from divker_torch.models.law import Law
 from divker_torch.report.style import DATA, MODEL, TRUTH, label, new_figure
@@ -19,7 +21,8 @@ _PATHS, _TIMES, _SHOWN = 200_000, 20, 12
 def draw_law(law: Law, bridges: Sequence[Bridges], generator: torch.Generator) -> Figure:
     figure = new_figure(12, 3.9 * (1 + bool(bridges)))
     rows = list(figure.subfigures(1 + bool(bridges), 1, squeeze=False).flat)
-    (_density_in_time if law.starts.shape[1] == 1 else _density_at_the_end)(rows[0], law, generator)
+    with warnings.catch_warnings(action="ignore", category=DivkerWarning):  # a picture's corners lie beyond the paths
+        (_density_in_time if law.starts.shape[1] == 1 else _density_at_the_end)(rows[0], law, generator)
     if bridges:
         _bridges(rows[1], law, bridges[:3], generator)
     return figure
@@ -63,7 +66,6 @@ def _density_at_the_end(figure: SubFigure, law: Law, generator: torch.Generator)
         left.scatter(x[:3000, 0], law.score(law.T, x[:3000])[:, 0], s=3, alpha=0.5, color=MODEL, linewidths=0)
         label(left, "the learned score at T", "x0", "∂ log h / ∂x0")
     right.plot(*zip(*law.history, strict=True), color=TRUTH, linewidth=1)
-    right.set_yscale("log")
     label(right, "learning curve", "step", "loss")
 
 

@@ -103,6 +103,8 @@ def test_bridges_and_densities_in_a_domain():
 def test_an_end_that_the_network_knows_nothing_of_gets_no_confident_number(geometric):
     with pytest.warns(dk.DivkerWarning, match="cannot be trusted"):
         assert geometric.bridge([900.0, 1e-3], 50, gen()).log_density_error == math.inf
+    with pytest.warns(dk.DivkerWarning, match="1 rows of x lie beyond all paths"):
+        assert geometric.log_prob(1.0, [[1.0, 1.0], [900.0, 1e-3]])[1] < -5
 
 
 @pytest.mark.parametrize("kind", ["rows", "distribution", "a distribution with edges"])
