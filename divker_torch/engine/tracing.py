@@ -73,7 +73,8 @@ def _graph(fn: StepFunction, args: list[Tensor], mode: Any, replaced: Any) -> Gr
     module = make_fx(lambda *inputs: pure(inputs), replaced, tracing_mode=mode, _allow_non_fake_inputs=True)(*args)
     first_use: dict[int, Any] = {}  # each use of a closed-over tensor is its own node, which would hide repeats
     for node in module.graph.find_nodes(op="get_attr"):
-        node.replace_all_uses_with(first_use.setdefault(id(attrgetter(node.target)(module)), node))
+        if (first := first_use.setdefault(id(attrgetter(node.target)(module)), node)) is not node:
+            node.replace_all_uses_with(first)
     module.graph.eliminate_dead_code()
     return GraphModule(module, fx_graph_cse(module.graph))
 

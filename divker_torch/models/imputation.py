@@ -11,10 +11,10 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.func import vjp
 
 from divker_torch.engine.randomness import normal_like
 from divker_torch.samplers import Reversal, check_finite, steps_down
+from divker_torch.systems.calculus import vjp
 
 _LONGEST_SHIFT = 2.0  # of one step's noise; any cap leaves the weights exact
 

@@ -1,18 +1,18 @@
 """Row-wise derivatives of functions of a batch `(B, M)`.
 
 Rows are independent, so one sweep over the batch differentiates them all. Everything goes through
-reverse-mode `torch.func`, which is right under `no_grad` and `inference_mode`, and gives zeros for a
+reverse-mode `torch.func`, which is right under `no_grad`, and gives zeros for a
 function that ignores its argument.
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.func import vjp, vmap
+from torch.func import vmap
 
 Field = Callable[[Tensor], Tensor]
 Scale = Tensor | float | None
@@ -30,6 +30,19 @@ def all_finite(*tensors: Tensor) -> bool:
 
 def matvec(matrix: Tensor, v: Tensor) -> Tensor:
     return (matrix @ v.unsqueeze(-1)).squeeze(-1)
+
+
+def vjp(fn: Callable[..., Any], x: Tensor, has_aux: bool = False) -> tuple[Any, ...]:
+    """`torch.func.vjp`. In older versions of torch, that gives zeros under `inference_mode`."""
+    if not torch.is_inference_mode_enabled():
+        return torch.func.vjp(fn, x, has_aux=has_aux)
+
+    def outside(call: Callable[..., Any], *args: Any) -> Any:
+        with torch.inference_mode(False), torch.no_grad():
+            return call(*args)
+
+    value, pull, *aux = outside(vjp, fn, x, has_aux)
+    return value, partial(outside, pull), *aux
 
 
 def linearise(fn: Field, x: Tensor) -> tuple[Tensor, Field]:
@@ -67,6 +80,8 @@ def second_sweep(fn: Field, x: Tensor, w: Tensor, left: Tensor, right: Tensor, s
 def basis(x: Tensor) -> Tensor:
     """The M unit vectors, each repeated over the batch: `(M, B, M)`."""
     M = x.shape[1]
+    if isinstance(x.shape[0], torch.SymInt) and torch.__version__ < "2.13":
+        raise RuntimeError("tracing a whole Jacobian can crash torch before version 2.13")
     return torch.eye(M, dtype=x.dtype, device=x.device)[:, None].expand(M, x.shape[0], M)
 
 

@@ -11,10 +11,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.func import debug_unwrap, vjp
+from torch.func import debug_unwrap
 from torch.overrides import TorchFunctionMode
 
 from divker_torch.errors import DivkerError
+from divker_torch.systems.calculus import vjp
 from divker_torch.systems.recording import EXPORTS
 
 

@@ -22,9 +22,7 @@ def test_a_trillion_rows_are_read_only_as_they_are_needed():
     data = Counting(10**12)
     model = dk.fit(data, dk.processes.VP(steps=16), steps=8, paths=32, reuse=4, progress=False)
     assert model.classes == ["0", "1", "2"]
-    assert (
-        data.reads == 1 + 8192 + 2 * 256
-    )  # two rounds, each with 16 rows at the last of 16 steps, and so 256 at the first
+    assert data.reads == 1 + 8192 + 2 * 128  # in each of two rounds, more rows start than the 16 that finish
 
 
 def test_training_reaches_every_row_but_the_held_out_ones():
