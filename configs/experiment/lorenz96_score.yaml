@@ -8,12 +8,9 @@ defaults:
 samples: 3000
 metrics: [stein]
 objective: stein_matrix
-process:  # with half the steps, the score comes out 3% too small at T
-  steps: 256
-  power: 1.0
-trainer:
-  max_steps: 3000
-training:
-  paths: 2048
+training:  # the error falls with the number of paths that the weight average has seen
+  paths: 8192
   reuse: 100
-  lr: 0.002
+  lr: 0.001
+  decay_after: 300
+  average_over: 0.4

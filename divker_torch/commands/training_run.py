@@ -72,7 +72,7 @@ def train_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any] | N
 def _as_when_saved(config: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
     """A run of format 1 goes on with the defaults of its time.
 
-    It keeps its time grid and scheme; and of a table every numeric column, no incomplete row, and all its steps.
+    It took the expanded scheme; and of a table every numeric column, no incomplete row, and all its steps.
     """
     before = saved.get("config", {})
     if saved["format"] > 1 and not before.get("from_format_1"):
@@ -80,10 +80,6 @@ def _as_when_saved(config: dict[str, Any], saved: dict[str, Any]) -> dict[str, A
     config = config | {"early_stopping": False, "from_format_1": True}
     if config["target"].get("scheme") == "auto":
         config["target"] = config["target"] | {"scheme": before.get("target", {}).get("scheme", "auto")}
-    if "steps" in before.get("process", {}) and "steps" in config["process"]:
-        config["process"] = config["process"] | {
-            key: before["process"][key] for key in ("steps", "power") if key in before["process"]
-        }
     if "columns" in before.get("data", {}) and "incomplete" in config["data"]:
         config["data"] = config["data"] | {
             "columns": config["data"]["columns"] or saved["columns"],
