@@ -41,7 +41,7 @@ class Scaling(FittedModule):
     unit: Tensor  # what the values are rounded to, or 0
     ranked: Tensor  # the numbers of the columns that go through their ranks
     knots: Tensor  # of those, (2, ranked, L), warped and standardised
-    exact: Tensor  # the same knots' x in the data's units, (ranked, L), with NaN where there is no level
+    exact: Tensor  # the same knots' x in the data's units, (ranked, L), and infinite where there is no level
 
     added_later = ("unit", "ranked", "knots", "exact")  # with format 2
 
@@ -111,7 +111,7 @@ class Scaling(FittedModule):
             self.ranked = torch.tensor(list(fits))
             standard = self._standardised(values.T.clamp(min=0) if self.log_spread else values.T, self.ranked).T
             self.knots = torch.stack([standard, p]).contiguous()
-            self.exact = values.where(values == values.roll(-1, 1), math.nan)
+            self.exact = values.where(values == values.roll(-1, 1), math.inf)
 
     def _fit_bounds(self, k: int, column: Tensor, warped: Tensor, levels: np.ndarray | None) -> None:
         """An extreme is a bound if it is a level, or if the density is still high there. A tail stays open."""
@@ -155,7 +155,7 @@ class Scaling(FittedModule):
         x = _rounded(self._unwarp(y * self.spread + self.centre), self._units)
         if len(self.ranked):
             level = self.exact.gather(1, lower.T).T
-            x[:, self.ranked] = level.where(~level.isnan(), x[:, self.ranked])
+            x[:, self.ranked] = level.where(level.isfinite(), x[:, self.ranked])
         full = self.template.repeat(len(x), 1)
         full[:, self.active] = (x.clamp(self.low, self.high) + 0.0).to(full)
         return full

@@ -78,7 +78,7 @@ def _bridges(figure: SubFigure, law: Law, bridges: Sequence[Bridges], generator:
         mean = (found.paths * weights[:, None]).sum(1)
         ax.plot(found.times, shown[..., 0], color=colour, linewidth=0.6, alpha=0.6)
         ax.plot(found.times, mean[:, 0], color="black", linewidth=1.5)
-        label(ax, f"bridges and their mean; effective sample size {found.ess:.0%}", "t", "x0")
+        label(ax, f"bridges and their mean; ESS {found.ess:.0%}", "t", "x0")
         if in_plane:
             axes[0].plot(*shown[:, :4].unbind(2), color=colour, linewidth=0.5, alpha=0.7)
             axes[0].plot(*mean.T, "o-", color="black", linewidth=1.5, markevery=[0, -1])
