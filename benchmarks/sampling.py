@@ -1,4 +1,4 @@
-"""The samplers, on trained models. Prints the table of docs/training.md.
+"""The samplers, on trained models.
 
     python benchmarks/sampling.py CHECKPOINT ...
 

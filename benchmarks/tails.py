@@ -1,4 +1,4 @@
-"""The tails of samples of correlated Student-t data. Prints the table of docs/gallery.md.
+"""The tails of samples of correlated Student-t data.
 
 python benchmarks/tails.py
 """

@@ -1,5 +1,6 @@
 """A table's cells, column by column, from a file of any kind or a DataFrame."""
 
+import io
 import os
 import re
 import warnings
@@ -86,7 +87,8 @@ def _read_large(
             )
             with files.unpacked(path) as stream:
                 frame = pd.read_csv(
-                    stream,
+                    path if isinstance(stream, io.BufferedReader) else stream,  # pandas reads a path faster
+                    compression=None,
                     sep=r"\s+" if delimiter == " " else delimiter,
                     header=None,
                     skiprows=layout.rows[0][0] - 1,

@@ -27,7 +27,7 @@ from divker_torch.training.diffusion import DiffusionModule
 from divker_torch.training.law import STEPS, LawModule
 from divker_torch.training.regression import ScoreRegression
 
-_TABLE_STEPS, _IMAGE_STEPS = 6000, 3000
+_TABLE_STEPS, _IMAGE_STEPS, _WIDE_LAW_STEPS = 6000, 3000, 4200
 
 
 def fit(
@@ -81,7 +81,7 @@ def learn_law(
         sde: on vector states, with any noise.
         start: a point `(M,)`, rows `(n, M)`, or a `torch.distributions` object.
         T, dt: the last time, and the step of the Euler chain whose law is learned.
-        steps: of the optimiser; by default 3600, and twice that beyond 16 dimensions.
+        steps: of the optimiser; by default 3600, and 4200 beyond 16 dimensions.
         network: a class or function that makes one from `shape`, as for `fit`; or a module on `(B, M)`, which then
             sees the whitened state alone.
         seed, device, progress, training: as for `fit`.
@@ -89,7 +89,7 @@ def learn_law(
     if steps is not None:
         check_count("steps", steps, most=MAX_TRAINING_STEPS)
     module = LawModule(sde, start, T, dt, seed, network, steps or STEPS, **training)
-    train_here(module, steps or STEPS * (1 + (module.model.starts.shape[1] > 16)), device, progress)
+    train_here(module, steps or (_WIDE_LAW_STEPS if module.model.starts.shape[1] > 16 else STEPS), device, progress)
     module.assess()
     return module.model
 
