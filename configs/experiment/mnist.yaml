@@ -13,6 +13,6 @@ trainer:
   max_steps: 3000
 training:
   batch_size: 64
-  paths: 256
+  paths: 128
   reuse: 50
   lr: 0.002

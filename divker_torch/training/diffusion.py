@@ -32,7 +32,7 @@ from divker_torch.training.targets import DivergenceKernel, Examples, Target
 
 _SETUP = 7  # a use of the seed, apart from those of the loop
 _FITTING_VALUES, _PILOT_VALUES, _POOL_VALUES, _LARGEST_IMAGE = 2**23, 2**24, 2**25, 4 * 96 * 96
-_IMAGE_RECIPE = Recipe(batch_size=64, paths=256, reuse=50, lr=0.002)
+_IMAGE_RECIPE = Recipe(batch_size=64, paths=128, reuse=50, lr=0.002)
 
 
 class DiffusionModule(ScoreRegression):
