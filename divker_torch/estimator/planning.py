@@ -11,7 +11,7 @@ from torch import Tensor
 from divker_torch.alpha.fitted import FittedSchedule, Pilot
 from divker_torch.alpha.recall import Occasion
 from divker_torch.alpha.schedules import Schedule
-from divker_torch.engine.acceleration import Accelerator, Workload
+from divker_torch.engine.acceleration import AT_ONCE, Accelerator, Workload
 from divker_torch.engine.grid import clocks
 from divker_torch.engine.layout import with_layout
 from divker_torch.engine.randomness import NoiseStream, derive_seed, seeded
@@ -70,7 +70,10 @@ class Plan:
         self.watch.progress.expect(work.calls)
         folds: list[tuple[Tensor | None, Tensor]]
         if isinstance(self.schedule, FittedSchedule) and not self.schedule.frozen:
-            folds = self._fit(self.schedule, accelerate)
+            # A training fits once, so its pilot's step would not repay compiling.
+            folds = self._fit(
+                self.schedule, replace(accelerate, compile=False) if self.compile == AT_ONCE else accelerate
+            )
         else:
             folds = [(None, self.schedule.coefficients(self.times).to(self.x0))]
         clock, fast = self._clocks(folds[0][1][0]), None

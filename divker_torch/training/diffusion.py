@@ -28,7 +28,7 @@ from divker_torch.systems.sde import SDE
 from divker_torch.training.prior_check import check_prior
 from divker_torch.training.regression import Recipe, ScoreRegression
 from divker_torch.training.setup import make_network
-from divker_torch.training.targets import DivergenceKernel, Examples, Target
+from divker_torch.training.targets import DivergenceKernel, Examples, Target, best_form
 
 _SETUP = 7  # a use of the seed, apart from those of the loop
 _FITTING_VALUES, _PILOT_VALUES, _POOL_VALUES, _LARGEST_IMAGE = 2**23, 2**24, 2**25, 4 * 96 * 96
@@ -83,8 +83,8 @@ class DiffusionModule(ScoreRegression):
         recipe = (_IMAGE_RECIPE if train.is_image else Recipe(paths=_paths(train.rows.shape[1]))).changed(training)
         if target is not None and alpha != "auto":
             raise DivkerError("Both alpha and target came, but α belongs to the target. Give it there.")
-        target = copy.deepcopy(DivergenceKernel(alpha, "auto") if target is None else target)
         process, scale = _own_process(process, train), Scaling()
+        target = best_form(copy.deepcopy(DivergenceKernel(alpha, "auto") if target is None else target), process)
         recipe, M = _within_memory(recipe, process, train), train.rows.shape[1]
         seen = train.rows[: max(4096, _FITTING_VALUES // M)] if train.is_image else _seen_rows(train, heldout)
         scale.fit(seen, train.scaling, process.log_spread, [train.columns.index(name) for name in train.levels])
@@ -184,7 +184,7 @@ def _within_memory(recipe: Recipe, process: processes.ForwardProcess, train: Dat
     if train.is_image and M > _LARGEST_IMAGE and not torch.accelerator.is_available():
         notify(f"Images of shape {tuple(train.values.shape[1:])} will take days on a CPU. {SMALLER}.")
     size = 2 * max(recipe.paths * process.steps, recipe.batch_size * recipe.reuse) * M
-    check_limit("The number of values simulated at once", size, MAX_OUTPUT_VALUES, SMALLER[0].lower() + SMALLER[1:])
+    check_limit("The number of values simulated in a round", size, MAX_OUTPUT_VALUES, SMALLER[0].lower() + SMALLER[1:])
     return replace(recipe, reuse=max(1, min(recipe.reuse, _POOL_VALUES // (recipe.batch_size * M))))
 
 

@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from divker_torch.alpha import Auto
 from divker_torch.alpha.fitted import FittedSchedule
 from divker_torch.engine.acceleration import AT_ONCE
 from divker_torch.engine.randomness import normal_like
@@ -21,6 +22,7 @@ from divker_torch.estimator.coercion import Alpha, as_schedule
 from divker_torch.estimator.estimator import ScoreEstimator
 from divker_torch.estimator.picking import picked
 from divker_torch.models.frame import Frame
+from divker_torch.processes import VE, VP
 from divker_torch.processes.base import ForwardProcess
 from divker_torch.recursion.formulas import kernel_term
 from divker_torch.systems.calculus import push, random_signs
@@ -41,13 +43,13 @@ class Examples(NamedTuple):
     label: Tensor | None = None
 
     @staticmethod
-    def join(parts: list["Examples"], axis: int = 0) -> "Examples":
+    def join(parts: list["Examples"]) -> "Examples":
         if len(parts) == 1:
             return parts[0]
         progress, inputs, targets, extras, labels = zip(*parts, strict=True)
-        joined = tuple(torch.cat(extra, axis) for extra in zip(*extras, strict=True))
-        label = None if labels[0] is None else torch.cat(labels, axis)
-        return Examples(torch.cat(progress, axis), torch.cat(inputs, axis), torch.cat(targets, axis), joined, label)
+        joined = tuple(torch.cat(extra) for extra in zip(*extras, strict=True))
+        label = None if labels[0] is None else torch.cat(labels)
+        return Examples(torch.cat(progress), torch.cat(inputs), torch.cat(targets), joined, label)
 
     def select(self, rows: Tensor | int) -> "Examples":
         extras, label = tuple(extra[rows] for extra in self.extras), None if self.label is None else self.label[rows]
@@ -168,6 +170,16 @@ class ClosedForm(Target):
             (shrink, std), (starts, which) = transition, (kept % len(x0)).unique(return_inverse=True)
             noise = normal_like(x0[starts], generator)[which] * torch.where(kept < len(x0), 1, -1)[:, None]
             yield shrink * x0[starts][which] + std * noise, -noise / std
+
+
+def best_form(target: Target, process: ForwardProcess) -> Target:
+    """Where both α and the scheme are left to us and the process is linear, the best ν needs no path.
+
+    Whatever α is, the mean of ν given both ends of a path is the denoising target, which so has the least variance.
+    A subclass may have changed the coefficients, so only the two processes themselves count.
+    """
+    open_choice = type(target) is DivergenceKernel and target.scheme == "auto" and type(target.alpha) is Auto
+    return ClosedForm() if open_choice and type(process) in (VP, VE) else target
 
 
 class Sliced(Target):

@@ -40,3 +40,19 @@ def test_every_targets_loss_is_least_at_the_score(target, process):
         part = batch.select(torch.cat([rows, rows + P]))
         slopes.append(torch.autograd.grad(target.loss(network, part), epsilon)[0])
     assert_mean(torch.stack(slopes))
+
+
+def test_the_closed_form_stands_in_only_where_it_is_proved_and_nothing_else_is_asked_for():
+    class Cubic(dk.processes.VP):
+        def drift(self, t, x):
+            return -(x**3)
+
+    def is_closed(process, alpha="auto", scheme="auto"):
+        return isinstance(targets.best_form(targets.DivergenceKernel(alpha, scheme), process), targets.ClosedForm)
+
+    assert is_closed(dk.processes.VP())
+    assert is_closed(dk.processes.VE())
+    assert not is_closed(Cubic())
+    assert not is_closed(dk.processes.VP(), alpha=3.0)
+    assert not is_closed(dk.processes.VP(), scheme="exact")
+    assert isinstance(dk.DiffusionModule(normal(200, 2), dk.processes.VP(steps=8)).target, targets.ClosedForm)
