@@ -51,6 +51,7 @@ class FittedSchedule(Schedule, FittedModule, ABC):
     """Until frozen, it is fitted for each call unlike the one before. The latest fit is part of `state_dict()`."""
 
     on_cpu = ("times", "frozen")
+    in_noise_units = False  # whether it is σν that must vary little, as in a training's loss
 
     def __init__(self, paths: int | None = None) -> None:
         super().__init__()

@@ -105,8 +105,9 @@ class DivergenceKernel(Target):
         self.alpha, self.scheme, self.compile_mode = as_schedule(alpha), scheme, compile
 
     def prepare(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> None:
-        self.pairs(process, x0, generator)
         if isinstance(self.alpha, FittedSchedule):
+            self.alpha.in_noise_units = True
+            self.pairs(process, x0, generator)
             self.alpha.freeze()
 
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs:
