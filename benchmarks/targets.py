@@ -3,7 +3,8 @@
     python benchmarks/targets.py [dimension ...]
 
 The data are a mixture under sinh, whose score is known; network, process and recipe are the same for all.
-Closed-form denoising needs a linear process, so it has a block of its own.
+Closed-form denoising needs a linear process, so it has a block of its own. It is the default there; naming a scheme
+asks for ν along paths.
 """
 
 import itertools
@@ -28,10 +29,11 @@ BLOCKS = {  # the process, and its contestants
     "process=sinh": [
         "alpha=auto",
         "alpha=inverse_time alpha.value=1",
+        "alpha=inverse_time alpha.value=2",
         "target=antithetic_denoising",
         "target=sliced",
     ],
-    "process=vp data.sinh=false": ["alpha=auto", "target=closed_form"],
+    "process=vp data.sinh=false": ["target.scheme=exact", "target=closed_form"],
 }
 
 
