@@ -20,4 +20,5 @@ training:
   batch_size: 128
   paths: 2048
   reuse: 150
-  lr: 0.004
+  lr: 0.007
+  decay_after: 2000
