@@ -14,7 +14,7 @@ from divker_torch.errors import DivkerError, SimulationError, check_count, check
 from divker_torch.fitted_state import FittedModule
 from divker_torch.limits import MAX_STEPS
 from divker_torch.origin import Remembered
-from divker_torch.systems.calculus import all_finite, gradient, linearise, random_signs
+from divker_torch.systems.calculus import all_finite, constant, gradient, linearise, random_signs
 from divker_torch.systems.sde import SDE, Coefficient, FlatSDE
 
 
@@ -75,6 +75,10 @@ class ForwardProcess(FittedModule, ABC, Remembered):
         """`(m, s)` if `xₜ` given `x₀` is `N(m x₀, s²)`."""
         return None
 
+    def step_drift(self, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
+        """The drift for a training step of length dt. A process may add a term of order dt that lowers its error."""
+        return self.drift(t, x)
+
     def sde(self) -> SDE:
         return SDE(self.drift, self.diffusion, self.noise)
 
@@ -106,14 +110,18 @@ class ForwardProcess(FittedModule, ABC, Remembered):
         scale. So the coefficients are taken at mid-step and divided by `1 + λ dt/2`. For a linear drift of one
         rate that is the trapezoidal rule, which keeps the equilibrium exactly.
         """
+        if not len(self.damping):
+            return self.sde()
+        lengths = self.times().diff(prepend=torch.zeros(1)).tolist()
+        dts = constant(tuple(lengths), self.damping.dtype, self.damping.device)
 
         def adjusted(coefficient: Coefficient, t: Tensor, x: Tensor) -> Tensor:
             step = torch.bucketize(t[None], self.midpoints[:-1])  # a scalar index would not compile
-            return self.damping[step][0] * coefficient(self.midpoints[step][0], x)
+            return self.damping[step][0] * coefficient(self.midpoints[step][0], x, dts[step][0])
 
-        if not len(self.damping):
-            return self.sde()
-        return SDE(partial(adjusted, self.drift), partial(adjusted, self.diffusion), self.noise)
+        return SDE(
+            partial(adjusted, self.step_drift), partial(adjusted, lambda t, x, _: self.diffusion(t, x)), self.noise
+        )
 
     def walk(
         self, x: Tensor, generator: torch.Generator | None

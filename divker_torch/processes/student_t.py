@@ -51,6 +51,11 @@ class StudentT(ForwardProcess):
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         return x * (2 / (self.df + self._dimension(x)) - 1)
 
+    def step_drift(self, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
+        """With this term the chain's equilibrium is the prior up to O(dt²). Without it its tails are too light."""
+        (squares, m), core = self._squares(x), self.df * self.scale**2
+        return self.drift(t, x) * (1 + dt * (core / (core + squares) - (self.df - 2) / (self.df + m)))
+
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
         squares, m = self._squares(x)
         return ((self.df * self.scale**2 + squares) * (2 / (self.df + m))).sqrt()

@@ -113,3 +113,13 @@ def test_training_paths_compile():
     with warnings.catch_warnings(action="error", category=dk.DivkerWarning):
         compiled, plain = (e(x0, process.times(), generator=gen(), grid=process.times()) for e in estimators)
     torch.testing.assert_close(compiled, plain, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(("M", "df"), [(1, 3.0), (8, 5.0)])
+def test_student_t_training_paths_keep_the_priors_tails_under_coarse_steps(M, df):
+    process = dk.processes.StudentT(df, T=4.0, steps=32, power=1)
+    x0 = process.sample_prior(torch.empty(200_000, M), gen())
+    process.calibrate(x0, gen(1))
+    levels = torch.tensor([0.5, 0.9, 0.99])
+    bounds = torch.tensor(stats.f(M, df).ppf(levels))
+    assert_mean((process.endpoints(x0, gen(2)).square().mean(1, True) < bounds).double() - levels)
