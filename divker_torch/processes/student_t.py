@@ -9,6 +9,8 @@ from divker_torch.engine.randomness import draw_seed, normal_like, sample_from
 from divker_torch.errors import check_number
 from divker_torch.processes.base import ForwardProcess
 
+_MOST_COLUMNS, _ROWS_A_COLUMN = 64, 50  # for a first guess that knows the data's correlations
+
 
 class StudentT(ForwardProcess):
     """Towards a Student-t with k degrees of freedom, in m dimensions and at unit scale:
@@ -21,6 +23,8 @@ class StudentT(ForwardProcess):
             coordinate. The joint radius forgets at the rate `2k / (k + M)`, slowly in many dimensions.
     """
 
+    added_later = ("variances", "axes")
+
     def __init__(
         self, df: float | None = None, joint: bool = True, T: float = 4.0, steps: int = 128, power: float = 2.5
     ) -> None:
@@ -29,6 +33,7 @@ class StudentT(ForwardProcess):
         self.noise = "isotropic" if joint else "diagonal"
         self.df = nn.Buffer(torch.tensor(5.0 if df is None else check_number("process.df", df, above=1)))
         self.scale = nn.Buffer(torch.tensor(1.0))
+        self.expect("variances", "axes")  # of the data, over the prior's
 
     def fit(self, x: Tensor, generator: torch.Generator) -> None:
         if not self.estimate_df:
@@ -36,10 +41,11 @@ class StudentT(ForwardProcess):
         x = x[:20_000].double()
         # Correlation spreads the radius as heavy tails do, so it is removed first.
         variances, axes = torch.linalg.eigh(x.T @ x / len(x))
+        variances = (variances / variances.mean()).clamp(min=0)
         kept = variances > 1e-6 * variances[-1]
         squares, m = self._squares(x @ axes[:, kept] / variances[kept].sqrt() if self.joint else x)
         df = max(torch.logspace(math.log10(2.5), 2, 48).tolist(), key=lambda k: _best_scale(squares, k, m)[1])
-        squares, m = self._squares(x)
+        width, (squares, m) = _best_scale(squares, df, m)[0], self._squares(x)
         self.df.fill_(df)
         self.scale.fill_(_best_scale(squares, df, m)[0])
         if self.joint:
@@ -47,9 +53,11 @@ class StudentT(ForwardProcess):
             levels, drawn = x.new_tensor([0.9, 0.95, 0.98, 0.99]), self.sample_prior(x.repeat(4, 1), generator)
             ratio = (x.norm(dim=1).quantile(levels) / drawn.norm(dim=1).quantile(levels)).log().mean()
             self.scale.mul_((ratio * min(1, 5 / df)).exp().clamp(0.5, 2))
+        if 1 < x.shape[1] <= min(_MOST_COLUMNS, len(x) / _ROWS_A_COLUMN):
+            self.variances, self.axes = (variances * (width / self.scale) ** 2).to(self.df), axes.to(self.df)
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
-        return x * (2 / (self.df + self._dimension(x)) - 1)
+        return x * -self._contraction(x)
 
     def step_drift(self, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
         """With this term the chain's equilibrium is the prior up to O(dt²). Without it its tails are too light."""
@@ -69,8 +77,22 @@ class StudentT(ForwardProcess):
         return _log_density(squares, float(self.df), m, float(self.scale)).sum(1)
 
     def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
+        """That of the prior, stretched to about the covariance that the data have by then.
+
+        The tails hang on small errors of the score along the data's widest axis, which the loss hardly sees.
+        """
+        if not len(self.axes):
+            return self._prior_score(x)
+        variances = 1 + (self.variances - 1) * torch.exp(-2 * t * self._contraction(x))
+        whiten = self.axes * variances.rsqrt() @ self.axes.T
+        return self._prior_score(x @ whiten) @ whiten
+
+    def _prior_score(self, x: Tensor) -> Tensor:
         squares, m = self._squares(x)
         return -(self.df + m) * x / (self.df * self.scale**2 + squares)
+
+    def _contraction(self, x: Tensor) -> Tensor:
+        return 1 - 2 / (self.df + self._dimension(x))
 
     def _dimension(self, x: Tensor) -> int:
         return x.shape[1] if self.joint else 1
