@@ -3,6 +3,8 @@
 python benchmarks/tails.py
 """
 
+import itertools
+
 import torch
 
 import divker_torch as dk
@@ -18,8 +20,8 @@ def draw(n: int, df: float, M: int, correlation: float) -> torch.Tensor:
 if __name__ == "__main__":
     torch.manual_seed(0)
     print("| degrees of freedom | columns | correlation | process | median | 99% | 99.9% |\n" + "|---" * 7 + "|")
-    for *law, joint in ((3.0, 6, 0.8, True), (5.0, 8, 0.5, True), (4.0, 6, 0.8, False)):
-        model = dk.fit(draw(ROWS, *law), dk.processes.StudentT(joint=joint), steps=3000, progress=False)
+    for law, joint in itertools.product(((3.0, 6, 0.8), (5.0, 8, 0.5)), (False, True)):
+        model = dk.fit(draw(ROWS, *law), dk.processes.StudentT(joint=joint), progress=False)
         ours, true = (rows.norm(dim=1).quantile(LEVELS) for rows in (model.sample(ROWS), draw(10 * ROWS, *law)))
         cells = (*law, "student_t" if joint else "student_t_diagonal", *(f"{ratio:.2f}" for ratio in ours / true))
         print("|", *(f"{cell} |" for cell in cells), flush=True)

@@ -83,7 +83,10 @@ class StudentT(ForwardProcess):
         """
         if not len(self.axes):
             return self._prior_score(x)
-        variances = 1 + (self.variances - 1) * torch.exp(-2 * t * self._contraction(x))
+        mean, slow = self.variances.mean(), (self.df - 2) / (self.df + self._dimension(x))
+        variances = (
+            1 + (mean - 1) * (-2 * t * slow).exp() + (self.variances - mean) * (-2 * t * self._contraction(x)).exp()
+        )
         whiten = self.axes * variances.rsqrt() @ self.axes.T
         return self._prior_score(x @ whiten) @ whiten
 

@@ -123,3 +123,14 @@ def test_student_t_training_paths_keep_the_priors_tails_under_coarse_steps(M, df
     levels = torch.tensor([0.5, 0.9, 0.99])
     bounds = torch.tensor(stats.f(M, df).ppf(levels))
     assert_mean((process.endpoints(x0, gen(2)).square().mean(1, True) < bounds).double() - levels)
+
+
+def test_the_first_guess_is_the_score_of_correlated_student_t_data_and_ends_as_the_priors():
+    shape = torch.tensor([[1, 0.8, 0.2], [0.8, 1, 0.4], [0.2, 0.4, 1]])
+    x = torch.tensor(stats.multivariate_t(shape=shape, df=5, seed=0).rvs(20_000)).float()
+    process, pulled = dk.processes.StudentT(), x @ shape.inverse()
+    process.fit(x, gen())
+    score = -8 * pulled / (5 + (x * pulled).sum(1, True))
+    assert (process.reference_score(torch.tensor(0.0), x) - score).square().mean() < 0.002 * score.square().mean()
+    prior_score = torch.func.grad(lambda x: process.prior_log_prob(x).sum())(x)
+    torch.testing.assert_close(process.reference_score(torch.tensor(50.0), x), prior_score)
