@@ -1,3 +1,4 @@
+import gc
 import os
 
 # The suite runs one worker a core, and so do the commands that it starts.
@@ -10,6 +11,7 @@ from hypothesis import settings
 
 from divker_torch.engine import acceleration
 
+gc.set_threshold(50_000, 20, 20)  # tracing makes many objects, and each full collection walks all of torch
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
 

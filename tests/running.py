@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 from unittest import mock
 
@@ -23,9 +24,10 @@ QUICK = [*TINY, "metrics=[]", "objective=loss", "data.rows=200", "network.width=
 
 
 def train(folder, *overrides):
-    """In this process. Returns the metrics of a single run."""
+    """In this process. Returns the metrics of a single run. Without metrics it skips the slow report too."""
     key = "sweep" if "-m" in overrides or "+search=optuna" in overrides else "run"
-    with mock.patch.object(sys, "argv", ["train.py", *overrides, f"hydra.{key}.dir={folder}"]):
+    drawing = mock.patch("divker_torch.commands.evaluation.draw_report") if "metrics=[]" in overrides else nullcontext()
+    with drawing, mock.patch.object(sys, "argv", ["train.py", *overrides, f"hydra.{key}.dir={folder}"]):
         main()
     return json.loads((folder / "metrics.json").read_text()) if key == "run" else None
 

@@ -9,6 +9,7 @@ from truth import SYSTEMS, assert_mean, gen, normal, stein_terms
 
 import divker_torch as dk
 from divker_torch.diagnostics.quadrature import euler_density
+from divker_torch.training.targets import DivergenceKernel
 
 SCHEDULES = {
     "constant": lambda: dk.alpha.Constant(5),
@@ -163,3 +164,14 @@ def test_a_fit_is_recalled_only_where_that_is_safe(monkeypatch):
     assert fitted_anew(x0, T=0.2)[1]
     rate.mul_(2)
     assert fitted_anew(x0, T=0.2)[1]
+
+
+def test_in_training_auto_is_as_good_as_the_best_rate_known_by_hand():
+    """Under sinh the process is linear in another coordinate, and 1/t + 2 is about the best there is."""
+    process, x0 = dk.processes.Sinh(steps=48), (0.5 * normal(1000, 16)).sinh()
+    sizes = []
+    for target in (DivergenceKernel("auto", "auto"), DivergenceKernel(dk.alpha.InverseTime(2.0), "auto")):
+        target.prepare(process, x0, gen())
+        pairs = list(target.pairs(process, x0, gen(1)))[24:]
+        sizes.append(torch.stack([(process.diffusion(0, x) * nu).square().mean() for x, nu in pairs]).mean())
+    assert sizes[0] < 1.02 * sizes[1]

@@ -143,6 +143,7 @@ def test_every_experiment_leaves_a_full_run_folder(name, tmp_path):
     "overrides",
     [
         "process=vp target=closed_form sampler=probability_flow",
+        "process=ve",
         "process=ve target=denoising sampler=predictor_corrector",
         "process=student_t target=sliced data.conditional=true",
         "process=sinh data=sinh_mixture target=antithetic_denoising metrics=[score_error] objective=score_error",

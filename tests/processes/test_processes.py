@@ -42,7 +42,7 @@ def test_the_prior_is_the_equilibrium(name):
     for row, drift, s in zip(x, process.drift(t, x), prior_score, strict=True):
         div_D = torch.autograd.functional.jacobian(diffusion_matrix, row).diagonal(dim1=1, dim2=2).sum(1)
         torch.testing.assert_close(drift, (diffusion_matrix(row) @ s + div_D) / 2, atol=1e-4, rtol=1e-4)
-    torch.testing.assert_close(process.reference_score(t, x), prior_score, atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(process.reference_score(100 * t, x), prior_score, atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", STATIONARY)

@@ -1,4 +1,4 @@
-"""The tiny runs whose checkpoints are kept in `format_1/`. Their data are formulas, so they can be resumed anywhere."""
+"""The tiny runs whose checkpoints are kept in `format_*/`. Their data are formulas, so they can be resumed anywhere."""
 
 import numpy as np
 import pandas as pd

@@ -18,7 +18,9 @@ from divker_torch.commands.sample import _parser
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 HERE = Path(__file__).parent
 INTERFACE = json.loads((HERE / "interface.json").read_text())
-OUTPUTS = torch.load(HERE / "format_1" / "outputs.pt", weights_only=True)
+OUTPUTS = {
+    folder.name: torch.load(folder / "outputs.pt", weights_only=True) for folder in sorted(HERE.glob("format_*"))
+}
 
 
 def test_released_names_take_the_same_calls():
@@ -49,9 +51,10 @@ def test_released_config_keys_and_flags_remain():
     assert set(INTERFACE["sample_flags"]) <= set(_parser()._option_string_actions)
 
 
+@pytest.mark.parametrize("folder", OUTPUTS)
 @pytest.mark.parametrize("name", RUNS)
-def test_format_1_gives_the_same_scores_densities_and_samples(name):
-    model, recorded = dk.load(HERE / "format_1" / f"{name}.ckpt"), OUTPUTS[name]
+def test_a_checkpoint_gives_the_same_scores_densities_and_samples(name, folder):
+    model, recorded = dk.load(HERE / folder / f"{name}.ckpt"), OUTPUTS[folder][name]
     x, label = recorded["x"], "a" if model.classes else None
     found = {
         "x": model.sample(4, gen(), label=label),
@@ -61,16 +64,22 @@ def test_format_1_gives_the_same_scores_densities_and_samples(name):
     torch.testing.assert_close(found, recorded, rtol=2e-3, atol=2e-3)
 
 
+def test_a_law_gives_the_same_scores():
+    law, recorded = dk.load(HERE / "format_2" / "law.ckpt"), OUTPUTS["format_2"]["law"]
+    torch.testing.assert_close(law.score(0.1, recorded["x"]), recorded["score"], rtol=2e-3, atol=2e-3)
+
+
+@pytest.mark.parametrize("folder", OUTPUTS)
 @pytest.mark.parametrize("name", RUNS)
-def test_format_1_resumes(name, tmp_path, monkeypatch):
+def test_a_checkpoint_resumes(name, folder, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_data(tmp_path)
-    resume = ["trainer.max_steps=15", f"ckpt_path={HERE / 'format_1' / f'{name}.ckpt'}"]
+    resume = ["trainer.max_steps=15", f"ckpt_path={HERE / folder / f'{name}.ckpt'}"]
     assert train(tmp_path / "run", *RUNS[name], *resume)["steps"] == 15
 
 
 def test_a_released_fit_of_alpha_loads():
-    recorded, estimator = OUTPUTS["estimator"], dk.ScoreEstimator(dk.examples.ring(), "auto", 0.02)
+    recorded, estimator = OUTPUTS["format_1"]["estimator"], dk.ScoreEstimator(dk.examples.ring(), "auto", 0.02)
     estimator.load_state_dict(recorded["state"])
     nu = estimator(recorded["x0"], 0.1, -recorded["x0"], gen()).nu
     torch.testing.assert_close(nu, recorded["nu"], rtol=1e-4, atol=1e-4)

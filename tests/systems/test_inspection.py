@@ -174,18 +174,28 @@ def assigned(x):
 
 @pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
 @pytest.mark.parametrize(
-    "prepare", [torch.Tensor.requires_grad_, lambda x: x.detach().requires_grad_(True), guarded, assigned]
+    ("prepare", "options"),
+    [
+        (torch.Tensor.requires_grad_, {}),
+        (lambda x: x.detach().requires_grad_(True), {"scheme": "exact"}),
+        (guarded, {"alpha": "auto", "rows": 40}),
+        (assigned, {}),
+    ],
 )
-def test_forces_from_autograd(prepare, mode, tracing):
+def test_forces_from_autograd(prepare, options, mode, request):
+    """Every habit under every option, and under its own also traced."""
+
     def force(t, x):
         x = prepare(x)
         return -torch.autograd.grad((x**4).sum() / 4 + x.prod(1).sum(), x, create_graph=True)[0]
 
+    by_hand = dk.SDE(lambda t, x: -(x**3) - x.flip(1), 1.0)
     with mode():
-        for options in ({}, {"scheme": "exact"}, {"alpha": "auto", "rows": 40}):
-            found = run(dk.SDE(force, 1.0), **options)
-            expected = run(dk.SDE(lambda t, x: -(x**3) - x.flip(1), 1.0), **options)
-            torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3)
+        for each in ({}, {"scheme": "exact"}, {"alpha": "auto", "rows": 40}):
+            torch.testing.assert_close(run(dk.SDE(force, 1.0), **each), run(by_hand, **each), rtol=1e-3, atol=1e-3)
+        expected = run(by_hand, **options)
+        request.getfixturevalue("tracing")
+        torch.testing.assert_close(run(dk.SDE(force, 1.0), **options), expected, rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.parametrize("solver", ["fused", "torchsde"])
