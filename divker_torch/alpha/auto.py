@@ -120,7 +120,8 @@ class Auto(FittedSchedule):
             both = (torch.cat(pair) for pair in ((x, x), (nu, nu), (bits, ~bits)))
             x, carried, kernel, r, *features = stepped(clock, *both, *context)
             axes = (0, 2) if self.per_coordinate else (0, 2, 3)
-            w_0, w_1, w_2 = fit_rates(features, *(self._measured(v, features) for v in (carried, kernel)), axes, erased)
+            measured = self._measured(carried, features), self._measured(kernel, features)
+            w_0, w_1, w_2 = fit_rates(features, *measured, axes, erased)
             # The step that erases ν₀ has keep = 0, and a = 1 whatever the fit says.
             row = torch.cat([1 - keep + keep * w_0, keep * w_1, keep * w_2]) / dt
             rate = _rate(row, features)

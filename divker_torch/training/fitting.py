@@ -124,14 +124,14 @@ def make_trainer(callbacks: list[Callback], enable_progress_bar: bool = True, **
     # Under Slurm, Lightning would resume from any hpc_ckpt_*.ckpt in its root folder.
     defaults |= {"limit_val_batches": 0, "default_root_dir": os.path.join(os.devnull, "none")}
     callbacks = [*stop, *callbacks, *[StepProgress()] * enable_progress_bar]
-    with _quiet(), _blaming_settings(ValueError, TypeError, AttributeError, ImportError):
+    with _quiet(), _blaming_settings(MisconfigurationException, ValueError, TypeError, AttributeError, ImportError):
         return Trainer(**defaults | options, callbacks=callbacks, enable_progress_bar=False)
 
 
 def train(trainer: Any, module: ScoreRegression, resume: str | None = None) -> int:
     """Returns the signal that stopped the run, or 0. The module is left on its device."""
     (stop,) = (callback for callback in trainer.callbacks if isinstance(callback, GracefulStop))
-    with stop.listening(), _quiet(), _blaming_settings():
+    with stop.listening(), _quiet(), _blaming_settings(MisconfigurationException):
         trainer.fit(module, itertools.count(), ckpt_path=resume, weights_only=True)
     module.close_log_entry(trainer.global_step)
     module.to(trainer.strategy.root_device).model.eval()
@@ -139,10 +139,10 @@ def train(trainer: Any, module: ScoreRegression, resume: str | None = None) -> i
 
 
 @contextmanager
-def _blaming_settings(*also: type[Exception]) -> Iterator[None]:
+def _blaming_settings(*errors: type[Exception]) -> Iterator[None]:
     try:
         yield
-    except (MisconfigurationException, *also) as error:
+    except errors as error:
         raise DivkerError(f"The trainer's settings do not work here: {' '.join(str(error).split())}") from error
 
 
