@@ -4,6 +4,8 @@ import os
 # The suite runs one worker a core, and so do the commands that it starts.
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
+# The workers keep freed memory, rather than fault each large tensor in anew.
+os.environ["MALLOC_MMAP_THRESHOLD_"] = os.environ["MALLOC_TRIM_THRESHOLD_"] = str(2**28)
 
 import pytest
 import torch
@@ -11,7 +13,7 @@ from hypothesis import settings
 
 from divker_torch.engine import acceleration
 
-gc.set_threshold(50_000, 20, 20)  # tracing makes many objects, and each full collection walks all of torch
+gc.set_threshold(50_000)  # as the training command does
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
 

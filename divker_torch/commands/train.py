@@ -1,5 +1,6 @@
 """`divker-train`: composes a config with Hydra, and runs it."""
 
+import gc
 import json
 import math
 import os
@@ -58,6 +59,7 @@ def task(composed: DictConfig) -> float:
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # importing and tracing make many objects, and each full collection walks all of torch
     sys.argv[1:] = as_typed(sys.argv[1:])
     sys.path.append(os.getcwd())  # for a `_target_` in the user's own module, as with `python train.py`
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors arrive here, to be put into a sentence

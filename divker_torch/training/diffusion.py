@@ -28,7 +28,7 @@ from divker_torch.systems.sde import SDE
 from divker_torch.training.prior_check import check_prior
 from divker_torch.training.regression import Recipe, ScoreRegression
 from divker_torch.training.setup import make_network
-from divker_torch.training.targets import DivergenceKernel, Examples, Target, best_form
+from divker_torch.training.targets import ClosedForm, DivergenceKernel, Examples, Target, best_form
 
 _SETUP = 7  # a use of the seed, apart from those of the loop
 _FITTING_VALUES, _PILOT_VALUES, _POOL_VALUES, _LARGEST_IMAGE = 2**23, 2**24, 2**25, 4 * 96 * 96
@@ -147,6 +147,9 @@ class DiffusionModule(ScoreRegression):
             if schedule is not None and table is not None:
                 rate = schedule(table[n], system, t, x)
                 curves["alpha"].append((rate.diagonal(dim1=1, dim2=2) if rate.ndim == 3 else rate).mean())
+            elif isinstance(self.target, ClosedForm) and (transition := process.transition(t)):
+                # The α under which ν is that target.
+                curves["alpha"].append(system.noise.variance(system.sigma(t, x)).mean() / transition[1] ** 2)
         return {name: torch.stack(values) for name, values in curves.items() if values}
 
     def simulate(self, generator: torch.Generator, batches: int, heldout: bool = False) -> Examples:

@@ -20,7 +20,7 @@ class Counting(torch.utils.data.Dataset):
 @pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 def test_a_trillion_rows_are_read_only_as_they_are_needed():
     data = Counting(10**12)
-    model = dk.fit(data, dk.processes.VP(steps=16), steps=8, paths=32, reuse=4, progress=False)
+    model = dk.fit(data, dk.processes.VP(steps=16), alpha=1.0, steps=8, paths=32, reuse=4, progress=False)
     assert model.classes == ["0", "1", "2"]
     assert data.reads == 1 + 8192 + 2 * 128  # in each of two rounds, more rows start than the 16 that finish
 
