@@ -29,8 +29,9 @@ def quality(run: Evaluation) -> str:
         return f"Fréchet ratio {frechet(run)['frechet_ratio']:.2f}"
     samples, heldout, train = run.scaled
     judge = KNeighborsClassifier(50) if samples.shape[1] <= 2 else HistGradientBoostingClassifier(random_state=0)
-    rows = torch.cat([samples, heldout, train])[: 2 * ROWS].numpy()
-    return f"told apart {cross_val_score(judge, rows, np.arange(2 * ROWS) < ROWS).mean():.1%}"
+    real = torch.cat([heldout, train])[:ROWS]
+    rows = torch.cat([samples[: len(real)], real]).numpy()
+    return f"told apart {cross_val_score(judge, rows, np.arange(len(rows)) < len(real)).mean():.1%}"
 
 
 if __name__ == "__main__":
