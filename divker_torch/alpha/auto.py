@@ -106,7 +106,8 @@ class Auto(FittedSchedule):
         x, steps, batched = pilot.x, len(pilot.clocks), 3 + len(pilot.context)
         example = (pilot.clocks[steps // 2], x, x.cos(), next(iter(pilot.noise)), *pilot.context)
         work = Workload(2 * steps, 2 * steps * rows * x.shape[1])
-        advance = pilot.accelerate(parts, example, batched, work) or with_layout(parts, batched)
+        net = pilot.accelerate(parts, example, batched, work)
+        advance = with_layout(parts, batched) if net is None else net.for_new_paths()
         return lambda *args: [part.contiguous().view(*groups, -1, part.shape[1]) for part in advance(*args)]
 
     def _fit_steps(self, pilot: Pilot, with_matrix: bool) -> tuple[Tensor, Tensor]:

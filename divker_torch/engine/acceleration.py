@@ -2,25 +2,27 @@
 
 The step is traced once, and takes the first of three routes that works and repays: `native`, a small C function for
 the CPU; `compiled`, by `torch.compile`; or the `traced` graph as it is. Routes are cached by a record of the whole
-plain step, derivatives included, so a changed closure is never served a stale one. A call that takes one up still
-checks it against the plain step.
+plain step, derivatives included. Each tensor that the step closes over is either an argument of the cached route or,
+by its values, part of that record, so a changed closure is never served a stale step.
 """
 
 import threading
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from importlib import import_module
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from divker_torch.engine.layout import with_rows
+from divker_torch.engine import safety_net
+from divker_torch.engine.layout import with_layout, with_rows
+from divker_torch.engine.safety_net import SafetyNet, StepFunction
 from divker_torch.errors import DivkerWarning
 from divker_torch.systems.recording import Recorder
 
-StepFunction = Callable[..., tuple[Tensor, ...]]
 Entry = TypeVar("Entry")
 
 # As `compile=`: a native step at once, and otherwise as "auto". The route then never changes within a training.
@@ -54,10 +56,11 @@ class Accelerator:
     compile: bool | str
     column_major: bool
 
-    def __call__(
-        self, fn: StepFunction, example: Sequence[Tensor], batched: int, work: Workload
-    ) -> StepFunction | None:
-        """A faster `fn`, if there is one. The last `batched` arguments are `(rows, ·)`, for any rows from 2 up."""
+    def __call__(self, fn: StepFunction, example: Sequence[Tensor], batched: int, work: Workload) -> SafetyNet | None:
+        """A faster `fn`, if there is one. The last `batched` arguments are `(rows, ·)`, for any rows from 2 up.
+
+        The `example` should have rows from across the batch, at which no term of the step vanishes.
+        """
         shapes = tuple((a.dtype, a.shape[i >= len(example) - batched :]) for i, a in enumerate(example))
         with _lock, torch.inference_mode(False), torch.no_grad():
             seconds = _used(_seconds, (self.fingerprint, shapes), [0.0])
@@ -71,16 +74,19 @@ class Accelerator:
                 if "compiled" in wanted:
                     _warn_once(_READS_VALUES)
                 return None
-            key = (tuple(recorder.fingerprint), shapes, args[0].device, self.column_major)
-            routes = _used(_cache, key, _Known(recorder.closed_over)).routes
+            key = (recorder.key(), shapes, args[0].device, self.column_major, torch.get_default_dtype())
+            routes = _used(_cache, key, _Known()).routes
             for route in wanted:
-                known = routes.get(route)
-                if known is None or (callable(known) and not _agrees(known(*args), result, route)):
-                    routes[route] = _build(route, fn, args, batched, self.column_major)
-                if callable(fast := routes[route]):
-                    return fast
+                if route not in routes:
+                    routes[route] = _build(route, fn, args, batched, self.column_major, recorder)
+                if callable(built := routes[route]):
+                    fast = partial(built, *recorder.parameters)
+                    if _passes(fast, fn, args, result):
+                        return SafetyNet(with_layout(fn, batched), fast, batched)
+                    safety_net.warn_of_mismatch()
+                    return None
                 if route == "compiled":
-                    _warn_once(fast)
+                    _warn_once(built)
         return None
 
     def _routes(self, seconds: float, work: Workload, device: torch.device) -> list[str]:
@@ -97,7 +103,6 @@ class Accelerator:
 class _Known:
     """Each route of one step, or the reason why it is closed."""
 
-    closed_over: list[Tensor]
     routes: dict[str, StepFunction | str] = field(default_factory=dict)
 
 
@@ -115,21 +120,22 @@ def _used(cache: dict[Hashable, Entry], key: Hashable, new: Entry) -> Entry:
     return entry
 
 
-def _agrees(got: Sequence[Tensor], wanted: Sequence[Tensor], route: str, traced_slack: float = 1e-6) -> bool:
-    slack = traced_slack if route == "traced" else 1e-3 if got[0].dtype == torch.float32 else 1e-8
-    return all(
-        a.shape == b.shape and torch.allclose(a, b, 0, slack * float(b.nan_to_num(0, 0, 0).abs().max()), equal_nan=True)
-        for a, b in zip(got, wanted, strict=True)
-    )
+def _passes(fast: StepFunction, fn: StepFunction, args: list[Tensor], expected: Sequence[Tensor]) -> bool:
+    try:
+        return safety_net.agrees(fast(*args), expected, fn, args)
+    except (RuntimeError, TypeError, IndexError):
+        return False
 
 
-def _build(route: str, fn: StepFunction, args: list[Tensor], batched: int, column_major: bool) -> StepFunction | str:
+def _build(
+    route: str, fn: StepFunction, args: list[Tensor], batched: int, column_major: bool, record: Recorder
+) -> StepFunction | str:
+    """The route, or the reason why it is closed."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            build = getattr(import_module("divker_torch.engine.tracing"), route)
-            fast: StepFunction = build(fn, args, batched, column_major)
-            if not _agrees(fast(*args), fn(*args), route, traced_slack=0):
-                return "its result differs from the plain step's"
+            tracing = import_module("divker_torch.engine.tracing")
+            fast: StepFunction = getattr(tracing, route)(tracing.Program(fn, args, batched, column_major, record))
+            fast(*record.parameters, *args)  # a graph may not run on other rows than it was traced with
     except Exception as error:  # whatever went wrong, the plain step still works
         cause = getattr(error, "inner_exception", error)  # the compiler's own wrapper says nothing
         reason = f"{type(cause).__name__}: {str(cause).strip().partition(chr(10))[0]}"

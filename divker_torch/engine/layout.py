@@ -20,7 +20,14 @@ def with_layout(
     return lambda *args: fn(*args[:-batched], *(lay_out(arg, column_major) for arg in args[-batched:]))
 
 
+def evenly_spaced(available: int, wanted: int, device: torch.device) -> Tensor:
+    """The numbers of at most `wanted` rows, from the first to the last of those available."""
+    count = min(available, wanted)
+    return torch.arange(count, device=device) * (available - 1) // max(count - 1, 1)
+
+
 def with_rows(args: Sequence[Tensor], batched: int, rows: int, column_major: bool = False) -> list[Tensor]:
-    """Copies, with the rows cut or repeated to that number."""
+    """Copies with that many rows, taken from across those given, and repeated if these are too few."""
     index = torch.arange(rows, device=args[-1].device)
-    return [a.clone() for a in args[:-batched]] + [lay_out(a[index % len(a)], column_major) for a in args[-batched:]]
+    picked = [lay_out(a[index * len(a) // rows], column_major) for a in args[-batched:]]
+    return [a.clone() for a in args[:-batched]] + picked

@@ -3,6 +3,9 @@
 Every number that belongs to a path gets a *slot*. In place of each tensor stands one of addresses,
 `slot · rows + row`, so an operation that only rearranges is simply run on the addresses, and costs nothing later. What
 is the same for all paths (the clock, weights) is left to torch, and read from one flat array.
+
+The graph must be functional, and hold constants only. All that is decided here follows from its operations, shapes,
+dtypes and constants, never from the values of the trial arguments.
 """
 
 import operator
@@ -20,6 +23,7 @@ from divker_torch.engine import operations
 from divker_torch.engine.operations import Unsupported
 
 _VIEWS = {"alias", "detach", "view", "expand", "squeeze", "unsqueeze", "t", "transpose", "slice", "select", "unbind"}
+_INTEGERS = {torch.float32: torch.int32, torch.float64: torch.int64}
 _LONGEST_TEXT = 500
 _MOST_TERMS, _MOST_SLOTS = 2**16, 2**22  # for a path: beyond them torch's own kernels are as fast
 
@@ -28,7 +32,7 @@ _MOST_TERMS, _MOST_SLOTS = 2**16, 2**22  # for a path: beyond them torch's own k
 class Operand:
     places: np.ndarray  # (entries, terms): slots, or places in the shared array
     shared: bool
-    whole: bool  # random bits, rather than real numbers
+    whole: bool  # integers, such as the random bits; truth values are held as the real numbers 0 and 1
 
 
 @dataclass
@@ -51,33 +55,46 @@ class Lowering(Interpreter):
     def __init__(self, module: GraphModule, args: list[Tensor], batched: int) -> None:
         super().__init__(module, garbage_collect_values=False)
         self.extra_traceback = False
-        self.rows, self.dtype = len(args[-1]), args[0].dtype
+        self.rows, self.dtype = len(args[-1]), args[-batched].dtype
         self.values = [Value(0, 1, stored=True)]  # slot 0 is zero, which operations pad with
         self.loops: list[list[Value]] = []
         self.shared: dict[Node, int] = {}
-        self.constant: set[Node] = set()
+        self.constant = set(module.graph.find_nodes(op="get_attr"))
         self.varying: dict[Node, Any] = {}
         self.run(*args)
         self.inputs = []
         for node in module.graph.find_nodes(op="placeholder")[-batched:]:
+            if self.env[node].dtype not in (self.dtype, _INTEGERS[self.dtype]):
+                raise Unsupported("its context is of another dtype")
             self.inputs.append(self._allocate(self.env[node].shape[1], stored=True))
             self.varying[node] = self._addresses(self.inputs[-1], self._orders(self.env[node].shape)[0], node)
         *nodes, results = module.graph.nodes
         needed = set(results.all_input_nodes)
         for node in reversed(nodes):
-            if node in needed and node.op == "call_function" and not _takes_shape_only(node):
-                needed.update(node.all_input_nodes)
+            if node in needed and node.op == "call_function":
+                needed.update(_sources(node))
         for node in nodes:
             if node in needed and node.op == "call_function":
                 self._lower(node)
         self.outputs = [self._output(node) for node in results.args[0]]
 
+    def run_node(self, node: Node) -> Any:
+        result = super().run_node(node)
+        blank = node.op == "call_function" and operations.name_of(node.target) in operations.UNINITIALISED
+        return result.zero_() if blank else result
+
     def _lower(self, node: Node) -> None:
-        name, sources = operations.name_of(node.target), node.all_input_nodes
-        if _takes_shape_only(node) or self.constant.issuperset(sources):
+        name, sources = operations.name_of(node.target), _sources(node)
+        if name == "view" and isinstance(node.args[1], torch.dtype):
+            raise Unsupported("it reads memory as another dtype")
+        if self.constant.issuperset(sources):
             self.constant.add(node)
+        elif name in operations.FILLS and self._has_rows(node):
+            self.varying[node] = self._filled(node, sources[0])
         elif not any(source in self.varying for source in sources):
-            if getattr(self.env[node], "shape", ())[:1] == (self.rows,):  # the same on each row, but cheaper here
+            if any(source in self.varying for source in node.all_input_nodes):
+                raise Unsupported(f"it uses {name}")
+            if self._has_rows(node):  # the same on each row, but cheaper here
                 with suppress(Unsupported):
                     self.varying[node] = self._pointwise(node, name)
         elif node.target is operator.getitem:
@@ -97,24 +114,58 @@ class Lowering(Interpreter):
         else:
             self.varying[node] = self._pointwise(node, name)
 
+    def _has_rows(self, node: Node) -> bool:
+        return self.rows in getattr(self.env[node], "shape", ())
+
     def _pointwise(self, node: Node, name: str) -> Tensor:
+        tensors = [self.env[source] for source in node.all_input_nodes]
+        if not all(isinstance(tensor, Tensor) for tensor in (self.env[node], *tensors)):
+            raise Unsupported(f"it uses {name}")
+        # A comparison is made in real numbers, which is right only where torch makes it in them too.
+        compares_whole = name in operations.COMPARISONS and any(map(self._is_whole, tensors))
+        if (compares_whole and not any(tensor.ndim and tensor.dtype == self.dtype for tensor in tensors)) or (
+            self._is_whole(self.env[node]) and name not in operations.ON_WHOLE_NUMBERS
+        ):
+            raise Unsupported(f"it uses {name} on whole numbers")
+        if name == "add" and not node.kwargs and (merged := self._merged(node)) is not None:
+            return merged
         return self._compute(node, *operations.pointwise(name, list(node.args), dict(node.kwargs)))
 
+    def _merged(self, node: Node) -> Tensor | None:
+        """A sum in which no two entries meet, as of the derivatives of a state's columns, only moves them."""
+        if len(node.args) != 2 or not all(isinstance(arg, Node) and arg in self.varying for arg in node.args):
+            return None
+        left, right = (self.varying[arg] for arg in node.args)  # type: ignore[index]
+        alike = all(self.env[source].dtype == self.env[node].dtype for source in node.all_input_nodes)
+        return left + right if alike and not ((left > 0) & (right > 0)).any() else None
+
+    def _filled(self, node: Node, source: Node) -> Tensor:
+        if source in self.varying and self.env[source].dtype == self.env[node].dtype:
+            return self.varying[source].expand(self.env[node].shape)
+        return self._compute(node, "{0}", [source])
+
     def _moved(self, node: Node, name: str) -> Any:
+        result = self.env[node]
+        dtype = (result if isinstance(result, Tensor) else result[0]).dtype
+
         def addresses(source: Node) -> Any:
-            if name.startswith("index") and source is not node.args[0]:
-                if source in self.varying or not self._is_fixed(source):
-                    raise Unsupported("it picks entries by a value")
-                return self.env[source]
-            return self.varying[source] if source in self.varying else self._compute(source, "{0}", [source])
+            tensor = self.env[source]
+            if source in self.constant and not tensor.any():
+                return torch.zeros(tensor.shape, dtype=torch.int64)
+            if source in self.varying and tensor.dtype == dtype:
+                return self.varying[source]
+            return self._compute(source, "{0}", [source], dtype=dtype)
 
-        if (name == "constant_pad_nd" and any(node.args[2:])) or isinstance(node.args[-1], torch.dtype):
-            raise Unsupported(f"it uses {name}")
-        args: Any = map_arg(node.args, addresses)
-        return node.target(args[0].contiguous() if "view" in name else args[0], *args[1:], **node.kwargs)  # type: ignore[operator]
+        def index(source: Node) -> Tensor:
+            if source not in self.constant:
+                raise Unsupported("it picks entries by a value")
+            return self.env[source]
 
-    def _is_fixed(self, node: Node) -> bool:
-        return node.op != "placeholder" and all(map(self._is_fixed, node.all_input_nodes))
+        if name == "constant_pad_nd" and any(node.args[2:]):
+            raise Unsupported("it pads with other numbers than 0")
+        first: Any = map_arg(node.args[0], addresses)
+        others: Any = map_arg(node.args[1:], index if name.startswith("index") else addresses)
+        return node.target(first.contiguous() if "view" in name else first, *others, **node.kwargs)  # type: ignore[operator]
 
     def _places(self, node: Node) -> Tensor:
         if node in self.varying:
@@ -127,10 +178,15 @@ class Lowering(Interpreter):
         first = self.shared.setdefault(node, sum(self.env[earlier].numel() for earlier in self.shared))
         return first + torch.arange(self.env[node].numel()).view(self.env[node].shape)
 
-    def _compute(self, node: Node, form: str, args: list[Any], parts: list[Tensor] | None = None) -> Tensor:
-        """The addresses of a new value. `parts` are the arguments' places, with a last axis to sum over."""
-        result, whole = self.env[node], self._is_whole(self.env[node])
-        terms = 0 if parts is None else parts[0].shape[-1]
+    def _compute(
+        self, node: Node, form: str, args: list[Any], parts: list[Tensor] | None = None, dtype: torch.dtype | None = None
+    ) -> Tensor:
+        """The addresses of a new value, in the node's dtype or that given. `parts` are the arguments' places, with a
+        last axis to sum over."""
+        result = self.env[node].to(dtype or self.env[node].dtype)
+        whole, terms = self._is_whole(result), 0 if parts is None else parts[0].shape[-1]
+        if parts is not None and (whole or not terms):
+            raise Unsupported("it sums whole numbers, or none")
         if result.numel() * terms > _MOST_TERMS * self.rows or not result.numel():
             raise Unsupported("its matrices are large")
         literals = [self._literal(arg, whole) if parts is None else None for arg in args]
@@ -144,6 +200,8 @@ class Lowering(Interpreter):
         operands: list[Operand | str] = [text or "" for text in literals]
         for k, part in read.items():
             shared, places = args[k] not in self.varying, part[order[0]].numpy()
+            if shared and whole:  # the shared array holds real numbers
+                raise Unsupported("it computes with whole numbers that it closes over")
             operands[k] = Operand(places if shared else places // self.rows, shared, self._is_whole(self.env[args[k]]))
         if result.dtype == torch.bool:
             form = f"({form}) != 0"
@@ -157,7 +215,7 @@ class Lowering(Interpreter):
         flat = self.env[arg].flatten()
         if arg in self.constant and len(flat.unique()) == 1:
             return operations.literal(flat[0].item(), whole)
-        if arg in self.varying or len(flat) > 1 or flat.dtype != self.dtype:
+        if whole or arg in self.varying or len(flat) > 1 or flat.dtype != self.dtype:
             return None
         # One number, such as 1/dt: a call of torch would cost more than working it out in the loop.
         name = operations.name_of(arg.target) if arg.op == "call_function" else ""
@@ -169,8 +227,8 @@ class Lowering(Interpreter):
         return f"u[{int(self._places(arg))}]"
 
     def _is_whole(self, tensor: Tensor) -> bool:
-        if tensor.dtype != torch.bool and (tensor.dtype.itemsize != self.dtype.itemsize or tensor.is_complex()):
-            if tensor.ndim:  # a single number is rounded to the step's dtype, as torch does
+        if tensor.dtype not in (torch.bool, self.dtype, _INTEGERS[self.dtype]):
+            if tensor.ndim or tensor.is_complex():  # a single number is rounded to the step's dtype, as torch does
                 raise Unsupported(f"it mixes {self.dtype} and {tensor.dtype}")
             return False
         return tensor.dtype not in (torch.bool, self.dtype)
@@ -247,5 +305,9 @@ class Lowering(Interpreter):
         return output
 
 
-def _takes_shape_only(node: Node) -> bool:
-    return operations.name_of(node.target) in operations.SHAPE_ONLY
+def _sources(node: Node) -> list[Node]:
+    """The arguments whose values the node reads, and not only their shapes."""
+    name = operations.name_of(node.target)
+    if name in operations.FILLS:
+        return [arg for arg in node.args[1:2] if isinstance(arg, Node)]
+    return [] if name in operations.SHAPE_ONLY else node.all_input_nodes

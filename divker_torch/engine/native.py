@@ -24,8 +24,11 @@ from divker_torch.engine.lowering import Lowering, Operand, Value
 from divker_torch.engine.operations import LIBRARY, Unsupported
 
 _TYPES = {torch.float32: ("float", "int32_t", "##f", "FLT", 87), torch.float64: ("double", "int64_t", "", "DBL", 708)}
+# They follow any flags in CC, and so undo those that would change the dialect or drop the checks for NaN.
 _FLAGS = (
-    "-x c -O2 -shared -fPIC -fno-builtin -fno-math-errno -fno-trapping-math -fno-strict-aliasing -ffp-contract=fast"
+    "-x c -std=gnu11 -Werror=implicit-function-declaration -O2 -shared -fPIC -fno-fast-math "
+    "-fno-unsafe-math-optimizations -fwrapv -fno-builtin -fno-math-errno -fno-trapping-math -fno-strict-aliasing "
+    "-ffp-contract=fast"
 )
 _FASTEST = "-march=native -mprefer-vector-width=512 -fopenmp"
 _TUNINGS = [_FASTEST, "-march=native -fopenmp"] * (sys.platform == "linux") + ["-fopenmp-simd"]
@@ -142,7 +145,7 @@ class _Writer:
             text = f"v{owner.first}"
         else:
             text = f"(({'word' if operand.whole else 'real'} *)s[{self._index(operand)}])[l]"
-        return f"((real){text})" if operand.whole and not value.whole else text
+        return text if operand.whole == value.whole else f"(({'word' if value.whole else 'real'}){text})"
 
     def _sum(self, value: Value) -> list[str]:
         """Several entries at a time, so that no addition waits for the one before."""
@@ -178,9 +181,7 @@ class _Writer:
 def native_step(module: GraphModule, args: list[Tensor], batched: int) -> Callable[..., tuple[Tensor, ...]]:
     """The traced `module` for any number of rows. Its last `batched` arguments and its results are `(rows, ·)`."""
     lowering = Lowering(module, args, batched)
-    writer, fixed, dtype = _Writer(lowering), len(args) - batched, lowering.dtype
-    if any(arg.dtype.itemsize != dtype.itemsize for arg in args[fixed:]):
-        raise Unsupported("its context is of another dtype")
+    writer, fixed = _Writer(lowering), len(args) - batched
     kernel, shared = _compiled(writer.source(), _compiler()), _shared_part(module, lowering, fixed)
     tables = torch.from_numpy(np.concatenate(writer.tables).astype(np.int32))
     widths, work = [len(output.places) for output in lowering.outputs], lowering.values[-1].first
@@ -189,7 +190,8 @@ def native_step(module: GraphModule, args: list[Tensor], batched: int) -> Callab
     def step(*inputs: Tensor) -> tuple[Tensor, ...]:
         rows, u = inputs[-1].shape[0], shared(*inputs[:fixed])
         outputs = [u.new_empty_strided((rows, width), (1, rows)) for width in widths]
-        described = Inputs(*(part for x in inputs[fixed:] for part in (x.data_ptr(), *x.stride())))
+        stored = [x.resolve_neg() for x in inputs[fixed:]]  # a view may keep its sign apart from its memory
+        described = Inputs(*(part for x in stored for part in (x.data_ptr(), *x.stride())))
         threads = torch.get_num_threads() if rows * work > 2 * _WORK_A_THREAD else 1
         if kernel(rows, threads, u.data_ptr(), tables.data_ptr(), described, Outputs(*map(Tensor.data_ptr, outputs))):
             raise MemoryError
@@ -205,14 +207,17 @@ def _shared_part(module: GraphModule, lowering: Lowering, fixed: int) -> Callabl
 
     def copy(node: Node) -> Node:
         if node not in copies and node in lowering.constant:
-            setattr(module, f"folded_{node.name}", lowering.env[node])
+            module.register_buffer(f"folded_{node.name}", lowering.env[node])
             copies[node] = graph.get_attr(f"folded_{node.name}")
         elif node not in copies:
             copies[node] = graph.node_copy(node, copy)
         return copies[node]
 
-    parts = [graph.call_method("flatten", (copy(node),)) for node in lowering.shared]
-    graph.output(graph.call_method("to", (graph.call_function(torch.cat, (parts,)), lowering.dtype)))
+    def flat(node: Node) -> Node:
+        part = graph.call_method("flatten", (copy(node),))
+        return part if lowering.env[node].dtype == lowering.dtype else graph.call_method("to", (part, lowering.dtype))
+
+    graph.output(graph.call_function(torch.cat, ([flat(node) for node in lowering.shared],)))
     return GraphModule(module, graph).forward
 
 

@@ -15,7 +15,12 @@ MOVES = {
     *("cat", "stack", "diagonal", "diag_embed", "index", "index_select", "tril", "triu", "constant_pad_nd"),
     *("slice_backward", "select_backward", "diagonal_backward", "slice_scatter", "select_scatter", "diagonal_scatter"),
 }
-SHAPE_ONLY = {"zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"}
+UNINITIALISED = {"empty", "empty_strided", "empty_permuted", "empty_like", "new_empty", "new_empty_strided"}
+SHAPE_ONLY = {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full", *UNINITIALISED}
+FILLS = {"copy", "fill"}  # they take the shape of their first argument, and the values of their second
+COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
+# With a whole number as the result, only these are the same in C as in torch.
+ON_WHOLE_NUMBERS = {"add", "sub", "mul", "neg", "rshift", "bitwise_and", "bitwise_or", "to_copy"}
 PRODUCTS = {"mm", "bmm"}
 REDUCTIONS = {"sum", "mean"}
 
@@ -34,7 +39,6 @@ _FORMS = {
     **dict.fromkeys(("sign", "sgn"), "({0} > 0) - ({0} < 0)"),
     **dict.fromkeys(("maximum", "clamp_min"), "most({0}, {1})"),
     **dict.fromkeys(("minimum", "clamp_max"), "least({0}, {1})"),
-    **dict.fromkeys(("copy", "fill"), "{1}"),
     "neg": "-{0}",
     "rsub": "{1} - {0}",
     "abs": "B(fabs)({0})",
@@ -59,23 +63,26 @@ _FORMS = {
     "sigmoid_backward": "{0} * (1 - {1}) * {1}",
     "threshold_backward": "pick({1} <= {2}, 0, {0})",
 }
-KNOWN = {*MOVES, *SHAPE_ONLY, *PRODUCTS, *REDUCTIONS, *_FORMS, "clamp", "nan_to_num"}
+KNOWN = {*MOVES, *SHAPE_ONLY, *FILLS, *PRODUCTS, *REDUCTIONS, *_FORMS, "clamp", "nan_to_num"}
 _LAYOUT = {"dtype", "layout", "device", "pin_memory", "memory_format", "non_blocking"}
 
 
 def name_of(operation: Any) -> str:
-    name: str = getattr(operation, "overloadpacket", operation).__name__.strip("_")
-    return name if name == "to_copy" else name.removesuffix("_copy")
+    """The name of one of torch's own operations, in any overload. An edit in place keeps its trailing underscore."""
+    name: str = getattr(operation, "overloadpacket", operation).__name__
+    if getattr(operation, "namespace", "aten") != "aten":
+        return f"{operation.namespace}.{name}"
+    name = name.strip("_") if name.endswith("__") else name.lstrip("_")
+    return name if name in ("to_copy", "index_copy") else name.removesuffix("_copy")
 
 
 def pointwise(name: str, args: list[Any], options: dict[str, Any]) -> tuple[str, list[Any]]:
     """A C expression with a field for each operand, and the operands."""
     options = {key: value for key, value in options.items() if key not in _LAYOUT and value is not None}
-    if name == "clamp":
-        form, (low, high) = (
-            "{0}",
-            (*args, options.get("min"), options.get("max"))[1:3] if options else [*args, None][1:3],
-        )
+    if name == "rshift" and not (isinstance(args[1], int) and 0 <= args[1] < 32):
+        raise Unsupported("it shifts bits by a varying or large amount")
+    if name == "clamp" and not options:
+        form, (low, high) = "{0}", [*args, None][1:3]
         form = form if low is None else f"most({form}, {{1}})"
         return form if high is None else f"least({form}, {{2}})", [args[0], low, high]
     if name == "nan_to_num" and not options:

@@ -13,7 +13,7 @@ from divker_torch.alpha.recall import Occasion
 from divker_torch.alpha.schedules import Schedule
 from divker_torch.engine.acceleration import AT_ONCE, Accelerator, Workload
 from divker_torch.engine.grid import clocks
-from divker_torch.engine.layout import with_layout
+from divker_torch.engine.layout import evenly_spaced, with_layout
 from divker_torch.engine.randomness import NoiseStream, derive_seed, seeded
 from divker_torch.estimator.chunk import Chunk
 from divker_torch.estimator.first_steps import opened
@@ -23,7 +23,7 @@ from divker_torch.recursion.step import Step
 from divker_torch.systems.inspection import Inspection
 
 _CPU_CHUNK, _DEVICE_CHUNK, _LEAST_ROWS = 2**18, 2**24, 128  # a CPU chunk stays in cache
-_ALIGN = 16
+_ALIGN, _EXAMPLE_ROWS = 16, 64
 _FEWEST_TO_SPLIT = 32
 _FOLDS, _PILOT_ROWS, _PILOT_NOISE, _PATHS, _OPENING = range(5)  # the uses of a seed
 _PILOT_SEED = 0  # not the call's, so that a fit is the same whether it is made anew or recalled
@@ -76,19 +76,26 @@ class Plan:
             )
         else:
             folds = [(None, self.schedule.coefficients(self.times).to(self.x0))]
-        clock, fast = self._clocks(folds[0][1][0]), None
+        clock, net = self._clocks(folds[0][1][0]), None
         parts = [(rows, table) for members, table in folds for rows in self._split(members, size)]
         self.watch.progress.expect(len(parts) * (steps - self._opened) - work.calls)
         for number, (rows, table) in enumerate(parts):
             chunk = self._chunk(rows, clock, table, number)
             if not number and not self.plain and len(chunk.clocks):
-                fast = accelerate(self.step, _example(chunk), 3 + len(self.context), work)
-            if fast is not None and len(chunk.x) > 1:
-                chunk = replace(chunk, advance=fast)
+                net = accelerate(self.step, self._example(chunk), 3 + len(self.context), work)
+            if net is not None and len(chunk.x) > 1:
+                chunk = replace(chunk, advance=net.for_new_paths())
             if self.antithetic:
                 index = torch.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows.cpu()
                 rows = torch.cat([index, index + B])
             yield rows, chunk
+
+    def _example(self, chunk: Chunk) -> list[Tensor]:
+        """Arguments for a step, from across the batch, at which no term vanishes as some do at the start."""
+        n, x = len(chunk.clocks) // 2, self.x0[evenly_spaced(len(self.x0), _EXAMPLE_ROWS, self.x0.device)]
+        context = [part[evenly_spaced(len(part), _EXAMPLE_ROWS, part.device)] for part in self.context]
+        bits = next(iter(replace(chunk.noise, rows=len(x), antithetic=False)))
+        return [chunk.clocks[n], chunk.coefficients[n], x, x.cos(), bits, *context]
 
     @property
     def _opened(self) -> int:
@@ -188,10 +195,3 @@ def too_few_to_split(schedule: Schedule, rows: int, gain_form: bool) -> bool:
     return (
         isinstance(schedule, FittedSchedule) and not schedule.frozen and rows < (2 if gain_form else _FEWEST_TO_SPLIT)
     )
-
-
-def _example(chunk: Chunk) -> list[Tensor]:
-    """Arguments for a step at which no term vanishes, as some do at the start."""
-    n, x = len(chunk.clocks) // 2, chunk.x[:64]
-    bits = next(iter(replace(chunk.noise, rows=len(x), antithetic=False)))
-    return [chunk.clocks[n], chunk.coefficients[n], x, x.cos(), bits, *chunk.context]

@@ -24,7 +24,9 @@ except ImportError:  # it is private, and may move; a recorder then sees nothing
 
 SWITCH = "a comparison, through "  # marks an operation that turns a test on x back into numbers
 EXPORTS = {"numpy", "__array__", "tolist", "__dlpack__"}  # they read values, and no operation shows it
-_READS = {"local_scalar_dense", "is_nonzero", "equal", "allclose", "nonzero", "masked_select", "unique2", "bincount"}
+_NUMBERS = {"item", "__float__", "__int__", "__index__", "__bool__", "__complex__"}
+_CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}  # they read the tensors in a list, unseen too
+_READS = {"local_scalar_dense", "is_nonzero", "equal", "allclose"}
 _SHAPE_ONLY = ("_like", "new_zeros", "new_ones", "new_full", "new_empty")
 _ALIKE_ROWS = (*_SHAPE_ONLY, "expand", "repeat", "full", "ones", "zeros", "empty")
 _KEEP_ORDER = {"view", "unsafe_view", "expand", "squeeze", "unsqueeze", "alias", "detach", "clone", "to_copy"}
@@ -39,10 +41,23 @@ class Recorder(TorchDispatchMode):
         self.names: list[str] = []
         self.reads_values = False
         self.blind = isinstance(self, nullcontext)
-        self.closed_over: list[Tensor] = []  # whoever keeps the fingerprint keeps these, so their ids stay unique
+        self.edits_in_place = False
+        self.sizes: set[int] = set()  # of the axes of all tensors
+        self.closed_over: list[Tensor] = []  # in the order of their first use
+        self._outside: set[int] = set()  # their ids
         self._seen: dict[int, tuple[int, weakref.ref[Tensor]]] = {}  # weakly: a whole step's tensors are many
         self._count = 0
         self._register(inputs)
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        """The closed-over tensors of real numbers. The `key` is the same whatever their values."""
+        return [tensor for tensor in self.closed_over if tensor.is_floating_point()]
+
+    def key(self) -> Hashable:
+        """Two functions with the same key compute the same from the same arguments and `parameters`."""
+        others = (tensor.detach().cpu() for tensor in self.closed_over if not tensor.is_floating_point())
+        return tuple(self.fingerprint), tuple(tensor.numpy(force=True).tobytes() for tensor in others)
 
     def run(self, fn: Callable[..., Any], *args: Tensor) -> Any:
         # A torch function mode also turns off the fused inference paths that would hide a layer's operations.
@@ -74,8 +89,8 @@ class Recorder(TorchDispatchMode):
             arguments = self._describe((args, *kwargs.items()))
         self.fingerprint.append((func, arguments))
         self.names.append(name)
-        masks = name == "index" and any(index is not None and index.dtype == torch.bool for index in args[1])
-        if name in _READS or masks:
+        self.edits_in_place |= func._schema.is_mutable
+        if name in _READS or _shape_follows_values(func, name, args):
             for tensor in _tensors(args):
                 self.note_read(tensor, exported=False)
         outputs = list(_tensors(result))
@@ -86,6 +101,7 @@ class Recorder(TorchDispatchMode):
         for tensor in tensors:
             if not self._has_seen(tensor):
                 self._seen[id(tensor)], self._count = (self._count, weakref.ref(tensor)), self._count + 1
+                self.sizes.update(size for size in tensor.shape if size)
 
     def _has_seen(self, tensor: Tensor) -> bool:
         return id(tensor) in self._seen and self._seen[id(tensor)][1]() is tensor
@@ -103,9 +119,10 @@ class Recorder(TorchDispatchMode):
             return repr(value)
         if self._has_seen(value):
             return self._seen[id(value)][0]
-        # Closed over: a trace refers to this very tensor, and so follows updates in place.
         self.closed_over.append(value)
-        return id(value), _storage(value), value.dtype, value.shape, value.layout == torch.strided and value.stride()
+        self._outside.add(id(value))
+        self._register([value])
+        return value.dtype, value.device, value.shape, value.layout == torch.strided and value.stride()
 
 
 class Tracker(Recorder):
@@ -171,7 +188,7 @@ class Tracker(Recorder):
         if name.endswith(_ALIKE_ROWS) or not any(map(has_rows, outputs)):
             return False
         with_rows = list(filter(has_rows, inputs))
-        return not with_rows or any(not self._has_seen(tensor) for tensor in with_rows)
+        return not with_rows or any(id(tensor) in self._outside or not self._has_seen(tensor) for tensor in with_rows)
 
 
 class _Exports(TorchFunctionMode):
@@ -180,8 +197,12 @@ class _Exports(TorchFunctionMode):
         self.recorder = recorder
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(func, "__name__", "") in EXPORTS:
-            self.recorder.note_read(debug_unwrap(args[0]), exported=True)
+        name = getattr(func, "__name__", "")
+        if name in EXPORTS or name in _NUMBERS:
+            self.recorder.note_read(debug_unwrap(args[0]), exported=name in EXPORTS)
+        elif name in _CONSTRUCTORS:
+            for tensor in _tensors([arg for arg in (*args, *(kwargs or {}).values()) if not isinstance(arg, Tensor)]):
+                self.recorder.note_read(debug_unwrap(tensor), exported=True)
         return func(*args, **(kwargs or {}))
 
 
@@ -198,6 +219,12 @@ def _storage(tensor: Tensor) -> int:
         return tensor.untyped_storage().data_ptr() or id(tensor)
     except (RuntimeError, NotImplementedError):  # sparse, or one of autodiff's zeros
         return id(tensor)
+
+
+def _shape_follows_values(func: Any, name: str, args: Any) -> bool:
+    if name == "index":
+        return any(index is not None and index.dtype in (torch.bool, torch.uint8) for index in args[1])
+    return torch.Tag.dynamic_output_shape in func.tags or torch.Tag.data_dependent_output in func.tags
 
 
 def _is_discrete(tensor: Tensor) -> bool:
