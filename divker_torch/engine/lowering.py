@@ -45,6 +45,7 @@ class Value:
     operands: list[Operand | str] = field(default_factory=list)
     terms: int = 0  # none for a pointwise value
     whole: bool = False
+    reads_whole: bool = False  # whether it takes its operands as integers
     loop: int = -1  # the inputs come before all loops
     stored: bool = False  # or it lives in its loop's registers alone
 
@@ -115,18 +116,16 @@ class Lowering(Interpreter):
             self.varying[node] = self._pointwise(node, name)
 
     def _has_rows(self, node: Node) -> bool:
-        return self.rows in getattr(self.env[node], "shape", ())
+        return any(size % self.rows == 0 for size in getattr(self.env[node], "shape", ()))
 
     def _pointwise(self, node: Node, name: str) -> Tensor:
         tensors = [self.env[source] for source in node.all_input_nodes]
         if not all(isinstance(tensor, Tensor) for tensor in (self.env[node], *tensors)):
             raise Unsupported(f"it uses {name}")
-        # A comparison is made in real numbers, which is right only where torch makes it in them too.
-        compares_whole = name in operations.COMPARISONS and any(map(self._is_whole, tensors))
-        if (compares_whole and not any(tensor.ndim and tensor.dtype == self.dtype for tensor in tensors)) or (
-            self._is_whole(self.env[node]) and name not in operations.ON_WHOLE_NUMBERS
-        ):
+        if self._is_whole(self.env[node].dtype) and name not in operations.ON_WHOLE_NUMBERS:
             raise Unsupported(f"it uses {name} on whole numbers")
+        if name == "bitwise_not":  # of truth values, then
+            name = "logical_not"
         if name == "add" and not node.kwargs and (merged := self._merged(node)) is not None:
             return merged
         return self._compute(node, *operations.pointwise(name, list(node.args), dict(node.kwargs)))
@@ -179,17 +178,23 @@ class Lowering(Interpreter):
         return first + torch.arange(self.env[node].numel()).view(self.env[node].shape)
 
     def _compute(
-        self, node: Node, form: str, args: list[Any], parts: list[Tensor] | None = None, dtype: torch.dtype | None = None
+        self,
+        node: Node,
+        form: str,
+        args: list[Any],
+        parts: list[Tensor] | None = None,
+        dtype: torch.dtype | None = None,
     ) -> Tensor:
         """The addresses of a new value, in the node's dtype or that given. `parts` are the arguments' places, with a
         last axis to sum over."""
         result = self.env[node].to(dtype or self.env[node].dtype)
-        whole, terms = self._is_whole(result), 0 if parts is None else parts[0].shape[-1]
+        whole, terms = self._is_whole(result.dtype), 0 if parts is None else parts[0].shape[-1]
+        reads_whole = self._is_whole(self._working_dtype(node, args, result.dtype))
         if parts is not None and (whole or not terms):
             raise Unsupported("it sums whole numbers, or none")
         if result.numel() * terms > _MOST_TERMS * self.rows or not result.numel():
             raise Unsupported("its matrices are large")
-        literals = [self._literal(arg, whole) if parts is None else None for arg in args]
+        literals = [self._literal(arg, reads_whole) if parts is None else None for arg in args]
         read = {
             k: self._places(arg)[..., None] if parts is None else parts[k]
             for k, arg in enumerate(args)
@@ -200,12 +205,14 @@ class Lowering(Interpreter):
         operands: list[Operand | str] = [text or "" for text in literals]
         for k, part in read.items():
             shared, places = args[k] not in self.varying, part[order[0]].numpy()
-            if shared and whole:  # the shared array holds real numbers
+            if shared and reads_whole:  # the shared array holds real numbers
                 raise Unsupported("it computes with whole numbers that it closes over")
-            operands[k] = Operand(places if shared else places // self.rows, shared, self._is_whole(self.env[args[k]]))
+            integers = not shared and self._is_whole(self.env[args[k]].dtype)
+            operands[k] = Operand(places if shared else places // self.rows, shared, integers)
         if result.dtype == torch.bool:
             form = f"({form}) != 0"
-        value = self._allocate(order.shape[1], form=form, operands=operands, terms=terms * (terms > 1), whole=whole)
+        value = self._allocate(order.shape[1], form=form, operands=operands, terms=terms * (terms > 1))
+        value.whole, value.reads_whole = whole, reads_whole
         self._schedule(value)
         return self._addresses(value, order, node)
 
@@ -226,12 +233,21 @@ class Lowering(Interpreter):
                 return text if len(text) < _LONGEST_TEXT else None
         return f"u[{int(self._places(arg))}]"
 
-    def _is_whole(self, tensor: Tensor) -> bool:
-        if tensor.dtype not in (torch.bool, self.dtype, _INTEGERS[self.dtype]):
-            if tensor.ndim or tensor.is_complex():  # a single number is rounded to the step's dtype, as torch does
-                raise Unsupported(f"it mixes {self.dtype} and {tensor.dtype}")
-            return False
-        return tensor.dtype not in (torch.bool, self.dtype)
+    def _working_dtype(self, node: Node, args: list[Any], result: torch.dtype) -> torch.dtype:
+        """The dtype to which torch brings the operands. Only a truth value does not show it."""
+        values = [self.env[arg] if isinstance(arg, Node) else arg for arg in args]
+        if operations.name_of(node.target) in operations.COMPARISONS and len(values) == 2:
+            return torch.result_type(*values)
+        if result == torch.bool and any(
+            isinstance(v, Tensor) and v.dtype.itemsize > self.dtype.itemsize for v in values
+        ):
+            raise Unsupported("it tests numbers of a wider dtype")
+        return result
+
+    def _is_whole(self, dtype: torch.dtype) -> bool:
+        if dtype not in (torch.bool, self.dtype, _INTEGERS[self.dtype]):
+            raise Unsupported(f"it mixes {self.dtype} and {dtype}")
+        return dtype not in (torch.bool, self.dtype)
 
     def _orders(self, shape: torch.Size) -> list[Tensor]:
         """The ways in which a tensor's flat positions may belong to the rows, each `(rows, entries)`."""

@@ -145,7 +145,7 @@ class _Writer:
             text = f"v{owner.first}"
         else:
             text = f"(({'word' if operand.whole else 'real'} *)s[{self._index(operand)}])[l]"
-        return text if operand.whole == value.whole else f"(({'word' if value.whole else 'real'}){text})"
+        return text if operand.whole == value.reads_whole else f"(({'word' if value.reads_whole else 'real'}){text})"
 
     def _sum(self, value: Value) -> list[str]:
         """Several entries at a time, so that no addition waits for the one before."""

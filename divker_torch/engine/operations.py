@@ -20,7 +20,7 @@ SHAPE_ONLY = {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "
 FILLS = {"copy", "fill"}  # they take the shape of their first argument, and the values of their second
 COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
 # With a whole number as the result, only these are the same in C as in torch.
-ON_WHOLE_NUMBERS = {"add", "sub", "mul", "neg", "rshift", "bitwise_and", "bitwise_or", "to_copy"}
+ON_WHOLE_NUMBERS = {"add", "sub", "mul", "neg", "rshift", "bitwise_and", "bitwise_or", "bitwise_xor", "to_copy"}
 PRODUCTS = {"mm", "bmm"}
 REDUCTIONS = {"sum", "mean"}
 
@@ -59,6 +59,7 @@ _FORMS = {
     "logical_not": "{0} == 0",
     "bitwise_and": "(word){0} & (word){1}",
     "bitwise_or": "(word){0} | (word){1}",
+    "bitwise_xor": "(word){0} ^ (word){1}",
     "tanh_backward": "{0} * (1 - {1} * {1})",
     "sigmoid_backward": "{0} * (1 - {1}) * {1}",
     "threshold_backward": "pick({1} <= {2}, 0, {0})",
@@ -69,7 +70,7 @@ _LAYOUT = {"dtype", "layout", "device", "pin_memory", "memory_format", "non_bloc
 
 def name_of(operation: Any) -> str:
     """The name of one of torch's own operations, in any overload. An edit in place keeps its trailing underscore."""
-    name: str = getattr(operation, "overloadpacket", operation).__name__
+    name: str = getattr(getattr(operation, "overloadpacket", operation), "__name__", "")
     if getattr(operation, "namespace", "aten") != "aten":
         return f"{operation.namespace}.{name}"
     name = name.strip("_") if name.endswith("__") else name.lstrip("_")
