@@ -1,6 +1,7 @@
 """Keeps float64 on the CPU, as Apple's MPS has none, and spares a device the copying of constants."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -37,6 +38,16 @@ def kept_like(constant: Tensor, x: Tensor) -> Tensor:
         with torch.inference_mode(False):
             _copies[constant] = key, debug_unwrap(constant.to(x))
     return _copies[constant][1]
+
+
+def on_cpu(factorise: Callable[[Tensor], Any], matrices: Tensor) -> list[Tensor]:
+    """The factors, on the device of the matrices. MPS has no kernel for `eigh`, `svd` or, in older versions, `qr`."""
+    return [factor.to(matrices.device) for factor in factorise(matrices.cpu())]
+
+
+def moved_like(values: Tensor, x: Tensor) -> Tensor:
+    """`values.to(x)` in two steps, with any float64 on the CPU. In one step, from MPS, it raises or gives zeros."""
+    return values.to(x.dtype).to(x.device) if values.device.type == "cpu" else values.to(x.device).to(x.dtype)
 
 
 def sent(values: Tensor, device: torch.device) -> Tensor:

@@ -22,6 +22,7 @@ from divker_torch.engine.randomness import NoiseStream, increment
 from divker_torch.errors import DivkerError, check_count, check_number
 from divker_torch.fitted_state import FittedModule
 from divker_torch.recursion.step import Step
+from divker_torch.systems.units import spread_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,6 +42,14 @@ class Pilot:
     stops: list[int]
     noise: NoiseStream
     with_paths: Callable[[int], "Pilot"]  # the same with that many paths in each fold
+
+    def by_fold(self, x: Tensor) -> Tensor:
+        """Rows like those of `x`, as `(folds, paths, ·)`."""
+        return x.view(self.folds, -1, x.shape[1])
+
+    def by_row(self, values: Tensor) -> Tensor:
+        """One row for each fold, repeated for its paths."""
+        return values.repeat_interleave(len(self.x) // self.folds, 0)
 
     def steps(self, noise: Iterable[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
         """Each step's clock and bits."""
@@ -79,8 +88,17 @@ class FittedSchedule(Schedule, FittedModule, ABC):
         opened = len(times) - 1 - len(mean_rate)  # steps that were taken at once, and have no fit
         first = torch.arange(-opened, len(mean_rate)).clamp(min=0)
         tables, mean_rate = tables[:, first], mean_rate[first]
-        self.times, self.table, self.mean_rate = times, tables[0], mean_rate
+        self.times, self.mean_rate = times, mean_rate
+        self.store(tables[0])
         return tables
+
+    def store(self, coefficients: Tensor) -> None:
+        """Put one fold's coefficients where `state_dict()` finds them."""
+        self.table = coefficients
+
+    def stored(self) -> Tensor:
+        """The inverse of `store`."""
+        return self.table
 
     def freeze(self, frozen: bool = True) -> Self:
         """Keep the latest fit for later calls, on any time grid; `freeze(False)` refits again."""
@@ -91,7 +109,7 @@ class FittedSchedule(Schedule, FittedModule, ABC):
     def coefficients(self, times: Tensor) -> Tensor:
         self._require_fit()
         step = torch.searchsorted(self.times[1:-1].double(), (times[:-1] + times[1:]) / 2)
-        return self.table[step]
+        return self.stored()[step]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw α, averaged over the pilot paths, against time."""
@@ -125,14 +143,17 @@ class Safe(FittedSchedule):
 
     def fit(self, pilot: Pilot) -> tuple[Tensor, Tensor]:
         x, noise, step = pilot.x, iter(pilot.noise), pilot.step.given(*pilot.context)
+        spread = pilot.by_row(spread_of(pilot.by_fold(x), step.system.scale))
         w = nn.functional.normalize(increment(next(noise), x.new_ones(()))[:, : x.shape[1]], dim=1)
         growth = x.new_zeros(len(x))
         for clock, bits in pilot.steps(noise):
             # The step is affine in ν, so the difference from ν = 0 is its homogeneous part.
-            source = step.branches(clock, x, torch.zeros_like(w), bits)[1]
-            x, carried, *_ = step.branches(clock, x, w, bits)
-            size = (carried - source).norm(dim=1)
-            w, growth = (carried - source) / size[:, None], growth + size.log()
+            source = step.branches(clock, spread, x, torch.zeros_like(w), bits)[1]
+            x, carried, *_ = step.branches(clock, spread, x, w / spread, bits)
+            # The first step may have no derivatives; see `formulas.mix`.
+            moved = torch.where((clock[3] > 0) | carried.isfinite(), (carried - source) * spread, w)
+            size = moved.norm(dim=1)
+            w, growth = moved / size[:, None], growth + size.log()
         rate = growth.nan_to_num(0, 0, 0).view(pilot.folds, -1).amax(1) / pilot.clocks[:, 2].sum()
         tables = (self.margin * rate.clamp(min=0))[:, None].repeat(1, len(pilot.clocks))
         return tables, tables[0]

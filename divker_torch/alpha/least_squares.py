@@ -10,7 +10,7 @@ _WIDEST_REACH = 12  # steps, on each side, over which a fit is averaged
 
 
 def fit_rates(
-    features: Sequence[Tensor], carried: Tensor, kernel: Tensor, axes: tuple[int, ...], rising: bool
+    features: Sequence[Tensor], carried: Tensor, kernel: Tensor, *, axes: tuple[int, ...], rising: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The weights of `a = w₀ + w₁f₁ + w₂f₂` that minimise `|carried − a (carried − kernel)|²` over `axes`.
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.systems.inspection import Inspection
+from divker_torch.systems.units import wobble
 
 _ROWS, _SOUGHT = 1024, 16
 
@@ -29,7 +30,10 @@ class Occasion:
     def record(self) -> dict[str, Tensor]:
         """What a later occasion is compared with."""
         sample, context = self.inspection.sample, self.inspection.system.context
-        tried = {"x": sample} | ({} if context is None else {"context": context})
+        # Start points are often special, so the coefficients are tried beside them.
+        tried = {"x": sample + self.inspection.system.scale * wobble(sample) / 4} | (
+            {} if context is None else {"context": context}
+        )
         numbers = torch.tensor([self.key, len(self.x0)])
         return tried | {"numbers": numbers, "sample": self.sample, "coefficients": self._coefficients(tried)}
 
@@ -57,6 +61,5 @@ class Occasion:
 
     def _coefficients(self, tried: dict[str, Tensor]) -> Tensor:
         system, x = self.inspection.system.given(tried.get("context")), tried["x"]
-        x = x + 0.01 * (x + system.signs(x))  # start points are often special
         t = self.times[(len(self.times) - 1) // 2].to(x)
         return torch.cat([system.F(t, x), system.sigma(t, x).flatten(1)], 1).nan_to_num(0, 0, 0)

@@ -1,7 +1,8 @@
 """Checks an estimator on a system whose score is unknown.
 
 Two things can be wrong. ν may not be the score of the Euler chain, which Stein's identity shows; and the chain may be
-far from the SDE, which finer steps show. A remedy that can be tried is tried before it is advised.
+far from the SDE, which finer steps show. With a context, its sensitivities are checked too.
+A remedy that can be tried is tried before it is advised.
 """
 
 import copy
@@ -9,7 +10,8 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -17,15 +19,17 @@ from torch import Tensor
 
 from divker_torch.alpha import Auto
 from divker_torch.diagnostics.marginals import Marginals, directions
+from divker_torch.diagnostics.sensitivities import sensitivity_error
 from divker_torch.diagnostics.statistics import Estimate
 from divker_torch.diagnostics.stein import TEST_FUNCTIONS, stein_residuals, tail_index
 from divker_torch.diagnostics.step_error import StepStudy
 from divker_torch.engine.progress import Progress
 from divker_torch.engine.randomness import draw_seed, seeded
-from divker_torch.errors import DivkerError, DivkerWarning, SimulationError, check_number, printable, say
+from divker_torch.errors import DivkerError, DivkerWarning, KinkWarning, SimulationError, check_number, printable, say
 from divker_torch.estimator.coercion import InitialScore, as_context, as_initial_score, check_start
-from divker_torch.estimator.estimator import ScoreEstimator, ScoreSample
+from divker_torch.estimator.estimator import ContextSample, ScoreEstimator, ScoreSample
 from divker_torch.systems.kernels import differentiable_kernels
+from divker_torch.systems.units import spread_of
 
 _TOLERATED, _WIDEST_ERROR = 0.07, 0.06  # relative to the score: an error, and a standard error
 _SIGNIFICANT, _LIGHTEST_TAIL, _MOST_GROWTH = 3.5, 2.2, 10.0
@@ -44,6 +48,7 @@ class Verdict:
     tail_index: float | None = None
     step_error: float | None = None  # of the chain's score, relative to the SDE's
     dt: float | None = None  # a step that would do, if this one does not
+    sensitivity_error: float | None = None  # of `context_score`, relative; 0 unless it is significant
 
     @property
     def ok(self) -> bool:
@@ -64,6 +69,9 @@ class Verdict:
             lines.append("    That tail is heavy, as the score's own can be. Average ν in bins, or with a weight in x.")
         if self.step_error is not None:
             lines.append(f"  the time step's error in the score: {self.step_error:.1%}")
+        if self.sensitivity_error is not None:
+            found = f"{self.sensitivity_error:.1%}" if self.sensitivity_error else "none found"
+            lines.append(f"  the error in the sensitivities to the context: {found}")
         return printable("\n".join(lines + [f"  → {advice}" for advice in self.advice]))
 
 
@@ -82,9 +90,14 @@ def check(
     t0: float = 0.0,
     verbose: bool = True,
     context: Tensor | None = None,
+    sensitivities: bool = True,
     progress: bool | None = None,
 ) -> Verdict:
-    """Run the estimator to time `t`, and say whether to trust it. Use some thousands of paths."""
+    """Run the estimator to time `t`, and say whether to trust it. Use some thousands of paths.
+
+    With a context of floats, `context_score` is checked too, against finite differences; `sensitivities=False` leaves
+    that out. `verbose` prints the verdict. The other arguments are those of the estimator's own call.
+    """
     check_start(x0)
     if len(x0) < 100:
         raise DivkerError(f"A check needs at least 100 paths, but x0 has {len(x0)} rows. Repeat or redraw them.")
@@ -108,9 +121,31 @@ def check(
             study = StepStudy(estimator.sde, x0, context, t0, float(t), seeded(draw_seed(generator)), bar)
             start_is_off = nu0 is not None and _start_is_off(x0, nu0)
             verdict = _judge(xs, nus, study, span / steps, start_is_off, estimator, run)
+            if sensitivities and context is not None and context.is_floating_point() and estimator.formula != "kernel":
+                start = None if nu0 is None or start_is_off else nu0.view(x0.shape)
+                sample = partial(estimator.context_score, x0, t, context, start, generator, t0=t0, progress=progress)
+                verdict = _with_sensitivities(verdict, study, span / steps, sample)
     if verbose:
         say(verdict)
     return verdict
+
+
+def _with_sensitivities(verdict: Verdict, study: StepStudy, dt: float, sample: Callable[[], ContextSample]) -> Verdict:
+    not_needed = "If you need no sensitivities, check with sensitivities=False."
+    try:
+        with warnings.catch_warnings(action="ignore", category=KinkWarning):  # a jump shows in the differences
+            x, nu_context = sample()
+    except DivkerError as error:
+        return replace(verdict, advice=(*verdict.advice, f"context_score failed. {error} {not_needed}"))
+    size, column = sensitivity_error(study, dt, x, nu_context)
+    if size <= _TOLERATED:
+        return replace(verdict, sensitivity_error=size)
+    good_dt = min(study.good_step(dt, min(size, 0.29)), verdict.dt or dt)
+    advice = (
+        f"The sensitivities to column {column} of the context are off by about {size:.0%}. If a coefficient jumps in "
+        f"the context, make it smooth. If none does: Lower dt to {good_dt:g}. {not_needed}"
+    )
+    return replace(verdict, advice=(*verdict.advice, advice), dt=good_dt, sensitivity_error=size)
 
 
 def _stein(x: Tensor, nu: Tensor, taper: bool = False, significant: float = _SIGNIFICANT) -> _Stein:
@@ -126,8 +161,13 @@ def _stein(x: Tensor, nu: Tensor, taper: bool = False, significant: float = _SIG
     return _Stein(float(scale.maximum(fit.miss(terms, significant)).max()), float(error.nan_to_num(math.inf).max()))
 
 
+def stein_bias(x: Tensor, score: Tensor) -> float:
+    """The relative error of a score at samples `x` that Stein's identity shows; 0 unless it is significant."""
+    return _stein(x, score).bias
+
+
 def _start_is_off(x0: Tensor, nu0: Tensor) -> bool:
-    return bool((x0 == x0[0]).all(0).any()) or _stein(x0, nu0).bias > _TOLERATED
+    return bool((x0 == x0[0]).all(0).any()) or stein_bias(x0, nu0) > _TOLERATED
 
 
 def _again(estimator: ScoreEstimator, run: Run, taper: bool, significant: float = _SIGNIFICANT) -> _Stein:
@@ -151,11 +191,11 @@ def _with_auto(estimator: ScoreEstimator, run: Run, taper: bool) -> float:
 def _judge(
     xs: Tensor, nus: Tensor, study: StepStudy, dt: float, start_is_off: bool, estimator: ScoreEstimator, run: Run
 ) -> Verdict:
-    sizes = nus[-1].flatten(1).cpu().double().norm(dim=1)
-    tail = tail_index(sizes)
+    x, nu = (part[-1].flatten(1).cpu().double() for part in (xs, nus))
+    tail = tail_index((nu * spread_of(x, x.new_ones(()))).norm(dim=1))
     heavy = tail < _LIGHTEST_TAIL
     # In units of the spread of x, so that a density that narrows is not taken for a growing ν.
-    relative = torch.stack([(nu * x.std(0)).cpu().double().square().mean() for x, nu in zip(xs, nus, strict=True)])
+    relative = torch.stack([(w.cpu() * y.cpu().double().std(0)).square().mean() for y, w in zip(xs, nus, strict=True)])
     unruly = heavy or relative[-1] > _MOST_GROWTH**2 * relative.min()
     bias, error = _stein(xs[-1], nus[-1], heavy, _SIGNIFICANT - start_is_off)
     if error > _WIDEST_ERROR and bias < (6 - 3 * start_is_off) * error:
@@ -193,10 +233,10 @@ def _judge(
                 f"none: Lower dt to {good_dt:g}, or use scheme='exact'."
             )
     if error > _WIDEST_ERROR and not advice:
-        needed = math.ceil(len(sizes) * min(1.25 * error / _WIDEST_ERROR, 1e6) ** 2)
+        needed = math.ceil(len(x) * min(1.25 * error / _WIDEST_ERROR, 1e6) ** 2)
         instead = f", or use alpha='auto', whose errors were {error / better:.2g} times smaller" * (
             better < error / 1.3
         )
         advice.append(f"Add paths (about {needed:,} in all){instead}: the errors are too wide to show a bias.")
-    rms = float(sizes.square().mean().sqrt())
+    rms = float(nu.square().sum(1).mean().sqrt())
     return Verdict(tuple(advice), stein_residuals(xs[-1], nus[-1]), rms, tail, step_error, good_dt)

@@ -42,6 +42,7 @@ def even_grid(t0: float, outputs: Tensor, dt: float) -> Tensor:
     """Split each stretch between output times into equal steps of at most `dt`."""
     knots = np.unique(np.append(outputs.numpy(), t0))
     slack = _SAME * np.maximum(np.abs(knots[1:]), np.abs(knots[:-1]))
+    slack = np.minimum(slack, dt / 100)  # far from 0, as with dates in seconds, it would swallow whole steps
     counts = np.maximum(np.ceil((np.diff(knots) - slack) / dt), 1)
     check_limit("The number of steps", counts.sum(), MAX_STEPS, "raise dt or shorten the run")
     ends = np.append(0, counts.cumsum())

@@ -31,6 +31,7 @@ from divker_torch.systems.calculus import Field, all_finite, basis, push, random
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.kernels import differentiable_kernels
 from divker_torch.systems.sde import SDE, FlatSDE
+from divker_torch.systems.units import spread_of
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class CovectorEquation:
     dt: Tensor  # the solver's step, over which a kink is smoothed
     x: Tensor
     mu: Tensor
+    spread: Tensor  # of each coordinate
     gain: Callable[[Tensor, Tensor], Tensor]  # (x, w) -> α w, without any 1/t; in the gain form, (x, r) -> G r
     s: Tensor | float = 1.0
     ds_dt: Tensor | float = 0.0
@@ -82,7 +84,7 @@ class CovectorEquation:
         return self.x.new_zeros(len(self.x), self.system.channels)
 
     def _move(self, z: Tensor) -> Move:
-        return Move(self.system, self.t, self.dt, self.x, self.channels, z, self.e)
+        return Move(self.system, self.t, self.dt, self.x, self.channels, self.spread, z, self.e)
 
     def _ito_terms(self, xi: Tensor) -> Tensor:
         def from_noise(z: Tensor) -> Tensor:
@@ -95,7 +97,8 @@ class CovectorEquation:
 
     def _noise_terms(self, v: Tensor, z: Tensor, squared: bool) -> tuple[Tensor, Field]:
         sigma_of = partial(self.system.sigma, self.t)
-        return self.system.noise.divergence_terms(sigma_of, self.x, self.mu, v, z, squared=squared, scale=self.s)
+        probe = self.system.probe(z, self.spread)
+        return self.system.noise.divergence_terms(sigma_of, self.x, self.mu, v, probe, squared=squared, scale=self.s)
 
     def _traced(self, probe: Tensor | None, of_probe: Field) -> Tensor:
         return trace_over_basis(of_probe, self.x) if probe is None else of_probe(probe)
@@ -183,7 +186,9 @@ class CovectorSDE(nn.Module):
             return self._checked(t, y, equation.drift()), self._checked(t, y, equation.kick(v))
 
     def _row(self, t: float) -> Tensor:
-        return self.alpha.coefficients(torch.tensor([t, t + 2e-6 * max(abs(t), 1e-3)], dtype=torch.float64))[0]
+        return self.alpha.coefficients(torch.tensor([t, t + 2e-6 * (abs(t) or self.dt or 1e-24)], dtype=torch.float64))[
+            0
+        ]
 
     def _equation(self, t: Tensor, y: Tensor) -> CovectorEquation:
         M = y.shape[-1] // 2
@@ -195,10 +200,20 @@ class CovectorSDE(nn.Module):
         if self._system is None or self._system.event != event:
             self._system = self._inspected(t, x.unflatten(1, event), row)
         system, dt = self._system, t.new_tensor(self.dt or 0.0)
+        if system.domain is not None and system.domain.warn_if_through_walls(x):
+            system.domain = replace(system.domain, walls=None)  # once is enough
         ds_dt = 0.0 if self.horizon is None else 1 / (self.horizon - self.t0)
         s = 1.0 if self.horizon is None else (t - self.t0) * ds_dt
         equation = CovectorEquation(
-            system, t, dt, x, mu, partial(continuous_gain, self.alpha, row, system, t, dt), s, ds_dt
+            system,
+            t,
+            dt,
+            x,
+            mu,
+            spread_of(x, system.scale),
+            partial(continuous_gain, self.alpha, row, system, t, dt),
+            s,
+            ds_dt,
         )
         z, xi = (
             random_signs(like, self.generator) if self.traces == "probe" else None for like in (x, equation.channels)
@@ -209,7 +224,7 @@ class CovectorSDE(nn.Module):
         context = as_context(self.context, x, self.sde)
         found = inspect(self.sde, t, x, derivatives=2, dt=self.dt, context=context, takes_kinks=self.dt is not None)
         system = found.system.given(context)
-        if system.kinked and found.switches and kinks.jumps(system, t, x.flatten(1), x.flatten(1)):
+        if system.kinked and found.switches and kinks.jumps(system, t, x.flatten(1), x.flatten(1), system.scale):
             kinks.warn_of("drift", found.switches, jump=True)
         if system.gain_form and self.alpha.gain(row, found.system, t, found.sample) is None:
             raise DivkerError(f"At t = {float(t):.6g}, the noise is not positive and invertible. {_NEEDS_A_GAIN}")

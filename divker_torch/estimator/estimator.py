@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from divker_torch.alpha import Auto, Schedule
 from divker_torch.engine.grid import Times, as_times, even_grid, merged_grid
 from divker_torch.engine.progress import Progress
-from divker_torch.engine.randomness import draw_seed
+from divker_torch.engine.randomness import derive_seed, draw_seed
 from divker_torch.errors import DivkerError, SimulationError, check_choice, check_count, check_number
 from divker_torch.estimator import fused, torchsde_route
 from divker_torch.estimator.chunk import Chunk
@@ -36,7 +36,8 @@ from divker_torch.recursion.step import Step
 from divker_torch.systems.calculus import Field
 from divker_torch.systems.inspection import Inspection, inspect
 from divker_torch.systems.kernels import differentiable_kernels
-from divker_torch.systems.parameters import with_context_as_state
+from divker_torch.systems.parameters import context_unit, warn_if_context_sets_a_time, with_context_as_state
+from divker_torch.systems.precision import check_range, check_system, in_enough_precision, narrowed
 from divker_torch.systems.sde import SDE, FlatSDE
 
 _SOLVERS = {"fused": fused.solve, "torchsde": torchsde_route.solve}
@@ -79,7 +80,25 @@ class _Call:
     times: Tensor
     seed: int
     antithetic: bool = False
-    parameters: int = 0  # trailing coordinates that are a context
+    parameters: int = 0  # trailing coordinates that are changes of the context
+    checks_dtype: bool = True
+
+
+def _precisely(call: _Call, run: Callable[[_Call], tuple[Tensor, Tensor]]) -> list[Tensor]:
+    """`run(call)`, which gives states and what belongs to them; in float64 if the dtype of x0 is too narrow."""
+
+    def attempt(dtype: torch.dtype, checks: bool) -> tuple[Tensor, Tensor]:
+        def cast(part: Tensor | None) -> Tensor | None:
+            return part.to(dtype) if part is not None and part.is_floating_point() else part
+
+        wide = replace(call, x0=call.x0.to(dtype), nu0=cast(call.nu0), context=cast(call.context), checks_dtype=checks)
+        for name, values in (("x0", wide.x0), ("the context", wide.context)):
+            if checks and values is not None and values.is_floating_point():
+                check_range(name, values.reshape(len(values), -1))
+        return run(wide)
+
+    found = in_enough_precision(attempt, call.x0.dtype)
+    return narrowed(*found, dtype=call.x0.dtype, event_size=call.x0[0].numel())
 
 
 class ScoreEstimator(nn.Module):
@@ -164,7 +183,7 @@ class ScoreEstimator(nn.Module):
             progress: overrides the estimator's own setting.
         """
         call = replace(self._call(x0, t, score0, generator, t0, grid, context), antithetic=antithetic)
-        return self._sample(call, progress)
+        return ScoreSample(*_precisely(call, partial(self._sample, progress=progress)))
 
     def context_score(
         self,
@@ -176,31 +195,59 @@ class ScoreEstimator(nn.Module):
         *,
         t0: float = 0.0,
         grid: Times | None = None,
+        joint: bool = False,
         progress: bool | None = None,
     ) -> ContextSample:
-        """Samples with `E[nu_context | x] = ∂ log h / ∂context`, so that `∂E[Φ]/∂context = E[Φ nu_context]` for any Φ.
+        """Samples for sensitivities: `∂E[Φ]/∂context = E[Φ nu_context]`, whether or not Φ is smooth.
+
+        By default `E[nu_context | x] = ∂ log h / ∂context` at each time, so Φ may read the state at that time only.
+        With `joint=True`, `nu_context[k]` sums the scores of the transitions between the times up to `t[k]`. Then Φ
+        may read the states at all those times, as the payoff of a barrier option does, at the price of more variance.
 
         The context may enter the drift and the noise; the law of `x0` must not depend on it. A gain is fitted for the
         call, whatever the estimator's α. The other arguments are those of `forward`. The formula is from Ni,
         arXiv:2509.03992.
         """
-        call = self._call(x0, t, score0, generator, t0, grid, context)
+        call = self._call(x0, t, score0, generator, t0, grid, context, needs_start_score=not joint)
         if call.context is None or not call.context.is_floating_point() or self.formula == "kernel":
             raise DivkerError("context_score needs a context of floats to differentiate in, and the default formula.")
-        theta, M = call.context.reshape(len(x0), -1), x0[0].numel()
+        return ContextSample(*_precisely(call, partial(self._context_sample, joint=joint, progress=progress)))
+
+    def _context_sample(self, call: _Call, joint: bool, progress: bool | None) -> tuple[Tensor, Tensor]:
+        assert call.context is not None
+        (B, *event), M = call.x0.shape, call.x0[0].numel()
+        with self._mode(call.x0):
+            inspection = inspect(call.sde, call.times, call.x0, derivatives=0, dt=self._dt(call), context=call.context)
+            warn_if_context_sets_a_time(inspection, call.times[len(call.times) // 2])
+            unit = context_unit(inspection, call.context, call.times)
+        no_change = call.x0.new_zeros(B, len(unit))
         joined = replace(
             call,
-            sde=with_context_as_state(self.sde, tuple(x0.shape[1:]), call.context),
+            sde=with_context_as_state(call.sde, tuple(event), call.context, unit),
             schedule=Auto(paths=getattr(self.alpha, "paths", None)),
-            x0=torch.cat([call.x0.flatten(1), theta], 1),
-            nu0=None if call.nu0 is None else torch.cat([call.nu0, torch.zeros_like(theta)], 1),
-            context=None,
-            parameters=theta.shape[1],
+            x0=torch.cat([call.x0.flatten(1), no_change], 1),
+            nu0=None if call.nu0 is None else torch.cat([call.nu0, no_change], 1),
+            parameters=len(unit),
         )
-        y, nu = self._sample(joined, progress)
-        return ContextSample(
-            y[..., :M].reshape(*y.shape[:-2], *x0.shape), nu[..., M:].reshape(*y.shape[:-2], *context.shape)
-        )
+        y, nu = self._by_transition(joined, progress) if joint else self._sample(joined, progress)
+        shape = call.outputs.shape
+        return y[..., :M].reshape(*shape, B, *event), (nu[..., M:] / unit).reshape(*shape, *call.context.shape)
+
+    def _by_transition(self, call: _Call, progress: bool | None) -> tuple[Tensor, Tensor]:
+        """The states at each output time, and the running sum of the scores of the transitions between them.
+
+        Each transition starts anew from the last state, with no initial score, and so gives the score given that state.
+        """
+        x, nu0, earlier, total, found = call.x0, call.nu0, call.times[0], torch.zeros_like(call.x0), []
+        for k, t in enumerate(call.outputs.reshape(-1)):
+            if t > earlier:
+                times = call.times[(call.times >= earlier) & (call.times <= t)]
+                leg = replace(call, x0=x, nu0=nu0, outputs=t, times=times, seed=derive_seed(call.seed, k))
+                x, nu = self._sample(leg, progress)
+                total = total + nu
+            nu0, earlier = None, t
+            found.append((x, total))
+        return torch.stack([x for x, _ in found]), torch.stack([total for _, total in found])
 
     def directional(
         self,
@@ -223,7 +270,7 @@ class ScoreEstimator(nn.Module):
         call = self._call(x0, check_number("t", t), score0, generator, t0, grid, context)
 
         def direction(where: Rows, x: Tensor) -> Tensor:
-            vector = v(x.view(-1, *x0.shape[1:])) if callable(v) else torch.as_tensor(v)
+            vector = v(x.view(-1, *x0.shape[1:]).to(x0.dtype)) if callable(v) else torch.as_tensor(v)
             if not callable(v) and vector.shape == x0.shape:
                 vector = vector[where]
             if vector.shape not in (x0.shape[1:], (len(x), *x0.shape[1:])) or not vector.isfinite().all():
@@ -234,12 +281,12 @@ class ScoreEstimator(nn.Module):
             return vector.to(x).reshape(-1, x.shape[1]).expand_as(x)
 
         def solve(plan: Plan) -> DirectionalSample:
-            xs, derivatives = x0.new_empty(len(x0), x0[0].numel()), x0.new_empty(len(x0), 1)
+            xs, derivatives = torch.empty_like(plan.x0), plan.x0.new_empty(len(x0), 1)
             for where, chunk in plan.chunks():
                 xs[where], derivatives[where] = fused.solve_backward(chunk, partial(direction, where))
-            return DirectionalSample(xs.view(x0.shape), derivatives[:, 0])
+            return DirectionalSample(xs.reshape(x0.shape), derivatives[:, 0])
 
-        return self._run(call, solve, progress)
+        return DirectionalSample(*_precisely(call, lambda call: self._run(call, solve, progress)))
 
     def _pick(self, x0: Tensor, times: Tensor, rows: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """For training: `forward` on antithetic pairs through these times, keeping only `rows[n]` at the n-th."""
@@ -247,7 +294,7 @@ class ScoreEstimator(nn.Module):
         def run(chunk: Chunk, count: int) -> Iterator[tuple[Tensor, Tensor]]:
             return fused.solve(replace(chunk, clocks=chunk.clocks[: chunk.stops[count - 1]]))
 
-        call = replace(self._call(x0, times, None, generator, 0.0, times, None), antithetic=True)
+        call = replace(self._call(x0, times, None, generator, 0.0, times, None), antithetic=True, checks_dtype=False)
         return self._run(call, lambda plan: picked(((w, partial(run, c)) for w, c in plan.chunks()), rows, x0), False)  # type: ignore[misc]
 
     def _call(
@@ -259,6 +306,7 @@ class ScoreEstimator(nn.Module):
         t0: float,
         grid: Times | None,
         context: Tensor | None,
+        needs_start_score: bool = True,
     ) -> _Call:
         check_start(x0)
         t0 = check_number("t0", t0)
@@ -270,7 +318,7 @@ class ScoreEstimator(nn.Module):
             nu0 = as_initial_score(score0, x0 if self.differentiable else x0.detach())
         if not self.differentiable:
             x0, nu0, context = x0.detach(), *(None if part is None else part.detach() for part in (nu0, context))
-        if nu0 is None and outputs.min() == t0:
+        if needs_start_score and nu0 is None and outputs.min() == t0:
             raise DivkerError(f"The score at the start, t = {t0:g}, is unknown. Ask for later times, or give score0.")
         if grid is None:
             times = even_grid(t0, outputs.reshape(-1), check_number("The step dt", self.dt, above=0))
@@ -288,6 +336,7 @@ class ScoreEstimator(nn.Module):
                 xs[0], nus[0] = (start.repeat(1 + call.antithetic, 1) for start in (plan.x0, plan.nu0))
             for where, chunk in plan.chunks() if plan.stops[-1] else ():
                 for n, (x, nu) in enumerate(_SOLVERS[self.solver](chunk), at_start):
+                    plan.watch.look_at_walls(x)
                     xs[n, where], nus[n, where] = (x, nu) if domain is None else domain.returned(x, nu)
             return ScoreSample(*(values.view(*call.outputs.shape, rows, *x0.shape[1:]) for values in (xs, nus)))
 
@@ -313,6 +362,9 @@ class ScoreEstimator(nn.Module):
         with torch.set_grad_enabled(self.differentiable and torch.is_grad_enabled()), differentiable_kernels(x0.device):
             yield
 
+    def _dt(self, call: _Call) -> float:
+        return float(call.times.diff().max()) if len(call.times) > 1 else self.dt
+
     def _inspect(self, call: _Call) -> Inspection:
         kernel, times = self.formula == "kernel", call.times
         inspection = inspect(
@@ -320,10 +372,13 @@ class ScoreEstimator(nn.Module):
             times[: max(1, len(times) - 1)],
             call.x0,
             derivatives=1 if kernel else 2,
-            dt=float(times.diff().max()) if len(times) > 1 else self.dt,
+            dt=self._dt(call),
             context=call.context,
             takes_kinks=not kernel and self.scheme != "exact",
+            parameters=call.parameters,
         )
+        if call.checks_dtype:
+            check_system(inspection.system, times, inspection.sample, call.x0.flatten(1))
         if kernel and (inspection.system.gain_form or not inspection.system.additive):
             raise DivkerError(f"This diffusion is computed from x, or is not positive and invertible. {_KERNEL_NEEDS}")
         inspection.system.gain_form |= call.schedule.gain_only
@@ -350,7 +405,7 @@ class ScoreEstimator(nn.Module):
             compile=self.compile_mode,
             plain=self.differentiable or self.solver == "torchsde",
             chunk_size=self.chunk_size,
-            watch=Watch(inspection, progress),
+            watch=Watch(inspection, progress, call.checks_dtype),
         )
 
     def _formula(self, system: FlatSDE) -> formulas.Formula:

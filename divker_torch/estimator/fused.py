@@ -11,17 +11,19 @@ from divker_torch.estimator.chunk import Chunk
 from divker_torch.estimator.watch import LOOK_EVERY
 from divker_torch.recursion.failures import explain
 from divker_torch.systems.calculus import Field, all_finite, dot, linearise
+from divker_torch.systems.units import RunningSpread
 
 
 def solve(chunk: Chunk) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield `(x, ν)` at each of the chunk's stops."""
     x, nu, stops, steps = chunk.x, chunk.nu, set(chunk.stops), len(chunk.clocks)
+    spread = RunningSpread(chunk.step.system.scale)
     if 0 in stops:
         yield x, nu
     if steps:
         chunk.watch.look(0, chunk.clocks, x, chunk.context)
     for n, bits in zip(range(steps), chunk.noise, strict=False):
-        x, nu = chunk.advance(chunk.clocks[n], chunk.coefficients[n], x, nu, bits, *chunk.context)
+        x, nu = chunk.advance(chunk.clocks[n], chunk.coefficients[n], spread(n, x), x, nu, bits, *chunk.context)
         chunk.watch.progress.tick()
         if (n + 1) % LOOK_EVERY == 0 or n + 1 == steps:
             # NaN and infinity persist, so an occasional look finds them, and a replay finds their cause.
@@ -37,11 +39,13 @@ def solve(chunk: Chunk) -> Iterator[tuple[Tensor, Tensor]]:
 def _checked_steps(chunk: Chunk) -> Iterator[tuple[tuple[Tensor, ...], Tensor]]:
     """Yield each step's arguments but ν, and its new x; raise at the first step that fails."""
     x, nu, step = chunk.x, chunk.nu, chunk.step.given(*chunk.context)
-    for clock, row, bits in zip(chunk.clocks, chunk.coefficients, chunk.noise, strict=False):
-        x_next, nu = step(clock, row, x, nu, bits)
+    running = RunningSpread(step.system.scale)
+    for n, (clock, row, bits) in enumerate(zip(chunk.clocks, chunk.coefficients, chunk.noise, strict=False)):
+        spread = running(n, x)
+        x_next, nu = step(clock, row, spread, x, nu, bits)
         if not all_finite(x_next, nu):
             raise explain(step, clock, row, x, bits)
-        yield (clock, row, x, bits), x_next
+        yield (clock, row, spread, x, bits), x_next
         x = x_next
 
 
@@ -62,8 +66,8 @@ def solve_backward(chunk: Chunk, direction: Field) -> tuple[Tensor, Tensor]:
         b, pull = linearise(lambda nu: domain.returned(end, nu)[1], torch.zeros_like(v))
         total, v = dot(b, v), pull(v)
 
-    def next_nu(clock: Tensor, row: Tensor, x: Tensor, bits: Tensor, nu: Tensor) -> Tensor:
-        return chunk.step(clock, row, x, nu, bits, *chunk.context)[1]
+    def next_nu(clock: Tensor, row: Tensor, spread: Tensor, x: Tensor, bits: Tensor, nu: Tensor) -> Tensor:
+        return chunk.step(clock, row, spread, x, nu, bits, *chunk.context)[1]
 
     for arguments, _ in reversed(path):
         b, pull = linearise(partial(next_nu, *arguments), torch.zeros_like(v))

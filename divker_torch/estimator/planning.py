@@ -21,6 +21,7 @@ from divker_torch.estimator.watch import Watch
 from divker_torch.recursion.opening import Opening
 from divker_torch.recursion.step import Step
 from divker_torch.systems.inspection import Inspection
+from divker_torch.systems.units import wobble
 
 _CPU_CHUNK, _DEVICE_CHUNK, _LEAST_ROWS = 2**18, 2**24, 128  # a CPU chunk stays in cache
 _ALIGN, _EXAMPLE_ROWS = 16, 64
@@ -92,10 +93,11 @@ class Plan:
 
     def _example(self, chunk: Chunk) -> list[Tensor]:
         """Arguments for a step, from across the batch, at which no term vanishes as some do at the start."""
-        n, x = len(chunk.clocks) // 2, self.x0[evenly_spaced(len(self.x0), _EXAMPLE_ROWS, self.x0.device)]
-        context = [part[evenly_spaced(len(part), _EXAMPLE_ROWS, part.device)] for part in self.context]
-        bits = next(iter(replace(chunk.noise, rows=len(x), antithetic=False)))
-        return [chunk.clocks[n], chunk.coefficients[n], x, x.cos(), bits, *context]
+        rows, scale = evenly_spaced(len(self.x0), _EXAMPLE_ROWS, self.x0.device), self.step.system.scale
+        n, x = len(chunk.clocks) // 2, self.x0[rows]
+        bits, shift = next(iter(replace(chunk.noise, rows=len(x), antithetic=False))), wobble(x)
+        states = x + shift * scale / 4, shift.flip(0) / scale
+        return [chunk.clocks[n], chunk.coefficients[n], scale, *states, bits, *(part[rows] for part in self.context)]
 
     @property
     def _opened(self) -> int:
@@ -172,7 +174,7 @@ class Plan:
             )
 
         if k == len(clock):  # the opening is all there is
-            return [(None, self.x0.new_zeros(k, 3, 1))]
+            return [(None, self.x0.new_zeros(k, 2, 1))]
         starts = [self.x0, *([] if erase or self.nu0 is None else [self.nu0]), *self.context]
         kind = self.step.formula, erase, k, tuple(self.stops)
         with torch.no_grad():

@@ -21,6 +21,7 @@ from divker_torch.estimator.watch import LOOK_EVERY
 from divker_torch.recursion.failures import explain
 from divker_torch.recursion.formulas import EXACT_TRACES
 from divker_torch.systems.calculus import all_finite
+from divker_torch.systems.units import RunningSpread
 
 
 class _NumberedSystem:
@@ -31,6 +32,7 @@ class _NumberedSystem:
     def __init__(self, chunk: Chunk) -> None:
         self.chunk, self.shape, self.noise = chunk, (len(chunk.x), chunk.step.system.channels), iter(chunk.noise)
         self.drawn: Tensor | None = None
+        self.spread = RunningSpread(chunk.step.system.scale)
         # The state holds μ = s ν, where sₙ/sₙ₊₁ is the clock's `keep`: constant, or growing as t does.
         keep = chunk.clocks[:, 3].cpu().double() ** (not chunk.step.system.gain_form)
         self.s = torch.cat([keep.flip(0).cumprod(0).flip(0), keep.new_ones(1)]).to(chunk.x)
@@ -45,15 +47,16 @@ class _NumberedSystem:
         n, chunk, bits = int(number), self.chunk, self.drawn
         clock, row, step = chunk.clocks[n], chunk.coefficients[n], chunk.step.given(*chunk.context)
         (t, t_next, dt, _), (x, mu), system = clock, y.chunk(2, 1), step.system
+        spread = self.spread(n, x)
         if n % LOOK_EVERY == 0:
             chunk.watch.look(n, chunk.clocks, x, chunk.context)
         if system.gain_form:
-            drift, kick = torch.cat(step(clock, row, x, mu, bits), 1) - y, torch.zeros_like(y)
+            drift, kick = torch.cat(step(clock, row, spread, x, mu, bits), 1) - y, torch.zeros_like(y)
         else:
             z, xi = (None, None) if step.formula is EXACT_TRACES else (probe(bits, x), probe(bits >> 2, x))
             gain = partial(continuous_gain, step.schedule, row, system, t_next, dt)
             s, ds_dt, e = self.s[n], (self.s[n + 1] - self.s[n]) / dt, probe(bits >> 1, x) if system.kinked else None
-            equation = CovectorEquation(system, t, dt, x, mu, gain, s, ds_dt, z, xi, e)
+            equation = CovectorEquation(system, t, dt, x, mu, spread, gain, s, ds_dt, z, xi, e)
             drift, kick = equation.drift() * dt, equation.kick(dB)
         if not all_finite(y + drift + kick):
             raise explain(step, clock, row, x, bits)

@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from divker_torch.devices import on_cpu
 from divker_torch.engine.randomness import normal_like
 from divker_torch.systems.calculus import Field, jacobian, linearise, matvec
 from divker_torch.systems.sde import FlatSDE
@@ -77,11 +78,11 @@ class BackwardChain:
         for n in reversed(range(self.first, len(self.times) - 1)):
             b, log_ratio = self._guess(n, x, draws[n - self.first], shifts[n - self.first])
             step = partial(self._advance, n, b)
-            earlier, log_det, solved = _solve(step, 2 * x - step(x), x)
+            earlier, log_det, solved = _solve(step, 2 * x - step(x), x, self.system.scale)
             x = torch.where(solved[:, None], earlier, x)  # a lost path stays where it is, with no weight
             log_weights += torch.where(solved, log_ratio - log_det, -math.inf).cpu()
             path.append(x)
-        opening, log_density = _first_steps(self._advance, self.first, shifts.shape[1], self.start, x, self.generator)
+        opening, log_density = _first_steps(self._advance, self.first, self.system, self.start, x, self.generator)
         log_weights = (log_weights + log_density.cpu()).nan_to_num(-math.inf, -math.inf, -math.inf)
         return torch.stack(opening + path[::-1]), log_weights, draws
 
@@ -91,32 +92,35 @@ class BackwardChain:
         dt, sigma = float(self.times[n + 1] - self.times[n]), self.system.sigma(self.times[n].to(x), x)
         units = torch.eye(q.shape[1]).to(q)
         slope = torch.stack([noise.apply_transposed(sigma, pull(unit.expand_as(q))) for unit in units], 1)
-        variances, axes = torch.linalg.eigh(units + (dt / 2 * (slope + slope.mT)).nan_to_num(0, 0, 0))
+        variances, axes = on_cpu(torch.linalg.eigh, units + (dt / 2 * (slope + slope.mT)).nan_to_num(0, 0, 0))
         widths = variances.clamp(_NARROWEST, _WIDEST).sqrt()
         b = matvec(axes, widths * matvec(axes.mT, draw + shift)) - dt**0.5 * q.nan_to_num(0, 0, 0)
         return b, ((draw * draw - b * b) / 2 + widths.log()).sum(1)
 
 
-def _solve(fn: Field, y: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """y with `fn(y) = target`, `log det ∇fn` there, and for each row whether it was found with no fold."""
+def _solve(fn: Field, y: Tensor, target: Tensor, unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """y with `fn(y) = target`, `log det ∇fn` there, and for each row whether it was found with no fold.
+
+    `unit` is a length for each coordinate of the target, in which the pivots are chosen.
+    """
     eps = torch.finfo(y.dtype).eps
     for _ in range(_NEWTON_STEPS):
         J, miss = jacobian(fn, y), fn(y) - target
         solved = (miss.abs() <= 16 * eps * (target.abs() + matvec(J.abs(), y.abs()) + target.std(0).nan_to_num(0))).all(
             1
         )
-        y = y - torch.linalg.solve_ex(J, miss[..., None])[0][..., 0]
+        y = y - torch.linalg.solve_ex(J / unit[:, None], (miss / unit)[..., None])[0][..., 0]
         if (solved | miss.isnan().any(1)).all():
             break
-    sign, log_det = torch.linalg.slogdet(J)
+    sign, log_det = torch.linalg.slogdet(J / unit[:, None])
     near = (miss.abs() <= eps**0.5 * (target.abs() + matvec(J.abs(), y.abs()))).all(1)
-    return y, log_det, (solved | near) & (sign > 0)
+    return y, log_det + unit.log().sum(), (solved | near) & (sign > 0)
 
 
 def _first_steps(
     advance: Callable[[int, Tensor, Tensor], Tensor],
     steps: int,
-    K: int,
+    system: FlatSDE,
     start: Tensor,
     x: Tensor,
     generator: torch.Generator | None,
@@ -132,13 +136,13 @@ def _first_steps(
             found.append(advance(n, part, found[-1]))
         return found
 
-    M = x.shape[1]
+    M, K = x.shape[1], system.channels
     free = normal_like(x.new_empty(len(x), steps * K), generator)
     # Each path has its own directions, from a small noise that is not its own: at no noise at all, some may be missing.
     pull = linearise(lambda b: states(b)[-1], 0.1 * normal_like(free, generator))[1]
-    Q, R = torch.linalg.qr(torch.stack([pull(unit.expand_as(x)) for unit in torch.eye(M).to(x)], 2))
+    Q, R = on_cpu(torch.linalg.qr, torch.stack([pull(unit.expand_as(x)) for unit in torch.eye(M).to(x)], 2))
     Q = Q * R.diagonal(dim1=1, dim2=2).sign()[:, None]  # so that the determinant is positive
     free = free - matvec(Q, matvec(Q.mT, free))
-    c, log_det, solved = _solve(lambda c: states(free + matvec(Q, c))[-1], torch.zeros_like(x), x)
+    c, log_det, solved = _solve(lambda c: states(free + matvec(Q, c))[-1], torch.zeros_like(x), x, system.scale)
     log_density = -(c * c).sum(1) / 2 - M / 2 * math.log(2 * math.pi) - log_det
     return states(free + matvec(Q, c * solved[:, None]).nan_to_num(0))[:-1], torch.where(solved, log_density, -math.inf)

@@ -16,7 +16,7 @@ from torch import nn
 
 from divker_torch.errors import DivkerError
 
-KEY, FORMAT = "divker_torch", 2
+KEY, FORMAT = "divker_torch", 3
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -41,7 +41,9 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise DivkerError(
             f"{path} is in format {entry['format']}, newer than this version's format {FORMAT}; upgrade divker-torch."
         )
-    return dict(contents) | {KEY: _from_format_1(entry) if entry["format"] == 1 else entry}
+    for migrate in (_from_format_1, _from_format_2)[max(entry["format"], 1) - 1 :]:
+        entry = migrate(entry)
+    return dict(contents) | {KEY: entry}
 
 
 def _from_format_1(entry: dict[str, Any]) -> dict[str, Any]:
@@ -53,6 +55,14 @@ def _from_format_1(entry: dict[str, Any]) -> dict[str, Any]:
         "class_rows": [],
         "label_name": label if isinstance(label, str) else "label",
     } | entry
+
+
+def _from_format_2(entry: dict[str, Any]) -> dict[str, Any]:
+    """A law was not tested for failure then, but a bound this large (10,000%) leaves no doubt."""
+    if not isinstance(law := entry.get("law"), dict):
+        return entry
+    added = {"rounds_floor": True, "failed": law.get("error_bound", 0) > 100, "early_step_errors": []}
+    return entry | {"law": added | law}
 
 
 def write(path: str | os.PathLike[str], contents: dict[str, Any]) -> None:

@@ -12,7 +12,7 @@ from divker_torch.errors import DivkerError
 from divker_torch.estimator.coercion import check_sde
 from divker_torch.models.checkpoint import KEY, read
 from divker_torch.models.diffusion import DiffusionModel
-from divker_torch.models.law import Law
+from divker_torch.models.law import FINDINGS, Law
 from divker_torch.models.parts import build
 from divker_torch.models.scaling import Scaling
 from divker_torch.systems.sde import SDE
@@ -46,9 +46,7 @@ def load(
                     network,
                     **{name: entry["law"][name] for name in ("T", "dt", "views")},
                 )
-                vars(model).update(
-                    {name: entry["law"][name] for name in ("first", "by_noise", "error_bound", "step_error")}
-                )
+                vars(model).update({name: entry["law"][name] for name in FINDINGS})
             else:
                 process = build(entry["process"], trust) if process is None else process
                 sampler = build(entry["sampler"], trust) if sampler is None else sampler
@@ -73,10 +71,7 @@ def load(
 
 def _check_same_sde(law: Law, path: object) -> None:
     seen, saved = law.coefficients_seen(), law.witness
-    if (
-        seen.shape != saved.shape
-        or ((seen - saved).abs() > 1e-3 * saved.abs().amax(0) + 1e-6 * saved.abs().max()).any()
-    ):
+    if seen.shape != saved.shape or ((seen - saved).abs() > 1e-3 * saved.abs().amax(0)).any():
         raise DivkerError(
             f"The law in {path} was learned for another SDE. Pass the same one, with the same parameters."
         )

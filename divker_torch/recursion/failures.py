@@ -12,10 +12,10 @@ from divker_torch.recursion.step import Step
 from divker_torch.systems.calculus import all_finite, gradient, jacobian
 from divker_torch.systems.sde import FlatSDE
 
-_HUGE = 1e6  # a state this large has blown up, whichever quantity overflows first
+_HUGE = 1e6  # a state this many times its size at the start has blown up, whichever quantity overflows first
 COVECTOR_BLEW_UP = (
     "the covector ν blew up while the paths stayed finite. Raise α above the rate at which the drift contracts, "
-    "or use alpha='auto'; also check that F, σ and α have finite derivatives there"
+    "or use alpha='auto' if you gave another; also check that F, σ and α have finite derivatives there"
 )
 LEFT_THE_DOMAIN = (
     "If a step left the region where it is defined, as for sqrt(x), give the SDE "
@@ -50,7 +50,7 @@ def explain(step: Step, clock: Tensor, row: Tensor, x: Tensor, bits: Tensor) -> 
 def fault_at(system: FlatSDE, t: Tensor, x: Tensor) -> SimulationError | None:
     """What is wrong with these states or the coefficients there, if anything."""
     when, size = f"At t = {float(t):.6g}", float(x.abs().nan_to_num(torch.inf, torch.inf).max())
-    if size >= _HUGE:
+    if not (x.abs() < _HUGE * system.start_size).all():
         return SimulationError(
             f"{when}, the paths blew up (|x| reached {size:.3g}). Lower dt, as Euler steps are unstable where the "
             "drift is steep; if that does not help, check that the drift holds the paths in."

@@ -26,6 +26,7 @@ from torch import Tensor
 
 from divker_torch.systems.calculus import (
     Field,
+    Probe,
     Scale,
     dot,
     gradient,
@@ -38,6 +39,8 @@ from divker_torch.systems.calculus import (
 from divker_torch.systems.sde import FlatSDE
 
 _NEAR_FOLD = 0.5
+# Shares of the mean width. A narrower difference is noisier, and a wider one blurs more than a step does.
+_BORROWED, _BORROWED_WITH_NOISE = 0.03, 0.001
 _REACH = 16  # steps: where σ will vanish within about that many, the gain form stops dividing by it
 
 
@@ -49,8 +52,13 @@ class Move(NamedTuple):
     dt: Tensor
     x: Tensor
     dB: Tensor
+    spread: Tensor  # of each coordinate; any positive numbers leave the mean of ν alone
     z: Tensor
     e: Tensor | None = None  # for a kinked drift only
+
+    @property
+    def probe(self) -> Probe:
+        return self.system.probe(self.z, self.spread)
 
 
 def drift_terms(move: Move, nu: Tensor, scale: Scale = None) -> Tensor:
@@ -59,16 +67,19 @@ def drift_terms(move: Move, nu: Tensor, scale: Scale = None) -> Tensor:
     At a kink `∇div F` holds a delta function, which autodiff returns as zero. A central difference over about one
     step's length finds it, and needs no second derivative.
     """
-    system, t, dt, x, _, z, e = move
+    (system, t, dt, x, _, spread, _, e), z = move, move.probe
     F = partial(system.F, t)
     if e is None:
-        return second_sweep(F, x, nu, z, z, scale)
+        return second_sweep(F, x, nu, z.left, z.right, scale)
     drift, pull = linearise(F, x)
     variance = system.noise.variance(system.sigma(t, x))
-    h = (variance * dt + (drift * dt) ** 2).detach().sqrt()
-    # A coordinate that all but stands still borrows some width from the others.
-    h = h + (0.03 - 0.029 * (variance > 0).to(x.dtype)) * h.mean(1, True) + 1e-5 * x.detach().abs() + 1e-12
-    ahead, behind = (dot(linearise(F, x + side * h * e)[1](z), z) for side in (1, -1))
+    width = (variance * dt / spread**2 + (drift * dt / spread) ** 2).detach().sqrt()
+    # A coordinate that all but stands still borrows some width from the others; and rounding must not swallow it.
+    borrowed = (_BORROWED - (_BORROWED - _BORROWED_WITH_NOISE) * (variance > 0).to(x.dtype)) * width.mean(
+        1, True
+    ).clamp(max=1)
+    h = (width + borrowed + 1e-12) * spread + 64 * torch.finfo(x.dtype).eps * x.detach().abs()
+    ahead, behind = (dot(linearise(F, x + side * h * e)[1](z.left), z.right) for side in (1, -1))
     slope = e * (ahead - behind) / (2 * h)
     return pull(nu) + (slope if scale is None else scale * slope)
 
@@ -84,19 +95,19 @@ def expanded(move: Move, nu: Tensor) -> Tensor:
     but costs one sweep and removes most of the bias where the drift contracts strongly. Its share of
     `tr A²` buys little, and is left out.
     """
-    system, t, dt, x, dB, z, _ = move
+    system, t, dt, x, dB, *_ = move
     _, pull_F = linearise(partial(system.F, t), x)
     c = dt * drift_terms(move, nu)
     if system.additive:
         return torch.addcmul(nu - c, dt, pull_F(c))
-    from_noise, pull_N = system.noise.divergence_terms(partial(system.sigma, t), x, nu, dB, z, squared=True)
+    from_noise, pull_N = system.noise.divergence_terms(partial(system.sigma, t), x, nu, dB, move.probe, squared=True)
     c = c + from_noise
     return torch.addcmul(nu - c, dt, pull_F(c)) + pull_N(c)
 
 
 def expanded_spreading(move: Move) -> Tensor:
     """The innovation's trace, to leading order: `div σₖ`."""
-    return move.system.noise.divergences(partial(move.system.sigma, move.t), move.x, move.z)
+    return move.system.noise.divergences(partial(move.system.sigma, move.t), move.x, move.probe)
 
 
 def _with_exact_traces(fn: Callable[..., Tensor], move: Move, *args: Tensor) -> Tensor:
@@ -194,10 +205,16 @@ def apply_rate(rate: Tensor, w: Tensor) -> Tensor:
 def mix(carried: Tensor, kernel: Tensor, a: Tensor, keep: Tensor) -> Tensor:
     """`ν'`, with the weight `keep (1 − a)` on `carried`."""
     if a.ndim == 3:
+        carried = _unless_erased(carried, kernel, keep)
         return torch.lerp(kernel, carried + apply_rate(a, kernel - carried), keep)
     return mix_by_rate(carried, kernel, a, keep)
 
 
 def mix_by_rate(carried: Tensor, kernel: Tensor, a: Tensor, keep: Tensor) -> Tensor:
     """A weight that is no matrix stops at 1, where ν is renewed outright."""
-    return torch.lerp(kernel, carried, keep * (1 - a.clamp(max=1)))
+    return torch.lerp(kernel, _unless_erased(carried, kernel, keep), keep * (1 - a.clamp(max=1)))
+
+
+def _unless_erased(carried: Tensor, kernel: Tensor, keep: Tensor) -> Tensor:
+    """A start may be a point at which the derivatives fail, as 0 is for `|x| x`. A weight of 0 would not hide NaN."""
+    return torch.where(keep > 0, carried, kernel)

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 from torch.func import vmap
 
+from divker_torch.devices import on_cpu
 from divker_torch.errors import DivkerError
 from divker_torch.systems.calculus import basis, linearise, matvec
 from divker_torch.systems.sde import FlatSDE
@@ -76,7 +77,7 @@ class Opening:
     def _inverse(self, system: FlatSDE, x: Tensor, b: Tensor) -> Tensor:
         D, by_parameter = self._reach(system, x, b)
         rows, lengths = _unit_rows(D)  # they differ by powers of dt
-        Q, R = torch.linalg.qr(rows.mT)
+        Q, R = on_cpu(torch.linalg.qr, rows.mT)
         V = torch.linalg.solve_triangular(R, Q.mT, upper=True) / lengths
         return torch.cat([V, -by_parameter.mT @ V], 1)
 
@@ -86,7 +87,7 @@ class Opening:
             self._reach(system, xs[self.first], torch.cat(list(bs[self.first : self.last]), 1))[0]
         )
         padded = torch.nn.functional.pad(rows.nan_to_num(0, 0, 0), (0, max(0, rows.shape[1] - rows.shape[2])))
-        U, S, _ = torch.linalg.svd(padded, full_matrices=False)
+        U, S, _ = on_cpu(partial(torch.linalg.svd, full_matrices=False), padded)
         return S[:, -1], U[..., -1] / lengths[..., 0], S.log().sum(1) + lengths.log().sum((1, 2))
 
 
@@ -128,7 +129,7 @@ def find_opening(
             return None
         if opening.last == steps:
             singular, direction, _ = opening.spectrum(system, xs, bs)
-            raise _no_density(direction[singular.argmin()], x.dtype)
+            raise _no_density(direction[singular.argmin()], system.scale)
         opening = ending_at(min(steps, opening.last + 1 + opening.last // 3), widest)
     while opening.last > 8 and serves(shorter := ending_at(opening.last, (opening.last - opening.first + 1) // 2)):
         if shorter == opening:
@@ -141,7 +142,7 @@ def find_opening(
             if singular.median() > min(least, 0.01 * float(longer.spectrum(system, xs, bs)[0].median())):
                 break
         else:
-            raise _no_density(direction[singular.argmin()], x.dtype)
+            raise _no_density(direction[singular.argmin()], system.scale)
     # Where D comes near to losing rank for some noise, V has poles. More steps make that rare.
     for _ in range(_SPARE_STEPS // 2):
         volume = opening.spectrum(system, xs, bs)[2]
@@ -151,12 +152,13 @@ def find_opening(
     return opening
 
 
-def _no_density(direction: Tensor, dtype: torch.dtype) -> NoDensity:
-    weights = (direction / direction[direction.abs().argmax()]).tolist()
+def _no_density(direction: Tensor, scale: Tensor) -> NoDensity:
+    shares = (direction * scale[: len(direction)]).abs()
+    weights = (direction / direction[shares.argmax()]).tolist()
     terms = [
         f"{'+' if w > 0 else '−'} {'' if abs(abs(w) - 1) < 0.005 else f'{abs(w):.2g} '}x[{k}]"
-        for k, w in enumerate(weights)
-        if abs(w) > 0.005
+        for k, (w, counts) in enumerate(zip(weights, (shares > 0.005 * shares.max()).tolist(), strict=True))
+        if counts
     ]
     name = " ".join(terms[:8]).removeprefix("+ ") + " …" * (len(terms) > 8)
     return NoDensity(
@@ -164,5 +166,5 @@ def _no_density(direction: Tensor, dtype: torch.dtype) -> NoDensity:
         "quantity or a coordinate that follows from the start or from the others. Leave one such coordinate out of the "
         "state, or start from a density and give score0."
         + " If the noise does reach it, but weakly, use float64."
-        * (dtype == torch.float32)
+        * (scale.dtype == torch.float32)
     )

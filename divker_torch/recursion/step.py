@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from divker_torch.engine.randomness import increment, probe
@@ -37,10 +38,10 @@ class Step:
     def given(self, *context: Tensor) -> "Step":
         return replace(self, system=self.system.given(*context)) if context else self
 
-    def branches(self, clock: Tensor, x: Tensor, nu: Tensor, bits: Tensor) -> Branches:
+    def branches(self, clock: Tensor, spread: Tensor, x: Tensor, nu: Tensor, bits: Tensor) -> Branches:
         (t, _, dt, _), system = clock.unbind(), self.system
         dB = increment(system.channel_part(bits), dt)
-        move = Move(system, t, dt, x, dB, probe(bits, x), probe(bits >> 1, x) if system.kinked else None)
+        move = Move(system, t, dt, x, dB, spread, probe(bits, x), probe(bits >> 1, x) if system.kinked else None)
         carried, x_next = self.formula.carry(move, nu), system.euler(t, dt, x, dB)
         if not system.gain_form:
             return Branches(x_next, carried, kernel_term(system, t, dt, x, dB), None)
@@ -55,12 +56,13 @@ class Step:
         return self.system.noise.apply_transposed(self.system.sigma(t_next, found.x), found.kernel - found.carried)
 
     def __call__(
-        self, clock: Tensor, row: Tensor, x: Tensor, nu: Tensor, bits: Tensor, *context: Tensor
+        self, clock: Tensor, row: Tensor, spread: Tensor, x: Tensor, nu: Tensor, bits: Tensor, *context: Tensor
     ) -> tuple[Tensor, ...]:
-        """`(x', ν')`, from a row of `grid.clocks`, a row of the schedule's coefficients and one step's noise."""
+        """`(x', ν')`, from a row of `grid.clocks`, a row of the schedule's coefficients, the coordinates'
+        spread and one step's noise."""
         (_, t_next, dt, keep), step = clock.unbind(), self.given(*context)
-        found = step.branches(clock, x, nu, bits)
+        found = step.branches(clock, spread, x, nu, bits)
         nu = mix(found.carried, found.kernel, self.schedule(row, step.system, t_next, found.x) * dt, keep)
         if (gain := self.schedule.gain(row, step.system, t_next, found.x)) is not None:
-            nu = nu.addcmul(keep * dt, gain(step.innovation(t_next, found)))
+            nu = torch.where(keep > 0, nu.addcmul(keep * dt, gain(step.innovation(t_next, found))), nu)
         return found.x, nu

@@ -7,7 +7,7 @@ function that ignores its argument.
 
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +16,13 @@ from torch.func import vmap
 
 Field = Callable[[Tensor], Tensor]
 Scale = Tensor | float | None
+
+
+class Probe(NamedTuple):
+    """Two random vectors, `(B, M)`, such that `leftᵀ A right` has the mean `tr A` for any matrix A."""
+
+    left: Tensor
+    right: Tensor
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:

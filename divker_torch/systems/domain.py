@@ -6,18 +6,20 @@ Euler steps cross a boundary that the SDE never reaches, and near `σ = s√x` t
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from divker_torch.errors import DivkerError
-from divker_torch.systems.calculus import constant, gradient
+from divker_torch.errors import DivkerError, notify
+from divker_torch.systems.calculus import gradient
 
 Bounds = tuple[Tensor, Tensor]  # float64, and broadcast against a state
 _MOST_APART = 256  # coordinates whose boundaries are tried one at a time
+_TURNS = 8  # each halves the logarithm of ε's error, where σ is a square root
+_STRAY_SHARE = 0.002  # Euler steps carry fewer paths than this across a boundary that the drift guards
 
 
 def as_bounds(domain: Any) -> Bounds:
@@ -56,24 +58,63 @@ class Domain:
 
     low: Tensor | None
     high: Tensor | None
+    walls: Bounds | None  # the bounds towards which the noise does not fade, and ±∞ for the others
 
     @classmethod
-    def fitted(cls, bounds: Bounds, x: Tensor, variance: Callable[[Tensor], Tensor], dt: float) -> "Domain":
-        """ε solves `ε² = 3 D dt`, with D the `variance` at the distance ε from the boundary, near the rows x."""
-        (b, M), sides = x.shape, []
+    def fitted(
+        cls, bounds: Bounds, x: Tensor, drift: Tensor, variance: Callable[[Tensor], Tensor], dt: float
+    ) -> "Domain":
+        """ε solves `ε² = 3 D dt`, with D the `variance` at the distance ε from the boundary, near the rows x.
+
+        The `drift` at those rows gives a first guess where they lie on the boundary.
+        """
+        (b, M), sides, walls = x.shape, [], []
         moved = (torch.eye(M) if M <= _MOST_APART else torch.ones(1, M)).to(x.device).bool()[:, None]
-        for bound, inward in zip(bounds, (1, -1), strict=True):
-            bound, widest = bound.to(x), ((bounds[1] - bounds[0]) / 8).to(x)
-            has, bound = bound.isfinite(), bound.nan_to_num(0, 0, 0)
-            epsilon = scale = (x - bound).abs().amax(0).clamp(min=dt).minimum(widest)
-            for _ in range(8 * bool(has.any())):
-                near = torch.where(moved & has, bound + inward * epsilon, x)
-                D = (variance(near.flatten(0, 1)).view(len(moved), b, -1).nan_to_num(0, 0, 0) * moved).amax((0, 1))
+        one_step = drift.nan_to_num(0, 0, 0).abs().amax(0) * dt
+
+        def variance_at(place: Tensor, has: Tensor) -> Tensor:
+            near = torch.where(moved & has, place, x)
+            return (variance(near.flatten(0, 1)).view(len(moved), b, -1).nan_to_num(0, 0, 0) * moved).amax((0, 1))
+
+        for given, inward in zip(bounds, (1, -1), strict=True):
+            given, widest = given.to(x), ((bounds[1] - bounds[0]) / 8).to(x)
+            has, bound = given.isfinite(), given.nan_to_num(0, 0, 0)
+            if not has.any():
+                sides.append(None)
+                walls.append(given)
+                continue
+            scale = (x - bound).abs().amax(0).maximum(one_step)
+            epsilon = scale = torch.where(scale > 0, scale, dt).minimum(widest)
+            for _ in range(_TURNS):
+                D = variance_at(bound + inward * epsilon, has)
                 epsilon = (3 * dt * D).sqrt().clamp(1e-6 * scale + 1e-5 * bound.abs(), widest)
-            # Rounded, so that calls from other start points share a compiled step.
-            rows = has.to(x), bound, torch.where(has, ((2 * epsilon.log2()).round() / 2).exp2(), 1)
-            sides.append(constant(tuple(tuple(row.tolist()) for row in rows), x.dtype, x.device) if has.any() else None)
-        return cls(*sides)
+            fades = variance_at(bound + inward * epsilon / 1e4, has) < D / 2
+            sides.append(torch.stack([has.to(x), bound, torch.where(has, epsilon, 1)]))
+            walls.append(torch.where(fades, -inward * math.inf, given))
+        return cls(sides[0], sides[1], (walls[0], walls[1]) if torch.stack(walls).isfinite().any() else None)
+
+    def rounded(self) -> "Domain":
+        """With each ε at the nearest power of √2, as laws in checkpoint format 2 were trained."""
+        low, high = (
+            side if side is None else torch.cat([side[:2], ((2 * side[2:].log2()).round() / 2).exp2()])
+            for side in (self.low, self.high)
+        )
+        return replace(self, low=low, high=high)
+
+    def warn_if_through_walls(self, x: Tensor) -> bool:
+        """Whether these states, as the steps left them, have passed a boundary that should have stopped them."""
+        if self.walls is None:
+            return False
+        share = ((x < self.walls[0]) | (x > self.walls[1])).to(x.dtype).mean(0)
+        if share.max() <= _STRAY_SHARE:
+            return False
+        notify(
+            "Expected the paths to stay inside domain= by themselves, but some reach a boundary of coordinate "
+            f"{int(share.argmax())} at which the noise does not vanish. domain= neither reflects nor absorbs: they "
+            "pass through, and are squeezed back in the result, so states and scores are wrong. Try a steep drift near "
+            "the boundary in place of the wall, or a change of variables that removes it."
+        )
+        return True
 
     def inside(self, x: Tensor) -> Tensor:
         if self.low is not None:

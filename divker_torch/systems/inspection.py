@@ -15,8 +15,10 @@ from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.domain import Domain, flat_bounds
 from divker_torch.systems.recording import Tracker
 from divker_torch.systems.sde import SDE, FlatSDE
+from divker_torch.systems.units import start_scale, wobble
 
 _DENSE = {"mm", "addmm", "bmm", "baddbmm", "mv", "convolution"}
+_FIRST_STEPS = 16  # far enough to show how a coordinate moves, and too few for a stable drift to turn it back
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class _Survey:
     ignores_x: bool = True
     elementwise: bool = True
     reads_values: bool = False
+    uses_time: bool = False
     may_see_positions: bool = False
     blind: bool = False
 
@@ -53,11 +56,13 @@ def inspect(
     dt: float | None = None,
     context: Tensor | None = None,
     takes_kinks: bool = False,
+    parameters: int = 0,
 ) -> Inspection:
     """Check `sde` at the states `x`, `(B, *event)`, for a formula that takes this many derivatives of it.
 
     `times` are all those at which the result will be used; a single time with no axis stands for any. A domain needs
-    the step `dt`. `takes_kinks` says that the formula can do without the drift's second derivative.
+    the step `dt`. `takes_kinks` says that the formula can do without the drift's second derivative. The last
+    `parameters` coordinates never move, and are of unit scale.
     """
     flat = x.detach().flatten(1)
     with torch.inference_mode(False), torch.no_grad():
@@ -74,6 +79,10 @@ def inspect(
         system.diagonal = x[0].numel() == 1 or (drift.elementwise and apart)
         if sde.bounds is not None:
             system.domain = _domain(system, _spread(list(times.reshape(-1))), flat, sample, dt)
+        system.uses_time, system.parameters = drift.uses_time or diffusion.uses_time, parameters
+        with _explained("drift or diffusion", x, sample):
+            system.scale = _scale(system, _spread(list(times.reshape(-1))), flat, sample, dt)
+        system.start_size = system.scale + flat.abs().amax(0)
         for name, survey in (("diffusion", diffusion), ("drift", drift)):
             with _explained(name, x, sample):
                 smooth = _try(system, name, survey, sample, derivatives)
@@ -105,6 +114,8 @@ def _survey(system: FlatSDE, name: str, times: Tensor, sample: Tensor) -> _Surve
         system.sde.callers[name].watching = True
         tracker = Tracker(t, x, *([] if system.context is None else [system.context]))
         value = tracker.run(system.F if name == "drift" else system.sigma, t, x)
+        if tracker.edits_arguments:
+            raise RuntimeError("it edits t, x or the context in place.")
         if tracker.exports_x:
             raise RuntimeError("x is handed to NumPy or to a list, where no derivative can follow it.")
         survey.blind |= tracker.blind
@@ -113,6 +124,7 @@ def _survey(system: FlatSDE, name: str, times: Tensor, sample: Tensor) -> _Surve
         survey.elementwise &= proved and tracker.is_elementwise(value)
         survey.operations |= tracker.operations_between_x_and(value)
         survey.reads_values |= tracker.reads_values
+        survey.uses_time |= tracker.depends_on_t(value)
         survey.may_see_positions |= tracker.may_see_positions or tracker.blind
         survey.fingerprint = survey.fingerprint or tuple(tracker.fingerprint)
         branch = survey.branches.setdefault(tuple(tracker.names), [])
@@ -128,25 +140,44 @@ def _spread(times: list[Any]) -> list[Any]:
     return [times[k] for k in sorted({0, len(times) // 2, len(times) - 1})]
 
 
+def _scale(system: FlatSDE, times: list[Tensor], x: Tensor, sample: Tensor, dt: float | None) -> Tensor:
+    span = 1.0 if dt is None else _FIRST_STEPS * dt
+
+    def movement(y: Tensor) -> Tensor:
+        moves = [system.F(t, y).abs() * span + system.noise.size(system.sigma(t, y)) * span**0.5 for t in times]
+        return torch.stack(moves).nan_to_num(0, 0, 0).amax(0)
+
+    return start_scale(x, sample, movement)
+
+
+def _in_own_units(system: FlatSDE, name: str, t: Tensor, x: Tensor) -> Tensor:
+    """The coefficient, with each coordinate's part divided by its scale, so that all can be compared."""
+    value = system.F(t, x) if name == "drift" else system.sigma(t, x)
+    return value / (system.scale if value.ndim == 2 else system.scale[:, None])
+
+
 def _try(system: FlatSDE, name: str, survey: _Survey, sample: Tensor, derivatives: int) -> bool:
     """Run the trials on each branch. Returns whether it has the derivatives asked for."""
+
+    def of_scaled(t: Tensor, u: Tensor) -> Tensor:
+        return _in_own_units(system, name, t, u * system.scale)
+
     # Start points are often special (all zero, all equal); structure shows at generic ones.
-    wobble = torch.arange(1, sample.numel() + 1).to(sample).sin().view_as(sample)
-    nudge = 0.01 * wobble * torch.where(sample == 0, 1.0, sample)
-    generic, smooth = sample + 5 * nudge, True
+    u = sample / system.scale
+    nudge = 0.01 * wobble(u) * torch.where(u == 0, 1.0, u)
+    generic, smooth = u + 5 * nudge, True
     for times in survey.branches.values():
-        fn = partial(system.F if name == "drift" else system.sigma, times[len(times) // 2])
+        fn = partial(of_scaled, times[len(times) // 2])
         if not survey.ignores_x:
             trials.check_derivatives(name, fn, generic, nudge, derivatives)
             smooth &= derivatives < 2 or trials.has_second_derivative(fn, generic, nudge)
-        _check_rows(system, name, _spread(times), generic, system.context)
+        _check_rows(system, name, _spread(times), generic * system.scale, system.context)
     return smooth
 
 
 def _check_rows(system: FlatSDE, name: str, times: list[Tensor], x: Tensor, context: Tensor | None) -> None:
     def of_rows(t: Tensor, rows: Tensor) -> Tensor:
-        given = system.given(None if context is None else context[rows])
-        return (given.F if name == "drift" else given.sigma)(t, x[rows])
+        return _in_own_units(system.given(None if context is None else context[rows]), name, t, x[rows])
 
     for t in times:
         trials.check_rows(name, partial(of_rows, t), len(x))
@@ -189,7 +220,7 @@ def _domain(system: FlatSDE, times: list[Tensor], x: Tensor, sample: Tensor, dt:
         given = system.given(None if system.context is None else torch.cat([system.context] * copies))
         return torch.stack([system.noise.variance(given.sigma(t, y)) for t in times]).amax(0)
 
-    return Domain.fitted(bounds, sample, variance, dt)
+    return Domain.fitted(bounds, sample, system.written_drift(times[0], sample), variance, dt)
 
 
 def _suits_columns(M: int, operations: frozenset[str]) -> bool:

@@ -8,6 +8,7 @@ from torch import Tensor
 from divker_torch.errors import KinkWarning
 from divker_torch.systems.recording import SWITCH
 from divker_torch.systems.sde import FlatSDE
+from divker_torch.systems.units import wobble
 
 JUMPS = {"sign", "floor", "ceil", "round", "trunc", "frac", "remainder", "fmod", "heaviside", "floor_divide"}
 _KINKS = {
@@ -20,6 +21,7 @@ _KINKS = {
 # These have one continuous derivative, which is enough until a force is their gradient.
 _KINKED_GRADIENTS = {"elu", "celu", "huber_loss", "smooth_l1_loss"}
 _SEGMENTS, _CUTS = 192, 8
+_PARAMETER_SHIFT = 0.01
 
 
 def rough(operations: frozenset[str]) -> set[str]:
@@ -39,19 +41,23 @@ def warn_of(name: str, operations: set[str], jump: bool) -> None:
     )
 
 
-def jumps(system: FlatSDE, t: Tensor, here: Tensor, there: Tensor) -> bool:
+def jumps(system: FlatSDE, t: Tensor, here: Tensor, there: Tensor, spread: Tensor) -> bool:
     """Whether the drift jumps between rows of `here` and rows of `there`. `where(x > 0, a, b)` may or may not.
 
     Each segment is cut up, and the piece whose change stands out is kept. Across a kink the change then shrinks with
-    the piece, across a pole it grows, and across a jump it stays.
+    the piece, across a pole it grows, and across a jump it stays. Coordinates are compared in units of `spread`.
     """
     first, second = torch.randint(len(here), (2, _SEGMENTS), generator=torch.Generator().manual_seed(0))
     start, end, rows = here[first], there[second], torch.arange(_SEGMENTS)
+    if system.parameters:  # they are the same on all paths, but may sit right on a threshold
+        shift = _PARAMETER_SHIFT * wobble(start)
+        shift[:, : -system.parameters] = 0
+        start, end = start - shift, end + shift.roll(1, 0)
     system = system.given(None if system.context is None else system.context[first.repeat(_CUTS + 1)])
     cuts, sizes, scales = torch.linspace(0, 1, _CUTS + 1).to(start)[:, None, None], [], []
     for _ in range(5):
         points = torch.lerp(start, end, cuts)
-        values = system.F(t, points.flatten(0, 1)).reshape(points.shape)
+        values = system.F(t, points.flatten(0, 1)).reshape(points.shape) / spread
         changes = values.diff(dim=0)
         size, piece = (changes - changes.median(0).values).abs().amax(2).max(0)
         sizes.append(size)

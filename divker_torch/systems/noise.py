@@ -13,6 +13,7 @@ from torch import Tensor
 from divker_torch.errors import DivkerError
 from divker_torch.systems.calculus import (
     Field,
+    Probe,
     Scale,
     basis,
     dot,
@@ -54,15 +55,19 @@ class Noise(ABC):
 
     def solve(self, sigma: Tensor, v: Tensor) -> Tensor:
         """`Σ⁻¹ v`."""
-        return self.solve_transposed(sigma if sigma.ndim == 2 else sigma.mT, v)
+        return self.solve_transposed(sigma, v)
 
     def recover(self, sigma: Tensor, r: Tensor, floor: Tensor) -> Tensor:
         """`(D + diag floor)⁻¹ Σ r`: what `Σ⁻ᵀ r` would be, but bounded where the noise vanishes."""
         return sigma * r / (sigma * sigma + floor + torch.finfo(r.dtype).tiny)
 
-    def divergences(self, sigma_of: Field, x: Tensor, z: Tensor) -> Tensor:
+    def divergences(self, sigma_of: Field, x: Tensor, z: Probe) -> Tensor:
         """`div σₖ` for each column of Σ, through the probe `z`."""
-        return gradient(sigma_of, x) if self.elementwise else self.apply_transposed(push(sigma_of, x, z), z)
+        return gradient(sigma_of, x) if self.elementwise else self.apply_transposed(push(sigma_of, x, z.right), z.left)
+
+    def size(self, sigma: Tensor) -> Tensor:
+        """About the root of `variance`, but with no square that could overflow."""
+        return sigma.abs()
 
     def variance(self, sigma: Tensor) -> Tensor:
         """The diagonal of D, `(B, 1)` or `(B, M)`."""
@@ -73,7 +78,7 @@ class Noise(ABC):
         return None if (sigma > 0).all() else f"the diffusion is not positive (σ = {float(sigma.min()):.3g})"
 
     def divergence_terms(
-        self, sigma_of: Field, x: Tensor, nu: Tensor, v: Tensor, z: Tensor, *, squared: bool, scale: Scale = None
+        self, sigma_of: Field, x: Tensor, nu: Tensor, v: Tensor, z: Probe, *, squared: bool, scale: Scale = None
     ) -> tuple[Tensor, Field]:
         """`Nᵀν + ∇tr N`, less `½∇tr N²` if `squared`, and the map `w ↦ Nᵀw`.
 
@@ -84,7 +89,7 @@ class Noise(ABC):
             return self.apply(sigma_of(y), v)
 
         _, pull = linearise(kick, x)
-        return second_sweep(kick, x, nu, z - pull(z) if squared else z, z, scale), pull
+        return second_sweep(kick, x, nu, z.left - pull(z.left) if squared else z.left, z.right, scale), pull
 
     @abstractmethod
     def advection(self, sigma_of: Field, x: Tensor) -> Tensor:
@@ -112,14 +117,14 @@ class Isotropic(Noise):
         return value.reshape(-1, 1).expand(x.shape[0], 1)
 
     def divergence_terms(
-        self, sigma_of: Field, x: Tensor, nu: Tensor, v: Tensor, z: Tensor, *, squared: bool, scale: Scale = None
+        self, sigma_of: Field, x: Tensor, nu: Tensor, v: Tensor, z: Probe, *, squared: bool, scale: Scale = None
     ) -> tuple[Tensor, Field]:
         slope = gradient(sigma_of, x)
         along = dot(nu, v)
         right = v * (1 - dot(slope, v)) if squared else v
         return second_sweep(sigma_of, x, along, torch.ones_like(along), right, scale), lambda w: slope * dot(w, v)
 
-    def divergences(self, sigma_of: Field, x: Tensor, z: Tensor) -> Tensor:
+    def divergences(self, sigma_of: Field, x: Tensor, z: Probe) -> Tensor:
         return gradient(sigma_of, x)
 
     def advection(self, sigma_of: Field, x: Tensor) -> Tensor:
@@ -153,11 +158,17 @@ class General(Noise):
 
     def recover(self, sigma: Tensor, r: Tensor, floor: Tensor) -> Tensor:
         ridge = floor + 1e-3 * self.variance(sigma)  # D may have any rank
-        D = (sigma[:, :, None] * sigma[:, None]).sum(-1) + torch.diag_embed(torch.where(ridge > 0, ridge, 1))
-        return torch.linalg.solve_ex(D, self.apply(sigma, r).unsqueeze(-1))[0].squeeze(-1)
+        # Scaled to about a unit diagonal, so that the solution does not suffer from the coordinates' units.
+        length = torch.where(ridge > 0, ridge + self.variance(sigma), 1).sqrt()
+        rows = sigma / length[..., None]
+        D = (rows[:, :, None] * rows[:, None]).sum(-1) + torch.diag_embed(torch.where(ridge > 0, ridge / length**2, 1))
+        return torch.linalg.solve_ex(D, self.apply(rows, r).unsqueeze(-1))[0].squeeze(-1) / length
 
-    def divergences(self, sigma_of: Field, x: Tensor, z: Tensor) -> Tensor:
-        return self.apply_transposed(push(sigma_of, x, z), z)
+    def divergences(self, sigma_of: Field, x: Tensor, z: Probe) -> Tensor:
+        return self.apply_transposed(push(sigma_of, x, z.right), z.left)
+
+    def size(self, sigma: Tensor) -> Tensor:
+        return sigma.abs().sum(-1)
 
     def apply(self, sigma: Tensor, v: Tensor) -> Tensor:
         return matvec(sigma, v)
@@ -166,15 +177,20 @@ class General(Noise):
         return matvec(sigma.mT, w)
 
     def solve_transposed(self, sigma: Tensor, v: Tensor) -> Tensor:
-        return torch.linalg.solve_ex(sigma.mT, v.unsqueeze(-1))[0].squeeze(-1)
+        size = self.size(sigma).detach()  # it cancels, but takes the coordinates' units out of the solve
+        return torch.linalg.solve_ex((sigma / size[..., None]).mT, v.unsqueeze(-1))[0].squeeze(-1) / size
+
+    def solve(self, sigma: Tensor, v: Tensor) -> Tensor:
+        size = self.size(sigma).detach()
+        return torch.linalg.solve_ex(sigma / size[..., None], (v / size).unsqueeze(-1))[0].squeeze(-1)
 
     def variance(self, sigma: Tensor) -> Tensor:
         return sigma.square().sum(-1)
 
     def fault(self, sigma: Tensor) -> str | None:
         # Rows are scaled first: coordinates in very different units do not make Σ singular.
-        rows = torch.nn.functional.normalize(sigma, dim=-1, eps=torch.finfo(sigma.dtype).tiny)
-        rank = int(torch.linalg.matrix_rank(rows).min())
+        rows = sigma / self.size(sigma).clamp(min=torch.finfo(sigma.dtype).tiny)[..., None]
+        rank = int(torch.linalg.matrix_rank(rows.cpu()).min())
         M, K = sigma.shape[1:]
         return None if rank == M == K else f"the noise has {K} channels and rank {rank}, for {M} coordinates"
 

@@ -1,24 +1,36 @@
-"""An SDE whose context is part of the state, with no drift and no noise. Its score holds `∂ log h / ∂context`."""
+"""Adds changes of the context to the state, with no drift and no noise. The score then holds `∂ log h / ∂context`."""
 
 import math
+import warnings
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from divker_torch.errors import KinkWarning
+from divker_torch.systems.calculus import linearise
 from divker_torch.systems.domain import flat_bounds
+from divker_torch.systems.inspection import Inspection
+from divker_torch.systems.recording import Tracker
 from divker_torch.systems.sde import SDE, FlatSDE
+from divker_torch.systems.units import wobble
+
+_NAMES = ("drift", "diffusion")
 
 
-def with_context_as_state(sde: SDE, event: tuple[int, ...], context: Tensor) -> SDE:
-    """On flat states `cat([x, context], 1)`."""
-    inner, M, C = FlatSDE(sde, event, context), math.prod(event), context[0].numel()
+def with_context_as_state(sde: SDE, event: tuple[int, ...], context: Tensor, unit: Tensor) -> SDE:
+    """On flat states `cat([x, δ], 1)`. The coefficients are given `context + unit δ`, and δ starts at 0."""
+    inner, M, C = FlatSDE(sde, event, context), math.prod(event), len(unit)
 
-    def drift(t: Tensor, y: Tensor) -> Tensor:
-        return pad(inner.given(y[:, M:]).written_drift(t, y[:, :M]), (0, C))
+    def shifted(y: Tensor, context: Tensor) -> FlatSDE:
+        return inner.given(context.reshape(y.shape[0], C) + unit * y[:, M:])
 
-    def diffusion(t: Tensor, y: Tensor) -> Tensor:
-        sigma = inner.given(y[:, M:]).sigma(t, y[:, :M])
+    def drift(t: Tensor, y: Tensor, context: Tensor) -> Tensor:
+        return pad(shifted(y, context).written_drift(t, y[:, :M]), (0, C))
+
+    def diffusion(t: Tensor, y: Tensor, context: Tensor) -> Tensor:
+        sigma = shifted(y, context).sigma(t, y[:, :M])
         return pad(sigma, (0, 0, 0, C)) if sigma.ndim == 3 else pad(sigma.expand(-1, M), (0, C))
 
     outer = SDE(drift, diffusion, "general" if sde.noise == "general" else "diagonal", stratonovich=sde.stratonovich)
@@ -26,3 +38,47 @@ def with_context_as_state(sde: SDE, event: tuple[int, ...], context: Tensor) -> 
         low, high = flat_bounds(sde.bounds, event)
         outer.bounds = pad(low, (0, C), value=-torch.inf), pad(high, (0, C), value=torch.inf)
     return outer
+
+
+@torch.no_grad()
+def context_unit(inspection: Inspection, context: Tensor, times: Tensor) -> Tensor:
+    """A natural size for each column of the context, `(C,)`.
+
+    It is the column's own size; or if that is 0, the change that would move the states by their scale within `times`.
+    """
+    size = context.detach().reshape(len(context), -1).abs().mean(0)
+    if (size > 0).all():
+        return size
+    system, span, effect = inspection.system, float(times[-1] - times[0]), torch.zeros_like(size)
+    x = inspection.sample + system.scale * wobble(inspection.sample) / 4
+
+    def moves(t: Tensor, rows: Tensor) -> Tensor:
+        given = system.given(rows)
+        by_noise = system.noise.apply(given.sigma(t, x), wobble(x.new_empty(len(x), system.channels)))
+        return (given.F(t, x) * span + by_noise * span**0.5) / system.scale
+
+    assert system.context is not None
+    for t in times[[0, len(times) // 2, -1]].to(x):
+        pull = linearise(partial(moves, t), system.context.reshape(len(x), -1))[1]
+        effect = effect.maximum(pull(wobble(x).flip(0)).nan_to_num(0, 0, 0).abs().mean(0))
+    return torch.where(size > 0, size, torch.where(effect > 0, 1 / effect, 1))
+
+
+def warn_if_context_sets_a_time(inspection: Inspection, t: Tensor) -> None:
+    """No path meets a switch such as `t > context` by moving, so only the operations can show it."""
+    system, x = inspection.system, inspection.sample
+    assert system.context is not None
+    for name in _NAMES:
+        time, context = t.to(x).clone(), system.context.reshape(len(x), -1).clone()
+        tracker = Tracker(time, context)  # it follows the context, in place of the states
+        with torch.inference_mode(False):
+            given = system.given(context)
+            value = tracker.run(given.written_drift if name == "drift" else given.sigma, time, x.clone())
+        if tracker.switches_in_time(value):
+            warnings.warn(
+                f"Expected the {name} to be continuous in the context, but it compares the context with the time, as "
+                "in `t > c`. If it jumps there, the sensitivity misses the jump, and may come out as 0. Try a smooth "
+                "switch some steps wide, such as sigmoid((t − c) / width); write a ramp with relu or clamp.",
+                KinkWarning,
+                stacklevel=2,
+            )

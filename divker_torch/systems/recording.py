@@ -23,6 +23,7 @@ except ImportError:  # it is private, and may move; a recorder then sees nothing
     TorchDispatchMode = nullcontext  # type: ignore[misc, assignment]
 
 SWITCH = "a comparison, through "  # marks an operation that turns a test on x back into numbers
+_TIMED_TEST = "a test that involves the time"
 EXPORTS = {"numpy", "__array__", "tolist", "__dlpack__"}  # they read values, and no operation shows it
 _NUMBERS = {"item", "__float__", "__int__", "__index__", "__bool__", "__complex__"}
 _CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}  # they read the tensors in a list, unseen too
@@ -130,17 +131,26 @@ class Tracker(Recorder):
 
     def __init__(self, t: Tensor, x: Tensor, *context: Tensor) -> None:
         super().__init__(t, x, *context)
-        self.reads_t = self.reads_rows = self.exports_x = False
+        self.reads_t = self.reads_rows = self.exports_x = self.edits_arguments = False
+        self._arguments = set(map(_storage, (t, x, *context)))
         self.may_see_positions = False  # something with an entry for each row came from elsewhere than x
         self._rows, self._size = len(x), x.numel()
         # By storage, so that filling a view marks the whole tensor.
         self._influence: dict[int, frozenset[str]] = {_storage(x): frozenset()}
         self._timed, self._rowed = {_storage(t)}, {_storage(tensor) for tensor in (x, *context)}
         self._alive = [t, x]  # so that no id or storage is used twice
+        self._read_with_time = False
         self._aligned, self._scrambled = {id(x)}, set[int]()
 
     def depends_on_x(self, value: Tensor) -> bool:
         return _storage(value) in self._influence
+
+    def depends_on_t(self, value: Tensor) -> bool:
+        return self.reads_t or _storage(value) in self._timed
+
+    def switches_in_time(self, value: Tensor) -> bool:
+        """Whether x decides at what time `value` changes from one expression to another."""
+        return self._read_with_time or _TIMED_TEST in self.operations_between_x_and(value)
 
     def operations_between_x_and(self, value: Tensor) -> frozenset[str]:
         return self._influence.get(_storage(value), frozenset())
@@ -154,10 +164,13 @@ class Tracker(Recorder):
         self.reads_t |= _storage(tensor) in self._timed
         self.reads_rows |= _storage(tensor) in self._rowed
         self.exports_x |= exported and self.depends_on_x(tensor)
+        self._read_with_time |= self.reads_t and self.depends_on_x(tensor)
 
     def _follow(self, func: Any, name: str, args: Any, kwargs: Any, outputs: list[Tensor]) -> None:
         inputs = list(_tensors((args, *kwargs.values())))
         self._alive += outputs
+        edits_values = func._schema.is_mutable and torch.Tag.inplace_view not in func.tags
+        self.edits_arguments |= edits_values and any(_storage(tensor) in self._arguments for tensor in outputs)
         stores = set() if name.endswith(_SHAPE_ONLY) else set(map(_storage, inputs))
         self.may_see_positions |= self._positional(name, args, inputs, outputs)
         for marked in (self._timed, self._rowed):
@@ -172,6 +185,8 @@ class Tracker(Recorder):
         switches = any(map(_is_discrete, sources)) and not all(map(_is_discrete, outputs))
         guarding = guards and all({"eq", "ne"} & self.operations_between_x_and(s) for s in sources if _is_discrete(s))
         passed = earlier | {SWITCH + name if switches and not guarding else _refined(name, args, outputs)}
+        if stores & self._timed and name not in ("eq", "ne") and any(map(_is_discrete, outputs)):
+            passed |= {_TIMED_TEST}
         for tensor in outputs:
             self._influence[_storage(tensor)] = passed | self.operations_between_x_and(tensor)
             if pointwise and tensor.numel() == self._size:

@@ -10,10 +10,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from divker_torch.devices import PartlyOnCpu, kept_like
 from divker_torch.errors import DivkerError, check_choice, check_number
-from divker_torch.systems.calculus import fixed_signs
+from divker_torch.systems.calculus import Probe, fixed_signs
 from divker_torch.systems.calling import Caller, takes_context
 from divker_torch.systems.domain import Domain, as_bounds
 from divker_torch.systems.noise import STRUCTURES, Noise
@@ -103,7 +104,11 @@ class FlatSDE:
         self.diagonal = False  # a step moves each coordinate by its own value alone
         self.kinked = False  # F has no second derivative to rely on
         self.gain_form = False  # nothing may divide by Σ
+        self.uses_time = True
+        self.parameters = 0  # trailing coordinates that never move
         self.domain: Domain | None = None
+        self.scale = torch.ones(())  # a length for each coordinate at the start; see `units.start_scale`
+        self.start_size = torch.ones(())  # the same, but including the start's distance from the origin
         self.context, self._context_shape = context, () if context is None else context.shape[1:]
         self._given_to = {name for name in sde.callers if context is not None and takes_context(getattr(sde, name))}
 
@@ -141,6 +146,15 @@ class FlatSDE:
 
     def signs(self, x: Tensor) -> Tensor:
         return fixed_signs(math.prod(self.event), x.dtype, x.device)
+
+    def probe(self, signs: Tensor, spread: Tensor) -> Probe:
+        """From random signs `(B, M)`. With the coordinates' `spread` in it, its variance is the same in all units."""
+        moving = signs.shape[1] - self.parameters
+        if self.diagonal:  # then any probe is exact
+            return Probe(signs, signs)
+        sides = signs / spread, signs * spread
+        # The rows of a Jacobian that belong to parameters are 0, and add nothing to a trace but noise.
+        return Probe(*(pad(side[:, :moving], (0, self.parameters)) for side in sides) if self.parameters else sides)
 
     def channel_part(self, values: Tensor) -> Tensor:
         """Of `max(M, K)` columns of noise, those for the K channels."""

@@ -60,5 +60,5 @@ def _hides_its_slope(fn: Field, x: Tensor, nudge: Tensor) -> bool:
     size = fine.norm(dim=1)
     rounding = 300 * torch.finfo(x.dtype).eps * value.flatten(1).norm(dim=1)
     settled = ((coarse - fine).norm(dim=1) < 0.01 * size) & (size > rounding)
-    differs = ((pull(fine.view(value.shape)) * nudge).sum(1) - size**2).abs() > 0.05 * size**2
+    differs = ((pull((fine / size[:, None]).view(value.shape)) * nudge).sum(1) - size).abs() > 0.05 * size
     return bool(2 * (settled & differs).sum() > len(x))

@@ -3,7 +3,9 @@
 import copy
 import hashlib
 import math
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -12,10 +14,12 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from divker_torch import networks
+from divker_torch.alpha import Auto, Schedule
 from divker_torch.diagnostics.step_error import StepStudy
+from divker_torch.diagnostics.verdict import stein_bias
 from divker_torch.engine.progress import Progress
 from divker_torch.engine.randomness import draw_evenly, draw_seed, private_global_generator, seeded
-from divker_torch.errors import DivkerError, SimulationError, check_count, notify
+from divker_torch.errors import DivkerError, DivkerWarning, SimulationError, check_count, notify
 from divker_torch.estimator.coercion import as_initial_score, check_sde, check_start
 from divker_torch.estimator.estimator import ScoreEstimator, ScoreSample
 from divker_torch.estimator.first_steps import open_paths
@@ -24,20 +28,34 @@ from divker_torch.models.law import Law
 from divker_torch.models.parts import describe
 from divker_torch.models.whitening import VIEWS, measure
 from divker_torch.systems.calculus import all_finite
+from divker_torch.systems.precision import check_range, check_steps, check_system, in_enough_precision
 from divker_torch.systems.sde import SDE
+from divker_torch.systems.units import spread_of
+from divker_torch.training.best_state import BestState
 from divker_torch.training.learned_gain import BINS, LearnedGain
 from divker_torch.training.regression import Recipe, ScoreRegression
 from divker_torch.training.setup import make_network
 from divker_torch.training.targets import DivergenceKernel, Examples, for_training
 
-_SETUP, _BOUND = 7, 8  # uses of the seed, apart from those of the loop
+_SETUP, _BOUND, _REFERENCE = 7, 8, 10  # uses of the seed, apart from those of the loop
 _TABLE_PATHS, _TIMES = 32_768, 96  # paths for the moments; times of each path that become examples
 STEPS = 3600
 _POOR_BOUND, _POOR_STEP = 0.3, 0.07
+_FAILED_BOUND, _FAILED_BIAS = (
+    1.0,
+    0.3,
+)  # the bound no longer shows the score to be better than 0; and it is this far off
+_JUDGED_TIMES, _JUDGED_PAIRS = 32, 256  # of the held-out paths, by which gains and networks are compared
+_JUDGED_ROWS = 8192
+_MOST_SETBACKS = 2  # a network that is still far off may cause the first
 
 
 class LawModule(ScoreRegression):
-    """Takes the arguments of `learn_law`. The first round of paths has `alpha="auto"`, the others the network."""
+    """Takes the arguments of `learn_law`. The first round of paths has a fitted gain, and the others the network.
+
+    Near a barrier the network's gain can amplify the error that it should damp. A round whose targets come out noisier
+    than the fitted gain's is therefore run again with that one.
+    """
 
     model: Law
 
@@ -60,16 +78,20 @@ class LawModule(ScoreRegression):
             default = partial(networks.MLP, width=min(512, max(96, 32 * math.ceil(M / 8) + 96)), depth=2)
             made = make_network(default if network is None else network, {"shape": [views * M], "classes": 0})
         law = Law(copy.deepcopy(check_sde(sde)).cpu().eval(), made, T, dt, views)
-        law.starts = rows[draw_evenly(len(rows), min(len(rows), _TABLE_PATHS), generator)]
         check_limit("The size of the paths' covariances", len(law.times) * M * M, MAX_OUTPUT_VALUES // 8, "raise dt")
-        has_score = isinstance(start, Distribution) and _has_score(start, law.starts)
-        with torch.no_grad():
-            _measure(law, has_score, generator)
+        starts = rows[draw_evenly(len(rows), min(len(rows), _TABLE_PATHS), generator)]
+        has_score = isinstance(start, Distribution) and _has_score(start, starts)
+        # A list of numbers has no dtype of its own. It gets the usual one, unless that turns out too narrow.
+        usual = rows.dtype if isinstance(start, Tensor | Distribution) else torch.float32
+        in_enough_precision(partial(_measure, law, starts, has_score, generator), usual)
         recipe = _recipe(law, steps).changed(training)
         super().__init__(law, DivergenceKernel(LearnedGain(law)), recipe, seed)
         self.start, self.has_score = start if isinstance(start, Distribution) else rows, has_score
         self.round = nn.Buffer(torch.tensor(-1))  # whose gain the target holds
         self.left = nn.Buffer(torch.zeros_like(self.gain.covariance))  # the covariance of ν in that round
+        self.setbacks = nn.Buffer(torch.tensor(0))  # rounds in which the network's gain did worse than the fitted one
+        self.best = BestState(made)
+        self._reference: tuple[Auto, Examples] | None = None
         self.settings = {"network": describe(made), "law": {"T": law.T, "dt": law.dt}}
         self.data_digest = hashlib.sha256(law.starts.numpy().data).hexdigest()
 
@@ -81,22 +103,76 @@ class LawModule(ScoreRegression):
     def simulate(self, generator: torch.Generator, batches: int, heldout: bool = False) -> Examples:
         block = None if heldout else self.global_step * self.trainer.accumulate_grad_batches // self.recipe.reuse
         if block is not None and block != int(self.round):
+            self._keep_the_best()
             self.gain.follow(self.model.network, self.left)
             self.round.fill_(block)
         steps, P = self._some_steps(_TIMES, generator), self.recipe.paths // 2
-        examples = self.examples(steps, P, generator)
+        examples = None if heldout else self._with_learned_gain(steps, P, generator)
+        examples = examples or self.examples(steps, P, generator, self.reference[0])
         if not heldout:
-            self.left.copy_(self._residuals(steps, examples)[0])
+            self.left.copy_(self._residual_covariance(steps, examples))
         order = draw_evenly(len(steps) * P, batches * (self.recipe.batch_size // 2), generator).view(batches, -1)
         first = order // P * 2 * P + order % P
         return examples.select(torch.cat([first, first + P], 1).to(self.device))
 
-    def examples(self, steps: Tensor, pairs: int, generator: torch.Generator, exact: bool = False) -> Examples:
+    @property
+    def reference(self) -> tuple[Auto, Examples]:
+        """A fitted gain, and held-out examples made with it. They follow from the seed, so no checkpoint holds them."""
+        if self._reference is None or self._reference[1].input.device != self.device:
+            generator, alpha = seeded(self.seed, _REFERENCE), Auto()
+            examples = self.examples(self._some_steps(_JUDGED_TIMES, generator), _JUDGED_PAIRS, generator, alpha)
+            self._reference = alpha.freeze(), examples
+        return self._reference
+
+    def _with_learned_gain(self, steps: Tensor, pairs: int, generator: torch.Generator) -> Examples | None:
+        if self.round <= 0 or self.setbacks >= _MOST_SETBACKS:
+            return None
+        try:
+            examples = self.examples(steps, pairs, generator, self.gain)
+            noise = self._misses(self.gain.teacher, examples).mean()
+        except SimulationError:  # ν overflowed
+            noise = torch.tensor(math.inf)
+        if noise < self._misses(self.gain.teacher, self.reference[1]).mean():
+            return examples
+        self.setbacks += 1
+        return None
+
+    def _misses(self, network: nn.Module, examples: Examples) -> Tensor:
+        """The loss of each example."""
+        parts = map(examples.select, torch.arange(len(examples.input), device=self.device).split(_JUDGED_ROWS))
+        return torch.cat(
+            [(p.target - self.model.correction(network, p.progress, p.input)).square().mean(1) for p in parts]
+        )
+
+    def _keep_the_best(self) -> None:
+        """Note the averaged network if it is the best so far, and go back to the best if it is clearly worse."""
+
+        def by_pair(network: nn.Module) -> Tensor:
+            return self._misses(network, self.reference[1]).view(-1, _JUDGED_PAIRS).mean(0)
+
+        if self.best.restores(self.model.network, by_pair):
+            self.network.load_state_dict(self.model.network.state_dict())
+            for optimizer in self.trainer.optimizers if self._trainer else ():
+                optimizer.state.clear()
+
+    def on_overflow(self, step: int) -> None:
+        """The next round, or the end of training, goes back to the best state."""
+        self._losses = list(filter(math.isfinite, self._losses))
+
+    def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
+        super().on_load_checkpoint(contents)
+        for name, value in self.state_dict().items():  # what format 2 lacks starts anew
+            if name.startswith(("best.", "setbacks")):
+                contents["state_dict"].setdefault(name, value)
+
+    def examples(
+        self, steps: Tensor, pairs: int, generator: torch.Generator, alpha: Schedule, exact: bool = False
+    ) -> Examples:
         """For each of these numbers of steps in turn, the examples of that many antithetic pairs of paths."""
         law, (distinct, repeats) = self.model, steps.unique(return_counts=True)
         parts = []
         for t, times, x, nu in zip(
-            law.times[distinct], repeats, *self._paths(distinct, pairs, generator, exact), strict=True
+            law.times[distinct], repeats, *self._paths(distinct, pairs, generator, alpha, exact), strict=True
         ):
             frame = law.whitening(float(t), x)
             found = Examples(law.progress(t).to(x).expand(len(x)), frame.input, frame.whitened(nu) + frame.u)
@@ -109,26 +185,19 @@ class LawModule(ScoreRegression):
 
     def starts(self, n: int, generator: torch.Generator) -> Tensor:
         if isinstance(self.start, Distribution):
-            return _draw(self.start, n, generator)
-        return self.start[draw_evenly(len(self.start), n, generator)]
+            return _draw(self.start, n, generator).to(self.model.starts.dtype)
+        return self.start[draw_evenly(len(self.start), n, generator)].to(self.model.starts.dtype)
 
-    def _paths(self, steps: Tensor, pairs: int, generator: torch.Generator, exact: bool) -> ScoreSample:
+    def _paths(
+        self, steps: Tensor, pairs: int, generator: torch.Generator, alpha: Schedule, exact: bool
+    ) -> ScoreSample:
         law, x0 = self.model, self.starts(pairs, generator)
         nu0 = as_initial_score(self.start, x0) if self.has_score else None
         x0, nu0 = x0.to(self.device), None if nu0 is None else nu0.to(self.device)
-
-        def run(alpha: Any) -> ScoreSample:
-            estimator = ScoreEstimator(law.sde, alpha, traces="exact" if exact else "probe", progress=False)
-            for_training(estimator, 0 if exact else int(self.gain.effort) * x0.numel() * len(law.times))
-            found: ScoreSample = estimator(x0, law.times[steps], nu0, generator, grid=law.times[1:], antithetic=True)
-            return found
-
-        if self.round > 0:
-            try:
-                return run(self.gain)
-            except SimulationError:  # a network that is still far off can let ν overflow
-                pass
-        return run("auto")
+        estimator = ScoreEstimator(law.sde, alpha, traces="exact" if exact else "probe", progress=False)
+        for_training(estimator, 0 if exact else int(self.gain.effort) * x0.numel() * len(law.times))
+        found: ScoreSample = estimator(x0, law.times[steps], nu0, generator, grid=law.times[1:], antithetic=True)
+        return found
 
     def _some_steps(self, count: int, generator: torch.Generator) -> Tensor:
         """Closer together early on, where the law changes fastest; always the first and the last."""
@@ -138,50 +207,95 @@ class LawModule(ScoreRegression):
             max=len(law.times) - 1
         )
 
-    def _residuals(self, steps: Tensor, examples: Examples) -> tuple[Tensor, float]:
-        """The covariance of the targets about the gain's network in each bin of time, and the error bound."""
-        law, M, covariances, ratios = self.model, self.model.starts.shape[1], [], []
+    def _residual_covariance(self, steps: Tensor, examples: Examples) -> Tensor:
+        """Of the targets about the gain's network, in each bin of time."""
+        covariances = []
         for rows in torch.arange(len(examples.input)).view(len(steps), -1):
             part = examples.select(rows[:1024])
-            correction = law.correction(self.gain.teacher, part.progress, part.input)
-            miss = part.target - correction
-            ratios.append(miss.square().mean() / (correction - part.input[:, :M]).square().mean())
+            miss = part.target - self.model.correction(self.gain.teacher, part.progress, part.input)
             miss = miss * (10 * miss.norm(dim=1).median() / miss.norm(dim=1, keepdim=True)).clamp(max=1).nan_to_num(0)
             covariances.append(miss.T @ miss / len(miss))  # of the bulk: one wild path must not set the gain
-        distance = (self.gain.bins(law.times[steps]) - torch.arange(BINS)[:, None]).abs()
+        distance = (self.gain.bins(self.model.times[steps]) - torch.arange(BINS)[:, None]).abs()
         weights = (distance == distance.amin(1, True)).to(covariances[0])
-        covariance = torch.einsum("bs,sij->bij", weights / weights.sum(1, True), torch.stack(covariances))
-        return covariance, float(torch.stack(ratios).mean())
+        return torch.einsum("bs,sij->bij", weights / weights.sum(1, True), torch.stack(covariances))
 
     def _loss(self, network: nn.Module, batch: Examples) -> Tensor:
         return self.target.loss(partial(self.model.correction, network, batch.progress), batch)
 
     @torch.no_grad()
     def assess(self) -> None:
-        """Set the law's `error_bound` and `step_error`, from new paths, and warn if they are poor."""
+        """End on the best state, set the law's figures from new paths, and warn if they are poor."""
         law, generator = self.model, seeded(self.seed, _BOUND)
-        used = copy.deepcopy(self.gain.teacher), self.gain.covariance.clone()
-        self.gain.follow(law.network, self.left)
-        steps = self._some_steps(32, generator)
-        law.error_bound = self._residuals(steps, self.examples(steps, 256, generator, law.starts.shape[1] <= 12))[1]
-        self.gain.follow(*used)
-        law.step_error = StepStudy(law.sde, law.starts, None, 0.0, law.T, generator, Progress(False)).error(
-            law.dt, 4096
-        )
+        self._keep_the_best()
+        law.error_bound = self._error_bound(generator)
+        law.failed = False  # for now, so that the law answers the test
+        law.failed = not (law.error_bound <= _FAILED_BOUND or _bias(law, generator) <= _FAILED_BIAS)
+        _measure_step_error(law, generator)
         law.forget_densities()
         _warn_if_poor(law)
+
+    def _error_bound(self, generator: torch.Generator) -> float:
+        """Any gain gives a bound. The network's own is the sharper one, unless it has been given up."""
+        law, M = self.model, self.model.starts.shape[1]
+
+        def bound(examples: Examples) -> float:
+            score = law.correction(law.network, examples.progress, examples.input) - examples.input[:, :M]
+            squares = self._misses(law.network, examples), score.square().mean(1)
+            miss, size = (part.view(_JUDGED_TIMES, -1).mean(1) for part in squares)
+            return float((miss / size).mean().nan_to_num(math.inf, math.inf))
+
+        found, used = bound(self.reference[1]), (copy.deepcopy(self.gain.teacher), self.gain.covariance.clone())
+        if self.setbacks < _MOST_SETBACKS:
+            self.gain.follow(law.network, self.left)
+            with suppress(SimulationError):
+                steps = self._some_steps(_JUDGED_TIMES, generator)
+                found = min(found, bound(self.examples(steps, _JUDGED_PAIRS, generator, self.gain, exact=M <= 12)))
+            self.gain.follow(*used)
+        return found
+
+
+def _bias(law: Law, generator: torch.Generator) -> float:
+    """The relative error of the score that Stein's identity shows on new paths, at its worst of a few times."""
+    steps, worst = torch.linspace(law.first, len(law.times) - 1, 5)[1:].round().long(), 0.0
+    for n, x in enumerate(law.walk(8192, law.times, generator)):
+        if n in steps:
+            try:
+                with warnings.catch_warnings(action="ignore", category=DivkerWarning):
+                    worst = max(worst, stein_bias(x, law.score(law.times[n], x)))
+            except DivkerError:  # the score is not finite
+                return math.inf
+    return worst
+
+
+def _measure_step_error(law: Law, generator: torch.Generator) -> None:
+    steps, system, first = len(law.times) - 1, law.system, max(law.first, 1)
+    # Stretches that double in length, up to a twelfth of the run.
+    edges = [first]
+    while (following := edges[-1] + max(1, min(edges[-1], steps // 12))) <= steps:
+        edges.append(following)
+    study = StepStudy(law.sde, law.starts, None, 0.0, law.T, generator, Progress(False))
+    errors = study.errors(law.dt, 4096, edges)
+    # From a point, n steps of degenerate or multiplicative noise are off by about 1/n or 1/√n, whatever dt is.
+    crude = 0 if system.additive and not system.gain_form else min(8 * law.first**2, steps // 2)
+    early = sum(edge < crude for edge in edges)
+    law.step_error = max(errors[early:])
+    law.early_step_errors = [
+        (float(law.times[end]), error)
+        for end, error in zip(edges[1:], errors[:early], strict=False)
+        if error > _POOR_STEP
+    ]
 
 
 def _warn_if_poor(law: Law) -> None:
     if not law.error_bound <= _POOR_BOUND:
+        result = "Training failed, and the law will refuse to answer." if law.failed else "The score may be far off."
         notify(
-            f"The law's error bound is {law.error_bound:.0%} of the squared score, which is poor: the score may be far "
-            "off. Train for more steps, or with a larger network. A law that is very thin in some direction may be "
-            "out of reach."
+            f"The law's error bound is {law.error_bound:.0%} of the squared score, which is poor. {result} Train for "
+            "more steps, or with a larger network. A law that is very thin in some direction may be out of reach."
         )
     if law.step_error > _POOR_STEP:
         notify(
-            f"With steps of {law.dt:g} the score differs from the SDE's by about {law.step_error:.0%}. Lower dt to "
+            f"With steps of {law.dt:g} the score differs from the SDE's by up to {law.step_error:.0%}. Lower dt to "
             f"about {law.dt * max(0.03 / law.step_error, 0.02):.1g}."
         )
 
@@ -202,9 +316,17 @@ def _recipe(law: Law, training_steps: int) -> Recipe:
     )
 
 
-def _measure(law: Law, has_score: bool, generator: torch.Generator) -> None:
-    """Find from when there is a density, and the paths' moments from then on."""
+@torch.no_grad()
+def _measure(
+    law: Law, starts: Tensor, has_score: bool, generator: torch.Generator, dtype: torch.dtype, checks: bool
+) -> None:
+    """Give the law its start in this dtype; find from when there is a density, and the paths' moments from then on."""
+    law.starts = starts.to(dtype)
+    if checks:
+        check_range("the start", law.starts)
     system, times = law.system, law.times
+    if checks:
+        check_system(system, times, law.starts[:32], law.starts)
     if not has_score:
         grid, opening = (
             open_paths(system, times, times[-1:], law.starts, None, 0) if system.gain_form else (times, None)
@@ -217,6 +339,8 @@ def _measure(law: Law, has_score: bool, generator: torch.Generator) -> None:
         rows = []
         for n, x in enumerate(law.walk(paths, times, generator)):
             t = times[n].to(x)
+            if checks and n in (max(law.first, 16), len(times) - 1):
+                check_steps(system, t, law.dt, len(times) - 1, x[:32], spread_of(x, torch.zeros_like(x[0])))
             if n >= law.first:
                 rows.append(measure(system, t, x, law.by_noise))
                 if not all_finite(rows[-1]) or (law.by_noise and _changes_sign(system.sigma(t, x[:1024]))):
@@ -234,7 +358,7 @@ def _changes_sign(sigma: Tensor) -> bool:
 
 def _as_rows(start: Any) -> Tensor:
     try:
-        rows = start.detach().cpu() if isinstance(start, Tensor) else torch.as_tensor(start, dtype=torch.float32)
+        rows = start.detach().cpu() if isinstance(start, Tensor) else torch.as_tensor(start, dtype=torch.float64)
     except (TypeError, ValueError, RuntimeError):
         rows = torch.zeros(0)
     if rows.ndim > 2 or not rows.numel():

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from divker_torch.alpha import Schedule
 from divker_torch.models.law import Law
 from divker_torch.models.whitening import Moments, Whitening, inverted
-from divker_torch.systems.calculus import Field, linearise
+from divker_torch.systems.calculus import Field, Probe, linearise
 from divker_torch.systems.noise import Isotropic
 from divker_torch.systems.sde import FlatSDE
 
@@ -56,7 +56,9 @@ class LearnedGain(Schedule):
             frame = at(y)
             q = frame.along_noise(law.correction(self.teacher, law.progress(t), frame.input) - frame.u)
             cheap = noise.elementwise or isinstance(noise, Isotropic)  # elsewhere div Σ would take M sweeps
-            return q + noise.divergences(partial(system.sigma, t), y, y) if cheap and not system.additive else q
+            return (
+                q + noise.divergences(partial(system.sigma, t), y, Probe(y, y)) if cheap and not system.additive else q
+            )
 
         def apply(r: Tensor) -> Tensor:
             frame = at(x)

@@ -162,8 +162,12 @@ class ScoreRegression(LightningModule, ABC):
         if self._unread:
             self._losses, self._unread = self._losses + torch.stack(self._unread).tolist(), []
         if not all(map(math.isfinite, self._losses)):
-            raise SimulationError(f"The loss overflowed by training step {step}. Raise α, or lower training.lr.")
+            self.on_overflow(step)
         return self._losses
+
+    def on_overflow(self, step: int) -> None:
+        """Called when a loss that is not finite has been read."""
+        raise SimulationError(f"The loss overflowed by training step {step}. Raise α, or lower training.lr.")
 
     def close_log_entry(self, step: int) -> None:
         if self._read_losses(step):

@@ -1,0 +1,90 @@
+"""Holds the sensitivities from `context_score` against finite differences of the SDE's own paths.
+
+For an orthonormal basis φ of functions of a coordinate, `E[φ nu_context]` and the difference quotient of `E[φ]` are
+both the coefficients of `∂ log h / ∂context`. The differences take finer steps, and the same noise on both sides.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from divker_torch.diagnostics.marginals import Marginals
+from divker_torch.diagnostics.step_error import FINER, StepStudy
+from divker_torch.engine.grid import even_grid
+from divker_torch.engine.paths import increments, subdivided, walk
+from divker_torch.systems.calculus import all_finite
+from divker_torch.systems.inspection import inspect
+from divker_torch.systems.precision import check_system, in_enough_precision
+
+_MOST_COLUMNS, _MOST_COORDINATES, _MOST_PATHS, _MOST_VALUES = 6, 8, 16_384, 2**19
+# The context is shifted so far that the law moves by a tenth of its width, and by no more than a tenth of itself.
+# A central difference is then right to a fraction of a percent.
+_SHIFT = 0.1
+_SIGNIFICANT = 4.0  # standard errors; some hundred coefficients are tested
+
+
+class SensitivityError(NamedTuple):
+    size: float  # relative to the sensitivities; 0 unless it is significant
+    column: int  # of the flattened context
+
+
+@torch.no_grad()
+def sensitivity_error(study: StepStudy, dt: float, x: Tensor, nu_context: Tensor) -> SensitivityError:
+    """The worst error among some columns of the context. `x` and `nu_context` are a result of `context_score`."""
+    assert study.context is not None
+    x, nu, context = (part.reshape(len(x), -1).cpu().double() for part in (x, nu_context, study.context))
+    coordinates, columns = _some(x.shape[1], _MOST_COORDINATES), _some(nu.shape[1], _MOST_COLUMNS)
+    size, largest = nu.square().mean(0).sqrt(), context.abs().mean(0)
+    shifts = _SHIFT * torch.where(largest > 0, largest.minimum(1 / size), 1 / size)
+    shifts = torch.where(shifts.isfinite(), shifts, _SHIFT)
+    centre = x[:, coordinates].mean(0)
+    fit = Marginals(x[:, coordinates] - centre)
+
+    def basis(states: Tensor) -> Tensor:
+        return fit.basis(states[:, coordinates] - centre)[0]
+
+    phi, worst = basis(x), SensitivityError(0.0, 0)
+    for column in columns.tolist():
+        shift = torch.zeros_like(shifts).index_fill(0, torch.tensor(column), float(shifts[column]))
+        above, below = in_enough_precision(lambda *how, s=shift: _shifted_ends(study, dt, s, *how), study.x0.dtype)  # type: ignore[misc]
+        if not all_finite(above, below):  # the shift left the range in which the coefficients are defined
+            continue
+        ours = (phi - phi.mean(0)) * nu[:, column, None, None]
+        error = _relative_error(ours, (basis(above) - basis(below)) / (2 * shift[column]))
+        worst = max(worst, SensitivityError(error, column))
+    return worst
+
+
+def _some(available: int, most: int) -> Tensor:
+    return torch.linspace(0, available - 1, min(available, most)).round().long()
+
+
+def _shifted_ends(study: StepStudy, dt: float, shift: Tensor, dtype: torch.dtype, checks: bool) -> tuple[Tensor, ...]:
+    """The states at the last time under `context ± shift`, in float64 on the CPU."""
+    x0, context = study.starts(min(_MOST_PATHS, max(512, _MOST_VALUES // study.x0[0].numel())), dtype)
+    assert context is not None
+    times = subdivided(even_grid(study.t0, torch.tensor([study.t], dtype=torch.float64), dt), FINER)
+    found = inspect(study.sde, times[0], x0, derivatives=0, dt=dt / FINER, context=context)
+    if checks:
+        check_system(found.system, times, found.sample, x0.flatten(1))
+    change = shift.to(dtype).to(context.device).view(context.shape[1:])
+    system, x = found.system.given(torch.cat([context + change, context - change])), x0.flatten(1)
+    noise = (dB.repeat(2, 1) for dB in increments(system, times, x, study.generator))
+    (ends,) = deque(study.progress.over(walk(system, times, x.repeat(2, 1), noise), len(times) - 1), maxlen=1)
+    return (ends if system.domain is None else system.domain.inside(ends)).cpu().double().chunk(2)
+
+
+def _relative_error(ours: Tensor, theirs: Tensor) -> float:
+    """Both are samples `(paths, coordinates, functions)` of the coefficients. Only significant gaps count."""
+
+    def gap(a: Tensor, b: Tensor) -> Tensor:
+        square, variance = (a.mean(0) - b.mean(0)) ** 2, a.var(0) / len(a) + b.var(0) / len(b)
+        return torch.where(square > _SIGNIFICANT**2 * variance, square - variance, 0)
+
+    # An error in the size of the whole is the commonest, and one test along the whole sees it best.
+    whole = torch.nn.functional.normalize(ours.mean(0) + theirs.mean(0), dim=1, eps=1e-300)
+    squares = gap(ours, theirs).sum(1).maximum(gap((ours * whole).sum(2), (theirs * whole).sum(2)))
+    norm = torch.maximum(*(side.mean(0).square().sum(1).max() for side in (ours, theirs)))
+    return float((squares.max() / norm).nan_to_num(0).sqrt())
