@@ -212,7 +212,9 @@ def report(name: str, system: System) -> None:
 
 
 if __name__ == "__main__":
-    print("| system | s | bound | step error | common: mean error | within 0.1 | rare | warned | silently off | worst |")
+    print(
+        "| system | s | bound | step error | common: mean error | within 0.1 | rare | warned | silently off | worst |"
+    )
     for name, system in SYSTEMS.items():
         if name.startswith(tuple(sys.argv[1:]) or ""):
             report(name, system)

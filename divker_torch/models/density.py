@@ -26,9 +26,14 @@ _NODES, _ROWS = 12, 2048
 _FITTED = 4096  # samples, for a mixture
 _RAREST = 512  # samples that are all kept; the k-th rarest is kept with probability √(512 / k)
 _BEYOND = 3.0  # nats below the least likely sample
-# A point's nearest neighbours. Half should be samples; with the larger number, their count gives log h to 0.1.
-_FEW, _MANY, _FEWEST_SAMPLES = 48, 384, 6
-_TOLERATED, _SIGNIFICANT = 0.3, 3.5  # nats, and standard errors, by which log h may disagree with that count
+_ROUGH_PARTS, _PARTS = 6, 24  # of the mixtures
+_NEIGHBOURS = (40, 120, 360)  # about half are samples, whose count gives log h to 0.3, 0.2 and 0.1
+_LOCAL = 4  # dimensions; in more, the nearest points are hardly nearer than any others
+_FEWEST_SAMPLES = 16  # that are no likelier than a point, for it to lie among the paths
+_SMALLEST_COMPONENT = 60  # samples; fewer give its weight to no better than 0.2 nats
+_TOLERATED = 0.25  # nats, by which log h may disagree with the neighbours
+# Chance alarms must spare the common points, of which a call has many. For the rarest 1% a lesser sign is enough.
+_RARE, _SIGNIFICANT_IF_RARE, _SIGNIFICANT = 0.01, 2.0, 5.0
 
 
 class LogDensity:
@@ -39,22 +44,24 @@ class LogDensity:
         x = samples.cpu().double()
         self.centre, self.root = x.mean(0), torch.linalg.cholesky(x.T.cov().reshape(x.shape[1], -1))
         u = self._whitened(x)
-        self.rough = _best_mixture(u, (1, 4, 12))
+        self.rough = _fitted_mixture(u, _ROUGH_PARTS)
         self.ranks = _log_density(self.rough, u).sort().values
         kept = u[torch.rand(len(u), generator=seeded(0), dtype=u.dtype) < self._kept_share(u)]
-        self.mixture = _best_mixture(kept, (1, 4, 12, 32))
+        self.mixture = _fitted_mixture(kept, _PARTS)
         self.anchors = self._states(torch.from_numpy(self.mixture.means_))
         draws = torch.from_numpy(self.mixture.sample(len(kept))[0])
         points, self.is_sample = torch.cat([kept, draws]), torch.arange(2 * len(kept)) < len(kept)
         component, rise = self._rise(points)
-        # The log-odds that a point is a sample and not a draw are these, plus its component's offset.
-        odds = rise + self.root.diag().log().sum() + (self._kept_share(points) * len(x) / len(kept)).log()
-        odds = odds - _log_density(self.mixture, points)
+        self.shift = self.root.diag().log().sum() + math.log(len(x) / len(kept))
+        odds = rise - self._by_mixture(points)  # that a point is a sample and not a draw: logarithms, less the offset
         self.offsets = self._offsets(component, odds)
         self.chance = (odds + self.offsets[component]).sigmoid()
-        self.neighbours = NearestNeighbors().fit(points)
+        self.points, self.neighbours = points, NearestNeighbors().fit(points)
+        self.components, self.levels = component, rise + self.offsets[component]
         self.edge = _log_density(self.mixture, kept).min() - _BEYOND
-        self.lowest = (rise + self.offsets[component])[: len(kept)].quantile(0.001)
+        levels, order = self.levels[: len(kept)].sort()
+        rarer = (1 / self._kept_share(kept))[order].cumsum(0) / len(x)  # the share of all paths with a lower density
+        self.lowest, self.rare = levels[len(levels) // 1000], levels[torch.searchsorted(rarer, _RARE)]
 
     def __call__(self, x: Tensor) -> Tensor:
         """log h at the rows of `x`, with a warning if the paths do not bear it out."""
@@ -65,23 +72,37 @@ class LogDensity:
             notify(
                 f"{int(unseen.sum())} rows of x lie beyond all paths, so their log_prob is only a guess. Try a bridge."
             )
-        if (doubtful := torch.cat([self._is_doubtful(part) for part in u.split(_ROWS)]) & ~beyond).any():
+        parts = zip(*(values.split(_ROWS) for values in (u, component, found)), strict=True)
+        if (doubtful := torch.cat([self._is_doubtful(*part) for part in parts]) & ~beyond & found.isfinite()).any():
             notify(
                 f"{int(doubtful.sum())} rows of x lie where the paths are too few to confirm the learned density, or "
                 "where they contradict it, so their log_prob may be off by more than 0.5. Try the log_density of a "
                 "bridge to such a point, or train for more steps."
             )
-        # Where no path went the score is a guess; all that is known there is that the density is low.
-        return moved_like(torch.where(beyond, found.minimum(self.lowest), found), x)
+        # Where few paths went the score is a guess; all that is known there is that the density is low.
+        ceiling = torch.where(beyond, self.lowest, (self._by_mixture(u) + _BEYOND).maximum(self.rare))
+        return moved_like(torch.where(beyond | doubtful, found.minimum(ceiling), found), x)
 
-    def _is_doubtful(self, u: Tensor) -> Tensor:
-        nearest = torch.from_numpy(self.neighbours.kneighbors(u, _MANY, return_distance=False))
-        is_sample, chance = self.is_sample[nearest].double(), self.chance[nearest]
-        doubtful = is_sample[:, :_FEW].sum(1) < _FEWEST_SAMPLES
-        for k in (_FEW, _MANY):
-            # Newton's step for a shift of log h among these neighbours is `excess / information`.
-            excess, information = (is_sample - chance)[:, :k].sum(1).abs(), (chance * (1 - chance))[:, :k].sum(1)
-            doubtful |= (excess > _TOLERATED * information) & (excess > _SIGNIFICANT * information.sqrt())
+    def _is_doubtful(self, u: Tensor, component: Tensor, level: Tensor) -> Tensor:
+        """Whether the value `level` of log h at each row of `u` lacks support from the samples, or is contradicted."""
+        nearest = torch.from_numpy(self.neighbours.kneighbors(u, _NEIGHBOURS[-1], return_distance=False))
+        is_sample, chance = self.is_sample[nearest], self.chance[nearest]
+        higher = (self.levels[nearest] - level[:, None]).clamp(-10, 10)
+        features = torch.stack([torch.ones_like(higher), higher], 2)
+        if u.shape[1] <= _LOCAL:
+            support = (is_sample & (higher < _TOLERATED)).sum(1)
+            features = torch.cat([features, self.points[nearest] - u[:, None]], 2)
+        else:
+            support = torch.zeros_like(component)
+            for k in component.unique():
+                own = self.levels[self.is_sample & (self.components == k)].sort().values
+                support[component == k] = torch.searchsorted(own, level[component == k] + _TOLERATED)
+        rare = level < self.rare
+        counts = self.components[self.is_sample].bincount(minlength=len(self.anchors))
+        doubtful = (rare & (support < _FEWEST_SAMPLES)) | (counts[component] < _SMALLEST_COMPONENT)
+        significant = torch.where(rare, _SIGNIFICANT_IF_RARE, _SIGNIFICANT)
+        for k in _NEIGHBOURS:
+            doubtful |= _contradict(features[:, :k], is_sample[:, :k].double(), chance[:, :k], significant)
         return doubtful
 
     def _whitened(self, x: Tensor) -> Tensor:
@@ -93,6 +114,10 @@ class LogDensity:
     def _kept_share(self, u: Tensor) -> Tensor:
         rarer = torch.searchsorted(self.ranks, _log_density(self.rough, u))
         return (_RAREST / rarer.double()).sqrt().clamp(max=1)
+
+    def _by_mixture(self, u: Tensor) -> Tensor:
+        """The rough value of log h that the mixture alone gives."""
+        return _log_density(self.mixture, u) - self._kept_share(u).log() - self.shift
 
     def _rise(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's component, and log h there less that at the component's centre."""
@@ -123,16 +148,30 @@ class LogDensity:
         return (torch.where(agree, through, 0) * wanted[:, None]).sum(0) / (agree * wanted[:, None]).sum(0)
 
 
-def _best_mixture(u: Tensor, sizes: tuple[int, ...]) -> Any:
+def _contradict(features: Tensor, is_sample: Tensor, chance: Tensor, significant: Tensor) -> Tensor:
+    """Whether a point's neighbours call for a correction to log h that is large, and that many standard errors.
+
+    The correction is linear in the `features`, `(B, neighbours, ·)`, of which the first is 1 and the others are 0 at the
+    point. It is Newton's first step in a logistic regression, and its significance is Rao's score test.
+    """
+    weights = (chance * (1 - chance)).clamp(min=1e-3)
+    slope, information = features.mT @ (is_sample - chance)[..., None], features.mT @ (weights[..., None] * features)
+    ridge = torch.diag_embed(1e-6 * information.diagonal(dim1=1, dim2=2) + 1e-30)
+    correction = torch.linalg.solve(information + ridge, slope)
+    chi_square, freedom = (slope * correction).sum((1, 2)), features.shape[2]
+    size = correction[:, 0, 0].abs().maximum((chi_square / weights.sum(1)).sqrt())
+    return (size > _TOLERATED) & (chi_square.sqrt() > (freedom - 1) ** 0.5 + significant / 2**0.5 + 0.5)
+
+
+def _fitted_mixture(u: Tensor, parts: int) -> Any:
+    """With as many of these parts as the samples can give a covariance each."""
     from sklearn.mixture import GaussianMixture
 
-    u, kind = u[:_FITTED].numpy(), "full"  # type: ignore[assignment]
-    allowed = [k for k in sizes if k == 1 or 4 * k * math.prod(u.shape[1:]) ** 2 < _FITTED]
-    if allowed == [1]:  # a full covariance for each of several components would be mostly noise
-        allowed, kind = [1, 2, 4, 8], "spherical"
+    rows, affordable = u[:_FITTED].numpy(), _FITTED // (4 * u.shape[1] ** 2)
+    kinds = [(min(parts, affordable), "full")] if affordable > 1 else [(1, "full"), (min(parts, 8), "spherical")]
     with warnings.catch_warnings(action="ignore"):  # any mixture serves, converged or not
-        fits = [GaussianMixture(k, covariance_type=kind, max_iter=40, random_state=0).fit(u) for k in allowed]
-    return min(fits, key=lambda fit: fit.aic(u))
+        fits = [GaussianMixture(k, covariance_type=kind, max_iter=30, random_state=0).fit(rows) for k, kind in kinds]
+    return min(fits, key=lambda fit: fit.bic(rows))
 
 
 def _log_density(mixture: Any, u: Tensor) -> Tensor:

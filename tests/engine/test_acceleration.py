@@ -178,8 +178,9 @@ def test_drifts_that_run_the_same_operations_keep_their_own_steps(tracing):
 def test_a_cached_step_is_checked_when_a_call_takes_it_up(tracing):
     expected = run(SYSTEMS["isotropic"])
     (known,) = acceleration._cache.values()
-    known.routes["traced"] = lambda clock, row, x, nu, bits: (x, nu)
-    torch.testing.assert_close(run(SYSTEMS["isotropic"]), expected, rtol=0, atol=0)
+    known.routes["traced"] = lambda *args: args[-3:-1]
+    with pytest.warns(dk.DivkerWarning, match="goes on uncompiled"):
+        torch.testing.assert_close(run(SYSTEMS["isotropic"]), expected, rtol=0, atol=0)
 
 
 def test_a_trace_is_checked_on_few_rows(tracing):

@@ -151,7 +151,7 @@ def flipped(path):
         (lambda path: path.write_text("hello"), "not a divker_torch checkpoint"),
         (lambda path: torch.save({"state_dict": {}}, path), "not a divker_torch checkpoint"),
         (lambda path: torch.save(Path("an object"), path), "not a divker_torch checkpoint"),
-        (edited(lambda entry: entry.update(format=3)), "format 3.*upgrade"),
+        (edited(lambda entry: entry.update(format=4)), "format 4.*upgrade"),
         (edited(lambda entry: entry["network"].update(width=9)), "could not be rebuilt"),
         (edited(lambda entry: entry["network"].update(_target_="this.s")), "trust=True"),
         (
