@@ -24,7 +24,7 @@ from divker_torch.estimator.estimator import ScoreSample
 from divker_torch.recursion.formulas import kernel_term
 from divker_torch.systems.calculus import push, random_signs
 from divker_torch.training.fitting import make_trainer, train
-from divker_torch.training.law import LawModule
+from divker_torch.training.law import TIMES, LawModule
 from divker_torch.training.targets import Examples, Sliced
 
 SWITCH = PlaneChain(dk.examples.switch(), torch.ones(2), 0.02, -1.2, 3.4)
@@ -91,7 +91,7 @@ def bridges() -> None:
 class Denoising(LawModule):
     """Each step is taken with ΔB and with −ΔB, and the target is the step's own score."""
 
-    def _paths(self, steps: Tensor, pairs: int, generator: torch.Generator, exact: bool) -> ScoreSample:
+    def _paths(self, steps: Tensor, pairs: int, generator: torch.Generator, *_: Any) -> ScoreSample:
         law, x, found = self.model, self.starts(pairs, generator), []
         for n, (t, dt) in enumerate(zip(law.times[:-1].float(), law.times.diff().float(), strict=True), 1):
             dB = normal_like(x, generator) * dt.sqrt()
@@ -101,12 +101,14 @@ class Denoising(LawModule):
             x = law.system.euler(t, dt, x, dB) if n not in steps else found[-1][0][:pairs]
         return ScoreSample(*map(torch.stack, zip(*found, strict=True)))
 
-    def _residuals(self, steps: Tensor, examples: Examples) -> tuple[Tensor, float]:
-        return self.left, 0.0
+    def simulate(self, generator: torch.Generator, batches: int, heldout: bool = False) -> Examples:
+        """With no gain to follow or to judge."""
+        steps = self._some_steps(TIMES, generator)
+        return self.in_batches(self.examples(steps, self.recipe.paths // 2, generator, self.gain), batches, generator)
 
 
 class SlicedMatching(Denoising):
-    def examples(self, steps: Tensor, pairs: int, generator: torch.Generator, exact: bool = False) -> Examples:
+    def examples(self, steps: Tensor, pairs: int, generator: torch.Generator, *_: Any) -> Examples:
         law, parts = self.model, []
         for n, x in enumerate(law.walk(2 * pairs, law.times, generator)):
             if n in steps:

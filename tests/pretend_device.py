@@ -16,6 +16,7 @@ DEVICE, CPU = torch.device("cuda", 1), torch.device("cpu")
 READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "nonzero", "unique"}
 FOLLOW_THE_FIRST = {"__getitem__", "__setitem__", "view_as", "expand_as", "copy_"}
 UNWATCHED = {"_parse_to", "device", "__set__", "_has_compatible_shallow_copy_type", "untyped_storage"}
+NO_KERNEL = {"linalg_eigh", "linalg_eigvalsh", "linalg_svd", "linalg_svdvals", "linalg_qr", "linalg_matrix_rank"}
 RealGenerator = torch.Generator
 
 
@@ -59,10 +60,14 @@ class Pretence(TorchFunctionMode):
             self.faults.add(f"a generator of the other device at {place()}")
         if there and name in ("numpy", "__array__"):
             self.faults.add(f"NumPy at {place()}")
+        if there and name in NO_KERNEL:
+            self.faults.add(f"{name}, which MPS lacks, at {place()}")
         if crosses or (there and name in READS):
             self.waits[place()] += 1
         args, kwargs = tree_map(lambda a: CPU if not torch.is_tensor(a) and is_there(a) else a, (args, kwargs))
         result = func(*args, **kwargs)
+        if crosses and not there and result.dtype == torch.float64:
+            self.faults.add(f"a copy straight to float64 at {place()}")
         result = result.clone() if crosses else result
         for out in tree_leaves(result) if there and name != "broadcast_tensors" else ():
             if isinstance(out, torch.Tensor):

@@ -1,5 +1,6 @@
 """Every public call, on a pretend accelerator with no float64."""
 
+import threading
 from functools import partial
 from unittest import mock
 
@@ -72,6 +73,8 @@ def of_a_law(sde, point):
     module.assess()
     law, x = module.model, module.model.sample(3, gen())
     found = law.bridge(x[0], 4, gen())
+    wide = x.cpu().double()
+    assert law.score(0.1, wide).dtype == law.log_prob(0.1, wide).dtype == torch.float64
     return law.score(0.1, x), law.log_prob(0.1, x), found.paths, found.log_weights
 
 
@@ -90,6 +93,7 @@ CALLS = {
     "the torchsde solver": partial(estimate, E.ring(), 3.0, solver="torchsde"),
     "a distribution's score": lambda: dk.ScoreEstimator(E.ring(), 3.0)(start(), 0.01, Normal(torch.zeros(2), 1.0)),
     "context_score": partial(with_context, dk.ScoreEstimator.context_score),
+    "joint scores": partial(with_context, dk.ScoreEstimator.context_score, joint=True),
     "directional": partial(with_context, dk.ScoreEstimator.directional, v=torch.ones(2)),
     "check": lambda: with_context(dk.check).residuals.value.float().to(DEVICE),
     "averages": averages,
@@ -144,6 +148,38 @@ def test_the_end_of_a_run_samples_on_the_device_and_says_which_it_took(words, tm
     train(tmp_path, *QUICK, *words, f"metrics=[two_sample,likelihood{',score_error,stein' * bool(words)}]")
     assert len(pd.read_csv(tmp_path / "samples.csv")) == 32
     assert "Training on cpu" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("call", [torch.linalg.qr, torch.linalg.matrix_rank, lambda A: A.to("cpu", torch.float64)])
+def test_the_pretence_minds_what_mps_would(call):
+    with pretending() as seen:
+        call(start())
+    assert len(seen.faults) == 1
+
+
+def test_two_threads_leave_the_choice_of_attention_kernel_as_they_found_it():
+    """The first thread in is the first out, so each would put back what the other had set."""
+    inside, go_on = (threading.Event(), threading.Event()), (threading.Event(), threading.Event())
+    seen = []
+
+    def call(k):
+        def drift(t, x):
+            inside[k].set()
+            go_on[k].wait(30)
+            seen.append(torch.backends.cuda.flash_sdp_enabled())
+            return -x
+
+        dk.ScoreEstimator(dk.SDE(drift, 1.0), 3.0, 0.1)(normal(9, 1), 0.1)
+
+    threads = [threading.Thread(target=call, args=(k,)) for k in range(2)]
+    for thread, entered in zip(threads, inside, strict=True):
+        thread.start()
+        assert entered.wait(30)
+    for thread, released in zip(threads, go_on, strict=True):
+        released.set()
+        thread.join()
+    assert set(seen) == {False}
+    assert torch.backends.cuda.flash_sdp_enabled()
 
 
 def test_seeding_reaches_the_device_that_is_named(monkeypatch):

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -31,6 +31,7 @@ from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.precision import check_range, check_steps, check_system, in_enough_precision
 from divker_torch.systems.sde import SDE
 from divker_torch.systems.units import spread_of
+from divker_torch.training import local_gain
 from divker_torch.training.best_state import BestState
 from divker_torch.training.learned_gain import BINS, LearnedGain
 from divker_torch.training.regression import Recipe, ScoreRegression
@@ -38,7 +39,7 @@ from divker_torch.training.setup import make_network
 from divker_torch.training.targets import DivergenceKernel, Examples, for_training
 
 _SETUP, _BOUND, _REFERENCE = 7, 8, 10  # uses of the seed, apart from those of the loop
-_TABLE_PATHS, _TIMES = 32_768, 96  # paths for the moments; times of each path that become examples
+_TABLE_PATHS, TIMES = 32_768, 96  # paths for the moments; times of each path that become examples
 STEPS = 3600
 _POOR_BOUND, _POOR_STEP = 0.3, 0.07
 _FAILED_BOUND, _FAILED_BIAS = (
@@ -47,7 +48,17 @@ _FAILED_BOUND, _FAILED_BIAS = (
 )  # the bound no longer shows the score to be better than 0; and it is this far off
 _JUDGED_TIMES, _JUDGED_PAIRS = 32, 256  # of the held-out paths, by which gains and networks are compared
 _JUDGED_ROWS = 8192
+_NOISY = 3.0  # the mean square of the targets, where a Gaussian's own score has 1
 _MOST_SETBACKS = 2  # a network that is still far off may cause the first
+
+
+class _Reference(NamedTuple):
+    """The gains that need no network, and held-out examples made with them."""
+
+    fitted: Auto
+    examples: Examples
+    local: Schedule | None = None
+    switch: int = 0  # the number of steps from which on the local gain's examples are the better ones
 
 
 class LawModule(ScoreRegression):
@@ -91,7 +102,7 @@ class LawModule(ScoreRegression):
         self.left = nn.Buffer(torch.zeros_like(self.gain.covariance))  # the covariance of ν in that round
         self.setbacks = nn.Buffer(torch.tensor(0))  # rounds in which the network's gain did worse than the fitted one
         self.best = BestState(made)
-        self._reference: tuple[Auto, Examples] | None = None
+        self._reference: _Reference | None = None
         self.settings = {"network": describe(made), "law": {"T": law.T, "dt": law.dt}}
         self.data_digest = hashlib.sha256(law.starts.numpy().data).hexdigest()
 
@@ -106,23 +117,60 @@ class LawModule(ScoreRegression):
             self._keep_the_best()
             self.gain.follow(self.model.network, self.left)
             self.round.fill_(block)
-        steps, P = self._some_steps(_TIMES, generator), self.recipe.paths // 2
+        steps, P = self._some_steps(TIMES, generator), self.recipe.paths // 2
         examples = None if heldout else self._with_learned_gain(steps, P, generator)
-        examples = examples or self.examples(steps, P, generator, self.reference[0])
+        examples = examples or self._with_plain_gains(steps, P, generator)
         if not heldout:
             self.left.copy_(self._residual_covariance(steps, examples))
-        order = draw_evenly(len(steps) * P, batches * (self.recipe.batch_size // 2), generator).view(batches, -1)
+        return self.in_batches(examples, batches, generator)
+
+    def in_batches(self, examples: Examples, batches: int, generator: torch.Generator) -> Examples:
+        """Minibatches from a round's examples, in which antithetic pairs stay together."""
+        P = self.recipe.paths // 2
+        order = draw_evenly(len(examples.input) // 2, batches * (self.recipe.batch_size // 2), generator).view(
+            batches, -1
+        )
         first = order // P * 2 * P + order % P
         return examples.select(torch.cat([first, first + P], 1).to(self.device))
 
     @property
-    def reference(self) -> tuple[Auto, Examples]:
-        """A fitted gain, and held-out examples made with it. They follow from the seed, so no checkpoint holds them."""
-        if self._reference is None or self._reference[1].input.device != self.device:
-            generator, alpha = seeded(self.seed, _REFERENCE), Auto()
-            examples = self.examples(self._some_steps(_JUDGED_TIMES, generator), _JUDGED_PAIRS, generator, alpha)
-            self._reference = alpha.freeze(), examples
+    def reference(self) -> _Reference:
+        """It follows from the seed alone, so no checkpoint holds it."""
+        if self._reference is None or self._reference.examples.input.device != self.device:
+            generator, fitted = seeded(self.seed, _REFERENCE), Auto()
+            steps = self._some_steps(_JUDGED_TIMES, generator)
+            examples = self.examples(steps, _JUDGED_PAIRS, generator, fitted)
+            self._reference = self._with_local_gain_if_better(_Reference(fitted.freeze(), examples), steps, generator)
         return self._reference
+
+    def _with_local_gain_if_better(self, plain: _Reference, steps: Tensor, generator: torch.Generator) -> _Reference:
+        def sizes(examples: Examples) -> Tensor:
+            return examples.target.square().view(len(steps), -1).mean(1).nan_to_num(math.inf).cpu()
+
+        law = self.model
+        if law.starts.shape[1] > local_gain.WIDEST or sizes(plain.examples).max() < _NOISY:
+            return plain
+        local = local_gain.LocalGain(max(law.first, 1 + law.system.gain_form))
+        try:
+            examples = self.examples(steps, _JUDGED_PAIRS, generator, local)
+        except SimulationError:
+            return plain
+        # For each time, what is gained by changing to the local gain there.
+        gained = (sizes(plain.examples) / sizes(examples)).log().flip(0).cumsum(0).flip(0)
+        if not gained.max() > 0:
+            return plain
+        switch = int(steps[gained.argmax()])
+        late = (steps >= switch).repeat_interleave(2 * _JUDGED_PAIRS).to(self.device)
+        return _Reference(
+            plain.fitted, Examples.join([plain.examples.select(~late), examples.select(late)]), local, switch
+        )
+
+    def _with_plain_gains(self, steps: Tensor, pairs: int, generator: torch.Generator) -> Examples:
+        fitted, _, local, switch = self.reference
+        parts = (
+            [(fitted, steps)] if local is None else [(fitted, steps[steps < switch]), (local, steps[steps >= switch])]
+        )
+        return Examples.join([self.examples(some, pairs, generator, gain) for gain, some in parts if len(some)])
 
     def _with_learned_gain(self, steps: Tensor, pairs: int, generator: torch.Generator) -> Examples | None:
         if self.round <= 0 or self.setbacks >= _MOST_SETBACKS:
@@ -132,7 +180,7 @@ class LawModule(ScoreRegression):
             noise = self._misses(self.gain.teacher, examples).mean()
         except SimulationError:  # ν overflowed
             noise = torch.tensor(math.inf)
-        if noise < self._misses(self.gain.teacher, self.reference[1]).mean():
+        if noise < self._misses(self.gain.teacher, self.reference.examples).mean():
             return examples
         self.setbacks += 1
         return None
@@ -148,7 +196,7 @@ class LawModule(ScoreRegression):
         """Note the averaged network if it is the best so far, and go back to the best if it is clearly worse."""
 
         def by_pair(network: nn.Module) -> Tensor:
-            return self._misses(network, self.reference[1]).view(-1, _JUDGED_PAIRS).mean(0)
+            return self._misses(network, self.reference.examples).view(-1, _JUDGED_PAIRS).mean(0)
 
         if self.best.restores(self.model.network, by_pair):
             self.network.load_state_dict(self.model.network.state_dict())
@@ -244,7 +292,7 @@ class LawModule(ScoreRegression):
             miss, size = (part.view(_JUDGED_TIMES, -1).mean(1) for part in squares)
             return float((miss / size).mean().nan_to_num(math.inf, math.inf))
 
-        found, used = bound(self.reference[1]), (copy.deepcopy(self.gain.teacher), self.gain.covariance.clone())
+        found, used = bound(self.reference.examples), (copy.deepcopy(self.gain.teacher), self.gain.covariance.clone())
         if self.setbacks < _MOST_SETBACKS:
             self.gain.follow(law.network, self.left)
             with suppress(SimulationError):
@@ -294,8 +342,9 @@ def _warn_if_poor(law: Law) -> None:
             "more steps, or with a larger network. A law that is very thin in some direction may be out of reach."
         )
     if law.step_error > _POOR_STEP:
+        size = f"up to {law.step_error:.0%}" if law.step_error < 1 else "more than its own size"
         notify(
-            f"With steps of {law.dt:g} the score differs from the SDE's by up to {law.step_error:.0%}. Lower dt to "
+            f"With steps of {law.dt:g} the score differs from the SDE's, at some time, by {size}. Lower dt to "
             f"about {law.dt * max(0.03 / law.step_error, 0.02):.1g}."
         )
 

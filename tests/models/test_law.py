@@ -6,11 +6,13 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from other_units import Units
 from running import last, train
 from scipy import stats
-from truth import assert_mean, gen, normal
+from truth import assert_mean, gen, normal, stein_terms
 
 import divker_torch as dk
+from divker_torch.training.law import LawModule
 
 pytestmark = pytest.mark.xdist_group("law")
 GEOMETRIC = dk.SDE(lambda t, x: 0.1 * x, lambda t, x: 0.5 * x, "diagonal")
@@ -137,6 +139,95 @@ def test_a_poor_law_and_a_coarse_step_warn():
     assert ["error bound" in str(seen[0].message), "Lower dt" in str(seen[1].message)] == [True, True]
 
 
+def test_a_rare_well_is_right_or_draws_a_warning():
+    def f(x):
+        return 14 * (x - x**3)
+
+    law, grid = unwarned(dk.SDE(lambda t, x: f(x), 1.0), [1.0], 0.6, 0.005, steps=600), np.linspace(-2, 2, 600)
+    silent = []
+    for x in np.linspace(-1.3, 1.5, 29):
+        with warnings.catch_warnings(record=True, action="always") as seen:
+            error = abs(float(law.log_prob(0.6, [[x]])) - chain_log_density(f, np.ones_like, 1.0, x, 0.005, 120, grid))
+        assert seen or error < (0.1 if 0.65 < x < 1.25 else 0.5)
+        silent += [x] * (not seen)
+    assert min(silent) < 0.5 < 1.3 < max(silent)
+
+
+def test_a_gain_that_feeds_its_own_error_is_given_up():
+    module = LawModule(dk.examples.double_well(), [1.0], 0.5, paths=256, batch_size=64)
+    steps = torch.tensor([25, 50])
+    module.round.fill_(1)
+    assert module._with_learned_gain(steps, 128, gen()) is not None
+    module.gain.teacher.gains.bias.data.fill_(5.0)  # a score that rises, and so a gain of the wrong sign
+    assert [module._with_learned_gain(steps, 128, gen()) for _ in range(3)] == [None] * 3
+    assert module.setbacks == 2
+
+
+def test_a_contracting_coordinate_without_noise_gets_a_local_gain():
+    drift = lambda t, x: torch.stack([x[:, 1] - x[:, 0] ** 3, -0.1 * x[:, 1]], 1)  # noqa: E731
+    module = LawModule(dk.SDE(drift, torch.tensor([[0.0], [0.45]]), "general"), [0.5, 0.0], 6.0, 0.04)
+    steps = torch.tensor([150])
+    fitted = module.examples(steps, 512, gen(), module.reference.fitted)
+    local = module._with_plain_gains(steps, 512, gen())
+    assert local.target.square().mean() < fitted.target.square().mean() / 2
+    u = local.input[:512, :2]
+    assert_mean(stein_terms(u, local.target[:512] - u))
+
+
+def test_training_that_goes_astray_ends_on_its_best_state():
+    sde, x = dk.SDE(lambda t, x: -x, 1.0), normal(50, 1) / 2
+    law = unwarned(sde, [0.0], 0.5, 0.02, steps=30, lr=1e4, reuse=10)
+    torch.testing.assert_close(law.score(0.5, x), -x * 2 / (1 - math.exp(-1)), rtol=0.05, atol=0.05)
+
+
+def test_a_law_that_failed_refuses_to_answer(tmp_path):
+    with pytest.warns(dk.DivkerWarning) as seen:
+        law = quick(dk.examples.double_well(0.2), [0.0], 6.0, 0.05)
+    assert "Training failed" in str(seen[0].message)
+    law.save(tmp_path / "law.ckpt")
+    loaded = dk.load(tmp_path / "law.ckpt")
+    for call in (lambda: law.score(1.0, [[1.0]]), lambda: loaded.log_prob(1.0, [[1.0]]), lambda: law.bridge([1.0])):
+        with pytest.raises(dk.DivkerError, match="training failed"):
+            call()
+    assert law.sample(5).shape == (5, 1)
+
+
+def test_the_step_error_covers_all_times():
+    """The steps deliver two thirds of a dose that has long faded by T."""
+    pulse = dk.SDE(lambda t, x: -4 * x + ((t > 0.204) & (t < 0.234)) / 0.03, 0.1)
+    with pytest.warns(dk.DivkerWarning, match="Lower dt"):
+        assert quick(pulse, [0.0], 3.0, 0.02).step_error > 1
+    assert unwarned(dk.SDE(lambda t, x: -x, 0.1), [0.0], 3.0, 0.02).step_error < 0.02
+
+
+def test_the_first_few_steps_of_degenerate_noise_warn_when_they_are_asked_for():
+    law = unwarned(dk.examples.underdamped(), [1.0, 0.0], 1.0, 0.01)
+    assert law.step_error < 0.07
+    with pytest.warns(dk.DivkerWarning, match="so few steps"):
+        law.score(0.03, [[1.0, 0.0]])
+
+
+@pytest.mark.parametrize("name", ["heston", "van_der_pol"])
+def test_units_do_not_matter(name):
+    def answers(units):
+        start, sde = torch.tensor([0.3, 0.04]).double() * units.x, units.sde(getattr(dk.examples, name)())
+        law = unwarned(sde, start.tolist(), 0.4 * units.t, 0.02 * units.t, steps=20, reuse=10, paths=256)
+        x, shift = law.sample(20, gen()), units.x.log().sum()
+        with warnings.catch_warnings(action="ignore", category=dk.DivkerWarning):
+            found, log_prob = law.bridge(x[0], 200, gen()), law.log_prob(law.T, x)
+        figures = [law.error_bound, law.step_error, float(found.ess), float(found.log_density + shift)]
+        return x / units.x, law.score(law.T, x) * x.std(0), (log_prob + shift).double(), torch.tensor(figures)
+
+    usual = Units(torch.ones(2).double(), 1.0, torch.ones(1))
+    torch.testing.assert_close(answers(Units.drawn(len(name), 2)), answers(usual), rtol=0.03, atol=0.03)
+
+
+def test_a_law_whose_steps_float32_would_lose_is_learned_in_float64():
+    law = unwarned(dk.SDE(lambda t, x: 1 + 0 * x, 1.0), [1e8], 1.0, 0.1)
+    assert law.sample(4000, gen()).dtype == torch.float64
+    assert float(law.log_prob(1.0, [[1e8 + 1]])) == pytest.approx(-math.log(2 * math.pi) / 2, abs=0.05)
+
+
 def test_it_round_trips_and_refuses_another_sde(geometric, tmp_path):
     geometric.save(tmp_path / "law.ckpt")
     loaded, x = dk.load(tmp_path / "law.ckpt", sde=GEOMETRIC), normal(5, 2).exp()
@@ -155,6 +246,8 @@ def test_it_round_trips_and_refuses_another_sde(geometric, tmp_path):
         (lambda law: law.log_prob(0.5, torch.ones(3)), r"\(B, 2\)"),
         (lambda law: law.score(0.5, -torch.ones(1, 2)), "noise vanishes"),
         (lambda law: law.bridge([1.0]), r"\(2,\)"),
+        (lambda law: law.sample(9, t=5.0), "from 0 to T = 1"),
+        (lambda law: law.log_prob(5.0, torch.ones(1, 2)), "from 0.01 to 1"),
         (lambda law: dk.learn_law(GEOMETRIC, torch.ones(3, 2, 2), 1.0), "Flatten"),
         (lambda law: dk.learn_law(GEOMETRIC, [1.0], 0.01), "Lower dt"),
         (lambda law: dk.learn_law(dk.SDE(lambda t, x: -x, torch.ones(2, 1), "general"), [0, 0], 1.0), "no density"),

@@ -41,6 +41,7 @@ def test_jacobi():
     [(dk.examples.heston(), [0, 0.01]), (dk.examples.sir(), [950.0, 20]), (dk.examples.gene_expression(), [0.0, 0])],
     ids=["heston", "sir", "gene expression, from the corner"],
 )
+@pytest.mark.filterwarnings("ignore:Expected the paths to stay inside")  # transcription's noise does not vanish
 def test_models_with_square_roots(sde, start):
     x, nu = dk.ScoreEstimator(sde, dt=0.005)(torch.tensor(start).repeat(8000, 1), 0.3, generator=gen())
     assert x[:, 1].min() > 0
@@ -50,8 +51,26 @@ def test_models_with_square_roots(sde, start):
 def test_nu_is_the_score_of_the_states_as_they_are_returned():
     """Here a tenth of the paths are outside before they are moved in."""
     sde, x0 = dk.SDE(lambda t, x: 0 * x, 1.0, domain=(0, 9)), torch.full((100_000, 1), 0.3)
-    x, nu = dk.ScoreEstimator(sde, dt=0.05)(x0, 0.05, generator=gen())
+    with pytest.warns(dk.DivkerWarning, match="noise does not vanish"):
+        x, nu = dk.ScoreEstimator(sde, dt=0.05)(x0, 0.05, generator=gen())
     assert_mean(stein_terms(x, nu))
+
+
+@pytest.mark.parametrize(
+    ("sde", "start", "warns"),
+    [
+        (dk.SDE(lambda t, x: 0 * x, 1.0, domain=(0, 1)), [0.5], True),
+        (dk.SDE(lambda t, x: x.flip(1), torch.tensor([0.0, 1]), "diagonal", domain=[(None, 0.1), None]), [0, 0], True),
+        (dk.SDE(lambda t, x: 0 * x, 1.0, domain=(-9, 9)), [0.5], False),
+        (dk.SDE(lambda t, x: 3 / x - x, 1.0, domain=(0, None)), [0.5], False),
+        (dk.examples.cir(noise=0.3), [0.001], False),
+        (dk.examples.jacobi(1, 1), [0.9], False),
+    ],
+)
+def test_paths_that_reach_a_boundary_where_the_noise_does_not_vanish_draw_a_warning(sde, start, warns):
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        dk.ScoreEstimator(sde, 3.0, 0.01)(torch.tensor([start]).float().repeat(2000, 1), 0.7, generator=gen())
+    assert sum("does not vanish" in str(warning.message) for warning in seen) == warns
 
 
 def test_a_compiled_step_takes_a_domain_a_kink_a_gain_and_a_context():
