@@ -134,51 +134,91 @@ SYSTEMS = {
     "tilted wells, 7 kT": System(SDE(lambda t, x: 14 * (x - x**3) - 1.5, 1.0), [1.0], 2, 0.004, on_a_line(-2, 2)),
     "wells, 15 kT": System(SDE(lambda t, x: 7.5 * (x - x**3), 0.5), [-1.0], 2, 0.005, on_a_line(-1.8, 1.8)),
     "from a barrier's top": System(SDE(lambda t, x: 8 * (x - x**3), 0.6), [0.0], 1, 0.005, on_a_line(-2, 2)),
-    "three wells": System(SDE(lambda t, x: -3 * x * (x * x - 1) * (x * x - 3), 1.1), [0.0], 1.5, 0.003, on_a_line(-2.6, 2.6)),
+    "three wells": System(
+        SDE(lambda t, x: -3 * x * (x * x - 1) * (x * x - 3), 1.1), [0.0], 1.5, 0.003, on_a_line(-2.6, 2.6)
+    ),
     "washboard": System(SDE(lambda t, x: 1 - 3 * x.sin(), 1.0), [0.0], 5, 0.02, on_a_line(-10, 22)),
     "rough well": System(SDE(lambda t, x: -x + 3 * (6 * x).sin(), 1.0), [0.5], 1, 0.005, on_a_line(-4, 4)),
     "stiff quartic well": System(SDE(lambda t, x: -200 * x**3, 1.0), [0.5], 0.3, 0.001, on_a_line(-0.9, 0.9)),
-    "driven wells": System(SDE(lambda t, x: 4 * (x - x**3) + 1.5 * (3 * t).sin(), 0.7), [-1.0], 2, 0.01, on_a_line(-2.2, 2.2)),
+    "driven wells": System(
+        SDE(lambda t, x: 4 * (x - x**3) + 1.5 * (3 * t).sin(), 0.7), [-1.0], 2, 0.01, on_a_line(-2.2, 2.2)
+    ),
     "dry friction": System(SDE(lambda t, x: -3 * (8 * x).tanh(), 1.0), [1.0], 1, 0.005, on_a_line(-3, 3.5)),
     "Morse bond, in nm and ns": System(
-        SDE(lambda t, x: 400 * ((-20 * (x - 0.3)).exp() - 1) * (-20 * (x - 0.3)).exp(), 2.0), [0.3], 0.002, 5e-6, on_a_line(0.2, 0.9)
+        SDE(lambda t, x: 400 * ((-20 * (x - 0.3)).exp() - 1) * (-20 * (x - 0.3)).exp(), 2.0),
+        [0.3],
+        0.002,
+        5e-6,
+        on_a_line(0.2, 0.9),
     ),
     "bistable gene, in counts": System(
         SDE(lambda t, x: 40 + 200 * x**4 / (140**4 + x**4) - x, lambda t, x: 1.2 * (400 + x * x).pow(0.25), "diagonal"),
-        [100.0], 5, 0.02, on_a_line(-30, 380),
+        [100.0],
+        5,
+        0.02,
+        on_a_line(-30, 380),
     ),
-    "heavy tails": System(SDE(lambda t, x: -x, lambda t, x: (1 + x * x / 3).sqrt(), "diagonal"), [0.0], 2, 0.01, on_a_line(-40, 40)),
+    "heavy tails": System(
+        SDE(lambda t, x: -x, lambda t, x: (1 + x * x / 3).sqrt(), "diagonal"), [0.0], 2, 0.01, on_a_line(-40, 40)
+    ),
     "three holes": System(SDE(of_columns(three_holes), 1.0), [-1.0, 0.0], 2, 0.01, on_a_plane(-2.6, 3)),
     "Maier-Stein": System(
-        SDE(of_columns(lambda x, y: [3 * (x - x**3 - 4 * x * y * y), -3 * (1 + x * x) * y]), 0.6), [-1.0, 0.0], 3, 0.01, on_a_plane(-2, 2)
+        SDE(of_columns(lambda x, y: [3 * (x - x**3 - 4 * x * y * y), -3 * (1 + x * x) * y]), 0.6),
+        [-1.0, 0.0],
+        3,
+        0.01,
+        on_a_plane(-2, 2),
     ),
     "limit cycle": System(
         SDE(of_columns(lambda x, y: [4 * x * (1 - x * x - y * y) - 2 * y, 4 * y * (1 - x * x - y * y) + 2 * x]), 0.5),
-        [1.0, 0.0], 3, 0.01, on_a_plane(-2, 2),
+        [1.0, 0.0],
+        3,
+        0.01,
+        on_a_plane(-2, 2),
     ),
     "stiff curved valley": System(
-        SDE(of_columns(lambda x, y: [-x + 20 * x * (y - x * x / 2), -20 * (y - x * x / 2)]), 0.7), [0.0, 0.0], 1, 0.004, on_a_plane(-2.6, 3.2)
+        SDE(of_columns(lambda x, y: [-x + 20 * x * (y - x * x / 2), -20 * (y - x * x / 2)]), 0.7),
+        [0.0, 0.0],
+        1,
+        0.004,
+        on_a_plane(-2.6, 3.2),
     ),
-    "fast and slow": System(SDE(of_columns(lambda x, y: [30 * (y.tanh() - x), 2 * x - y]), 0.6), [0.0, 0.1], 2, 0.005, on_a_plane(-4.5, 4.5)),
+    "fast and slow": System(
+        SDE(of_columns(lambda x, y: [30 * (y.tanh() - x), 2 * x - y]), 0.6), [0.0, 0.1], 2, 0.005, on_a_plane(-4.5, 4.5)
+    ),
     "predator and prey": System(
         SDE(of_columns(lambda x, y: [x * (1 - y / 500), y * (x / 2e4 - 1)]), lambda t, x: 0.2 * x, "diagonal"),
-        [3e4, 400.0], 3, 0.01, by_last_step,
+        [3e4, 400.0],
+        3,
+        0.01,
+        by_last_step,
     ),
     "stochastic volatility, in prices": System(
-        SDE(of_columns(lambda s, v: [0.03 * s, -3 * (v + 1.6)]), of_columns(lambda s, v: [s * v.exp(), 0.8 + 0 * v]), "diagonal"),
-        [4200.0, -1.6], 1, 0.01, by_last_step,
+        SDE(
+            of_columns(lambda s, v: [0.03 * s, -3 * (v + 1.6)]),
+            of_columns(lambda s, v: [s * v.exp(), 0.8 + 0 * v]),
+            "diagonal",
+        ),
+        [4200.0, -1.6],
+        1,
+        0.01,
+        by_last_step,
     ),
     "pendulum": System(
         SDE(of_columns(lambda q, v: [v, -2 * q.sin() - v]), ON_VELOCITY, "general"), [2.0, 0.0], 3, 0.02, by_counting
     ),
     "Kramers' escape": System(
-        SDE(of_columns(lambda q, v: [v, 4 * (q - q**3) - 2 * v]), 1.1 * ON_VELOCITY, "general"), [-1.0, 0.0], 4, 0.02, by_counting
+        SDE(of_columns(lambda q, v: [v, 4 * (q - q**3) - 2 * v]), 1.1 * ON_VELOCITY, "general"),
+        [-1.0, 0.0],
+        4,
+        0.02,
+        by_counting,
     ),
     "stiff chain, 6-D": linear(20 * CHAIN, torch.eye(6), [1.0, 0, 0, 0, 0, -1], 0.5, 0.002),
     "two integrations, 3-D": linear(
         torch.tensor([[0.0, 1, 0], [-1, -0.5, 1], [0, 0, -2]]), torch.tensor([[0.0], [0], [1]]), [1.0, 0, 0], 3, 0.01
     ),
-}  # fmt: skip
+}
 
 
 def tally(law: Any, system: System) -> tuple[Tensor, Tensor, Tensor, bool]:

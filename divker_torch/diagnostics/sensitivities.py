@@ -5,6 +5,7 @@ both the coefficients of `∂ log h / ∂context`. The differences take finer st
 """
 
 from collections import deque
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -48,7 +49,7 @@ def sensitivity_error(study: StepStudy, dt: float, x: Tensor, nu_context: Tensor
     phi, worst = basis(x), SensitivityError(0.0, 0)
     for column in columns.tolist():
         shift = torch.zeros_like(shifts).index_fill(0, torch.tensor(column), float(shifts[column]))
-        above, below = in_enough_precision(lambda *how, s=shift: _shifted_ends(study, dt, s, *how), study.x0.dtype)  # type: ignore[misc]
+        above, below = in_enough_precision(partial(_shifted_ends, study, dt, shift), study.x0.dtype)
         if not all_finite(above, below):  # the shift left the range in which the coefficients are defined
             continue
         ours = (phi - phi.mean(0)) * nu[:, column, None, None]

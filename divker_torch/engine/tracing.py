@@ -109,7 +109,7 @@ def _graph(fn: StepFunction, args: list[Tensor], record: Recorder, mode: Any, re
 
 
 def _held(module: GraphModule) -> dict[Node, Tensor]:
-    return {node: attrgetter(node.target)(module) for node in module.graph.find_nodes(op="get_attr")}  # type: ignore[arg-type]
+    return {node: attrgetter(node.target)(module) for node in module.graph.find_nodes(op="get_attr")}
 
 
 def _copy_constants(module: GraphModule, record: Recorder) -> None:

@@ -21,7 +21,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import vmap
 
-from divker_torch.errors import DivkerError, SimulationError, check_choice, check_number
+from divker_torch.errors import DivkerError, SimulationError, check_choice, check_number, notify
 from divker_torch.estimator.coercion import Alpha, as_context, as_schedule, check_sde
 from divker_torch.recursion.failures import COVECTOR_BLEW_UP, NoiseVanished, fault_at
 from divker_torch.recursion.formulas import Move, apply_rate, drift_terms, expanded_spreading, recovered
@@ -30,6 +30,7 @@ from divker_torch.systems import kinks
 from divker_torch.systems.calculus import Field, all_finite, basis, push, random_signs, trace_over_basis
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.kernels import differentiable_kernels
+from divker_torch.systems.precision import TooNarrow, check_system
 from divker_torch.systems.sde import SDE, FlatSDE
 from divker_torch.systems.units import spread_of
 
@@ -224,6 +225,11 @@ class CovectorSDE(nn.Module):
         context = as_context(self.context, x, self.sde)
         found = inspect(self.sde, t, x, derivatives=2, dt=self.dt, context=context, takes_kinks=self.dt is not None)
         system = found.system.given(context)
+        if self.dt is not None:
+            try:
+                check_system(found.system, t.cpu().double() + torch.tensor([0, self.dt]), found.sample, x.flatten(1))
+            except TooNarrow as error:
+                notify(f"{error} The result may be wrong. Try float64 for the state and the times.")
         if system.kinked and found.switches and kinks.jumps(system, t, x.flatten(1), x.flatten(1), system.scale):
             kinks.warn_of("drift", found.switches, jump=True)
         if system.gain_form and self.alpha.gain(row, found.system, t, found.sample) is None:

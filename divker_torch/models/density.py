@@ -151,8 +151,8 @@ class LogDensity:
 def _contradict(features: Tensor, is_sample: Tensor, chance: Tensor, significant: Tensor) -> Tensor:
     """Whether a point's neighbours call for a correction to log h that is large, and that many standard errors.
 
-    The correction is linear in the `features`, `(B, neighbours, ·)`, of which the first is 1 and the others are 0 at the
-    point. It is Newton's first step in a logistic regression, and its significance is Rao's score test.
+    The correction is linear in the `features`, `(B, neighbours, ·)`, of which the first is 1 and the others are 0 at
+    the point. It is Newton's first step in a logistic regression, and its significance is Rao's score test.
     """
     weights = (chance * (1 - chance)).clamp(min=1e-3)
     slope, information = features.mT @ (is_sample - chance)[..., None], features.mT @ (weights[..., None] * features)

@@ -68,7 +68,7 @@ class Domain:
 
         The `drift` at those rows gives a first guess where they lie on the boundary.
         """
-        (b, M), sides, walls = x.shape, [], []
+        (b, M), sides, walls = x.shape, list[Tensor | None](), []
         moved = (torch.eye(M) if M <= _MOST_APART else torch.ones(1, M)).to(x.device).bool()[:, None]
         one_step = drift.nan_to_num(0, 0, 0).abs().amax(0) * dt
 

@@ -182,7 +182,7 @@ class LawModule(ScoreRegression):
             noise = torch.tensor(math.inf)
         if noise < self._misses(self.gain.teacher, self.reference.examples).mean():
             return examples
-        self.setbacks += 1
+        self.setbacks.add_(1)
         return None
 
     def _misses(self, network: nn.Module, examples: Examples) -> Tensor:

@@ -112,8 +112,9 @@ def test_flags_in_cc_neither_crash_nor_hide_nan(flags, monkeypatch):
     monkeypatch.setenv("CXX", f"{native._compiler()} {flags}")
     program = """
 import torch, divker_torch as dk
+sde = dk.SDE(lambda t, x: (2 - x).log().clamp(max=1) + 90, 1.0)
 try:
-    dk.ScoreEstimator(dk.SDE(lambda t, x: (2 - x).log().clamp(max=1) + 90, 1.0), 3.0, compile=True)(torch.zeros(99, 2), 0.1)
+    dk.ScoreEstimator(sde, 3.0, compile=True)(torch.zeros(99, 2), 0.1)
 except dk.SimulationError as error:
     print(error)
 """
