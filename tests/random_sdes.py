@@ -16,7 +16,7 @@ from torch.func import grad
 from truth import gen, normal
 
 import divker_torch as dk
-from divker_torch.engine import acceleration, randomness
+from divker_torch.engine import acceleration, randomness, safety_net
 
 F64, STEPS, ROWS, T0 = torch.float64, 3, 3, 0.0
 
@@ -149,6 +149,7 @@ def largest_gap(case, traced=False, **options):
         mock.patch.object(acceleration, "_TRACE_AFTER", 0 if traced else 1e9),
         mock.patch.object(acceleration, "_NATIVE_AFTER", 1e9),
         mock.patch.object(acceleration, "_COMPILE_AFTER", 1e9),
+        mock.patch.object(safety_net, "agrees", return_value=True),  # it would hide a fault of the compiler
         warnings.catch_warnings(action="ignore", category=dk.DivkerWarning),
     ):
         estimator = dk.ScoreEstimator(case.sde, case.alpha, case.dt, **options)

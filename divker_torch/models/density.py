@@ -23,6 +23,7 @@ from divker_torch.errors import notify
 from divker_torch.systems.calculus import Field
 
 _NODES, _ROWS = 12, 2048
+_THINNING = 1  # a seed; it must not be that of the samples
 _FITTED = 4096  # samples, for a mixture
 _RAREST = 512  # samples that are all kept; the k-th rarest is kept with probability √(512 / k)
 _BEYOND = 3.0  # nats below the least likely sample
@@ -30,7 +31,7 @@ _ROUGH_PARTS, _PARTS = 6, 24  # of the mixtures
 _NEIGHBOURS = (40, 120, 360)  # about half are samples, whose count gives log h to 0.3, 0.2 and 0.1
 _LOCAL = 4  # dimensions; in more, the nearest points are hardly nearer than any others
 _FEWEST_SAMPLES = 16  # that are no likelier than a point, for it to lie among the paths
-_SMALLEST_COMPONENT = 60  # samples; fewer give its weight to no better than 0.2 nats
+_SMALLEST_COMPONENT = 150  # samples; where fewer fall, training saw only some tens of paths
 _TOLERATED = 0.25  # nats, by which log h may disagree with the neighbours
 # Chance alarms must spare the common points, of which a call has many. For the rarest 1% a lesser sign is enough.
 _RARE, _SIGNIFICANT_IF_RARE, _SIGNIFICANT = 0.01, 2.0, 5.0
@@ -46,7 +47,7 @@ class LogDensity:
         u = self._whitened(x)
         self.rough = _fitted_mixture(u, _ROUGH_PARTS)
         self.ranks = _log_density(self.rough, u).sort().values
-        kept = u[torch.rand(len(u), generator=seeded(0), dtype=u.dtype) < self._kept_share(u)]
+        kept = u[torch.rand(len(u), generator=seeded(_THINNING), dtype=u.dtype) < self._kept_share(u)]
         self.mixture = _fitted_mixture(kept, _PARTS)
         self.anchors = self._states(torch.from_numpy(self.mixture.means_))
         draws = torch.from_numpy(self.mixture.sample(len(kept))[0])

@@ -154,7 +154,7 @@ def test_a_rare_well_is_right_or_draws_a_warning():
 
 
 def test_a_gain_that_feeds_its_own_error_is_given_up():
-    module = LawModule(dk.examples.double_well(), [1.0], 0.5, paths=256, batch_size=64)
+    module = LawModule(GEOMETRIC, [1.0], 0.5, paths=256, batch_size=64)
     steps = torch.tensor([25, 50])
     module.round.fill_(1)
     assert module._with_learned_gain(steps, 128, gen()) is not None
@@ -197,7 +197,8 @@ def test_the_step_error_covers_all_times():
     pulse = dk.SDE(lambda t, x: -4 * x + ((t > 0.204) & (t < 0.234)) / 0.03, 0.1)
     with pytest.warns(dk.DivkerWarning, match="Lower dt"):
         assert quick(pulse, [0.0], 3.0, 0.02).step_error > 1
-    assert unwarned(dk.SDE(lambda t, x: -x, 0.1), [0.0], 3.0, 0.02).step_error < 0.02
+    # Without it the worst is the first step, whose variance is too large by the rate times dt.
+    assert unwarned(dk.SDE(lambda t, x: -x, 0.1), [0.0], 3.0, 0.02).step_error == pytest.approx(0.02, abs=0.003)
 
 
 def test_the_first_few_steps_of_degenerate_noise_warn_when_they_are_asked_for():
@@ -207,11 +208,11 @@ def test_the_first_few_steps_of_degenerate_noise_warn_when_they_are_asked_for():
         law.score(0.03, [[1.0, 0.0]])
 
 
-@pytest.mark.parametrize("name", ["heston", "van_der_pol"])
-def test_units_do_not_matter(name):
+@pytest.mark.parametrize(("name", "dtype"), [("heston", torch.float64), ("van_der_pol", torch.float32)], ids=str)
+def test_units_do_not_matter(name, dtype):
     def answers(units):
         start, sde = torch.tensor([0.3, 0.04]).double() * units.x, units.sde(getattr(dk.examples, name)())
-        law = unwarned(sde, start.tolist(), 0.4 * units.t, 0.02 * units.t, steps=20, reuse=10, paths=256)
+        law = unwarned(sde, start.to(dtype), 0.4 * units.t, 0.02 * units.t, steps=20, reuse=10, paths=256)
         x, shift = law.sample(20, gen()), units.x.log().sum()
         with warnings.catch_warnings(action="ignore", category=dk.DivkerWarning):
             found, log_prob = law.bridge(x[0], 200, gen()), law.log_prob(law.T, x)
