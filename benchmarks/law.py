@@ -25,6 +25,7 @@ from divker_torch.recursion.formulas import kernel_term
 from divker_torch.systems.calculus import push, random_signs
 from divker_torch.training.fitting import make_trainer, train
 from divker_torch.training.law import TIMES, LawModule
+from divker_torch.training.law_examples import LawExamples
 from divker_torch.training.targets import Examples, Sliced
 
 SWITCH = PlaneChain(dk.examples.switch(), torch.ones(2), 0.02, -1.2, 3.4)
@@ -88,11 +89,11 @@ def bridges() -> None:
             )
 
 
-class Denoising(LawModule):
+class OneStepExamples(LawExamples):
     """Each step is taken with ΔB and with −ΔB, and the target is the step's own score."""
 
-    def _paths(self, steps: Tensor, pairs: int, generator: torch.Generator, *_: Any) -> ScoreSample:
-        law, x, found = self.model, self.starts(pairs, generator), []
+    def paths(self, gain: Any, steps: Tensor, pairs: int, generator: torch.Generator, exact: bool) -> ScoreSample:
+        law, x, found = self.law, self.start.draw(pairs, generator, self.law.starts)[0], []
         for n, (t, dt) in enumerate(zip(law.times[:-1].float(), law.times.diff().float(), strict=True), 1):
             dB = normal_like(x, generator) * dt.sqrt()
             if n in steps:
@@ -101,15 +102,10 @@ class Denoising(LawModule):
             x = law.system.euler(t, dt, x, dB) if n not in steps else found[-1][0][:pairs]
         return ScoreSample(*map(torch.stack, zip(*found, strict=True)))
 
-    def simulate(self, generator: torch.Generator, batches: int, heldout: bool = False) -> Examples:
-        """With no gain to follow or to judge."""
-        steps = self._some_steps(TIMES, generator)
-        return self.in_batches(self.examples(steps, self.recipe.paths // 2, generator, self.gain), batches, generator)
 
-
-class SlicedMatching(Denoising):
-    def examples(self, steps: Tensor, pairs: int, generator: torch.Generator, *_: Any) -> Examples:
-        law, parts = self.model, []
+class SlicedExamples(LawExamples):
+    def with_gain(self, gain: Any, steps: Tensor, pairs: int, generator: torch.Generator) -> Examples:
+        law, parts = self.law, []
         for n, x in enumerate(law.walk(2 * pairs, law.times, generator)):
             if n in steps:
                 t, z = float(law.times[n]), random_signs(x, generator)
@@ -123,6 +119,20 @@ class SlicedMatching(Denoising):
                 progress, u = law.progress(torch.tensor(t)).expand(len(x)), value[:, M : 2 * M]
                 parts += [Examples(progress, value[:, M:], u - slope[:, :M], sides)] * int((steps == n).sum())
         return Examples.join(parts)
+
+
+class Denoising(LawModule):
+    kind: type[LawExamples] = OneStepExamples
+
+    def simulate(self, generator: torch.Generator, batches: int, heldout: bool = False) -> Examples:
+        """With no gain to follow or to judge."""
+        source = self.kind(self.model, self.source.start, self.seed)
+        examples = source.with_gain(None, source.some_steps(TIMES, generator), self.recipe.paths // 2, generator)
+        return self.in_batches(examples, batches, generator)
+
+
+class SlicedMatching(Denoising):
+    kind = SlicedExamples
 
     def _loss(self, network: nn.Module, batch: Examples) -> Tensor:
         return Sliced().loss(lambda x: self.model.correction(network, batch.progress, x), batch)

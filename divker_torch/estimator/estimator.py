@@ -2,19 +2,19 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from divker_torch.alpha import Auto, Schedule
 from divker_torch.engine.grid import Times, as_times, even_grid, merged_grid
 from divker_torch.engine.progress import Progress
-from divker_torch.engine.randomness import derive_seed, draw_seed
+from divker_torch.engine.randomness import draw_seed
 from divker_torch.errors import DivkerError, SimulationError, check_choice, check_count, check_number
 from divker_torch.estimator import fused, torchsde_route
+from divker_torch.estimator.call import Call, run_precisely
 from divker_torch.estimator.chunk import Chunk
 from divker_torch.estimator.coercion import (
     Alpha,
@@ -25,6 +25,7 @@ from divker_torch.estimator.coercion import (
     check_sde,
     check_start,
 )
+from divker_torch.estimator.context_score import sample_context_score
 from divker_torch.estimator.first_steps import open_paths
 from divker_torch.estimator.picking import picked
 from divker_torch.estimator.planning import Plan, Rows, too_few_to_split
@@ -36,8 +37,7 @@ from divker_torch.recursion.step import Step
 from divker_torch.systems.calculus import Field
 from divker_torch.systems.inspection import Inspection, inspect
 from divker_torch.systems.kernels import differentiable_kernels
-from divker_torch.systems.parameters import context_unit, warn_if_context_sets_a_time, with_context_as_state
-from divker_torch.systems.precision import check_range, check_system, in_enough_precision, narrowed
+from divker_torch.systems.precision import check_system
 from divker_torch.systems.sde import SDE, FlatSDE
 
 _SOLVERS = {"fused": fused.solve, "torchsde": torchsde_route.solve}
@@ -65,40 +65,6 @@ class ContextSample(NamedTuple):
 
     x: Tensor
     nu_context: Tensor
-
-
-@dataclass(frozen=True)
-class _Call:
-    """The arguments of one call, checked."""
-
-    sde: SDE
-    schedule: Schedule
-    x0: Tensor
-    nu0: Tensor | None
-    context: Tensor | None
-    outputs: Tensor
-    times: Tensor
-    seed: int
-    antithetic: bool = False
-    parameters: int = 0  # trailing coordinates that are changes of the context
-    checks_dtype: bool = True
-
-
-def _precisely(call: _Call, run: Callable[[_Call], tuple[Tensor, Tensor]]) -> list[Tensor]:
-    """`run(call)`, which gives states and what belongs to them; in float64 if the dtype of x0 is too narrow."""
-
-    def attempt(dtype: torch.dtype, checks: bool) -> tuple[Tensor, Tensor]:
-        def cast(part: Tensor | None) -> Tensor | None:
-            return part.to(dtype) if part is not None and part.is_floating_point() else part
-
-        wide = replace(call, x0=call.x0.to(dtype), nu0=cast(call.nu0), context=cast(call.context), checks_dtype=checks)
-        for name, values in (("x0", wide.x0), ("the context", wide.context)):
-            if checks and values is not None and values.is_floating_point():
-                check_range(name, values.reshape(len(values), -1))
-        return run(wide)
-
-    found = in_enough_precision(attempt, call.x0.dtype)
-    return narrowed(*found, dtype=call.x0.dtype, event_size=call.x0[0].numel())
 
 
 class ScoreEstimator(nn.Module):
@@ -183,7 +149,7 @@ class ScoreEstimator(nn.Module):
             progress: overrides the estimator's own setting.
         """
         call = replace(self._call(x0, t, score0, generator, t0, grid, context), antithetic=antithetic)
-        return ScoreSample(*_precisely(call, partial(self._sample, progress=progress)))
+        return ScoreSample(*run_precisely(call, partial(self._sample, progress=progress)))
 
     def context_score(
         self,
@@ -211,43 +177,9 @@ class ScoreEstimator(nn.Module):
         call = self._call(x0, t, score0, generator, t0, grid, context, needs_start_score=not joint)
         if call.context is None or not call.context.is_floating_point() or self.formula == "kernel":
             raise DivkerError("context_score needs a context of floats to differentiate in, and the default formula.")
-        return ContextSample(*_precisely(call, partial(self._context_sample, joint=joint, progress=progress)))
-
-    def _context_sample(self, call: _Call, joint: bool, progress: bool | None) -> tuple[Tensor, Tensor]:
-        assert call.context is not None
-        (B, *event), M = call.x0.shape, call.x0[0].numel()
-        with self._mode(call.x0):
-            inspection = inspect(call.sde, call.times, call.x0, derivatives=0, dt=self._dt(call), context=call.context)
-            warn_if_context_sets_a_time(inspection, call.times[len(call.times) // 2])
-            unit = context_unit(inspection, call.context, call.times)
-        no_change = call.x0.new_zeros(B, len(unit))
-        joined = replace(
-            call,
-            sde=with_context_as_state(call.sde, tuple(event), call.context, unit),
-            schedule=Auto(paths=getattr(self.alpha, "paths", None)),
-            x0=torch.cat([call.x0.flatten(1), no_change], 1),
-            nu0=None if call.nu0 is None else torch.cat([call.nu0, no_change], 1),
-            parameters=len(unit),
-        )
-        y, nu = self._by_transition(joined, progress) if joint else self._sample(joined, progress)
-        shape = call.outputs.shape
-        return y[..., :M].reshape(*shape, B, *event), (nu[..., M:] / unit).reshape(*shape, *call.context.shape)
-
-    def _by_transition(self, call: _Call, progress: bool | None) -> tuple[Tensor, Tensor]:
-        """The states at each output time, and the running sum of the scores of the transitions between them.
-
-        Each transition starts anew from the last state, with no initial score, and so gives the score given that state.
-        """
-        x, nu0, earlier, total, found = call.x0, call.nu0, call.times[0], torch.zeros_like(call.x0), []
-        for k, t in enumerate(call.outputs.reshape(-1)):
-            if t > earlier:
-                times = call.times[(call.times >= earlier) & (call.times <= t)]
-                leg = replace(call, x0=x, nu0=nu0, outputs=t, times=times, seed=derive_seed(call.seed, k))
-                x, nu = self._sample(leg, progress)
-                total = total + nu
-            nu0, earlier = None, t
-            found.append((x, total))
-        return torch.stack([x for x, _ in found]), torch.stack([total for _, total in found])
+        run = partial(sample_context_score, partial(self._sample, progress=progress), joint)
+        with self._mode(x0):
+            return ContextSample(*run_precisely(call, run))
 
     def directional(
         self,
@@ -286,7 +218,7 @@ class ScoreEstimator(nn.Module):
                 xs[where], derivatives[where] = fused.solve_backward(chunk, partial(direction, where))
             return DirectionalSample(xs.reshape(x0.shape), derivatives[:, 0])
 
-        return DirectionalSample(*_precisely(call, lambda call: self._run(call, solve, progress)))
+        return DirectionalSample(*run_precisely(call, lambda call: self._run(call, solve, progress)))
 
     def _pick(self, x0: Tensor, times: Tensor, rows: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """For training: `forward` on antithetic pairs through these times, keeping only `rows[n]` at the n-th."""
@@ -307,7 +239,7 @@ class ScoreEstimator(nn.Module):
         grid: Times | None,
         context: Tensor | None,
         needs_start_score: bool = True,
-    ) -> _Call:
+    ) -> Call:
         check_start(x0)
         t0 = check_number("t0", t0)
         outputs, context = as_times("t", t, t0), as_context(context, x0, self.sde)
@@ -324,9 +256,10 @@ class ScoreEstimator(nn.Module):
             times = even_grid(t0, outputs.reshape(-1), check_number("The step dt", self.dt, above=0))
         else:
             times = merged_grid(t0, outputs.reshape(-1), as_times("grid", grid, t0).reshape(-1))
-        return _Call(self.sde, self.alpha, x0, nu0, context, outputs, times, draw_seed(generator))
+        dt = float(times.diff().max()) if len(times) > 1 else self.dt
+        return Call(self.sde, self.alpha, x0, nu0, context, outputs, times, dt, draw_seed(generator))
 
-    def _sample(self, call: _Call, progress: bool | None) -> ScoreSample:
+    def _sample(self, call: Call, progress: bool | None) -> ScoreSample:
         x0, rows = call.x0, len(call.x0) * (1 + call.antithetic)
 
         def solve(plan: Plan) -> ScoreSample:
@@ -342,7 +275,7 @@ class ScoreEstimator(nn.Module):
 
         return self._run(call, solve, progress)
 
-    def _run(self, call: _Call, solve: Callable[[Plan], Result], show: bool | None) -> Result:
+    def _run(self, call: Call, solve: Callable[[Plan], Result], show: bool | None) -> Result:
         """With the kernel formula while Σ is invertible; if it stops being so, again in the gain form."""
         with self._mode(call.x0), closing(Progress(self.progress if show is None else show)) as progress:
             progress.warn_if_long(len(call.times) - 1)
@@ -362,17 +295,14 @@ class ScoreEstimator(nn.Module):
         with torch.set_grad_enabled(self.differentiable and torch.is_grad_enabled()), differentiable_kernels(x0.device):
             yield
 
-    def _dt(self, call: _Call) -> float:
-        return float(call.times.diff().max()) if len(call.times) > 1 else self.dt
-
-    def _inspect(self, call: _Call) -> Inspection:
+    def _inspect(self, call: Call) -> Inspection:
         kernel, times = self.formula == "kernel", call.times
         inspection = inspect(
             call.sde,
             times[: max(1, len(times) - 1)],
             call.x0,
             derivatives=1 if kernel else 2,
-            dt=self._dt(call),
+            dt=call.dt,
             context=call.context,
             takes_kinks=not kernel and self.scheme != "exact",
             parameters=call.parameters,
@@ -384,7 +314,7 @@ class ScoreEstimator(nn.Module):
         inspection.system.gain_form |= call.schedule.gain_only
         return inspection
 
-    def _plan(self, call: _Call, inspection: Inspection, progress: Progress) -> Plan:
+    def _plan(self, call: Call, inspection: Inspection, progress: Progress) -> Plan:
         system, x0, times, opening = inspection.system, call.x0.flatten(1), call.times, None
         erase = call.nu0 is None or too_few_to_split(call.schedule, len(x0), system.gain_form)
         if erase and system.gain_form and len(times) > 1:

@@ -64,7 +64,7 @@ class Law(FittedModule):
         self.T, self.dt = check_number("T", T, above=0), check_number("The step dt", dt, above=0)
         self.times = even_grid(0.0, torch.tensor([self.T], dtype=torch.float64), self.dt)
         self.first, self.by_noise = 0, False  # the number of steps after which there is a density; see `Whitening`
-        self.rounds_floor = False  # see `Domain.rounded`
+        self.rounds_floor = False  # see `inspect`
         self.error_bound = self.step_error = math.nan
         self.failed = False
         self.early_step_errors: list[tuple[float, float]] = []  # (up to which time, error), where that is large
@@ -171,9 +171,8 @@ class Law(FittedModule):
     @property
     def system(self) -> FlatSDE:
         if self._system is None or self._system[0] != (self.starts.dtype, self.starts.device):
-            found = inspect(self.sde, self.times, self.starts, derivatives=0, dt=float(self.times[1]))
-            if self.rounds_floor and found.system.domain is not None:
-                found.system.domain = found.system.domain.rounded()
+            dt = float(self.times[1])
+            found = inspect(self.sde, self.times, self.starts, derivatives=0, dt=dt, rounds_floor=self.rounds_floor)
             self._system, self._densities = ((self.starts.dtype, self.starts.device), found.system), {}
         return self._system[1]
 

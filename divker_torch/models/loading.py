@@ -70,8 +70,10 @@ def load(
 
 
 def _check_same_sde(law: Law, path: object) -> None:
-    seen, saved = law.coefficients_seen(), law.witness
-    if seen.shape != saved.shape or ((seen - saved).abs() > 1e-3 * saved.abs().amax(0)).any():
+    seen, saved, spread = law.coefficients_seen(), law.witness, law.table[-1, 1]
+    # A drift or a variance far too small to move the paths may be all rounding.
+    negligible = 1e-6 * torch.cat([spread, spread**2])[: saved.shape[1]] / law.T
+    if seen.shape != saved.shape or ((seen - saved).abs() > 1e-3 * saved.abs().amax(0) + negligible).any():
         raise DivkerError(
             f"The law in {path} was learned for another SDE. Pass the same one, with the same parameters."
         )

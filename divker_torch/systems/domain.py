@@ -62,15 +62,14 @@ class Domain:
 
     @classmethod
     def fitted(
-        cls, bounds: Bounds, x: Tensor, drift: Tensor, variance: Callable[[Tensor], Tensor], dt: float
+        cls, bounds: Bounds, x: Tensor, reach: Tensor, variance: Callable[[Tensor], Tensor], dt: float
     ) -> "Domain":
         """ε solves `ε² = 3 D dt`, with D the `variance` at the distance ε from the boundary, near the rows x.
 
-        The `drift` at those rows gives a first guess where they lie on the boundary.
+        The first guess is their distance from the boundary, or the `reach` of one step if that is larger.
         """
         (b, M), sides, walls = x.shape, list[Tensor | None](), []
         moved = (torch.eye(M) if M <= _MOST_APART else torch.ones(1, M)).to(x.device).bool()[:, None]
-        one_step = drift.nan_to_num(0, 0, 0).abs().amax(0) * dt
 
         def variance_at(place: Tensor, has: Tensor) -> Tensor:
             near = torch.where(moved & has, place, x)
@@ -83,7 +82,7 @@ class Domain:
                 sides.append(None)
                 walls.append(given)
                 continue
-            scale = (x - bound).abs().amax(0).maximum(one_step)
+            scale = (x - bound).abs().amax(0).maximum(reach)
             epsilon = scale = torch.where(scale > 0, scale, dt).minimum(widest)
             for _ in range(_TURNS):
                 D = variance_at(bound + inward * epsilon, has)
@@ -94,7 +93,7 @@ class Domain:
         return cls(sides[0], sides[1], (walls[0], walls[1]) if torch.stack(walls).isfinite().any() else None)
 
     def rounded(self) -> "Domain":
-        """With each ε at the nearest power of √2, as laws in checkpoint format 2 were trained."""
+        """With each ε at the nearest power of √2."""
         low, high = (
             side if side is None else torch.cat([side[:2], ((2 * side[2:].log2()).round() / 2).exp2()])
             for side in (self.low, self.high)

@@ -57,12 +57,14 @@ def inspect(
     context: Tensor | None = None,
     takes_kinks: bool = False,
     parameters: int = 0,
+    rounds_floor: bool = False,
 ) -> Inspection:
     """Check `sde` at the states `x`, `(B, *event)`, for a formula that takes this many derivatives of it.
 
     `times` are all those at which the result will be used; a single time with no axis stands for any. A domain needs
     the step `dt`. `takes_kinks` says that the formula can do without the drift's second derivative. The last
-    `parameters` coordinates never move, and are of unit scale.
+    `parameters` coordinates never move, and are of unit scale. `rounds_floor` gives the domain with which the laws of
+    checkpoint format 2 were trained, whose width depended on the units.
     """
     flat = x.detach().flatten(1)
     with torch.inference_mode(False), torch.no_grad():
@@ -78,7 +80,7 @@ def inspect(
         apart = system.additive or (sde.noise == "diagonal" and diffusion.elementwise)
         system.diagonal = x[0].numel() == 1 or (drift.elementwise and apart)
         if sde.bounds is not None:
-            system.domain = _domain(system, _spread(list(times.reshape(-1))), flat, sample, dt)
+            system.domain = _domain(system, _spread(list(times.reshape(-1))), flat, sample, dt, rounds_floor)
         system.uses_time, system.parameters = drift.uses_time or diffusion.uses_time, parameters
         with _explained("drift or diffusion", x, sample):
             system.scale = _scale(system, _spread(list(times.reshape(-1))), flat, sample, dt)
@@ -201,7 +203,7 @@ def _judge_smoothness(
         kinks.warn_of(name, found, jump=False)
 
 
-def _domain(system: FlatSDE, times: list[Tensor], x: Tensor, sample: Tensor, dt: float | None) -> Domain:
+def _domain(system: FlatSDE, times: list[Tensor], x: Tensor, sample: Tensor, dt: float | None, rounded: bool) -> Domain:
     assert system.sde.bounds is not None
     low, high = bounds = flat_bounds(system.sde.bounds, system.event)
     if dt is None:
@@ -220,7 +222,10 @@ def _domain(system: FlatSDE, times: list[Tensor], x: Tensor, sample: Tensor, dt:
         given = system.given(None if system.context is None else torch.cat([system.context] * copies))
         return torch.stack([system.noise.variance(given.sigma(t, y)) for t in times]).amax(0)
 
-    return Domain.fitted(bounds, sample, system.written_drift(times[0], sample), variance, dt)
+    if rounded:
+        return Domain.fitted(bounds, sample, sample.new_full((), dt), variance, dt).rounded()
+    reach = system.written_drift(times[0], sample).nan_to_num(0, 0, 0).abs().amax(0) * dt
+    return Domain.fitted(bounds, sample, reach, variance, dt)
 
 
 def _suits_columns(M: int, operations: frozenset[str]) -> bool:

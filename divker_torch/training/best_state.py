@@ -14,7 +14,7 @@ _CLEARLY_WORSE = 3.0
 class BestState(nn.Module):
     def __init__(self, network: nn.Module) -> None:
         super().__init__()
-        self.network = copy.deepcopy(network).eval().requires_grad_(False)
+        self.network = copy.deepcopy(network).requires_grad_(False)
 
     @torch.no_grad()
     def restores(self, network: nn.Module, losses: Callable[[nn.Module], Tensor]) -> bool:
@@ -22,7 +22,7 @@ class BestState(nn.Module):
 
         `losses` gives a network's losses on independent held-out examples, the same ones every time.
         """
-        now, best = losses(network), losses(self.network)
+        now, best = losses(network), losses(self.network.eval())
         change = now - best
         if change.mean() < 0:
             self.network.load_state_dict(network.state_dict())

@@ -167,8 +167,8 @@ def test_a_contracting_coordinate_without_noise_gets_a_local_gain():
     drift = lambda t, x: torch.stack([x[:, 1] - x[:, 0] ** 3, -0.1 * x[:, 1]], 1)  # noqa: E731
     module = LawModule(dk.SDE(drift, torch.tensor([[0.0], [0.45]]), "general"), [0.5, 0.0], 6.0, 0.04)
     steps = torch.tensor([150])
-    fitted = module.examples(steps, 512, gen(), module.reference.fitted)
-    local = module._with_plain_gains(steps, 512, gen())
+    fitted = module.source.with_gain(dk.alpha.Auto(), steps, 512, gen())
+    local = module.source.without_network(steps, 512, gen())
     assert local.target.square().mean() < fitted.target.square().mean() / 2
     u = local.input[:512, :2]
     assert_mean(stein_terms(u, local.target[:512] - u))

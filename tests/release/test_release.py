@@ -8,7 +8,7 @@ import pytest
 import torch
 from hydra.utils import get_object
 from omegaconf import OmegaConf
-from release.runs import RUNS, write_data
+from release.runs import LAW_IN_A_DOMAIN, RUNS, write_data
 from running import ROOT, train
 from truth import gen
 
@@ -67,6 +67,14 @@ def test_a_checkpoint_gives_the_same_scores_densities_and_samples(name, folder):
 def test_a_law_gives_the_same_scores():
     law, recorded = dk.load(HERE / "format_2" / "law.ckpt"), OUTPUTS["format_2"]["law"]
     torch.testing.assert_close(law.score(0.1, recorded["x"]), recorded["score"], rtol=2e-3, atol=2e-3)
+
+
+def test_a_law_in_a_domain_gives_the_same_scores_and_resumes(tmp_path, monkeypatch):
+    path = HERE / "format_2" / "law_in_a_domain.ckpt"
+    recorded = torch.load(path.with_suffix(".pt"), weights_only=True)
+    torch.testing.assert_close(dk.load(path).score(0.1, recorded["x"]), recorded["score"], rtol=1e-4, atol=0)
+    monkeypatch.setattr("divker_torch.commands.training_run.evaluate_law", lambda *_: {})
+    assert train(tmp_path, *LAW_IN_A_DOMAIN, "trainer.max_steps=15", f"ckpt_path={path}")["steps"] == 15
 
 
 @pytest.mark.parametrize("folder", OUTPUTS)

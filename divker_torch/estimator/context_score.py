@@ -1,0 +1,49 @@
+"""Scores in the context, from the ordinary score of a system that holds changes of the context as extra coordinates."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from divker_torch.alpha import Auto
+from divker_torch.engine.randomness import derive_seed
+from divker_torch.estimator.call import Call, Run
+from divker_torch.systems.inspection import inspect
+from divker_torch.systems.parameters import context_unit, warn_if_context_sets_a_time, with_context_as_state
+
+
+def sample_context_score(sample: Run, joint: bool, call: Call) -> tuple[Tensor, Tensor]:
+    """The states and `nu_context` of `ScoreEstimator.context_score`. `sample` gives `(x, ν)` for any call."""
+    assert call.context is not None
+    (B, *event), M = call.x0.shape, call.x0[0].numel()
+    inspection = inspect(call.sde, call.times, call.x0, derivatives=0, dt=call.dt, context=call.context)
+    warn_if_context_sets_a_time(inspection, call.times[len(call.times) // 2])
+    unit = context_unit(inspection, call.context, call.times)
+    no_change = call.x0.new_zeros(B, len(unit))
+    joined = replace(
+        call,
+        sde=with_context_as_state(call.sde, tuple(event), call.context, unit),
+        schedule=Auto(paths=getattr(call.schedule, "paths", None)),
+        x0=torch.cat([call.x0.flatten(1), no_change], 1),
+        nu0=None if call.nu0 is None else torch.cat([call.nu0, no_change], 1),
+        parameters=len(unit),
+    )
+    y, nu = _by_transition(sample, joined) if joint else sample(joined)
+    shape = call.outputs.shape
+    return y[..., :M].reshape(*shape, B, *event), (nu[..., M:] / unit).reshape(*shape, *call.context.shape)
+
+
+def _by_transition(sample: Run, call: Call) -> tuple[Tensor, Tensor]:
+    """The states at each output time, and the running sum of the scores of the transitions between them.
+
+    Each transition starts anew from the last state, with no initial score, and so gives the score given that state.
+    """
+    x, nu0, earlier, total, found = call.x0, call.nu0, call.times[0], torch.zeros_like(call.x0), []
+    for k, t in enumerate(call.outputs.reshape(-1)):
+        if t > earlier:
+            times = call.times[(call.times >= earlier) & (call.times <= t)]
+            x, nu = sample(replace(call, x0=x, nu0=nu0, outputs=t, times=times, seed=derive_seed(call.seed, k)))
+            total = total + nu
+        nu0, earlier = None, t
+        found.append((x, total))
+    return torch.stack([x for x, _ in found]), torch.stack([total for _, total in found])
