@@ -40,7 +40,7 @@ def on_a_line(low: float, high: float) -> Truth:
 
         def kernel(t: float, x: Tensor) -> Tensor:
             time = torch.tensor(t, dtype=torch.float64)
-            width = (system.sde.diffusion(time, x) * torch.ones_like(x[:, 0]).view(1, -1)).flatten()[: len(x)]
+            width = system.sde.diffusion(time, x).reshape(-1)
             step = torch.distributions.Normal((x + system.sde.drift(time, x) * dt)[:, 0], width.abs() * dt**0.5)
             return step.log_prob(grid).exp()
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_FEWEST_ROWS = 8  # with fewer, a spread can be near 0 by chance
+_FEWEST_ROWS = 16  # with fewer, a spread is off by more than a fifth by chance
 _MOST_ROWS, _MOST_VALUES = 1024, 2**16  # they give a spread to some percent, at a small share of a step's cost
 _LONGEST_CHAIN = 32  # of coordinates through which the noise passes before it reaches the last
 _MEASURE_EVERY = 64  # steps
@@ -20,7 +20,7 @@ def spread_of(x: Tensor, fallback: Tensor) -> Tensor:
     Unlike a standard deviation it squares nothing, and so cannot overflow.
     """
     *_, B, M = x.shape
-    wanted = min(_MOST_ROWS, max(_MOST_VALUES // M, 8 * _FEWEST_ROWS))
+    wanted = min(_MOST_ROWS, max(_MOST_VALUES // M, 4 * _FEWEST_ROWS))
     rows = x.detach()[..., :: max(1, B // wanted), :]
     offsets = rows - rows[..., :1, :]  # exactly 0 where all rows are equal
     spread = (offsets - offsets.mean(-2, keepdim=True)).abs().mean(-2).nan_to_num(0, 0, 0)
