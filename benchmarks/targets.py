@@ -20,8 +20,8 @@ from lightning.pytorch import Callback, Trainer
 
 from divker_torch.commands.config import CONFIGS, resolve
 from divker_torch.commands.training_run import prepare
-from divker_torch.engine.randomness import seeded
-from divker_torch.training.fitting import train_here
+from divker_torch.paths.randomness import seeded
+from divker_torch.training.trainer import train_here
 from divker_torch.training.metrics import Evaluation, score_error
 
 STEPS, SEEDS = 1500, (0, 1)

@@ -15,8 +15,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from divker_torch.engine.grid import Times, as_times
-from divker_torch.engine.randomness import beside, normal_like
+from divker_torch.paths.grid import Times, as_times
+from divker_torch.paths.randomness import beside, normal_like
 from divker_torch.errors import SimulationError, check_count, check_number
 from divker_torch.estimator.coercion import check_start
 from divker_torch.limits import MAX_STEPS

@@ -8,8 +8,8 @@ from typing import Any
 
 import divker_torch as dk
 from divker_torch.data import Dataset
-from divker_torch.models.bridges import Bridges
-from divker_torch.models.law import Law
+from divker_torch.laws.bridges import Bridges
+from divker_torch.laws.law import Law
 
 PAGE = Path(__file__).with_name("reference.md")
 TOP = "# Reference\n\nEvery public name, after `import divker_torch as dk`. `make_reference.py` writes this page."

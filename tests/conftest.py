@@ -11,7 +11,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from divker_torch.engine import acceleration
+from divker_torch.compiler import acceleration
 
 gc.set_threshold(50_000)  # as the training command does
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)

@@ -7,7 +7,7 @@ from truth import gen
 
 import divker_torch as dk
 from divker_torch.systems.calling import takes_context
-from divker_torch.systems.domain import flat_bounds
+from divker_torch.systems.bounds import flat_bounds
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from torch.func import debug_unwrap
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
-from divker_torch.engine import acceleration
+from divker_torch.compiler import acceleration
 
 DEVICE, CPU = torch.device("cuda", 1), torch.device("cpu")
 READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "nonzero", "unique"}

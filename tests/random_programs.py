@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from truth import gen, normal
 
-from divker_torch.engine import acceleration, safety_net
-from divker_torch.engine.layout import with_layout
+from divker_torch.compiler import acceleration, safety_net
+from divker_torch.compiler.layout import with_layout
 from divker_torch.systems.calculus import second_sweep
 
 ROWS, DT = 70, 0.125

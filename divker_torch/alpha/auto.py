@@ -20,8 +20,8 @@ from torch import Tensor
 
 from divker_torch.alpha.fitted import FittedSchedule, Pilot
 from divker_torch.alpha.least_squares import fit_gain, fit_rates, smoothed
-from divker_torch.engine.acceleration import Workload
-from divker_torch.engine.layout import with_layout
+from divker_torch.compiler.acceleration import Workload
+from divker_torch.compiler.layout import with_layout
 from divker_torch.errors import DivkerError
 from divker_torch.recursion.formulas import mix_by_rate
 from divker_torch.systems.calculus import Field, linearise

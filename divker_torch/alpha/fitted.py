@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor, nn
 
-from divker_torch.alpha.recall import Occasion
+from divker_torch.alpha.cache import Occasion
 from divker_torch.alpha.schedules import Schedule
-from divker_torch.engine.acceleration import Accelerator
-from divker_torch.engine.progress import Progress
-from divker_torch.engine.randomness import NoiseStream, increment
+from divker_torch.compiler.acceleration import Accelerator
+from divker_torch.paths.progress import Progress
+from divker_torch.paths.randomness import NoiseStream, increment
 from divker_torch.errors import DivkerError, check_count, check_number
 from divker_torch.fitted_state import FittedModule
 from divker_torch.recursion.step import Step

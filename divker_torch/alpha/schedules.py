@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from divker_torch.devices import PartlyOnCpu
-from divker_torch.engine.grid import as_times
+from divker_torch.paths.grid import as_times
 from divker_torch.errors import DivkerError, check_number
 from divker_torch.origin import Remembered
 from divker_torch.systems.calculus import Field, matvec

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from divker_torch.data.dataset import Dataset
 from divker_torch.data.writing import write_pictures, write_samples
-from divker_torch.engine.randomness import seeded
+from divker_torch.paths.randomness import seeded
 from divker_torch.errors import DivkerError, check_choice, check_count, check_number, say
 from divker_torch.limits import MAX_OUTPUT_VALUES
 from divker_torch.models.diffusion import DiffusionModel

@@ -7,9 +7,9 @@ import numpy as np
 
 from divker_torch.data.writing import write_samples
 from divker_torch.diagnostics.stein import stein_matrix
-from divker_torch.engine.randomness import seeded
+from divker_torch.paths.randomness import seeded
 from divker_torch.errors import DivkerError, check_choice, check_count
-from divker_torch.models.law import Law
+from divker_torch.laws.law import Law
 from divker_torch.report.law import draw_law
 
 _DEFAULTS: dict[str, Any] = {"dt": 0.01, "ends": [], "bridges": 1000}

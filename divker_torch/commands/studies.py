@@ -13,8 +13,8 @@ from divker_torch.alpha.schedules import Schedule
 from divker_torch.diagnostics.quadrature import euler_density
 from divker_torch.diagnostics.statistics import bin_scores, linear_response
 from divker_torch.diagnostics.stein import tail_index
-from divker_torch.engine.grid import as_times, even_grid
-from divker_torch.engine.randomness import seeded
+from divker_torch.paths.grid import as_times, even_grid
+from divker_torch.paths.randomness import seeded
 from divker_torch.errors import check_count
 from divker_torch.estimator.estimator import ScoreEstimator
 from divker_torch.report.studies import draw_bins, draw_response

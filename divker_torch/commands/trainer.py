@@ -15,7 +15,7 @@ from divker_torch.commands.config import create
 from divker_torch.errors import DivkerError, check_count
 from divker_torch.limits import MAX_TRAINING_STEPS
 from divker_torch.training.callbacks import AtomicCheckpointIO, Checkpointing, GracefulStop, StopBeforeMemorising
-from divker_torch.training.fitting import make_trainer
+from divker_torch.training.trainer import make_trainer
 
 _HELD_OUT_LOSS = {
     "limit_val_batches": 1,

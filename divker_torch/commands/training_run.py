@@ -17,15 +17,15 @@ from divker_torch.commands.config import building, create
 from divker_torch.commands.evaluation import check_evaluation, evaluate
 from divker_torch.commands.law_run import check_law, evaluate_law
 from divker_torch.commands.trainer import configured_trainer
-from divker_torch.data.sources import as_dataset
-from divker_torch.engine.randomness import private_global_generator
+from divker_torch.data.coercion import as_dataset
+from divker_torch.paths.randomness import private_global_generator
 from divker_torch.errors import import_extra, say
 from divker_torch.models import checkpoint
 from divker_torch.models.parts import build
 from divker_torch.training.callbacks import Checkpointing
 from divker_torch.training.diffusion import DiffusionModule
-from divker_torch.training.fitting import train
-from divker_torch.training.law import LawModule
+from divker_torch.training.trainer import train
+from divker_torch.laws.module import LawModule
 
 
 def train_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any] | None:

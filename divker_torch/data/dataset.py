@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.data.known import KnownMixture
-from divker_torch.engine.randomness import seeded
+from divker_torch.paths.randomness import seeded
 from divker_torch.errors import DivkerError, check_number
 
 _FEWEST_ROWS = 20

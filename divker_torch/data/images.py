@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from divker_torch.data import files
+from divker_torch.reader import files
 from divker_torch.errors import DivkerError, check_count, notify
 from divker_torch.limits import MAX_DATA_VALUES, check_limit
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from divker_torch.engine.randomness import normal_like
+from divker_torch.paths.randomness import normal_like
 from divker_torch.processes.base import ForwardProcess
 from divker_torch.processes.mixture import mixture_log_joint
 from divker_torch.processes.sinh import Sinh

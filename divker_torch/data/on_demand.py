@@ -8,7 +8,7 @@ from torch import Tensor
 
 from divker_torch.data.arrays import as_names, as_real, as_values, default_scaling
 from divker_torch.data.dataset import Dataset, held_out, number_classes
-from divker_torch.engine.randomness import draw_evenly, seeded
+from divker_torch.paths.randomness import draw_evenly, seeded
 from divker_torch.errors import DivkerError, notify
 
 _SAMPLE_ROWS, _SAMPLE_VALUES, _FEWEST_SAMPLED = 8192, 2**22, 256

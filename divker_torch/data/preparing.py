@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.data.dataset import Dataset, number_classes
-from divker_torch.data.table import Table
+from divker_torch.reader.table import Table
 from divker_torch.errors import DivkerError, notify
 
 _IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?(id|uid|key|no\.?|nr\.?|number|idx))|.*[a-z](Id|ID)")

@@ -12,8 +12,8 @@ from divker_torch.data.dataset import Dataset, number_classes
 from divker_torch.data.images import read_images
 from divker_torch.data.known import KnownMixture
 from divker_torch.data.preparing import from_table
-from divker_torch.data.table import read_table
-from divker_torch.engine.randomness import seeded
+from divker_torch.reader.table import read_table
+from divker_torch.paths.randomness import seeded
 from divker_torch.errors import check_choice, check_count, import_extra
 from divker_torch.limits import MAX_DATA_VALUES
 

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from divker_torch.diagnostics.marginals import Marginals
 from divker_torch.diagnostics.step_error import FINER, StepStudy
-from divker_torch.engine.grid import even_grid
-from divker_torch.engine.paths import increments, subdivided, walk
+from divker_torch.paths.grid import even_grid
+from divker_torch.schemes.integrator import increments, subdivided, walk
 from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.precision import check_system, in_enough_precision

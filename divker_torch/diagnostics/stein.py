@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.diagnostics.statistics import Estimate, mean_and_error
-from divker_torch.engine.randomness import seeded
+from divker_torch.paths.randomness import seeded
 from divker_torch.errors import DivkerError
 
 _DIRECTIONS = 12

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from divker_torch.diagnostics.marginals import Marginals, directions
-from divker_torch.engine.grid import even_grid
-from divker_torch.engine.paths import increments, subdivided, walk
-from divker_torch.engine.progress import Progress
+from divker_torch.paths.grid import even_grid
+from divker_torch.schemes.integrator import increments, subdivided, walk
+from divker_torch.paths.progress import Progress
 from divker_torch.systems.calculus import all_finite, dot, linearise, random_signs
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.precision import check_system, in_enough_precision

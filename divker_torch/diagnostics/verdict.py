@@ -23,8 +23,8 @@ from divker_torch.diagnostics.sensitivities import sensitivity_error
 from divker_torch.diagnostics.statistics import Estimate
 from divker_torch.diagnostics.stein import TEST_FUNCTIONS, stein_residuals, tail_index
 from divker_torch.diagnostics.step_error import StepStudy
-from divker_torch.engine.progress import Progress
-from divker_torch.engine.randomness import draw_seed, seeded
+from divker_torch.paths.progress import Progress
+from divker_torch.paths.randomness import draw_seed, seeded
 from divker_torch.errors import DivkerError, DivkerWarning, KinkWarning, SimulationError, check_number, printable, say
 from divker_torch.estimator.coercion import InitialScore, as_context, as_initial_score, check_start
 from divker_torch.estimator.estimator import ContextSample, ScoreEstimator, ScoreSample

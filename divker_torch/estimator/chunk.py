@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from divker_torch.engine.randomness import NoiseStream
-from divker_torch.estimator.watch import Watch
+from divker_torch.paths.randomness import NoiseStream
+from divker_torch.estimator.monitor import Watch
 from divker_torch.recursion.step import Step
 
 

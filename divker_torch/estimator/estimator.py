@@ -9,9 +9,9 @@ from typing import Literal, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from divker_torch.engine.grid import Times, as_times, even_grid, merged_grid
-from divker_torch.engine.progress import Progress
-from divker_torch.engine.randomness import draw_seed
+from divker_torch.paths.grid import Times, as_times, even_grid, merged_grid
+from divker_torch.paths.progress import Progress
+from divker_torch.paths.randomness import draw_seed
 from divker_torch.errors import DivkerError, SimulationError, check_choice, check_count, check_number
 from divker_torch.estimator import fused, torchsde_route
 from divker_torch.estimator.call import Call, run_precisely
@@ -29,7 +29,7 @@ from divker_torch.estimator.context_score import sample_context_score
 from divker_torch.estimator.first_steps import open_paths
 from divker_torch.estimator.picking import picked
 from divker_torch.estimator.planning import Plan, Rows, too_few_to_split
-from divker_torch.estimator.watch import Watch
+from divker_torch.estimator.monitor import Watch
 from divker_torch.limits import MAX_OUTPUT_VALUES, check_limit
 from divker_torch.recursion import formulas
 from divker_torch.recursion.failures import LEFT_THE_DOMAIN, NoiseVanished

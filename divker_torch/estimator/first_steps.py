@@ -6,8 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from divker_torch.engine.grid import clocks as clocks_of
-from divker_torch.engine.randomness import NoiseStream, increment, probe
+from divker_torch.paths.grid import clocks as clocks_of
+from divker_torch.paths.randomness import NoiseStream, increment, probe
 from divker_torch.errors import SimulationError
 from divker_torch.recursion.failures import fault_at
 from divker_torch.recursion.opening import TRIAL_PATHS, NoDensity, Opening, find_opening

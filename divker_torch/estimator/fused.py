@@ -8,7 +8,7 @@ from torch import Tensor
 
 from divker_torch.errors import SimulationError
 from divker_torch.estimator.chunk import Chunk
-from divker_torch.estimator.watch import LOOK_EVERY
+from divker_torch.estimator.monitor import LOOK_EVERY
 from divker_torch.recursion.failures import explain
 from divker_torch.systems.calculus import Field, all_finite, dot, linearise
 from divker_torch.systems.units import RunningSpread

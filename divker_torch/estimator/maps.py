@@ -11,7 +11,7 @@ from divker_torch.alpha import Gain
 from divker_torch.alpha.least_squares import fit_gain
 from divker_torch.alpha.schedules import Constant, Function
 from divker_torch.devices import distribution_like
-from divker_torch.engine.randomness import derive_seed, draw_seed, sample_from, seeded
+from divker_torch.paths.randomness import derive_seed, draw_seed, sample_from, seeded
 from divker_torch.errors import DivkerError, SimulationError, check_choice, check_count
 from divker_torch.estimator.coercion import InitialScore, as_initial_score, check_start
 from divker_torch.estimator.estimator import ScoreSample

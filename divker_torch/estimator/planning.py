@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from divker_torch.alpha.fitted import FittedSchedule, Pilot
-from divker_torch.alpha.recall import Occasion
+from divker_torch.alpha.cache import Occasion
 from divker_torch.alpha.schedules import Schedule
-from divker_torch.engine.acceleration import AT_ONCE, Accelerator, Workload
-from divker_torch.engine.grid import clocks
-from divker_torch.engine.layout import evenly_spaced, with_layout
-from divker_torch.engine.randomness import NoiseStream, derive_seed, seeded
+from divker_torch.compiler.acceleration import AT_ONCE, Accelerator, Workload
+from divker_torch.paths.grid import clocks
+from divker_torch.compiler.layout import evenly_spaced, with_layout
+from divker_torch.paths.randomness import NoiseStream, derive_seed, seeded
 from divker_torch.estimator.chunk import Chunk
 from divker_torch.estimator.first_steps import opened
-from divker_torch.estimator.watch import Watch
+from divker_torch.estimator.monitor import Watch
 from divker_torch.recursion.opening import Opening
 from divker_torch.recursion.step import Step
 from divker_torch.systems.inspection import Inspection

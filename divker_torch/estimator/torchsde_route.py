@@ -14,10 +14,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from divker_torch.engine.randomness import increment, private_global_generator, probe
+from divker_torch.paths.randomness import increment, private_global_generator, probe
 from divker_torch.estimator.augmented import CovectorEquation, continuous_gain
 from divker_torch.estimator.chunk import Chunk
-from divker_torch.estimator.watch import LOOK_EVERY
+from divker_torch.estimator.monitor import LOOK_EVERY
 from divker_torch.recursion.failures import explain
 from divker_torch.recursion.formulas import EXACT_TRACES
 from divker_torch.systems.calculus import all_finite

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from divker_torch.devices import sent
-from divker_torch.engine.randomness import beside
+from divker_torch.paths.randomness import beside
 from divker_torch.errors import DivkerError, check_choice, check_count, check_number, notify
 from divker_torch.limits import MAX_OUTPUT_VALUES, MAX_STEPS, check_limit
 from divker_torch.models import checkpoint
@@ -19,7 +19,7 @@ from divker_torch.models.frame import Frame
 from divker_torch.models.imputation import impute
 from divker_torch.models.likelihood import log_density
 from divker_torch.models.parts import describe
-from divker_torch.models.scaling import Scaling
+from divker_torch.schema.scaling import Scaling
 from divker_torch.processes import VP, ForwardProcess, StudentT
 from divker_torch.samplers import Reversal, Sampler, Score, check_finite
 from divker_torch.systems.calculus import all_finite, gradient

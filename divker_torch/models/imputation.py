@@ -12,7 +12,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from divker_torch.engine.randomness import normal_like
+from divker_torch.paths.randomness import normal_like
 from divker_torch.samplers import Reversal, check_finite, steps_down
 from divker_torch.systems.calculus import vjp
 

@@ -9,7 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from divker_torch.engine.randomness import beside, normal_like
+from divker_torch.paths.randomness import beside, normal_like
 from divker_torch.errors import DivkerError, SimulationError, check_count, check_number
 from divker_torch.fitted_state import FittedModule
 from divker_torch.limits import MAX_STEPS

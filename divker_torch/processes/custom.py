@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal
 
-from divker_torch.engine.randomness import draw_seed, sample_from
+from divker_torch.paths.randomness import draw_seed, sample_from
 from divker_torch.processes.around_sde import AroundSDE, summed_log_prob
 from divker_torch.systems.sde import SDE
 

@@ -8,7 +8,7 @@ from torch.distributions import Distribution
 from torch.func import debug_unwrap
 
 from divker_torch.devices import distribution_like
-from divker_torch.engine.randomness import draw_seed, normal_like, sample_from
+from divker_torch.paths.randomness import draw_seed, normal_like, sample_from
 from divker_torch.errors import DivkerError, check_count
 from divker_torch.processes.around_sde import AroundSDE, summed_log_prob
 from divker_torch.systems.calculus import Field, gradient

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from divker_torch.engine.randomness import draw_seed, normal_like, sample_from
+from divker_torch.paths.randomness import draw_seed, normal_like, sample_from
 from divker_torch.errors import check_number
 from divker_torch.processes.base import ForwardProcess
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from divker_torch.engine.randomness import normal_like
+from divker_torch.paths.randomness import normal_like
 from divker_torch.processes.base import ForwardProcess, normal_log_prob
 
 

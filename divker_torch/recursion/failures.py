@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from divker_torch.engine.randomness import increment
+from divker_torch.paths.randomness import increment
 from divker_torch.errors import SimulationError
 from divker_torch.recursion.formulas import EXACT
 from divker_torch.recursion.step import Step

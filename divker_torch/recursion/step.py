@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from divker_torch.engine.randomness import increment, probe
+from divker_torch.paths.randomness import increment, probe
 from divker_torch.recursion.formulas import Formula, Move, innovation, kernel_term, mix, recovered
 from divker_torch.systems.calculus import Field
 from divker_torch.systems.sde import FlatSDE

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure, SubFigure
 from torch import Tensor
 
 from divker_torch.errors import DivkerWarning
-from divker_torch.models.bridges import Bridges
-from divker_torch.models.law import Law
+from divker_torch.laws.bridges import Bridges
+from divker_torch.laws.law import Law
 from divker_torch.report.style import DATA, MODEL, TRUTH, label, new_figure
 
 _PATHS, _TIMES, _SHOWN = 200_000, 20, 12

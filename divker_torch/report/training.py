@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from torch import Tensor
 
-from divker_torch.data.sources import as_dataset
-from divker_torch.engine.randomness import seeded
+from divker_torch.data.coercion import as_dataset
+from divker_torch.paths.randomness import seeded
 from divker_torch.errors import DivkerError, DivkerWarning
 from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.report.style import DATA, MODEL, TRUTH, label, new_figure, plain

@@ -12,7 +12,7 @@ from torch import Tensor
 from divker_torch.errors import DivkerError
 from divker_torch.systems import kinks, trials
 from divker_torch.systems.calculus import all_finite
-from divker_torch.systems.domain import Domain, flat_bounds
+from divker_torch.systems.bounds import Domain, flat_bounds
 from divker_torch.systems.recording import Tracker
 from divker_torch.systems.sde import SDE, FlatSDE
 from divker_torch.systems.units import start_scale, wobble

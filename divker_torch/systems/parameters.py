@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from divker_torch.errors import KinkWarning
 from divker_torch.systems.calculus import linearise
-from divker_torch.systems.domain import flat_bounds
+from divker_torch.systems.bounds import flat_bounds
 from divker_torch.systems.inspection import Inspection
 from divker_torch.systems.recording import Tracker
 from divker_torch.systems.sde import SDE, FlatSDE

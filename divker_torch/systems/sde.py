@@ -16,7 +16,7 @@ from divker_torch.devices import PartlyOnCpu, kept_like
 from divker_torch.errors import DivkerError, check_choice, check_number
 from divker_torch.systems.calculus import Probe, fixed_signs
 from divker_torch.systems.calling import Caller, takes_context
-from divker_torch.systems.domain import Domain, as_bounds
+from divker_torch.systems.bounds import Domain, as_bounds
 from divker_torch.systems.noise import STRUCTURES, Noise
 from divker_torch.systems.torchsde_models import TorchsdeCoefficients
 

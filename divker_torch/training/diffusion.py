@@ -13,15 +13,15 @@ from torch import Tensor, nn
 from divker_torch import networks, processes, samplers
 from divker_torch.data.dataset import Dataset
 from divker_torch.data.gaps import completed
-from divker_torch.data.sources import as_dataset
-from divker_torch.engine.randomness import derive_seed, draw_evenly, private_global_generator, seeded
+from divker_torch.data.coercion import as_dataset
+from divker_torch.paths.randomness import derive_seed, draw_evenly, private_global_generator, seeded
 from divker_torch.errors import DivkerError, check_count, notify
 from divker_torch.estimator.coercion import Alpha
 from divker_torch.limits import MAX_OUTPUT_VALUES, SMALLER, check_limit
 from divker_torch.models.diffusion import DiffusionModel, network_arguments
 from divker_torch.models.frame import Frame
 from divker_torch.models.parts import describe
-from divker_torch.models.scaling import Scaling
+from divker_torch.schema.scaling import Scaling
 from divker_torch.processes.base import require_invertible
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.sde import SDE

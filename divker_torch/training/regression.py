@@ -16,7 +16,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from divker_torch.engine.randomness import derive_seed, private_global_generator, seeded
+from divker_torch.paths.randomness import derive_seed, private_global_generator, seeded
 from divker_torch.errors import DivkerError, SimulationError, check_choice, check_count, check_number
 from divker_torch.models import checkpoint
 from divker_torch.models.diffusion import run_network

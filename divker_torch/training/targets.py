@@ -15,8 +15,8 @@ from torch import Tensor, nn
 
 from divker_torch.alpha import Auto
 from divker_torch.alpha.fitted import FittedSchedule
-from divker_torch.engine.acceleration import AT_ONCE
-from divker_torch.engine.randomness import normal_like
+from divker_torch.compiler.acceleration import AT_ONCE
+from divker_torch.paths.randomness import normal_like
 from divker_torch.errors import DivkerError
 from divker_torch.estimator.coercion import Alpha, as_schedule
 from divker_torch.estimator.estimator import ScoreEstimator

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import divker_torch as dk
-from divker_torch.data.sources import as_dataset
+from divker_torch.data.coercion import as_dataset
 
 
 class Counting(torch.utils.data.Dataset):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import divker_torch as dk
-from divker_torch.data import files
+from divker_torch.reader import files
 from divker_torch.data.images import read_images
 from divker_torch.data.writing import write_samples
 

@@ -11,7 +11,7 @@ from torch._dynamo.utils import counters
 from truth import SYSTEMS, gen, normal, run
 
 import divker_torch as dk
-from divker_torch.engine import acceleration, operations
+from divker_torch.compiler import acceleration, operations
 from divker_torch.systems import recording
 from divker_torch.systems.inspection import inspect
 

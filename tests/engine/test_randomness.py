@@ -5,8 +5,8 @@ import torch
 from scipy import special, stats
 from truth import assert_mean
 
-from divker_torch.engine.erfinv import fusable_erfinv
-from divker_torch.engine.randomness import NoiseStream, increment, probe
+from divker_torch.compiler.erfinv import fusable_erfinv
+from divker_torch.paths.randomness import NoiseStream, increment, probe
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

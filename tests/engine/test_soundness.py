@@ -12,7 +12,7 @@ import torch
 from truth import SYSTEMS, gen, normal, run
 
 import divker_torch as dk
-from divker_torch.engine import acceleration, native, operations, safety_net
+from divker_torch.compiler import acceleration, native, operations, safety_net
 
 BASE, F64 = -torch.eye(2, dtype=torch.float64), torch.float64
 

@@ -8,7 +8,7 @@ import torch
 from truth import gen, run
 
 import divker_torch as dk
-from divker_torch.engine import progress
+from divker_torch.paths import progress
 
 
 @pytest.mark.parametrize(

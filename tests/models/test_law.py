@@ -12,7 +12,7 @@ from scipy import stats
 from truth import assert_mean, gen, normal, stein_terms
 
 import divker_torch as dk
-from divker_torch.training.law import LawModule
+from divker_torch.laws.module import LawModule
 
 pytestmark = pytest.mark.xdist_group("law")
 GEOMETRIC = dk.SDE(lambda t, x: 0.1 * x, lambda t, x: 0.5 * x, "diagonal")

@@ -7,7 +7,7 @@ from scipy import stats
 from truth import assert_mean, gen, normal
 
 import divker_torch as dk
-from divker_torch.models.scaling import Scaling
+from divker_torch.schema.scaling import Scaling
 
 N = 20_000
 RNG = np.random.default_rng(0)

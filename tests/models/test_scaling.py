@@ -5,7 +5,7 @@ import torch
 from scipy import stats
 from truth import gen, normal
 
-from divker_torch.models.scaling import Scaling
+from divker_torch.schema.scaling import Scaling
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""Runs a step faster: traces it, and builds a C function or a torch.compile graph. It knows no formula."""

@@ -1,0 +1,156 @@
+"""Runs a step faster than `torch.func` does, with no second copy of its formula.
+
+The step is traced once, and takes the first of three routes that works and repays: `native`, a small C function for
+the CPU; `compiled`, by `torch.compile`; or the `traced` graph as it is. Routes are cached by a record of the whole
+plain step, derivatives included. Each tensor that the step closes over is either an argument of the cached route or,
+by its values, part of that record, so a changed closure is never served a stale step.
+"""
+
+import threading
+import warnings
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from importlib import import_module
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from divker_torch.compiler import safety_net
+from divker_torch.compiler.layout import with_layout, with_rows
+from divker_torch.compiler.safety_net import SafetyNet, StepFunction
+from divker_torch.errors import DivkerWarning
+from divker_torch.systems.recording import Recorder
+
+Entry = TypeVar("Entry")
+
+# As `compile=`: a native step at once, and otherwise as "auto". The route then never changes within a training.
+AT_ONCE = "at once"
+
+# Rough costs of a plain step. A route is taken once the work asked for so far is about what building it costs. Counts
+# are used rather than timings, so that a program always takes the same routes, and gives the same bits.
+_SECONDS_A_CALL, _SECONDS_A_VALUE = 1e-3, 4e-8
+_TRACE_AFTER, _NATIVE_AFTER, _COMPILE_AFTER = 0.8, 0.8, 60.0
+_CACHE_SIZE, _TRIAL_ROWS = 32, 61
+_READS_VALUES = "a coefficient or α reads a tensor's value in Python, as `if t < 1` and `math.exp(t)` do"
+
+
+@dataclass(frozen=True)
+class Workload:
+    calls: int
+    values: int  # coordinates advanced, over all calls
+    effort: float = 1.0
+
+    @property
+    def seconds(self) -> float:
+        return self.effort * (self.calls * _SECONDS_A_CALL + self.values * _SECONDS_A_VALUE)
+
+
+@dataclass(frozen=True)
+class Accelerator:
+    """How one call of the estimator speeds up its steps."""
+
+    fingerprint: Hashable  # of the coefficients; it only counts the work asked of them
+    traceable: bool
+    compile: bool | str
+    column_major: bool
+
+    def __call__(self, fn: StepFunction, example: Sequence[Tensor], batched: int, work: Workload) -> SafetyNet | None:
+        """A faster `fn`, if there is one. The last `batched` arguments are `(rows, ·)`, for any rows from 2 up.
+
+        The `example` should have rows from across the batch, at which no term of the step vanishes.
+        """
+        shapes = tuple((a.dtype, a.shape[i >= len(example) - batched :]) for i, a in enumerate(example))
+        with _lock, torch.inference_mode(False), torch.no_grad():
+            seconds = _used(_seconds, (self.fingerprint, shapes), [0.0])
+            seconds[0] += work.seconds
+            if not (wanted := self._routes(seconds[0], work, example[0].device)):
+                return None
+            args = with_rows(example, batched, _TRIAL_ROWS)
+            recorder = Recorder(*args)
+            result = recorder.run(fn, *args) if self.traceable else ()
+            if recorder.reads_values or not self.traceable:
+                if "compiled" in wanted:
+                    _warn_once(_READS_VALUES)
+                return None
+            key = (recorder.key(), shapes, args[0].device, self.column_major, torch.get_default_dtype())
+            routes = _used(_cache, key, _Known()).routes
+            for route in wanted:
+                if route not in routes:
+                    routes[route] = _build(route, fn, args, batched, self.column_major, recorder)
+                if callable(built := routes[route]):
+                    fast = partial(built, *recorder.parameters)
+                    if _passes(fast, fn, args, result):
+                        return SafetyNet(with_layout(fn, batched), fast, batched)
+                    safety_net.warn_of_mismatch()
+                    return None
+                if route == "compiled":
+                    _warn_once(built)
+        return None
+
+    def _routes(self, seconds: float, work: Workload, device: torch.device) -> list[str]:
+        asked, at_once, allowed = self.compile is True, self.compile == AT_ONCE, bool(self.compile)
+        repays = {
+            "native": allowed and device.type == "cpu" and (asked or at_once or seconds > _NATIVE_AFTER),
+            "compiled": allowed and (asked or (work.seconds if at_once else seconds) > _COMPILE_AFTER),
+            "traced": seconds > _TRACE_AFTER,
+        }
+        return [route for route in repays if repays[route]]
+
+
+@dataclass
+class _Known:
+    """Each route of one step, or the reason why it is closed."""
+
+    routes: dict[str, StepFunction | str] = field(default_factory=dict)
+
+
+_lock = threading.RLock()  # tracing is not safe in two threads at once
+_seconds: dict[Hashable, list[float]] = {}
+_cache: dict[Hashable, _Known] = {}
+_warned: set[str] = set()
+
+
+def _used(cache: dict[Hashable, Entry], key: Hashable, new: Entry) -> Entry:
+    """The entry, moved to the end; the least recently used one makes room."""
+    entry = cache[key] = cache.pop(key, new)
+    if len(cache) > _CACHE_SIZE:
+        del cache[next(iter(cache))]
+    return entry
+
+
+def _passes(fast: StepFunction, fn: StepFunction, args: list[Tensor], expected: Sequence[Tensor]) -> bool:
+    try:
+        return safety_net.agrees(fast(*args), expected, fn, args)
+    except (RuntimeError, TypeError, IndexError):
+        return False
+
+
+def _build(
+    route: str, fn: StepFunction, args: list[Tensor], batched: int, column_major: bool, record: Recorder
+) -> StepFunction | str:
+    """The route, or the reason why it is closed."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            tracing = import_module("divker_torch.compiler.tracing")
+            fast: StepFunction = getattr(tracing, route)(tracing.Program(fn, args, batched, column_major, record))
+            fast(*record.parameters, *args)  # a graph may not run on other rows than it was traced with
+    except Exception as error:  # whatever went wrong, the plain step still works
+        cause = getattr(error, "inner_exception", error)  # the compiler's own wrapper says nothing
+        reason = f"{type(cause).__name__}: {str(cause).strip().partition(chr(10))[0]}"
+        if isinstance(error, ImportError | AttributeError):  # a private name of torch has moved
+            _warn_once(reason)
+        return reason
+    return fast
+
+
+def _warn_once(reason: str) -> None:
+    if reason not in _warned:
+        _warned.add(reason)
+        warnings.warn(
+            f"The step could not be compiled ({reason}), so it runs uncompiled: as right, but slower. Compiling "
+            "needs a C++ compiler and coefficients made of tensor operations; compile=False silences this.",
+            DivkerWarning,
+            stacklevel=3,
+        )

@@ -1,1 +1,0 @@
-"""Random streams, time grids, tracing and compiling. It knows no formula."""

@@ -1,0 +1,179 @@
+"""A log-density at one time, from its score and from samples of it.
+
+Integrating the score along a line gives the difference of log h between its ends. A Gaussian mixture is fitted to the
+samples, and each line starts at the centre of the component that its end belongs to, so none crosses an empty valley.
+That leaves one unknown, log h at the centre, for each component. It is the value at which the samples and draws from
+the mixture are best told apart (bridge sampling), so the modes get the weights that the paths give them.
+
+Common samples are thinned out first and rare ones all kept, so that a rarely visited well gets a component and a
+weight of its own. The samples and draws nearest to a point then show whether the result can be believed there.
+"""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from divker_torch.devices import moved_like
+from divker_torch.paths.randomness import seeded
+from divker_torch.errors import notify
+from divker_torch.systems.calculus import Field
+
+_NODES, _ROWS = 12, 2048
+_THINNING = 1  # a seed; it must not be that of the samples
+_FITTED = 4096  # samples, for a mixture
+_RAREST = 512  # samples that are all kept; the k-th rarest is kept with probability √(512 / k)
+_BEYOND = 3.0  # nats below the least likely sample
+_ROUGH_PARTS, _PARTS = 6, 24  # of the mixtures
+_NEIGHBOURS = (40, 120, 360)  # about half are samples, whose count gives log h to 0.3, 0.2 and 0.1
+_LOCAL = 4  # dimensions; in more, the nearest points are hardly nearer than any others
+_FEWEST_SAMPLES = 16  # that are no likelier than a point, for it to lie among the paths
+_SMALLEST_COMPONENT = 150  # samples; where fewer fall, training saw only some tens of paths
+_TOLERATED = 0.25  # nats, by which log h may disagree with the neighbours
+# Chance alarms must spare the common points, of which a call has many. For the rarest 1% a lesser sign is enough.
+_RARE, _SIGNIFICANT_IF_RARE, _SIGNIFICANT = 0.01, 2.0, 5.0
+
+
+class LogDensity:
+    def __init__(self, score: Field, samples: Tensor) -> None:
+        from sklearn.neighbors import NearestNeighbors
+
+        self.score, self.like = score, samples[:0]
+        x = samples.cpu().double()
+        self.centre, self.root = x.mean(0), torch.linalg.cholesky(x.T.cov().reshape(x.shape[1], -1))
+        u = self._whitened(x)
+        self.rough = _fitted_mixture(u, _ROUGH_PARTS)
+        self.ranks = _log_density(self.rough, u).sort().values
+        kept = u[torch.rand(len(u), generator=seeded(_THINNING), dtype=u.dtype) < self._kept_share(u)]
+        self.mixture = _fitted_mixture(kept, _PARTS)
+        self.anchors = self._states(torch.from_numpy(self.mixture.means_))
+        draws = torch.from_numpy(self.mixture.sample(len(kept))[0])
+        points, self.is_sample = torch.cat([kept, draws]), torch.arange(2 * len(kept)) < len(kept)
+        component, rise = self._rise(points)
+        self.shift = self.root.diag().log().sum() + math.log(len(x) / len(kept))
+        odds = rise - self._by_mixture(points)  # that a point is a sample and not a draw: logarithms, less the offset
+        self.offsets = self._offsets(component, odds)
+        self.chance = (odds + self.offsets[component]).sigmoid()
+        self.points, self.neighbours = points, NearestNeighbors().fit(points)
+        self.components, self.levels = component, rise + self.offsets[component]
+        self.edge = _log_density(self.mixture, kept).min() - _BEYOND
+        levels, order = self.levels[: len(kept)].sort()
+        rarer = (1 / self._kept_share(kept))[order].cumsum(0) / len(x)  # the share of all paths with a lower density
+        self.lowest, self.rare = levels[len(levels) // 1000], levels[torch.searchsorted(rarer, _RARE)]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """log h at the rows of `x`, with a warning if the paths do not bear it out."""
+        u = self._whitened(x.cpu().double())
+        component, rise = self._rise(u)
+        found, beyond = self.offsets[component] + rise, _log_density(self.mixture, u) < self.edge
+        if (unseen := beyond & found.isfinite()).any():
+            notify(
+                f"{int(unseen.sum())} rows of x lie beyond all paths, so their log_prob is only a guess. Try a bridge."
+            )
+        parts = zip(*(values.split(_ROWS) for values in (u, component, found)), strict=True)
+        if (doubtful := torch.cat([self._is_doubtful(*part) for part in parts]) & ~beyond & found.isfinite()).any():
+            notify(
+                f"{int(doubtful.sum())} rows of x lie where the paths are too few to confirm the learned density, or "
+                "where they contradict it, so their log_prob may be off by more than 0.5. Try the log_density of a "
+                "bridge to such a point, or train for more steps."
+            )
+        # Where few paths went the score is a guess; all that is known there is that the density is low.
+        ceiling = torch.where(beyond, self.lowest, (self._by_mixture(u) + _BEYOND).maximum(self.rare))
+        return moved_like(torch.where(beyond | doubtful, found.minimum(ceiling), found), x)
+
+    def _is_doubtful(self, u: Tensor, component: Tensor, level: Tensor) -> Tensor:
+        """Whether the value `level` of log h at each row of `u` lacks support from the samples, or is contradicted."""
+        nearest = torch.from_numpy(self.neighbours.kneighbors(u, _NEIGHBOURS[-1], return_distance=False))
+        is_sample, chance = self.is_sample[nearest], self.chance[nearest]
+        higher = (self.levels[nearest] - level[:, None]).clamp(-10, 10)
+        features = torch.stack([torch.ones_like(higher), higher], 2)
+        if u.shape[1] <= _LOCAL:
+            support = (is_sample & (higher < _TOLERATED)).sum(1)
+            features = torch.cat([features, self.points[nearest] - u[:, None]], 2)
+        else:
+            support = torch.zeros_like(component)
+            for k in component.unique():
+                own = self.levels[self.is_sample & (self.components == k)].sort().values
+                support[component == k] = torch.searchsorted(own, level[component == k] + _TOLERATED)
+        rare = level < self.rare
+        counts = self.components[self.is_sample].bincount(minlength=len(self.anchors))
+        doubtful = (rare & (support < _FEWEST_SAMPLES)) | (counts[component] < _SMALLEST_COMPONENT)
+        significant = torch.where(rare, _SIGNIFICANT_IF_RARE, _SIGNIFICANT)
+        for k in _NEIGHBOURS:
+            doubtful |= _contradict(features[:, :k], is_sample[:, :k].double(), chance[:, :k], significant)
+        return doubtful
+
+    def _whitened(self, x: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.root.T, x - self.centre, upper=True, left=False)
+
+    def _states(self, u: Tensor) -> Tensor:
+        return moved_like(u @ self.root.T + self.centre, self.like)
+
+    def _kept_share(self, u: Tensor) -> Tensor:
+        rarer = torch.searchsorted(self.ranks, _log_density(self.rough, u))
+        return (_RAREST / rarer.double()).sqrt().clamp(max=1)
+
+    def _by_mixture(self, u: Tensor) -> Tensor:
+        """The rough value of log h that the mixture alone gives."""
+        return _log_density(self.mixture, u) - self._kept_share(u).log() - self.shift
+
+    def _rise(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's component, and log h there less that at the component's centre."""
+        component = torch.from_numpy(self.mixture.predict(u))
+        return component, self._along(self.anchors[component], self._states(u))
+
+    def _along(self, starts: Tensor, ends: Tensor) -> Tensor:
+        nodes, weights = (torch.from_numpy(part).to(starts) for part in np.polynomial.legendre.leggauss(_NODES))
+        rises = []
+        for start, end in zip(starts.split(_ROWS), ends.split(_ROWS), strict=True):
+            points = torch.lerp(start, end, (nodes[:, None, None] + 1) / 2)
+            rises.append(weights / 2 @ (self.score(points.flatten(0, 1)).view_as(points) * (end - start)).sum(2))
+        # A line leaves the region where the SDE is defined only for a point that no path reaches.
+        return torch.cat(rises).cpu().double().nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+    def _offsets(self, component: Tensor, odds: Tensor) -> Tensor:
+        K = len(self.anchors)
+        wanted = component[self.is_sample].bincount(minlength=K).clamp(min=0.5)
+        low, high = odds.new_full((K,), -1e5), odds.new_full((K,), 1e5)
+        for _ in range(40):  # the expected number of samples among a component's points grows with its offset
+            middle = (low + high) / 2
+            too_high = component.bincount((middle[component] + odds).sigmoid(), K) > wanted
+            low, high = torch.where(too_high, low, middle), torch.where(too_high, middle, high)
+        # A count is noisier than a line between two centres. Where the two agree, the counts are pooled along it.
+        lines = self._along(self.anchors.repeat_interleave(K, 0), self.anchors.repeat(K, 1)).view(K, K)
+        through = low[:, None] + lines
+        agree = (through - low).abs() < 3 * (2 / wanted[:, None] + 2 / wanted).sqrt()
+        return (torch.where(agree, through, 0) * wanted[:, None]).sum(0) / (agree * wanted[:, None]).sum(0)
+
+
+def _contradict(features: Tensor, is_sample: Tensor, chance: Tensor, significant: Tensor) -> Tensor:
+    """Whether a point's neighbours call for a correction to log h that is large, and that many standard errors.
+
+    The correction is linear in the `features`, `(B, neighbours, ·)`, of which the first is 1 and the others are 0 at
+    the point. It is Newton's first step in a logistic regression, and its significance is Rao's score test.
+    """
+    weights = (chance * (1 - chance)).clamp(min=1e-3)
+    slope, information = features.mT @ (is_sample - chance)[..., None], features.mT @ (weights[..., None] * features)
+    ridge = torch.diag_embed(1e-6 * information.diagonal(dim1=1, dim2=2) + 1e-30)
+    correction = torch.linalg.solve(information + ridge, slope)
+    chi_square, freedom = (slope * correction).sum((1, 2)), features.shape[2]
+    size = correction[:, 0, 0].abs().maximum((chi_square / weights.sum(1)).sqrt())
+    return (size > _TOLERATED) & (chi_square.sqrt() > (freedom - 1) ** 0.5 + significant / 2**0.5 + 0.5)
+
+
+def _fitted_mixture(u: Tensor, parts: int) -> Any:
+    """With as many of these parts as the samples can give a covariance each."""
+    from sklearn.mixture import GaussianMixture
+
+    rows, affordable = u[:_FITTED].numpy(), _FITTED // (4 * u.shape[1] ** 2)
+    kinds = [(min(parts, affordable), "full")] if affordable > 1 else [(1, "full"), (min(parts, 8), "spherical")]
+    with warnings.catch_warnings(action="ignore"):  # any mixture serves, converged or not
+        fits = [GaussianMixture(k, covariance_type=kind, max_iter=30, random_state=0).fit(rows) for k, kind in kinds]
+    return min(fits, key=lambda fit: fit.bic(rows))
+
+
+def _log_density(mixture: Any, u: Tensor) -> Tensor:
+    return torch.from_numpy(mixture.score_samples(u))

@@ -1,0 +1,115 @@
+"""Turns paths of a law's SDE into examples for its network, under any gain."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from divker_torch.alpha import Auto, Schedule
+from divker_torch.paths.randomness import seeded
+from divker_torch.errors import SimulationError
+from divker_torch.estimator.estimator import ScoreEstimator, ScoreSample
+from divker_torch.laws.law import Law
+from divker_torch.training import local_gain
+from divker_torch.laws.setup import Start
+from divker_torch.laws.learned_gain import LearnedGain
+from divker_torch.training.targets import Examples, for_training
+
+HELDOUT_TIMES, HELDOUT_PAIRS = 32, 256  # of the examples by which gains and networks are compared
+_HELDOUT = 10  # a use of the seed
+_ROWS = 8192  # that the network takes at once
+_NOISY = 3.0  # the mean square of the targets, where a Gaussian's own score has 1
+
+
+class _Choice(NamedTuple):
+    """Among the gains that need no network; with held-out examples that were made so."""
+
+    heldout: Examples
+    fitted: Auto
+    local: Schedule | None = None
+    switch: int = 0  # the number of steps from which on the local gain is the better one
+
+
+class LawExamples:
+    """All that it keeps follows from the seed alone, so no checkpoint holds it."""
+
+    def __init__(self, law: Law, start: Start, seed: int) -> None:
+        self.law, self.start, self.seed = law, start, seed
+        self._chosen: _Choice | None = None
+
+    def some_steps(self, count: int, generator: torch.Generator) -> Tensor:
+        """Numbers of steps: closer together early on, where the law changes fastest; always the first and the last."""
+        first, last, jitter = self.law.first, len(self.law.times) - 1, torch.rand(count, generator=generator)
+        between = first + (((torch.arange(count) + jitter) / count) ** 1.5 * (last + 1 - first)).long()
+        return torch.cat([torch.tensor([first]), between[1:-2], torch.tensor([last, last])])
+
+    def with_gain(
+        self, gain: Schedule, steps: Tensor, pairs: int, generator: torch.Generator, exact: bool = False
+    ) -> Examples:
+        """For each of these numbers of steps in turn, the examples of that many antithetic pairs of paths."""
+        law, (distinct, repeats), parts = self.law, steps.unique(return_counts=True), []
+        paths = self.paths(gain, distinct, pairs, generator, exact)
+        for t, times, x, nu in zip(law.times[distinct], repeats, *paths, strict=True):
+            frame = law.whitening(float(t), x)
+            found = Examples(law.progress(t).to(x).expand(len(x)), frame.input, frame.whitened(nu) + frame.u)
+            # Where σ has changed sign there is no whitening. That depends on x alone, so others may stand in.
+            usable = frame.input.isfinite().all(1)
+            rows = torch.where(usable, torch.arange(len(x)).to(x.device), usable.long().argmax())
+            parts += [found.select(rows)] * int(times)
+        return Examples.join(parts)
+
+    def without_network(self, steps: Tensor, pairs: int, generator: torch.Generator) -> Examples:
+        """The same under a fitted gain, or from some time on under a local one if that did better."""
+        _, fitted, local, switch = self._choice()
+        uses = (
+            [(fitted, steps)] if local is None else [(fitted, steps[steps < switch]), (local, steps[steps >= switch])]
+        )
+        return Examples.join([self.with_gain(gain, some, pairs, generator) for gain, some in uses if len(some)])
+
+    @property
+    def heldout(self) -> Examples:
+        """Like those of `without_network`, and the same every time."""
+        return self._choice().heldout
+
+    def losses(self, network: nn.Module, examples: Examples) -> Tensor:
+        """One for each example."""
+        parts = map(examples.select, torch.arange(len(examples.input), device=examples.input.device).split(_ROWS))
+        misses = (part.target - self.law.correction(network, part.progress, part.input) for part in parts)
+        return torch.cat([miss.square().mean(1) for miss in misses])
+
+    def paths(self, gain: Schedule, steps: Tensor, pairs: int, generator: torch.Generator, exact: bool) -> ScoreSample:
+        """`(x, ν)` after each of these distinct numbers of steps. `exact` is for the traces."""
+        law, (x0, nu0) = self.law, self.start.draw(pairs, generator, self.law.starts)
+        estimator = ScoreEstimator(law.sde, gain, traces="exact" if exact else "probe", progress=False)
+        for_training(estimator, 0 if exact else int(LearnedGain.effort) * x0.numel() * len(law.times))
+        found: ScoreSample = estimator(x0, law.times[steps], nu0, generator, grid=law.times[1:], antithetic=True)
+        return found
+
+    def _choice(self) -> _Choice:
+        if self._chosen is None or self._chosen.heldout.input.device != self.law.starts.device:
+            generator, fitted = seeded(self.seed, _HELDOUT), Auto()
+            steps = self.some_steps(HELDOUT_TIMES, generator)
+            heldout = self.with_gain(fitted, steps, HELDOUT_PAIRS, generator)
+            self._chosen = self._with_local_gain_if_better(_Choice(heldout, fitted.freeze()), steps, generator)
+        return self._chosen
+
+    def _with_local_gain_if_better(self, plain: _Choice, steps: Tensor, generator: torch.Generator) -> _Choice:
+        def sizes(examples: Examples) -> Tensor:
+            return examples.target.square().view(len(steps), -1).mean(1).nan_to_num(math.inf).cpu()
+
+        law = self.law
+        if law.starts.shape[1] > local_gain.WIDEST or sizes(plain.heldout).max() < _NOISY:
+            return plain
+        local = local_gain.LocalGain(max(law.first, 1 + law.system.gain_form))
+        try:
+            examples = self.with_gain(local, steps, HELDOUT_PAIRS, generator)
+        except SimulationError:
+            return plain
+        # For each time, what is gained by changing to the local gain there.
+        gained = (sizes(plain.heldout) / sizes(examples)).log().flip(0).cumsum(0).flip(0)
+        if not gained.max() > 0:
+            return plain
+        switch = int(steps[gained.argmax()])
+        late = (steps >= switch).repeat_interleave(2 * HELDOUT_PAIRS).to(law.starts.device)
+        return _Choice(Examples.join([plain.heldout.select(~late), examples.select(late)]), plain.fitted, local, switch)

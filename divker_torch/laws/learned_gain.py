@@ -1,0 +1,68 @@
+"""The network as the gain.
+
+With `G = −∇(Σᵀs + div Σ)` for the true score s, ν is that score on every path, up to O(dt). So the targets sharpen as
+the network learns, and they are unbiased however wrong it is. To that comes `Cov(ν | x) Σ`, which damps what is left.
+"""
+
+import copy
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from divker_torch.alpha import Schedule
+from divker_torch.laws.law import Law
+from divker_torch.laws.whitening import Moments, Whitening, inverted
+from divker_torch.systems.calculus import Field, Probe, linearise
+from divker_torch.systems.noise import Isotropic
+from divker_torch.systems.sde import FlatSDE
+
+BINS = 16  # of time, for the covariance
+
+
+class LearnedGain(Schedule):
+    """Keeps its own copy of the network, so that a resumed run finds the gain of the paths that it was using."""
+
+    gain_only, effort = True, 10.0
+    law: Law
+
+    def __init__(self, law: Law) -> None:
+        super().__init__()
+        self.__dict__["law"] = law  # not a submodule: the checkpoint holds it already
+        self.teacher, M = copy.deepcopy(law.network), law.starts.shape[1]
+        self.covariance = nn.Buffer(law.starts.new_zeros(BINS, M, M))  # of ν about the network, whitened
+
+    def follow(self, network: nn.Module, covariance: Tensor) -> None:
+        """In place, so that a traced step stays valid."""
+        self.teacher.load_state_dict(network.state_dict())
+        self.covariance.copy_(covariance)
+
+    def bins(self, t: Tensor) -> Tensor:
+        return (self.law.progress(t) * BINS).long().clamp(max=BINS - 1)
+
+    def coefficients(self, times: Tensor) -> Tensor:
+        law = self.law
+        moments = inverted(law.table)[(torch.arange(1, len(times)) - law.first).clamp(min=0)]
+        return torch.cat([moments, self.covariance[self.bins(times[1:])]], 1)
+
+    def forward(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
+        return torch.zeros_like(t)
+
+    def gain(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Field:
+        law, M, noise = self.law, system.event[0], system.noise
+        at = partial(Whitening, system, Moments.unpacked(row[:-M]), law.by_noise, t)
+
+        def guide(y: Tensor) -> Tensor:
+            frame = at(y)
+            q = frame.along_noise(law.correction(self.teacher, law.progress(t), frame.input) - frame.u)
+            cheap = noise.elementwise or isinstance(noise, Isotropic)  # elsewhere div Σ would take M sweeps
+            return (
+                q + noise.divergences(partial(system.sigma, t), y, Probe(y, y)) if cheap and not system.additive else q
+            )
+
+        def apply(r: Tensor) -> Tensor:
+            frame = at(x)
+            damping = frame.covector(frame.kick(r) @ row[-M:])
+            return (damping - linearise(guide, x)[1](r)).nan_to_num(0, 0, 0)
+
+        return apply

@@ -1,0 +1,158 @@
+"""The Lightning module that trains the law of a given SDE, in rounds of new paths."""
+
+import copy
+import hashlib
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from divker_torch.paths.randomness import draw_evenly, seeded
+from divker_torch.errors import SimulationError, check_count
+from divker_torch.laws.law import Law
+from divker_torch.models.parts import describe
+from divker_torch.systems.sde import SDE
+from divker_torch.laws.best_state import BestState
+from divker_torch.laws.assessment import assess
+from divker_torch.laws.examples import HELDOUT_PAIRS, LawExamples
+from divker_torch.laws.setup import untrained_law
+from divker_torch.laws.learned_gain import BINS, LearnedGain
+from divker_torch.training.regression import Recipe, ScoreRegression
+from divker_torch.training.targets import DivergenceKernel, Examples
+
+STEPS = 3600
+TIMES = 96  # of each path, that become examples
+_ASSESSMENT = 8  # a use of the seed, apart from those of the loop
+_MOST_SETBACKS = 2  # a network that is still far off may cause the first
+
+
+class LawModule(ScoreRegression):
+    """Takes the arguments of `learn_law`. After the first round of paths, the network serves as the gain.
+
+    Near a barrier that gain can amplify the error that it should damp. A round whose targets come out noisier than
+    the first round's kind is therefore run again without the network.
+    """
+
+    model: Law
+
+    def __init__(
+        self,
+        sde: SDE,
+        start: Any,
+        T: float,
+        dt: float = 0.01,
+        seed: int = 0,
+        network: Callable[..., Any] | None = None,
+        steps: int = STEPS,
+        **training: Any,
+    ) -> None:
+        seed = check_count("seed", seed, least=0, most=2**63)
+        law, origin = untrained_law(sde, start, T, dt, seed, network)
+        super().__init__(law, DivergenceKernel(LearnedGain(law)), _recipe(law, steps).changed(training), seed)
+        self.source, self.best = LawExamples(law, origin, seed), BestState(law.network)
+        self.round = nn.Buffer(torch.tensor(-1))  # whose gain the target holds
+        self.left = nn.Buffer(torch.zeros_like(self.gain.covariance))  # the covariance of ν in that round
+        self.setbacks = nn.Buffer(torch.tensor(0))  # rounds that had to be run again
+        self.settings = {"network": describe(law.network), "law": {"T": law.T, "dt": law.dt}}
+        self.data_digest = hashlib.sha256(law.starts.numpy().data).hexdigest()
+
+    @property
+    def gain(self) -> LearnedGain:
+        assert isinstance(self.target.alpha, LearnedGain)
+        return self.target.alpha
+
+    def simulate(self, generator: torch.Generator, batches: int, heldout: bool = False) -> Examples:
+        block = None if heldout else self.global_step * self.trainer.accumulate_grad_batches // self.recipe.reuse
+        if block is not None and block != int(self.round):
+            self._keep_the_best()
+            self.gain.follow(self.model.network, self.left)
+            self.round.fill_(block)
+        steps, pairs = self.source.some_steps(TIMES, generator), self.recipe.paths // 2
+        examples = None if heldout else self._with_learned_gain(steps, pairs, generator)
+        examples = examples or self.source.without_network(steps, pairs, generator)
+        if not heldout:
+            self.left.copy_(self._residual_covariance(steps, examples))
+        return self.in_batches(examples, batches, generator)
+
+    def in_batches(self, examples: Examples, batches: int, generator: torch.Generator) -> Examples:
+        """Minibatches from a round's examples, in which antithetic pairs stay together."""
+        P, wanted = self.recipe.paths // 2, batches * (self.recipe.batch_size // 2)
+        order = draw_evenly(len(examples.input) // 2, wanted, generator).view(batches, -1)
+        first = order // P * 2 * P + order % P
+        return examples.select(torch.cat([first, first + P], 1).to(self.device))
+
+    @torch.no_grad()
+    def assess(self) -> None:
+        """End on the best state, set the law's figures from new paths, and warn if they are poor."""
+        self._keep_the_best()
+        used = copy.deepcopy(self.gain.teacher), self.gain.covariance.clone()  # a resumed run needs them back
+        self.gain.follow(self.model.network, self.left)
+        assess(self.source, self.gain if self.setbacks < _MOST_SETBACKS else None, seeded(self.seed, _ASSESSMENT))
+        self.gain.follow(*used)
+
+    def on_overflow(self, step: int) -> None:
+        """The next round, or the end of training, goes back to the best state."""
+        self._losses = list(filter(math.isfinite, self._losses))
+
+    def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
+        super().on_load_checkpoint(contents)
+        for name, value in self.state_dict().items():  # what format 2 lacks starts anew
+            if name.startswith(("best.", "setbacks")):
+                contents["state_dict"].setdefault(name, value)
+
+    def _loss(self, network: nn.Module, batch: Examples) -> Tensor:
+        return self.target.loss(partial(self.model.correction, network, batch.progress), batch)
+
+    def _with_learned_gain(self, steps: Tensor, pairs: int, generator: torch.Generator) -> Examples | None:
+        if self.round <= 0 or self.setbacks >= _MOST_SETBACKS:
+            return None
+        losses = partial(self.source.losses, self.gain.teacher)
+        with suppress(SimulationError):  # ν may overflow
+            examples = self.source.with_gain(self.gain, steps, pairs, generator)
+            if losses(examples).mean() < losses(self.source.heldout).mean():
+                return examples
+        self.setbacks.add_(1)
+        return None
+
+    def _keep_the_best(self) -> None:
+        """Note the averaged network if it is the best so far, and go back to the best if it is clearly worse."""
+
+        def by_pair(network: nn.Module) -> Tensor:
+            return self.source.losses(network, self.source.heldout).view(-1, HELDOUT_PAIRS).mean(0)
+
+        if self.best.restores(self.model.network, by_pair):
+            self.network.load_state_dict(self.model.network.state_dict())
+            for optimizer in self.trainer.optimizers if self._trainer else ():
+                optimizer.state.clear()
+
+    def _residual_covariance(self, steps: Tensor, examples: Examples) -> Tensor:
+        """Of the targets about the gain's network, in each bin of time."""
+        covariances = []
+        for rows in torch.arange(len(examples.input)).view(len(steps), -1):
+            part = examples.select(rows[:1024])
+            miss = part.target - self.model.correction(self.gain.teacher, part.progress, part.input)
+            miss = miss * (10 * miss.norm(dim=1).median() / miss.norm(dim=1, keepdim=True)).clamp(max=1).nan_to_num(0)
+            covariances.append(miss.T @ miss / len(miss))  # of the bulk: one wild path must not set the gain
+        distance = (self.gain.bins(self.model.times[steps]) - torch.arange(BINS)[:, None]).abs()
+        weights = (distance == distance.amin(1, True)).to(covariances[0])
+        return torch.einsum("bs,sij->bij", weights / weights.sum(1, True), torch.stack(covariances))
+
+
+def _recipe(law: Law, training_steps: int) -> Recipe:
+    """Long paths come in fewer rounds, and dear ones in smaller rounds."""
+    steps, sde = len(law.times) - 1, law.sde
+    effort = (1 + law.by_noise + (sde.bounds is not None)) * (1 + (sde.noise == "general" and not law.system.additive))
+    rounds = min(12, max(4, 4800 // (steps * effort)))
+    paths = 2 * min(2048, max(192, 10**7 // ((5 + effort) * rounds * steps)))
+    return Recipe(
+        batch_size=512,
+        paths=paths,
+        reuse=max(100, min(STEPS, training_steps) // rounds),
+        lr=4e-3,
+        decay_after=200,
+        average_over=0.2,
+    )

@@ -1,0 +1,1 @@
+"""What a path is made from: time grids and random numbers; and a progress bar for long runs."""

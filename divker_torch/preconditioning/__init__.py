@@ -1,0 +1,1 @@
+"""The change of variables between a score and what a network sees and returns."""

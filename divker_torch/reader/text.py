@@ -1,0 +1,104 @@
+"""Decodes a text file and splits it into cells."""
+
+import codecs
+import csv
+import io
+import os
+import re
+from collections import Counter
+from itertools import islice
+
+from divker_torch.reader.files import Row, reading, unpacked
+from divker_torch.reader.numbers import MISSING, is_number
+from divker_torch.errors import DivkerError, notify
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_MARKED = re.compile(r"^([#%])[#% ]*")
+_ONE_COLUMN = "\x1f"
+_DELIMITERS = ("\t", ";", "|", ",", " ", _ONE_COLUMN)  # ties go to the earlier
+_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "none": _ONE_COLUMN}
+
+
+def read_rows(
+    path: str | os.PathLike[str], delimiter: str | None, encoding: str | None, skip: int = 0, most_bytes: int = -1
+) -> tuple[list[Row], str]:
+    """The rows after the first `skip` lines, and the delimiter that was used. `most_bytes` reads the start alone."""
+    with reading(path), unpacked(path) as stream:
+        raw = stream.read(most_bytes)
+    raw = raw if most_bytes < 0 else raw[: raw.rfind(b"\n") + 1]
+    text = _decode(path, raw, encoding).lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+    text = "\n" * skip + "".join(text.split("\n", skip)[skip:])  # the lines keep their numbers
+    if "\0" in text:
+        raise DivkerError(f"{path} is not text. Expected CSV, TSV, xlsx, Parquet, .npy or .npz; else set encoding=.")
+    if declared := re.match(r'"?sep=(.)"?[^\w\n]*(?=\n)', text):  # Excel's hint; its line stays, blank
+        delimiter, text = delimiter or declared[1], text[declared.end() :]
+    delimiter = _NAMES.get(delimiter, delimiter) if delimiter else max(_DELIMITERS, key=lambda d: _merit(text, d))
+    if len(delimiter) != 1:
+        raise DivkerError(f"delimiter must be one character, or one of {', '.join(_NAMES)}, but {delimiter!r} came.")
+    try:
+        return _split(text, delimiter), delimiter
+    except csv.Error as error:
+        raise DivkerError(f"{path} could not be split into cells ({error}). Look for an unclosed quote.") from error
+
+
+def _decode(path: str | os.PathLike[str], raw: bytes, encoding: str | None) -> str:
+    known = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    head = raw[:2000]
+    if known is None and head.count(0) > len(head) / 3:
+        known = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        return raw.decode(known or "utf-8")
+    except (UnicodeDecodeError, LookupError) as error:
+        if known:
+            raise DivkerError(
+                f"{path} cannot be decoded as {known} ({error}). Name its encoding with encoding=."
+            ) from error
+    # A file does not say which code page it is in; digits are the same in all of them.
+    notify(f"{path} is not UTF-8, so it was read as Windows-1252. If names look wrong, set encoding=, as in cp1250.")
+    # Byte by byte, since files pasted together can be part UTF-8.
+    escaped = raw.decode("utf-8", errors="surrogateescape")
+    return escaped.translate({0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)})
+
+
+def _split(text: str, delimiter: str, most: int | None = None) -> list[Row]:
+    lines = io.StringIO(text)
+    if delimiter == " ":  # any run of blanks; a comment's mark is joined to its first word, so that it is no cell
+        reader = csv.reader(
+            (_MARKED.sub(r"\1", line.replace("\t", " ").strip(" \n")) for line in lines),
+            delimiter=" ",
+            skipinitialspace=True,
+        )
+    else:
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in islice(reader, most)]
+    if most is None and delimiter != " ":
+        for (before, _), (line, _) in zip([(0, []), *rows], rows, strict=False):
+            if line - before > 20:
+                raise csv.Error(f"a cell runs from line {before + 1} to line {line}")
+    return rows
+
+
+def _merit(text: str, delimiter: str) -> float:
+    """How much of the first rows the delimiter turns into numbers, in rows of one width."""
+    try:
+        rows = [
+            cells for _, cells in _split(text[: 2**20], delimiter, 200) if any(cells) and cells[0] not in ("#", "%")
+        ]
+    except csv.Error:
+        return 0
+    width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+    if width < 2 and delimiter != _ONE_COLUMN:
+        return -1
+    shares = [
+        sum(map(is_number, cells)) / max(sum(cell.lower() not in MISSING for cell in cells), 1) * (len(cells) == width)
+        for cells in rows
+    ]
+    start = next((n for n, share in enumerate(shares) if share), 0)
+    header_fits = any(len(cells) == width for cells in rows[:start])
+    # Tabs and semicolons are seldom there by chance; commas and spaces also occur inside numbers and text.
+    return sum(shares) * (1.4 if header_fits else 1) * (10 if delimiter in "\t;|" else 1)
