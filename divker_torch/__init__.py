@@ -14,19 +14,23 @@ from divker_torch.estimator.estimator import ScoreEstimator, ScoreSample
 from divker_torch.estimator.maps import MapScoreEstimator
 from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.loading import load
+from divker_torch.moved import keep_old_import_paths
 from divker_torch.systems.maps import RandomMap
 from divker_torch.systems.sde import SDE
 
 if TYPE_CHECKING:
     from divker_torch.report.training import plot_report
     from divker_torch.training.diffusion import DiffusionModule
-    from divker_torch.training.trainer import fit, learn_law
+    from divker_torch.training.fit import fit
+    from divker_torch.laws.learning import learn_law
+
+keep_old_import_paths()
 
 # These need Lightning or matplotlib, which take seconds to import.
 _ON_FIRST_USE = {
     "DiffusionModule": "training.diffusion",
-    "fit": "training.fitting",
-    "learn_law": "training.fitting",
+    "fit": "training.fit",
+    "learn_law": "laws.learning",
     "plot_report": "report.training",
 }
 

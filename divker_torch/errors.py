@@ -1,4 +1,4 @@
-"""What the package raises and warns. Each message says what came, what was expected and the cure."""
+"""What the package raises and warns. Each error says what was expected, what it got, and what to try."""
 
 import importlib
 import math
@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from numbers import Integral
 from types import ModuleType
 from typing import Any
+
+from torch import Tensor
 
 _SPELLED = {
     "ν": "nu",
@@ -25,19 +27,19 @@ _SPELLED = {
 
 
 class DivkerError(ValueError):
-    """Input that the package cannot use."""
+    """Raised for input that the package cannot use. The message says what to try instead."""
 
 
 class SimulationError(DivkerError):
-    """Paths or covectors stopped being valid part-way; the message gives the time."""
+    """Raised when the paths, or their score samples ν, stop being finite part-way. The message gives the time."""
 
 
 class DivkerWarning(UserWarning):
-    """The result may not be what was meant, or comes more slowly than it could."""
+    """Warns that the result may not be what was meant, or comes more slowly than it could."""
 
 
 class KinkWarning(DivkerWarning):
-    """A coefficient is not smooth enough for the formula, which is then biased."""
+    """Warns that a coefficient of the SDE has a kink or a jump, which biases the score where paths cross it."""
 
 
 def notify(message: str) -> None:
@@ -55,19 +57,30 @@ def say(text: object) -> None:
 
 
 @contextmanager
-def enough_memory(what: str, cure: str) -> Iterator[None]:
-    """Turns running out of memory, in Python or in torch, into a sentence."""
+def enough_memory(what: str, remedy: str) -> Iterator[None]:
+    """Turns running out of memory, in Python or in torch, into an error that names `what` ran, and a `remedy`."""
     try:
         yield
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and not re.search("allocate memory|out of memory|bad_alloc", str(error)):
             raise
-        raise DivkerError(f"{what} ran out of memory. {cure}.") from None
+        raise DivkerError(
+            f"Expected {what} to fit, but it ran out of memory. Try {remedy}.") from None
+
+
+def one_line(error: BaseException) -> str:
+    return " ".join(str(error).split())
+
+
+def shape_or_type(value: Any) -> str:
+    """For a message about something that should have been a tensor of a certain shape."""
+    return f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if not any(value == choice for choice in choices):
-        raise DivkerError(f"{name}={value!r} is unknown; use one of {', '.join(map(repr, choices))}.")
+        raise DivkerError(
+            f"Expected a known value, but got {name}={value!r}. Try one of {', '.join(map(repr, choices))}.")
 
 
 def check_number(name: str, value: Any, *, above: float = -math.inf, least: float = -math.inf) -> float:
@@ -78,21 +91,25 @@ def check_number(name: str, value: Any, *, above: float = -math.inf, least: floa
         number = math.nan
     if not (math.isfinite(number) and number > above and number >= least):
         bound = f" above {above:g}" if above > -math.inf else f" of {least:g} or more" if least > -math.inf else ""
-        raise DivkerError(f"{name} must be a finite number{bound}, but {value!r} came.")
+        raise DivkerError(
+            f"Expected {name} to be a finite number{bound}, but got {value!r}. Try such a number.")
     return number
 
 
 def check_count(name: str, value: Any, *, least: int = 1, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         bound = f"from {least} to {most:,}" if most < math.inf else f"of {least} or more"
-        raise DivkerError(f"{name} must be a whole number {bound}, but {value!r} came.")
+        raise DivkerError(
+            f"Expected {name} to be a whole number {bound}, but got {value!r}. Try such a number.")
     return int(value)
 
 
 def missing_extra(module: str, extra: str) -> DivkerError:
     return DivkerError(
-        f"This needs the package {module}, which is in the {extra!r} extra. In a clone of divker-torch run "
-        f"`pip install '.[{extra}]'`; elsewhere `pip install 'divker-torch[{extra}] @ git+<its URL>'`."
+        
+        f"Expected the package {module} of the {extra!r} extra, but it is not installed. Try `pip install "
+        f"'.[{extra}]'` in a clone of divker-torch, or elsewhere `pip install 'divker-torch[{extra}] @ git+<its "
+        "URL>'`."
     )
 
 

@@ -7,9 +7,13 @@ MAX_TRAINING_STEPS = 10**9
 MAX_OUTPUT_VALUES = 2**31  # returned by one call
 MAX_DATA_VALUES = 2**28  # in one data set
 MAX_TEXT_BYTES = 2**29  # of a text file or an unpacked workbook
-SMALLER = "Make images smaller with data.size=, such as 32, or lower training.paths, training.batch_size or samples"
+SMALLER = "smaller images, as with data.size=32, or lower training.paths, training.batch_size or samples"
 
 
-def check_limit(what: str, size: float, limit: int, cure: str) -> None:
+def check_limit(what: str, size: float, limit: int, remedy: str) -> None:
     if size > limit:
-        raise DivkerError(f"{what} would be {size:.3g}, above the limit of {limit:,}; {cure}.")
+        raise DivkerError(f"Expected {what} to be within the limit of {limit:,}, but got {size:.3g}. Try {remedy}.")
+
+
+def check_output_size(values: int) -> None:
+    check_limit("the number of values returned", values, MAX_OUTPUT_VALUES, "splitting the call")

@@ -1,4 +1,4 @@
-"""Rebuilds a trained model from its checkpoint."""
+"""Rebuilds a trained model or law from its checkpoint."""
 
 import copy
 import os
@@ -8,14 +8,13 @@ import torch
 from torch import nn
 
 from divker_torch import processes, samplers
-from divker_torch.errors import DivkerError
-from divker_torch.estimator.coercion import check_sde
-from divker_torch.models.checkpoint import KEY, read
+from divker_torch.errors import DivkerError, one_line
+from divker_torch.laws.law import Law
+from divker_torch.migrations import KEY
+from divker_torch.models.checkpoint import read
 from divker_torch.models.diffusion import DiffusionModel
-from divker_torch.laws.law import FINDINGS, Law
 from divker_torch.models.parts import build
-from divker_torch.schema.scaling import Scaling
-from divker_torch.systems.sde import SDE
+from divker_torch.systems.sde import SDE, check_sde
 
 
 def load(
@@ -27,53 +26,46 @@ def load(
     trust: bool = False,
     sde: SDE | None = None,
 ) -> Any:
-    """The `DiffusionModel` or the `Law` in a checkpoint, on the CPU, with its averaged weights.
+    """Open a trained model or law. Nothing outside this package is imported or called on the file's word.
 
-    Nothing outside this package is imported or called on the file's word. If the model has a part of your own,
-    pass a fresh one as `process`, `network`, `sampler` or, for a law, `sde`; or pass `trust=True` to build what the
-    file names.
+    Args:
+        path: a file written by `save`, or a run's `checkpoints/last.ckpt`.
+        process, network, sampler: a fresh object for each part that is of your own making. The file fills its weights.
+        trust: import and build such parts as the file names them, in place of passing them.
+        sde: for a law, the SDE that it was learned for, unless that is one of `divker_torch.examples`.
+
+    Returns:
+        The `DiffusionModel` or the `Law`, on the CPU, with its averaged weights.
     """
     contents = read(path)
     entry = contents[KEY]
     if sde is not None and "law" not in entry:
-        raise DivkerError(f"{path} holds a model of data, not a law. Pass its SDE as process=processes.Custom(sde).")
+        raise DivkerError(
+            f"Expected a law, since sde= was given, but {path} holds a model of data. Try passing its SDE as "
+            "process=processes.Custom(sde)."
+        )
+
+    def part(name: str, given: Any, offered: dict[str, Any] | None = None) -> Any:
+        return build(entry[name], trust, offered) if given is None else given
+
     try:
         with torch.random.fork_rng([]):  # building a network draws its first weights
-            network = build(entry["network"], trust, entry["network_arguments"]) if network is None else network
+            made = part("network", network, entry["network_arguments"])
             if "law" in entry:
-                model: Any = Law(
-                    build(entry["sde"], trust) if sde is None else copy.deepcopy(check_sde(sde)),
-                    network,
-                    **{name: entry["law"][name] for name in ("T", "dt", "views")},
-                )
-                vars(model).update({name: entry["law"][name] for name in FINDINGS})
+                model: Any = Law.described_by(entry, part("sde", sde and copy.deepcopy(check_sde(sde))), made)
             else:
-                process = build(entry["process"], trust) if process is None else process
-                sampler = build(entry["sampler"], trust) if sampler is None else sampler
-                model = DiffusionModel(
-                    Scaling(), process, network, sampler, entry["shape"], entry["columns"], entry["classes"]
-                )
-                for name in ("curves", "levels", "label_name", "class_rows"):
-                    setattr(model, name, entry[name])
-        model.history = [(int(step), loss) for step, loss in entry["history"].tolist()]
+                model = DiffusionModel.described_by(entry, part("process", process), made, part("sampler", sampler))
         state = contents["state_dict"].items()
         model.load_state_dict({key.removeprefix("model."): value for key, value in state if key.startswith("model.")})
     except (KeyError, TypeError, AttributeError, RuntimeError) as error:
         raise DivkerError(
-            f"The model in {path} could not be rebuilt ({' '.join(str(error).split())[:200]}); any part that you "
-            "pass in must be like the one trained."
+            f"Expected parts like those that were trained, but the model in {path} could not be rebuilt "
+            f"({one_line(error):.200}). Try passing the same classes, with the same arguments."
         ) from error
     model.eval().requires_grad_(False)
-    if isinstance(model, Law):
-        _check_same_sde(model, path)
-    return model
-
-
-def _check_same_sde(law: Law, path: object) -> None:
-    seen, saved, spread = law.coefficients_seen(), law.witness, law.table[-1, 1]
-    # A drift or a variance far too small to move the paths may be all rounding.
-    negligible = 1e-6 * torch.cat([spread, spread**2])[: saved.shape[1]] / law.T
-    if seen.shape != saved.shape or ((seen - saved).abs() > 1e-3 * saved.abs().amax(0) + negligible).any():
+    if isinstance(model, Law) and not model.has_its_own_sde():
         raise DivkerError(
-            f"The law in {path} was learned for another SDE. Pass the same one, with the same parameters."
+            f"Expected the SDE of the law in {path}, but that was learned for another SDE. Try the same one, with the "
+            "same parameters."
         )
+    return model

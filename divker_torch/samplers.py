@@ -1,4 +1,4 @@
-"""Samplers: ways to run a forward SDE backward, given its score s. With `D = ΣΣᵀ`:
+"""Samplers: ways to run a forward SDE `dx = F dt + Σ dB` backward, given its score s. With `D = ΣΣᵀ`:
 
     reverse SDE         dx = (F − D s − ∇·D) dt + Σ dB
     probability flow    dx = (F − ½ D s − ½ ∇·D) dt
@@ -16,18 +16,22 @@ import torch
 from torch import Tensor
 
 from divker_torch.paths.grid import Times, as_times
-from divker_torch.paths.randomness import beside, normal_like
+from divker_torch.paths.randomness import generator_for
 from divker_torch.errors import SimulationError, check_count, check_number
-from divker_torch.estimator.coercion import check_start
+from divker_torch.schemes import Euler, Integrator, Scheme
+from divker_torch.systems.sde import check_states
 from divker_torch.limits import MAX_STEPS
 from divker_torch.origin import Remembered
 from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.inspection import inspect
-from divker_torch.systems.sde import SDE, FlatSDE
+from divker_torch.systems.flat import FlatSDE
+from divker_torch.systems.sde import SDE
 
 __all__ = ["Midpoint", "PredictorCorrector", "ProbabilityFlow", "ReverseSDE", "Sampler"]
 
-_LOOK_EVERY = 16
+_CHECK_EVERY = 16  # steps; a check waits for the device
+_EULER_STEPS = 256  # of first order, about as good as the default's second-order ones
+_STEPS_A_PIECE, _MOST_PIECES = 8, 16  # of the noise in `Midpoint`; its error then falls as the drift's does
 
 Score = Callable[[Tensor, Tensor], Tensor]
 
@@ -39,15 +43,17 @@ class Reversal:
     system: FlatSDE
     score: Score
     memory: dict[str, Tensor] = field(default_factory=dict)  # for a sampler, from one step to the next
+    scheme: Scheme = field(default_factory=Euler)
 
     @classmethod
-    def of(cls, sde: SDE, score: Score, t: Tensor, x: Tensor, dt: float | None = None) -> "Reversal":
+    def of(cls, sde: SDE, score: Score, t: Tensor, x: Tensor, dt: float | None = None, scheme: Scheme | None = None) -> "Reversal":
         """For use at any time; `t` is one at which to try the coefficients."""
         system = inspect(sde, t, x, derivatives=0, dt=dt).system
-        return cls(system, lambda t, x: score(t, system.unflatten(x)).flatten(1))
+        return cls(system, lambda t, x: score(t, system.unflatten(x)).flatten(1), scheme=scheme or Euler())
 
     def increment(self, x: Tensor, dt: Tensor, generator: torch.Generator | None) -> Tensor:
-        return normal_like(x.new_empty(len(x), self.system.channels), generator) * dt.sqrt()
+        """Brownian increments over `dt`, for paths like `x`."""
+        return Integrator(self.system).increment(x, dt, generator)
 
     def pull(self, t: Tensor, x: Tensor, score: Tensor | None = None) -> Tensor:
         """`D s + ∇·D`."""
@@ -56,12 +62,17 @@ class Reversal:
         return pull if self.system.additive else pull + noise.div_D(partial(self.system.sigma, t), x)
 
     def velocity(self, t: Tensor, x: Tensor) -> Tensor:
+        """Of the probability flow, forward in time."""
         return self.system.F(t, x) - 0.5 * self.pull(t, x)
 
     def step_back(self, t: Tensor, dt: Tensor, x: Tensor, dB: Tensor, score: Tensor | None = None) -> Tensor:
-        """An Euler-Maruyama step of the reverse SDE, from t to t − dt."""
-        drift = self.pull(t, x, score) - self.system.F(t, x)
-        return x + drift * dt + self.system.noise.apply(self.system.sigma(t, x), dB)
+        """A step of the reverse SDE, from t to t − dt. `score` is that at `(t, x)`, if it is at hand."""
+        return self.backward(lambda t, x: self.pull(t, x, score) - self.system.F(t, x))(t, dt, x, dB)
+
+    def backward(self, drift: Score) -> Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]:
+        """The step `(t, dt, x, dB) -> x'` from t to t − dt, under the SDE's own noise and this drift."""
+        integrator = Integrator(self.system.backward(drift), self.scheme)
+        return lambda t, dt, x, dB: integrator.step(-t, dt, x, dB)
 
 
 def steps_down(times: Tensor, like: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
@@ -72,14 +83,21 @@ def steps_down(times: Tensor, like: Tensor) -> Iterator[tuple[Tensor, Tensor, Te
 def check_finite(x: Tensor, t: Tensor) -> Tensor:
     if not all_finite(x):
         raise SimulationError(
-            f"At t = {float(t):.4g} or shortly before, the sampler's paths blew up. Raise its number of steps or lower "
-            "the guidance; if that does not help, the score is poor there and needs more training."
+            
+            f"Expected finite samples, but at t = {float(t):.4g} or shortly before, the sampler's paths blew up. Try "
+            "more steps or less guidance; if that does not help, the score is poor there and needs more training."
         )
     return x
 
 
 class Sampler(ABC, Remembered):
-    """A sampler is one `step`. `steps` is the number that a trained model takes with it."""
+    """The base of all samplers. A new one is a subclass with a `step`.
+
+    Args:
+        steps: the number of steps that a trained model takes with it.
+    """
+
+    scheme: Scheme = Euler()  # of the steps that it takes through the `reversal`
 
     def __init__(self, steps: int = 256) -> None:
         self.steps = check_count("sampler.steps", steps, most=MAX_STEPS)
@@ -93,32 +111,57 @@ class Sampler(ABC, Remembered):
     def step(
         self, reversal: Reversal, t: Tensor, t_next: Tensor, dt: Tensor, x: Tensor, generator: torch.Generator | None
     ) -> Tensor:
-        """Move the flat states `x` from time t down to `t_next = t − dt`."""
+        """Take one step back in time.
+
+        Args:
+            reversal: the forward SDE with its score. Its `step_back` takes a step of the reverse SDE, `velocity` is
+                that of the probability flow, and `pull` gives `D s + ∇·D`.
+            t, t_next, dt: the step's start, its end `t − dt`, and its length, each with no axis.
+            x: the flat states at the time t, `(B, M)` for B paths of M coordinates.
+            generator: the source of randomness.
+
+        Returns:
+            The states at the time `t_next`, `(B, M)`.
+        """
 
     @torch.no_grad()
     def __call__(
         self, sde: SDE, score: Score, x: Tensor, times: Times, generator: torch.Generator | None = None
     ) -> Tensor:
-        """Carry `x`, `(B, *event)`, from the last of the increasing `times` down to the first."""
-        check_start(x)
-        grid = as_times("times", times, -1e300).reshape(-1)
+        """Run an SDE backward with any score function, with no `DiffusionModel`.
+
+        Args:
+            sde: the forward SDE.
+            score: a function `(t, x) -> ∇log hₜ(x)`, shaped as x, where hₜ is the density at the time t.
+            x: B states at the last of the times, `(B, *event)`.
+            times: the increasing times to step through. They are taken from the last to the first.
+            generator: the source of randomness.
+
+        Returns:
+            The states at the first of the times, shaped as x.
+        """
+        check_states(x)
+        grid = as_times("times", times).reshape(-1)
         longest = float(grid.diff().max()) if len(grid) > 1 else 0.0
-        reversal, flat = Reversal.of(sde, score, grid[-1], x, longest), x.flatten(1)
-        generator = beside(x, generator)
+        reversal, flat = Reversal.of(sde, score, grid[-1], x, longest, self.scheme), x.flatten(1)
+        generator = generator_for(x, generator)
         for n, (t, t_next, dt) in enumerate(steps_down(grid, x), 1):
-            flat = self.step(reversal, t, t_next, dt, flat, generator)
-            if n % _LOOK_EVERY == 0 or n == len(grid) - 1:  # a look waits for the device
+            flat = reversal.system.space.end_step(self.step(reversal, t, t_next, dt, flat, generator))
+            if n % _CHECK_EVERY == 0 or n == len(grid) - 1:
                 check_finite(flat, t)
-        return (flat if reversal.system.domain is None else reversal.system.domain.inside(flat)).view(x.shape)
+        return reversal.system.space.inside(flat).view(x.shape)
 
 
 class Midpoint(Sampler):
-    """Of second order at one call of the score a step, under any noise.
+    """The default sampler: of second order at one call of the score a step, under any noise.
 
-    It follows `dx = (F − ½ (1 + noise) (D s + ∇·D)) dt + √noise Σ dB`, which has the same densities for any `noise`:
-    0 is the probability flow, and 1 the reverse SDE. A step adds half its noise, moves by the drift, and adds the other
-    half. The drift is taken at mid-step, at a state that the drift of the step before predicts. The noise needs no
-    network, so it comes in smaller pieces, whose number grows with `steps`.
+    A step adds half its noise, moves by the drift, and adds the other half. The drift is taken at mid-step, at a state
+    that the drift of the step before predicts. The noise needs no network, so it comes in smaller pieces.
+
+    Args:
+        steps: as for `Sampler`.
+        noise: the share η of the noise in `dx = (F − ½ (1 + η) (D s + ∇·D)) dt + √η Σ dB`, which has the same densities
+            for any η. 0 is the probability flow, and 1 the reverse SDE.
     """
 
     def __init__(self, steps: int = 47, noise: float = 0.5) -> None:
@@ -127,31 +170,35 @@ class Midpoint(Sampler):
 
     @property
     def euler_steps(self) -> int:
-        return max(256, self.steps)
+        return max(_EULER_STEPS, self.steps)
 
     def step(
         self, reversal: Reversal, t: Tensor, t_next: Tensor, dt: Tensor, x: Tensor, generator: torch.Generator | None
     ) -> Tensor:
         # Halfway in √t, which is how the noise has grown.
         middle = torch.where(t_next > 0, ((t.sqrt() + t_next.sqrt()) / 2) ** 2, t - dt / 2)
-        x = self._shaken(reversal, t, t - middle, x, generator)
+        x = self._with_noise(reversal, t, t - middle, x, generator)
         guess = x + reversal.memory.get("drift", 0.0) * (t - middle)
         drift = (1 + self.noise) / 2 * reversal.pull(middle, guess) - reversal.system.F(middle, guess)
         reversal.memory["drift"] = drift
-        return self._shaken(reversal, middle, middle - t_next, x + drift * dt, generator)
+        return self._with_noise(reversal, middle, middle - t_next, x + drift * dt, generator)
 
-    def _shaken(
+    def _with_noise(
         self, reversal: Reversal, t: Tensor, dt: Tensor, x: Tensor, generator: torch.Generator | None
     ) -> Tensor:
-        system, pieces = reversal.system, 1 if reversal.system.additive else min(16, math.ceil(self.steps / 8))
-        for k in range(pieces * bool(self.noise)):
-            sigma = system.sigma(t - dt * ((k + 0.5) / pieces), x)
-            x = x + system.noise.apply(sigma, reversal.increment(x, dt * (self.noise / pieces), generator))
+        pieces = 1 if reversal.system.additive else min(_MOST_PIECES, math.ceil(self.steps / _STEPS_A_PIECE))
+        step, length = reversal.backward(lambda t, x: torch.zeros_like(t)), dt * (self.noise / pieces)
+        for k in range(pieces if self.noise else 0):
+            x = step(t - dt * ((k + 0.5) / pieces), length, x, reversal.increment(x, length, generator))
         return x
 
 
 class ReverseSDE(Sampler):
-    """Euler-Maruyama on the reverse SDE."""
+    """Euler-Maruyama steps of the reverse SDE.
+
+    Args:
+        steps: as for `Sampler`.
+    """
 
     def step(
         self, reversal: Reversal, t: Tensor, t_next: Tensor, dt: Tensor, x: Tensor, generator: torch.Generator | None
@@ -160,7 +207,13 @@ class ReverseSDE(Sampler):
 
 
 class PredictorCorrector(ReverseSDE):
-    """After each reverse step, `corrections` Langevin steps of length `size · dt`, which leave the density be."""
+    """Steps of the reverse SDE, each followed by Langevin steps that leave the density as it is.
+
+    Args:
+        steps: as for `Sampler`.
+        corrections: the number of Langevin steps after each reverse step.
+        size: their length, relative to that of the reverse step.
+    """
 
     def __init__(self, steps: int = 256, corrections: int = 1, size: float = 0.5) -> None:
         super().__init__(steps)
@@ -170,15 +223,19 @@ class PredictorCorrector(ReverseSDE):
     def step(
         self, reversal: Reversal, t: Tensor, t_next: Tensor, dt: Tensor, x: Tensor, generator: torch.Generator | None
     ) -> Tensor:
-        x, h, system = super().step(reversal, t, t_next, dt, x, generator), self.size * dt, reversal.system
+        x, h = super().step(reversal, t, t_next, dt, x, generator), self.size * dt
+        langevin = reversal.backward(lambda t, x: 0.5 * reversal.pull(t, x))
         for _ in range(self.corrections):
-            kick = system.noise.apply(system.sigma(t_next, x), reversal.increment(x, h, generator))
-            x = x + 0.5 * h * reversal.pull(t_next, x) + kick
+            x = langevin(t_next, h, x, reversal.increment(x, h, generator))
         return x
 
 
 class ProbabilityFlow(Sampler):
-    """Heun's method on the probability-flow ODE."""
+    """Heun's method on the probability-flow ODE. It is deterministic, and calls the score twice a step.
+
+    Args:
+        steps: as for `Sampler`.
+    """
 
     def __init__(self, steps: int = 64) -> None:
         super().__init__(steps)

@@ -1,4 +1,4 @@
-"""Schedules for α. Every one gives the same score; they differ in the variance of ν."""
+"""Schedules for α, the rate at which ν forgets its past. All give the same score, but not the same variance."""
 
 from divker_torch.alpha.auto import Auto
 from divker_torch.alpha.fitted import Safe

@@ -1,4 +1,4 @@
-"""Whether a call is so like an earlier one that it can take the α fitted then.
+"""Decides whether a call is so like an earlier one that it can take the α fitted then.
 
 Any α gives the same score, so a wrong guess here would cost variance only. The one exception is an α that has seen a
 path's own start point, and that is ruled out.
@@ -10,30 +10,30 @@ import torch
 from torch import Tensor
 
 from divker_torch.systems.inspection import Inspection
-from divker_torch.systems.units import wobble
+from divker_torch.systems.units import nearby
 
-_ROWS, _SOUGHT = 1024, 16
+_ROWS = 1024  # of the start points, by which two calls are compared; a quarter of that is too few to tell laws apart
+_SLACK = 5  # standard errors, by which their quantiles may differ
+_SOUGHT = 16  # earlier rows that are looked for among the new ones
 
 
-class Occasion:
-    """`starts` are x₀ and whatever else a path starts with, each `(B, ·)`. `kind` must be the same."""
+class CallSummary:
+    """`starts` are x₀ and whatever else a path starts with, each `(B, ·)`. `kind` must be the same in both calls."""
 
     def __init__(
         self, inspection: Inspection, times: Tensor, starts: Sequence[Tensor], kind: Hashable, may_see_starts: bool
     ) -> None:
         self.inspection, self.times, self.x0, self.may_see_starts = inspection, times, starts[0], may_see_starts
-        B, grid = len(self.x0), times.numpy().tobytes()
-        self.key = hash((inspection.fingerprint, inspection.system.gain_form, grid, kind, B.bit_length(), len(starts)))
+        B = len(self.x0)
+        self.key = hash((inspection.fingerprint, times.numpy().tobytes(), kind, B.bit_length(), len(starts)))
         rows = torch.arange(min(B, _ROWS), device=self.x0.device) * B // min(B, _ROWS)
         self.sample = torch.cat([part[rows].detach().to(self.x0) for part in starts], 1)
 
     def record(self) -> dict[str, Tensor]:
-        """What a later occasion is compared with."""
-        sample, context = self.inspection.sample, self.inspection.system.context
-        # Start points are often special, so the coefficients are tried beside them.
-        tried = {"x": sample + self.inspection.system.scale * wobble(sample) / 4} | (
-            {} if context is None else {"context": context}
-        )
+        """What a later call is compared with. It holds tensors only, so that a schedule can be copied and pickled."""
+        system = self.inspection.system
+        tried = {"x": nearby(self.inspection.sample, system.scale)}
+        tried |= {} if system.context is None else {"context": system.context}
         numbers = torch.tensor([self.key, len(self.x0)])
         return tried | {"numbers": numbers, "sample": self.sample, "coefficients": self._coefficients(tried)}
 
@@ -47,14 +47,14 @@ class Occasion:
             return True
         if min(len(then), len(now)) < _ROWS // 4:
             return False
-        if not self.may_see_starts and self._comes_back(then):
+        if not self.may_see_starts and self._has_rows_of(then):
             return False
         # Within sampling error, on both the place and the width of each column.
-        quartiles, slack = now.new_tensor([0.1, 0.5, 0.9]), 5 / min(len(then), len(now)) ** 0.5
-        before, after = then.quantile(quartiles, 0), now.quantile(quartiles, 0)
+        shares, slack = now.new_tensor([0.1, 0.5, 0.9]), _SLACK / min(len(then), len(now)) ** 0.5
+        before, after = then.quantile(shares, 0), now.quantile(shares, 0)
         return bool(((before - after).abs() <= slack * (before[2] - before[0])).all())
 
-    def _comes_back(self, then: Tensor) -> bool:
+    def _has_rows_of(self, then: Tensor) -> bool:
         """Whether the earlier rows are among these, in other places. A few may be by chance, in one dimension."""
         column = self.x0[:, 0].contiguous()
         return sum(bool((column == value).any()) for value in then[:: len(then) // _SOUGHT, 0]) > _SOUGHT // 3

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor, nn
 
-from divker_torch.alpha.cache import Occasion
+from divker_torch.alpha.cache import CallSummary
 from divker_torch.alpha.schedules import Schedule
 from divker_torch.compiler.acceleration import Accelerator
 from divker_torch.paths.progress import Progress
@@ -27,20 +27,26 @@ from divker_torch.systems.units import spread_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# A step's three weights are fitted well by this many values, or paths. Very wide states get what fits the cache.
+_WANTED_VALUES, _WANTED_PATHS = 4096, 256
+_MOST_VALUES, _LEAST_PATHS = 2**18, 24
+
 
 @dataclass(frozen=True)
 class Pilot:
+    """The extra paths on which a schedule is fitted, at their start."""
+
     step: Step
     accelerate: Accelerator
     progress: Progress
-    clocks: Tensor
+    timings: Tensor
     x: Tensor  # (folds · paths, M), fold after fold
     nu: Tensor
     context: tuple[Tensor, ...]  # none or one, flat, with the rows of x
-    folds: int
-    served: int  # the number of paths of the call
-    stops: list[int]
     noise: NoiseStream
+    folds: int
+    call_paths: int  # the number of paths that the fit is for
+    stops: list[int]  # the numbers of steps after which ν is wanted
     with_paths: Callable[[int], "Pilot"]  # the same with that many paths in each fold
 
     def by_fold(self, x: Tensor) -> Tensor:
@@ -52,8 +58,8 @@ class Pilot:
         return values.repeat_interleave(len(self.x) // self.folds, 0)
 
     def steps(self, noise: Iterable[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each step's clock and bits."""
-        return self.progress.over(zip(self.clocks, noise, strict=False), len(self.clocks))
+        """Each step's timing and random bits."""
+        return self.progress.over(zip(self.timings, noise, strict=False), len(self.timings))
 
 
 class FittedSchedule(Schedule, FittedModule, ABC):
@@ -70,23 +76,24 @@ class FittedSchedule(Schedule, FittedModule, ABC):
         self.frozen: Tensor = nn.Buffer(torch.tensor(False))
 
     def pilot_paths(self, M: int) -> int:
-        return self.paths or max(4096 // M, min(256, max(24, 2**18 // M)))
+        affordable = max(_LEAST_PATHS, _MOST_VALUES // M)
+        return self.paths or max(_WANTED_VALUES // M, min(_WANTED_PATHS, affordable))
 
     @abstractmethod
     def fit(self, pilot: Pilot) -> tuple[Tensor, Tensor]:
         """The coefficients for each fold, `(folds, N, ...)`, and the mean α on each step, `(N,)`."""
 
-    def refit(self, pilot: Callable[[], Pilot], times: Tensor, occasion: Occasion) -> Tensor:
+    def refit(self, pilot: Callable[[], Pilot], times: Tensor, call: CallSummary) -> Tensor:
         given = inspect.signature(type(self)).parameters
         settings = {
             name: value for name, value in vars(self).items() if isinstance(value, int | float) and name in given
         }
         latest = self._latest
-        if not (latest and latest[0] == settings and occasion.is_like(latest[1])):
-            latest = self._latest = settings, occasion.record(), self.fit(pilot())
+        if not (latest and latest[0] == settings and call.is_like(latest[1])):
+            latest = self._latest = settings, call.record(), self.fit(pilot())
         tables, mean_rate = latest[2]
-        opened = len(times) - 1 - len(mean_rate)  # steps that were taken at once, and have no fit
-        first = torch.arange(-opened, len(mean_rate)).clamp(min=0)
+        skipped = len(times) - 1 - len(mean_rate)  # the first steps were taken at once, and have no fit
+        first = torch.arange(-skipped, len(mean_rate)).clamp(min=0)
         tables, mean_rate = tables[:, first], mean_rate[first]
         self.times, self.mean_rate = times, mean_rate
         self.store(tables[0])
@@ -101,7 +108,14 @@ class FittedSchedule(Schedule, FittedModule, ABC):
         return self.table
 
     def freeze(self, frozen: bool = True) -> Self:
-        """Keep the latest fit for later calls, on any time grid; `freeze(False)` refits again."""
+        """Keep the latest fit for later calls, on any time grid, which saves their pilot runs.
+
+        Args:
+            frozen: `False` lets the schedule be fitted again.
+
+        Returns:
+            The schedule itself.
+        """
         self._require_fit()
         self.frozen = torch.tensor(frozen)
         return self
@@ -112,7 +126,14 @@ class FittedSchedule(Schedule, FittedModule, ABC):
         return self.stored()[step]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw α, averaged over the pilot paths, against time."""
+        """Draw α, averaged over the pilot paths, against time.
+
+        Args:
+            ax: the matplotlib axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes.
+        """
         import matplotlib.pyplot as plt
 
         self._require_fit()
@@ -124,17 +145,20 @@ class FittedSchedule(Schedule, FittedModule, ABC):
     def _require_fit(self) -> None:
         if not len(self.times):
             raise DivkerError(
-                f"The {type(self).__name__} schedule has not been fitted. Call a ScoreEstimator with it once; "
-                "`estimator.alpha` then holds the fit."
+                
+                f"Expected a fitted schedule, but this {type(self).__name__} has not been fitted. Try calling a "
+                "ScoreEstimator with it once; `estimator.alpha` then holds the fit."
             )
 
 
 class Safe(FittedSchedule):
-    """The paper's rule: a constant α above the growth rate `log|Dᵀ| / T` of the homogeneous equation.
+    """The paper's rule: a constant α above the rate at which ν would grow with no damping.
+
+    That rate is the largest Lyapunov exponent of the homogeneous equation for ν, measured on extra *pilot* paths.
 
     Args:
         margin: α is this times the largest rate among the pilot paths.
-        paths: the number of pilot paths.
+        paths: the number of pilot paths; by default as for `Auto`.
     """
 
     def __init__(self, margin: float = 1.5, paths: int | None = None) -> None:
@@ -146,14 +170,15 @@ class Safe(FittedSchedule):
         spread = pilot.by_row(spread_of(pilot.by_fold(x), step.system.scale))
         w = nn.functional.normalize(increment(next(noise), x.new_ones(()))[:, : x.shape[1]], dim=1)
         growth = x.new_zeros(len(x))
-        for clock, bits in pilot.steps(noise):
+        for timing, bits in pilot.steps(noise):
             # The step is affine in ν, so the difference from ν = 0 is its homogeneous part.
-            source = step.branches(clock, spread, x, torch.zeros_like(w), bits)[1]
-            x, carried, *_ = step.branches(clock, spread, x, w / spread, bits)
-            # The first step may have no derivatives; see `formulas.mix`.
-            moved = torch.where((clock[3] > 0) | carried.isfinite(), (carried - source) * spread, w)
+            move = step.move(timing, spread, x, bits)
+            source, (end, carried, *_) = step.terms(move, torch.zeros_like(w)).carried, step.terms(move, w / spread)
+            x = step.system.space.end_step(end)
+            # The first step may have no derivatives; see `Terms.next_nu`.
+            moved = torch.where((timing[3] > 0) | carried.isfinite(), (carried - source) * spread, w)
             size = moved.norm(dim=1)
             w, growth = moved / size[:, None], growth + size.log()
-        rate = growth.nan_to_num(0, 0, 0).view(pilot.folds, -1).amax(1) / pilot.clocks[:, 2].sum()
-        tables = (self.margin * rate.clamp(min=0))[:, None].repeat(1, len(pilot.clocks))
+        rate = growth.nan_to_num(0, 0, 0).view(pilot.folds, -1).amax(1) / pilot.timings[:, 2].sum()
+        tables = (self.margin * rate.clamp(min=0))[:, None].repeat(1, len(pilot.timings))
         return tables, tables[0]

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-_RIDGE, _TINY = 1e-3, 1e-30
-_WIDEST_REACH = 12  # steps, on each side, over which a fit is averaged
+_RIDGE, _GAIN_RIDGE = 1e-3, 1e-4  # relative; they keep the condition of the equations within float32
+_TINY = 1e-30  # in place of a sum of 0
+_WIDEST_REACH = 12  # steps on each side over which a fit is averaged, which cuts its noise to a fifth
 
 
 def fit_rates(
@@ -38,21 +39,21 @@ def fit_rates(
     return total(target) / mass - w_1 * mean_1 - w_2 * mean_2, w_1, w_2
 
 
-def fit_gain(left: Tensor, r: Tensor, sceptical: bool) -> Tensor:
+def fit_gain(left: Tensor, r: Tensor, shrink: bool) -> Tensor:
     """The `(folds, K, M)` matrix W that minimises `|left + r W|²`.
 
-    If `sceptical`, it is shrunk by the share of it that sampling error would explain, and is mostly 0 if that is all.
+    If `shrink`, it is shrunk by the share of it that sampling error would explain, and is mostly 0 if that is all.
     """
     finite = (left.sum((0, 3), keepdim=True) + r.sum((0, 3), keepdim=True)).isfinite()
     left, r = torch.where(finite, left, 0), torch.where(finite, r, 0)
     cross, square = (r.mT @ left).sum(0), (r.mT @ r).sum(0)
-    if sceptical:
+    if shrink:
         # A pair's product is that of the even parts plus that of the odd parts.
         r_parts, left_parts = (torch.stack([v[0] + v[1], v[0] - v[1]]).square() for v in (r, left))
         z_squared = cross.square() / ((r_parts.mT @ left_parts).sum(0) / 4 + _TINY)
         chance = 1 + 6 / cross.shape[-1]  # some standard deviations above the mean of z² where there is nothing
         cross = cross * (2 - 2 * chance / z_squared.mean((1, 2), keepdim=True)).clamp(0, 1)
-    ridge = torch.diag_embed(1e-4 * square.diagonal(dim1=1, dim2=2) + _TINY)
+    ridge = torch.diag_embed(_GAIN_RIDGE * square.diagonal(dim1=1, dim2=2) + _TINY)
     return -torch.linalg.solve_ex(square + ridge, cross)[0].nan_to_num(0, 0, 0)
 
 

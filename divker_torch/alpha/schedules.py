@@ -7,7 +7,6 @@ depend on `xₙ₊₁`, but never on `xₙ`, ν or the start, or the score is bi
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 import torch
@@ -19,14 +18,15 @@ from divker_torch.errors import DivkerError, check_number
 from divker_torch.origin import Remembered
 from divker_torch.systems.calculus import Field, matvec
 from divker_torch.systems.calling import Caller, takes_context
-from divker_torch.systems.sde import Coefficient, FlatSDE, as_tensor_like
+from divker_torch.systems.flat import FlatSDE, as_tensor_like
+from divker_torch.systems.sde import Coefficient
 
 
 class Schedule(nn.Module, Remembered):
-    """The base of all schedules.
+    """The base of all schedules. Subclass it to choose α, the rate at which ν forgets its past, in your own way.
 
-    What depends on time alone goes in `coefficients`, which runs once a call; a compiled step takes its
-    rows as inputs, so changing them never recompiles. What depends on the state goes in `forward`.
+    What depends on time alone goes in `coefficients`, which runs once a call; a compiled step takes its rows as inputs,
+    so changing them never recompiles. What depends on the state goes in `forward`.
     """
 
     inverse_time = False  # whether α includes 1/t, which the solvers treat exactly
@@ -35,20 +35,48 @@ class Schedule(nn.Module, Remembered):
     effort = 0.0  # what it adds to a step, in plain steps; it decides how soon tracing repays
 
     def coefficients(self, times: Tensor) -> Tensor:
-        """A row for each of the N steps of the float64 grid `times`, `(N + 1,)`."""
+        """Work out what depends on time alone.
+
+        Args:
+            times: the float64 grid of a call's N steps, `(N + 1,)`.
+
+        Returns:
+            A tensor with a row for each step, `(N, ...)`. By default a row is α itself.
+        """
         return torch.zeros_like(times[1:])
 
     def forward(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
-        """α at the step's end, `x` being `(B, M)`: of shape `()`, `(B, 1)`, `(B, M)` or `(B, M, M)`."""
+        """α at the end of one step. It must not depend on anything earlier in the path, or the score is biased.
+
+        Args:
+            row: this step's row of `coefficients`.
+            system: the SDE on flat states, with the methods `F(t, x)` and `sigma(t, x)`.
+            t: the time at the step's end, with no axis.
+            x: the states there, `(B, M)` for B paths of M coordinates.
+
+        Returns:
+            One rate `()`, one for each path `(B, 1)` or coordinate `(B, M)`, or a matrix `(B, M, M)`.
+        """
         return row
 
     def gain(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Field | None:
-        """The map `r ↦ G r`, from innovations `(B, K)` to `(B, M)`, if the schedule adds `G r dt` to ν."""
+        """The schedule's gain G, if it has one; see `Gain`.
+
+        Args:
+            row, system, t, x: as for `forward`.
+
+        Returns:
+            The map `r ↦ G r`, from `(B, K)` to `(B, M)` for K noise channels; or None, the default.
+        """
         return None
 
 
 class Constant(Schedule):
-    """`α = value`. Zero gives the pure divergence formula."""
+    """The same α at all times and states.
+
+    Args:
+        value: α, in inverse units of time. Zero gives the pure divergence formula.
+    """
 
     def __init__(self, value: float = 10.0) -> None:
         super().__init__()
@@ -62,7 +90,11 @@ class Constant(Schedule):
 
 
 class InverseTime(Constant):
-    """`α = 1/t + value`, with t counted from the start. It erases ν₀, so no initial score is needed."""
+    """`α = 1/t + value`, with t counted from the start. It forgets the start entirely, so no initial score is needed.
+
+    Args:
+        value: the constant part, in inverse units of time.
+    """
 
     inverse_time = True
 
@@ -71,22 +103,33 @@ class InverseTime(Constant):
 
 
 class NoiseScaled(Constant):
-    """`α = value σ²(t, x)`, coordinate by coordinate: less of the kernel where it is large."""
+    """`α = value σ²(t, x)`, coordinate by coordinate. ν is renewed less where weak noise makes that costly.
+
+    Args:
+        value: α over the noise's variance σ².
+    """
 
     def forward(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
         return row * system.noise.variance(system.sigma(t, x))
 
 
 class Piecewise(Schedule):
-    """`values[0]` until `breaks[0]`, then `values[1]`, and so on."""
+    """An α that is constant between given times.
+
+    Args:
+        breaks: the increasing times at which α changes.
+        values: α before the first break, then after each; one more than there are breaks.
+    """
 
     def __init__(self, breaks: Sequence[float], values: Sequence[float]) -> None:
         super().__init__()
-        self.breaks = as_times("breaks", list(breaks), -1e300)
+        self.breaks = as_times("breaks", list(breaks))
         self.values = self.breaks.new_tensor([check_number("alpha", value, least=0) for value in values])
         if len(self.values) != len(self.breaks) + 1:
             raise DivkerError(
-                f"{len(self.breaks)} breaks need {len(self.breaks) + 1} values, but {len(self.values)} came."
+                
+                f"Expected {len(self.breaks) + 1} values for {len(self.breaks)} breaks, but got {len(self.values)}. "
+                "Try one value for each stretch of time, the first and the last included."
             )
 
     def coefficients(self, times: Tensor) -> Tensor:
@@ -94,53 +137,64 @@ class Piecewise(Schedule):
 
 
 class Function(Schedule):
-    """`α = function(t, x)`, one value or one for each path."""
+    """An α that depends on the time and the state.
+
+    Args:
+        function: `(t, x) -> α`, one value `()`, or one for each of the B paths, `(B,)`. It may take the context too.
+    """
 
     def __init__(self, function: Coefficient) -> None:
         super().__init__()
         self.function, self.caller = function, Caller()
 
     def forward(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
-        rate = as_tensor_like(_call(self.caller, self.function, system, t, x), x)
+        rate = as_tensor_like(system.call(self.caller, self.function, t, x, takes_context(self.function)), x)
         if any(size != 1 for size in rate.shape[1:]) or rate.numel() not in (1, x.shape[0]):
             raise DivkerError(
-                f"alpha(t, x) returned shape {tuple(rate.shape)} for {x.shape[0]} paths; () or (B,) is expected. "
-                "For a matrix use divker_torch.alpha.Matrix."
+                
+                f"Expected alpha(t, x) to return shape () or (B,) for {x.shape[0]} paths, but got "
+                f"{tuple(rate.shape)}. Try divker_torch.alpha.Matrix for a matrix."
             )
         return rate.reshape(-1, 1)
 
 
 class Matrix(Schedule, PartlyOnCpu):
-    """A matrix α, acting as `dν = −α ν dt + …`: a constant `(M, M)`, or `(t, x) -> (M, M) or (B, M, M)`."""
+    """A matrix α, acting as `dν = −α ν dt + …`, for systems whose directions contract at different rates.
+
+    Args:
+        value: for M coordinates, a constant `(M, M)`, or a function `(t, x) -> (M, M) or (B, M, M)`.
+    """
 
     def __init__(self, value: Coefficient | Tensor | Sequence[Sequence[float]]) -> None:
         super().__init__()
-        self.value = (
-            value
-            if callable(value)
-            else nn.Buffer(
-                torch.as_tensor(value, device="cpu").double()
-                if isinstance(value, Tensor)
-                else torch.tensor(np.asarray(value, float))
-            )
-        )
+        if not callable(value):
+            matrix = value.cpu().double() if isinstance(value, Tensor) else torch.tensor(np.asarray(value, float))
+        self.value = value if callable(value) else nn.Buffer(matrix)
         self.caller = Caller()
 
     def forward(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
-        return self._matrix("A matrix α", system, t, x, x.shape[1])
+        return self._matrix("a matrix α", system, t, x, x.shape[1])
 
     def _matrix(self, name: str, system: FlatSDE, t: Tensor, x: Tensor, K: int) -> Tensor:
-        value = as_tensor_like(_call(self.caller, self.value, system, t, x) if callable(self.value) else self.value, x)
+        given = self.value
+        value = as_tensor_like(system.call(self.caller, given, t, x, takes_context(given)) if callable(given) else given, x)
         B, M = x.shape
         if value.shape not in ((M, K), (B, M, K)):
-            raise DivkerError(f"{name} must have shape ({M}, {K}) or (B, {M}, {K}), but {tuple(value.shape)} came.")
+            raise DivkerError(
+                f"Expected {name} of shape ({M}, {K}) or (B, {M}, {K}), but got {tuple(value.shape)}. Try a row for "
+                "each coordinate of the state.")
         return value.reshape(-1, M, K)
 
 
 class Gain(Matrix):
-    """A gain of your own, `ν' = carried + G r dt`: a constant `(M, K)`, or `(t, x) -> (M, K) or (B, M, K)`.
+    """A gain matrix G in place of α, as in a Kalman filter. It serves noise of any rank and sign.
 
-    It serves noise of any rank and sign. The best is about `−∇²log h Σ`; for an invertible Σ, `α Σ⁻ᵀ` acts as α does.
+    Each step adds `G r dt` to ν, where the *innovation* r is the part of the step's noise that ν did not predict. The
+    best G is about `−∇²log h Σ`, for the density h and the noise matrix Σ. For an invertible Σ, `α Σ⁻ᵀ` acts as α does.
+
+    Args:
+        value: for M coordinates and K noise channels, a constant `(M, K)`, or a function `(t, x) -> (M, K) or (B, M,
+            K)`.
     """
 
     gain_only = True
@@ -149,18 +203,16 @@ class Gain(Matrix):
         return row
 
     def gain(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Field:
-        return partial(matvec, self._matrix("A gain", system, t, x, system.channels))
-
-
-def _call(caller: Caller, fn: Coefficient, system: FlatSDE, t: Tensor, x: Tensor) -> Any:
-    context = [system.context] if system.context is not None and takes_context(fn) else []
-    return caller(fn, t, system.unflatten(x if system.domain is None else system.domain.inside(x)), *context)
+        return partial(matvec, self._matrix("a gain", system, t, x, system.channels))
 
 
 class Gaussian(Schedule):
-    """The best α for `F = −contraction x` with constant σ, from a point start.
+    """The best α for a linear drift with constant noise, from a point start.
 
-    With `scheme="exact"` it makes ν the denoising target `−(x − mean)/variance` on every path.
+    With `scheme="exact"` it makes ν the usual denoising target `−(x − mean)/variance` on every path.
+
+    Args:
+        contraction: the rate c of the drift `−c x`.
     """
 
     needs_grid = True
@@ -177,8 +229,9 @@ class Gaussian(Schedule):
 class Beta(Schedule):
     """The paper's schedule β for the kernel formula, as `1 − α dt = β(tₙ)/β(tₙ₊₁)`.
 
-    `beta` maps a tensor of times to values that are positive after the start. Only their ratios matter;
-    `β = 0` at the start drops the initial score.
+    Args:
+        beta: a function from a tensor of times to values that are positive after the start. Only their ratios matter.
+            With `β = 0` at the start, no initial score is needed.
     """
 
     needs_grid = True
@@ -190,5 +243,7 @@ class Beta(Schedule):
     def coefficients(self, times: Tensor) -> Tensor:
         beta = as_tensor_like(self.beta(times), times).expand_as(times)
         if not (beta[0] >= 0 and (beta[1:] > 0).all()):
-            raise DivkerError(f"β must be positive after the start, but it reaches {beta.min():g}.")
+            raise DivkerError(
+                f"Expected β to be positive after the start, but it reaches {beta.min():g}. Try a function such as "
+                "β(t) = t.")
         return (1 - beta[:-1] / beta[1:]) / times.diff()

@@ -9,7 +9,7 @@ by its values, part of that record, so a changed closure is never served a stale
 import threading
 import warnings
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
 from typing import TypeVar
@@ -20,19 +20,18 @@ from torch import Tensor
 from divker_torch.compiler import safety_net
 from divker_torch.compiler.layout import with_layout, with_rows
 from divker_torch.compiler.safety_net import SafetyNet, StepFunction
-from divker_torch.errors import DivkerWarning
+from divker_torch.errors import DivkerWarning, check_choice
 from divker_torch.systems.recording import Recorder
 
 Entry = TypeVar("Entry")
-
-# As `compile=`: a native step at once, and otherwise as "auto". The route then never changes within a training.
-AT_ONCE = "at once"
 
 # Rough costs of a plain step. A route is taken once the work asked for so far is about what building it costs. Counts
 # are used rather than timings, so that a program always takes the same routes, and gives the same bits.
 _SECONDS_A_CALL, _SECONDS_A_VALUE = 1e-3, 4e-8
 _TRACE_AFTER, _NATIVE_AFTER, _COMPILE_AFTER = 0.8, 0.8, 60.0
-_CACHE_SIZE, _TRIAL_ROWS = 32, 61
+_WORTH_COMPILING = 2**18  # values in one round of training; over a run's many rounds they repay a native step
+_CACHE_SIZE = 32  # steps; a sweep over many systems must not fill the memory
+_TRIAL_ROWS = 61  # a prime, so that the rows' axis is not taken for another
 _READS_VALUES = "a coefficient or α reads a tensor's value in Python, as `if t < 1` and `math.exp(t)` do"
 
 
@@ -40,11 +39,48 @@ _READS_VALUES = "a coefficient or α reads a tensor's value in Python, as `if t 
 class Workload:
     calls: int
     values: int  # coordinates advanced, over all calls
-    effort: float = 1.0
+    cost: float = 1.0  # of one step, in plain steps
 
     @property
     def seconds(self) -> float:
-        return self.effort * (self.calls * _SECONDS_A_CALL + self.values * _SECONDS_A_VALUE)
+        return self.cost * (self.calls * _SECONDS_A_CALL + self.values * _SECONDS_A_VALUE)
+
+
+@dataclass(frozen=True)
+class CompilePolicy:
+    """When a step is compiled. The default is `compile="auto"`: once the calls so far are enough to repay it."""
+
+    allowed: bool = True
+    native_at_once: bool = False
+    compiled_at_once: bool = False
+    counts_earlier_calls: bool = True
+    compiles_pilot: bool = True  # the step of the pilot paths, on which α is fitted
+
+    @classmethod
+    def of(cls, compile: bool | str) -> "CompilePolicy":
+        """For the argument `compile=`."""
+        check_choice("compile", compile, (True, False, "auto"))
+        return cls(allowed=bool(compile), native_at_once=compile is True, compiled_at_once=compile is True)
+
+    @classmethod
+    def for_training(cls, compile: bool | str, values: int) -> "CompilePolicy":
+        """Decides `"auto"` by the `values` of one round alone, so that a resumed run takes the unbroken one's route.
+
+        A training fits α once, so its pilot's step would not repay compiling.
+        """
+        if compile != "auto":
+            return cls.of(compile)
+        return cls(values > _WORTH_COMPILING, native_at_once=True, counts_earlier_calls=False, compiles_pilot=False)
+
+    def routes(self, so_far: float, work: Workload, device: torch.device) -> list[str]:
+        """Those to try, the fastest first. `so_far` are the seconds of plain steps asked for, this `work` included."""
+        counted = so_far if self.counts_earlier_calls else work.seconds
+        repays = {
+            "native": self.allowed and device.type == "cpu" and (self.native_at_once or counted > _NATIVE_AFTER),
+            "compiled": self.allowed and (self.compiled_at_once or counted > _COMPILE_AFTER),
+            "traced": so_far > _TRACE_AFTER,
+        }
+        return [route for route in repays if repays[route]]
 
 
 @dataclass(frozen=True)
@@ -53,7 +89,7 @@ class Accelerator:
 
     fingerprint: Hashable  # of the coefficients; it only counts the work asked of them
     traceable: bool
-    compile: bool | str
+    policy: CompilePolicy
     column_major: bool
 
     def __call__(self, fn: StepFunction, example: Sequence[Tensor], batched: int, work: Workload) -> SafetyNet | None:
@@ -65,7 +101,7 @@ class Accelerator:
         with _lock, torch.inference_mode(False), torch.no_grad():
             seconds = _used(_seconds, (self.fingerprint, shapes), [0.0])
             seconds[0] += work.seconds
-            if not (wanted := self._routes(seconds[0], work, example[0].device)):
+            if not (wanted := self.policy.routes(seconds[0], work, example[0].device)):
                 return None
             args = with_rows(example, batched, _TRIAL_ROWS)
             recorder = Recorder(*args)
@@ -75,7 +111,7 @@ class Accelerator:
                     _warn_once(_READS_VALUES)
                 return None
             key = (recorder.key(), shapes, args[0].device, self.column_major, torch.get_default_dtype())
-            routes = _used(_cache, key, _Known()).routes
+            routes = _used(_cache, key, {})
             for route in wanted:
                 if route not in routes:
                     routes[route] = _build(route, fn, args, batched, self.column_major, recorder)
@@ -89,26 +125,10 @@ class Accelerator:
                     _warn_once(built)
         return None
 
-    def _routes(self, seconds: float, work: Workload, device: torch.device) -> list[str]:
-        asked, at_once, allowed = self.compile is True, self.compile == AT_ONCE, bool(self.compile)
-        repays = {
-            "native": allowed and device.type == "cpu" and (asked or at_once or seconds > _NATIVE_AFTER),
-            "compiled": allowed and (asked or (work.seconds if at_once else seconds) > _COMPILE_AFTER),
-            "traced": seconds > _TRACE_AFTER,
-        }
-        return [route for route in repays if repays[route]]
-
-
-@dataclass
-class _Known:
-    """Each route of one step, or the reason why it is closed."""
-
-    routes: dict[str, StepFunction | str] = field(default_factory=dict)
-
 
 _lock = threading.RLock()  # tracing is not safe in two threads at once
 _seconds: dict[Hashable, list[float]] = {}
-_cache: dict[Hashable, _Known] = {}
+_cache: dict[Hashable, dict[str, StepFunction | str]] = {}  # each route of a step, or the reason why it is closed
 _warned: set[str] = set()
 
 

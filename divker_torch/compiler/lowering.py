@@ -2,7 +2,7 @@
 
 Every number that belongs to a path gets a *slot*. In place of each tensor stands one of addresses,
 `slot · rows + row`, so an operation that only rearranges is simply run on the addresses, and costs nothing later. What
-is the same for all paths (the clock, weights) is left to torch, and read from one flat array.
+is the same for all paths (the time, weights) is left to torch, and read from one flat array.
 
 The graph must be functional, and hold constants only. All that is decided here follows from its operations, shapes,
 dtypes and constants, never from the values of the trial arguments.
@@ -24,7 +24,7 @@ from divker_torch.compiler.operations import Unsupported
 
 _VIEWS = {"alias", "detach", "view", "expand", "squeeze", "unsqueeze", "t", "transpose", "slice", "select", "unbind"}
 _INTEGERS = {torch.float32: torch.int32, torch.float64: torch.int64}
-_LONGEST_TEXT = 500
+_LONGEST_TEXT = 500  # characters of an inlined expression; nested ones could otherwise double without end
 _MOST_TERMS, _MOST_SLOTS = 2**16, 2**22  # for a path: beyond them torch's own kernels are as fast
 
 

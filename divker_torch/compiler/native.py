@@ -32,7 +32,8 @@ _FLAGS = (
 )
 _FASTEST = "-march=native -mprefer-vector-width=512 -fopenmp"
 _TUNINGS = [_FASTEST, "-march=native -fopenmp"] * (sys.platform == "linux") + ["-fopenmp-simd"]
-_WORK_A_THREAD = 2**16  # slots × paths
+_WORK_A_THREAD = 2**16  # slots × paths, below which waking a thread costs more than it saves
+_FEW_SLOTS = 128  # a block of paths is then made wider, as it still fits the nearest cache
 
 _SOURCE = """
 #include <float.h>
@@ -118,7 +119,7 @@ class _Writer:
         real, word, suffix, limits, exponent = _TYPES[lowering.dtype]
         return _SOURCE.format(
             **{"real": real, "word": word, "suffix": suffix, "limits": limits, "exponent": exponent},
-            lanes=(256 if self.slots < 128 else 64) // lowering.dtype.itemsize,
+            lanes=(256 if self.slots < _FEW_SLOTS else 64) // lowering.dtype.itemsize,
             vector={"AVX512": 64, "AVX2": 32}.get(torch.backends.cpu.get_cpu_capability(), 16),
             slots=self.slots,
             library=", ".join(f"F({name})(real)" for name in LIBRARY),

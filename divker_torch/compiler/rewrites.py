@@ -11,7 +11,7 @@ from divker_torch.compiler import operations
 from divker_torch.compiler.erfinv import fusable_erfinv
 
 _ATEN = torch.ops.aten
-_LARGEST_SOLVE, _LONGEST_SOFTMAX = 12, 64
+_LARGEST_SOLVE, _LONGEST_SOFTMAX = 12, 64  # they are unrolled, and longer ones would be slow to compile
 
 
 @cache

@@ -10,7 +10,7 @@ from divker_torch.errors import notify
 
 StepFunction = Callable[..., tuple[Tensor, ...]]
 
-_ROWS = 61
+_ROWS = 61  # they cost about as little as one row does, and cover every lane of a vector register
 # In units of the dtype's epsilon. A long chain of vectorised functions rounds by some tens; a drift that is 2% off
 # moves a float32 state by this much in a step of 0.002.
 _ROUNDING = 256
@@ -63,8 +63,8 @@ def agrees(found: Sequence[Tensor], expected: Sequence[Tensor], plain: StepFunct
         return True
 
     def disturbed(arg: Tensor, phase: int) -> Tensor:
-        wobble = torch.arange(arg.numel(), device=arg.device).view(arg.shape).add(phase).sin()
-        return arg + arg * (_DISTURBANCE * eps * wobble.to(arg.dtype)) if arg.is_floating_point() else arg
+        jitter = torch.arange(arg.numel(), device=arg.device).view(arg.shape).add(phase).sin()
+        return arg + arg * (_DISTURBANCE * eps * jitter.to(arg.dtype)) if arg.is_floating_point() else arg
 
     for phase in (1, 2):
         change = torch.cat(plain(*(disturbed(arg, phase + 5 * k) for k, arg in enumerate(args))), 1) - theirs

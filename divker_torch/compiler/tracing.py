@@ -7,7 +7,6 @@ and σ merged, and its constants folded, without changing what it computes.
 This module is imported on first use: these parts of torch take about a second to load, and some are private.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any
@@ -23,12 +22,11 @@ from divker_torch.compiler.layout import lay_out, with_layout, with_rows
 from divker_torch.compiler.native import native_step
 from divker_torch.compiler.operations import Unsupported, name_of
 from divker_torch.compiler.rewrites import in_known_operations
+from divker_torch.compiler.safety_net import StepFunction
 from divker_torch.systems.recording import Recorder
 
-StepFunction = Callable[..., tuple[Tensor, ...]]
-
 _ATEN = torch.ops.aten
-_TUNING_VALUES = 2**15
+_TUNING_VALUES = 2**15  # enough for torch.compile to choose threads
 _OPTIONS: dict[str, Any] = {"cpp.enable_floating_point_contract_flag": "fast"}  # fused multiply-adds
 _PRIMES = (23, 29, 31, 37, 41, 43, 47, 53, 59)
 

@@ -9,7 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-_KNOTS = (0.005, 0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97, 0.995)
+MOST_AXES = 8  # coordinates that are tested one by one; each further test raises the chance of a false alarm
+PATHS_FOR_MIXTURES = 20  # for each coordinate; with fewer, the covariance is too rough to choose directions by
+_KNOTS = (0.005, 0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97, 0.995)  # quantiles, about evenly spaced for a normal law
+_RIDGE = 1e-3  # neighbouring steps are nearly the same function
+_MORE_EVIDENCE = 0.75  # standard errors
+_LINEAR_RANGE = 4  # spreads, beyond which the linear function levels off, so that no single path rules its mean
 
 
 class Marginals:
@@ -19,7 +24,7 @@ class Marginals:
         self.spread, self.taper = u.std(0), taper
         self.knots = u.sort(0).values[(torch.tensor(_KNOTS) * len(u)).long()].T / self.spread[:, None]
         raw = self._raw(u)[0]
-        gram = torch.einsum("ndp,ndq->dpq", raw, raw) / len(u) + 1e-3 * torch.eye(raw.shape[2]).to(u)
+        gram = torch.einsum("ndp,ndq->dpq", raw, raw) / len(u) + _RIDGE * torch.eye(raw.shape[2]).to(u)
         self.mixing = torch.linalg.inv(torch.linalg.cholesky_ex(gram)[0])
         slopes = self.basis(u)[1]
         self.coefficients = -slopes.mean(0)
@@ -42,14 +47,13 @@ class Marginals:
         """For each direction, the relative error. Only the parts that are this many standard errors count."""
         along = self._crossed(terms, [normalize(half, dim=1) for half in self.halves])
         # The score's own direction is one test and the rest are many, so they need more evidence.
-        squares = _significant(terms, significant + 0.75).sum(1).maximum(_significant(along, significant))
+        squares = _significant(terms, significant + _MORE_EVIDENCE).sum(1).maximum(_significant(along, significant))
         return squares.sqrt() / self.norm
 
     def scale_miss(self, terms: Tensor, significant: float) -> tuple[Tensor, Tensor]:
         """The sharpest test for w being a multiple of the score: how far from 1 that is, and the standard error."""
-        covariance = torch.einsum("ndp,ndq->dpq", terms, terms) / len(terms) + 1e-3 * torch.eye(terms.shape[2]).to(
-            terms
-        )
+        ridge = _RIDGE * torch.eye(terms.shape[2]).to(terms)
+        covariance = torch.einsum("ndp,ndq->dpq", terms, terms) / len(terms) + ridge
         weights = [torch.linalg.solve_ex(covariance, half[..., None])[0][..., 0] for half in self.halves]
         along = self._crossed(terms, weights) / (weights[0] * self.halves[1]).sum(1).clamp(min=1e-30)
         return _significant(along, significant).sqrt(), along.std(0) / len(along) ** 0.5
@@ -60,9 +64,9 @@ class Marginals:
     def _raw(self, u: Tensor) -> tuple[Tensor, Tensor]:
         u, knots = (u / self.spread)[..., None], self.knots
         gaps = knots.diff().clamp(min=1e-6)
-        widths, centred = gaps[:, 1:].minimum(gaps[:, :-1]), (u - knots[:, 4:5]) / 4
+        widths, centred = gaps[:, 1:].minimum(gaps[:, :-1]), (u - knots[:, 4:5]) / _LINEAR_RANGE
         steps = ((u - knots[:, 1:-1]) / widths).tanh()
-        phi = torch.cat([torch.ones_like(u), 4 * centred.asinh(), steps], 2)
+        phi = torch.cat([torch.ones_like(u), _LINEAR_RANGE * centred.asinh(), steps], 2)
         slope = torch.cat([torch.zeros_like(u), (1 + centred**2).rsqrt(), (1 - steps**2) / widths], 2)
         if not self.taper:
             return phi, slope
@@ -82,8 +86,8 @@ def directions(x: Tensor, change: Tensor) -> Tensor:
     """`(M, ·)`: the coordinates, and the mixtures of them, along which `change` is largest for the spread of x."""
     (n, M), spread = x.shape, x.std(0).clamp(min=1e-300)
     u, change = (x - x.mean(0)) / spread, change / spread
-    axes = torch.arange(M, device=x.device)[:, None] == change.square().mean(0).topk(min(M, 8)).indices
-    if M == 1 or n < 20 * M:
+    axes = torch.arange(M, device=x.device)[:, None] == change.square().mean(0).topk(min(M, MOST_AXES)).indices
+    if M == 1 or n < PATHS_FOR_MIXTURES * M:
         return axes.to(x) / spread[:, None]
     variances, vectors = torch.linalg.eigh(u.T @ u / n)
     whitening = vectors / variances.clamp(min=1e-12).sqrt()

@@ -6,7 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from divker_torch.systems.sde import SDE, FlatSDE
+from divker_torch.schemes import Integrator
+from divker_torch.systems.flat import FlatSDE
+from divker_torch.systems.sde import SDE
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Density:
 @torch.no_grad()
 def euler_density(sde: SDE, times: Tensor, mean: float, std: float) -> Density:
     """The density at `times[-1]` from `N(mean, std²)`, for paths that stay within 6 max(std, 1) of the mean."""
-    system, reach = FlatSDE(sde, (1,)), 6 * max(std, 1.0)
+    system, reach = FlatSDE.of(sde, (1,)), 6 * max(std, 1.0)
     coarse = torch.linspace(mean - reach, mean + reach, 401, dtype=torch.float64)[:, None]
     narrowest = float(system.sigma(times[0], coarse).min() * times.diff().min().sqrt())
     points = int(np.clip(3 * reach / min(narrowest, std), 1201, 6001))  # 1.5 points to the kernel's width
@@ -42,9 +44,8 @@ def euler_density(sde: SDE, times: Tensor, mean: float, std: float) -> Density:
     h = torch.distributions.Normal(mean, std).log_prob(x).exp()
     previous, kernel, slope = None, x, x
     for t, dt in zip(times[:-1], times.diff(), strict=True):
-        moments = torch.cat(
-            [x[:, None] + system.F(t, x[:, None]) * dt, system.sigma(t, x[:, None]).view(-1, 1) * dt.sqrt()], 1
-        )
+        centre = Integrator(system).step(t, dt, x[:, None], x.new_zeros(points, 1))
+        moments = torch.cat([centre, system.sigma(t, x[:, None]).view(-1, 1) * dt.sqrt()], 1)
         if previous is None or not torch.allclose(moments, previous, rtol=1e-9, atol=0):
             u = (x[:, None] - moments[:, 0]) / moments[:, 1]
             dense = torch.where(u.abs() < 9, torch.exp(-u * u / 2), 0) * cell / (moments[:, 1] * np.sqrt(2 * np.pi))

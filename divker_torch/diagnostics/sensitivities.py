@@ -13,13 +13,13 @@ from torch import Tensor
 
 from divker_torch.diagnostics.marginals import Marginals
 from divker_torch.diagnostics.step_error import FINER, StepStudy
-from divker_torch.paths.grid import even_grid
-from divker_torch.schemes.integrator import increments, subdivided, walk
+from divker_torch.paths.grid import even_grid, subdivided
+from divker_torch.schemes import Integrator
 from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.precision import check_system, in_enough_precision
 
-_MOST_COLUMNS, _MOST_COORDINATES, _MOST_PATHS, _MOST_VALUES = 6, 8, 16_384, 2**19
+_MOST_COLUMNS, _MOST_COORDINATES, _PATHS = 6, 8, 16_384  # each column costs two more runs, of about a second
 # The context is shifted so far that the law moves by a tenth of its width, and by no more than a tenth of itself.
 # A central difference is then right to a fraction of a percent.
 _SHIFT = 0.1
@@ -64,17 +64,17 @@ def _some(available: int, most: int) -> Tensor:
 
 def _shifted_ends(study: StepStudy, dt: float, shift: Tensor, dtype: torch.dtype, checks: bool) -> tuple[Tensor, ...]:
     """The states at the last time under `context ± shift`, in float64 on the CPU."""
-    x0, context = study.starts(min(_MOST_PATHS, max(512, _MOST_VALUES // study.x0[0].numel())), dtype)
+    x0, context = study.starts(_PATHS, dtype)
     assert context is not None
-    times = subdivided(even_grid(study.t0, torch.tensor([study.t], dtype=torch.float64), dt), FINER)
+    times = subdivided(even_grid(study.t0, study.t, dt), FINER)
     found = inspect(study.sde, times[0], x0, derivatives=0, dt=dt / FINER, context=context)
     if checks:
         check_system(found.system, times, found.sample, x0.flatten(1))
     change = shift.to(dtype).to(context.device).view(context.shape[1:])
-    system, x = found.system.given(torch.cat([context + change, context - change])), x0.flatten(1)
-    noise = (dB.repeat(2, 1) for dB in increments(system, times, x, study.generator))
-    (ends,) = deque(study.progress.over(walk(system, times, x.repeat(2, 1), noise), len(times) - 1), maxlen=1)
-    return (ends if system.domain is None else system.domain.inside(ends)).cpu().double().chunk(2)
+    integrator = Integrator(found.system.given(torch.cat([context + change, context - change])), study.scheme)
+    noise = (dB.repeat(2, 1) for dB in integrator.increments(times, x0.flatten(1), study.generator))
+    (last,) = deque(study.progress.over(integrator.walk(times, x0.flatten(1).repeat(2, 1), noise), len(times) - 1), 1)
+    return found.system.space.inside(last.x_next).cpu().double().chunk(2)
 
 
 def _relative_error(ours: Tensor, theirs: Tensor) -> float:

@@ -23,22 +23,31 @@ class BinScores(NamedTuple):
 def mean_and_error(samples: Tensor) -> Estimate:
     """Over the first axis, accumulated in float64."""
     if len(samples) < 2:
-        raise DivkerError(f"A standard error needs at least 2 paths, but {len(samples)} came.")
+        raise DivkerError(
+            f"Expected at least 2 paths for a standard error, but got {len(samples)}. Try more paths.")
     std, mean = torch.std_mean(samples.cpu().double(), 0)
     return Estimate(mean.to(samples), (std / len(samples) ** 0.5).to(samples))
 
 
 def bin_scores(x: Tensor, nu: Tensor, points: Tensor | Sequence[float], width: float) -> BinScores:
-    """The mean score in a box of side `width` around each point, as in the paper's figures.
+    """Estimate the score at some points, as the mean of ν over the paths that end near each.
 
-    `x` and `nu` are `(B, *event)`, and `points` is `(P, *event)`, or `(P,)` for one coordinate.
+    Args:
+        x: the states of B independent paths, `(B, *event)`.
+        nu: their score samples, of the same shape.
+        points: the centres of P bins, `(P, *event)`, or `(P,)` for one coordinate.
+        width: the side of each bin, which is a box.
+
+    Returns:
+        The means `value` and their standard `error`, each `(P, *event)`, and the number of `paths` in each bin, `(P,)`.
     """
     half = check_number("width", width, above=0) / 2
     centres = torch.as_tensor(points).to(x)
     if x.ndim < 2 or nu.shape != x.shape or not centres.ndim or centres[0].numel() != x[0].numel():
         raise DivkerError(
-            f"x, nu and points have shapes {tuple(x.shape)}, {tuple(nu.shape)} and {tuple(centres.shape)}, but "
-            "(B, *event), (B, *event) and (P, *event) are expected. Pass one time at a time."
+            
+            f"Expected x, nu and points of shapes (B, *event), (B, *event) and (P, *event), but got {tuple(x.shape)}, "
+            f"{tuple(nu.shape)} and {tuple(centres.shape)}. Try one time at a time."
         )
     estimates, counts = [], []
     for centre in centres.reshape(len(centres), -1):
@@ -46,8 +55,9 @@ def bin_scores(x: Tensor, nu: Tensor, points: Tensor | Sequence[float], width: f
         inside = nu[((-half <= offset) & (offset < half)).all(1)]
         if len(inside) < 2:
             raise DivkerError(
-                f"Only {len(inside)} paths end in the bin at {centre.tolist()}; at least 2 are needed. "
-                "Widen the bins or add paths."
+                
+                f"Expected at least 2 paths in each bin, but only {len(inside)} end in that at {centre.tolist()}. Try "
+                "wider bins or more paths."
             )
         estimates.append(mean_and_error(inside))
         counts.append(len(inside))
@@ -56,16 +66,24 @@ def bin_scores(x: Tensor, nu: Tensor, points: Tensor | Sequence[float], width: f
 
 
 def linear_response(phi: Tensor, nu: Tensor, v: Tensor | Sequence[float]) -> Estimate:
-    """`E[Φ ν·v]`: the derivative of `E[Φ(x − γv)]` at γ = 0.
+    """Estimate `E[Φ ν·v]`, the derivative of `E[Φ(x − γv)]` at γ = 0, for an observable Φ that need not be smooth.
 
-    `phi` holds Φ(x), `(B,)`; `nu` is `(B, *event)`; `v` is one constant direction, `event`. As `E[ν] = 0`,
-    Φ is centred first, which keeps the mean and can cut the error tenfold.
+    As `E[ν] = 0`, Φ is centred first, which keeps the mean and can cut the error tenfold.
+
+    Args:
+        phi: the values Φ(x) on B independent paths, `(B,)`.
+        nu: their score samples, `(B, *event)`.
+        v: one constant direction, of the shape `event`.
+
+    Returns:
+        The estimate's `value` and its standard `error`.
     """
     direction = torch.as_tensor(v).to(nu)
     if phi.shape not in (nu.shape[:1], (len(nu), 1)) or direction.shape != nu.shape[1:]:
         raise DivkerError(
-            f"phi, nu and v have shapes {tuple(phi.shape)}, {tuple(nu.shape)} and {tuple(direction.shape)}, but "
-            "(B,), (B, *event) and event are expected."
+            
+            f"Expected phi, nu and v of shapes (B,), (B, *event) and event, but got {tuple(phi.shape)}, "
+            f"{tuple(nu.shape)} and {tuple(direction.shape)}. Try one time and one direction at a time."
         )
     along = (nu * direction).flatten(1).sum(1)
     # Centring by the sample's own mean shrinks the product by (B − 1)/B.

@@ -1,4 +1,4 @@
-"""How far the score of the Euler chain is from the SDE's. Stein's identity cannot tell: it holds for the chain.
+"""How far the score of a chain of steps is from the SDE's. Stein's identity cannot tell: it holds for the chain.
 
 The same noise drives paths at the given steps and at a quarter of them. The score that the fine paths show is then
 tried on the coarse ones, and the pairing cancels most of the sampling error.
@@ -13,22 +13,33 @@ import torch
 from torch import Tensor
 
 from divker_torch.diagnostics.marginals import Marginals, directions
-from divker_torch.paths.grid import even_grid
-from divker_torch.schemes.integrator import increments, subdivided, walk
+from divker_torch.paths.grid import even_grid, subdivided
+from divker_torch.schemes import Integrator, Scheme
 from divker_torch.paths.progress import Progress
 from divker_torch.systems.calculus import all_finite, dot, linearise, random_signs
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.precision import check_system, in_enough_precision
-from divker_torch.systems.sde import SDE, FlatSDE
+from divker_torch.systems.flat import FlatSDE
+from divker_torch.systems.sde import SDE
 from divker_torch.systems.units import spread_of
 
-FINER, _SIGNIFICANT = 4, 3.0
-_GOOD, _MOST_STEPS = 0.03, 5000  # the error that a named dt aims for; the longest run on which it is tried
+FINER = 4  # a first-order scheme's fine paths then have a quarter of the error, which the result allows for
+_SIGNIFICANT = 3.0  # standard errors
+_MOST_VALUES, _FEWEST_PATHS = 2**19, 512  # wide states get fewer paths, so that a study takes seconds
+_GOOD = 0.03  # the error that an advised dt aims for
+PROPORTIONAL = 0.3  # an error below this falls in proportion to dt
+_LARGEST_CUT, _TRIES, _TRIAL_PATHS, _MOST_STEPS = 12, 4, 2048, 5000  # of the search for a dt where it does not
+# The drift serves as a test function if it accounts for this share of the Fisher information, and if the mean of its
+# divergence is this many standard errors from 0.
+_SHARE_OF_INFORMATION, _CLEAR_DIVERGENCE = 0.3, 10
 
 
 @dataclass(frozen=True)
 class StepStudy:
+    """Paths of the `sde` from `x0`, between the times `t0` and `t`."""
+
     sde: SDE
+    scheme: Scheme
     x0: Tensor
     context: Tensor | None
     t0: float
@@ -48,7 +59,8 @@ class StepStudy:
         return in_enough_precision(partial(self._errors, dt, paths, edges), self.x0.dtype)
 
     def starts(self, paths: int, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
-        """That many rows of x0 and of the context."""
+        """That many rows of x0 and of the context, or fewer if they are wide."""
+        paths = min(paths, max(_FEWEST_PATHS, _MOST_VALUES // self.x0[0].numel()))
         rows = torch.randperm(max(paths, len(self.x0)), generator=self.generator)[:paths] % len(self.x0)
         context = None if self.context is None else self.context[rows]
         is_real = context is not None and context.is_floating_point()
@@ -56,20 +68,18 @@ class StepStudy:
 
     @torch.no_grad()
     def _errors(self, dt: float, paths: int, edges: list[int], dtype: torch.dtype, checks: bool) -> list[float]:
-        x0, context = self.starts(min(paths, max(512, 2**19 // self.x0[0].numel())), dtype)
-        times, x = even_grid(self.t0, torch.tensor([self.t], dtype=torch.float64), dt), x0.flatten(1)
+        x0, context = self.starts(paths, dtype)
+        times, x = even_grid(self.t0, self.t, dt), x0.flatten(1)
         fine_times, dt = subdivided(times, FINER), float(times[1] - times[0])
         by_step = [inspect(self.sde, times[0], x0, derivatives=0, dt=h, context=context) for h in (dt, dt / FINER)]
         if checks:
             check_system(by_step[1].system, fine_times, by_step[1].sample, x)
         system, finer = (found.system.given(context) for found in by_step)
-        noise, same_noise = tee(increments(finer, fine_times, x, self.generator))
+        coarse_steps, fine_steps = Integrator(system, self.scheme), Integrator(finer, self.scheme)
+        noise, same_noise = tee(fine_steps.increments(fine_times, x, self.generator))
         summed = (torch.stack(group).sum(0) for group in zip(*[same_noise] * FINER, strict=True))
-        pairs = zip(
-            walk(system, times, x, summed),
-            islice(walk(finer, fine_times, x, noise), FINER - 1, None, FINER),
-            strict=True,
-        )
+        walks = coarse_steps.walk(times, x, summed), islice(fine_steps.walk(fine_times, x, noise), FINER - 1, None, FINER)
+        pairs = ((coarse.x_next, fine.x_next) for coarse, fine in zip(*walks, strict=True))
         found, widest, worst = [], 0.0, (0, x, x)
         for n, (coarse, fine) in enumerate(self.progress.over(pairs, len(times) - 1), 1):
             if n in edges[1:]:
@@ -92,9 +102,7 @@ class StepStudy:
             ((value / length).cpu().double().square().sum(1), dot(pull(z.left), z.right)[:, 0].cpu().double())
             for value, pull in (linearise(F, x) for x in (coarse, fine))
         ]
-        if system.domain is not None and finer.domain is not None:
-            coarse, fine = system.domain.inside(coarse), finer.domain.inside(fine)
-        coarse, fine = coarse.cpu().double(), fine.cpu().double()
+        coarse, fine = system.space.inside(coarse).cpu().double(), finer.space.inside(fine).cpu().double()
         axes = directions(fine, coarse - fine)
         fit = Marginals(fine @ axes)
         worst = float(fit.miss(fit.terms(coarse @ axes) - fit.terms(fine @ axes), _SIGNIFICANT).max())
@@ -104,11 +112,13 @@ class StepStudy:
 
     def good_step(self, dt: float, error: float) -> float:
         """A dt whose error is about 3%. A large error is not yet in proportion to dt, so then it is tried."""
-        for _ in range(4):
-            dt *= min(0.5, max(_GOOD / error, 1 / 12))
-            if error < 0.3 or (self.t - self.t0) / dt > _MOST_STEPS or (error := self.error(dt, 2048)) < 1.5 * _GOOD:
+        for _ in range(_TRIES):
+            dt *= min(0.5, max(_GOOD / error, 1 / _LARGEST_CUT))
+            if error < PROPORTIONAL or (self.t - self.t0) / dt > _MOST_STEPS:
                 break
-        unit = 10.0 ** math.floor(math.log10(dt))
+            if (error := self.error(dt, _TRIAL_PATHS)) < 1.5 * _GOOD:  # near enough, given the trial's own noise
+                break
+        unit = 10.0 ** math.floor(math.log10(dt))  # rounded down to one digit
         return float(f"{math.floor(dt / unit + 1e-9) * unit:.1g}")
 
 
@@ -118,11 +128,8 @@ def _along_the_drift(coarse: tuple[Tensor, Tensor], fine: tuple[Tensor, Tensor],
     It counts only where F accounts for a good part of the Fisher `information` that the straight directions show.
     """
     square, divergence = (float(part.mean()) for part in fine)
-    if (
-        not square
-        or divergence**2 / square < 0.3 * information
-        or abs(divergence) < 10 * fine[1].std() / len(fine[1]) ** 0.5
-    ):
+    is_clear = abs(divergence) >= _CLEAR_DIVERGENCE * fine[1].std() / len(fine[1]) ** 0.5
+    if not square or not is_clear or divergence**2 / square < _SHARE_OF_INFORMATION * information:
         return 0.0
     terms = (coarse[1] - fine[1]) / divergence - (coarse[0] - fine[0]) / square
     miss, error = float(terms.mean().abs()), float(terms.std()) / len(terms) ** 0.5

@@ -1,6 +1,6 @@
 """Checks an estimator on a system whose score is unknown.
 
-Two things can be wrong. ν may not be the score of the Euler chain, which Stein's identity shows; and the chain may be
+Two things can be wrong. ν may not be the score of the chain of steps, which Stein's identity shows; and the chain may be
 far from the SDE, which finer steps show. With a context, its sensitivities are checked too.
 A remedy that can be tried is tried before it is advised.
 """
@@ -12,28 +12,36 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from divker_torch.alpha import Auto
-from divker_torch.diagnostics.marginals import Marginals, directions
 from divker_torch.diagnostics.sensitivities import sensitivity_error
 from divker_torch.diagnostics.statistics import Estimate
-from divker_torch.diagnostics.stein import TEST_FUNCTIONS, stein_residuals, tail_index
-from divker_torch.diagnostics.step_error import StepStudy
+from divker_torch.diagnostics.stein import SIGNIFICANT, TEST_FUNCTIONS, SteinBias, stein_bias, stein_residuals, tail_index
+from divker_torch.diagnostics.step_error import PROPORTIONAL, StepStudy
 from divker_torch.paths.progress import Progress
 from divker_torch.paths.randomness import draw_seed, seeded
 from divker_torch.errors import DivkerError, DivkerWarning, KinkWarning, SimulationError, check_number, printable, say
-from divker_torch.estimator.coercion import InitialScore, as_context, as_initial_score, check_start
+from divker_torch.estimator.coercion import InitialScore, as_context, as_initial_score
+from divker_torch.schemes import SCHEMES, Euler
+from divker_torch.systems.sde import check_states
 from divker_torch.estimator.estimator import ContextSample, ScoreEstimator, ScoreSample
 from divker_torch.systems.kernels import differentiable_kernels
 from divker_torch.systems.units import spread_of
 
-_TOLERATED, _WIDEST_ERROR = 0.07, 0.06  # relative to the score: an error, and a standard error
-_SIGNIFICANT, _LIGHTEST_TAIL, _MOST_GROWTH = 3.5, 2.2, 10.0
-_SEEN_AGAIN, _MOST_PATHS = 1.75, 200_000
+_FEWEST_PATHS, _TIMES = 100, 8  # ν is looked at that many times, to see it grow
+_TOLERATED = 0.07  # the largest error that passes, relative to the score
+_WIDEST_ERROR = 0.06  # a standard error above which a bias of that size could hide
+_LIGHTEST_TAIL = 2.2  # the tail index below which ν's variance is infinite, or nearly so
+_MOST_GROWTH = 10.0  # of the size of ν, in units of the states' spread
+# A bias of fewer standard errors than `_CERTAIN` is doubted. It is dropped if the errors are themselves rough, and
+# otherwise must show again on new paths. Where score0 has already failed its own test, less evidence is asked for.
+_CERTAIN, _SEEN_AGAIN = 6.0, 1.75
+_CERTAIN_IF_SUSPECTED, _SIGNIFICANT_IF_SUSPECTED = 3.0, 2.5
+_CURES, _HELPS = 1.5, 1.3  # factors by which 'auto' must cut the standard error, to be the advice or an alternative
+_SPARE_PATHS = 1.25  # the advised number aims at an error this much below the widest
 
 Run = Callable[[ScoreEstimator], ScoreSample]
 
@@ -75,11 +83,6 @@ class Verdict:
         return printable("\n".join(lines + [f"  → {advice}" for advice in self.advice]))
 
 
-class _Stein(NamedTuple):
-    bias: float  # relative to the score; 0 unless it is significant
-    error: float  # the standard error of that
-
-
 def check(
     estimator: ScoreEstimator,
     x0: Tensor,
@@ -93,18 +96,29 @@ def check(
     sensitivities: bool = True,
     progress: bool | None = None,
 ) -> Verdict:
-    """Run the estimator to time `t`, and say whether to trust it. Use some thousands of paths.
+    """Run the estimator to the time `t`, and say whether its result can be trusted. It needs no knowledge of the true
+    score.
 
-    With a context of floats, `context_score` is checked too, against finite differences; `sensitivities=False` leaves
-    that out. `verbose` prints the verdict. The other arguments are those of the estimator's own call.
+    It tests ν by Stein's identity, and the time step against finer ones. Use some thousands of paths.
+
+    Args:
+        estimator: the one to check, with the settings that you mean to use.
+        x0, t, score0, generator, t0, context, progress: as for the estimator's own call, with one time `t`.
+        verbose: print the verdict.
+        sensitivities: with a context of floats, also check `context_score` against finite differences.
+
+    Returns:
+        A verdict. Its `ok` says whether all is well, and its `advice` what to change; it holds the figures too.
     """
-    check_start(x0)
-    if len(x0) < 100:
-        raise DivkerError(f"A check needs at least 100 paths, but x0 has {len(x0)} rows. Repeat or redraw them.")
+    check_states(x0)
+    if len(x0) < _FEWEST_PATHS:
+        raise DivkerError(
+            f"Expected at least {_FEWEST_PATHS} paths for a check, but x0 has {len(x0)} rows. Try repeating or "
+            "redrawing them.")
     span = check_number("t", t, above=t0) - t0
     # Times on the grid of a plain call, so that the check takes the same steps.
     steps = max(1, math.ceil(span / estimator.dt - 1e-6))
-    times = [t0 + span * n / steps for n in sorted({math.ceil(steps * k / 8) for k in range(1, 9)})]
+    times = [t0 + span * n / steps for n in sorted({math.ceil(steps * k / _TIMES) for k in range(1, _TIMES + 1)})]
     nu0, context = as_initial_score(score0, x0), as_context(context, x0, estimator.sde)
     progress = estimator.progress if progress is None else progress
 
@@ -118,7 +132,8 @@ def check(
         except SimulationError as error:
             verdict = Verdict((str(error),))
         else:
-            study = StepStudy(estimator.sde, x0, context, t0, float(t), seeded(draw_seed(generator)), bar)
+            scheme = SCHEMES.get(estimator.scheme, Euler)()
+            study = StepStudy(estimator.sde, scheme, x0, context, t0, float(t), seeded(draw_seed(generator)), bar)
             start_is_off = nu0 is not None and _start_is_off(x0, nu0)
             verdict = _judge(xs, nus, study, span / steps, start_is_off, estimator, run)
             if sensitivities and context is not None and context.is_floating_point() and estimator.formula != "kernel":
@@ -140,7 +155,7 @@ def _with_sensitivities(verdict: Verdict, study: StepStudy, dt: float, sample: C
     size, column = sensitivity_error(study, dt, x, nu_context)
     if size <= _TOLERATED:
         return replace(verdict, sensitivity_error=size)
-    good_dt = min(study.good_step(dt, min(size, 0.29)), verdict.dt or dt)
+    good_dt = min(study.good_step(dt, min(size, PROPORTIONAL - 0.01)), verdict.dt or dt)
     advice = (
         f"The sensitivities to column {column} of the context are off by about {size:.0%}. If a coefficient jumps in "
         f"the context, make it smooth. If none does: Lower dt to {good_dt:g}. {not_needed}"
@@ -148,35 +163,17 @@ def _with_sensitivities(verdict: Verdict, study: StepStudy, dt: float, sample: C
     return replace(verdict, advice=(*verdict.advice, advice), dt=good_dt, sensitivity_error=size)
 
 
-def _stein(x: Tensor, nu: Tensor, taper: bool = False, significant: float = _SIGNIFICANT) -> _Stein:
-    x, nu = (part[:_MOST_PATHS].detach().flatten(1).cpu().double() for part in (x, nu))
-    axes = directions(x, nu * x.var(0))
-    axes = axes[:, : min(x.shape[1], 8)] if taper else axes  # a mixture would bring in the others' tails
-    # Any v with v·axis = 1 gives a score sample of x·axis. This one has the least variance if the law is Gaussian.
-    centred = x - x.mean(0)
-    v = axes * x.var(0)[:, None] if taper or len(x) < 20 * x.shape[1] else centred.T @ (centred @ axes)
-    fit = Marginals(x @ axes, taper)
-    terms = fit.terms(x @ axes, nu @ (v / (v * axes).sum(0)))
-    scale, error = fit.scale_miss(terms, significant)
-    return _Stein(float(scale.maximum(fit.miss(terms, significant)).max()), float(error.nan_to_num(math.inf).max()))
-
-
-def stein_bias(x: Tensor, score: Tensor) -> float:
-    """The relative error of a score at samples `x` that Stein's identity shows; 0 unless it is significant."""
-    return _stein(x, score).bias
-
-
 def _start_is_off(x0: Tensor, nu0: Tensor) -> bool:
-    return bool((x0 == x0[0]).all(0).any()) or stein_bias(x0, nu0) > _TOLERATED
+    return bool((x0 == x0[0]).all(0).any()) or stein_bias(x0, nu0).bias > _TOLERATED
 
 
-def _again(estimator: ScoreEstimator, run: Run, taper: bool, significant: float = _SIGNIFICANT) -> _Stein:
+def _again(estimator: ScoreEstimator, run: Run, taper: bool, significant: float = SIGNIFICANT) -> SteinBias:
     try:
         with warnings.catch_warnings(action="ignore", category=DivkerWarning):  # they have been given once
             xs, nus = run(estimator)
     except SimulationError:
-        return _Stein(math.inf, math.inf)
-    return _stein(xs[-1], nus[-1], taper, significant)
+        return SteinBias(math.inf, math.inf)
+    return stein_bias(xs[-1], nus[-1], taper, significant)
 
 
 def _with_auto(estimator: ScoreEstimator, run: Run, taper: bool) -> float:
@@ -188,27 +185,29 @@ def _with_auto(estimator: ScoreEstimator, run: Run, taper: bool) -> float:
     return _again(other, run, taper).error
 
 
+def _confirmed_bias(x: Tensor, nu: Tensor, heavy: bool, suspected: bool, again: Callable[[], SteinBias]) -> SteinBias:
+    bias, error = stein_bias(x, nu, heavy, _SIGNIFICANT_IF_SUSPECTED if suspected else SIGNIFICANT)
+    if error > _WIDEST_ERROR and bias < (_CERTAIN_IF_SUSPECTED if suspected else _CERTAIN) * error:
+        return SteinBias(0.0, error)  # with so few paths, or so wild a ν, the standard errors are themselves rough
+    if not suspected and 0 < bias < _CERTAIN * error and not again().bias:
+        return SteinBias(0.0, error)  # one check in a hundred finds that much by chance
+    return SteinBias(bias, error)
+
+
 def _judge(
     xs: Tensor, nus: Tensor, study: StepStudy, dt: float, start_is_off: bool, estimator: ScoreEstimator, run: Run
 ) -> Verdict:
     x, nu = (part[-1].flatten(1).cpu().double() for part in (xs, nus))
-    tail = tail_index((nu * spread_of(x, x.new_ones(()))).norm(dim=1))
+    tail = tail_index((nu * spread_of(x, 1.0)).norm(dim=1))
     heavy = tail < _LIGHTEST_TAIL
     # In units of the spread of x, so that a density that narrows is not taken for a growing ν.
     relative = torch.stack([(w.cpu() * y.cpu().double().std(0)).square().mean() for y, w in zip(xs, nus, strict=True)])
     unruly = heavy or relative[-1] > _MOST_GROWTH**2 * relative.min()
-    bias, error = _stein(xs[-1], nus[-1], heavy, _SIGNIFICANT - start_is_off)
-    if error > _WIDEST_ERROR and bias < (6 - 3 * start_is_off) * error:
-        bias = 0.0  # with so few paths, or so wild a ν, the standard errors are themselves rough
-    if 0 < bias < 6 * error and not start_is_off and not _again(estimator, run, heavy, _SEEN_AGAIN).bias:
-        bias = 0.0  # one check in a hundred finds that much by chance
+    bias, error = _confirmed_bias(xs[-1], nus[-1], heavy, start_is_off, partial(_again, estimator, run, heavy, _SEEN_AGAIN))
     step_error, good_dt, advice = study.error(dt), None, []
-    better = (
-        _with_auto(estimator, run, heavy)
-        if error > _WIDEST_ERROR or (heavy and error > _WIDEST_ERROR / 2)
-        else math.inf
-    )
-    if unruly and better < error / 1.5:
+    is_wide = error > (_WIDEST_ERROR / 2 if heavy else _WIDEST_ERROR)  # under heavy tails it is itself too small
+    better = _with_auto(estimator, run, heavy) if is_wide else math.inf
+    if unruly and better < error / _CURES:
         advice.append(
             "Raise α, or use alpha='auto': ν is heavy-tailed or growing, so its averages cannot be believed. With "
             f"'auto' the errors were {error / better:.2g} times smaller."
@@ -233,10 +232,9 @@ def _judge(
                 f"none: Lower dt to {good_dt:g}, or use scheme='exact'."
             )
     if error > _WIDEST_ERROR and not advice:
-        needed = math.ceil(len(x) * min(1.25 * error / _WIDEST_ERROR, 1e6) ** 2)
-        instead = f", or use alpha='auto', whose errors were {error / better:.2g} times smaller" * (
-            better < error / 1.3
-        )
+        needed = math.ceil(len(x) * min(_SPARE_PATHS * error / _WIDEST_ERROR, 1e6) ** 2)  # the error may be infinite
+        instead = f", or use alpha='auto', whose errors were {error / better:.2g} times smaller"
+        instead = instead if better < error / _HELPS else ""
         advice.append(f"Add paths (about {needed:,} in all){instead}: the errors are too wide to show a bias.")
     rms = float(nu.square().sum(1).mean().sqrt())
     return Verdict(tuple(advice), stein_residuals(xs[-1], nus[-1]), rms, tail, step_error, good_dt)

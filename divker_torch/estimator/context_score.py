@@ -7,33 +7,34 @@ from torch import Tensor
 
 from divker_torch.alpha import Auto
 from divker_torch.paths.randomness import derive_seed
-from divker_torch.estimator.call import Call, Run
+from divker_torch.estimator.call import Call
+from divker_torch.estimator.simulation import sample_in_own_dtype
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.parameters import context_unit, warn_if_context_sets_a_time, with_context_as_state
 
 
-def sample_context_score(sample: Run, joint: bool, call: Call) -> tuple[Tensor, Tensor]:
-    """The states and `nu_context` of `ScoreEstimator.context_score`. `sample` gives `(x, ν)` for any call."""
+def sample_context_score(call: Call, joint: bool) -> tuple[Tensor, Tensor]:
+    """The states and `nu_context` of `ScoreEstimator.context_score`."""
     assert call.context is not None
-    (B, *event), M = call.x0.shape, call.x0[0].numel()
-    inspection = inspect(call.sde, call.times, call.x0, derivatives=0, dt=call.dt, context=call.context)
+    (B, *event), M, settings = call.x0.shape, call.x0[0].numel(), call.settings
+    inspection = inspect(settings.sde, call.times, call.x0, derivatives=0, dt=settings.dt, context=call.context)
     warn_if_context_sets_a_time(inspection, call.times[len(call.times) // 2])
     unit = context_unit(inspection, call.context, call.times)
     no_change = call.x0.new_zeros(B, len(unit))
+    sde = with_context_as_state(settings.sde, tuple(event), call.context, unit)
     joined = replace(
         call,
-        sde=with_context_as_state(call.sde, tuple(event), call.context, unit),
-        schedule=Auto(paths=getattr(call.schedule, "paths", None)),
+        settings=replace(settings, sde=sde, schedule=Auto(paths=getattr(settings.schedule, "paths", None))),
         x0=torch.cat([call.x0.flatten(1), no_change], 1),
         nu0=None if call.nu0 is None else torch.cat([call.nu0, no_change], 1),
         parameters=len(unit),
     )
-    y, nu = _by_transition(sample, joined) if joint else sample(joined)
+    y, nu = _by_transition(joined) if joint else sample_in_own_dtype(joined)
     shape = call.outputs.shape
     return y[..., :M].reshape(*shape, B, *event), (nu[..., M:] / unit).reshape(*shape, *call.context.shape)
 
 
-def _by_transition(sample: Run, call: Call) -> tuple[Tensor, Tensor]:
+def _by_transition(call: Call) -> tuple[Tensor, Tensor]:
     """The states at each output time, and the running sum of the scores of the transitions between them.
 
     Each transition starts anew from the last state, with no initial score, and so gives the score given that state.
@@ -42,7 +43,8 @@ def _by_transition(sample: Run, call: Call) -> tuple[Tensor, Tensor]:
     for k, t in enumerate(call.outputs.reshape(-1)):
         if t > earlier:
             times = call.times[(call.times >= earlier) & (call.times <= t)]
-            x, nu = sample(replace(call, x0=x, nu0=nu0, outputs=t, times=times, seed=derive_seed(call.seed, k)))
+            part = replace(call, x0=x, nu0=nu0, outputs=t, times=times, seed=derive_seed(call.seed, k))
+            x, nu = sample_in_own_dtype(part)
             total = total + nu
         nu0, earlier = None, t
         found.append((x, total))

@@ -2,45 +2,52 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from contextlib import suppress
 
 import torch
 from torch import Tensor, nn
 
-from divker_torch.alpha import Gain
+from divker_torch.alpha import Constant, Function, Gain
 from divker_torch.alpha.least_squares import fit_gain
-from divker_torch.alpha.schedules import Constant, Function
 from divker_torch.devices import distribution_like
-from divker_torch.paths.randomness import derive_seed, draw_seed, sample_from, seeded
 from divker_torch.errors import DivkerError, SimulationError, check_choice, check_count
-from divker_torch.estimator.coercion import InitialScore, as_initial_score, check_start
+from divker_torch.estimator.coercion import InitialScore, as_initial_score
 from divker_torch.estimator.estimator import ScoreSample
-from divker_torch.limits import MAX_OUTPUT_VALUES, MAX_STEPS, check_limit
-from divker_torch.recursion.failures import NoiseVanished
-from divker_torch.recursion.formulas import carry_through_map, mix, spreading_of_map
-from divker_torch.recursion.opening import TRIAL_PATHS, find_opening
-from divker_torch.systems.calculus import all_finite, gradient, linearise, random_signs
+from divker_torch.limits import MAX_STEPS, check_output_size
+from divker_torch.paths.grid import step_timings
+from divker_torch.paths.randomness import derive_seed, draw_seed, sample_from, seeded
+from divker_torch.recursion.corrections import GainForm, KernelForm, NoiseVanished, Terms
+from divker_torch.recursion.first_steps import Draw
+from divker_torch.recursion.first_steps_search import TRIAL_PATHS, find_first_steps
+from divker_torch.recursion.step import Step
+from divker_torch.schemes import Integrator, Move
+from divker_torch.schemes.random_map import MapKernelStep, MapStep
+from divker_torch.systems.calculus import all_finite, gradient, random_signs
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.kernels import differentiable_kernels
 from divker_torch.systems.maps import RandomMap
-from divker_torch.systems.sde import FlatSDE
+from divker_torch.systems.sde import check_states
 
-States = Iterator[tuple[int, tuple[Tensor, Tensor]]]  # (x, ν) after each number of steps
+States = Iterator[tuple[int, Tensor, Tensor]]  # a number of steps, and x and ν after them
 
-_PILOT_PATHS = 1024
+_PILOT_PATHS, _PILOT_PATHS_A_COORDINATE = 1024, 32  # a fitted gain's sampling error adds M / paths to the variance
 
 
 class MapScoreEstimator(nn.Module):
-    """Samples `(x, ν)` after some steps of a `RandomMap`, with `E[ν | x]` exactly the score.
+    """Estimates the score of a `RandomMap`, as `ScoreEstimator` does that of an SDE, but with no bias at all.
+
+    Below, B is the number of paths, M that of a state's coordinates, and K that of the noise's.
 
     Args:
         system: the map.
-        alpha: the kernel formula's weight on each step, from 0 (pure divergence) to 1 (the last step's kernel
-            alone): a number, or a function `(n, xₙ) -> () or (B,)` of the step's end.
+        alpha: how much of the score sample ν each step renews, from 0 (the pure divergence formula) to 1 (the last
+            step's kernel alone). It sets the variance of ν, and not its mean. A number, or a function
+            `(n, x) -> () or (B,)` of the step's number and end.
         formula: `"divergence-kernel"`, for invertible steps, at O(M³); or `"kernel"`, for additive noise and
             any f. The paper's β is then given by `1 − alpha(n) = βₙ₋₁/βₙ`.
-        gain: in place of `alpha`, `ν' = carried + G r`: a constant `(M, K)`, or `(n, xₙ) -> (M, K) or (B, M, K)`.
-            Noise that is not positive and invertible needs one, and by default gets one fitted on pilot paths.
+        gain: in place of `alpha`, a matrix as for `divker_torch.alpha.Gain`: a constant `(M, K)`, or a function
+            `(n, x) -> (M, K) or (B, M, K)`. Noise that is not positive and invertible needs one, and by default gets
+            one that is fitted on extra paths.
     """
 
     def __init__(
@@ -57,7 +64,7 @@ class MapScoreEstimator(nn.Module):
         self.alpha = Function(alpha) if callable(alpha) else Constant(alpha)
         self.gain = None if gain is None else Gain(gain)
         if not callable(alpha) and alpha > 1:
-            raise DivkerError(f"For a map, alpha is a weight from 0 to 1, not a rate, but {alpha!r} came.")
+            raise DivkerError(f"Expected a map's alpha to be a weight from 0 to 1, but got {alpha!r}. Try rate · dt.")
 
     @torch.no_grad()
     def forward(
@@ -67,112 +74,109 @@ class MapScoreEstimator(nn.Module):
         score0: InitialScore = None,
         generator: torch.Generator | None = None,
     ) -> ScoreSample:
-        """As `ScoreEstimator`, with numbers of steps for times. Without `score0` the weight gains 1/n."""
-        check_start(x0)
-        wanted = torch.as_tensor(steps)
+        """Run one path from each row of `x0`.
+
+        Args:
+            x0, generator: as for `ScoreEstimator`.
+            steps: a number of steps, or increasing numbers.
+            score0: as for `ScoreEstimator`. Without it, the weight on the n-th step gains 1/n.
+
+        Returns:
+            The states `x` and the score samples `nu`, each shaped as `x0`. Several numbers of steps add a leading axis.
+        """
+        check_states(x0)
+        wanted, kernel = torch.as_tensor(steps), self.formula == "kernel"
         stops = [check_count("steps", stop, most=MAX_STEPS) for stop in wanted.reshape(-1).tolist()]
         if not stops or stops != sorted(set(stops)):
-            raise DivkerError(f"steps must increase strictly, but {steps!r} came. Sort them and drop repeats.")
-        check_limit("The number of values returned", 2 * len(stops) * x0.numel(), MAX_OUTPUT_VALUES, "split the call")
+            raise DivkerError(f"Expected steps to increase strictly, but got {steps!r}. Try sorting them, less repeats.")
+        check_output_size(2 * len(stops) * x0.numel())
+
+        def collected(states: States) -> ScoreSample:
+            kept = [(x, nu) for n, x, nu in map(_checked, states) if n in stops]
+            return ScoreSample(*(torch.stack(side).view(*wanted.shape, *x0.shape) for side in zip(*kept, strict=True)))
+
         with differentiable_kernels(x0.device):
-            times, derivatives = torch.zeros(1), 1 + (self.formula != "kernel")
-            flat = inspect(self.system.coefficients, times, x0, derivatives=derivatives).system
-            if self.formula == "kernel" and (flat.gain_form or not flat.additive or self.gain is not None):
+            system = inspect(self.system.coefficients, torch.zeros(1), x0, derivatives=1 if kernel else 2).system
+            if kernel and not (system.invertible and system.additive and self.gain is None):
                 raise DivkerError(
-                    "formula='kernel' needs an invertible σ that ignores x. Use formula='divergence-kernel'."
+                    "Expected an invertible σ that ignores x, and no gain, for formula='kernel', but got another. Try "
+                    "formula='divergence-kernel'."
                 )
-            start, seed = (x0.flatten(1), as_initial_score(score0, x0)), draw_seed(generator)
-            try:
-                if flat.gain_form or self.gain is not None:
-                    raise NoiseVanished
-                kept = [state for n, state in self._mixed(flat, *start, stops[-1], seed) if n in stops]
-            except NoiseVanished:
-                kept = [state for n, state in self._gained(flat, *start, stops, seed) if n in stops]
-        return ScoreSample(*(torch.stack(side).view(*wanted.shape, *x0.shape) for side in zip(*kept, strict=True)))
+            noise_shape = system.event if system.channels == x0[0].numel() else (system.channels,)
+            scheme = (MapKernelStep if kernel else MapStep)(distribution_like(self.system.noise_density, x0), noise_shape)
+            start = Integrator(system, scheme), x0.flatten(1), as_initial_score(score0, x0), stops, draw_seed(generator)
+            if system.invertible and self.gain is None:
+                with suppress(NoiseVanished):
+                    return collected(self._in_kernel_form(*start))
+            return collected(self._in_gain_form(*start))
 
-    def _mixed(self, flat: FlatSDE, x: Tensor, nu0: Tensor | None, steps: int, seed: int) -> States:
-        rows = self.alpha.coefficients(torch.arange(steps + 1.0, dtype=torch.float64)).to(x)
-        nu, gains_inverse = nu0, False
-        for n, (row, (b, score, _)) in enumerate(zip(rows, self._noise(flat, x, seed), strict=False)):
-            t = x.new_full((), n)
-            sigma = flat.sigma(t, x)
-            if all_finite(sigma) and flat.noise.fault(sigma):
-                raise NoiseVanished
-            carried = kernel = flat.noise.solve_transposed(sigma, score)
-            if nu is not None and self.formula == "kernel":
-                carried = nu + kernel - linearise(partial(flat.F, t), x)[1](kernel)
-            elif nu is not None:
-                carried = _carried(flat, n, x, b, nu)
-            x = _advance(flat, n, x, b)
-            a = self.alpha(row, flat, t + 1, x)
-            if n == 0:
-                gains_inverse = nu0 is None and not bool((a >= 1).all())
-            nu = mix(carried, kernel, a, x.new_full((), n / (n + 1) if gains_inverse else 1))
-            yield n + 1, _checked(n, x, nu)
+    def _in_kernel_form(self, integrator: Integrator, x: Tensor, nu: Tensor | None, stops: list[int], seed: int) -> States:
+        step, times = Step(integrator, KernelForm(), self.alpha), torch.arange(stops[-1] + 1.0, dtype=torch.float64)
+        rows, timings = self.alpha.coefficients(times).to(x), step_timings(times).to(x)
+        for n, draw in zip(range(stops[-1]), _draws(integrator, x, seed), strict=False):
+            move = _move(integrator, timings[n], x, draw)
+            if all_finite(step.system.sigma(move.t, x)):
+                step.correction.check_noise(step.system, move.t, x)
+            if nu is None:  # nothing is carried, so the first step need not be invertible
+                kernel = integrator.scheme.kernel(move)
+                terms = Terms(integrator.step(*move[1:5]), kernel, kernel)
+                renews = bool((self.alpha(rows[0], step.system, timings[0, 1], terms.x) >= 1).all())
+                timings = step_timings(times, inverse_time=not renews).to(x)
+            else:
+                terms = step.terms(move, nu)
+            x, nu = step.finish(timings[n], rows[n], terms)
+            yield n + 1, x, nu
 
-    def _gained(self, flat: FlatSDE, x: Tensor, nu: Tensor | None, stops: list[int], seed: int) -> States:
+    def _in_gain_form(self, integrator: Integrator, x: Tensor, nu: Tensor | None, stops: list[int], seed: int) -> States:
         """A fitted gain comes from pilot paths, below the others. Each half takes the other's start points."""
-        (B, M), first = x.shape, 0
-        folds = 1 if nu is None or B < 2 else 2
-        fold = torch.arange(B, device=x.device) % folds
+        (B, M), first, folds = x.shape, 0, 1 if nu is None or len(x) < 2 else 2
         if self.gain is None:
-            picks = torch.randint(B // folds, (folds, _PILOT_PATHS + 32 * M), generator=seeded(seed))
+            picks = torch.randint(B // folds, (folds, _PILOT_PATHS + _PILOT_PATHS_A_COORDINATE * M), generator=seeded(seed))
             rows = torch.cat([torch.arange(B), (folds * picks + torch.arange(folds).flip(0)[:, None]).flatten()])
             x, nu = x[rows], nu[rows] if nu is not None and folds == 2 else None
-        noise = self._noise(flat, x, seed)
+        draws, timings = _draws(integrator, x, seed), step_timings(torch.arange(stops[-1] + 1.0)).to(x)
         if nu is None:
             trial = x[torch.linspace(0, B - 1, TRIAL_PATHS).long()]
-            opening = find_opening(_advance, flat, trial, (b for b, *_ in self._noise(flat, trial, 0)), stops[0])
-            if opening is None:
-                raise SimulationError(f"The paths blew up by step {stops[0]}. Check that f keeps them bounded.")
-            (x, nu), first = opening(flat, x, noise), opening.last
-            yield first, _checked(first - 1, x[:B], nu[:B])
-        for n, (b, score, _) in zip(range(first, stops[-1]), noise, strict=False):
-            t, carried = x.new_full((), n), _carried(flat, n, x, b, nu)
-            r = score - flat.noise.apply_transposed(flat.sigma(t, x), carried)
-            r, x = r - spreading_of_map(partial(_advance, flat, n), x, b), _advance(flat, n, x, b)
+            first_steps = find_first_steps(integrator, timings[: stops[0]], trial, _draws(integrator, trial, 0))
+            (x, nu), first = first_steps(x, draws), first_steps.last
+            yield first, x[:B], nu[:B]
+        for n, draw in zip(range(first, stops[-1]), draws, strict=False):
+            move, (_, t_next, dt, keep) = _move(integrator, timings[n], x, draw), timings[n]
+            terms = GainForm().terms(integrator.scheme, move, nu, integrator.step(*move[1:5]), uses_rate=False)
+            assert terms.r is not None
             if self.gain is None:
-                left, innovations = (v[B:].view(1, folds, -1, v.shape[1]) for v in (carried, r))
-                W = fit_gain(left, innovations, sceptical=False)
-                by_fold = (r[:B] @ W)[fold, torch.arange(B)], (r[B:].view(folds, -1, r.shape[1]) @ W).flatten(0, 1)
-                nu = carried + torch.cat(by_fold)
+                gained = _under_fitted_gain(terms.carried, terms.r, B, folds)
             else:
-                nu = carried + self.gain.gain(t, flat, t + 1, x)(r)
-            yield n + 1, _checked(n, x[:B], nu[:B])
-
-    def _noise(self, flat: FlatSDE, x: Tensor, seed: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Each step's b, its score, and a ±1 probe."""
-        like = flat.unflatten(x) if flat.channels == x.shape[1] else x.new_empty(len(x), flat.channels)
-        density = distribution_like(self.system.noise_density, x)
-        for n in itertools.count():
-            b = sample_from(density, like, derive_seed(seed, n))
-            yield (
-                b.flatten(1),
-                gradient(density.log_prob, b).flatten(1),
-                random_signs(b.flatten(1), seeded(seed, n, 1, device=x.device)),
-            )
+                gained = self.gain.gain(dt, integrator.system, t_next, terms.x)(terms.r)
+            x, nu = terms.x, terms.next_nu(torch.zeros_like(dt), gained, dt, keep)
+            yield n + 1, x[:B], nu[:B]
 
 
-def _advance(flat: FlatSDE, n: int, x: Tensor, b: Tensor) -> Tensor:
-    t = torch.full((), n, dtype=x.dtype, device=x.device)
-    return flat.F(t, x) + flat.noise.apply(flat.sigma(t, x), b)
+def _under_fitted_gain(carried: Tensor, r: Tensor, B: int, folds: int) -> Tensor:
+    """`G r` for all rows, with G fitted on those below the first B."""
+    pilot_carried, pilot_r = (part[B:].view(1, folds, -1, part.shape[1]) for part in (carried, r))
+    G, rows = fit_gain(pilot_carried, pilot_r, shrink=False), torch.arange(B, device=r.device)
+    return torch.cat([(r[:B] @ G)[rows % folds, rows], (pilot_r[0] @ G).flatten(0, 1)])
 
 
-def _carried(flat: FlatSDE, n: int, x: Tensor, b: Tensor, nu: Tensor) -> Tensor:
-    carried, sign = carry_through_map(lambda y: _advance(flat, n, y, b), x, nu)
-    if sign.min() <= 0 <= sign.max():
-        raise SimulationError(
-            f"Step {n + 1} is not invertible: the determinant of its Jacobian vanishes or changes sign between "
-            "paths, so the divergence formula fails. With additive noise use formula='kernel'; otherwise "
-            "make σ vary less with x."
-        )
-    return carried
+def _draws(integrator: Integrator, x: Tensor, seed: int) -> Iterator[Draw]:
+    scheme = integrator.scheme
+    assert isinstance(scheme, MapStep)
+    for n in itertools.count():
+        b = sample_from(scheme.density, x.new_empty(len(x), *scheme.shape), derive_seed(seed, n))
+        signs = random_signs(b.flatten(1), seeded(seed, n, 1, device=x.device))
+        yield Draw(b.flatten(1), gradient(scheme.density.log_prob, b).flatten(1), signs)
 
 
-def _checked(n: int, x: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
+def _move(integrator: Integrator, timing: Tensor, x: Tensor, draw: Draw) -> Move:
+    return Move(integrator.system, timing[0], timing[2], x, draw.b, integrator.system.scale, draw.signs)
+
+
+def _checked(state: tuple[int, Tensor, Tensor]) -> tuple[int, Tensor, Tensor]:
+    n, x, nu = state
     if not all_finite(x, nu):
         raise SimulationError(
-            f"On step {n + 1} the paths or ν blew up (|x| reached {float(x.abs().max()):.3g}). Check that "
-            "f keeps the paths bounded, and raise alpha if it contracts."
+            f"Expected finite paths, but on step {n} the paths or ν blew up (|x| reached {float(x.abs().max()):.3g}). "
+            "Try an f that keeps the paths bounded, or a larger alpha if it contracts."
         )
-    return x, nu
+    return state

@@ -12,9 +12,8 @@ def picked(chunks: Iterable[tuple[Tensor, Run]], rows: Tensor, like: Tensor) -> 
     """`(x, ν)`, each `(times, R, M)`, of the paths that `rows` numbers. A chunk gives its own paths' numbers."""
     rows, results = rows.cpu(), [like.new_empty(*rows.shape, like.shape[1]) for _ in range(2)]
     for numbers, run in chunks:
-        place = torch.full((int(max(rows.max(), numbers.max())) + 1,), -1).index_put(
-            (numbers,), torch.arange(len(numbers))
-        )[rows]
+        in_chunk = torch.full((int(max(rows.max(), numbers.max())) + 1,), -1)
+        place = in_chunk.index_put((numbers,), torch.arange(len(numbers)))[rows]
         where = (place >= 0).nonzero(as_tuple=True)
         if wanted := place[where].to(like.device).split(where[0].bincount().tolist()) if len(where[0]) else ():
             found = [(x[kept], nu[kept]) for kept, (x, nu) in zip(wanted, run(len(wanted)), strict=False)]

@@ -9,17 +9,15 @@ biased. There the increments are the recursion's own.
 """
 
 from collections.abc import Iterator
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from divker_torch.paths.randomness import increment, private_global_generator, probe
-from divker_torch.estimator.augmented import CovectorEquation, continuous_gain
-from divker_torch.estimator.chunk import Chunk
-from divker_torch.estimator.monitor import LOOK_EVERY
-from divker_torch.recursion.failures import explain
-from divker_torch.recursion.formulas import EXACT_TRACES
+from divker_torch.estimator.equation import KernelEquation
+from divker_torch.estimator.loop import Chunk
+from divker_torch.estimator.monitor import CHECK_EVERY
+from divker_torch.schemes import ExpandedEuler
 from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.units import RunningSpread
 
@@ -33,35 +31,36 @@ class _NumberedSystem:
         self.chunk, self.shape, self.noise = chunk, (len(chunk.x), chunk.step.system.channels), iter(chunk.noise)
         self.drawn: Tensor | None = None
         self.spread = RunningSpread(chunk.step.system.scale)
-        # The state holds μ = s ν, where sₙ/sₙ₊₁ is the clock's `keep`: constant, or growing as t does.
-        keep = chunk.clocks[:, 3].cpu().double() ** (not chunk.step.system.gain_form)
+        self.continuous = chunk.step.correction.divides_by_noise
+        # The equation's state holds μ = s ν, where sₙ/sₙ₊₁ is the step's `keep`: constant, or growing as t does.
+        keep = chunk.timings[:, 3].cpu().double() if self.continuous else torch.ones(len(chunk.timings)).double()
         self.s = torch.cat([keep.flip(0).cumprod(0).flip(0), keep.new_ones(1)]).to(chunk.x)
 
     def __call__(self, start: Tensor, end: Tensor) -> Tensor:
         self.drawn = next(self.noise)
-        return increment(self.chunk.step.system.channel_part(self.drawn), self.chunk.clocks[int(start), 2])
+        return increment(self.chunk.step.system.channel_part(self.drawn), self.chunk.timings[int(start), 2])
 
     def f_and_g_prod(self, number: Tensor, y: Tensor, dB: Tensor) -> tuple[Tensor, Tensor]:
         if self.drawn is None:  # the contract check, which wants shapes only
             return y, y
         n, chunk, bits = int(number), self.chunk, self.drawn
-        clock, row, step = chunk.clocks[n], chunk.coefficients[n], chunk.step.given(*chunk.context)
-        (t, t_next, dt, _), (x, mu), system = clock, y.chunk(2, 1), step.system
+        timing, row, step = chunk.timings[n], chunk.coefficients[n], chunk.step.given(*chunk.context)
+        (t, t_next, dt, _), (x, mu), system = timing, y.chunk(2, 1), step.system
         spread = self.spread(n, x)
-        if n % LOOK_EVERY == 0:
-            chunk.watch.look(n, chunk.clocks, x, chunk.context)
-        if system.gain_form:
-            drift, kick = torch.cat(step(clock, row, spread, x, mu, bits), 1) - y, torch.zeros_like(y)
+        if n % CHECK_EVERY == 0:
+            chunk.monitor.check(n, chunk.timings, x, chunk.context)
+        if self.continuous:
+            probed = type(step.integrator.scheme) is ExpandedEuler
+            signs = (probe(bits, x), probe(bits >> 2, x)) if probed else (None, None)
+            s, kink_signs = (self.s[n], (self.s[n + 1] - self.s[n]) / dt), probe(bits >> 1, x) if system.kinked else None
+            equation = KernelEquation(system, step.schedule, row, t, t_next, dt, x, mu, spread, *s, *signs, kink_signs)
+            drift, noise = equation.drift() * dt, equation.diffusion(dB)
         else:
-            z, xi = (None, None) if step.formula is EXACT_TRACES else (probe(bits, x), probe(bits >> 2, x))
-            gain = partial(continuous_gain, step.schedule, row, system, t_next, dt)
-            s, ds_dt, e = self.s[n], (self.s[n + 1] - self.s[n]) / dt, probe(bits >> 1, x) if system.kinked else None
-            equation = CovectorEquation(system, t, dt, x, mu, spread, gain, s, ds_dt, z, xi, e)
-            drift, kick = equation.drift() * dt, equation.kick(dB)
-        if not all_finite(y + drift + kick):
-            raise explain(step, clock, row, x, bits)
-        chunk.watch.progress.tick()
-        return drift, kick
+            drift, noise = torch.cat(step(timing, row, spread, x, mu, bits), 1) - y, torch.zeros_like(y)
+        if not all_finite(y + drift + noise):
+            raise step.failure(timing, row, x, bits)
+        chunk.monitor.progress.tick()
+        return drift, noise
 
 
 def solve(chunk: Chunk) -> Iterator[tuple[Tensor, Tensor]]:
@@ -77,7 +76,7 @@ def solve(chunk: Chunk) -> Iterator[tuple[Tensor, Tensor]]:
     # The contract check draws from the global generator.
     with private_global_generator(chunk.x.device, 0):
         ys = torchsde.sdeint(system, y0, torch.tensor([0, *stops], dtype=torch.float64), bm=system, dt=1.0)
-    chunk.watch.look(stops[-1], chunk.clocks, ys[-1].chunk(2, 1)[0], chunk.context)
+    chunk.monitor.check(stops[-1], chunk.timings, ys[-1].chunk(2, 1)[0], chunk.context)
     for stop, y in zip(stops, ys[1:], strict=True):
         x, mu = y.chunk(2, 1)
         yield x, mu / system.s[stop]

@@ -24,7 +24,7 @@ from torch.nn.functional import one_hot
 from divker_torch.devices import on_cpu
 from divker_torch.paths.randomness import normal_like
 from divker_torch.systems.calculus import Field, jacobian, linearise, matvec
-from divker_torch.systems.sde import FlatSDE
+from divker_torch.systems.flat import FlatSDE
 
 _NARROWEST, _WIDEST = 0.02, 3.0  # of the guess's variance; any bounds leave the weights exact
 _NEWTON_STEPS = 12

@@ -15,7 +15,7 @@ from divker_torch.laws.law import Law
 from divker_torch.laws.whitening import Moments, Whitening, inverted
 from divker_torch.systems.calculus import Field, Probe, linearise
 from divker_torch.systems.noise import Isotropic
-from divker_torch.systems.sde import FlatSDE
+from divker_torch.systems.flat import FlatSDE
 
 BINS = 16  # of time, for the covariance
 

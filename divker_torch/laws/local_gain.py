@@ -12,7 +12,7 @@ from torch import Tensor
 
 from divker_torch.alpha import Schedule
 from divker_torch.systems.calculus import Field, jacobian, matvec
-from divker_torch.systems.sde import FlatSDE
+from divker_torch.systems.flat import FlatSDE
 
 WIDEST = 6  # coordinates; a step costs M³
 _DOUBLINGS = 7  # P sums the noise of 128 steps; over more, it could overflow where the drift expands

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,22 +12,26 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from divker_torch import networks
-from divker_torch.paths.randomness import draw_evenly, draw_seed, private_global_generator, seeded
 from divker_torch.errors import DivkerError
-from divker_torch.estimator.coercion import as_initial_score, check_sde, check_start
-from divker_torch.estimator.first_steps import open_paths
-from divker_torch.limits import MAX_OUTPUT_VALUES, check_limit
+from divker_torch.estimator.coercion import as_initial_score
+from divker_torch.laws.chain import Chain, Layout
 from divker_torch.laws.law import Law
 from divker_torch.laws.whitening import VIEWS, measure
+from divker_torch.limits import MAX_DATA_VALUES, check_limit
+from divker_torch.models.calling import make_network
+from divker_torch.paths.randomness import draw_evenly, draw_seed, private_global_generator, seeded
+from divker_torch.recursion.first_steps_search import first_steps_of_sde
 from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.precision import check_range, check_steps, check_system, in_enough_precision
-from divker_torch.systems.sde import SDE
+from divker_torch.systems.sde import SDE, check_sde, check_states
 from divker_torch.systems.units import spread_of
-from divker_torch.training.setup import make_network
 
 _SETUP = 7  # a use of the seed, apart from those of the training loop
-_TABLE_PATHS = 32_768  # for the moments
+# Paths for the moments. A thousand a coordinate give the whitening to some percent, which the network then corrects.
+_PATHS_A_COORDINATE, _USUAL_PATHS, _MOST_PATHS = 1024, 8192, 32_768
+_MOST_PATH_STEPS, _FEWEST_PATHS = 2**23, 2048  # a long chain gets fewer, to keep the set-up to seconds
 _UNDER_WAY = 16  # steps, after which every coordinate moves
+_CHECKED_ROWS, _SIGNED_ROWS = 32, 1024  # for the checks of the dtype, and of the sign of det Σ
 
 
 @dataclass(frozen=True)
@@ -47,59 +51,71 @@ class Start:
 
 
 def untrained_law(
-    sde: SDE, start: Any, T: float, dt: float, seed: int, network: Callable[..., Any] | None
+    sde: SDE, start: Any, T: float, dt: float, scheme: str, seed: int, network: Callable[..., Any] | None
 ) -> tuple[Law, Start]:
     """From the arguments of `learn_law`."""
     generator = seeded(seed, _SETUP)
-    rows = _draw(start, _TABLE_PATHS, generator) if isinstance(start, Distribution) else _as_rows(start)
-    M, views = rows.shape[1], 1 if isinstance(network, nn.Module) else VIEWS
+    rows = _draw(start, _MOST_PATHS, generator) if isinstance(start, Distribution) else _as_rows(start)
+    M, layout = rows.shape[1], Layout.checked(T, dt, scheme, 1 if isinstance(network, nn.Module) else VIEWS)
     with private_global_generator(torch.device("cpu"), seed):
-        default = partial(networks.MLP, width=min(512, max(96, 32 * math.ceil(M / 8) + 96)), depth=2)
-        made = make_network(default if network is None else network, {"shape": [views * M], "classes": 0})
-    law = Law(copy.deepcopy(check_sde(sde)).cpu().eval(), made, T, dt, views)
-    check_limit("The size of the paths' covariances", len(law.times) * M * M, MAX_OUTPUT_VALUES // 8, "raise dt")
-    starts = rows[draw_evenly(len(rows), min(len(rows), _TABLE_PATHS), generator)]
+        # Four units for each coordinate and some to spare, up to what two cores can train in minutes.
+        default = partial(networks.MLP, width=min(512, 96 + 32 * math.ceil(M / 8)), depth=2)
+        made = make_network(default if network is None else network, {"shape": [layout.views * M], "classes": 0})
+    sde = copy.deepcopy(check_sde(sde)).cpu().eval()
+    check_limit("the size of the paths' covariances", len(layout.times) * M * M, MAX_DATA_VALUES, "a larger dt")
+    starts = rows[draw_evenly(len(rows), min(len(rows), _MOST_PATHS), generator)]
     has_score = isinstance(start, Distribution) and _has_score(start, starts)
+
+    def in_dtype(dtype: torch.dtype, checks: bool) -> Law:
+        if checks:
+            check_range("the start", starts.to(dtype))
+        chain = Chain(sde, starts.to(dtype), layout)
+        if checks:
+            check_system(chain.system, chain.times, chain.starts[:_CHECKED_ROWS], chain.starts)
+        measured, table = _measured(chain, replace(layout, first=0 if has_score else _first_density(chain)), generator, checks)
+        tensors = {"starts": chain.starts, "table": table, "coefficient_values": chain.coefficient_values(table)}
+        return Law(sde, made, measured, tensors)
+
     # A list of numbers has no dtype of its own. It gets the usual one, unless that turns out too narrow.
-    usual = rows.dtype if isinstance(start, Tensor | Distribution) else torch.float32
-    in_enough_precision(partial(_measure, law, starts, has_score, generator), usual)
+    with torch.no_grad():
+        law = in_enough_precision(in_dtype, rows.dtype if isinstance(start, Tensor | Distribution) else torch.float32)
     return law, Start(start if isinstance(start, Distribution) else rows, has_score)
 
 
-@torch.no_grad()
-def _measure(
-    law: Law, starts: Tensor, has_score: bool, generator: torch.Generator, dtype: torch.dtype, checks: bool
-) -> None:
-    """Give the law its start in this dtype; find from when there is a density, and the paths' moments from then on."""
-    law.starts = starts.to(dtype)
-    if checks:
-        check_range("the start", law.starts)
-    system, times = law.system, law.times
-    if checks:
-        check_system(system, times, law.starts[:32], law.starts)
-    if not has_score:
-        grid, opening = (
-            open_paths(system, times, times[-1:], law.starts, None, 0) if system.gain_form else (times, None)
+def _first_density(chain: Chain) -> int:
+    """The number of steps after which paths from any start have a density."""
+    if chain.system.invertible:
+        return 1
+    grid, first_steps = first_steps_of_sde(chain.integrator, chain.times, len(chain.times) - 1, chain.starts)
+    return first_steps.last + len(grid) - len(chain.times)
+
+
+def _measured(chain: Chain, layout: Layout, generator: torch.Generator, checks: bool) -> tuple[Layout, Tensor]:
+    """The layout with its `by_noise`, and the paths' moments at each time that has a density."""
+    system, times, steps = chain.system, chain.times, len(chain.times) - 1
+    if layout.first >= steps:
+        raise DivkerError(
+            f"Expected at least {layout.first + 1} steps, for the law to have a density, but T = {layout.T:g} is too "
+            f"few steps of {layout.dt:g}. Try a smaller dt."
         )
-        law.first = 1 if opening is None else opening.last + len(grid) - len(times)
-    if law.first + 2 > len(times):
-        raise DivkerError(f"T = {law.T:g} is too few steps of {law.dt:g} for the law to have a density. Lower dt.")
-    paths = max(2048, min(1024 * max(8, law.starts.shape[1]), _TABLE_PATHS, 2**23 // len(times)))
-    for law.by_noise in (True, False) if not (system.additive or system.gain_form) else (False,):
+    wanted = min(max(_USUAL_PATHS, _PATHS_A_COORDINATE * chain.starts.shape[1]), _MOST_PATHS)
+    paths = max(_FEWEST_PATHS, min(wanted, _MOST_PATH_STEPS // len(times)))
+    for by_noise in (True, False) if system.invertible and not system.additive else (False,):
         rows = []
-        for n, x in enumerate(law.walk(paths, times, generator)):
+        for n, x in enumerate(chain.walk(paths, generator)):
             t = times[n].to(x)
-            if checks and n in (max(law.first, _UNDER_WAY), len(times) - 1):
-                check_steps(system, t, law.dt, len(times) - 1, x[:32], spread_of(x, torch.zeros_like(x[0])))
-            if n >= law.first:
-                rows.append(measure(system, t, x, law.by_noise))
-                if not all_finite(rows[-1]) or (law.by_noise and _changes_sign(system.sigma(t, x[:1024]))):
+            if checks and n in (max(layout.first, _UNDER_WAY), steps):
+                check_steps(system, t, layout.dt, steps, x[:_CHECKED_ROWS], spread_of(x))
+            if n >= layout.first:
+                rows.append(measure(system, t, x, by_noise))
+                if not all_finite(rows[-1]) or (by_noise and _changes_sign(system.sigma(t, x[:_SIGNED_ROWS]))):
                     break
         else:
-            law.table = torch.stack(rows)
-            law.witness = law.coefficients_seen()
-            return
-    raise DivkerError(f"At t = {float(t):.4g} the paths have no spread in some direction, so the law has no density.")
+            return replace(layout, by_noise=by_noise), torch.stack(rows)
+    raise DivkerError(
+        f"Expected the law to have a density, but at t = {float(t):.4g} the paths have no spread in some direction. "
+        "Try leaving a coordinate that follows from the others out of the state."
+    )
 
 
 def _changes_sign(sigma: Tensor) -> bool:
@@ -113,11 +129,11 @@ def _as_rows(start: Any) -> Tensor:
         rows = torch.zeros(0)
     if rows.ndim > 2 or not rows.numel():
         raise DivkerError(
-            f"start must be a point (M,), rows (n, M) or a torch.distributions object, but {start!r:.200} came. "
-            "Flatten states that have more axes."
+            "Expected start to be a point (M,), rows (n, M) or a torch.distributions object, but got "
+            f"{start!r:.200}. Try flattening states that have more axes."
         )
     rows = torch.atleast_2d(rows if rows.is_floating_point() else rows.float())
-    check_start(rows)
+    check_states(rows)
     return rows[:1] if (rows == rows[0]).all() else rows
 
 

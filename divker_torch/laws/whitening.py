@@ -1,56 +1,51 @@
-"""The change of variables between the score of a given SDE and what its network sees and gives.
+"""The preconditioner of a law's network, from the moments of the SDE's own paths.
 
-The states are brought to coordinates y, and whitened by the paths' own mean and covariance at that time:
-`u = W (y − mean)`. The network corrects the score `−u` of a Gaussian, so its output is small and of unit scale.
+The states are brought to coordinates y, and whitened by the paths' mean and covariance at that time:
+`u = W (y − mean)`. The network corrects the score `−u` of a Gaussian.
 
 Mostly y is x. Where an invertible Σ depends on x, `y = ∫ Σ⁻¹ dx` along the line from the paths' centre, and the score
 is measured as `Σᵀ ∇log h`. That turns `dx = x dB` into Brownian motion, and takes the long tails off others.
 
-Beside u the network sees x and the drift, both standardised: near equilibrium the score is a multiple of the drift.
+The network gets three *views* of a state: u, and x and the drift, both standardised. Near equilibrium the score is a
+multiple of the drift.
 """
-
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from divker_torch.systems.sde import FlatSDE
+from divker_torch.preconditioning.moments import Gaussian, covariance_root, inverse_root
+from divker_torch.preconditioning.preconditioner import Preconditioner
+from divker_torch.systems.flat import FlatSDE
 
-VIEWS = 3  # u, x and the drift
+VIEWS = 3
+_VECTORS = 5  # the rows of the moments that come before the matrix
 _NODES = ((0.1127017, 5 / 18), (0.5, 8 / 18), (0.8872983, 5 / 18))  # Gauss-Legendre on [0, 1]
-
-
-class Moments(NamedTuple):
-    """Of the paths at one time. A table holds them as the rows of a `(5 + M, M)` matrix."""
-
-    centre: Tensor  # of x
-    spread: Tensor
-    drift_centre: Tensor
-    drift_spread: Tensor
-    mean: Tensor  # of y
-    W: Tensor
-
-    @classmethod
-    def unpacked(cls, rows: Tensor) -> "Moments":
-        return cls(*rows[:5].unbind(), rows[5:])  # type: ignore[call-arg]
+_RIDGE = 1e-12  # only against rounding: a law from a point is truly thin at first
+_LEAST_DRIFT_SPREAD = 1e-3  # of its mean, so that a constant drift does not show its rounding
 
 
 def measure(system: FlatSDE, t: Tensor, x: Tensor, by_noise: bool) -> Tensor:
-    """The packed moments of these states, with W⁻¹ in place of W, as that is what varies evenly in time."""
+    """The moments of these states, `(5 + M, M)`: the mean and spread of x and of the drift, the mean of y, and W⁻¹."""
     centre = x.mean(0)
     y, drift = _coordinates(system, t, x, centre, by_noise)
-    covariance = y.cpu().double().T.cov().reshape(x.shape[1], -1)
-    root, failed = torch.linalg.cholesky_ex(covariance + 1e-12 * covariance.diag().diag())
-    drift_spread = drift.std(0) + 1e-3 * drift.mean(0).abs()  # a constant drift must not show its rounding
+    drift_spread = drift.std(0) + _LEAST_DRIFT_SPREAD * drift.mean(0).abs()
     rows = centre, x.std(0), drift.mean(0), torch.where(drift_spread > 0, drift_spread, 1), y.mean(0)
-    return torch.cat([torch.stack(rows), (root * torch.where(failed > 0, torch.nan, 1)).to(x)])
+    return torch.cat([torch.stack(rows), covariance_root(y, _RIDGE)])
 
 
 def inverted(table: Tensor) -> Tensor:
-    """Rows of `measure`, with W."""
-    root = table[..., 5:, :]
-    W = torch.linalg.solve_triangular(root, torch.eye(root.shape[-1]).to(root).expand_as(root), upper=False)
-    return torch.cat([table[..., :5, :], W], -2)
+    """Results of `measure`, with W in place of W⁻¹."""
+    return torch.cat([table[..., :_VECTORS, :], inverse_root(table[..., _VECTORS:, :])], -2)
+
+
+def whitening(system: FlatSDE, moments: Tensor, by_noise: bool, progress: Tensor, t: Tensor, x: Tensor) -> Preconditioner:
+    """At the states x, from the `inverted` moments at their time."""
+    (centre, spread, drift_centre, drift_spread, mean), W = moments[:_VECTORS].unbind(), moments[_VECTORS:]
+    y, drift = _coordinates(system, t, x, centre, by_noise)
+    u = Gaussian(mean, W).whiten(y)
+    views = [system.space.network_input(x, view) for view in (u, (x - centre) / spread)]
+    seen = torch.cat([*views, (drift - drift_centre) / drift_spread], 1)
+    return Preconditioner(seen, progress.expand(x.shape[0]), W, system.noise, system.sigma(t, x), by_noise, -u)
 
 
 def _coordinates(system: FlatSDE, t: Tensor, x: Tensor, centre: Tensor, by_noise: bool) -> tuple[Tensor, Tensor]:
@@ -60,30 +55,3 @@ def _coordinates(system: FlatSDE, t: Tensor, x: Tensor, centre: Tensor, by_noise
         return offset, drift
     parts = [weight * noise.solve(system.sigma(t, centre + node * offset), offset) for node, weight in _NODES]
     return parts[0] + parts[1] + parts[2], noise.solve(system.sigma(t, x), drift)
-
-
-class Whitening:
-    """At one time `t` and a batch of states `x`."""
-
-    def __init__(self, system: FlatSDE, moments: Moments, by_noise: bool, t: Tensor, x: Tensor) -> None:
-        self.noise, self.sigma, self.W, self.by_noise = system.noise, system.sigma(t, x), moments.W, by_noise
-        y, drift = _coordinates(system, t, x, moments.centre, by_noise)
-        self.u = (y - moments.mean) @ self.W.T
-        others = (x - moments.centre) / moments.spread, (drift - moments.drift_centre) / moments.drift_spread
-        self.input = torch.cat([self.u, *others], 1)
-
-    def covector(self, whitened: Tensor) -> Tensor:
-        return self.noise.solve_transposed(self.sigma, whitened @ self.W) if self.by_noise else whitened @ self.W
-
-    def whitened(self, covector: Tensor) -> Tensor:
-        """The inverse of `covector`."""
-        in_y = self.noise.apply_transposed(self.sigma, covector) if self.by_noise else covector
-        return torch.linalg.solve_triangular(self.W, in_y, upper=False, left=False)
-
-    def kick(self, v: Tensor) -> Tensor:
-        """How far the noise `Σ v` moves u."""
-        return (v if self.by_noise else self.noise.apply(self.sigma, v)) @ self.W.T
-
-    def along_noise(self, whitened: Tensor) -> Tensor:
-        """`Σᵀ covector(whitened)`, with no division by Σ."""
-        return whitened @ self.W if self.by_noise else self.noise.apply_transposed(self.sigma, whitened @ self.W)

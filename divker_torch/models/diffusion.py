@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -11,18 +11,21 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from divker_torch.devices import sent
-from divker_torch.paths.randomness import beside
-from divker_torch.errors import DivkerError, check_choice, check_count, check_number, notify
-from divker_torch.limits import MAX_OUTPUT_VALUES, MAX_STEPS, check_limit
+from divker_torch.errors import DivkerError, check_choice, check_count, check_number
+from divker_torch.limits import MAX_STEPS, check_output_size
 from divker_torch.models import checkpoint
-from divker_torch.models.frame import Frame
+from divker_torch.models.calling import run_network
+from divker_torch.models.conditions import ClassLabels, Condition
 from divker_torch.models.imputation import impute
 from divker_torch.models.likelihood import log_density
 from divker_torch.models.parts import describe
-from divker_torch.schema.scaling import Scaling
+from divker_torch.paths.grid import times_by_row
+from divker_torch.paths.randomness import generator_for
 from divker_torch.processes import VP, ForwardProcess, StudentT
+from divker_torch.processes.base import preconditioner
 from divker_torch.samplers import Reversal, Sampler, Score, check_finite
-from divker_torch.systems.calculus import all_finite, gradient
+from divker_torch.schema.scaling import Scaling
+from divker_torch.schema.schema import Schema
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,48 +33,47 @@ if TYPE_CHECKING:
 Label = int | str | Sequence[int | str] | Tensor | None
 
 _CHUNK_ROWS, _CHUNK_VALUES = 4096, 2**17  # what suits a processor's cache
-_DEVICE_ROOM = 16  # times that
+_DEVICE_ROOM = 16  # times that, on a GPU
+_BACKWARD_COST = 4  # the memory of a row in `log_prob`, in rows of a plain call
+_MOST_PARTICLES = 10**5
 
 
-def run_network(network: nn.Module, shape: Sequence[int], t: Tensor, x: Tensor, label: Tensor | None) -> Tensor:
-    """The network on flat states."""
-    shaped = x if len(shape) == 1 else x.reshape(len(x), *shape)
-    output: Tensor = network(t, shaped) if label is None else network(t, shaped, label)
-    if output.shape != shaped.shape:
-        raise DivkerError(
-            f"The network returned shape {tuple(output.shape)}; that of x, {tuple(shaped.shape)}, is due."
-        )
-    return output.reshape(x.shape).to(x.dtype)
-
-
-def network_arguments(
-    shape: Sequence[int], scaling: Scaling, process: ForwardProcess, classes: Sequence[str]
-) -> dict[str, Any]:
-    """What a network's constructor is offered. Constant columns never reach the network."""
-    offered = {"shape": list(shape) if len(shape) > 1 else [int(scaling.active.sum())], "classes": len(classes)}
+def network_arguments(schema: Schema, condition: Condition, process: ForwardProcess) -> dict[str, Any]:
+    """What a network's constructor is offered."""
+    offered = {"shape": schema.state_shape} | condition.network_arguments()
     # These two leave a standard normal column about as it is, and forget at unit rate.
-    if isinstance(process, StudentT | VP) and any(edges := scaling.edges()):
+    if isinstance(process, StudentT | VP) and any(edges := schema.scaling.edges()):
         return offered | {"edges": edges, "clock": [process.T, process.power]}
     return offered
 
 
-def class_name(label: Any) -> str:
-    """1, 1.0 and "1" name one class."""
-    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+def _attribute_of(part: str, name: str) -> Any:
+    """A public attribute that belongs to one of the model's parts. One that lacks it gives its checkpoint's entry."""
 
+    def read(model: Any) -> Any:
+        owner = getattr(model, part)
+        return getattr(owner, name) if hasattr(owner, name) else owner.description()[name]
 
-def unused_name(name: str, taken: Collection[str]) -> str:
-    return name if name not in taken else unused_name(f"{name}_", taken)
+    return property(read, lambda model, value: setattr(getattr(model, part), name, value))
 
 
 class DiffusionModel(nn.Module):
-    """What `divker_torch.fit` and `divker_torch.load` return.
+    """A trained diffusion model, as `divker_torch.fit` and `divker_torch.load` return it.
+
+    Its methods take and return data in their own units. Below, B is a number of rows, and hₜ the density of the data
+    after the forward process has run for the time t.
+
+    Args:
+        scaling: the map from the data's units to the states of the process.
+        process: the forward process.
+        network: the score network; see `divker_torch.networks`.
+        sampler: the one that `sample` takes by default.
+        shape: of one sample.
+        columns: the names of a table's columns.
+        classes: the names of the classes, for a conditional model.
+        schema, condition: fuller descriptions in place of `columns` and of `classes`, which training gives.
 
     Attributes:
-        shape: of one sample.
-        columns: the names of a table's columns, or an empty list.
-        classes: the names of the classes, or an empty list. A `label` is one of them, or one for each row;
-            without a label the model is unconditional.
         levels: for each column that is a category, the names that its values 0, 1, … stand for.
         history: `(step, mean loss)` over the training.
     """
@@ -85,58 +87,73 @@ class DiffusionModel(nn.Module):
         shape: Sequence[int],
         columns: Sequence[str] = (),
         classes: Sequence[str] = (),
+        *,
+        schema: Schema | None = None,
+        condition: Condition | None = None,
     ) -> None:
         super().__init__()
         self.scaling, self.process, self.network, self.sampler = scaling, process, network, sampler
-        self.shape, self.columns, self.classes = tuple(shape), list(columns), list(classes)
+        self.shape, self.schema = tuple(shape), schema or Schema(scaling, tuple(shape), list(columns))
+        self.condition = condition or (ClassLabels(classes) if classes else Condition())
         self._like = nn.Buffer(torch.zeros(()), persistent=False)  # follows `.to()`
-        self.levels: dict[str, list[str]] = {}
-        self.label_name, self.class_rows = "label", list[int]()  # each class's number of training rows, if known
         self.history: list[tuple[int, float]] = []
         self.curves: dict[str, Tensor] = {}  # of the training targets over time, for the report
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file that `divker_torch.load` opens. It holds tensors and plain values only, and no code."""
-        checkpoint.save(path, self, self.description())
+    columns, levels, level_numbers = (_attribute_of("schema", name) for name in ("columns", "levels", "level_numbers"))
+    classes, label_name, class_rows = (_attribute_of("condition", name) for name in ("classes", "label_name", "class_rows"))
+
+    @classmethod
+    def described_by(cls, entry: dict[str, Any], process: ForwardProcess, network: nn.Module, sampler: Sampler) -> "DiffusionModel":
+        """The inverse of `description`. A `state_dict` has to fill its tensors."""
+        schema, condition = Schema.described_by(entry), Condition.described_by(entry)
+        model = cls(schema.scaling, process, network, sampler, schema.shape, schema=schema, condition=condition)
+        model.history, model.curves = checkpoint.history_of(entry), entry["curves"]
+        return model
 
     def description(self) -> dict[str, Any]:
         """All that a checkpoint needs beside the `state_dict`."""
         return {
             **{part: describe(getattr(self, part)) for part in ("process", "network", "sampler")},
-            "network_arguments": network_arguments(self.shape, self.scaling, self.process, self.classes),
-            "shape": list(self.shape),
-            "columns": self.columns,
-            "classes": self.classes,
-            "levels": self.levels,
-            "label_name": self.label_name,
-            "class_rows": self.class_rows,
-            "history": torch.tensor(self.history, dtype=torch.float64).view(-1, 2),
+            **self.schema.description(),
+            **self.condition.description(),
+            "network_arguments": network_arguments(self.schema, self.condition, self.process),
+            "history": checkpoint.packed_history(self.history),
             "curves": self.curves,
         }
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to the file `path`, which `divker_torch.load` opens. It holds no code."""
+        checkpoint.save(path, self, self.description())
+
     def draw_labels(self, n: int, generator: torch.Generator | None = None) -> list[str]:
-        """`n` classes at their rates in the training rows, to pass to `sample` and `to_frame`."""
-        if not self.class_rows:
-            raise DivkerError("The model has no record of its classes' rates. Choose the labels yourself.")
-        rows = torch.tensor(self.class_rows, dtype=torch.float32, device=generator.device if generator else "cpu")
-        return [self.classes[k] for k in torch.multinomial(rows, n, True, generator=generator).tolist()]
+        """Draw classes at their rates in the training rows, to pass to `sample` and `to_frame`.
+
+        Args:
+            n: the number of labels.
+            generator: the source of randomness.
+
+        Returns:
+            The names of n classes.
+        """
+        if (labels := self.condition.draw(n, generator)) is None:
+            raise DivkerError(
+                "Expected a model that knows its classes' rates, but it has no record of them. Try choosing the labels "
+                "yourself."
+            )
+        return labels
 
     def to_frame(self, samples: Tensor, label: Label = None) -> "pd.DataFrame":
-        """The rows as a DataFrame, with the data's column names, integers and categories, and the `label` if given."""
-        import pandas as pd
+        """Turn samples into a table like the data.
 
-        rows = self._flat(samples, gaps=True).detach().numpy()
-        frame = pd.DataFrame(rows, columns=self.columns or [f"x{k}" for k in range(rows.shape[1])], copy=True)
-        whole = self.scaling.whole().numpy() & ((rows == rows.round()) & (abs(rows) < 2**53)).all(0)
-        frame = frame.astype(dict.fromkeys(frame.columns[whole], "int64"))
-        for name, levels in self.levels.items():
-            truths = {level.lower() for level in levels} <= {"true", "false"}
-            frame[name] = frame[name].map(
-                {k: level.lower() == "true" if truths else level for k, level in enumerate(levels)}
-            )
-        if label is not None and (numbers := self._labels(label, len(frame))) is not None:
-            frame[unused_name(self.label_name, frame.columns)] = [self.classes[k] for k in numbers.tolist()]
-        return frame
+        Args:
+            samples: the rows, `(B, *shape)`.
+            label: the class of all rows or of each, which becomes the last column.
+
+        Returns:
+            A pandas DataFrame with the data's column names, integers and categories.
+        """
+        rows = self.schema.to_tensor(samples, gaps=True)
+        return self.schema.to_frame(rows, self.condition.as_columns(label, len(rows)))
 
     @torch.no_grad()
     def sample(
@@ -149,15 +166,27 @@ class DiffusionModel(nn.Module):
         sampler: Sampler | None = None,
         progress: bool = False,
     ) -> Tensor:
-        """`n` samples, `(n, *shape)`. `guidance` above 1 pushes them further towards their class."""
-        n = check_count("The number of samples", n)
-        check_limit("The number of values returned", n * math.prod(self.shape), MAX_OUTPUT_VALUES, "split the call")
-        sampler, labels = sampler or self.sampler, self._labels(label, n, guidance)
-        times, parts, generator = self.process.times(sampler.steps + 1), [], beside(self._like, generator)
+        """Draw new rows, by running the forward process backward from its prior.
+
+        Args:
+            n: the number of samples.
+            generator: the source of all randomness.
+            label: one of `classes`, or one for each row. Without it the samples are unconditional.
+            guidance: the weight of classifier-free guidance. Above 1 it pushes samples further towards their class.
+            sampler: one from `divker_torch.samplers`, in place of the model's own.
+            progress: show a bar.
+
+        Returns:
+            The samples, `(n, *shape)`.
+        """
+        n = check_count("the number of samples", n)
+        check_output_size(n * math.prod(self.shape))
+        sampler, codes = sampler or self.sampler, self._codes(label, n, guidance)
+        times, parts, generator = self.process.times(sampler.steps + 1), [], generator_for(self._like, generator)
         for rows in self._chunks(n, 1, progress):
-            score = self._scaled_score(labels, rows, guidance)
+            score = self._state_score(codes, rows, guidance)
             y = sampler(self.process.sde(), score, self._prior(rows.stop - rows.start, generator), times, generator)
-            parts.append(self._finish(score, y))
+            parts.append(self._denoised(score, y))
         return self._result(torch.cat(parts).view(n, *self.shape))
 
     @torch.no_grad()
@@ -171,35 +200,48 @@ class DiffusionModel(nn.Module):
         steps: int = 64,
         progress: bool = False,
     ) -> Tensor:
-        """The log-density at each row, `(B,)`. Exact traces cost M sweeps a step; probes one, with some noise."""
+        """The model's log-density, from the probability-flow ODE.
+
+        Args:
+            x: the rows, `(B, *shape)`, or a DataFrame.
+            generator, label, progress: as for `sample`.
+            traces: `"exact"` takes one backward pass a step for each coordinate. `"probe"` takes one in all, with
+                Hutchinson's estimator, and gives a noisy result.
+            steps: the number of steps of the ODE.
+
+        Returns:
+            The log-density at each row, `(B,)`, in nats.
+        """
         check_choice("traces", traces, ("exact", "probe"))
-        x = self._flat(x)
-        y, labels, parts = self._encode(x), self._labels(label, len(x)), []
-        generator = beside(y, generator)
+        x = self.schema.to_tensor(x)
+        y, codes, parts = self._states(x), self._codes(label, len(x)), []
+        generator, prior = generator_for(y, generator), self.process.prior_log_prob
         times = self.process.times(check_count("steps", steps, most=MAX_STEPS) + 1)
-        for rows in self._chunks(len(x), 4, progress):
-            reversal = self._reversal(self._scaled_score(labels, rows), y)
-            parts.append(
-                log_density(reversal, self.process.prior_log_prob, y[rows], times, traces == "exact", generator)
-            )
-        return self._result((torch.cat(parts).cpu() + self.scaling.log_slope(x)).to(x.dtype))
+        for rows in self._chunks(len(x), _BACKWARD_COST, progress):
+            reversal = self._reversal(self._state_score(codes, rows), y)
+            parts.append(log_density(reversal, prior, y[rows], times, traces == "exact", generator))
+        return self._result(self.schema.log_density(x, torch.cat(parts).cpu()))
 
     @torch.no_grad()
     def score(self, t: float | Tensor, x: Tensor, *, label: Label = None) -> Tensor:
-        """`∇log hₜ(x)`, shaped as x. `t` is one time from 0 to `process.T`, or one for each row."""
-        x = self._flat(x)
-        times = torch.as_tensor(t.cpu() if isinstance(t, Tensor) else t, dtype=torch.float64)
-        if times.shape not in ((), (len(x),)) or not ((times >= 0) & (times <= self.process.T * (1 + 1e-6))).all():
-            raise DivkerError(f"t must be one time, or one for each row, from 0 to {self.process.T:g}, but {t!r} came.")
-        times = times.expand(len(x)).clamp(min=float(self.process.times()[0]))
-        y, labels = self._encode(x), self._labels(label, len(x))
-        scaled = torch.empty_like(y)
+        """The learned score `∇log hₜ(x)`.
+
+        Args:
+            t: one time from 0 to `process.T`, or one for each row, `(B,)`.
+            x: the rows, `(B, *shape)`, or a DataFrame.
+            label: as for `sample`.
+
+        Returns:
+            The score at each row, `(B, *shape)`.
+        """
+        x = self.schema.to_tensor(x)
+        times = times_by_row(t, len(x), 0, self.process.T, "a time in that range").clamp(min=float(self.process.times()[0]))
+        y, codes = self._states(x), self._codes(label, len(x))
+        of_states = torch.empty_like(y)
         for time in times.unique():
             for rows in (times == time).nonzero()[:, 0].split(self._chunk_rows(1)):
-                scaled[rows] = self._scaled_score(labels, rows)(time.to(y), y[rows])
-        scaled = scaled.cpu()
-        score = gradient(lambda x: (self.scaling.encode(x) * scaled).sum(1) + self.scaling.log_slope(x), x.double())
-        return self._result(score.to(x.dtype).view(len(x), *self.shape))
+                of_states[rows] = self._state_score(codes, rows)(time.to(y), y[rows])
+        return self._result(self.schema.score(x, of_states.cpu()).view(len(x), *self.shape))
 
     @torch.no_grad()
     def impute(
@@ -212,57 +254,65 @@ class DiffusionModel(nn.Module):
         particles: int = 16,
         progress: bool = False,
     ) -> Tensor:
-        """A copy of x whose NaNs are drawn given the rest of their row. More particles give less bias."""
-        x = self._flat(x, gaps=True)
-        particles = check_count("particles", particles, most=10**5)
-        labels, times, filled = (
-            self._labels(label, len(x), guidance),
-            self.process.times(self.sampler.euler_steps + 1),
-            x.clone(),
-        )
-        y, open_rows, generator = self._encode(x), x.isnan().any(1).nonzero()[:, 0], beside(self._like, generator)
-        for part in self._chunks(len(open_rows), particles, progress):
-            rows = open_rows[part]
-            reversal = self._reversal(
-                self._scaled_score(labels, rows.repeat_interleave(particles), guidance), y.nan_to_num(1.0)
-            )
-            drawn = impute(
-                reversal, self.process.level, self._prior(len(rows) * particles, generator), y[rows], times, generator
-            )
-            filled[rows] = torch.where(
-                x[rows].isnan(), self._finish(self._scaled_score(labels, rows, guidance), drawn).to(x), x[rows]
-            )
+        """Fill in missing values, each row's by a draw given the rest of that row.
+
+        Args:
+            x: the rows, `(B, *shape)`, or a DataFrame, with NaN where a value is missing.
+            generator, label, guidance, progress: as for `sample`.
+            particles: the number of candidate paths for each row. More give less bias, in proportionally more time.
+
+        Returns:
+            A copy of the rows with no NaN, `(B, *shape)`.
+        """
+        x, particles = self.schema.to_tensor(x, gaps=True), check_count("particles", particles, most=_MOST_PARTICLES)
+        codes, times = self._codes(label, len(x), guidance), self.process.times(self.sampler.euler_steps + 1)
+        y, incomplete, filled = self._states(x), x.isnan().any(1).nonzero()[:, 0], x.clone()
+        generator = generator_for(self._like, generator)
+        for part in self._chunks(len(incomplete), particles, progress):
+            rows = incomplete[part]
+            score = self._state_score(codes, rows.repeat_interleave(particles), guidance)
+            reversal, start = self._reversal(score, y.nan_to_num(1.0)), self._prior(len(rows) * particles, generator)
+            drawn = impute(reversal, self.process.level, start, y[rows], times, generator)
+            drawn = self._denoised(self._state_score(codes, rows, guidance), drawn)
+            filled[rows] = torch.where(x[rows].isnan(), drawn.to(x), x[rows])
         return self._result(filled.view(len(x), *self.shape))
 
-    def _scaled_score(self, labels: Tensor | None, rows: slice | Tensor, guidance: float = 1.0) -> Score:
-        """The score in the process's own units, for these rows of the labels."""
-        label = None if labels is None else labels[rows]
-        system = self.process.flat(self._blank(1))
+    def _state_score(self, codes: Tensor | None, rows: slice | Tensor, guidance: float = 1.0) -> Score:
+        """The score of the process's states, for these rows of the condition's codes."""
+        given, system = None if codes is None else codes[rows], self.process.flat(self._blank(1))
 
         def score(t: Tensor, y: Tensor) -> Tensor:
-            frame = Frame(self.process, system, t, y)
+            frame = preconditioner(self.process, system, t, y)
             network = partial(run_network, self.network, self.shape, frame.progress, frame.input)
-            if label is None or guidance == 1:
-                return frame.score(network(label))
-            return frame.score(torch.lerp(network(torch.full_like(label, len(self.classes))), network(label), guidance))
+            if given is None or guidance == 1:
+                return frame.score(network(given))
+            return frame.score(torch.lerp(network(self.condition.omit(given)), network(given), guidance))
 
         return score
+
+    def _codes(self, label: Label, n: int, guidance: float = 1.0) -> Tensor | None:
+        codes = self.condition.encode(label, n)
+        if check_number("guidance", guidance) != 1 and label is None:
+            raise DivkerError("Expected a label, since guidance steers towards a class, but got none. Try label=.")
+        return None if codes is None else codes.to(self._like.device)
+
+    def _states(self, x: Tensor) -> Tensor:
+        return self.schema.encode(x).to(self._like)
 
     def _reversal(self, score: Score, y: Tensor) -> Reversal:
         return Reversal.of(self.process.sde(), score, self.process.times()[0], y)
 
-    def _finish(self, score: Score, y: Tensor) -> Tensor:
+    def _denoised(self, score: Score, y: Tensor) -> Tensor:
         """Remove the noise of the first training step, and return to the data's units."""
         t = self.process.times()[0].to(y)
-        return check_finite(
-            self.scaling.decode(self._reversal(score, y).step_back(t, t, y, torch.zeros_like(y)).cpu()), t
-        )
+        clean = self._reversal(score, y).step_back(t, t, y, torch.zeros_like(y))
+        return check_finite(self.schema.decode(clean.cpu()), t)
 
     def _result(self, values: Tensor) -> Tensor:
         return sent(values, self._like.device)
 
     def _blank(self, n: int) -> Tensor:
-        return self._like.new_zeros(n, int(self.scaling.active.sum()))
+        return self._like.new_zeros(n, math.prod(self.schema.state_shape))
 
     def _prior(self, n: int, generator: torch.Generator | None) -> Tensor:
         return self.process.sample_prior(self._blank(n), generator)
@@ -277,67 +327,3 @@ class DiffusionModel(nn.Module):
             for start in range(0, n, size):
                 yield slice(start, min(start + size, n))
                 bar.update(min(size, n - start))
-
-    def _flat(self, x: Any, gaps: bool = False) -> Tensor:
-        """On the CPU, where the scaling works."""
-        x = torch.as_tensor(self._from_frame(x) if hasattr(x, "iloc") else x).cpu()
-        if x.ndim < 2 or not len(x) or x.shape[1:] not in (self.shape, (math.prod(self.shape),)):
-            raise DivkerError(
-                f"x has shape {tuple(x.shape)}, but the model takes (B, {', '.join(map(str, self.shape))})."
-            )
-        if not all_finite(x.masked_fill(x.isnan(), 0) if gaps else x):
-            raise DivkerError("x holds NaN or infinity. Remove those rows, or fill NaNs in with `impute`.")
-        return x.flatten(1) if x.is_floating_point() else x.flatten(1).to(self.scaling.template.dtype)
-
-    def _from_frame(self, frame: Any) -> Tensor:
-        frame = frame.rename(columns=lambda name: " ".join(str(name).split()))
-        if absent := [name for name in self.columns if name not in frame]:
-            raise DivkerError(
-                f"The DataFrame lacks the columns {absent}. Add them, as NaN where they are to be imputed."
-            )
-        frame = frame[self.columns] if self.columns else frame
-        for name in self.levels:
-            cells = [
-                "" if gap else class_name(cell).strip()
-                for cell, gap in zip(frame[name], frame[name].isna(), strict=True)
-            ]
-            frame = frame.assign(**{name: self.level_numbers(name, cells)})
-        return torch.tensor(frame.to_numpy(float, na_value=math.nan))
-
-    def level_numbers(self, column: str, cells: Sequence[str]) -> list[float]:
-        """What stands for these names of a category's levels; NaN for ''."""
-        number = {level: float(k) for k, level in enumerate(self.levels[column])} | {"": math.nan}
-        for cell in set(cells) - number.keys():
-            check_choice(column, cell, self.levels[column])
-        return [number[cell] for cell in cells]
-
-    def _encode(self, x: Tensor) -> Tensor:
-        if self.process.log_spread and (x[:, self.scaling.active] <= 0).any():
-            raise DivkerError("This model is of positive data, but x holds a value of 0 or less. Remove those rows.")
-        return self.scaling.encode(x).to(self._like)
-
-    def _labels(self, label: Label, n: int, guidance: float = 1.0) -> Tensor | None:
-        if label is None:
-            if check_number("guidance", guidance) != 1:
-                raise DivkerError("guidance steers towards a class, so it needs a label.")
-            return torch.full((n,), len(self.classes), device=self._like.device) if self.classes else None
-        if not self.classes:
-            raise DivkerError(
-                "The model was trained without labels, so it takes none. Train with labels= or data.label=."
-            )
-        check_number("guidance", guidance)
-        names = label.tolist() if hasattr(label, "tolist") else label
-        names = [
-            str(name) if str(name) in self.classes else class_name(name)
-            for name in (names if isinstance(names, list | tuple) else [names])
-        ]
-        for name in set(names):
-            check_choice("label", name, self.classes)
-        if unseen := [
-            name for name, rows in zip(self.classes, self.class_rows, strict=False) if not rows and name in names
-        ]:
-            notify(f"The class {unseen[0]!r} had no training row, so the model knows nothing of it.")
-        if len(names) not in (1, n):
-            raise DivkerError(f"{len(names)} labels came for {n} rows; give one label, or one for each row.")
-        number = {name: k for k, name in enumerate(self.classes)}
-        return torch.tensor([number[name] for name in names], device=self._like.device).expand(n)

@@ -12,29 +12,29 @@ from divker_torch.errors import notify
 Item = TypeVar("Item")
 
 _SLOW = 3.0  # seconds
-_MANY_STEPS = 10**5
+_MANY_STEPS = 10**5  # a plain step takes about a millisecond, so these take minutes
 
 
 class Progress:
     """Counts the steps of one call. `show=None` means in a terminal or a notebook, once the call is slow."""
 
     def __init__(self, show: bool | None) -> None:
-        watched = "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
-        self.unseen = show is None and not watched
-        self.due = time.monotonic() + (0 if show else _SLOW if show is None and watched else float("inf"))
+        interactive = "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+        self.unseen = show is None and not interactive
+        self.show_at = time.monotonic() + (0 if show else _SLOW if show is None and interactive else float("inf"))
         self.done = self.total = 0
         self.bar: Any = None
 
     def warn_if_long(self, steps: int) -> None:
         if self.unseen and steps >= _MANY_STEPS:
-            notify(f"This call takes {steps:,} steps, so it will be slow. Raise dt, or watch it with progress=True.")
+            notify(f"This call takes {steps:,} steps, so it will be slow. Raise dt, or follow it with progress=True.")
 
     def expect(self, steps: int) -> None:
         self.total += steps
 
     def tick(self) -> None:
         self.done += 1
-        if self.bar is None and time.monotonic() >= self.due:
+        if self.bar is None and time.monotonic() >= self.show_at:
             self.bar = tqdm(desc="paths", unit="step", initial=self.done - 1, total=self.total)
         if self.bar is not None:
             self.bar.total = self.total

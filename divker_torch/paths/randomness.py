@@ -18,7 +18,8 @@ from divker_torch.devices import distribution_like
 from divker_torch.errors import DivkerError
 
 _BLOCK = 2**17  # values drawn at once, for several steps
-_PIECE = 2**13
+_PIECE = 2**13  # words that are drawn and copied at once; they fit the nearest caches
+_LONGEST_BLOCK = 64  # steps, so that a short run does not draw much more than it uses
 _WORDS = {torch.float32: (torch.int32, 32, 24), torch.float64: (torch.int64, 64, 53)}  # type, bits, bits used
 
 
@@ -36,7 +37,7 @@ def seeded(*parts: int, device: torch.device | str = "cpu") -> torch.Generator:
     return torch.Generator(device).manual_seed(derive_seed(*parts))
 
 
-def beside(x: Tensor, generator: torch.Generator | None) -> torch.Generator | None:
+def generator_for(x: Tensor, generator: torch.Generator | None) -> torch.Generator | None:
     """A generator on the device of x that follows from this one, so that a loop need not copy its noise there."""
     if generator is None or generator.device.type == x.device.type:
         return generator
@@ -71,8 +72,9 @@ def sample_from(distribution: Distribution, like: Tensor, seed: int) -> Tensor:
     own = distribution.batch_shape + distribution.event_shape
     if len(own) >= like.ndim or like.shape[like.ndim - len(own) :] != own:
         raise DivkerError(
-            f"The distribution draws values of shape {tuple(own)}, but single numbers or states of shape "
-            f"{tuple(like.shape[1:])} are expected."
+            
+            f"Expected a distribution over single numbers or states of shape {tuple(like.shape[1:])}, but it draws "
+            f"values of shape {tuple(own)}. Try one with parameters of the state's shape."
         )
     with private_global_generator(like.device, seed):
         return distribution_like(distribution, like).sample(like.shape[: like.ndim - len(own)]).to(like)
@@ -120,7 +122,7 @@ class NoiseStream:
     def _words(self) -> Iterator[Tensor]:
         word, width, _ = _WORDS[self.dtype]
         rows = self.rows // 2 if self.antithetic else self.rows
-        steps = min(max(1, _BLOCK // (rows * self.M)), 64)
+        steps = min(max(1, _BLOCK // (rows * self.M)), _LONGEST_BLOCK)
         shape = (steps, self.M, rows) if self.column_major else (steps, rows, self.M)
         count = math.prod(shape)
         if self.device.type == "cpu":
@@ -136,7 +138,7 @@ class NoiseStream:
 
 def draw_evenly(available: int, wanted: int, generator: torch.Generator) -> Tensor:
     """Random indices, none of which is used again before all have been. Memory does not grow with `available`."""
-    if available > max(2**16, 64 * wanted):
+    if available > max(2**16, 64 * wanted):  # a whole permutation would be mostly wasted
         return torch.from_numpy(np.random.default_rng(draw_seed(generator)).choice(available, wanted, replace=False))
     rounds = [torch.randperm(available, generator=generator) for _ in range(math.ceil(wanted / available))]
     return torch.cat(rounds)[:wanted]

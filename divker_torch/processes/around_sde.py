@@ -6,10 +6,12 @@ from torch.distributions import Distribution
 
 from divker_torch.devices import distribution_like
 from divker_torch.errors import DivkerError
-from divker_torch.estimator.coercion import check_sde
+from divker_torch.systems.sde import check_sde
 from divker_torch.processes.base import ForwardProcess, require_invertible
+from divker_torch.systems.bounds import Bounds
 from divker_torch.systems.inspection import inspect
-from divker_torch.systems.sde import SDE, FlatSDE
+from divker_torch.systems.flat import FlatSDE
+from divker_torch.systems.sde import SDE
 
 
 class AroundSDE(ForwardProcess):
@@ -17,12 +19,13 @@ class AroundSDE(ForwardProcess):
 
     def __init__(self, sde: SDE, T: float, steps: int, power: float) -> None:
         super().__init__(T, steps, power)
-        self.given, self.noise = check_sde(sde), sde.noise
+        self.given, self.noise, self._space = check_sde(sde), sde.noise, sde.space
         self._system: FlatSDE | None = None
-        if sde.bounds is not None:
+        if isinstance(sde.space, Bounds):
             raise DivkerError(
-                "A forward process must be defined for all states, but this SDE has a domain. For positive data use "
-                "process=geometric; for the SDE's own law, divker_torch.learn_law."
+                
+                "Expected a forward process that is defined for all states, but this SDE has a domain. Try "
+                "process=geometric for positive data, or divker_torch.learn_law for the SDE's own law."
             )
 
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
@@ -32,7 +35,7 @@ class AroundSDE(ForwardProcess):
         self._system = require_invertible(inspect(self.given, self.times()[0], x, derivatives=0).system)
 
     def _given(self, x: Tensor) -> FlatSDE:
-        return self._system or FlatSDE(self.given, (x.shape[1],))
+        return self._system or FlatSDE.of(self.given, (x.shape[1],))
 
 
 def summed_log_prob(distribution: Distribution, x: Tensor) -> Tensor:

@@ -9,28 +9,37 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from divker_torch.paths.randomness import beside, normal_like
-from divker_torch.errors import DivkerError, SimulationError, check_count, check_number
+from divker_torch.paths.randomness import generator_for
+from divker_torch.preconditioning.preconditioner import Preconditioner
+from divker_torch.schemes import Integrator
+from divker_torch.schemes.integrator import Transition
+from divker_torch.errors import DivkerError, check_count, check_number
 from divker_torch.fitted_state import FittedModule
 from divker_torch.limits import MAX_STEPS
 from divker_torch.origin import Remembered
-from divker_torch.systems.calculus import all_finite, constant, gradient, linearise, random_signs
-from divker_torch.systems.sde import SDE, Coefficient, FlatSDE
+from divker_torch.systems.calculus import constant, gradient, linearise, random_signs
+from divker_torch.systems.sde import SDE, Coefficient
+from divker_torch.systems.flat import FlatSDE
+from divker_torch.systems.spaces import StateSpace
+
+_CALIBRATION_VALUES, _FEWEST_CALIBRATION_ROWS = 2**15, 128  # they give the mean contraction to about a percent
 
 
 class ForwardProcess(FittedModule, ABC, Remembered):
-    """An SDE that carries the data to a known prior by time T.
+    """An SDE `dx = F dt + Σ dB` that carries the data to a known prior by the time T. Subclass it to make your own.
 
-    A subclass gives `drift`, `diffusion`, `sample_prior` and `prior_log_prob`. The other methods only help the
-    network along; their defaults suit a stationary process of about unit size that forgets at about unit rate.
+    A subclass gives `drift`, `diffusion`, `sample_prior` and `prior_log_prob`. The other methods only help the network
+    along; their defaults suit a stationary process of about unit size that forgets at about unit rate. In all of them
+    `t` is a time with no axis, and `x` is a batch of B flat, scaled states of M coordinates, `(B, M)`.
 
     Args:
         T: the final time.
         steps: the number of steps of a training path.
-        power: the steps lie at `T (n / steps)^power`, closer together near the data.
+        power: the steps lie at `T (n / steps)^power`, so a power above 1 puts them closer together near the data.
     """
 
     noise = "isotropic"
+    _space = StateSpace()
     log_spread: float | None = None  # for positive states: the spread that the data's logarithm is scaled to
 
     def __init__(self, T: float = 4.0, steps: int = 128, power: float = 2.5) -> None:
@@ -42,51 +51,61 @@ class ForwardProcess(FittedModule, ABC, Remembered):
 
     @abstractmethod
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
-        """F, shaped as x."""
+        """The drift F at the time `t` and the states `x`, with shape `(B, M)`."""
 
     @abstractmethod
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
-        """σ, in the shape that the class attribute `noise` names, as for `SDE`."""
+        """The noise σ at the time `t` and the states `x`, in the shape that the class attribute `noise` names; see
+        `SDE`.
+        """
 
     @abstractmethod
     def sample_prior(self, like: Tensor, generator: torch.Generator | None) -> Tensor:
-        """Draws of the shape, dtype and device of `like`."""
+        """Draws from the prior, with the shape, dtype and device of `like`, and the randomness of `generator`."""
 
     @abstractmethod
     def prior_log_prob(self, x: Tensor) -> Tensor:
-        """`(B,)`."""
+        """The log-density of the prior at each row of `x`, with shape `(B,)`."""
 
     def fit(self, x: Tensor, generator: torch.Generator) -> None:
-        """Set, in buffers, whatever the process takes from the training data."""
+        """Set, in buffers, whatever the process takes from the training states `x`, drawing from `generator` if need
+        be.
+        """
 
     def level(self, t: Tensor) -> Tensor:
-        """The noise gathered by time t, in units of σ."""
+        """The noise level at the time `t`: the standard deviation that a path has gathered, in units of σ."""
         return (-0.5 * torch.expm1(-2 * t)).sqrt()
 
     def standardise(self, t: Tensor, x: Tensor) -> Tensor:
-        """The states as the network sees them: smooth in x, about centred and of about unit size."""
+        """The states `x` at the time `t` as the network sees them, `(B, M)`: smooth, about centred and of about unit
+        size.
+        """
         return x
 
     def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
-        """A first guess at the score, which the network corrects."""
+        """A first guess at the score at the time `t` and the states `x`, `(B, M)`, which the network corrects."""
         return gradient(self.prior_log_prob, x)
 
     def transition(self, t: Tensor) -> tuple[Tensor, Tensor] | None:
-        """`(m, s)` if `xₜ` given `x₀` is `N(m x₀, s²)`."""
+        """`(m, s)` if the state at the time `t`, given the start x₀, is `N(m x₀, s²)`; otherwise None."""
         return None
 
     def step_drift(self, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
-        """The drift for a training step of length dt. A process may add a term of order dt that lowers its error."""
+        """The drift at `t` and `x` for a training step of length `dt`. It may add a term of order dt that lowers the
+        error.
+        """
         return self.drift(t, x)
 
     def sde(self) -> SDE:
-        return SDE(self.drift, self.diffusion, self.noise)
+        """The process as an `SDE`, for the estimator or a sampler."""
+        return SDE(self.drift, self.diffusion, self.noise, domain=self._space)
 
     def flat(self, x: Tensor) -> FlatSDE:
-        return FlatSDE(self.sde(), (x.shape[1],))
+        """The process as the solvers see it, on states like `x`."""
+        return FlatSDE.of(self.sde(), (x.shape[1],))
 
     def times(self, steps: int | None = None) -> Tensor:
-        """Increasing float64 times from the first training time to T; by default the training times."""
+        """That many `steps` of float64 times, from the first training time up to T; by default the training times."""
         return self.T * torch.linspace(1 / self.steps, 1, steps or self.steps, dtype=torch.float64) ** self.power
 
     def progress(self, t: Tensor) -> Tensor:
@@ -97,7 +116,7 @@ class ForwardProcess(FittedModule, ABC, Remembered):
     def calibrate(self, x: Tensor, generator: torch.Generator) -> None:
         """Measure, on paths from the rows `x`, the mean rate of contraction λ that `chain` needs."""
         system, rates, times = self.flat(x), [], torch.nn.functional.pad(self.times(), (1, 0))
-        for t, dt, start, _, _ in self.walk(x[: max(128, 2**15 // x.shape[1])], generator):
+        for t, dt, start, _, _ in self.walk(x[: max(_FEWEST_CALIBRATION_ROWS, _CALIBRATION_VALUES // x.shape[1])], generator):
             z = random_signs(start, generator)
             rates.append(-(z * linearise(partial(system.F, t + dt / 2), start)[1](z)).mean())
         self.midpoints = ((times[:-1] + times[1:]) / 2).to(x)
@@ -119,29 +138,24 @@ class ForwardProcess(FittedModule, ABC, Remembered):
             step = torch.bucketize(t[None], self.midpoints[:-1])  # a scalar index would not compile
             return self.damping[step][0] * coefficient(self.midpoints[step][0], x, dts[step][0])
 
-        return SDE(
-            partial(adjusted, self.step_drift), partial(adjusted, lambda t, x, _: self.diffusion(t, x)), self.noise
-        )
+        drift, diffusion = partial(adjusted, self.step_drift), partial(adjusted, lambda t, x, _: self.diffusion(t, x))
+        return SDE(drift, diffusion, self.noise, domain=self._space)
 
-    def walk(
-        self, x: Tensor, generator: torch.Generator | None
-    ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor, Tensor]]:
-        """The steps of `chain` through the training times, each as `(t, dt, x, ΔB, x')`."""
-        system, times = FlatSDE(self.chain(), (x.shape[1],)), torch.nn.functional.pad(self.times(), (1, 0))
-        generator = beside(x, generator)
-        for t, dt in zip(times[:-1].to(x), times.diff().to(x), strict=True):
-            dB = normal_like(x, generator) * dt.sqrt()
-            x_next = system.euler(t, dt, x, dB)
-            if not all_finite(x_next):
-                raise SimulationError(
-                    f"At t = {float(t):.4g} the forward paths blew up. Raise process.steps (now {self.steps})."
-                )
-            yield t, dt, x, dB, x_next
-            x = x_next
+    def walk(self, x: Tensor, generator: torch.Generator | None) -> Iterator[Transition]:
+        """The steps of `chain` from the states `x` through the training times, each as `(t, dt, x, ΔB, x')`."""
+        integrator = Integrator(FlatSDE.of(self.chain(), (x.shape[1],)))
+        return integrator.simulate(torch.nn.functional.pad(self.times(), (1, 0)), x, generator)
 
     def endpoints(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
-        """Where paths from `x` are at time T."""
+        """Where paths from the states `x` are at the time T."""
         return deque(self.walk(x, generator), maxlen=1)[0][-1]
+
+
+def preconditioner(process: ForwardProcess, system: FlatSDE, t: Tensor, x: Tensor) -> Preconditioner:
+    """For a model of data: its network corrects the process's first guess, in units of the noise gathered so far."""
+    seen, progress = system.space.network_input(x, process.standardise(t, x)), process.progress(t).expand(len(x))
+    plain = Preconditioner(seen, progress, 1 / process.level(t), system.noise, system.sigma(t, x))
+    return plain.around(process.reference_score(t, x))
 
 
 def normal_log_prob(x: Tensor, std: Tensor | float = 1.0) -> Tensor:
@@ -153,9 +167,11 @@ def normal_log_prob(x: Tensor, std: Tensor | float = 1.0) -> Tensor:
 
 def require_invertible(system: FlatSDE) -> FlatSDE:
     """A model of data measures its network's output in units of the noise."""
-    if system.gain_form:
+    if not system.invertible:
         raise DivkerError(
-            "A forward process needs a positive σ, or a square and invertible noise matrix, and this one's is not. Add "
-            "a little noise in every direction; or, for the SDE's own law, use divker_torch.learn_law, which takes any."
+            
+            "Expected a forward process with a positive σ, or a square and invertible noise matrix, but this one's "
+            "is degenerate. Try a little noise in every direction; or, for the SDE's own law, "
+            "divker_torch.learn_law, which takes any."
         )
     return system

@@ -16,13 +16,15 @@ from divker_torch.systems.sde import SDE, Coefficient
 
 
 class Langevin(AroundSDE):
-    """Towards any density π under any noise: `F = ½ D ∇log π + ½ ∇·D`.
+    """Langevin dynamics towards any density π, under any noise Σ: the drift is `½ D ∇log π + ½ ∇·D`, with `D = ΣΣᵀ`.
 
     Args:
-        density: a `torch.distributions` object, or a function `x -> log π(x)`, `(B,)`, known up to a constant.
-            For a function, the prior is drawn by running the process from `N(0, I)`, and `log_prob` is refused.
+        density: the prior π: a `torch.distributions` object, or a function `x -> log π(x)`, `(B,)`, known up to a
+            constant. For a function, the prior is drawn by running the process from `N(0, I)`, and `log_prob` is
+            refused.
         diffusion, noise: as for `SDE`.
         burn_in: the length of that run, in multiples of T.
+        T, steps, power: as for `ForwardProcess`.
     """
 
     def __init__(
@@ -37,7 +39,9 @@ class Langevin(AroundSDE):
     ) -> None:
         super().__init__(SDE(_no_drift, diffusion, noise), T, steps, power)
         if not (isinstance(density, Distribution) or callable(density)):
-            raise DivkerError(f"density must be a torch.distributions object or a function of x, not {density!r}.")
+            raise DivkerError(
+                f"Expected a density for the prior, but got {density!r}. Try a torch.distributions object or a "
+                "function of x.")
         self.density, self.burn_in = density, check_count("process.burn_in", burn_in)
         self._densities: dict[tuple[torch.device, torch.dtype], Distribution] = {}
 
@@ -64,8 +68,9 @@ class Langevin(AroundSDE):
     def prior_log_prob(self, x: Tensor) -> Tensor:
         if not isinstance(self.density, Distribution):
             raise DivkerError(
-                "log_prob needs the prior's normalising constant, which a plain function does not give. "
-                "Give the density as a torch.distributions object."
+                
+                "Expected a prior with a known normalising constant for log_prob, but got a plain function. Try "
+                "giving the density as a torch.distributions object."
             )
         return summed_log_prob(self.density, x)
 

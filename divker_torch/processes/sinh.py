@@ -8,7 +8,11 @@ from divker_torch.processes.base import ForwardProcess, normal_log_prob
 
 
 class Sinh(ForwardProcess):
-    """`x = sinh y`, with y variance preserving: nonlinear and multiplicative, yet with scores in closed form."""
+    """`x = sinh y`, with y variance preserving: nonlinear and multiplicative, yet with scores in closed form.
+
+    Args:
+        T, steps, power: as for `ForwardProcess`.
+    """
 
     noise = "diagonal"
 

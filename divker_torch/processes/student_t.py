@@ -10,20 +10,26 @@ from divker_torch.errors import check_number
 from divker_torch.processes.base import ForwardProcess
 
 _MOST_COLUMNS, _ROWS_A_COLUMN = 64, 50  # for a first guess that knows the data's correlations
+_MOST_ROWS, _MOST_VALUES = 20_000, 50_000  # enough to fit two numbers
+_CANDIDATE_DF = torch.logspace(math.log10(2.5), 2, 48).tolist()  # from a finite variance to all but normal
+_TAIL_QUANTILES = (0.9, 0.95, 0.98, 0.99)
+_HEAVY_DF = 5  # a tail's weight is matched fully up to here; a lighter tail is forgotten anyway
+_SCALE_ITERATIONS = 20
+_LEAST_VARIANCE_SHARE = 0.1  # for data with many equal values, whose likelihood grows without end as the scale shrinks
 
 
 class StudentT(ForwardProcess):
-    """Towards a Student-t with k degrees of freedom, in m dimensions and at unit scale:
+    """A process for heavy-tailed data, whose noise grows with |x| and whose prior is a Student-t.
 
-        σ² = 2 (k + |x|²) / (k + m),    F = −x (k + m − 2) / (k + m).
+    With k degrees of freedom, in m dimensions and at unit scale, `σ² = 2 (k + |x|²) / (k + m)` and the drift is `−x (k
+    + m − 2) / (k + m)`.
 
     Args:
         df: k. By default k, between 2.5 and 100, and the scale are fitted to the data by maximum likelihood.
-        joint: one multivariate t, whose coordinates are extreme together, or an independent t for each
-            coordinate. The joint radius forgets at the rate `2k / (k + M)`, slowly in many dimensions.
+        joint: `True` for one multivariate t, whose coordinates are extreme together; `False` for an independent t in
+            each coordinate. The joint radius forgets at the rate `2k / (k + m)`, which is slow in many dimensions.
+        T, steps, power: as for `ForwardProcess`.
     """
-
-    added_later = ("variances", "axes")
 
     def __init__(
         self, df: float | None = None, joint: bool = True, T: float = 4.0, steps: int = 128, power: float = 2.5
@@ -38,21 +44,21 @@ class StudentT(ForwardProcess):
     def fit(self, x: Tensor, generator: torch.Generator) -> None:
         if not self.estimate_df:
             return
-        x = x[:20_000].double()
+        x = x[:_MOST_ROWS].double()
         # Correlation spreads the radius as heavy tails do, so it is removed first.
         variances, axes = torch.linalg.eigh(x.T @ x / len(x))
         variances = (variances / variances.mean()).clamp(min=0)
         kept = variances > 1e-6 * variances[-1]
         squares, m = self._squares(x @ axes[:, kept] / variances[kept].sqrt() if self.joint else x)
-        df = max(torch.logspace(math.log10(2.5), 2, 48).tolist(), key=lambda k: _best_scale(squares, k, m)[1])
+        df = max(_CANDIDATE_DF, key=lambda k: _best_scale(squares, k, m)[1])
         width, (squares, m) = _best_scale(squares, df, m)[0], self._squares(x)
         self.df.fill_(df)
         self.scale.fill_(_best_scale(squares, df, m)[0])
         if self.joint:
             # The weight of a heavy tail is never forgotten, so the prior must have the data's. Correlation adds to it.
-            levels, drawn = x.new_tensor([0.9, 0.95, 0.98, 0.99]), self.sample_prior(x.repeat(4, 1), generator)
-            ratio = (x.norm(dim=1).quantile(levels) / drawn.norm(dim=1).quantile(levels)).log().mean()
-            self.scale.mul_((ratio * min(1, 5 / df)).exp().clamp(0.5, 2))
+            shares, drawn = x.new_tensor(_TAIL_QUANTILES), self.sample_prior(x.repeat(4, 1), generator)
+            ratio = (x.norm(dim=1).quantile(shares) / drawn.norm(dim=1).quantile(shares)).log().mean()
+            self.scale.mul_((ratio * min(1, _HEAVY_DF / df)).exp().clamp(0.5, 2))  # far quantiles are noisy
         if 1 < x.shape[1] <= min(_MOST_COLUMNS, len(x) / _ROWS_A_COLUMN):
             self.variances, self.axes = (variances * (width / self.scale) ** 2).to(self.df), axes.to(self.df)
 
@@ -111,10 +117,10 @@ def _log_density(squares: Tensor, k: float, m: int, scale: float) -> Tensor:
 
 def _best_scale(squares: Tensor, k: float, m: int) -> tuple[float, float]:
     """The maximum-likelihood scale, and the mean log-likelihood there."""
-    squares = squares.flatten()[:50_000]
+    squares = squares.flatten()[:_MOST_VALUES]
     variance = float(squares.mean()) / m
-    for _ in range(20):
+    for _ in range(_SCALE_ITERATIONS):
         weights = 1 / (k + squares / variance)
-        # The floor is for data with many equal values, whose likelihood grows without end as the scale shrinks.
-        variance = max(float((weights * squares).sum() / weights.sum()) / m, 0.1 * float(squares.mean()) / m)
+        fitted = float((weights * squares).sum() / weights.sum())
+        variance = max(fitted, _LEAST_VARIANCE_SHARE * float(squares.mean())) / m
     return variance**0.5, float(_log_density(squares, k, m, variance**0.5).mean())

@@ -11,7 +11,13 @@ from divker_torch.processes.base import ForwardProcess, normal_log_prob
 
 
 class VE(ForwardProcess):
-    """Variance exploding: no drift, and noise that has grown geometrically to `sigma_max` by time T."""
+    """The variance-exploding process: no drift, and noise that grows geometrically with time.
+
+    Args:
+        sigma_min: the noise's standard deviation at which the geometric growth sets in.
+        sigma_max: its standard deviation at the time T.
+        T, steps, power: as for `ForwardProcess`.
+    """
 
     def __init__(
         self, sigma_min: float = 0.02, sigma_max: float = 30.0, T: float = 1.0, steps: int = 128, power: float = 1.0

@@ -10,7 +10,11 @@ from divker_torch.processes.base import ForwardProcess, normal_log_prob
 
 
 class VP(ForwardProcess):
-    """Variance preserving: `dx = −x dt + √2 dB`, towards `N(0, I)`."""
+    """The variance-preserving process `dx = −x dt + √2 dB`, whose prior is `N(0, I)`.
+
+    Args:
+        T, steps, power: as for `ForwardProcess`.
+    """
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         return -x

@@ -1,1 +1,1 @@
-"""One step of ν: the formulas, and why a step fails."""
+"""One step of the score sample ν, the first steps where it has no initial value, and why a step fails."""

@@ -1,15 +1,22 @@
-"""A formula and a schedule, bound to a system: the pure function that the solvers repeat."""
+"""An integrator, a correction and a schedule, bound together: the pure function that the solvers repeat.
+
+A step's `timing` is a row `(t, t_next, dt, keep)` of `grid.step_timings`, and its `row` one of the schedule's
+coefficients. `spread` is that of each coordinate, and `bits` are one step of a `NoiseStream`.
+"""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from divker_torch.errors import SimulationError
 from divker_torch.paths.randomness import increment, probe
-from divker_torch.recursion.formulas import Formula, Move, innovation, kernel_term, mix, recovered
-from divker_torch.systems.calculus import Field
-from divker_torch.systems.sde import FlatSDE
+from divker_torch.recursion.corrections import Correction, Terms
+from divker_torch.schemes import Integrator, Move
+from divker_torch.systems.calculus import Field, all_finite
+from divker_torch.systems.faults import fault_at
+from divker_torch.systems.flat import FlatSDE
 
 
 class Rate(Protocol):
@@ -22,47 +29,74 @@ class Rate(Protocol):
     def gain(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Field | None: ...
 
 
-class Branches(NamedTuple):
-    x: Tensor  # at the step's end
-    carried: Tensor
-    kernel: Tensor
-    r: Tensor | None  # the innovation, in the gain form
-
-
 @dataclass(frozen=True)
 class Step:
-    system: FlatSDE
-    formula: Formula
+    integrator: Integrator
+    correction: Correction
     schedule: Rate
 
+    @property
+    def system(self) -> FlatSDE:
+        return self.integrator.system
+
     def given(self, *context: Tensor) -> "Step":
-        return replace(self, system=self.system.given(*context)) if context else self
-
-    def branches(self, clock: Tensor, spread: Tensor, x: Tensor, nu: Tensor, bits: Tensor) -> Branches:
-        (t, _, dt, _), system = clock.unbind(), self.system
-        dB = increment(system.channel_part(bits), dt)
-        move = Move(system, t, dt, x, dB, spread, probe(bits, x), probe(bits >> 1, x) if system.kinked else None)
-        carried, x_next = self.formula.carry(move, nu), system.euler(t, dt, x, dB)
-        if not system.gain_form:
-            return Branches(x_next, carried, kernel_term(system, t, dt, x, dB), None)
-        r = innovation(self.formula, move, carried)
-        kernel = carried if self.schedule.gain_only else carried + recovered(system, t, dt, x_next, r)
-        return Branches(x_next, carried, kernel, r)
-
-    def innovation(self, t_next: Tensor, found: Branches) -> Tensor:
-        """Where Σ is invertible, `Σᵀ (kernel − carried)` at the step's end serves, and needs no further derivative."""
-        if found.r is not None:
-            return found.r
-        return self.system.noise.apply_transposed(self.system.sigma(t_next, found.x), found.kernel - found.carried)
+        """The same for paths with these rows of the context, if there is one."""
+        return replace(self, integrator=self.integrator.given(*context)) if context else self
 
     def __call__(
-        self, clock: Tensor, row: Tensor, spread: Tensor, x: Tensor, nu: Tensor, bits: Tensor, *context: Tensor
+        self, timing: Tensor, row: Tensor, spread: Tensor, x: Tensor, nu: Tensor, bits: Tensor, *context: Tensor
     ) -> tuple[Tensor, ...]:
-        """`(x', ν')`, from a row of `grid.clocks`, a row of the schedule's coefficients, the coordinates'
-        spread and one step's noise."""
-        (_, t_next, dt, keep), step = clock.unbind(), self.given(*context)
-        found = step.branches(clock, spread, x, nu, bits)
-        nu = mix(found.carried, found.kernel, self.schedule(row, step.system, t_next, found.x) * dt, keep)
-        if (gain := self.schedule.gain(row, step.system, t_next, found.x)) is not None:
-            nu = torch.where(keep > 0, nu.addcmul(keep * dt, gain(step.innovation(t_next, found))), nu)
-        return found.x, nu
+        """`(x', ν')`."""
+        step = self.given(*context)
+        return step.finish(timing, row, step.terms(step.move(timing, spread, x, bits), nu))
+
+    def move(self, timing: Tensor, spread: Tensor, x: Tensor, bits: Tensor) -> Move:
+        (t, _, dt, _), system = timing.unbind(), self.system
+        dB = increment(system.channel_part(bits), dt)
+        return Move(system, t, dt, x, dB, spread, probe(bits, x), probe(bits >> 1, x) if system.kinked else None)
+
+    def terms(self, move: Move, nu: Tensor) -> Terms:
+        scheme = self.integrator.scheme
+        return self.correction.terms(scheme, move, nu, scheme.advance(*move[:5]), not self.schedule.gain_only)
+
+    def innovation(self, t_next: Tensor, terms: Terms) -> Tensor:
+        """Where Σ is invertible, `Σᵀ (kernel − carried)` at the step's end serves, and needs no further derivative."""
+        if terms.r is not None:
+            return terms.r
+        return self.system.noise.apply_transposed(self.system.sigma(t_next, terms.x), terms.kernel - terms.carried)
+
+    def finish(self, timing: Tensor, row: Tensor, terms: Terms) -> tuple[Tensor, Tensor]:
+        """`(x', ν')` under the schedule."""
+        (_, t_next, dt, keep), system = timing.unbind(), self.system
+        alpha, gain = self.schedule(row, system, t_next, terms.x), self.schedule.gain(row, system, t_next, terms.x)
+        gained = None if gain is None else gain(self.innovation(t_next, terms))
+        return system.space.end_step_with_score(terms.x, terms.next_nu(alpha, gained, dt, keep))
+
+    @torch.no_grad()
+    def failure(self, timing: Tensor, row: Tensor, x: Tensor, bits: Tensor) -> SimulationError:
+        """The error for a step that started from the finite states `x`, and gave NaN or infinity."""
+        system, move, (t, t_next, dt, _) = self.system, self.move(timing, self.system.scale, x, bits), timing
+        x_next = self.integrator.step(t, dt, x, move.dB)
+        for time, states in ((t, x), (t_next, x_next)):  # α looks at the coefficients at the step's end
+            if error := fault_at(system, time, states):
+                return error
+            self.correction.check_noise(system, time, states)
+        if self.integrator.scheme.folds(move):
+            return SimulationError(
+                f"Expected invertible steps, but at t = {float(t):.6g} a step is not invertible: it folds space over, "
+                f"and the divergence formula fails. Try a smaller dt than {float(dt):.3g}."
+            )
+        if not all_finite(self.schedule(row, system, t_next, x_next)):
+            return SimulationError(
+                f"Expected a finite α, but at t = {float(t):.6g} α is NaN or infinite. Try a schedule that is finite "
+                "wherever the paths go."
+            )
+        return nu_blew_up(t)
+
+
+def nu_blew_up(t: Tensor) -> SimulationError:
+    return SimulationError(
+        f"Expected finite score samples, but at t = {float(t):.6g} ν blew up while the paths stayed finite. Try an α "
+        "above the rate at which the drift contracts, or alpha='auto' if you gave another; also check that F, σ and α "
+        "have finite derivatives there."
+    )

@@ -1,28 +1,67 @@
-"""Euler steps of the states alone, for whatever needs paths but no covector."""
+"""Moves states through time: a system, under a scheme, in its state space."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from divker_torch.paths.randomness import beside, normal_like
-from divker_torch.systems.sde import FlatSDE
+from divker_torch.paths.randomness import generator_for, normal_like
+from divker_torch.schemes.base import Scheme
+from divker_torch.schemes.euler import Euler
+from divker_torch.systems.calculus import all_finite
+from divker_torch.systems.faults import fault_at, paths_blew_up
+from divker_torch.systems.flat import FlatSDE
 
 
-def increments(system: FlatSDE, times: Tensor, x: Tensor, generator: torch.Generator | None) -> Iterator[Tensor]:
-    """Brownian increments `(B, K)` for paths like `x`, one for each step between the `times`."""
-    generator, like = beside(x, generator), x.new_empty(len(x), system.channels)
-    return (normal_like(like, generator) * dt.sqrt() for dt in times.diff().to(x))
+class Transition(NamedTuple):
+    """One step of a batch of paths, from x at time t."""
+
+    t: Tensor
+    dt: Tensor
+    x: Tensor
+    dB: Tensor
+    x_next: Tensor
 
 
-def walk(system: FlatSDE, times: Tensor, x: Tensor, noise: Iterable[Tensor]) -> Iterator[Tensor]:
-    """The states after each step between the `times`, from `x` of shape `(B, M)`. They may lie outside a domain."""
-    for t, dt, dB in zip(times[:-1].to(x), times.diff().to(x), noise, strict=False):
-        x = system.euler(t, dt, x, dB)
-        yield x
+@dataclass(frozen=True)
+class Integrator:
+    """States are `(B, M)`, and increments `(B, K)`. Before a user sees states, they go through `space.inside`."""
 
+    system: FlatSDE
+    scheme: Scheme = field(default_factory=Euler)
 
-def subdivided(times: Tensor, parts: int) -> Tensor:
-    """The grid with each step cut into that many."""
-    starts = times[:-1, None] + times.diff()[:, None] * torch.arange(parts) / parts
-    return torch.cat([starts.flatten(), times[-1:]])
+    def given(self, context: Tensor | None = None) -> "Integrator":
+        """The same for paths with these rows of the context."""
+        return self if context is None else replace(self, system=self.system.given(context))
+
+    def of_rows(self, rows: Tensor) -> "Integrator":
+        """The same for these of its paths."""
+        return replace(self, system=self.system.of_rows(rows))
+
+    def step(self, t: Tensor, dt: Tensor, x: Tensor, dB: Tensor) -> Tensor:
+        return self.system.space.end_step(self.scheme.advance(self.system, t, dt, x, dB))
+
+    def increment(self, x: Tensor, dt: Tensor, generator: torch.Generator | None) -> Tensor:
+        """Brownian increments over `dt`, for paths like `x`."""
+        return normal_like(x.new_empty(len(x), self.system.channels), generator) * dt.sqrt()
+
+    def increments(self, times: Tensor, x: Tensor, generator: torch.Generator | None) -> Iterator[Tensor]:
+        """Those for each step between the `times`."""
+        generator = generator_for(x, generator)
+        return (self.increment(x, dt, generator) for dt in times.diff().to(x))
+
+    def walk(self, times: Tensor, x: Tensor, increments: Iterable[Tensor]) -> Iterator[Transition]:
+        """The steps from `x` through the `times`, under the given noise. The states may stop being finite."""
+        for t, dt, dB in zip(times[:-1].to(x), times.diff().to(x), increments, strict=False):
+            step = Transition(t, dt, x, dB, self.step(t, dt, x, dB))
+            yield step
+            x = step.x_next
+
+    def simulate(self, times: Tensor, x: Tensor, generator: torch.Generator | None) -> Iterator[Transition]:
+        """`walk` under new noise, with an error that gives the cause if a step fails."""
+        for step in self.walk(times, x, self.increments(times, x, generator)):
+            if not all_finite(step.x_next):
+                raise fault_at(self.system, step.t, step.x) or paths_blew_up(step.t)
+            yield step

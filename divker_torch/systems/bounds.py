@@ -1,28 +1,178 @@
-"""Keeps the coefficients inside the region where they are defined.
+"""A box in which the coefficients are defined, and whose boundary the SDE itself never reaches.
 
-Euler steps cross a boundary that the SDE never reaches, and near `σ = s√x` they fold space over once x is below about
-`3 s² dt`. So the coefficients see the smooth floor `(x + √(x² + 4ε²)) / 2`, with ε of that size. It vanishes with dt.
+Euler steps do cross that boundary, and near `σ = s√x` they fold space over once x is below about `3 s² dt`. So the
+coefficients see the smooth clamp `(x + √(x² + 4ε²)) / 2`, with a width ε of that size. It vanishes with dt.
 """
+
+from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 from torch.distributions import constraints
+from torch.nn.functional import pad
 
-from divker_torch.errors import DivkerError, notify
+from divker_torch.errors import DivkerError
 from divker_torch.systems.calculus import gradient
+from divker_torch.systems.spaces import StateSpace
 
-Bounds = tuple[Tensor, Tensor]  # float64, and broadcast against a state
-_MOST_APART = 256  # coordinates whose boundaries are tried one at a time
-_TURNS = 8  # each halves the logarithm of ε's error, where σ is a square root
+if TYPE_CHECKING:
+    from divker_torch.systems.flat import FlatSDE
+
+_MOST_TRIED_ALONE = 256  # coordinates; beyond that, all are moved to their boundaries at once, to save memory
+_ITERATIONS = 8  # each halves the logarithm of ε's error, where σ is a square root
+_WIDEST = 1 / 8  # of an interval, so that the clamps at its two ends stay apart
 _STRAY_SHARE = 0.002  # Euler steps carry fewer paths than this across a boundary that the drift guards
 
 
-def as_bounds(domain: Any) -> Bounds:
+@dataclass(frozen=True)
+class Bounds(StateSpace):
+    """The states between `low` and `high`, which are float64 and broadcast against a state."""
+
+    low: Tensor
+    high: Tensor
+    rounds_width: bool = False  # to a power of √2, in the user's units: the laws of checkpoint format 2 need that
+    # What `fitted` adds. A clamp is `(3, M)`: whether each coordinate has that bound, the bound, and ε.
+    clamps: tuple[Tensor | None, Tensor | None] = (None, None)
+    walls: Tensor | None = None  # `(2, M)`: the bounds towards which the noise does not fade, and ±∞ for the others
+
+    cost = 2.0
+
+    def fitted(self, system: FlatSDE, times: list[Tensor], x0: Tensor, sample: Tensor, dt: float | None) -> Bounds:
+        low, high = self.flat(system.event)
+        if dt is None:
+            raise DivkerError(
+                "Expected the solver's step, since the boundary of a domain is smoothed over one step, but got none. "
+                "Try giving it as dt=."
+            )
+        if len(outside := ((x0 < low.to(x0)) | (x0 > high.to(x0))).nonzero()):
+            row, k = outside[0].tolist()
+            raise DivkerError(
+                f"Expected start points inside the domain, but row {row} starts at {float(x0[row, k]):g} in coordinate "
+                f"{k}, outside the range from {low[k]:g} to {high[k]:g}. Try starting inside it, or a wider domain=."
+            )
+
+        def variance(y: Tensor) -> Tensor:
+            given = system.given(None if system.context is None else torch.cat([system.context] * (len(y) // len(sample))))
+            return torch.stack([system.noise.variance(given.sigma(t, y)) for t in times]).amax(0)
+
+        rate = 1 if self.rounds_width else system.written_drift(times[0], sample).nan_to_num(0, 0, 0).abs().amax(0)
+        reach, widest = rate * sample.new_full((), dt), ((high - low) * _WIDEST).to(sample)
+        (lower, low_wall), (upper, high_wall) = (
+            self._clamp(bound.to(sample), inward, sample, reach, widest, variance, dt)
+            for bound, inward in ((low, 1), (high, -1))
+        )
+        walls = torch.stack([low_wall, high_wall])
+        return replace(self, low=low, high=high, clamps=(lower, upper), walls=walls if walls.isfinite().any() else None)
+
+    def _clamp(
+        self,
+        given: Tensor,
+        inward: int,
+        x: Tensor,
+        reach: Tensor,
+        widest: Tensor,
+        variance: Callable[[Tensor], Tensor],
+        dt: float,
+    ) -> tuple[Tensor | None, Tensor]:
+        """One side's clamp and walls. ε solves `ε² = 3 D dt`, with D the `variance` at the distance ε from the bound.
+
+        The first guess is the distance of the rows x from the bound, or the `reach` of one step if that is larger.
+        """
+        (rows, M), has, bound = x.shape, given.isfinite(), given.nan_to_num(0, 0, 0)
+        if not has.any():
+            return None, given
+        moved = (torch.eye(M) if M <= _MOST_TRIED_ALONE else torch.ones(1, M)).to(x.device).bool()[:, None]
+
+        def variance_at(distance: Tensor) -> Tensor:
+            near = torch.where(moved & has, bound + inward * distance, x)
+            return (variance(near.flatten(0, 1)).view(len(moved), rows, -1).nan_to_num(0, 0, 0) * moved).amax((0, 1))
+
+        scale = (x - bound).abs().amax(0).maximum(reach)
+        width = scale = torch.where(scale > 0, scale, dt).minimum(widest)
+        narrowest = 1e-6 * scale + 1e-5 * bound.abs()  # float32 must be able to resolve the clamp
+        for _ in range(_ITERATIONS):
+            D = variance_at(width)
+            width = (3 * dt * D).sqrt().clamp(narrowest, widest)
+        fades = variance_at(width / 1e4) < D / 2  # true of any power of the distance above 0.075
+        width = torch.where(has, width, 1)
+        if self.rounds_width:
+            width = ((2 * width.log2()).round() / 2).exp2()
+        return torch.stack([has.to(x), bound, width]), torch.where(fades, -inward * math.inf, given)
+
+    def flat(self, event: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+        """`low` and `high` for states of that shape, each `(M,)`."""
+        sides = self.low, self.high
+        try:
+            low, high = (side.view(event) if side.numel() == math.prod(event) else side.expand(event) for side in sides)
+        except RuntimeError:
+            raise DivkerError(
+                f"Expected a domain for states of shape {event}, but got bounds for {max(map(torch.numel, sides))} "
+                "coordinates. Try one constraint for all, or one for each coordinate."
+            ) from None
+        return low.flatten(), high.flatten()
+
+    def with_parameters(self, event: tuple[int, ...], count: int) -> Bounds:
+        low, high = self.flat(event)
+        return Bounds(pad(low, (0, count), value=-math.inf), pad(high, (0, count), value=math.inf))
+
+    def inside(self, x: Tensor) -> Tensor:
+        lower, upper = self.clamps
+        if lower is not None:
+            has, bound, width = lower.unbind()
+            x = torch.where(has > 0, bound + _smooth_relu(x - bound, width), x)
+        if upper is not None:
+            has, bound, width = upper.unbind()
+            # The two forms are equal; each is free of cancellation on its own side.
+            below = torch.where(x > bound, bound - _smooth_relu(bound - x, width), x - _smooth_relu(x - bound, width))
+            x = torch.where(has > 0, below, x)
+        return x
+
+    def inside_with_score(self, x: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
+        curvature = gradient(lambda y: gradient(self.inside, y).log(), x)
+        return self.inside(x), (nu - curvature) / gradient(self.inside, x)
+
+    def preimage(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        for clamp in reversed(self.clamps):
+            if clamp is not None:
+                has, bound, width = clamp.unbind()
+                y = torch.where(has > 0, y - width**2 / (y - bound), y)
+        return y, gradient(self.inside, y).log().sum(1)
+
+    def escape_warning(self, x: Tensor) -> str | None:
+        if self.walls is None:
+            return None
+        share = ((x < self.walls[0]) | (x > self.walls[1])).to(x.dtype).mean(0)
+        if share.max() <= _STRAY_SHARE:
+            return None
+        return (
+            "Expected the paths to stay inside domain= by themselves, but some reach a boundary of coordinate "
+            f"{int(share.argmax())} at which the noise does not vanish. domain= neither reflects nor absorbs: they "
+            "pass through, and are squeezed back in the result, so states and scores are wrong. Try a steep drift near "
+            "the boundary in place of the wall, or a change of variables that removes it."
+        )
+
+    def log_density(self, x: Tensor, lebesgue: Tensor) -> Tensor:
+        return lebesgue.where(((x > self.low.to(x)) & (x < self.high.to(x))).all(1), -math.inf)
+
+
+def _smooth_relu(u: Tensor, width: Tensor) -> Tensor:
+    root = (u * u + 4 * width * width).sqrt()
+    return torch.where(u > 0, (root + u) / 2, 2 * width * width / (root - u.clamp(max=0)))  # no cancellation
+
+
+def as_space(domain: Any) -> StateSpace:
+    """The state space that the argument `domain=` of an `SDE` stands for."""
+    if isinstance(domain, StateSpace):
+        return domain
+    return StateSpace() if domain is None else Bounds(*_ends(domain))
+
+
+def _ends(domain: Any) -> tuple[Tensor, Tensor]:
     """From a constraint, a pair `(low, high)` with None for no bound, or a list of those, one for each coordinate."""
     while isinstance(domain, constraints.independent):
         domain = domain.base_constraint
@@ -38,7 +188,7 @@ def as_bounds(domain: Any) -> Bounds:
     elif any(isinstance(part, int | float | Tensor) for part in domain):
         ends = domain
     else:
-        ends = [torch.stack(side) for side in zip(*map(as_bounds, domain), strict=True)]
+        ends = [torch.stack(side) for side in zip(*map(_ends, domain), strict=True)]
     if len(ends) == 2:
         low, high = (
             torch.as_tensor(far if end is None else end, dtype=torch.float64, device="cpu")
@@ -47,109 +197,6 @@ def as_bounds(domain: Any) -> Bounds:
         if (low < high).all():
             return low, high
     raise DivkerError(
-        f"domain={domain!r} came, but bounds on each coordinate are expected: constraints.positive or "
+        f"Expected bounds on each coordinate, but got domain={domain!r}. Try constraints.positive or "
         "constraints.interval(a, b) from torch.distributions, a pair (low, high), or a list of those."
     )
-
-
-@dataclass(frozen=True)
-class Domain:
-    """Each side is `(3, M)`: whether a coordinate has that bound, the bound, and ε."""
-
-    low: Tensor | None
-    high: Tensor | None
-    walls: Bounds | None  # the bounds towards which the noise does not fade, and ±∞ for the others
-
-    @classmethod
-    def fitted(
-        cls, bounds: Bounds, x: Tensor, reach: Tensor, variance: Callable[[Tensor], Tensor], dt: float
-    ) -> "Domain":
-        """ε solves `ε² = 3 D dt`, with D the `variance` at the distance ε from the boundary, near the rows x.
-
-        The first guess is their distance from the boundary, or the `reach` of one step if that is larger.
-        """
-        (b, M), sides, walls = x.shape, list[Tensor | None](), []
-        moved = (torch.eye(M) if M <= _MOST_APART else torch.ones(1, M)).to(x.device).bool()[:, None]
-
-        def variance_at(place: Tensor, has: Tensor) -> Tensor:
-            near = torch.where(moved & has, place, x)
-            return (variance(near.flatten(0, 1)).view(len(moved), b, -1).nan_to_num(0, 0, 0) * moved).amax((0, 1))
-
-        for given, inward in zip(bounds, (1, -1), strict=True):
-            given, widest = given.to(x), ((bounds[1] - bounds[0]) / 8).to(x)
-            has, bound = given.isfinite(), given.nan_to_num(0, 0, 0)
-            if not has.any():
-                sides.append(None)
-                walls.append(given)
-                continue
-            scale = (x - bound).abs().amax(0).maximum(reach)
-            epsilon = scale = torch.where(scale > 0, scale, dt).minimum(widest)
-            for _ in range(_TURNS):
-                D = variance_at(bound + inward * epsilon, has)
-                epsilon = (3 * dt * D).sqrt().clamp(1e-6 * scale + 1e-5 * bound.abs(), widest)
-            fades = variance_at(bound + inward * epsilon / 1e4, has) < D / 2
-            sides.append(torch.stack([has.to(x), bound, torch.where(has, epsilon, 1)]))
-            walls.append(torch.where(fades, -inward * math.inf, given))
-        return cls(sides[0], sides[1], (walls[0], walls[1]) if torch.stack(walls).isfinite().any() else None)
-
-    def rounded(self) -> "Domain":
-        """With each ε at the nearest power of √2."""
-        low, high = (
-            side if side is None else torch.cat([side[:2], ((2 * side[2:].log2()).round() / 2).exp2()])
-            for side in (self.low, self.high)
-        )
-        return replace(self, low=low, high=high)
-
-    def warn_if_through_walls(self, x: Tensor) -> bool:
-        """Whether these states, as the steps left them, have passed a boundary that should have stopped them."""
-        if self.walls is None:
-            return False
-        share = ((x < self.walls[0]) | (x > self.walls[1])).to(x.dtype).mean(0)
-        if share.max() <= _STRAY_SHARE:
-            return False
-        notify(
-            "Expected the paths to stay inside domain= by themselves, but some reach a boundary of coordinate "
-            f"{int(share.argmax())} at which the noise does not vanish. domain= neither reflects nor absorbs: they "
-            "pass through, and are squeezed back in the result, so states and scores are wrong. Try a steep drift near "
-            "the boundary in place of the wall, or a change of variables that removes it."
-        )
-        return True
-
-    def inside(self, x: Tensor) -> Tensor:
-        if self.low is not None:
-            has, bound, epsilon = self.low.unbind()
-            x = torch.where(has > 0, bound + _floor(x - bound, epsilon), x)
-        if self.high is not None:
-            has, bound, epsilon = self.high.unbind()
-            above = torch.where(x > bound, bound - _floor(bound - x, epsilon), x - _floor(x - bound, epsilon))
-            x = torch.where(has > 0, above, x)
-        return x
-
-    def unfloored(self, y: Tensor) -> Tensor:
-        """The inverse of `inside`."""
-        for side in (self.high, self.low):
-            if side is not None:
-                has, bound, epsilon = side.unbind()
-                y = torch.where(has > 0, y - epsilon**2 / (y - bound), y)
-        return y
-
-    def returned(self, x: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
-        """The states moved inside, and score samples of *their* law."""
-        bend = gradient(lambda y: gradient(self.inside, y).log(), x)
-        return self.inside(x), (nu - bend) / gradient(self.inside, x)
-
-
-def _floor(u: Tensor, epsilon: Tensor) -> Tensor:
-    root = (u * u + 4 * epsilon * epsilon).sqrt()
-    return torch.where(u > 0, (root + u) / 2, 2 * epsilon * epsilon / (root - u.clamp(max=0)))  # no cancellation
-
-
-def flat_bounds(bounds: Bounds, event: tuple[int, ...]) -> Bounds:
-    try:
-        low, high = (side.view(event) if side.numel() == math.prod(event) else side.expand(event) for side in bounds)
-    except RuntimeError:
-        raise DivkerError(
-            f"The domain has bounds for {max(side.numel() for side in bounds)} coordinates, but a state has shape "
-            f"{event}. Give one constraint, or one for each coordinate."
-        ) from None
-    return low.flatten(), high.flatten()

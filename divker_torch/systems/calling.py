@@ -23,13 +23,13 @@ class Caller:
     """Remembers the habits of one function."""
 
     def __init__(self) -> None:
-        self.watching = True  # until a call has shown them; set again before the function is tried at other times
+        self.detecting = True  # until a call has shown them; set again before the function is tried at other times
         self.exports = self.differentiates = False
 
     def __call__(self, fn: Callable[..., Any], t: Tensor, x: Tensor, *context: Tensor) -> Any:
-        if not (self.watching or self.exports or self.differentiates):
+        if not (self.detecting or self.exports or self.differentiates):
             return fn(t, x, *context)
-        self.watching = False
+        self.detecting = False
 
         def adapted(y: Tensor) -> Any:
             with _Adapter(self):
@@ -69,7 +69,8 @@ class _Adapter(TorchFunctionMode):
             return func(*args, **kwargs)
         if name == "backward" or (func is torch.autograd.grad and not kwargs.get("create_graph")):
             raise DivkerError(
-                "A coefficient takes a gradient and cuts the graph, so its own derivatives would be lost. Write "
+                
+                "Expected coefficients that can be differentiated, but one takes a gradient and cuts the graph. Try "
                 "torch.autograd.grad(energy, x, create_graph=True): add create_graph=True, and use no backward()."
             )
         result = func(*args, **kwargs)

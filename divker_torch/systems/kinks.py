@@ -7,8 +7,8 @@ from torch import Tensor
 
 from divker_torch.errors import KinkWarning
 from divker_torch.systems.recording import SWITCH
-from divker_torch.systems.sde import FlatSDE
-from divker_torch.systems.units import wobble
+from divker_torch.systems.flat import FlatSDE
+from divker_torch.systems.units import jitter
 
 JUMPS = {"sign", "floor", "ceil", "round", "trunc", "frac", "remainder", "fmod", "heaviside", "floor_divide"}
 _KINKS = {
@@ -20,8 +20,11 @@ _KINKS = {
 }
 # These have one continuous derivative, which is enough until a force is their gradient.
 _KINKED_GRADIENTS = {"elu", "celu", "huber_loss", "smooth_l1_loss"}
-_SEGMENTS, _CUTS = 192, 8
-_PARAMETER_SHIFT = 0.01
+_SEGMENTS = 192  # between random pairs of paths; a jump that a few percent of them cross is then found
+_CUTS, _ROUNDS = 8, 5  # the last piece is 3e-5 of its segment, which float32 still resolves
+_STEADY = 0.4  # the change of log size in a round below which it is a jump; at a kink that is log 8
+_SMALLEST_JUMP = 1e-3  # relative to the drift; less could be rounding
+_PARAMETER_SHIFT = 0.01  # of a parameter's scale
 
 
 def rough(operations: frozenset[str]) -> set[str]:
@@ -50,12 +53,12 @@ def jumps(system: FlatSDE, t: Tensor, here: Tensor, there: Tensor, spread: Tenso
     first, second = torch.randint(len(here), (2, _SEGMENTS), generator=torch.Generator().manual_seed(0))
     start, end, rows = here[first], there[second], torch.arange(_SEGMENTS)
     if system.parameters:  # they are the same on all paths, but may sit right on a threshold
-        shift = _PARAMETER_SHIFT * wobble(start)
+        shift = _PARAMETER_SHIFT * jitter(start)
         shift[:, : -system.parameters] = 0
         start, end = start - shift, end + shift.roll(1, 0)
-    system = system.given(None if system.context is None else system.context[first.repeat(_CUTS + 1)])
+    system = system.of_rows(first.repeat(_CUTS + 1))
     cuts, sizes, scales = torch.linspace(0, 1, _CUTS + 1).to(start)[:, None, None], [], []
-    for _ in range(5):
+    for _ in range(_ROUNDS):
         points = torch.lerp(start, end, cuts)
         values = system.F(t, points.flatten(0, 1)).reshape(points.shape) / spread
         changes = values.diff(dim=0)
@@ -63,5 +66,5 @@ def jumps(system: FlatSDE, t: Tensor, here: Tensor, there: Tensor, spread: Tenso
         sizes.append(size)
         scales.append(values.abs().amax((0, 2)))
         start, end = points[piece, rows], points[piece + 1, rows]
-    steady = (torch.stack(sizes[-3:-1]) / sizes[-1]).log().abs().amax(0) < 0.4
-    return bool((steady & (sizes[-1] > 1e-3 * scales[0])).any())
+    steady = (torch.stack(sizes[-3:-1]) / sizes[-1]).log().abs().amax(0) < _STEADY
+    return bool((steady & (sizes[-1] > _SMALLEST_JUMP * scales[0])).any())

@@ -10,11 +10,11 @@ from divker_torch.systems.sde import SDE
 
 
 class RandomMap(nn.Module):
-    """`x' = f(x) + σ(x) b`, with b drawn anew on each step.
+    """A random dynamical system in discrete time, `x' = f(x) + σ(x) b`, with the noise b drawn anew on each step.
 
     Args:
-        f: `x -> f(x)`, both `(B, *event)`.
-        sigma: a number, or `x -> σ(x)`, shaped as for `SDE`.
+        f: a function `x -> f(x)`, both of shape `(B, *event)` for a batch of B states.
+        sigma: a number, or a function `x -> σ(x)`, shaped as the diffusion of an `SDE`.
         noise_density: the law of b, smooth and positive everywhere: of one coordinate, or of a whole state.
         noise: `"isotropic"`, `"diagonal"` or `"general"`, as for `SDE`.
     """
@@ -32,8 +32,9 @@ class RandomMap(nn.Module):
             support = support.base_constraint
         if support is not constraints.real:
             raise DivkerError(
-                f"noise_density must be a torch.distributions object over all real numbers, but {noise_density!r} "
-                "came: the kernel formula misses a density's edges. Normal and StudentT will do."
+                
+                "Expected noise_density to be a torch.distributions object over all real numbers, since the kernel "
+                f"formula misses a density's edges, but got {noise_density!r}. Try Normal or StudentT."
             )
         self.noise_density = noise_density
         self.coefficients = SDE(_Timeless(f), _Timeless(sigma) if callable(sigma) else sigma, noise)

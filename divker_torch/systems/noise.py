@@ -28,7 +28,13 @@ from divker_torch.systems.calculus import (
 
 
 class Noise(ABC):
-    elementwise = False  # set by `inspect` where σᵢ is proved to depend on xᵢ alone
+    def __init__(self, elementwise: bool = False) -> None:
+        self.elementwise = elementwise  # σᵢ is proved to depend on xᵢ alone
+
+    @property
+    def has_exact_divergences(self) -> bool:
+        """Whether `divergences` needs no probe."""
+        return self.elementwise
 
     @abstractmethod
     def flatten(self, value: Tensor, x: Tensor) -> Tensor:
@@ -47,6 +53,7 @@ class Noise(ABC):
         return sigma * w
 
     def apply_D(self, sigma: Tensor, w: Tensor) -> Tensor:
+        """`D w`."""
         return self.apply(sigma, self.apply_transposed(sigma, w))
 
     def solve_transposed(self, sigma: Tensor, v: Tensor) -> Tensor:
@@ -57,9 +64,9 @@ class Noise(ABC):
         """`Σ⁻¹ v`."""
         return self.solve_transposed(sigma, v)
 
-    def recover(self, sigma: Tensor, r: Tensor, floor: Tensor) -> Tensor:
-        """`(D + diag floor)⁻¹ Σ r`: what `Σ⁻ᵀ r` would be, but bounded where the noise vanishes."""
-        return sigma * r / (sigma * sigma + floor + torch.finfo(r.dtype).tiny)
+    def ridge_solve(self, sigma: Tensor, r: Tensor, ridge: Tensor) -> Tensor:
+        """`(D + diag ridge)⁻¹ Σ r`: what `Σ⁻ᵀ r` would be, but bounded where the noise vanishes."""
+        return sigma * r / (sigma * sigma + ridge + torch.finfo(r.dtype).tiny)
 
     def divergences(self, sigma_of: Field, x: Tensor, z: Probe) -> Tensor:
         """`div σₖ` for each column of Σ, through the probe `z`."""
@@ -85,11 +92,11 @@ class Noise(ABC):
         The traces use the probe `z`, and are multiplied by `scale`.
         """
 
-        def kick(y: Tensor) -> Tensor:
+        def displacement(y: Tensor) -> Tensor:
             return self.apply(sigma_of(y), v)
 
-        _, pull = linearise(kick, x)
-        return second_sweep(kick, x, nu, z.left - pull(z.left) if squared else z.left, z.right, scale), pull
+        _, pull = linearise(displacement, x)
+        return second_sweep(displacement, x, nu, z.left - pull(z.left) if squared else z.left, z.right, scale), pull
 
     @abstractmethod
     def advection(self, sigma_of: Field, x: Tensor) -> Tensor:
@@ -102,14 +109,17 @@ class Noise(ABC):
 
 def _wrong_shape(value: Tensor, x: Tensor, noise: str, expected: str) -> DivkerError:
     return DivkerError(
-        f"For x of shape {tuple(x.shape)} the diffusion returned shape {tuple(value.shape)}, but noise={noise!r} "
-        f"expects {expected}. Return (B,) with noise='isotropic', the shape of x with noise='diagonal', or "
-        "(B, M, K) with noise='general'."
+        
+        f"Expected the diffusion to return {expected}, as noise={noise!r}, but for x of shape {tuple(x.shape)} got "
+        f"shape {tuple(value.shape)}. Try (B,) with noise='isotropic', the shape of x with noise='diagonal', or (B, "
+        "M, K) with noise='general'."
     )
 
 
 class Isotropic(Noise):
     """`Σ = σ(x) I`. Here `N = v ∇σᵀ` has rank one, so its traces need no probe."""
+
+    has_exact_divergences = True
 
     def flatten(self, value: Tensor, x: Tensor) -> Tensor:
         if any(size != 1 for size in value.shape[1:]) or value.numel() not in (1, x.shape[0]):
@@ -156,8 +166,8 @@ class General(Noise):
     def channels(self, sigma: Tensor, M: int) -> int:
         return sigma.shape[-1]
 
-    def recover(self, sigma: Tensor, r: Tensor, floor: Tensor) -> Tensor:
-        ridge = floor + 1e-3 * self.variance(sigma)  # D may have any rank
+    def ridge_solve(self, sigma: Tensor, r: Tensor, ridge: Tensor) -> Tensor:
+        ridge = ridge + 1e-3 * self.variance(sigma)  # D may have any rank; this keeps its condition within float32
         # Scaled to about a unit diagonal, so that the solution does not suffer from the coordinates' units.
         length = torch.where(ridge > 0, ridge + self.variance(sigma), 1).sqrt()
         rows = sigma / length[..., None]

@@ -10,18 +10,18 @@ from torch.nn.functional import pad
 
 from divker_torch.errors import KinkWarning
 from divker_torch.systems.calculus import linearise
-from divker_torch.systems.bounds import flat_bounds
 from divker_torch.systems.inspection import Inspection
 from divker_torch.systems.recording import Tracker
-from divker_torch.systems.sde import SDE, FlatSDE
-from divker_torch.systems.units import wobble
+from divker_torch.systems.flat import FlatSDE
+from divker_torch.systems.sde import SDE
+from divker_torch.systems.units import jitter, nearby
 
 _NAMES = ("drift", "diffusion")
 
 
 def with_context_as_state(sde: SDE, event: tuple[int, ...], context: Tensor, unit: Tensor) -> SDE:
     """On flat states `cat([x, δ], 1)`. The coefficients are given `context + unit δ`, and δ starts at 0."""
-    inner, M, C = FlatSDE(sde, event, context), math.prod(event), len(unit)
+    inner, M, C = FlatSDE.of(sde, event, context), math.prod(event), len(unit)
 
     def shifted(y: Tensor, context: Tensor) -> FlatSDE:
         return inner.given(context.reshape(y.shape[0], C) + unit * y[:, M:])
@@ -33,11 +33,8 @@ def with_context_as_state(sde: SDE, event: tuple[int, ...], context: Tensor, uni
         sigma = shifted(y, context).sigma(t, y[:, :M])
         return pad(sigma, (0, 0, 0, C)) if sigma.ndim == 3 else pad(sigma.expand(-1, M), (0, C))
 
-    outer = SDE(drift, diffusion, "general" if sde.noise == "general" else "diagonal", stratonovich=sde.stratonovich)
-    if sde.bounds is not None:
-        low, high = flat_bounds(sde.bounds, event)
-        outer.bounds = pad(low, (0, C), value=-torch.inf), pad(high, (0, C), value=torch.inf)
-    return outer
+    noise = "general" if sde.noise == "general" else "diagonal"
+    return SDE(drift, diffusion, noise, stratonovich=sde.stratonovich, domain=sde.space.with_parameters(event, C))
 
 
 @torch.no_grad()
@@ -50,17 +47,17 @@ def context_unit(inspection: Inspection, context: Tensor, times: Tensor) -> Tens
     if (size > 0).all():
         return size
     system, span, effect = inspection.system, float(times[-1] - times[0]), torch.zeros_like(size)
-    x = inspection.sample + system.scale * wobble(inspection.sample) / 4
+    x = nearby(inspection.sample, system.scale)
 
     def moves(t: Tensor, rows: Tensor) -> Tensor:
         given = system.given(rows)
-        by_noise = system.noise.apply(given.sigma(t, x), wobble(x.new_empty(len(x), system.channels)))
+        by_noise = system.noise.apply(given.sigma(t, x), jitter(x.new_empty(len(x), system.channels)))
         return (given.F(t, x) * span + by_noise * span**0.5) / system.scale
 
     assert system.context is not None
     for t in times[[0, len(times) // 2, -1]].to(x):
         pull = linearise(partial(moves, t), system.context.reshape(len(x), -1))[1]
-        effect = effect.maximum(pull(wobble(x).flip(0)).nan_to_num(0, 0, 0).abs().mean(0))
+        effect = effect.maximum(pull(jitter(x).flip(0)).nan_to_num(0, 0, 0).abs().mean(0))
     return torch.where(size > 0, size, torch.where(effect > 0, 1 / effect, 1))
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.errors import DivkerError, SimulationError, notify
-from divker_torch.systems.sde import FlatSDE
+from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.units import spread_of
 
 Result = TypeVar("Result")
@@ -32,7 +32,7 @@ def in_enough_precision(run: Callable[[torch.dtype, bool], Result], dtype: torch
     try:
         return run(dtype, True)
     except TooNarrow as error:
-        fault, cure = str(error), "Try measuring the state from a nearby origin, and in units of about its spread."
+        fault, remedy = str(error), "Try measuring the state from a nearby origin, and in units of about its spread."
     if dtype != torch.float64:
         try:
             return run(torch.float64, True)
@@ -41,12 +41,12 @@ def in_enough_precision(run: Callable[[torch.dtype, bool], Result], dtype: torch
         except SimulationError:
             raise
         except (DivkerError, RuntimeError, TypeError):  # from float32 weights, or a device without float64
-            cure = "The call could not be repeated in float64. Try float64 for x0 and the SDE's tensors, on the CPU."
+            remedy = "The call could not be repeated in float64. Try float64 for x0 and the SDE's tensors, on the CPU."
     try:
         result = run(dtype, False)
     except DivkerError as error:
-        raise type(error)(f"{fault} {cure}") from error
-    notify(f"{fault} The result may be wrong. {cure}")
+        raise type(error)(f"{fault} {remedy}") from error
+    notify(f"{fault} The result may be wrong. {remedy}")
     return result
 
 
@@ -64,7 +64,7 @@ def check_system(system: FlatSDE, times: Tensor, sample: Tensor, x0: Tensor) -> 
     """Raise `TooNarrow` for what shows before any step. The system has the context of the `sample` of `x0`."""
     check_range("the spread of each coordinate", system.scale[None])
     if len(times) > 1:
-        dt, spread = float(times.diff().max()), spread_of(x0, torch.zeros_like(x0[0]))
+        dt, spread = float(times.diff().max()), spread_of(x0)
         check_steps(system, times[0].to(sample), dt, len(times) - 1, sample, spread, started=False)
 
 
@@ -101,15 +101,15 @@ def narrowed(x: Tensor, *others: Tensor, dtype: torch.dtype, event_size: int) ->
     found = [part.to(dtype) for part in (x, *others)]
     if x.dtype == dtype:
         return found
-    cure = "Try x0.double(), and the results will be float64 too."
+    remedy = "Try x0.double(), and the results will be float64 too."
     if not all(part.isfinite().all() for part in found):
-        raise DivkerError(f"Expected results within the range of {_name(dtype)}, but some are larger. {cure}")
+        raise DivkerError(f"Expected results within the range of {_name(dtype)}, but some are larger. {remedy}")
     states = x.detach().reshape(-1, event_size)
-    spread = spread_of(states, torch.zeros_like(states[0]))
+    spread = spread_of(states)
     if ((spread > 0) & (spread < torch.finfo(dtype).eps * states.abs().mean(0))).any():
         notify(
             f"The paths were run in float64, but {_name(dtype)} is too coarse to return them in: its rounding is "
-            f"larger than their spread. {cure}"
+            f"larger than their spread. {remedy}"
         )
     return found
 

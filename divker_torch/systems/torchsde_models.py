@@ -17,8 +17,9 @@ class TorchsdeCoefficients(nn.Module):
         needed = ["noise_type", "sde_type"] + ([] if hasattr(model, "f_and_g") else ["f", "g"])
         if missing := [name for name in needed if not hasattr(model, name)]:
             raise DivkerError(
-                f"{type(model).__name__} lacks {', '.join(missing)}. A torchsde model has f, g, noise_type and "
-                "sde_type; for two plain functions use SDE(drift, diffusion)."
+                
+                f"Expected a torchsde model, with f, g, noise_type and sde_type, but {type(model).__name__} lacks "
+                f"{', '.join(missing)}. Try adding those, or SDE(drift, diffusion) for two plain functions."
             )
         check_choice("noise_type", model.noise_type, _NOISE)
         check_choice("sde_type", model.sde_type, ("ito", "stratonovich"))

@@ -8,6 +8,10 @@ from torch import Tensor
 from divker_torch.errors import DivkerError
 from divker_torch.systems.calculus import Field, linearise, second_sweep
 
+_CONVERGED = 0.01  # two finite differences that agree this well have found the slope
+_DISAGREES = 0.05  # autodiff that misses the slope by this much, clear of the differences' own error, is wrong
+_ROUNDING = 300  # epsilons of the value, below which a difference is mostly rounding
+
 
 def check_rows(name: str, of_rows: Callable[[Tensor], Tensor], count: int) -> None:
     """`of_rows` evaluates the coefficient on those numbered rows; the batch around a row must not matter."""
@@ -17,9 +21,10 @@ def check_rows(name: str, of_rows: Callable[[Tensor], Tensor], count: int) -> No
     for rows in (order, order[: max(1, count // 2)]):
         if ((of_rows(rows).nan_to_num(0, 0, 0) - whole[rows]).abs() > slack).any():
             raise DivkerError(
-                f"The {name} of a path depends on its position in the batch or on other paths, but paths are "
-                "reordered and run in chunks. Pass values that belong to each path as context=, and reduce over the "
-                "state's axes only, as in x.sum(1) rather than x.sum() or x.mean(0)."
+                
+                f"Expected the {name} to treat all paths alike, as they are reordered and run in chunks, but it "
+                "depends on a path's position in the batch or on other paths. Try context= for values that belong to "
+                "each path, and reduce over the state's axes only, as in x.sum(1) rather than x.sum() or x.mean(0)."
             )
 
 
@@ -29,13 +34,16 @@ def check_derivatives(name: str, fn: Field, x: Tensor, nudge: Tensor, derivative
     first_row[0] = _ramp(value)[0]
     if pull(first_row)[1:].nan_to_num(0.0).any():
         raise DivkerError(
-            f"The {name} of one path depends on other paths of the batch, but each row must be treated on its own. "
-            "Reduce over the state's axes only, as in x.sum(1) rather than x.sum() or x.mean(0)."
+            
+            f"Expected the {name} to treat each row on its own, but one path's depends on other paths of the batch. "
+            "Try reducing over the state's axes only, as in x.sum(1) rather than x.sum() or x.mean(0)."
         )
     if derivatives and _hides_its_slope(fn, x, nudge):
         raise DivkerError(
-            f"Autodiff of the {name} disagrees with finite differences, so the score would be wrong. Remove any "
-            "detach(), .data or torch.no_grad() that x passes through; give torch.autograd.grad create_graph=True."
+            
+            f"Expected autodiff to see all of the {name}, but it disagrees with finite differences, so the score "
+            "would be wrong. Try removing any detach(), .data or torch.no_grad() that x passes through, and give "
+            "torch.autograd.grad create_graph=True."
         )
 
 
@@ -58,7 +66,7 @@ def _hides_its_slope(fn: Field, x: Tensor, nudge: Tensor) -> bool:
     value, pull = linearise(fn, x)
     coarse, fine = (((fn(x + h * nudge) - fn(x - h * nudge)) / (2 * h)).flatten(1) for h in (1, 0.25))
     size = fine.norm(dim=1)
-    rounding = 300 * torch.finfo(x.dtype).eps * value.flatten(1).norm(dim=1)
-    settled = ((coarse - fine).norm(dim=1) < 0.01 * size) & (size > rounding)
-    differs = ((pull((fine / size[:, None]).view(value.shape)) * nudge).sum(1) - size).abs() > 0.05 * size
+    rounding = _ROUNDING * torch.finfo(x.dtype).eps * value.flatten(1).norm(dim=1)
+    settled = ((coarse - fine).norm(dim=1) < _CONVERGED * size) & (size > rounding)
+    differs = ((pull((fine / size[:, None]).view(value.shape)) * nudge).sum(1) - size).abs() > _DISAGREES * size
     return bool(2 * (settled & differs).sum() > len(x))

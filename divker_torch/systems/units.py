@@ -14,7 +14,7 @@ _LONGEST_CHAIN = 32  # of coordinates through which the noise passes before it r
 _MEASURE_EVERY = 64  # steps
 
 
-def spread_of(x: Tensor, fallback: Tensor) -> Tensor:
+def spread_of(x: Tensor, fallback: Tensor | float = 0.0) -> Tensor:
     """The mean absolute deviation of rows `(..., B, M)`, as `(..., M)`; `fallback` where the rows show none.
 
     Unlike a standard deviation it squares nothing, and so cannot overflow.
@@ -48,12 +48,12 @@ def start_scale(x0: Tensor, sample: Tensor, movement: Callable[[Tensor], Tensor]
     It is the spread of the start points `x0`, or where they have none, how far the first steps will move them.
     `movement` gives that distance for rows like the `sample`.
     """
-    spread = scale = spread_of(x0, torch.zeros_like(x0[0]))
+    spread = scale = spread_of(x0)
     if (spread > 0).all():
         return spread
     for turn in range(_LONGEST_CHAIN):
         # A position at rest moves only once its velocity has, so each turn starts from what the last one found.
-        moved = movement(sample + scale * wobble(sample) / 4).nan_to_num(0, 0, 0).mean(0)
+        moved = movement(nearby(sample, scale)).nan_to_num(0, 0, 0).mean(0)
         known, scale = scale > 0, torch.where(spread > 0, spread, scale.maximum(moved))
         if turn and torch.equal(known, scale > 0):
             break
@@ -61,6 +61,11 @@ def start_scale(x0: Tensor, sample: Tensor, movement: Callable[[Tensor], Tensor]
     return torch.where(scale > 0, scale, torch.where(size > 0, size, 1))
 
 
-def wobble(like: Tensor) -> Tensor:
+def nearby(x: Tensor, scale: Tensor) -> Tensor:
+    """Ordinary states near `x`. Start points are often special, so that a term of a coefficient vanishes at them."""
+    return x + scale * jitter(x) / 4
+
+
+def jitter(like: Tensor) -> Tensor:
     """Fixed numbers between −1 and 1 with no pattern, in the shape of `like`."""
     return torch.arange(1, like.numel() + 1, device=like.device).to(like.dtype).sin().view(like.shape)

@@ -26,7 +26,7 @@ from divker_torch.processes import VE, VP
 from divker_torch.processes.base import ForwardProcess
 from divker_torch.recursion.formulas import kernel_term
 from divker_torch.systems.calculus import push, random_signs
-from divker_torch.systems.sde import FlatSDE
+from divker_torch.systems.flat import FlatSDE
 
 Pairs = Iterator[tuple[Tensor, Tensor]]
 
@@ -144,7 +144,7 @@ class Denoising(Target):
         self.antithetic = antithetic
 
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs:
-        system = FlatSDE(process.chain(), (x0.shape[1],))
+        system = FlatSDE.of(process.chain(), (x0.shape[1],))
         for t, dt, x, dB, x_next in process.walk(x0 if self.antithetic else x0.repeat(2, 1), generator):
             kernel = kernel_term(system, t, dt, x, dB)
             if self.antithetic:

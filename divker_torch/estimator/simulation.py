@@ -1,0 +1,119 @@
+"""Runs one call of the estimator: inspects the SDE, chooses the step, and collects the results of the chunks."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+
+from torch import Tensor
+
+from divker_torch.errors import DivkerError, SimulationError
+from divker_torch.estimator import loop, torchsde_route
+from divker_torch.estimator.call import Call, Settings, run_precisely
+from divker_torch.estimator.picking import picked
+from divker_torch.estimator.planning import Plan
+from divker_torch.paths.progress import Progress
+from divker_torch.recursion.corrections import Correction, NoiseVanished, corrections_for
+from divker_torch.recursion.step import Step
+from divker_torch.schemes import SCHEMES, Euler, ExpandedEuler, Integrator, Scheme
+from divker_torch.schemes.euler import EulerKernel
+from divker_torch.systems.faults import TRY_A_DOMAIN
+from divker_torch.systems.flat import FlatSDE
+from divker_torch.systems.inspection import Inspection, inspect
+from divker_torch.systems.precision import check_system
+
+SOLVERS = {"fused": loop.solve, "torchsde": torchsde_route.solve}
+_TRY_THE_DEFAULT = "Try the default formula, which takes any noise."
+
+
+def sample(call: Call) -> list[Tensor]:
+    """`(x, ν)` at the call's output times, in a dtype that is wide enough."""
+    return run_precisely(call, sample_in_own_dtype)
+
+
+def sample_in_own_dtype(call: Call) -> tuple[Tensor, Tensor]:
+    x0, copies = call.x0, 1 + call.antithetic
+
+    def solve(plan: Plan) -> tuple[Tensor, Tensor]:
+        xs, nus = (x0.new_empty(len(plan.stops), copies * len(x0), x0[0].numel()) for _ in range(2))
+        at_start = int(plan.stops[0] == 0)
+        if at_start and call.nu0 is not None:
+            xs[0], nus[0] = plan.x0.repeat(copies, 1), call.nu0.repeat(copies, 1)
+        for rows, chunk in plan.chunks() if plan.stops[-1] else ():
+            for n, (x, nu) in enumerate(SOLVERS[call.settings.solver](chunk), at_start):
+                plan.monitor.check_space(x)
+                xs[n, rows], nus[n, rows] = plan.step.system.space.inside_with_score(x, nu)
+        shape = (*call.outputs.shape, copies * len(x0), *x0.shape[1:])
+        return xs.view(shape), nus.view(shape)
+
+    return _run(call, solve)
+
+
+def sample_rows(call: Call, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """For training: at the n-th output time of an antithetic call, `(x, ν)` of the paths that `rows[n]` numbers."""
+
+    def through(chunk: loop.Chunk, outputs: int) -> Iterator[tuple[Tensor, Tensor]]:
+        shortened = replace(chunk, timings=chunk.timings[: chunk.stops[outputs - 1]])
+        return (chunk.step.system.space.inside_with_score(x, nu) for x, nu in loop.solve(shortened))
+
+    def solve(plan: Plan) -> tuple[Tensor, Tensor]:
+        return picked(((own, partial(through, chunk)) for own, chunk in plan.chunks()), rows, call.x0)  # type: ignore[misc]
+
+    return _run(call, solve)
+
+
+def _run(call: Call, solve: Callable[[Plan], tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    settings = call.settings
+    with settings.torch_modes(call.x0.device), closing(Progress(settings.progress)) as progress:
+        progress.warn_if_long(len(call.times) - 1)
+        inspection = _inspect(call)
+
+        def attempt(correction: Correction) -> tuple[Tensor, Tensor]:
+            integrator = Integrator(inspection.system, _scheme(settings, inspection.system, correction))
+            progress.total = progress.done
+            return solve(Plan(call, Step(integrator, correction, settings.schedule), inspection, progress))
+
+        *cheaper, general = corrections_for(inspection.system, settings.schedule.gain_only)
+        for correction in cheaper:
+            try:
+                return attempt(correction)
+            except NoiseVanished as error:
+                if settings.formula == "kernel":
+                    raise SimulationError(f"{error} formula='kernel' needs it. {_TRY_THE_DEFAULT}") from None
+                if inspection.clamped_root:
+                    raise SimulationError(f"{error} {TRY_A_DOMAIN}") from None
+        return attempt(general)
+
+
+def _inspect(call: Call) -> Inspection:
+    settings, times = call.settings, call.times
+    kernel = settings.formula == "kernel"
+    inspection = inspect(
+        settings.sde,
+        times[: max(1, len(times) - 1)],
+        call.x0,
+        derivatives=1 if kernel else 2,
+        dt=settings.dt,
+        context=call.context,
+        takes_kinks=not kernel and settings.scheme in ("expanded", "auto"),
+        parameters=call.parameters,
+    )
+    if call.checks_dtype:
+        check_system(inspection.system, times, inspection.sample, call.x0.flatten(1))
+    if kernel and not (inspection.system.invertible and inspection.system.additive):
+        raise DivkerError(
+            "Expected additive noise that is positive or invertible for formula='kernel', but this diffusion is "
+            f"computed from x, or is degenerate. {_TRY_THE_DEFAULT}"
+        )
+    return inspection
+
+
+def _scheme(settings: Settings, system: FlatSDE, correction: Correction) -> Scheme:
+    if settings.formula == "kernel":
+        return EulerKernel()
+    if settings.scheme == "auto":
+        exact_is_cheap = system.diagonal and not system.kinked and correction.divides_by_noise
+        scheme: Scheme = Euler() if exact_is_cheap and settings.solver == "fused" else ExpandedEuler()
+    else:
+        scheme = SCHEMES[settings.scheme]()
+    return scheme.with_exact_traces() if settings.traces == "exact" else scheme

@@ -1,0 +1,67 @@
+"""The Markov chain whose law is learned: an SDE's steps from a given start."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from divker_torch.errors import check_choice, check_number
+from divker_torch.paths.grid import even_grid
+from divker_torch.paths.randomness import draw_evenly, seeded
+from divker_torch.schemes import SCHEMES, Integrator
+from divker_torch.systems.bounds import Bounds
+from divker_torch.systems.inspection import inspect
+from divker_torch.systems.sde import SDE
+from divker_torch.systems.units import jitter
+
+_COMPARED_STATES = 5
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The plain values that describe a law's chain and its network."""
+
+    T: float
+    dt: float
+    scheme: str
+    views: int  # of the states, that the network takes; see `whitening.py`
+    first: int = 0  # the number of steps after which there is a density
+    by_noise: bool = False  # see `whitening.py`
+    rounds_clamp: bool = False  # see `Bounds.rounds_width`
+
+    def __post_init__(self) -> None:
+        check_choice("scheme", self.scheme, SCHEMES)
+
+    @classmethod
+    def checked(cls, T: float, dt: float, scheme: str, views: int) -> "Layout":
+        return cls(check_number("T", T, above=0), check_number("the step dt", dt, above=0), scheme, views)
+
+    @property
+    def times(self) -> Tensor:
+        return even_grid(0.0, self.T, self.dt)
+
+
+class Chain:
+    """In the dtype and on the device of `starts`, which are the start point or rows from the start, `(n, M)`."""
+
+    def __init__(self, sde: SDE, starts: Tensor, layout: Layout) -> None:
+        self.starts, self.times, space = starts, layout.times, sde.space
+        if layout.rounds_clamp and isinstance(space, Bounds):
+            space = replace(space, rounds_width=True)
+        self.system = inspect(sde, self.times, starts, derivatives=0, dt=float(self.times[1]), space=space).system
+        self.integrator = Integrator(self.system, SCHEMES[layout.scheme]())
+
+    def walk(self, n: int, generator: torch.Generator | None, times: Tensor | None = None) -> Iterator[Tensor]:
+        """The states of n new paths at each of the `times`, by default the chain's own."""
+        on_cpu = torch.default_generator if generator is None else generator
+        x = self.starts[draw_evenly(len(self.starts), n, on_cpu if on_cpu.device.type == "cpu" else seeded(0))]
+        yield x
+        for step in self.integrator.simulate(self.times if times is None else times, x, generator):
+            yield self.system.space.inside(step.x_next)
+
+    def coefficient_values(self, table: Tensor) -> Tensor:
+        """The drift and the noise's variance at a few states, by which another SDE is told from this one."""
+        t, (centre, spread, *_), system = self.times[len(self.times) // 2].to(table), table[-1], self.system
+        x = centre + spread * jitter(torch.empty(_COMPARED_STATES, len(centre))).to(centre) / 2
+        return torch.cat([system.F(t, x), system.noise.variance(system.sigma(t, x))], 1).nan_to_num(0)

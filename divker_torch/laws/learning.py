@@ -1,0 +1,54 @@
+"""Learns a law in one call."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from divker_torch.errors import check_count
+from divker_torch.laws.law import Law
+from divker_torch.laws.module import STEPS, LawModule
+from divker_torch.limits import MAX_TRAINING_STEPS
+from divker_torch.systems.sde import SDE
+from divker_torch.training.trainer import train_here
+
+_WIDE, _WIDE_STEPS = 16, 4200  # coordinates, beyond which the larger network needs some more steps
+
+
+def learn_law(
+    sde: SDE,
+    start: Any,
+    T: float,
+    dt: float = 0.01,
+    seed: int = 0,
+    *,
+    scheme: str = "expanded",
+    steps: int | None = None,
+    network: Callable[..., Any] | None = None,
+    device: torch.device | str | None = None,
+    progress: bool = True,
+    **training: Any,
+) -> Law:
+    """Learn the law of an SDE at all times up to T, by training a score network on its paths.
+
+    Args:
+        sde: the system, with any noise. Its states must be vectors, of M coordinates.
+        start: the state at time 0: a point `(M,)`, rows `(n, M)` to draw from, or a `torch.distributions` object.
+        T: the last time.
+        dt: the time step of the chain whose law is learned.
+        seed: of all randomness.
+        scheme: `"expanded"` or `"exact"`, as for `ScoreEstimator`.
+        steps: the number of optimiser steps; by default 3600, and 4200 beyond 16 coordinates.
+        network: a class or function that makes one from `shape`, as for `fit`; or a module on `(B, M)`, which then
+            sees the whitened state alone. By default an MLP whose width grows with M.
+        device, progress, training: as for `fit`.
+
+    Returns:
+        A `Law`, which gives the score and the density at any time and, from a point, bridges to any end.
+    """
+    if steps is not None:
+        check_count("steps", steps, most=MAX_TRAINING_STEPS)
+    module = LawModule(sde, start, T, dt, seed, network, steps or STEPS, scheme, **training)
+    train_here(module, steps or (_WIDE_STEPS if module.model.starts.shape[1] > _WIDE else STEPS), device, progress)
+    module.assess()
+    return module.model

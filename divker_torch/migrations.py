@@ -1,0 +1,73 @@
+"""Brings what earlier releases stored up to the current format. docs/checkpoints.md describes that format.
+
+This is the only module that knows what older files lack.
+"""
+
+from typing import Any
+
+import torch
+
+KEY, FORMAT = "divker_torch", 3  # a checkpoint's entry that describes the model, and the format that is written
+
+# By class: buffers that older `state_dict`s lack, which stay empty; and those that had another name.
+_ADDED_BUFFERS = {
+    "Scaling": ("unit", "ranked", "knots", "exact"),
+    "StudentT": ("variances", "axes"),
+    "Custom": ("roots",),
+    "Auto": ("spread",),
+}
+_RENAMED_BUFFERS = {"Law": {"witness": "coefficient_values"}}
+_FAILED_BOUND = 100  # a law of format 2 was not tested for failure, but an error bound of 10,000% leaves no doubt
+
+
+def upgrade_buffers(owner: type, state_dict: dict[str, Any], prefix: str) -> None:
+    """In place, for the entries under `prefix` of a module of that class. Users store bare `state_dict`s too."""
+    for name in (base.__name__ for base in owner.__mro__ if base.__module__.startswith(f"{KEY}.")):
+        for added in _ADDED_BUFFERS.get(name, ()):
+            state_dict.setdefault(prefix + added, torch.zeros(0))
+        for old, new in _RENAMED_BUFFERS.get(name, {}).items():
+            if prefix + old in state_dict:
+                state_dict[prefix + new] = state_dict.pop(prefix + old)
+
+
+def upgrade(contents: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint's contents as the current format has them. The entry `format` keeps the file's own number."""
+    for migrate in (_from_format_1, _from_format_2)[max(contents[KEY]["format"], 1) - 1 :]:
+        contents = migrate(contents)
+    return contents
+
+
+def _from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
+    label = contents[KEY].get("config", {}).get("data", {}).get("label")
+    added = {"curves": {}, "levels": {}, "class_rows": [], "label_name": label if isinstance(label, str) else "label"}
+    return contents | {KEY: added | contents[KEY]}
+
+
+def _from_format_2(contents: dict[str, Any]) -> dict[str, Any]:
+    if not isinstance(law := contents[KEY].get("law"), dict):
+        return contents
+    failed = law.get("error_bound", 0) > _FAILED_BOUND
+    law = {"scheme": "expanded", "rounds_clamp": True, "failed": failed, "early_step_errors": []} | law
+    # A resumed training takes the averaged network for its best so far.
+    state, averaged = contents.get("state_dict", {}), "model.network."
+    best = {"best.network." + key.removeprefix(averaged): state[key] for key in state if key.startswith(averaged)}
+    return contents | {KEY: contents[KEY] | {"law": law}, "state_dict": best | {"setbacks": torch.tensor(0)} | state}
+
+
+def config_for_resuming(config: dict[str, Any], entry: dict[str, Any]) -> dict[str, Any]:
+    """A run that began in format 1 goes on with the defaults of its time.
+
+    It took the expanded scheme and a plain MLP; and of a table every numeric column, no incomplete row, and all steps.
+    """
+    before = entry.get("config", {})
+    if entry["format"] > 1 and not before.get("from_format_1"):
+        return config
+    config = config | {"early_stopping": False, "from_format_1": True}
+    if config["target"].get("scheme") == "auto":
+        config["target"] = config["target"] | {"scheme": before.get("target", {}).get("scheme", "auto")}
+    if config["network"].get("_target_") == "divker_torch.networks.MLP":
+        config["network"] = {"edges": []} | config["network"]
+    if "columns" in before.get("data", {}) and "incomplete" in config["data"]:
+        columns = config["data"]["columns"] or entry["columns"]
+        config["data"] = config["data"] | {"columns": columns, "incomplete": "drop"}
+    return config

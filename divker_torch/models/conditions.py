@@ -1,0 +1,108 @@
+"""What a model is given beside the noisy state, and so what its samples can be conditioned on.
+
+A network takes a condition as its third argument: a tensor of *codes*, with one row for each state.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from divker_torch.errors import DivkerError, check_choice, notify
+from divker_torch.reader.names import cell_name
+
+
+class Condition:
+    """This base is no condition at all. A new kind is one subclass, which `described_by` must know."""
+
+    @staticmethod
+    def described_by(entry: dict[str, Any]) -> "Condition":
+        """The inverse of `description`."""
+        return ClassLabels(entry["classes"], entry["label_name"], entry["class_rows"]) if entry["classes"] else Condition()
+
+    def description(self) -> dict[str, Any]:
+        """Its entries in a checkpoint."""
+        return {"classes": [], "label_name": "label", "class_rows": []}
+
+    def network_arguments(self) -> dict[str, Any]:
+        """What a network's constructor is offered."""
+        return {"classes": 0}
+
+    def trial_codes(self) -> Tensor | None:
+        """Three rows that show whether a network takes the condition."""
+        return None
+
+    def encode(self, value: Any, rows: int) -> Tensor | None:
+        """The codes for what a user gave: one value, one for each of the rows, or None."""
+        if value is not None:
+            raise DivkerError(
+                f"Expected no label, since the model was trained without labels, but got {value!r:.60}. Try training "
+                "with labels= or data.label=."
+            )
+        return None
+
+    def omit(self, codes: Tensor, where: Tensor | None = None) -> Tensor:
+        """The codes with the condition left out, on all rows or on those marked, for classifier-free guidance."""
+        return codes
+
+    def draw(self, n: int, generator: torch.Generator | None) -> list[Any] | None:
+        """n values as the training rows have them, if that is known."""
+        return None
+
+    def as_columns(self, value: Any, rows: int) -> dict[str, list[Any]]:
+        """What a user gave, as named columns for a table of samples."""
+        self.encode(value, rows)
+        return {}
+
+
+class ClassLabels(Condition):
+    """One of some named classes. Their codes count from 0, and the next number means that there is no label."""
+
+    def __init__(self, classes: Sequence[str], label_name: str = "label", class_rows: Sequence[int] = ()) -> None:
+        self.classes, self.label_name = list(classes), label_name
+        self.class_rows = list(class_rows)  # each class's number of training rows, if known
+
+    @property
+    def no_label(self) -> int:
+        return len(self.classes)
+
+    def description(self) -> dict[str, Any]:
+        return {"classes": self.classes, "label_name": self.label_name, "class_rows": self.class_rows}
+
+    def network_arguments(self) -> dict[str, Any]:
+        return {"classes": len(self.classes)}
+
+    def trial_codes(self) -> Tensor:
+        return torch.tensor([0, 1, self.no_label])
+
+    def encode(self, value: Any, rows: int) -> Tensor:
+        if value is None:
+            return torch.full((rows,), self.no_label)
+        given = value.tolist() if hasattr(value, "tolist") else value
+        given = given if isinstance(given, list | tuple) else [given]
+        names = [str(name) if str(name) in self.classes else cell_name(name) for name in given]
+        for name in set(names):
+            check_choice("label", name, self.classes)
+        if unseen := [name for name in self.untrained() if name in names]:
+            notify(f"The class {unseen[0]!r} had no training row, so the model knows nothing of it.")
+        if len(names) not in (1, rows):
+            raise DivkerError(f"Expected 1 label or {rows}, but got {len(names)}. Try one for all rows, or one for each.")
+        code = {name: k for k, name in enumerate(self.classes)}
+        return torch.tensor([code[name] for name in names]).expand(rows)
+
+    def untrained(self) -> list[str]:
+        """The classes that had no training row."""
+        return [name for name, rows in zip(self.classes, self.class_rows, strict=False) if not rows]
+
+    def omit(self, codes: Tensor, where: Tensor | None = None) -> Tensor:
+        return torch.full_like(codes, self.no_label) if where is None else codes.masked_fill(where, self.no_label)
+
+    def draw(self, n: int, generator: torch.Generator | None) -> list[str] | None:
+        if not self.class_rows:
+            return None
+        rates = torch.tensor(self.class_rows, dtype=torch.float32, device=generator.device if generator else "cpu")
+        return [self.classes[k] for k in torch.multinomial(rates, n, True, generator=generator).tolist()]
+
+    def as_columns(self, value: Any, rows: int) -> dict[str, list[Any]]:
+        return {} if value is None else {self.label_name: [self.classes[k] for k in self.encode(value, rows).tolist()]}

@@ -1,0 +1,38 @@
+"""What the networks share."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import interpolate, silu
+
+from divker_torch.errors import DivkerError, check_count
+
+
+class Conditioning(nn.Module):
+    """Embeds the time, by some slow waves and its logarithm, together with any label."""
+    def __init__(self, width: int, classes: int) -> None:
+        super().__init__()
+        self.frequencies = nn.Buffer(math.pi * torch.tensor([0.5, 1, 1.5, 2, 3, 4, 6, 8]))
+        self.time = nn.Linear(2 * len(self.frequencies) + 1, width)
+        self.label = nn.Embedding(classes + 1, width) if classes else None
+
+    def forward(self, t: Tensor, label: Tensor | None) -> Tensor:
+        if label is not None and self.label is None:
+            raise DivkerError(
+                "Expected no labels, since the network was built with no classes, but got some. Try building it with "
+                "classes=.")
+        angles = t[:, None] * self.frequencies
+        h = self.time(torch.cat([angles.sin(), angles.cos(), t.log()[:, None] / 2], 1))
+        return silu(h if self.label is None else h + self.label(label))
+
+
+def zeroed(layer: nn.Linear | nn.Conv2d) -> nn.Module:
+    """The layer with all weights 0, so that a new network adds nothing to the first guess at the score."""
+    for parameter in layer.parameters():
+        nn.init.zeros_(parameter)
+    return layer
+
+

@@ -1,0 +1,42 @@
+"""Gaussians that are fitted to paths at each time. They whiten a network's input, and give a first guess at a score."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Gaussian(NamedTuple):
+    mean: Tensor  # (M,)
+    W: Tensor  # the inverse of the covariance's Cholesky factor, (M, M); or of the standard deviations, (M,)
+
+    def whiten(self, x: Tensor) -> Tensor:
+        """`W (x − mean)` for each row of x."""
+        return times(x - self.mean, self.W.t())
+
+    def score(self, x: Tensor) -> Tensor:
+        return -times(self.whiten(x), self.W)
+
+
+def times(rows: Tensor, W: Tensor) -> Tensor:
+    """`rows @ W`, where W may also be a diagonal or a number."""
+    return rows @ W if W.ndim == 2 else rows * W
+
+
+def covariance_root(x: Tensor, ridge: float) -> Tensor:
+    """The Cholesky factor of the rows' covariance, or NaN if there is none. `ridge` is relative to each variance."""
+    covariance = x.cpu().double().T.cov().reshape(x.shape[1], -1)
+    root, failed = torch.linalg.cholesky_ex(covariance + ridge * covariance.diag().diag())
+    return (root * torch.where(failed > 0, torch.nan, 1)).to(x)
+
+
+def inverse_root(root: Tensor) -> Tensor:
+    """W from Cholesky factors. Tables hold the factors, as those vary evenly in time."""
+    return torch.linalg.solve_triangular(root, torch.eye(root.shape[-1]).to(root).expand_as(root), upper=False)
+
+
+def interpolate(table: Tensor, position: float) -> Tensor:
+    """The entry at a position that need not be whole. Beyond its ends a table is constant."""
+    position = min(max(position, 0), len(table) - 1)
+    n = min(int(position), len(table) - 2)
+    return torch.lerp(table[n], table[n + 1], position - n)

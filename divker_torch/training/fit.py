@@ -1,0 +1,53 @@
+"""Trains a diffusion model in one call."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from divker_torch.errors import check_count, enough_memory
+from divker_torch.estimator.coercion import Alpha
+from divker_torch.limits import MAX_TRAINING_STEPS
+from divker_torch.models.diffusion import DiffusionModel
+from divker_torch.processes import ForwardProcess
+from divker_torch.systems.sde import SDE
+from divker_torch.training.callbacks import StopBeforeMemorising
+from divker_torch.training.diffusion import DiffusionModule
+from divker_torch.training.trainer import train_here
+
+_TABLE_STEPS, _IMAGE_STEPS = 6000, 3000  # some minutes on two cores
+
+
+def fit(
+    data: Any,
+    process: ForwardProcess | SDE | None = None,
+    network: Callable[..., Any] | None = None,
+    alpha: Alpha = "auto",
+    labels: Any = None,
+    *,
+    steps: int | None = None,
+    seed: int = 0,
+    device: torch.device | str | None = None,
+    progress: bool = True,
+    early_stopping: bool = True,
+    **options: Any,
+) -> DiffusionModel:
+    """Train a diffusion model on `data`. No file is written; Ctrl-C returns the model as trained so far.
+
+    Args:
+        data, process, network, alpha, labels, seed, options: as for `DiffusionModule`.
+        steps: the number of optimiser steps; by default 6000, or 3000 for images.
+        device: where to train, and where the model is left; by default a GPU if there is one.
+        progress: show a bar.
+        early_stopping: stop before a table of under 20,000 rows is memorised.
+
+    Returns:
+        The trained model, with the running average of the network's weights.
+    """
+    if steps is not None:
+        check_count("steps", steps, most=MAX_TRAINING_STEPS)
+    with enough_memory("training", "smaller images or a map-style Dataset, or lower paths or batch_size"):
+        module = DiffusionModule(data, process, network, alpha, labels, seed=seed, **options)
+        steps = steps or (_IMAGE_STEPS if module.train_data.is_image else _TABLE_STEPS)
+        train_here(module, steps, device, progress, *[StopBeforeMemorising()] * early_stopping)
+    return module.model
