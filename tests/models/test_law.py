@@ -144,18 +144,16 @@ def test_a_rare_well_is_right_or_draws_a_warning():
         return 14 * (x - x**3)
 
     law, grid = unwarned(dk.SDE(lambda t, x: f(x), 1.0), [1.0], 0.6, 0.005, steps=600), np.linspace(-2, 2, 600)
-    silent = []
     for x in np.linspace(-1.3, 1.5, 29):
         with warnings.catch_warnings(record=True, action="always") as seen:
             error = abs(float(law.log_prob(0.6, [[x]])) - chain_log_density(f, np.ones_like, 1.0, x, 0.005, 120, grid))
         assert seen or error < (0.1 if 0.65 < x < 1.25 else 0.5)
-        silent += [x] * (not seen)
-    assert min(silent) < 0.5 < 1.3 < max(silent)
+        assert not (seen and 0.45 < x < 1.35)  # more than one path in a thousand is rarer than these points
 
 
 def test_a_gain_that_feeds_its_own_error_is_given_up():
     module = LawModule(GEOMETRIC, [1.0], 0.5, paths=256, batch_size=64)
-    steps = torch.tensor([25, 50])
+    steps = module.source.some_steps(32, gen())  # as in a round, since that is judged over all times
     module.round.fill_(1)
     assert module._with_learned_gain(steps, 128, gen()) is not None
     module.gain.teacher.gains.bias.data.fill_(5.0)  # a score that rises, and so a gain of the wrong sign
