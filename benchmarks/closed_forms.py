@@ -83,9 +83,11 @@ class PlaneChain:
             centres = x + self.sde.drift(0, x) * self.dt
             if len(self.sources) >= round(t / self.dt):
                 return centres, mass
-            across, up = (-(((self.axis - centres.T[..., None]) / self.width) ** 2) / 2).exp()
+            # Tiny numbers are kept out of the products, whose subnormal results would be a hundred times slower.
+            across, up = (-(((self.axis - centres.T[..., None]) / self.width) ** 2) / 2).clamp(min=-200).exp()
             mass = (across.T * mass @ up).flatten()
-            self.sources.append((self.points[mass > 0], mass[mass > 0] / mass.sum()))
+            kept = mass > 1e-40 * mass.sum()
+            self.sources.append((self.points[kept], mass[kept] / mass.sum()))
 
     def sample(self, t: float, n: int) -> Tensor:
         centres, mass = self._before(t)
