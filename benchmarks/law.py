@@ -13,20 +13,20 @@ from typing import Any
 
 import torch
 from closed_forms import PlaneChain, Warped
+from divker_torch.recursion.formulas import kernel_term
 from lightning.pytorch import Callback
 from targets import Deadline
 from torch import Tensor, nn
 
 import divker_torch as dk
 from divker_torch.diagnostics.quadrature import euler_density
-from divker_torch.paths.randomness import normal_like
 from divker_torch.estimator.estimator import ScoreSample
-from divker_torch.recursion.formulas import kernel_term
-from divker_torch.systems.calculus import push, random_signs
-from divker_torch.training.trainer import make_trainer, train
-from divker_torch.laws.module import TIMES, LawModule
 from divker_torch.laws.examples import LawExamples
+from divker_torch.laws.module import TIMES, LawModule
+from divker_torch.paths.randomness import normal_like
+from divker_torch.systems.calculus import push, random_signs
 from divker_torch.training.targets import Examples, Sliced
+from divker_torch.training.trainer import make_trainer, train
 
 SWITCH = PlaneChain(dk.examples.switch(), torch.ones(2), 0.02, -1.2, 3.4)
 SWITCH_ENDS = [[0.0039, 1.9961], [1.5, 0.2], [2.0, 2.0]]

@@ -4,7 +4,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from divker_torch import alpha, examples, networks, processes, samplers
-from divker_torch.reader.table import read_table
 from divker_torch.diagnostics.statistics import bin_scores, linear_response
 from divker_torch.diagnostics.stein import stein_residuals
 from divker_torch.diagnostics.verdict import check
@@ -12,17 +11,18 @@ from divker_torch.errors import DivkerError, DivkerWarning, KinkWarning, Simulat
 from divker_torch.estimator.augmented import CovectorSDE
 from divker_torch.estimator.estimator import ScoreEstimator, ScoreSample
 from divker_torch.estimator.maps import MapScoreEstimator
-from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.loading import load
+from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.moved import keep_old_import_paths
+from divker_torch.reader.table import read_table
 from divker_torch.systems.maps import RandomMap
 from divker_torch.systems.sde import SDE
 
 if TYPE_CHECKING:
+    from divker_torch.laws.learning import learn_law
     from divker_torch.report.training import plot_report
     from divker_torch.training.diffusion import DiffusionModule
     from divker_torch.training.fit import fit
-    from divker_torch.laws.learning import learn_law
 
 keep_old_import_paths()
 

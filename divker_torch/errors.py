@@ -64,8 +64,16 @@ def enough_memory(what: str, remedy: str) -> Iterator[None]:
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and not re.search("allocate memory|out of memory|bad_alloc", str(error)):
             raise
-        raise DivkerError(
-            f"Expected {what} to fit, but it ran out of memory. Try {remedy}.") from None
+        raise DivkerError(f"Expected {what} to fit, but it ran out of memory. Try {remedy}.") from None
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Adds to an error the file, or other place, that it is about."""
+    try:
+        yield
+    except DivkerError as error:
+        raise DivkerError(f"In {place}: {error}") from None
 
 
 def one_line(error: BaseException) -> str:
@@ -80,7 +88,8 @@ def shape_or_type(value: Any) -> str:
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if not any(value == choice for choice in choices):
         raise DivkerError(
-            f"Expected a known value, but got {name}={value!r}. Try one of {', '.join(map(repr, choices))}.")
+            f"Expected a known value, but got {name}={value!r}. Try one of {', '.join(map(repr, choices))}."
+        )
 
 
 def check_number(name: str, value: Any, *, above: float = -math.inf, least: float = -math.inf) -> float:
@@ -91,22 +100,19 @@ def check_number(name: str, value: Any, *, above: float = -math.inf, least: floa
         number = math.nan
     if not (math.isfinite(number) and number > above and number >= least):
         bound = f" above {above:g}" if above > -math.inf else f" of {least:g} or more" if least > -math.inf else ""
-        raise DivkerError(
-            f"Expected {name} to be a finite number{bound}, but got {value!r}. Try such a number.")
+        raise DivkerError(f"Expected {name} to be a finite number{bound}, but got {value!r}. Try such a number.")
     return number
 
 
 def check_count(name: str, value: Any, *, least: int = 1, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         bound = f"from {least} to {most:,}" if most < math.inf else f"of {least} or more"
-        raise DivkerError(
-            f"Expected {name} to be a whole number {bound}, but got {value!r}. Try such a number.")
+        raise DivkerError(f"Expected {name} to be a whole number {bound}, but got {value!r}. Try such a number.")
     return int(value)
 
 
 def missing_extra(module: str, extra: str) -> DivkerError:
     return DivkerError(
-        
         f"Expected the package {module} of the {extra!r} extra, but it is not installed. Try `pip install "
         f"'.[{extra}]'` in a clone of divker-torch, or elsewhere `pip install 'divker-torch[{extra}] @ git+<its "
         "URL>'`."

@@ -53,7 +53,10 @@ def relaxation(rates: list[float], noise: float = 1.0) -> SDE:
 
 @remembered
 def ring(coupling: float = 0.5) -> SDE:
-    """A ring of double wells, each pulled towards its neighbours, under multiplicative noise."""
+    """A ring of double wells in any dimension, each pulled towards its neighbours at the rate `coupling`.
+
+    The noise is `0.5 + exp(−mean x²)`.
+    """
 
     def drift(t: Tensor, x: Tensor) -> Tensor:
         return x - x**3 + coupling * (x.roll(1, 1) + x.roll(-1, 1) - 2 * x)
@@ -77,7 +80,9 @@ def lorenz96(width: float = 1.0, bump: float = 1.0) -> SDE:
 
 @remembered
 def underdamped(friction: float = 1.0, noise: float = 1.0) -> SDE:
-    """Langevin dynamics in a double well, for `(position, velocity)`. The noise acts on the velocity alone."""
+    """Langevin dynamics in a double well, for the state `(q, v)`: `dq = v dt`, `dv = (q − q³ − friction v) dt + noise
+    dB`.
+    """
 
     def drift(t: Tensor, x: Tensor) -> Tensor:
         q, v = x.unbind(1)
@@ -88,7 +93,7 @@ def underdamped(friction: float = 1.0, noise: float = 1.0) -> SDE:
 
 @remembered
 def van_der_pol(damping: float = 1.0, noise: float = 0.5) -> SDE:
-    """A self-excited oscillator, `(position, velocity)`, whose velocity gets noise that grows with the position."""
+    """A self-excited oscillator `(q, v)`: `dq = v dt`, `dv = (damping (1 − q²) v − q) dt + noise √(1 + q²) dB`."""
 
     def drift(t: Tensor, x: Tensor) -> Tensor:
         q, v = x.unbind(1)
@@ -102,7 +107,10 @@ def van_der_pol(damping: float = 1.0, noise: float = 0.5) -> SDE:
 
 @remembered
 def fitzhugh_nagumo(timescale: float = 0.1, noise: float = 0.3) -> SDE:
-    """A spiking neuron, `(voltage, recovery)`, with noise on the recovery alone. Its attractor is very thin."""
+    """A spiking neuron with voltage v and recovery w, whose attractor is very thin.
+
+    `dv = (v − v³ − w) dt / timescale`, and `dw = (1.5 v − w + 0.8) dt + noise dB`.
+    """
 
     def drift(t: Tensor, x: Tensor) -> Tensor:
         v, w = x.unbind(1)
@@ -119,7 +127,10 @@ def cir(rate: float = 1.0, mean: float = 0.06, noise: float = 0.2) -> SDE:
 
 @remembered
 def heston(rate: float = 2.0, mean: float = 0.04, noise: float = 0.2, correlation: float = -0.7) -> SDE:
-    """`(log price, variance)`, the variance being a `cir` process."""
+    """Heston's model of a price, for the state `(log price, variance)`.
+
+    The variance is `cir(rate, mean, noise)`, and its noise has the given `correlation` with that of the price.
+    """
     mixing = ((1.0, 0.0), (noise * correlation, noise * (1 - correlation**2) ** 0.5))
 
     def drift(t: Tensor, x: Tensor) -> Tensor:
@@ -131,7 +142,10 @@ def heston(rate: float = 2.0, mean: float = 0.04, noise: float = 0.2, correlatio
 
 @remembered
 def jacobi(a: float = 3.0, b: float = 5.0) -> SDE:
-    """An allele's frequency under mutation and drift. It stays in [0, 1], and tends to Beta(a, b)."""
+    """An allele's frequency under mutation and drift: `dx = (a − (a + b) x) dt / 2 + √(x − x²) dB`.
+
+    It stays in [0, 1], and tends to Beta(a, b).
+    """
     return SDE(lambda t, x: (a - (a + b) * x) / 2, lambda t, x: (x - x * x).sqrt(), "diagonal", domain=(0, 1))
 
 
@@ -148,13 +162,19 @@ def _reactions(changes: list[list[float]], rates: Callable[[Tensor], list[Tensor
 
 @remembered
 def sir(infection: float = 2.0, recovery: float = 0.5, population: float = 1000.0) -> SDE:
-    """An epidemic, in counts `(susceptible, infected)`. The recovered are the rest, so they are no coordinate."""
+    """An epidemic, in counts `(S, I)` of the susceptible and the infected. The recovered are the rest.
+
+    Infections occur at the rate `infection S I / population`, and recoveries at the rate `recovery I`.
+    """
     return _reactions([[-1, 1], [0, -1]], lambda x: [infection / population * x[:, 0] * x[:, 1], recovery * x[:, 1]])
 
 
 @remembered
 def gene_expression(transcription: float = 50.0, translation: float = 2.0, decay: float = 0.5) -> SDE:
-    """Counts `(mRNA, protein)`: four reactions, and so four noises, for two coordinates."""
+    """Counts `(m, p)` of mRNA and protein: four reactions, and so four noises, for two coordinates.
+
+    mRNA is made at the rate `transcription` and lost at the rate m; protein at the rates `translation m` and `decay p`.
+    """
     return _reactions(
         [[1, 0], [-1, 0], [0, 1], [0, -1]],
         lambda x: [torch.full_like(x[:, 0], transcription), x[:, 0], translation * x[:, 0], decay * x[:, 1]],
@@ -163,7 +183,7 @@ def gene_expression(transcription: float = 50.0, translation: float = 2.0, decay
 
 @remembered
 def switch(noise: float = 0.1**0.5) -> SDE:
-    """Two genes, each of which promotes itself and represses the other."""
+    """Two genes, each of which promotes itself and represses the other, under additive noise of the size `noise`."""
 
     def drift(t: Tensor, x: Tensor) -> Tensor:
         active = x**4 / (2**-4 + x**4)
@@ -174,7 +194,10 @@ def switch(noise: float = 0.1**0.5) -> SDE:
 
 @remembered
 def mueller_brown(noise: float = 5.0, scale: float = 1.0) -> SDE:
-    """Overdamped motion on `scale` times the Müller-Brown surface. At a scale of 1 it needs dt of about 2e-5."""
+    """Overdamped motion on `scale` times the Müller-Brown surface, a test of transition paths in two dimensions.
+
+    The noise is additive, of the size `noise`. At a scale of 1 it needs dt of about 2e-5.
+    """
     # For each of its four Gaussians: the height, the centre, and the coefficients of u², uv and v².
     terms = torch.tensor(
         [

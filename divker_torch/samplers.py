@@ -15,17 +15,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from divker_torch.paths.grid import Times, as_times
-from divker_torch.paths.randomness import generator_for
 from divker_torch.errors import SimulationError, check_count, check_number
-from divker_torch.schemes import Euler, Integrator, Scheme
-from divker_torch.systems.sde import check_states
 from divker_torch.limits import MAX_STEPS
 from divker_torch.origin import Remembered
+from divker_torch.paths.grid import Times, as_times
+from divker_torch.paths.randomness import generator_for
+from divker_torch.schemes import Euler, Integrator, Scheme
 from divker_torch.systems.calculus import all_finite
-from divker_torch.systems.inspection import inspect
 from divker_torch.systems.flat import FlatSDE
-from divker_torch.systems.sde import SDE
+from divker_torch.systems.inspection import inspect
+from divker_torch.systems.sde import SDE, check_states
 
 __all__ = ["Midpoint", "PredictorCorrector", "ProbabilityFlow", "ReverseSDE", "Sampler"]
 
@@ -46,7 +45,9 @@ class Reversal:
     scheme: Scheme = field(default_factory=Euler)
 
     @classmethod
-    def of(cls, sde: SDE, score: Score, t: Tensor, x: Tensor, dt: float | None = None, scheme: Scheme | None = None) -> "Reversal":
+    def of(
+        cls, sde: SDE, score: Score, t: Tensor, x: Tensor, dt: float | None = None, scheme: Scheme | None = None
+    ) -> "Reversal":
         """For use at any time; `t` is one at which to try the coefficients."""
         system = inspect(sde, t, x, derivatives=0, dt=dt).system
         return cls(system, lambda t, x: score(t, system.unflatten(x)).flatten(1), scheme=scheme or Euler())
@@ -83,7 +84,6 @@ def steps_down(times: Tensor, like: Tensor) -> Iterator[tuple[Tensor, Tensor, Te
 def check_finite(x: Tensor, t: Tensor) -> Tensor:
     if not all_finite(x):
         raise SimulationError(
-            
             f"Expected finite samples, but at t = {float(t):.4g} or shortly before, the sampler's paths blew up. Try "
             "more steps or less guidance; if that does not help, the score is poor there and needs more training."
         )

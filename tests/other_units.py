@@ -6,8 +6,8 @@ import torch
 from truth import gen
 
 import divker_torch as dk
-from divker_torch.systems.calling import takes_context
 from divker_torch.systems.bounds import flat_bounds
+from divker_torch.systems.calling import takes_context
 
 
 @dataclass(frozen=True)

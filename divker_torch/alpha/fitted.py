@@ -17,10 +17,10 @@ from torch import Tensor, nn
 from divker_torch.alpha.cache import CallSummary
 from divker_torch.alpha.schedules import Schedule
 from divker_torch.compiler.acceleration import Accelerator
-from divker_torch.paths.progress import Progress
-from divker_torch.paths.randomness import NoiseStream, increment
 from divker_torch.errors import DivkerError, check_count, check_number
 from divker_torch.fitted_state import FittedModule
+from divker_torch.paths.progress import Progress
+from divker_torch.paths.randomness import NoiseStream, increment
 from divker_torch.recursion.step import Step
 from divker_torch.systems.units import spread_of
 
@@ -145,7 +145,6 @@ class FittedSchedule(Schedule, FittedModule, ABC):
     def _require_fit(self) -> None:
         if not len(self.times):
             raise DivkerError(
-                
                 f"Expected a fitted schedule, but this {type(self).__name__} has not been fitted. Try calling a "
                 "ScoreEstimator with it once; `estimator.alpha` then holds the fit."
             )

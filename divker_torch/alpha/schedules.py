@@ -13,9 +13,9 @@ import torch
 from torch import Tensor, nn
 
 from divker_torch.devices import PartlyOnCpu
-from divker_torch.paths.grid import as_times
 from divker_torch.errors import DivkerError, check_number
 from divker_torch.origin import Remembered
+from divker_torch.paths.grid import as_times
 from divker_torch.systems.calculus import Field, matvec
 from divker_torch.systems.calling import Caller, takes_context
 from divker_torch.systems.flat import FlatSDE, as_tensor_like
@@ -127,7 +127,6 @@ class Piecewise(Schedule):
         self.values = self.breaks.new_tensor([check_number("alpha", value, least=0) for value in values])
         if len(self.values) != len(self.breaks) + 1:
             raise DivkerError(
-                
                 f"Expected {len(self.breaks) + 1} values for {len(self.breaks)} breaks, but got {len(self.values)}. "
                 "Try one value for each stretch of time, the first and the last included."
             )
@@ -151,7 +150,6 @@ class Function(Schedule):
         rate = as_tensor_like(system.call(self.caller, self.function, t, x, takes_context(self.function)), x)
         if any(size != 1 for size in rate.shape[1:]) or rate.numel() not in (1, x.shape[0]):
             raise DivkerError(
-                
                 f"Expected alpha(t, x) to return shape () or (B,) for {x.shape[0]} paths, but got "
                 f"{tuple(rate.shape)}. Try divker_torch.alpha.Matrix for a matrix."
             )
@@ -177,12 +175,15 @@ class Matrix(Schedule, PartlyOnCpu):
 
     def _matrix(self, name: str, system: FlatSDE, t: Tensor, x: Tensor, K: int) -> Tensor:
         given = self.value
-        value = as_tensor_like(system.call(self.caller, given, t, x, takes_context(given)) if callable(given) else given, x)
+        value = as_tensor_like(
+            system.call(self.caller, given, t, x, takes_context(given)) if callable(given) else given, x
+        )
         B, M = x.shape
         if value.shape not in ((M, K), (B, M, K)):
             raise DivkerError(
                 f"Expected {name} of shape ({M}, {K}) or (B, {M}, {K}), but got {tuple(value.shape)}. Try a row for "
-                "each coordinate of the state.")
+                "each coordinate of the state."
+            )
         return value.reshape(-1, M, K)
 
 
@@ -193,8 +194,8 @@ class Gain(Matrix):
     best G is about `−∇²log h Σ`, for the density h and the noise matrix Σ. For an invertible Σ, `α Σ⁻ᵀ` acts as α does.
 
     Args:
-        value: for M coordinates and K noise channels, a constant `(M, K)`, or a function `(t, x) -> (M, K) or (B, M,
-            K)`.
+        value: for M coordinates and K noise channels, a constant `(M, K)`, or a function `(t, x) -> (M, K)` or
+            `(B, M, K)`.
     """
 
     gain_only = True
@@ -245,5 +246,6 @@ class Beta(Schedule):
         if not (beta[0] >= 0 and (beta[1:] > 0).all()):
             raise DivkerError(
                 f"Expected β to be positive after the start, but it reaches {beta.min():g}. Try a function such as "
-                "β(t) = t.")
+                "β(t) = t."
+            )
         return (1 - beta[:-1] / beta[1:]) / times.diff()

@@ -28,7 +28,9 @@ _PLUGINS = {
 def resolve(composed: DictConfig) -> dict[str, Any]:
     """The config as plain containers."""
     if missing := sorted(key for key in OmegaConf.missing_keys(composed) if not key.startswith("target.alpha")):
-        raise DivkerError(f"{' and '.join(missing)} must be set: add {missing[0]}=... to the command.")
+        raise DivkerError(
+            f"Expected a value for {' and '.join(missing)}, but got none. Try adding {missing[0]}=... to the command."
+        )
     config: Any = OmegaConf.to_container(composed, resolve=True)
     return dict(config)
 
@@ -44,12 +46,14 @@ def _groups() -> list[str]:
 
 def _unknown(key: str, known: Collection[str]) -> DivkerError:
     leaves = {name.rpartition(".")[2]: name for name in known}
-    near = [
+    near = [  # a whole key must be more alike than its last part
         *get_close_matches(key, known, 1, 0.8),
         *map(leaves.get, get_close_matches(key.rpartition(".")[2], leaves, 1, 0.5)),
     ]
-    hint = f"did you mean {near[0]}?" if near else "the keys are listed by --help."
-    return DivkerError(f"The config has no key {key}; {hint}")
+    return DivkerError(
+        f"Expected a known key, but the config has no key {key}. Try "
+        f"{near[0] if near else 'one of those that --help lists'}."
+    )
 
 
 def _all_keys() -> list[str]:
@@ -66,13 +70,19 @@ def _all_keys() -> list[str]:
 def check_keys(config: dict[str, Any]) -> None:
     """Refuse keys that nothing reads: Hydra would accept `+lrr=3`, and it would do nothing."""
     if "experiment" in config:
-        raise DivkerError("The experiment's file must start with the line `# @package _global_`, or it has no effect.")
+        raise DivkerError(
+            "Expected the experiment's file to start with the line `# @package _global_`, but it does not, and so has "
+            "no effect. Try adding that line."
+        )
     base, groups = _base(), _groups()
     for key in config.keys() - {*base, *groups}:
         raise _unknown(key, _all_keys())
     for key in ["training", *(group for group in groups if group in config)]:
         if not isinstance(config[key], dict):
-            raise DivkerError(f"{key} must be a section of the config, but {config[key]!r} came.")
+            raise DivkerError(
+                f"Expected {key} to be a section of the config, but got {config[key]!r}. Try setting its keys, as in "
+                f"{key}.name=value."
+            )
     for key in config["training"].keys() - base["training"].keys():
         raise _unknown(f"training.{key}", _all_keys())
     check_count("seed", config["seed"], least=0, most=2**63)
@@ -90,8 +100,8 @@ def _check_section(name: str, section: Any) -> None:
             target = get_object(section["_target_"])
         except (ImportError, ValueError) as error:
             raise DivkerError(
-                f"{name}._target_ is {section['_target_']!r}, which cannot be imported ({error.__cause__ or error}). "
-                "Give module.name, with the module installed or in this folder."
+                f"Expected {name}._target_ to name a class or function, but {section['_target_']!r} cannot be imported "
+                f"({error.__cause__ or error}). Try module.name, with the module installed or in this folder."
             ) from error
         check_arguments(name, section, target)
     for key, inner in section.items():
@@ -132,11 +142,9 @@ def as_sentence(error: BaseException) -> str:
             if name.startswith("hydra/") and plugin in name:
                 return str(missing_extra(package, extra))
         if error.options:
-            return f"There is no config {name}; choose from {', '.join(error.options)}."
+            return f"Expected a known option, but there is no config {name}. Try one of {', '.join(error.options)}."
     if match := re.match(r"Could not override '([^']+)'\.\s+To append", text):
         if match[1] in _all_keys() or match[1].startswith("trainer."):
-            return (
-                f"{match[1]} is not a key of the options chosen. Choose one that has it, or add it with +{match[1]}=..."
-            )
+            return f"Expected a key of the options chosen, but got {match[1]}. Try another option, or +{match[1]}=..."
         return str(_unknown(match[1], _all_keys()))
     return " ".join(text.partition("Config search path")[0].split()) or repr(error)

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from divker_torch.data.dataset import Dataset
 from divker_torch.data.writing import write_pictures, write_samples
-from divker_torch.paths.randomness import seeded
 from divker_torch.errors import DivkerError, check_choice, check_count, check_number, say
 from divker_torch.limits import MAX_OUTPUT_VALUES
 from divker_torch.models.diffusion import DiffusionModel
+from divker_torch.paths.randomness import seeded
 from divker_torch.report.training import draw_report
 from divker_torch.training.diffusion import DiffusionModule
 from divker_torch.training.metrics import METRICS, Evaluation, tail_radii
@@ -27,7 +27,7 @@ def check_evaluation(config: dict[str, Any], dataset: Dataset) -> None:
     check_count("samples", config["samples"], least=16, most=MAX_OUTPUT_VALUES // dataset.rows.shape[1])
     check_number("guidance", config["guidance"])
     if not isinstance(config["metrics"], list):
-        raise DivkerError(f"metrics must be a list, such as metrics=[tails,nearest], but {config['metrics']!r} came.")
+        raise DivkerError(f"Expected metrics to be a list, but got {config['metrics']!r}. Try metrics=[tails,nearest].")
     for name in config["metrics"]:
         check_choice("metrics", name, METRICS)
     needs = {
@@ -37,34 +37,28 @@ def check_evaluation(config: dict[str, Any], dataset: Dataset) -> None:
     }
     for name, (met, what) in needs.items():
         if name in config["metrics"] and not met:
-            raise DivkerError(f"The {name} metric needs {what}. Remove it from `metrics`.")
+            raise DivkerError(
+                f"Expected {what} for the {name} metric, but got other data. Try removing it from `metrics`."
+            )
 
 
 @torch.no_grad()
 def evaluate(config: dict[str, Any], module: DiffusionModule, folder: Path) -> dict[str, Any]:
     model, generator, n = module.model.eval(), seeded(config["seed"], _EVALUATION), config["samples"]
     train, heldout, labels = module.train_data, module.heldout_data, None
-    if train.classes and train.labels is not None:
-        labels = [train.classes[k] for k in train.labels[torch.randint(len(train.labels), (n,), generator=generator)]]
+    if train.codes is not None:
+        labels = [train.classes[k] for k in train.codes[torch.randint(len(train.codes), (n,), generator=generator)]]
     guidance, progress = config["guidance"] if labels else 1.0, config["trainer"].get("enable_progress_bar", True)
     samples = model.sample(n, generator, label=labels, guidance=guidance, progress=progress).cpu()
-    write_samples(
-        folder / ("samples.npy" if train.is_image else "samples.csv"),
-        samples,
-        model.columns,
-        labels,
-        model.levels,
-        model.label_name,
-    )
+    file = folder / ("samples.npy" if train.is_image else "samples.csv")
+    write_samples(file, samples, model.columns, model.levels, model.condition.as_columns(labels, n))
     if train.is_image and samples.shape[1] in (1, 3, 4):
         write_pictures(folder / "samples.png", samples[:400], float(train.values.min()), float(train.values.max()))
     variance = float(model.curves["variance"].mean())
     shown, titles = (train.values, samples), ("data", "samples")
     if (train.rows == train.rows[0]).all():
-        shown, titles = (
-            _halfway(model, train.rows[:1].repeat(n, 1), generator),
-            ("paths at T/2", "reversed from T to T/2"),
-        )
+        shown = _halfway(model, train.rows[:1].repeat(n, 1), generator)
+        titles = "paths at T/2", "reversed from T to T/2"
     draw_report(model, *shown, titles).savefig(folder / "report.png")
     run = Evaluation(model, train, heldout, samples, generator)
     metrics: dict[str, Any] = {"loss": model.history[-1][1], "variance": variance}

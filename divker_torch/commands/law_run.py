@@ -7,36 +7,46 @@ import numpy as np
 
 from divker_torch.data.writing import write_samples
 from divker_torch.diagnostics.stein import stein_matrix
-from divker_torch.paths.randomness import seeded
 from divker_torch.errors import DivkerError, check_choice, check_count
 from divker_torch.laws.law import Law
+from divker_torch.paths.randomness import seeded
 from divker_torch.report.law import draw_law
 
 _DEFAULTS: dict[str, Any] = {"dt": 0.01, "ends": [], "bridges": 1000}
 _NEEDED = ("sde", "start", "T")
+_EVALUATION = 9  # a use of the seed
+_STEIN_PATHS = 50_000  # they show a miss of about a percent
 
 
 def check_law(config: dict[str, Any]) -> dict[str, Any]:
     """The section `law`, with its defaults."""
     section = config["law"]
     if not isinstance(section, dict) or any(key not in section for key in _NEEDED):
-        raise DivkerError(f"law must be a section with {', '.join(_NEEDED)}. Start from +experiment=law.")
+        raise DivkerError(
+            f"Expected law to be a section with {', '.join(_NEEDED)}, but got {section!r:.80}. Try starting from "
+            "+experiment=law."
+        )
     for key in section:
-        check_choice("The key of law", key, (*_NEEDED, *_DEFAULTS))
+        check_choice("the key of law", key, (*_NEEDED, *_DEFAULTS))
     section = _DEFAULTS | section
     check_count("law.bridges", section["bridges"], least=2)
     check_count("samples", config["samples"], least=16)
     if not isinstance(section["ends"], list):
-        raise DivkerError(f"law.ends must be a list of end points, such as [[1,0]], but {section['ends']!r} came.")
+        raise DivkerError(
+            f"Expected law.ends to be a list of end points, but got {section['ends']!r}. Try law.ends=[[1,0]]."
+        )
     if section["ends"] and np.ndim(section["start"]) != 1:
-        raise DivkerError("Bridges need a law from one point. Give law.start as a list of numbers, or law.ends=[].")
+        raise DivkerError(
+            "Expected a law from one point for bridges, but got another start. Try a list of numbers as law.start, or "
+            "law.ends=[]."
+        )
     return section
 
 
 def evaluate_law(config: dict[str, Any], law: Law, folder: Path) -> dict[str, Any]:
-    section, generator = check_law(config), seeded(config["seed"], 9)
-    write_samples(folder / "samples.csv", law.sample(config["samples"], generator).cpu(), [])
-    x = law.sample(50_000, generator)
+    section, generator = check_law(config), seeded(config["seed"], _EVALUATION)
+    write_samples(folder / "samples.csv", law.sample(config["samples"], generator).cpu())
+    x = law.sample(_STEIN_PATHS, generator)
     metrics: dict[str, Any] = {"error_bound": law.error_bound, "step_error": law.step_error}
     metrics["stein_matrix"] = stein_matrix(x, law.score(law.T, x))
     bridges = [law.bridge(end, section["bridges"], generator) for end in section["ends"]]

@@ -19,9 +19,9 @@ _HEADLINES = {  # a metric: what it is, its figure, and what good looks like
         "under 3 is good",
     ),
     "fisher_information": (
-        "variance of ν above the floor",
+        "variance of ν above the score's own",
         "{variance:.3g}",
-        "the floor is {fisher_information:.3g}; less is better",
+        "the score's own is {fisher_information:.3g}; less is better",
     ),
     "response": (
         "linear response",

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from divker_torch import samplers
-from divker_torch.commands.messages import plain_warnings
 from divker_torch.commands.given_rows import GivenRows, read_rows, write_filled
+from divker_torch.commands.messages import plain_warnings
 from divker_torch.data.writing import check_output, write_pictures, write_samples
 from divker_torch.errors import DivkerError, check_count, enough_memory, say
 from divker_torch.limits import MAX_OUTPUT_VALUES
-from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.loading import load
+from divker_torch.models.diffusion import DiffusionModel
 
 _SAMPLERS = {
     "midpoint": samplers.Midpoint,
@@ -25,7 +25,7 @@ _SAMPLERS = {
 }
 
 
-def _parser() -> argparse.ArgumentParser:
+def parser_of_options() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("divker-sample", description=__doc__, allow_abbrev=False)
     add = parser.add_argument
     add("checkpoint", help="a run's checkpoints/last.ckpt")
@@ -50,9 +50,9 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: list[str] | None = None) -> None:
-    options = _parser().parse_args(argv)
+    options = parser_of_options().parse_args(argv)
     try:
-        with plain_warnings(), enough_memory("Sampling", "Ask for fewer rows or particles"):
+        with plain_warnings(), enough_memory("sampling", "fewer rows or particles"):
             _run(options)
     except (DivkerError, OSError) as error:
         sys.exit(f"Error: {error}")
@@ -65,11 +65,16 @@ def _run(options: argparse.Namespace) -> None:
         sys.path.append(os.getcwd())
     model = load(options.checkpoint, trust=options.trust)
     if not isinstance(model, DiffusionModel):
-        raise DivkerError(f"{options.checkpoint} holds the law of an SDE. Open it in Python with divker_torch.load.")
+        raise DivkerError(
+            f"Expected a model of data, but {options.checkpoint} holds the law of an SDE. Try divker_torch.load in "
+            "Python."
+        )
     try:
         model.to(options.device)
     except (RuntimeError, AssertionError) as error:
-        raise DivkerError(f"The device {options.device!r} cannot be used here; try --device cpu.") from error
+        raise DivkerError(
+            f"Expected a device of this machine, but {options.device!r} cannot be used here. Try --device cpu."
+        ) from error
     images = len(model.shape) > 1 and not options.log_prob
     name = "log_prob" if options.log_prob else "imputed" if options.impute else "samples"
     output = (options.output or Path(f"{name}.npy" if images else f"{name}.csv")).expanduser()
@@ -82,11 +87,8 @@ def _run(options: argparse.Namespace) -> None:
         model.sampler = _SAMPLERS[options.sampler]()
     if options.steps is not None:
         model.sampler.steps = samplers.ReverseSDE(options.steps).steps
-    given = (
-        read_rows(options.log_prob or options.impute, model, options.missing, options.skip)
-        if options.log_prob or options.impute
-        else None
-    )
+    file = options.log_prob or options.impute
+    given = read_rows(file, model, options.missing, options.skip) if file else None
     label = options.label or (given.labels if given else None)
     if given and options.log_prob:
         steps = options.steps or 64
@@ -98,15 +100,10 @@ def _run(options: argparse.Namespace) -> None:
         )
         _write(output, model, result.cpu(), None, given)
     else:
-        n = check_count("The number of samples", options.samples, most=MAX_OUTPUT_VALUES)
+        n = check_count("the number of samples", options.samples, most=MAX_OUTPUT_VALUES)
         # The class of an image has no place in a .npy file, so there it stays unconditional.
-        labels = (
-            [options.label] * n
-            if label
-            else model.draw_labels(n, generator)
-            if model.class_rows and output.suffix != ".npy"
-            else None
-        )
+        draws_labels = model.class_rows and output.suffix != ".npy"
+        labels = [options.label] * n if label else model.draw_labels(n, generator) if draws_labels else None
         result = model.sample(n, generator, label=labels, guidance=options.guidance, progress=True)
         _write(output, model, result.cpu(), labels, None)
     say(f"Wrote {len(result):,} rows to {output}")
@@ -122,4 +119,4 @@ def _write(
     elif given and given.source and path.suffix == ".csv":
         write_filled(path, model, given, result)
     else:
-        write_samples(path, result, model.columns, labels, model.levels, model.label_name)
+        write_samples(path, result, model.columns, model.levels, model.condition.as_columns(labels, len(result)))

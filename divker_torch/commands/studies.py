@@ -13,22 +13,24 @@ from divker_torch.alpha.schedules import Schedule
 from divker_torch.diagnostics.quadrature import euler_density
 from divker_torch.diagnostics.statistics import bin_scores, linear_response
 from divker_torch.diagnostics.stein import tail_index
-from divker_torch.paths.grid import as_times, even_grid
-from divker_torch.paths.randomness import seeded
 from divker_torch.errors import check_count
 from divker_torch.estimator.estimator import ScoreEstimator
+from divker_torch.paths.grid import as_times, even_grid
+from divker_torch.paths.randomness import seeded
 from divker_torch.report.studies import draw_bins, draw_response
 from divker_torch.systems.sde import SDE
 
 _POINTS, _WIDTH = torch.linspace(-1.6, 1.6, 9, dtype=torch.float64), 0.4  # the paper's nine bins
-_MOST_PATHS = 10**8
+_MOST_PATHS, _FEWEST_IN_BIN = 10**8, 10
+_EXPLODED = 1000  # times the least variance that ν could have
 
 
 @dataclass(frozen=True)
 class Bins:
     """Bin averages of the score of a 1-D system from `N(0, 1)`, against quadrature.
 
-    The variance is that above the Fisher floor, and the error the root mean square over bins, at the last time.
+    The variance is that above the score's own (the Fisher information), and the error the root mean square over
+    bins, at the last time.
     """
 
     system: SDE
@@ -47,7 +49,7 @@ class Bins:
         for t, x, nu in zip(times.tolist(), xs, nus, strict=True):
             truth = euler_density(self.system, grid[grid <= t], 0, 1)
             counts = torch.histc(x, len(_POINTS), -1.8, 1.8)
-            points = _POINTS[counts >= 10]
+            points = _POINTS[counts >= _FEWEST_IN_BIN]
             bins = bin_scores(x, nu, points, _WIDTH)
             miss = bins.value[:, 0] - truth.bin_means(points, _WIDTH)[1]
             found = {
@@ -59,7 +61,7 @@ class Bins:
             metrics |= {name if t == times[-1] else f"{name}_at_{t:g}": value for name, value in found.items()}
             panels.append((t, points, bins, truth))
         draw_bins(folder / "report.png", _WIDTH, self.paths, panels)
-        return _concluded(metrics, xs[-1], nus[-1], folder, floor=metrics["fisher_information"])
+        return _concluded(metrics, xs[-1], nus[-1], folder, least=metrics["fisher_information"])
 
 
 @dataclass(frozen=True)
@@ -97,13 +99,13 @@ class Response:
             "error": abs(float(response.value) + 1),
             "variance": float(squares[-1]),
         }
-        return _concluded(metrics, xs[-1], nus[-1], folder, floor=float(squares.min()))
+        return _concluded(metrics, xs[-1], nus[-1], folder, least=float(squares.min()))
 
 
-def _concluded(metrics: dict[str, Any], x: Tensor, nu: Tensor, folder: Path, floor: float) -> dict[str, Any]:
+def _concluded(metrics: dict[str, Any], x: Tensor, nu: Tensor, folder: Path, least: float) -> dict[str, Any]:
     """Save the samples, and mark a ν that exploded without overflowing."""
     np.savez(folder / "samples.npz", x=x.numpy(), nu=nu.numpy())
     metrics |= {"tail_index": tail_index(nu.double().norm(dim=1)), "objective": metrics["variance"]}
-    if metrics["variance"] > 1000 * floor:
-        metrics["failure"] = f"ν exploded (variance {metrics['variance']:.3g}). Raise α, or use alpha=auto."
+    if metrics["variance"] > _EXPLODED * least:
+        metrics["failure"] = f"ν exploded (variance {metrics['variance']:.3g}). Try a larger α, or alpha=auto."
     return metrics

@@ -43,7 +43,7 @@ def task(composed: DictConfig) -> float:
     except DivkerError as error:  # the same for every run, so a sweep stops too
         sys.exit(printable(f"Error: {error}", sys.stderr))
     try:
-        with plain_warnings(), enough_memory("The run", SMALLER):
+        with plain_warnings(), enough_memory("the run", SMALLER):
             metrics = run(config, folder)
     except DivkerError as error:
         if not sweeping:

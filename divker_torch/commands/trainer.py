@@ -29,11 +29,14 @@ def configured_trainer(config: dict[str, Any], folder: Path, saving: Checkpointi
     options = create(config["trainer"])  # which builds any `_target_` within it
     check_count("trainer.max_steps", options.get("max_steps"), most=MAX_TRAINING_STEPS)
     if str(options.get("precision")).endswith("16-true"):
-        raise DivkerError("Pure half precision is not supported. Use trainer.precision=bf16-mixed.")
+        raise DivkerError(
+            "Expected full or mixed precision, but got pure half precision. Try trainer.precision=bf16-mixed."
+        )
     if any(word in str(config["trainer"].get("strategy")) for word in ("spawn", "fork", "notebook")):
         raise DivkerError(
-            f"trainer.strategy={config['trainer']['strategy']} trains copies of the model in other processes, whose "
-            "results this command would not get. Use trainer.strategy=ddp, or your own Trainer on a DiffusionModule."
+            f"Expected a strategy that trains in this process, but trainer.strategy={config['trainer']['strategy']} "
+            "trains copies of the model in others, whose results this command would not get. Try "
+            "trainer.strategy=ddp, or your own Trainer on a DiffusionModule."
         )
     callbacks, plugins = _objects(options, "callbacks", Callback), _objects(options, "plugins", object)
     loggers = options.pop("logger") if isinstance(options.get("logger"), bool) else _objects(options, "logger", Logger)
@@ -51,8 +54,8 @@ def configured_trainer(config: dict[str, Any], folder: Path, saving: Checkpointi
         profiler.filename, profiler.dirpath = "profile", profiler.dirpath or str(folder)
     if trainer.strategy.launcher and HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN:
         sys.exit(
-            "Error: A sweep cannot use a DDP trainer or several devices, whose processes would each rerun the sweep. "
-            "Run the settings one by one, or in parallel with +launcher=joblib."
+            "Error: Expected one device in a sweep, but got a DDP trainer or several devices, whose processes would "
+            "each rerun the sweep. Try running the settings one by one, or in parallel with +launcher=joblib."
         )
     return trainer
 
@@ -64,7 +67,7 @@ def _objects(options: dict[str, Any], name: str, kind: type) -> list[Any]:
     if any(isinstance(one, str | int) or not isinstance(one, kind) for one in found):
         hint = " The run's own log is chosen with logger=csv or logger=tensorboard." * (name == "logger")
         raise DivkerError(
-            f"trainer.{name} takes Lightning's objects, each as {{_target_: module.Class, ...}}, but {given!r} "
-            f"came.{hint}"
+            f"Expected Lightning's objects for trainer.{name}, but got {given!r}. Try giving each as "
+            f"{{_target_: module.Class, ...}}.{hint}"
         )
     return found

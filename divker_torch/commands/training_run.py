@@ -18,14 +18,15 @@ from divker_torch.commands.evaluation import check_evaluation, evaluate
 from divker_torch.commands.law_run import check_law, evaluate_law
 from divker_torch.commands.trainer import configured_trainer
 from divker_torch.data.coercion import as_dataset
-from divker_torch.paths.randomness import private_global_generator
 from divker_torch.errors import import_extra, say
+from divker_torch.laws.module import LawModule
+from divker_torch.migrations import KEY, config_for_resuming
 from divker_torch.models import checkpoint
 from divker_torch.models.parts import build
+from divker_torch.paths.randomness import private_global_generator
 from divker_torch.training.callbacks import Checkpointing
 from divker_torch.training.diffusion import DiffusionModule
 from divker_torch.training.trainer import train
-from divker_torch.laws.module import LawModule
 
 
 def train_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any] | None:
@@ -33,7 +34,7 @@ def train_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any] | N
     resume = None if config["ckpt_path"] is None else os.path.expanduser(str(config["ckpt_path"]))
     resume = str(own) if slurm.is_restart(own) else resume
     if resume is not None:
-        config = _as_when_saved(config, checkpoint.read(resume)[checkpoint.KEY])
+        config = config_for_resuming(config, checkpoint.read(resume)[KEY])
     if "TensorBoard" in config["logger"]["_target_"]:
         import_extra("tensorboard", "tensorboard")
     logger = create(config["logger"], save_dir=str(folder))
@@ -41,7 +42,7 @@ def train_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any] | N
     trainer = configured_trainer(config, folder, saving)
     module = prepare(config) if config["law"] is None else prepare_law(config)
     if resume is not None:
-        module.check_resumable(checkpoint.read(resume)[checkpoint.KEY])
+        module.check_resumable(checkpoint.read(resume)[KEY])
     if trainer.is_global_zero:
         _keep_earlier_checkpoint(own, resume)
         say(f"Training on {trainer.strategy.root_device}" + f", going on from {resume}" * bool(resume))
@@ -67,25 +68,6 @@ def train_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any] | N
     if isinstance(module, LawModule):
         return evaluate_law(config, module.model, folder) | timing
     return evaluate(config, module, folder) | timing
-
-
-def _as_when_saved(config: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
-    """A run of format 1 goes on with the defaults of its time.
-
-    It took the expanded scheme; and of a table every numeric column, no incomplete row, and all its steps.
-    """
-    before = saved.get("config", {})
-    if saved["format"] > 1 and not before.get("from_format_1"):
-        return config
-    config = config | {"early_stopping": False, "from_format_1": True}
-    if config["target"].get("scheme") == "auto":
-        config["target"] = config["target"] | {"scheme": before.get("target", {}).get("scheme", "auto")}
-    if "columns" in before.get("data", {}) and "incomplete" in config["data"]:
-        config["data"] = config["data"] | {
-            "columns": config["data"]["columns"] or saved["columns"],
-            "incomplete": "drop",
-        }
-    return config
 
 
 def prepare(config: dict[str, Any]) -> DiffusionModule:
@@ -116,9 +98,9 @@ def prepare_law(config: dict[str, Any]) -> LawModule:
 
 
 def _network(config: dict[str, Any], shape: list[int], classes: int, edges: Any = (), clock: Any = ()) -> Any:
-    levels = {"edges": edges, "clock": clock} if edges and not config.get("from_format_1") else {}
+    jumps = {"edges": edges, "clock": clock} if edges else {}
     with building():
-        return build(config["network"], True, {"shape": shape, "classes": classes, **levels})
+        return build(config["network"], True, {"shape": shape, "classes": classes, **jumps})
 
 
 def _stop(trainer: Trainer, path: Path, received: int) -> NoReturn:

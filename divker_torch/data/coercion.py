@@ -7,14 +7,14 @@ from typing import Any
 
 import torch
 
-from divker_torch.reader import files
 from divker_torch.data.arrays import as_names, as_values, default_scaling
 from divker_torch.data.dataset import Dataset, number_classes
 from divker_torch.data.images import read_images
 from divker_torch.data.on_demand import OnDemand
 from divker_torch.data.preparing import from_table
-from divker_torch.reader.table import read_frame, read_table
 from divker_torch.errors import DivkerError
+from divker_torch.reader import files
+from divker_torch.reader.table import read_frame, read_table
 
 
 def as_dataset(data: Any, labels: Any = None, categories: Any = None) -> Dataset:
@@ -26,8 +26,8 @@ def as_dataset(data: Any, labels: Any = None, categories: Any = None) -> Dataset
         return data if labels is None or labels is False else _labelled(data, labels)
     if isinstance(data, torch.utils.data.IterableDataset | torch.utils.data.DataLoader):
         raise DivkerError(
-            f"A {type(data).__name__} came, but training draws rows by number. Give a map-style Dataset, with "
-            "__len__ and __getitem__, such as a loader's .dataset."
+            f"Expected data whose rows can be drawn by number, but got a {type(data).__name__}. Try a map-style "
+            "Dataset, with __len__ and __getitem__, such as a loader's .dataset."
         )
     if _is_map_style(data):
         return OnDemand.of(data, labels)
@@ -47,7 +47,8 @@ def as_dataset(data: Any, labels: Any = None, categories: Any = None) -> Dataset
         )
     if categories is not None:
         raise DivkerError(
-            "categories names columns, so it needs a DataFrame or a file. Levels in an array are found by themselves."
+            "Expected a DataFrame or a file, since categories= names columns, but got an array. Try leaving it out: "
+            "an array's categories are found without it."
         )
     values = as_values(data)
     return _labelled(Dataset(values, default_scaling(values)), labels)
@@ -55,7 +56,10 @@ def as_dataset(data: Any, labels: Any = None, categories: Any = None) -> Dataset
 
 def _is_map_style(data: Any) -> bool:
     if isinstance(data, torch.utils.data.Dataset) and not hasattr(data, "__len__"):
-        raise DivkerError(f"{type(data).__name__} has no __len__, but training draws rows by number. Add one.")
+        raise DivkerError(
+            f"Expected data whose rows can be drawn by number, but {type(data).__name__} has no __len__. Try adding "
+            "one."
+        )
     known = isinstance(data, str | bytes | list | tuple | dict) or hasattr(data, "__array__")
     return not known and hasattr(data, "__len__") and hasattr(data, "__getitem__")
 

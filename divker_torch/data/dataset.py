@@ -1,20 +1,22 @@
 """A data set in memory."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from divker_torch.data.known import KnownMixture
-from divker_torch.paths.randomness import seeded
 from divker_torch.errors import DivkerError, check_number
+from divker_torch.models.conditions import ClassLabels, Condition
+from divker_torch.paths.randomness import seeded
 
-_FEWEST_ROWS = 20
+_FEWEST_ROWS, _FEWEST_IN_PART, _ROWS_A_CLASS = 20, 4, 5  # with fewer, nothing can be learned or measured
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """What the `_target_` of a data config returns.
+    """Training data in memory. The `_target_` of a data config returns one, and `fit` takes one.
 
     Attributes:
         values: `(rows, columns)`, or `(rows, C, H, W)` for images. NaN is a gap in a table.
@@ -22,6 +24,7 @@ class Dataset:
         columns: the names of a table's columns.
         labels: the class of each row, counted from 0, or None.
         classes: the classes' names. The model is conditional if there are any; labels alone serve the metrics.
+        truth: the mixture that the rows were drawn from, if it is known; some metrics need it.
         levels: for each column that is a category, the names that its values 0, 1, … stand for.
         label_name: what the column of classes is called.
     """
@@ -44,9 +47,21 @@ class Dataset:
         """The number of rows that `take` can give."""
         return len(self.values)
 
+    @property
+    def codes(self) -> Tensor | None:
+        """What the network is told of each row, if the model is conditional."""
+        return self.labels if self.classes else None
+
+    @property
+    def condition(self) -> Condition:
+        if not self.classes:
+            return Condition()
+        counts = [] if self.labels is None else self.labels.bincount(minlength=len(self.classes)).tolist()
+        return ClassLabels(self.classes, self.label_name, counts)
+
     def take(self, numbers: Tensor) -> tuple[Tensor, Tensor | None]:
-        """These rows, flat, and their classes if the model is conditional."""
-        return self.rows[numbers], self.labels[numbers] if self.classes and self.labels is not None else None
+        """These rows, flat, and their `codes`."""
+        return self.rows[numbers], None if self.codes is None else self.codes[numbers]
 
     @property
     def is_image(self) -> bool:
@@ -55,9 +70,9 @@ class Dataset:
     def split(self, holdout: float) -> tuple["Dataset", "Dataset"]:
         """Shuffled training and held-out parts, the same for every seed. `holdout` is a share, or a count."""
         count, order = held_out(self.size, holdout), torch.randperm(self.size, generator=seeded(0))
-        return self._subset(order[count:]), self._subset(order[:count])
+        return self.subset(order[count:]), self.subset(order[:count])
 
-    def _subset(self, rows: Tensor) -> "Dataset":
+    def subset(self, rows: Tensor) -> "Dataset":
         return replace(self, values=self.values[rows], labels=None if self.labels is None else self.labels[rows])
 
 
@@ -65,21 +80,25 @@ def held_out(n: int, holdout: float) -> int:
     """How many of n rows to keep from training."""
     if n < _FEWEST_ROWS:
         raise DivkerError(
-            f"The data have {n} usable rows, but at least {_FEWEST_ROWS} are needed; hundreds are better."
+            f"Expected at least {_FEWEST_ROWS} rows, but the data have {n} usable rows. Try more data; hundreds of "
+            "rows are better."
         )
-    count = round(holdout if check_number("holdout", holdout, above=0) >= 1 else max(4, holdout * n))
-    if not 4 <= count <= n - 4:
-        raise DivkerError(f"holdout={holdout:g} keeps back {count} of {n} rows; each part needs at least 4.")
+    count = round(holdout if check_number("holdout", holdout, above=0) >= 1 else max(_FEWEST_IN_PART, holdout * n))
+    if not _FEWEST_IN_PART <= count <= n - _FEWEST_IN_PART:
+        raise DivkerError(
+            f"Expected at least {_FEWEST_IN_PART} rows in each part, but holdout={holdout:g} keeps back {count} of {n} "
+            "rows. Try a share such as 0.1."
+        )
     return count
 
 
 def number_classes(names: list[str]) -> tuple[Tensor, list[str]]:
     """Each row's class number, and the classes in order."""
-    classes = sorted(set(names), key=lambda name: (len(name), name) if name.isdigit() else (10**6, name))
-    if not 2 <= len(classes) <= max(2, len(names) // 5):
+    classes = sorted(set(names), key=lambda name: (len(name) if name.isdigit() else math.inf, name))
+    if not 2 <= len(classes) <= max(2, len(names) // _ROWS_A_CLASS):
         raise DivkerError(
-            f"The labels have {len(classes)} different values in {len(names)} rows, but at least 2 classes of several "
-            "rows each are expected. Choose another label, or none."
+            f"Expected at least 2 classes of several rows each, but the labels have {len(classes)} different values in "
+            f"{len(names)} rows. Try another label, or none."
         )
     number = {name: k for k, name in enumerate(classes)}
     return torch.tensor([number[name] for name in names]), classes

@@ -5,11 +5,31 @@ bounds are kept, and it is drawn rather than averaged, so spreads and dependence
 cell is missing depends on the row's other cells at most.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
-_PREDICTORS, _DONORS, _LEAF, _SWEEPS = 12, 10_000, 5, 2
+from divker_torch.data.dataset import Dataset
+from divker_torch.errors import notify
+from divker_torch.paths.randomness import derive_seed
+
+_PREDICTORS, _DONORS, _LEAF = 12, 10_000, 5  # of a tree: its columns, its rows, and the fewest rows in a leaf
+_SWEEPS = 2  # the second takes the first one's values as predictors
+_MOST_COPIES, _MOST_VALUES = 8, 2**19  # a small table is filled several times, so that no one draw is memorised
+
+
+def without_gaps(train: Dataset, heldout: Dataset, seed: tuple[int, ...]) -> tuple[Dataset, Dataset, Dataset]:
+    """Both parts with their gaps filled, and the training rows several times over, filled differently."""
+    if not (gaps := int(sum(part.rows.isnan().any(1).sum() for part in (train, heldout)))):
+        return train, heldout, train
+    notify(f"{gaps} rows have empty cells. They are used, with values drawn from the rows that are most like them.")
+    rows, copies = torch.cat([train.rows, heldout.rows]), max(1, min(_MOST_COPIES, _MOST_VALUES // train.rows.numel()))
+    filled = [completed(rows, derive_seed(*seed, copy)) for copy in range(copies)]
+    labels = None if train.labels is None else train.labels.repeat(copies)
+    pool = replace(train, values=torch.cat([rows[: train.size] for rows in filled]), labels=labels)
+    return replace(train, values=filled[0][: train.size]), replace(heldout, values=filled[0][train.size :]), pool
 
 
 def completed(rows: Tensor, seed: int) -> Tensor:

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from divker_torch.reader import files
 from divker_torch.errors import DivkerError, check_count, notify
 from divker_torch.limits import MAX_DATA_VALUES, check_limit
+from divker_torch.reader import files
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp")
 _SPLITS = {"train", "training", "test", "testing", "val", "valid", "validation", "dev"}
@@ -22,21 +22,29 @@ def read_images(path: str, size: int | None = None, labelled: bool = False) -> t
     images, labels = _read_folder(Path(path), size, labelled) if Path(path).is_dir() else _read_array_file(path, size)
     if labelled and labels is None:
         raise DivkerError(
-            f"{path} has no labels. Put each class in its own subfolder, or an array `labels` in the .npz file."
+            f"Expected labelled images, but {path} has no labels. Try putting each class in its own subfolder, or an "
+            "array `labels` in the .npz file."
         )
     if not images.isfinite().all():
-        raise DivkerError(f"The images in {path} hold NaN or infinity. Remove those images.")
+        raise DivkerError(
+            f"Expected finite pixels, but the images in {path} hold NaN or infinity. Try removing those images."
+        )
     return images, labels if labelled else None
 
 
 def read_array(path: str) -> tuple[np.ndarray, np.ndarray | None]:
     """The one array of a file, and its `labels` if it has any."""
     if files.kind_of(path) != "array":
-        raise DivkerError(f"{path} is not a .npy or .npz file. Give one of those, or a folder of images.")
+        raise DivkerError(
+            f"Expected images, but {path} is not a .npy or .npz file. Try one of those, or a folder of images."
+        )
     arrays = files.read_arrays(path)
     labels = arrays.pop("labels", None)
     if len(arrays) != 1 or next(iter(arrays.values())).dtype.kind not in "biuf":
-        raise DivkerError(f"{path} holds the arrays {list(arrays)}, but one of numbers is expected, beside `labels`.")
+        raise DivkerError(
+            f"Expected one array of numbers, beside any `labels`, but {path} holds the arrays {list(arrays)}. Try "
+            "saving the images alone."
+        )
     return next(iter(arrays.values())), labels
 
 
@@ -50,8 +58,8 @@ def _read_array_file(path: str, size: int | None) -> tuple[Tensor, list[str] | N
     array, labels = read_array(path)
     if array.ndim not in (3, 4) or (labels is not None and labels.shape != array.shape[:1]):
         raise DivkerError(
-            f"{path} holds an array of shape {array.shape}, but (n, H, W), (n, C, H, W) or (n, H, W, C) is expected, "
-            "with n labels if any."
+            f"Expected images (n, H, W), (n, C, H, W) or (n, H, W, C), with n labels if any, but {path} holds an array "
+            f"of shape {array.shape}. Try reshaping it."
         )
     images = channels_first(torch.from_numpy(array.astype(np.float32)))
     if size:
@@ -68,7 +76,9 @@ def _read_folder(folder: Path, size: int | None, labelled: bool) -> tuple[Tensor
     )
     paths = [path for path in found if path.suffix.lower() in _SUFFIXES]
     if not paths:
-        raise DivkerError(f"{folder} holds no images ({', '.join(_SUFFIXES)}).")
+        raise DivkerError(
+            f"Expected files that end in {', '.join(_SUFFIXES)}, but {folder} holds no images. Try another folder."
+        )
     if len(paths) < len(found):
         notify(f"Passed over {len(found) - len(paths)} files in {folder} that are not images.")
     names = _classes(folder, paths) if labelled else None
@@ -88,7 +98,8 @@ def _read_folder(folder: Path, size: int | None, labelled: bool) -> tuple[Tensor
                 depths.append(None if page.mode == "F" else 16 if page.mode.startswith("I") else 8)
                 if images[-1].shape[1:] != images[0].shape[1:]:
                     raise DivkerError(
-                        f"{path} and {paths[0]} differ in size. Bring them all to one with data.size=, such as 32."
+                        f"Expected images of one size, but {path} and {paths[0]} differ in size. Try data.size=, such "
+                        "as 32."
                     )
     if len(images) > len(paths):
         notify(f"{len(paths)} files hold {len(images)} pages or frames, and each is taken as an image.")
@@ -123,10 +134,11 @@ def _at_one_depth(images: list[Tensor], depths: list[int | None], folder: Path) 
         return images
     if None in depths:
         raise DivkerError(
-            f"{folder} mixes floating-point images with others, so they share no scale. Convert them to one kind."
+            f"Expected pixels on one scale, but {folder} mixes floating-point images with others. Try converting them "
+            "to one kind."
         )
     notify(f"{folder} mixes 8-bit and 16-bit images; all are brought to the range 0 to 255.")
-    return [image / 257 if depth == 16 else image for image, depth in zip(images, depths, strict=True)]
+    return [image / (65535 / 255) if depth == 16 else image for image, depth in zip(images, depths, strict=True)]
 
 
 def _stacked(images: list[Tensor]) -> Tensor:
@@ -140,12 +152,7 @@ def _stacked(images: list[Tensor]) -> Tensor:
 
 
 def _check_size(values: int) -> None:
-    check_limit(
-        "The number of pixel values",
-        values,
-        MAX_DATA_VALUES,
-        "use fewer images, or smaller ones with data.size=, such as 32",
-    )
+    check_limit("the number of pixel values", values, MAX_DATA_VALUES, "fewer images, or smaller ones with data.size=")
 
 
 def _resized(images: Tensor, size: int) -> Tensor:

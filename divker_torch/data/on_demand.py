@@ -8,10 +8,11 @@ from torch import Tensor
 
 from divker_torch.data.arrays import as_names, as_real, as_values, default_scaling
 from divker_torch.data.dataset import Dataset, held_out, number_classes
-from divker_torch.paths.randomness import draw_evenly, seeded
 from divker_torch.errors import DivkerError, notify
+from divker_torch.models.conditions import ClassLabels
+from divker_torch.paths.randomness import draw_evenly, seeded
 
-_SAMPLE_ROWS, _SAMPLE_VALUES, _FEWEST_SAMPLED = 8192, 2**22, 256
+_SAMPLE_ROWS, _SAMPLE_VALUES, _FEWEST_SAMPLED = 8192, 2**22, 256  # of the sample that is held in memory
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,8 @@ class OnDemand(Dataset):
 
     def split(self, holdout: float) -> tuple[Dataset, Dataset]:
         count = held_out(len(self.values), holdout)
-        kept = Dataset(self.values, self.scaling, labels=self.labels, classes=self.classes)._subset(torch.arange(count))
-        rest = self._subset(torch.arange(count, len(self.values)))
+        kept = Dataset(self.values, self.scaling, labels=self.labels, classes=self.classes).subset(torch.arange(count))
+        rest = self.subset(torch.arange(count, len(self.values)))
         assert isinstance(rest, OnDemand)
         return replace(rest, withheld=self.sampled[:count].sort().values), kept
 
@@ -62,7 +63,7 @@ class OnDemand(Dataset):
             return rows, None
         if set(names) - number.keys():
             notify(f"Some classes are in none of {unseen}, so their rows count as unlabelled.")
-        return rows, torch.tensor([number.get(name, len(number)) for name in names])
+        return rows, torch.tensor([number.get(name, ClassLabels(self.classes).no_label) for name in names])
 
 
 def _read(
@@ -78,8 +79,8 @@ def _read(
             values = row.new_empty(len(numbers), *(row.shape if shape is None else shape))
         if row.shape != values.shape[1:]:
             raise DivkerError(
-                f"Item {number} of the Dataset has shape {tuple(row.shape)}, but others have "
-                f"{tuple(values.shape[1:])}. Resize or pad them to one shape."
+                f"Expected items of shape {tuple(values.shape[1:])}, but item {number} of the Dataset has shape "
+                f"{tuple(row.shape)}. Try resizing or padding them to one shape."
             )
         values[k] = row  # a copy: a view would keep the source's whole buffer alive
         if labels is not None and labels is not False:

@@ -6,11 +6,17 @@ import torch
 from torch import Tensor
 
 from divker_torch.data.dataset import Dataset, number_classes
-from divker_torch.reader.table import Table
 from divker_torch.errors import DivkerError, notify
+from divker_torch.reader.layout import YEARS
+from divker_torch.reader.table import Table
 
 _IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?(id|uid|key|no\.?|nr\.?|number|idx))|.*[a-z](Id|ID)")
-_ORDERING_ROWS = 20_000
+_FEWEST_ROWS, _SAMPLED = 20, 1000  # fewer distinct integers may be chance; so many show whether a column is whole
+_DENSE = 1.1  # distinct integers that span no more than this times their number are a numbering
+# Of the rows, the numeric columns, and the other categories and their levels, by which levels are put in order.
+_ORDERING_ROWS, _ORDERING_COLUMNS, _ORDERING_LEVELS = 20_000, 64, 32
+_LEAST_SPREAD = 0.1  # so that a rare level of another category does not count for more than a column
+_ALL_BUT_NAMED = 0.95  # of a column's variance, explained by the level
 
 
 def from_table(table: Table, scaling: str = "table", chosen: bool = False) -> Dataset:
@@ -23,7 +29,10 @@ def from_table(table: Table, scaling: str = "table", chosen: bool = False) -> Da
     if (dropped := empty | unlabelled).any():
         values, names = values[~dropped], names and [name for name, out in zip(names, dropped, strict=True) if not out]
     if len(bare := values.isnan().all(0).nonzero()[:, 0]) and len(values):
-        raise DivkerError(f"Column {columns[bare[0]]!r} is empty in every row. Leave it out with columns=.")
+        raise DivkerError(
+            f"Expected some values, but column {columns[bare[0]]!r} is empty in every row. Try leaving it out with "
+            "columns=."
+        )
     kept = [k for k, name in enumerate(columns) if name in table.levels or _keep(name, values[:, k], chosen)]
     if 0 < len(kept) < len(columns):
         values, columns = values[:, kept], [columns[k] for k in kept]
@@ -39,14 +48,13 @@ def from_table(table: Table, scaling: str = "table", chosen: bool = False) -> Da
 
 
 def _keep(name: str, column: Tensor, chosen: bool) -> bool:
-    if len(column) < 20 or not (column[:1000] % 1 == 0).all() or len(column.unique()) < len(column):
+    if len(column) < _FEWEST_ROWS or not (column[:_SAMPLED] % 1 == 0).all() or len(column.unique()) < len(column):
         return True
     if _IDENTIFIER.fullmatch(name) and not chosen:
         notify(f"Left out the column {name!r}, which looks like an identifier. To model it, name it in columns=.")
         return False
-    if _IDENTIFIER.fullmatch(name) or (
-        column.max() - column.min() < 1.1 * len(column) and not 1000 < column.min() < column.max() < 2200
-    ):
+    are_years = YEARS[0] < column.min() < column.max() < YEARS[1]
+    if _IDENTIFIER.fullmatch(name) or (column.max() - column.min() < _DENSE * len(column) and not are_years):
         notify(f"Column {name!r} looks like an identifier, and samples will repeat it. Leave it out with columns=.")
     return True
 
@@ -54,18 +62,20 @@ def _keep(name: str, column: Tensor, chosen: bool) -> bool:
 def _order(values: Tensor, k: int, count: int, categories: list[int]) -> Tensor:
     """Levels that go with like values of the other columns become neighbours, so the network has less to learn."""
     rows = values[~values[:, k].isnan()]
-    numeric = [column for column in range(rows.shape[1]) if column not in categories][:64]
+    numeric = [column for column in range(rows.shape[1]) if column not in categories][:_ORDERING_COLUMNS]
     ranks = rows[:, numeric].nan_to_num(0).T.contiguous()
     others = [sum(torch.searchsorted(ranks.sort().values, ranks, right=side) for side in (False, True)).T.double()]  # type: ignore[union-attr]
-    others += [(rows[:, [c]] == torch.arange(32)).double() for c in categories[:32] if c != k]
+    others += [
+        (rows[:, [c]] == torch.arange(_ORDERING_LEVELS)).double() for c in categories[:_ORDERING_LEVELS] if c != k
+    ]
     features = torch.cat(others, 1)
     if count <= 2 or len(rows) < 2 or not features.shape[1]:
         return torch.arange(count)
-    features = (features - features.mean(0)) / features.std(0).clamp(min=0.1)
+    features = (features - features.mean(0)) / features.std(0).clamp(min=_LEAST_SPREAD)
     member = (rows[:, [k]] == torch.arange(count)).double()
     shares, means = member.mean(0)[:, None], member.T @ features / member.sum(0).clamp(min=1)[:, None]
     explained = (shares * means**2).sum(0)[: len(numeric)]
-    if len(explained) and explained.max() > 0.95:  # a numeric column that all but names the level
+    if len(explained) and explained.max() > _ALL_BUT_NAMED:
         return means[:, explained.argmax()].argsort(stable=True)
     along = means @ torch.linalg.svd(shares.sqrt() * means, full_matrices=False).Vh[0]
     return (along * along[0].sign()).argsort(stable=True)

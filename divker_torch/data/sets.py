@@ -12,10 +12,10 @@ from divker_torch.data.dataset import Dataset, number_classes
 from divker_torch.data.images import read_images
 from divker_torch.data.known import KnownMixture
 from divker_torch.data.preparing import from_table
-from divker_torch.reader.table import read_table
-from divker_torch.paths.randomness import seeded
 from divker_torch.errors import check_choice, check_count, import_extra
 from divker_torch.limits import MAX_DATA_VALUES
+from divker_torch.paths.randomness import seeded
+from divker_torch.reader.table import read_table
 
 
 def _with_labels(values: Any, labels: Any, conditional: bool, **fields: Any) -> Dataset:
@@ -24,6 +24,7 @@ def _with_labels(values: Any, labels: Any, conditional: bool, **fields: Any) -> 
 
 
 def moons(rows: int = 20_000, noise: float = 0.05, conditional: bool = False) -> Dataset:
+    """Two interleaved half circles, from scikit-learn: that many `rows`, blurred by `noise`."""
     from sklearn.datasets import make_moons
 
     values, labels = make_moons(check_count("data.rows", rows, most=MAX_DATA_VALUES // 2), noise=noise, random_state=0)

@@ -11,9 +11,8 @@ import numpy as np
 from torch import Tensor
 
 from divker_torch.errors import DivkerError
-from divker_torch.models.diffusion import unused_name
-
-FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
+from divker_torch.reader.names import FORMULA_START, unused_name
+from divker_torch.reader.numbers import is_whole
 
 
 def as_text(name: str) -> str:
@@ -24,36 +23,35 @@ def as_text(name: str) -> str:
 def check_output(path: Path, overwrite: bool, images: bool = False) -> None:
     if path.suffix not in (".csv", ".npy", *[".png", ""] * images):
         kinds = "a .csv or .npy file" + ", a .png grid, or a folder for PNG files" * images
-        raise DivkerError(f"The output must be {kinds}, but {path} came.")
+        raise DivkerError(f"Expected {kinds} as the output, but got {path}. Try such a name.")
     if path.exists() and not overwrite and not (path.is_dir() and not any(path.iterdir())):
-        raise DivkerError(f"{path} exists already. Choose another --output, or pass --overwrite.")
+        raise DivkerError(f"Expected a new file, but {path} exists already. Try another --output, or pass --overwrite.")
     path.parent.mkdir(parents=True, exist_ok=True)
 
 
 def write_samples(
     path: Path,
     values: Tensor,
-    columns: Sequence[str],
-    labels: Sequence[str] | None = None,
+    columns: Sequence[str] = (),
     levels: Mapping[str, Sequence[str]] | None = None,
-    label_name: str = "label",
+    more: Mapping[str, Sequence[str]] | None = None,
 ) -> None:
-    """A .npy array, or a CSV in which whole-number columns have no decimals and labels come last."""
+    """A .npy array, or a CSV in which whole-number columns have no decimals, and `more` columns of text come last."""
     if path.suffix == ".npy":
         np.save(path, values.numpy())
         return
     rows = values.flatten(1).numpy()
     header = list(columns) or [f"x{k}" for k in range(rows.shape[1])]
     cells = [as_cells(column, (levels or {}).get(name)) for name, column in zip(header, rows.T, strict=True)]
-    if labels is not None:
-        header, cells = [*header, unused_name(label_name, header)], [*cells, [as_text(label) for label in labels]]
+    for name, texts in (more or {}).items():
+        header, cells = [*header, unused_name(name, header)], [*cells, list(map(as_text, texts))]
     write_columns(path, header, cells)
 
 
 def as_cells(column: np.ndarray, levels: Sequence[str] | None) -> Any:
     if levels is not None:
         return [as_text(levels[int(code)]) for code in column]
-    return column.astype(np.int64) if ((column == column.round()) & (np.abs(column) < 2**53)).all() else column
+    return column.astype(np.int64) if is_whole(column).all() else column
 
 
 def write_columns(path: Path, header: Sequence[str], columns: Sequence[Any]) -> None:
@@ -69,9 +67,9 @@ def write_pictures(path: Path, images: Tensor, low: float, high: float, labels: 
 
     n, C, H, W = images.shape
     if C not in (1, 3, 4):
-        raise DivkerError(f"PNG holds 1, 3 or 4 channels, but these images have {C}. Write a .npy file.")
+        raise DivkerError(f"Expected 1, 3 or 4 channels for PNG, but these images have {C}. Try a .npy file.")
     deep = low >= 0 and C == 1 and 255 < high <= 65535
-    if not deep and not (low >= 0 and 32 < high <= 255):  # not pixel values, so their range is stretched to those
+    if not deep and not (low >= 0 and 32 < high <= 255):  # too dark, or no pixel values at all: stretch the range
         images = (images - low) * (255 / (high - low))
     pixels = images.round().clamp(0, 65535 if deep else 255).movedim(1, 3).numpy().astype("uint16" if deep else "uint8")
     if path.suffix:

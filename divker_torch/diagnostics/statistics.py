@@ -23,8 +23,7 @@ class BinScores(NamedTuple):
 def mean_and_error(samples: Tensor) -> Estimate:
     """Over the first axis, accumulated in float64."""
     if len(samples) < 2:
-        raise DivkerError(
-            f"Expected at least 2 paths for a standard error, but got {len(samples)}. Try more paths.")
+        raise DivkerError(f"Expected at least 2 paths for a standard error, but got {len(samples)}. Try more paths.")
     std, mean = torch.std_mean(samples.cpu().double(), 0)
     return Estimate(mean.to(samples), (std / len(samples) ** 0.5).to(samples))
 
@@ -45,7 +44,6 @@ def bin_scores(x: Tensor, nu: Tensor, points: Tensor | Sequence[float], width: f
     centres = torch.as_tensor(points).to(x)
     if x.ndim < 2 or nu.shape != x.shape or not centres.ndim or centres[0].numel() != x[0].numel():
         raise DivkerError(
-            
             f"Expected x, nu and points of shapes (B, *event), (B, *event) and (P, *event), but got {tuple(x.shape)}, "
             f"{tuple(nu.shape)} and {tuple(centres.shape)}. Try one time at a time."
         )
@@ -55,7 +53,6 @@ def bin_scores(x: Tensor, nu: Tensor, points: Tensor | Sequence[float], width: f
         inside = nu[((-half <= offset) & (offset < half)).all(1)]
         if len(inside) < 2:
             raise DivkerError(
-                
                 f"Expected at least 2 paths in each bin, but only {len(inside)} end in that at {centre.tolist()}. Try "
                 "wider bins or more paths."
             )
@@ -81,7 +78,6 @@ def linear_response(phi: Tensor, nu: Tensor, v: Tensor | Sequence[float]) -> Est
     direction = torch.as_tensor(v).to(nu)
     if phi.shape not in (nu.shape[:1], (len(nu), 1)) or direction.shape != nu.shape[1:]:
         raise DivkerError(
-            
             f"Expected phi, nu and v of shapes (B,), (B, *event) and event, but got {tuple(phi.shape)}, "
             f"{tuple(nu.shape)} and {tuple(direction.shape)}. Try one time and one direction at a time."
         )

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from divker_torch.diagnostics.marginals import MOST_AXES, PATHS_FOR_MIXTURES, Marginals, directions
 from divker_torch.diagnostics.statistics import Estimate, mean_and_error
-from divker_torch.paths.randomness import seeded
 from divker_torch.errors import DivkerError
+from divker_torch.paths.randomness import seeded
 
 SIGNIFICANT = 3.5  # standard errors; a check makes some dozens of tests
 _MIXTURES = 4
@@ -19,8 +19,7 @@ TEST_FUNCTIONS = ("1", "u", "tanh u", "cos u", "sin 2u", "exp(−u²)")
 
 
 def stein_residuals(x: Tensor, nu: Tensor) -> Estimate:
-    """Test score samples by Stein's identity, `E[ν·v φ(x·v)] = −E[φ'(x·v)]`, which needs no knowledge of the true
-    score.
+    """Test score samples by Stein's identity, `E[ν·v φ(x·v)] = −E[φ'(x·v)]`, which needs no true score.
 
     The directions v are the coordinates, or some of them and some fixed random mixtures. Along each, `u` is x
     standardised, and the test functions φ are 1, u, tanh u, cos u, sin 2u and exp(−u²). A residual of 0.1 for `u` means
@@ -37,7 +36,8 @@ def stein_residuals(x: Tensor, nu: Tensor) -> Estimate:
     if x.ndim < 2 or x.shape != nu.shape:
         raise DivkerError(
             f"Expected x and nu of one shape, (B, *event), but got {tuple(x.shape)} and {tuple(nu.shape)}. Try the "
-            "two results of one call of the estimator, at one time.")
+            "two results of one call of the estimator, at one time."
+        )
     x, nu = (part.detach().flatten(1).cpu().double() for part in (x, nu))
     M, spread = x.shape[1], x.std(0)
     mixtures = torch.randn(M, 0 if M == 1 else _MIXTURES, generator=seeded(0), dtype=x.dtype)

@@ -14,12 +14,12 @@ from torch import Tensor
 
 from divker_torch.diagnostics.marginals import Marginals, directions
 from divker_torch.paths.grid import even_grid, subdivided
-from divker_torch.schemes import Integrator, Scheme
 from divker_torch.paths.progress import Progress
+from divker_torch.schemes import Integrator, Scheme
 from divker_torch.systems.calculus import all_finite, dot, linearise, random_signs
+from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.precision import check_system, in_enough_precision
-from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.sde import SDE
 from divker_torch.systems.units import spread_of
 
@@ -78,7 +78,10 @@ class StepStudy:
         coarse_steps, fine_steps = Integrator(system, self.scheme), Integrator(finer, self.scheme)
         noise, same_noise = tee(fine_steps.increments(fine_times, x, self.generator))
         summed = (torch.stack(group).sum(0) for group in zip(*[same_noise] * FINER, strict=True))
-        walks = coarse_steps.walk(times, x, summed), islice(fine_steps.walk(fine_times, x, noise), FINER - 1, None, FINER)
+        walks = (
+            coarse_steps.walk(times, x, summed),
+            islice(fine_steps.walk(fine_times, x, noise), FINER - 1, None, FINER),
+        )
         pairs = ((coarse.x_next, fine.x_next) for coarse, fine in zip(*walks, strict=True))
         found, widest, worst = [], 0.0, (0, x, x)
         for n, (coarse, fine) in enumerate(self.progress.over(pairs, len(times) - 1), 1):

@@ -1,8 +1,8 @@
 """Checks an estimator on a system whose score is unknown.
 
-Two things can be wrong. ν may not be the score of the chain of steps, which Stein's identity shows; and the chain may be
-far from the SDE, which finer steps show. With a context, its sensitivities are checked too.
-A remedy that can be tried is tried before it is advised.
+Two things can be wrong. ν may not be the score of the chain of steps, which Stein's identity shows; and the chain may
+be far from the SDE, which finer steps show. With a context, its sensitivities are checked too. A remedy that can be tried
+is tried before it is advised.
 """
 
 import copy
@@ -19,16 +19,23 @@ from torch import Tensor
 from divker_torch.alpha import Auto
 from divker_torch.diagnostics.sensitivities import sensitivity_error
 from divker_torch.diagnostics.statistics import Estimate
-from divker_torch.diagnostics.stein import SIGNIFICANT, TEST_FUNCTIONS, SteinBias, stein_bias, stein_residuals, tail_index
+from divker_torch.diagnostics.stein import (
+    SIGNIFICANT,
+    TEST_FUNCTIONS,
+    SteinBias,
+    stein_bias,
+    stein_residuals,
+    tail_index,
+)
 from divker_torch.diagnostics.step_error import PROPORTIONAL, StepStudy
-from divker_torch.paths.progress import Progress
-from divker_torch.paths.randomness import draw_seed, seeded
 from divker_torch.errors import DivkerError, DivkerWarning, KinkWarning, SimulationError, check_number, printable, say
 from divker_torch.estimator.coercion import InitialScore, as_context, as_initial_score
-from divker_torch.schemes import SCHEMES, Euler
-from divker_torch.systems.sde import check_states
 from divker_torch.estimator.estimator import ContextSample, ScoreEstimator, ScoreSample
+from divker_torch.paths.progress import Progress
+from divker_torch.paths.randomness import draw_seed, seeded
+from divker_torch.schemes import SCHEMES, Euler
 from divker_torch.systems.kernels import differentiable_kernels
+from divker_torch.systems.sde import check_states
 from divker_torch.systems.units import spread_of
 
 _FEWEST_PATHS, _TIMES = 100, 8  # ν is looked at that many times, to see it grow
@@ -96,10 +103,10 @@ def check(
     sensitivities: bool = True,
     progress: bool | None = None,
 ) -> Verdict:
-    """Run the estimator to the time `t`, and say whether its result can be trusted. It needs no knowledge of the true
-    score.
+    """Run the estimator to the time `t`, and say whether its result can be trusted.
 
-    It tests ν by Stein's identity, and the time step against finer ones. Use some thousands of paths.
+    It needs no true score. It tests ν by Stein's identity, and the time step against finer ones. Use some
+    thousands of paths.
 
     Args:
         estimator: the one to check, with the settings that you mean to use.
@@ -114,7 +121,8 @@ def check(
     if len(x0) < _FEWEST_PATHS:
         raise DivkerError(
             f"Expected at least {_FEWEST_PATHS} paths for a check, but x0 has {len(x0)} rows. Try repeating or "
-            "redrawing them.")
+            "redrawing them."
+        )
     span = check_number("t", t, above=t0) - t0
     # Times on the grid of a plain call, so that the check takes the same steps.
     steps = max(1, math.ceil(span / estimator.dt - 1e-6))
@@ -203,7 +211,9 @@ def _judge(
     # In units of the spread of x, so that a density that narrows is not taken for a growing ν.
     relative = torch.stack([(w.cpu() * y.cpu().double().std(0)).square().mean() for y, w in zip(xs, nus, strict=True)])
     unruly = heavy or relative[-1] > _MOST_GROWTH**2 * relative.min()
-    bias, error = _confirmed_bias(xs[-1], nus[-1], heavy, start_is_off, partial(_again, estimator, run, heavy, _SEEN_AGAIN))
+    bias, error = _confirmed_bias(
+        xs[-1], nus[-1], heavy, start_is_off, partial(_again, estimator, run, heavy, _SEEN_AGAIN)
+    )
     step_error, good_dt, advice = study.error(dt), None, []
     is_wide = error > (_WIDEST_ERROR / 2 if heavy else _WIDEST_ERROR)  # under heavy tails it is itself too small
     better = _with_auto(estimator, run, heavy) if is_wide else math.inf

@@ -71,7 +71,6 @@ class CovectorSDE(nn.Module):
         self.dt, self.context = None if dt is None else check_number("dt", dt, above=0), context
         if self.alpha.needs_grid or (self.alpha.inverse_time and horizon is None):
             raise DivkerError(
-                
                 f"Expected a schedule that a stock solver can integrate, but {type(self.alpha).__name__} is singular "
                 "at the start. Try alpha=c and horizon=T for 1/t + c, or ScoreEstimator(solver='torchsde')."
             )

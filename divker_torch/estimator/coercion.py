@@ -26,7 +26,6 @@ def as_schedule(alpha: Alpha) -> Schedule:
     if isinstance(alpha, str):
         if alpha != "auto":
             raise DivkerError(
-                
                 f"Expected 'auto' as the only word for α, but got alpha={alpha!r}. Try a number, 'auto', a function "
                 "of (t, x), or a schedule from divker_torch.alpha, such as InverseTime(c) for 1/t + c."
             )
@@ -46,14 +45,14 @@ def as_initial_score(score0: InitialScore, x0: Tensor) -> Tensor | None:
         nu = score0(x0) if callable(score0) else score0
     if not isinstance(nu, Tensor) or nu.shape != x0.shape:
         raise DivkerError(
-            
             f"Expected score0 to give the initial score at x0, of shape {tuple(x0.shape)}, but got "
             f"{shape_or_type(nu)}. Try leaving score0 out if it is unknown."
         )
     if not all_finite(nu):
         raise DivkerError(
             "Expected a finite initial score, but score0 holds NaN or infinity. Try leaving it out, if the initial "
-            "density is singular.")
+            "density is singular."
+        )
     return nu.to(x0).flatten(1)
 
 
@@ -69,7 +68,6 @@ def _refuse_edges(distribution: Distribution, x0: Tensor) -> None:
             near = edge + inward * (x0[:1] - edge).abs().maximum(edge.abs())
             if distribution.log_prob(near).max() > typical - _VANISHED:
                 raise DivkerError(
-                    
                     "Expected an initial density that falls to zero at its edges, but that of "
                     f"{type(distribution).__name__} does not, so its score misses them and the result would be wrong. "
                     "Try leaving score0 out."
@@ -82,15 +80,14 @@ def as_context(context: Any, x0: Tensor, sde: SDE) -> Tensor | None:
         return None
     if not isinstance(context, Tensor) or context.shape[:1] != x0.shape[:1] or not context.numel():
         raise DivkerError(
-            
             f"Expected context to be a tensor with a row for each of the {len(x0)} paths, but got "
             f"{shape_or_type(context)}. Try context.expand(len(x0), -1) for the same values on every path."
         )
     if not (takes_context(sde.drift) or takes_context(sde.diffusion)):
         raise DivkerError(
             "Expected a coefficient that takes the context, but neither coefficient takes one. Try writing them as "
-            "(t, x, context).")
+            "(t, x, context)."
+        )
     if not all_finite(context):
-        raise DivkerError(
-            "Expected a finite context, but it holds NaN or infinity. Try removing those rows.")
+        raise DivkerError("Expected a finite context, but it holds NaN or infinity. Try removing those rows.")
     return context.to(x0) if context.is_floating_point() else context.to(x0.device)

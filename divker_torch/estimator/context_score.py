@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from divker_torch.alpha import Auto
-from divker_torch.paths.randomness import derive_seed
 from divker_torch.estimator.call import Call
 from divker_torch.estimator.simulation import sample_in_own_dtype
+from divker_torch.paths.randomness import derive_seed
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.parameters import context_unit, warn_if_context_sets_a_time, with_context_as_state
 

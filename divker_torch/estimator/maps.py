@@ -88,7 +88,9 @@ class MapScoreEstimator(nn.Module):
         wanted, kernel = torch.as_tensor(steps), self.formula == "kernel"
         stops = [check_count("steps", stop, most=MAX_STEPS) for stop in wanted.reshape(-1).tolist()]
         if not stops or stops != sorted(set(stops)):
-            raise DivkerError(f"Expected steps to increase strictly, but got {steps!r}. Try sorting them, less repeats.")
+            raise DivkerError(
+                f"Expected steps to increase strictly, but got {steps!r}. Try sorting them, less repeats."
+            )
         check_output_size(2 * len(stops) * x0.numel())
 
         def collected(states: States) -> ScoreSample:
@@ -103,14 +105,18 @@ class MapScoreEstimator(nn.Module):
                     "formula='divergence-kernel'."
                 )
             noise_shape = system.event if system.channels == x0[0].numel() else (system.channels,)
-            scheme = (MapKernelStep if kernel else MapStep)(distribution_like(self.system.noise_density, x0), noise_shape)
+            scheme = (MapKernelStep if kernel else MapStep)(
+                distribution_like(self.system.noise_density, x0), noise_shape
+            )
             start = Integrator(system, scheme), x0.flatten(1), as_initial_score(score0, x0), stops, draw_seed(generator)
             if system.invertible and self.gain is None:
                 with suppress(NoiseVanished):
                     return collected(self._in_kernel_form(*start))
             return collected(self._in_gain_form(*start))
 
-    def _in_kernel_form(self, integrator: Integrator, x: Tensor, nu: Tensor | None, stops: list[int], seed: int) -> States:
+    def _in_kernel_form(
+        self, integrator: Integrator, x: Tensor, nu: Tensor | None, stops: list[int], seed: int
+    ) -> States:
         step, times = Step(integrator, KernelForm(), self.alpha), torch.arange(stops[-1] + 1.0, dtype=torch.float64)
         rows, timings = self.alpha.coefficients(times).to(x), step_timings(times).to(x)
         for n, draw in zip(range(stops[-1]), _draws(integrator, x, seed), strict=False):
@@ -127,11 +133,15 @@ class MapScoreEstimator(nn.Module):
             x, nu = step.finish(timings[n], rows[n], terms)
             yield n + 1, x, nu
 
-    def _in_gain_form(self, integrator: Integrator, x: Tensor, nu: Tensor | None, stops: list[int], seed: int) -> States:
+    def _in_gain_form(
+        self, integrator: Integrator, x: Tensor, nu: Tensor | None, stops: list[int], seed: int
+    ) -> States:
         """A fitted gain comes from pilot paths, below the others. Each half takes the other's start points."""
         (B, M), first, folds = x.shape, 0, 1 if nu is None or len(x) < 2 else 2
         if self.gain is None:
-            picks = torch.randint(B // folds, (folds, _PILOT_PATHS + _PILOT_PATHS_A_COORDINATE * M), generator=seeded(seed))
+            picks = torch.randint(
+                B // folds, (folds, _PILOT_PATHS + _PILOT_PATHS_A_COORDINATE * M), generator=seeded(seed)
+            )
             rows = torch.cat([torch.arange(B), (folds * picks + torch.arange(folds).flip(0)[:, None]).flatten()])
             x, nu = x[rows], nu[rows] if nu is not None and folds == 2 else None
         draws, timings = _draws(integrator, x, seed), step_timings(torch.arange(stops[-1] + 1.0)).to(x)

@@ -9,14 +9,15 @@ biased. There the increments are the recursion's own.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from divker_torch.paths.randomness import increment, private_global_generator, probe
 from divker_torch.estimator.equation import KernelEquation
 from divker_torch.estimator.loop import Chunk
 from divker_torch.estimator.monitor import CHECK_EVERY
+from divker_torch.paths.randomness import increment, private_global_generator, probe
 from divker_torch.schemes import ExpandedEuler
 from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.units import RunningSpread
@@ -51,9 +52,10 @@ class _NumberedSystem:
             chunk.monitor.check(n, chunk.timings, x, chunk.context)
         if self.continuous:
             probed = type(step.integrator.scheme) is ExpandedEuler
-            signs = (probe(bits, x), probe(bits >> 2, x)) if probed else (None, None)
-            s, kink_signs = (self.s[n], (self.s[n + 1] - self.s[n]) / dt), probe(bits >> 1, x) if system.kinked else None
-            equation = KernelEquation(system, step.schedule, row, t, t_next, dt, x, mu, spread, *s, *signs, kink_signs)
+            signs, xi = (probe(bits, x), probe(bits >> 2, x)) if probed else (None, None)
+            s, ds_dt = self.s[n], (self.s[n + 1] - self.s[n]) / dt
+            equation = KernelEquation(system, step.schedule, row, t, t_next, dt, x, mu, spread, s, ds_dt, signs, xi)
+            equation = replace(equation, kink_signs=probe(bits >> 1, x) if system.kinked else None)
             drift, noise = equation.drift() * dt, equation.diffusion(dB)
         else:
             drift, noise = torch.cat(step(timing, row, spread, x, mu, bits), 1) - y, torch.zeros_like(y)

@@ -3,33 +3,37 @@
 import math
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 
 import torch
 
 from divker_torch.alpha import Schedule
+from divker_torch.diagnostics.stein import stein_bias
 from divker_torch.diagnostics.step_error import StepStudy
-from divker_torch.diagnostics.verdict import stein_bias
-from divker_torch.paths.progress import Progress
 from divker_torch.errors import DivkerError, DivkerWarning, SimulationError, notify
-from divker_torch.laws.law import Law
 from divker_torch.laws.examples import HELDOUT_PAIRS, HELDOUT_TIMES, LawExamples
+from divker_torch.laws.law import Law, Quality
+from divker_torch.paths.progress import Progress
 from divker_torch.training.targets import Examples
 
-_POOR_BOUND, _POOR_STEP = 0.3, 0.07
+_POOR_BOUND, _POOR_STEP = 0.3, 0.07  # above them it warns; the second is what `check` tolerates
+_GOOD_STEP, _LARGEST_CUT = 0.03, 0.02  # the error that an advised dt aims for, and the least share of dt that it is
+_TESTED_PATHS, _TESTED_TIMES, _PAIRED_PATHS = 8192, 4, 4096  # they show errors of some percent
 # A law has failed if its bound no longer shows the score to be better than 0, and new paths show it to be this far off.
 _FAILED_BOUND, _FAILED_BIAS = 1.0, 0.3
 _EXACT_TRACES = 12  # dimensions, up to which the bound is spared the probes' noise
+_CRUDE_STEPS = 8  # at the start, times the square of those that the noise needs to reach every coordinate
 _STRETCHES = 12  # of equal length, in each of which the step's error is measured
 
 
 def assess(source: LawExamples, learned_gain: Schedule | None, generator: torch.Generator) -> None:
     """Set the figures of the source's law, and warn if they are poor."""
     law = source.law
-    law.error_bound = _error_bound(source, learned_gain, generator)
-    law.failed = False  # for now, so that the law answers the test
-    law.failed = not (law.error_bound <= _FAILED_BOUND or _bias(law, generator) <= _FAILED_BIAS)
-    _measure_step_error(law, generator)
-    law.forget_densities()
+    quality = Quality(_error_bound(source, learned_gain, generator))
+    law.rate(quality)  # not failed for now, so that the law answers the test
+    failed = not (quality.error_bound <= _FAILED_BOUND or _bias(law, generator) <= _FAILED_BIAS)
+    step_error, early = _step_errors(law, generator)
+    law.rate(replace(quality, failed=failed, step_error=step_error, early_step_errors=early))
     _warn_if_poor(law)
 
 
@@ -38,7 +42,7 @@ def _error_bound(source: LawExamples, learned_gain: Schedule | None, generator: 
     law, M = source.law, source.law.starts.shape[1]
 
     def bound(examples: Examples) -> float:
-        score = law.correction(law.network, examples.progress, examples.input) - examples.input[:, :M]
+        score = law.output(law.network, examples.progress, examples.input) - examples.input[:, :M]
         squares = source.losses(law.network, examples), score.square().mean(1)
         miss, size = (part.view(HELDOUT_TIMES, -1).mean(1) for part in squares)
         return float((miss / size).mean().nan_to_num(math.inf, math.inf))
@@ -54,34 +58,31 @@ def _error_bound(source: LawExamples, learned_gain: Schedule | None, generator: 
 
 def _bias(law: Law, generator: torch.Generator) -> float:
     """The relative error of the score that Stein's identity shows on new paths, at its worst of a few times."""
-    steps, worst = torch.linspace(law.first, len(law.times) - 1, 5)[1:].round().long(), 0.0
-    for n, x in enumerate(law.walk(8192, law.times, generator)):
+    steps, worst = torch.linspace(law.layout.first, len(law.times) - 1, _TESTED_TIMES + 1)[1:].round().long(), 0.0
+    for n, x in enumerate(law.chain.walk(_TESTED_PATHS, generator)):
         if n in steps:
             try:
                 with warnings.catch_warnings(action="ignore", category=DivkerWarning):
-                    worst = max(worst, stein_bias(x, law.score(law.times[n], x)))
+                    worst = max(worst, stein_bias(x, law.score(law.times[n], x)).bias)
             except DivkerError:  # the score is not finite
                 return math.inf
     return worst
 
 
-def _measure_step_error(law: Law, generator: torch.Generator) -> None:
-    steps, system, first = len(law.times) - 1, law.system, max(law.first, 1)
+def _step_errors(law: Law, generator: torch.Generator) -> tuple[float, list[tuple[float, float]]]:
+    """The last two figures of `Quality`."""
+    steps, system, first = len(law.times) - 1, law.chain.system, max(law.layout.first, 1)
     # The first stretches are short, and double in length.
     edges = [first]
     while (following := edges[-1] + max(1, min(edges[-1], steps // _STRETCHES))) <= steps:
         edges.append(following)
-    study = StepStudy(law.sde, law.starts, None, 0.0, law.T, generator, Progress(False))
-    errors = study.errors(law.dt, 4096, edges)
+    study = StepStudy(law.sde, law.chain.integrator.scheme, law.starts, None, 0.0, law.T, generator, Progress(False))
+    errors = study.errors(law.dt, _PAIRED_PATHS, edges)
     # From a point, n steps of degenerate or multiplicative noise are off by about 1/n or 1/√n, whatever dt is.
-    crude = 0 if system.additive and not system.gain_form else min(8 * law.first**2, steps // 2)
+    crude = 0 if system.additive and system.invertible else min(_CRUDE_STEPS * law.layout.first**2, steps // 2)
     early = sum(edge < crude for edge in edges)
-    law.step_error = max(errors[early:])
-    law.early_step_errors = [
-        (float(law.times[end]), error)
-        for end, error in zip(edges[1:], errors[:early], strict=False)
-        if error > _POOR_STEP
-    ]
+    until = zip(law.times[edges[1:]].tolist(), errors[:early], strict=False)
+    return max(errors[early:]), [(t, error) for t, error in until if error > _POOR_STEP]
 
 
 def _warn_if_poor(law: Law) -> None:
@@ -95,5 +96,5 @@ def _warn_if_poor(law: Law) -> None:
         size = f"up to {law.step_error:.0%}" if law.step_error < 1 else "more than its own size"
         notify(
             f"With steps of {law.dt:g} the score differs from the SDE's, at some time, by {size}. Lower dt to "
-            f"about {law.dt * max(0.03 / law.step_error, 0.02):.1g}."
+            f"about {law.dt * max(_GOOD_STEP / law.step_error, _LARGEST_CUT):.1g}."
         )

@@ -1,4 +1,4 @@
-"""Paths pinned at both ends, by running the Euler chain backward from the end.
+"""Paths pinned at both ends, by running a law's chain backward from the end.
 
 Each step draws its standardised noise b from a Gaussian guess at the law of b given the step's end x',
 
@@ -21,40 +21,67 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from divker_torch.devices import on_cpu
+from divker_torch.devices import moved_like, on_cpu
+from divker_torch.errors import notify
+from divker_torch.laws.chain import Chain
 from divker_torch.paths.randomness import normal_like
 from divker_torch.systems.calculus import Field, jacobian, linearise, matvec
-from divker_torch.systems.flat import FlatSDE
 
 _NARROWEST, _WIDEST = 0.02, 3.0  # of the guess's variance; any bounds leave the weights exact
 _NEWTON_STEPS = 12
-_PILOT_PATHS, _STRETCHES = 384, 12
+_PILOT_PATHS, _STRETCHES = 384, 12  # the shift is constant within a stretch of time
+_PATHS_A_SHIFT, _MOSTLY_FOUND = 3, 0.9  # what the pilot's regression needs
+_LEAST_ESS, _FARTHEST = 0.25, 8.0  # below that share, or that many standard deviations out, the error bar is not honest
+_SMALL_NOISE = 0.1  # standard deviations
 
 
 class Bridges(NamedTuple):
-    """What `Law.bridge` returns. Average over the paths with the weights `log_weights.softmax(0)`."""
+    """What `Law.bridge` returns: n weighted paths. Average over them with the weights `log_weights.softmax(0)`.
 
-    paths: Tensor  # (steps + 1, n, M), the start first
+    Attributes:
+        paths: the states, `(len(times), n, M)` for M coordinates, with the start first.
+        times: the times of those states.
+        log_weights: the logarithms of the paths' importance weights, `(n,)`.
+        ess: the effective sample size, as a share of n.
+        log_density: the log-density of going from the start to the end.
+        log_density_error: its standard error; infinite where the estimate cannot be believed.
+    """
+
+    paths: Tensor
     times: Tensor
-    log_weights: Tensor  # (n,)
-    ess: Tensor  # the effective sample size, as a share of n
-    log_density: Tensor  # of going from the start to the end
-    log_density_error: Tensor  # one standard error; infinite where the estimate cannot be believed
+    log_weights: Tensor
+    ess: Tensor
+    log_density: Tensor
+    log_density_error: Tensor
+
+
+def weighted_bridges(paths: Tensor, times: Tensor, log_weights: Tensor, beyond: float) -> Bridges:
+    """With what the weights show. The end lies `beyond` standard deviations farther out than a typical path."""
+    n = len(log_weights)
+    ess = (1 / (n * log_weights.softmax(0).square().sum())).nan_to_num(0.0)
+    error = ((1 / ess - 1).clamp(min=0) / (n - 1)).sqrt()
+    if not (ess >= _LEAST_ESS and beyond < _FARTHEST):
+        error = error.new_tensor(math.inf)
+        notify(
+            f"These bridges cannot be trusted: their effective sample size is {float(ess):.1%}, and the end point lies "
+            f"{max(beyond, 0):.3g} standard deviations beyond the typical paths. The network knows too little of the "
+            "way there. Try a likelier end point or a longer T, or train for more steps."
+        )
+    figures = log_weights, ess, log_weights.logsumexp(0) - math.log(n), error
+    return Bridges(paths, times, *(moved_like(part, paths) for part in figures))
 
 
 @dataclass(frozen=True)
 class BackwardChain:
-    system: FlatSDE
+    chain: Chain
     guide: Callable[[int, Tensor], Tensor]  # (n, x) -> q after n steps, for n > `first`
-    times: Tensor
-    first: int
-    start: Tensor
+    first: int  # the number of steps after which there is a density
     generator: torch.Generator | None
 
     def __call__(self, end: Tensor, n: int) -> tuple[Tensor, Tensor]:
         """n paths from the start to `end`, `(1, M)`, and their log-weights."""
-        steps, K = len(self.times) - 1 - self.first, self.system.channels
-        stretches = min(steps, _STRETCHES, _PILOT_PATHS // (3 * K))
+        steps, K = len(self.chain.times) - 1 - self.first, self.chain.system.channels
+        stretches = min(steps, _STRETCHES, _PILOT_PATHS // (_PATHS_A_SHIFT * K))
         shifts = end.new_zeros(steps, K)
         if stretches:
             _, log_weights, draws = self._run(end.repeat(_PILOT_PATHS, 1), shifts)
@@ -62,40 +89,66 @@ class BackwardChain:
             member = one_hot(torch.arange(steps) * stretches // steps).double()
             member, found = member / member.sum(0).sqrt(), log_weights.isfinite()
             sums = torch.einsum("sj,sbk->bjk", member, draws.cpu().double()).flatten(1)[found]
-            if found.double().mean() > 0.9:
+            if found.double().mean() > _MOSTLY_FOUND:
                 centred = sums - sums.mean(0), log_weights[found, None] - log_weights[found].mean()
                 shifts = (member @ torch.linalg.lstsq(*centred).solution.view(stretches, K)).to(end)
         return self._run(end.repeat(n, 1), shifts)[:2]
 
     def _advance(self, n: int, b: Tensor, x: Tensor) -> Tensor:
-        t, dt = self.times[n].to(x), (self.times[n + 1] - self.times[n]).to(x)
-        return self.system.euler(t, dt, x, b * dt.sqrt())
+        t, dt = self.chain.times[n].to(x), (self.chain.times[n + 1] - self.chain.times[n]).to(x)
+        return self.chain.integrator.step(t, dt, x, b * dt.sqrt())
 
     def _run(self, x: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The paths, their log-weights, and the standard normals behind each step."""
         path, log_weights = [x], torch.zeros(len(x), dtype=torch.float64)
         draws = normal_like(x.new_empty(len(shifts), len(x), shifts.shape[1]), self.generator)
-        for n in reversed(range(self.first, len(self.times) - 1)):
+        for n in reversed(range(self.first, len(self.chain.times) - 1)):
             b, log_ratio = self._guess(n, x, draws[n - self.first], shifts[n - self.first])
             step = partial(self._advance, n, b)
-            earlier, log_det, solved = _solve(step, 2 * x - step(x), x, self.system.scale)
+            earlier, log_det, solved = _solve(step, 2 * x - step(x), x, self.chain.system.scale)
             x = torch.where(solved[:, None], earlier, x)  # a lost path stays where it is, with no weight
             log_weights += torch.where(solved, log_ratio - log_det, -math.inf).cpu()
             path.append(x)
-        opening, log_density = _first_steps(self._advance, self.first, self.system, self.start, x, self.generator)
+        beginning, log_density = self._first_steps(x)
         log_weights = (log_weights + log_density.cpu()).nan_to_num(-math.inf, -math.inf, -math.inf)
-        return torch.stack(opening + path[::-1]), log_weights, draws
+        return torch.stack(beginning + path[::-1]), log_weights, draws
 
     def _guess(self, n: int, x: Tensor, draw: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
         """b for the step from n that ends at x, and `log k(b) − log guess(b)`."""
-        (q, pull), noise = linearise(partial(self.guide, n + 1), x), self.system.noise
-        dt, sigma = float(self.times[n + 1] - self.times[n]), self.system.sigma(self.times[n].to(x), x)
+        (q, pull), noise = linearise(partial(self.guide, n + 1), x), self.chain.system.noise
+        dt, sigma = (
+            float(self.chain.times[n + 1] - self.chain.times[n]),
+            self.chain.system.sigma(self.chain.times[n].to(x), x),
+        )
         units = torch.eye(q.shape[1]).to(q)
         slope = torch.stack([noise.apply_transposed(sigma, pull(unit.expand_as(q))) for unit in units], 1)
         variances, axes = on_cpu(torch.linalg.eigh, units + (dt / 2 * (slope + slope.mT)).nan_to_num(0, 0, 0))
         widths = variances.clamp(_NARROWEST, _WIDEST).sqrt()
         b = matvec(axes, widths * matvec(axes.mT, draw + shift)) - dt**0.5 * q.nan_to_num(0, 0, 0)
         return b, ((draw * draw - b * b) / 2 + widths.log()).sum(1)
+
+    def _first_steps(self, x: Tensor) -> tuple[list[Tensor], Tensor]:
+        """The states before x, and a sample of the density of x after the `first` steps.
+
+        Their noise has M directions that move x, which are solved for. The others are drawn from their own law.
+        """
+
+        def states(b: Tensor) -> list[Tensor]:
+            found = [self.chain.starts.expand(len(b), -1)]
+            for n, part in enumerate(b.split(K, 1)):
+                found.append(self._advance(n, part, found[-1]))
+            return found
+
+        M, K, scale = x.shape[1], self.chain.system.channels, self.chain.system.scale
+        free = normal_like(x.new_empty(len(x), self.first * K), self.generator)
+        # Each path has its own directions, from a small noise that is not its own: at none, some may be missing.
+        pull = linearise(lambda b: states(b)[-1], _SMALL_NOISE * normal_like(free, self.generator))[1]
+        Q, R = on_cpu(torch.linalg.qr, torch.stack([pull(unit.expand_as(x)) for unit in torch.eye(M).to(x)], 2))
+        Q = Q * R.diagonal(dim1=1, dim2=2).sign()[:, None]  # so that the determinant is positive
+        free = free - matvec(Q, matvec(Q.mT, free))
+        c, log_det, solved = _solve(lambda c: states(free + matvec(Q, c))[-1], torch.zeros_like(x), x, scale)
+        log_density = torch.where(solved, -(c * c).sum(1) / 2 - M / 2 * math.log(2 * math.pi) - log_det, -math.inf)
+        return states(free + matvec(Q, c * solved[:, None]).nan_to_num(0))[:-1], log_density
 
 
 def _solve(fn: Field, y: Tensor, target: Tensor, unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -106,43 +159,11 @@ def _solve(fn: Field, y: Tensor, target: Tensor, unit: Tensor) -> tuple[Tensor, 
     eps = torch.finfo(y.dtype).eps
     for _ in range(_NEWTON_STEPS):
         J, miss = jacobian(fn, y), fn(y) - target
-        solved = (miss.abs() <= 16 * eps * (target.abs() + matvec(J.abs(), y.abs()) + target.std(0).nan_to_num(0))).all(
-            1
-        )
+        size = target.abs() + matvec(J.abs(), y.abs())  # of the terms, whose rounding the miss cannot get below
+        solved = (miss.abs() <= 16 * eps * (size + target.std(0).nan_to_num(0))).all(1)
         y = y - torch.linalg.solve_ex(J / unit[:, None], (miss / unit)[..., None])[0][..., 0]
         if (solved | miss.isnan().any(1)).all():
             break
     sign, log_det = torch.linalg.slogdet(J / unit[:, None])
     near = (miss.abs() <= eps**0.5 * (target.abs() + matvec(J.abs(), y.abs()))).all(1)
     return y, log_det + unit.log().sum(), (solved | near) & (sign > 0)
-
-
-def _first_steps(
-    advance: Callable[[int, Tensor, Tensor], Tensor],
-    steps: int,
-    system: FlatSDE,
-    start: Tensor,
-    x: Tensor,
-    generator: torch.Generator | None,
-) -> tuple[list[Tensor], Tensor]:
-    """The states before x, and a sample of the density of x after these steps.
-
-    Their noise has M directions that move x, which are solved for. The others are drawn from their own law.
-    """
-
-    def states(b: Tensor) -> list[Tensor]:
-        found = [start.expand(len(b), -1)]
-        for n, part in enumerate(b.split(K, 1)):
-            found.append(advance(n, part, found[-1]))
-        return found
-
-    M, K = x.shape[1], system.channels
-    free = normal_like(x.new_empty(len(x), steps * K), generator)
-    # Each path has its own directions, from a small noise that is not its own: at no noise at all, some may be missing.
-    pull = linearise(lambda b: states(b)[-1], 0.1 * normal_like(free, generator))[1]
-    Q, R = on_cpu(torch.linalg.qr, torch.stack([pull(unit.expand_as(x)) for unit in torch.eye(M).to(x)], 2))
-    Q = Q * R.diagonal(dim1=1, dim2=2).sign()[:, None]  # so that the determinant is positive
-    free = free - matvec(Q, matvec(Q.mT, free))
-    c, log_det, solved = _solve(lambda c: states(free + matvec(Q, c))[-1], torch.zeros_like(x), x, system.scale)
-    log_density = -(c * c).sum(1) / 2 - M / 2 * math.log(2 * math.pi) - log_det
-    return states(free + matvec(Q, c * solved[:, None]).nan_to_num(0))[:-1], torch.where(solved, log_density, -math.inf)

@@ -18,8 +18,8 @@ import torch
 from torch import Tensor
 
 from divker_torch.devices import moved_like
-from divker_torch.paths.randomness import seeded
 from divker_torch.errors import notify
+from divker_torch.paths.randomness import seeded
 from divker_torch.systems.calculus import Field
 
 _NODES, _ROWS = 12, 2048
@@ -58,11 +58,11 @@ class LogDensity:
         self.offsets = self._offsets(component, odds)
         self.chance = (odds + self.offsets[component]).sigmoid()
         self.points, self.neighbours = points, NearestNeighbors().fit(points)
-        self.components, self.levels = component, rise + self.offsets[component]
+        self.components, self.values = component, rise + self.offsets[component]
         self.edge = _log_density(self.mixture, kept).min() - _BEYOND
-        levels, order = self.levels[: len(kept)].sort()
+        values, order = self.values[: len(kept)].sort()
         rarer = (1 / self._kept_share(kept))[order].cumsum(0) / len(x)  # the share of all paths with a lower density
-        self.lowest, self.rare = levels[len(levels) // 1000], levels[torch.searchsorted(rarer, _RARE)]
+        self.lowest, self.rare = values[len(values) // 1000], values[torch.searchsorted(rarer, _RARE)]
 
     def __call__(self, x: Tensor) -> Tensor:
         """log h at the rows of `x`, with a warning if the paths do not bear it out."""
@@ -84,11 +84,11 @@ class LogDensity:
         ceiling = torch.where(beyond, self.lowest, (self._by_mixture(u) + _BEYOND).maximum(self.rare))
         return moved_like(torch.where(beyond | doubtful, found.minimum(ceiling), found), x)
 
-    def _is_doubtful(self, u: Tensor, component: Tensor, level: Tensor) -> Tensor:
-        """Whether the value `level` of log h at each row of `u` lacks support from the samples, or is contradicted."""
+    def _is_doubtful(self, u: Tensor, component: Tensor, value: Tensor) -> Tensor:
+        """Whether the `value` of log h at each row of `u` lacks support from the samples, or is contradicted."""
         nearest = torch.from_numpy(self.neighbours.kneighbors(u, _NEIGHBOURS[-1], return_distance=False))
         is_sample, chance = self.is_sample[nearest], self.chance[nearest]
-        higher = (self.levels[nearest] - level[:, None]).clamp(-10, 10)
+        higher = (self.values[nearest] - value[:, None]).clamp(-10, 10)
         features = torch.stack([torch.ones_like(higher), higher], 2)
         if u.shape[1] <= _LOCAL:
             support = (is_sample & (higher < _TOLERATED)).sum(1)
@@ -96,9 +96,9 @@ class LogDensity:
         else:
             support = torch.zeros_like(component)
             for k in component.unique():
-                own = self.levels[self.is_sample & (self.components == k)].sort().values
-                support[component == k] = torch.searchsorted(own, level[component == k] + _TOLERATED)
-        rare = level < self.rare
+                own = self.values[self.is_sample & (self.components == k)].sort().values
+                support[component == k] = torch.searchsorted(own, value[component == k] + _TOLERATED)
+        rare = value < self.rare
         counts = self.components[self.is_sample].bincount(minlength=len(self.anchors))
         doubtful = (rare & (support < _FEWEST_SAMPLES)) | (counts[component] < _SMALLEST_COMPONENT)
         significant = torch.where(rare, _SIGNIFICANT_IF_RARE, _SIGNIFICANT)

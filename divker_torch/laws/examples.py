@@ -7,14 +7,16 @@ import torch
 from torch import Tensor, nn
 
 from divker_torch.alpha import Auto, Schedule
-from divker_torch.paths.randomness import seeded
+from divker_torch.compiler.acceleration import CompilePolicy
 from divker_torch.errors import SimulationError
-from divker_torch.estimator.estimator import ScoreEstimator, ScoreSample
+from divker_torch.estimator.call import Settings
+from divker_torch.estimator.simulation import sample
+from divker_torch.laws import local_gain
 from divker_torch.laws.law import Law
-from divker_torch.training import local_gain
-from divker_torch.laws.setup import Start
 from divker_torch.laws.learned_gain import LearnedGain
-from divker_torch.training.targets import Examples, for_training
+from divker_torch.laws.setup import Start
+from divker_torch.paths.randomness import seeded
+from divker_torch.training.targets import Examples
 
 HELDOUT_TIMES, HELDOUT_PAIRS = 32, 256  # of the examples by which gains and networks are compared
 _HELDOUT = 10  # a use of the seed
@@ -40,7 +42,7 @@ class LawExamples:
 
     def some_steps(self, count: int, generator: torch.Generator) -> Tensor:
         """Numbers of steps: closer together early on, where the law changes fastest; always the first and the last."""
-        first, last, jitter = self.law.first, len(self.law.times) - 1, torch.rand(count, generator=generator)
+        first, last, jitter = self.law.layout.first, len(self.law.times) - 1, torch.rand(count, generator=generator)
         between = first + (((torch.arange(count) + jitter) / count) ** 1.5 * (last + 1 - first)).long()
         return torch.cat([torch.tensor([first]), between[1:-2], torch.tensor([last, last])])
 
@@ -51,8 +53,8 @@ class LawExamples:
         law, (distinct, repeats), parts = self.law, steps.unique(return_counts=True), []
         paths = self.paths(gain, distinct, pairs, generator, exact)
         for t, times, x, nu in zip(law.times[distinct], repeats, *paths, strict=True):
-            frame = law.whitening(float(t), x)
-            found = Examples(law.progress(t).to(x).expand(len(x)), frame.input, frame.whitened(nu) + frame.u)
+            frame = law.preconditioner(float(t), x)
+            found = Examples(frame.progress, frame.input, frame.output(nu))
             # Where σ has changed sign there is no whitening. That depends on x alone, so others may stand in.
             usable = frame.input.isfinite().all(1)
             rows = torch.where(usable, torch.arange(len(x)).to(x.device), usable.long().argmax())
@@ -75,16 +77,19 @@ class LawExamples:
     def losses(self, network: nn.Module, examples: Examples) -> Tensor:
         """One for each example."""
         parts = map(examples.select, torch.arange(len(examples.input), device=examples.input.device).split(_ROWS))
-        misses = (part.target - self.law.correction(network, part.progress, part.input) for part in parts)
+        misses = (part.target - self.law.output(network, part.progress, part.input) for part in parts)
         return torch.cat([miss.square().mean(1) for miss in misses])
 
-    def paths(self, gain: Schedule, steps: Tensor, pairs: int, generator: torch.Generator, exact: bool) -> ScoreSample:
+    def paths(self, gain: Schedule, steps: Tensor, pairs: int, generator: torch.Generator, exact: bool) -> list[Tensor]:
         """`(x, ν)` after each of these distinct numbers of steps. `exact` is for the traces."""
         law, (x0, nu0) = self.law, self.start.draw(pairs, generator, self.law.starts)
-        estimator = ScoreEstimator(law.sde, gain, traces="exact" if exact else "probe", progress=False)
-        for_training(estimator, 0 if exact else int(LearnedGain.effort) * x0.numel() * len(law.times))
-        found: ScoreSample = estimator(x0, law.times[steps], nu0, generator, grid=law.times[1:], antithetic=True)
-        return found
+        policy = CompilePolicy.for_training(
+            "auto", 0 if exact else int(LearnedGain.effort) * x0.numel() * len(law.times)
+        )
+        settings = Settings(
+            law.sde, gain, compile=policy, scheme=law.layout.scheme, traces="exact" if exact else "probe"
+        )
+        return sample(settings.call(x0, law.times[steps], nu0, generator, grid=law.times[1:], antithetic=True))
 
     def _choice(self) -> _Choice:
         if self._chosen is None or self._chosen.heldout.input.device != self.law.starts.device:
@@ -101,7 +106,7 @@ class LawExamples:
         law = self.law
         if law.starts.shape[1] > local_gain.WIDEST or sizes(plain.heldout).max() < _NOISY:
             return plain
-        local = local_gain.LocalGain(max(law.first, 1 + law.system.gain_form))
+        local = local_gain.LocalGain(max(law.layout.first, 1 if law.chain.system.invertible else 2))
         try:
             examples = self.with_gain(local, steps, HELDOUT_PAIRS, generator)
         except SimulationError:

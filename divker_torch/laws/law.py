@@ -91,8 +91,10 @@ class Law(FittedModule):
     @classmethod
     def described_by(cls, entry: dict[str, Any], sde: SDE, network: nn.Module) -> "Law":
         """The inverse of `description`. A `state_dict` has to fill its tensors."""
-        layout, quality = (kind(*(entry["law"][f.name] for f in fields(kind))) for kind in (Layout, Quality))
-        return cls(sde, network, layout, {}, quality, checkpoint.history_of(entry))
+        layout, quality = (
+            {field.name: entry["law"][field.name] for field in fields(kind)} for kind in (Layout, Quality)
+        )
+        return cls(sde, network, Layout(**layout), {}, Quality(**quality), checkpoint.history_of(entry))
 
     error_bound = property(lambda self: self.quality.error_bound)
     failed = property(lambda self: self.quality.failed)
@@ -175,7 +177,11 @@ class Law(FittedModule):
                 "Expected a law from one point, since a bridge joins two points, but this law starts from many. Try "
                 "learning the law from the one start point that you mean."
             )
-        n, target, space = check_count("the number of bridges", n, least=2), self.as_states(end, one=True), self.chain.system.space
+        n, target, space = (
+            check_count("the number of bridges", n, least=2),
+            self.as_states(end, one=True),
+            self.chain.system.space,
+        )
         check_output_size(n * len(self.times) * target.numel())
         if not (against_measure := space.log_density(target, torch.zeros_like(target[:, 0]))).isfinite():
             raise DivkerError(
@@ -209,7 +215,10 @@ class Law(FittedModule):
         seen, saved, spread = self.chain.coefficient_values(self.table), self.coefficient_values, self.table[-1, 1]
         # A drift or a variance far too small to move the paths may be all rounding.
         slack = _NEGLIGIBLE_MOVE * torch.cat([spread, spread**2])[: saved.shape[1]] / self.T
-        return seen.shape == saved.shape and not ((seen - saved).abs() > _SAME_COEFFICIENT * saved.abs().amax(0) + slack).any()
+        return (
+            seen.shape == saved.shape
+            and not ((seen - saved).abs() > _SAME_COEFFICIENT * saved.abs().amax(0) + slack).any()
+        )
 
     def rate(self, quality: Quality) -> None:
         """Note that the network has changed, and how good it is now."""
@@ -226,7 +235,10 @@ class Law(FittedModule):
         return ((t + self.dt) / (self.T + self.dt)).sqrt()
 
     def preconditioner(self, t: float, x: Tensor) -> Preconditioner:
-        moments, time = inverted(interpolate(self.table, t / float(self.times[1]) - self.layout.first)), x.new_full((), t)
+        moments, time = (
+            inverted(interpolate(self.table, t / float(self.times[1]) - self.layout.first)),
+            x.new_full((), t),
+        )
         return whitening(self.chain.system, moments, self.layout.by_noise, self.progress(time), time, x)
 
     def output(self, network: nn.Module, progress: Tensor, views: Tensor) -> Tensor:

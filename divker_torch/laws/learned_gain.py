@@ -12,9 +12,8 @@ from torch import Tensor, nn
 
 from divker_torch.alpha import Schedule
 from divker_torch.laws.law import Law
-from divker_torch.laws.whitening import Moments, Whitening, inverted
+from divker_torch.laws.whitening import inverted, whitening
 from divker_torch.systems.calculus import Field, Probe, linearise
-from divker_torch.systems.noise import Isotropic
 from divker_torch.systems.flat import FlatSDE
 
 BINS = 16  # of time, for the covariance
@@ -42,7 +41,7 @@ class LearnedGain(Schedule):
 
     def coefficients(self, times: Tensor) -> Tensor:
         law = self.law
-        moments = inverted(law.table)[(torch.arange(1, len(times)) - law.first).clamp(min=0)]
+        moments = inverted(law.table)[(torch.arange(1, len(times)) - law.layout.first).clamp(min=0)]
         return torch.cat([moments, self.covariance[self.bins(times[1:])]], 1)
 
     def forward(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
@@ -50,19 +49,18 @@ class LearnedGain(Schedule):
 
     def gain(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Field:
         law, M, noise = self.law, system.event[0], system.noise
-        at = partial(Whitening, system, Moments.unpacked(row[:-M]), law.by_noise, t)
+        at = partial(whitening, system, row[:-M], law.layout.by_noise, law.progress(t), t)
 
         def guide(y: Tensor) -> Tensor:
             frame = at(y)
-            q = frame.along_noise(law.correction(self.teacher, law.progress(t), frame.input) - frame.u)
-            cheap = noise.elementwise or isinstance(noise, Isotropic)  # elsewhere div Σ would take M sweeps
-            return (
-                q + noise.divergences(partial(system.sigma, t), y, Probe(y, y)) if cheap and not system.additive else q
-            )
+            q = frame.along_noise(law.output(self.teacher, frame.progress, frame.input))
+            if system.additive or not noise.has_exact_divergences:  # there div Σ is 0, or would take M sweeps
+                return q
+            return q + noise.divergences(partial(system.sigma, t), y, Probe(y, y))
 
         def apply(r: Tensor) -> Tensor:
             frame = at(x)
-            damping = frame.covector(frame.kick(r) @ row[-M:])
+            damping = frame.unscaled(frame.displacement(r) @ row[-M:])
             return (damping - linearise(guide, x)[1](r)).nan_to_num(0, 0, 0)
 
         return apply

@@ -8,25 +8,30 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from divker_torch.paths.randomness import draw_evenly, seeded
 from divker_torch.errors import SimulationError, check_count
-from divker_torch.laws.law import Law
-from divker_torch.models.parts import describe
-from divker_torch.systems.sde import SDE
-from divker_torch.laws.best_state import BestState
 from divker_torch.laws.assessment import assess
+from divker_torch.laws.best_state import BestState
 from divker_torch.laws.examples import HELDOUT_PAIRS, LawExamples
-from divker_torch.laws.setup import untrained_law
+from divker_torch.laws.law import Law
 from divker_torch.laws.learned_gain import BINS, LearnedGain
+from divker_torch.laws.setup import untrained_law
+from divker_torch.models.parts import describe
+from divker_torch.paths.randomness import draw_evenly, seeded
+from divker_torch.systems.sde import SDE
 from divker_torch.training.regression import Recipe, ScoreRegression
 from divker_torch.training.targets import DivergenceKernel, Examples
 
 STEPS = 3600
 TIMES = 96  # of each path, that become examples
 _ASSESSMENT = 8  # a use of the seed, apart from those of the loop
+_COVARIANCE_ROWS, _WILD = 1024, 10  # a miss of more than this many medians is cut down to that
+# Simulating should take about as long as training. That allows so many plain steps of whole rounds, and of paths.
+_ROUND_STEPS, _PATH_STEPS, _LEARNED_GAIN_COST = 4800, 10**7, 5
+_ROUNDS, _PAIRS = (4, 12), (192, 2048)  # the fewest and the most
 _MOST_SETBACKS = 2  # a network that is still far off may cause the first
 
 
@@ -48,10 +53,11 @@ class LawModule(ScoreRegression):
         seed: int = 0,
         network: Callable[..., Any] | None = None,
         steps: int = STEPS,
+        scheme: str = "expanded",
         **training: Any,
     ) -> None:
         seed = check_count("seed", seed, least=0, most=2**63)
-        law, origin = untrained_law(sde, start, T, dt, seed, network)
+        law, origin = untrained_law(sde, start, T, dt, scheme, seed, network)
         super().__init__(law, DivergenceKernel(LearnedGain(law)), _recipe(law, steps).changed(training), seed)
         self.source, self.best = LawExamples(law, origin, seed), BestState(law.network)
         self.round = nn.Buffer(torch.tensor(-1))  # whose gain the target holds
@@ -98,14 +104,8 @@ class LawModule(ScoreRegression):
         """The next round, or the end of training, goes back to the best state."""
         self._losses = list(filter(math.isfinite, self._losses))
 
-    def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
-        super().on_load_checkpoint(contents)
-        for name, value in self.state_dict().items():  # what format 2 lacks starts anew
-            if name.startswith(("best.", "setbacks")):
-                contents["state_dict"].setdefault(name, value)
-
     def _loss(self, network: nn.Module, batch: Examples) -> Tensor:
-        return self.target.loss(partial(self.model.correction, network, batch.progress), batch)
+        return self.target.loss(partial(self.model.output, network, batch.progress), batch)
 
     def _with_learned_gain(self, steps: Tensor, pairs: int, generator: torch.Generator) -> Examples | None:
         if self.round <= 0 or self.setbacks >= _MOST_SETBACKS:
@@ -133,9 +133,11 @@ class LawModule(ScoreRegression):
         """Of the targets about the gain's network, in each bin of time."""
         covariances = []
         for rows in torch.arange(len(examples.input)).view(len(steps), -1):
-            part = examples.select(rows[:1024])
-            miss = part.target - self.model.correction(self.gain.teacher, part.progress, part.input)
-            miss = miss * (10 * miss.norm(dim=1).median() / miss.norm(dim=1, keepdim=True)).clamp(max=1).nan_to_num(0)
+            part = examples.select(rows[:_COVARIANCE_ROWS])
+            miss = part.target - self.model.output(self.gain.teacher, part.progress, part.input)
+            miss = miss * (_WILD * miss.norm(dim=1).median() / miss.norm(dim=1, keepdim=True)).clamp(max=1).nan_to_num(
+                0
+            )
             covariances.append(miss.T @ miss / len(miss))  # of the bulk: one wild path must not set the gain
         distance = (self.gain.bins(self.model.times[steps]) - torch.arange(BINS)[:, None]).abs()
         weights = (distance == distance.amin(1, True)).to(covariances[0])
@@ -144,10 +146,12 @@ class LawModule(ScoreRegression):
 
 def _recipe(law: Law, training_steps: int) -> Recipe:
     """Long paths come in fewer rounds, and dear ones in smaller rounds."""
-    steps, sde = len(law.times) - 1, law.sde
-    effort = (1 + law.by_noise + (sde.bounds is not None)) * (1 + (sde.noise == "general" and not law.system.additive))
-    rounds = min(12, max(4, 4800 // (steps * effort)))
-    paths = 2 * min(2048, max(192, 10**7 // ((5 + effort) * rounds * steps)))
+    steps, system = len(law.times) - 1, law.chain.system
+    effort = 1 + law.layout.by_noise + bool(system.space.cost)  # of a step, against the plainest
+    if law.sde.noise == "general" and not system.additive:
+        effort *= 2
+    rounds = int(np.clip(_ROUND_STEPS // (steps * effort), *_ROUNDS))
+    paths = 2 * int(np.clip(_PATH_STEPS // ((_LEARNED_GAIN_COST + effort) * rounds * steps), *_PAIRS))
     return Recipe(
         batch_size=512,
         paths=paths,

@@ -72,7 +72,9 @@ def untrained_law(
         chain = Chain(sde, starts.to(dtype), layout)
         if checks:
             check_system(chain.system, chain.times, chain.starts[:_CHECKED_ROWS], chain.starts)
-        measured, table = _measured(chain, replace(layout, first=0 if has_score else _first_density(chain)), generator, checks)
+        measured, table = _measured(
+            chain, replace(layout, first=0 if has_score else _first_density(chain)), generator, checks
+        )
         tensors = {"starts": chain.starts, "table": table, "coefficient_values": chain.coefficient_values(table)}
         return Law(sde, made, measured, tensors)
 

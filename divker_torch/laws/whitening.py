@@ -38,7 +38,9 @@ def inverted(table: Tensor) -> Tensor:
     return torch.cat([table[..., :_VECTORS, :], inverse_root(table[..., _VECTORS:, :])], -2)
 
 
-def whitening(system: FlatSDE, moments: Tensor, by_noise: bool, progress: Tensor, t: Tensor, x: Tensor) -> Preconditioner:
+def whitening(
+    system: FlatSDE, moments: Tensor, by_noise: bool, progress: Tensor, t: Tensor, x: Tensor
+) -> Preconditioner:
     """At the states x, from the `inverted` moments at their time."""
     (centre, spread, drift_centre, drift_spread, mean), W = moments[:_VECTORS].unbind(), moments[_VECTORS:]
     y, drift = _coordinates(system, t, x, centre, by_noise)

@@ -12,18 +12,19 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from divker_torch.errors import DivkerError
-
-KEY, FORMAT = "divker_torch", 3
+from divker_torch.migrations import FORMAT, KEY, upgrade
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The file's contents, once it is known to be a whole checkpoint in a format that this version reads."""
     path = Path(path).expanduser()
     if not Path(path).is_file():
-        raise DivkerError(f"There is no checkpoint file at {path}; a run keeps its own at checkpoints/last.ckpt.")
+        raise DivkerError(
+            f"Expected a checkpoint at {path}, but there is no such file. Try a run's checkpoints/last.ckpt."
+        )
     try:
         with zipfile.ZipFile(path) as archive:
             # torch.load skips the checksums, and would take damaged weights.
@@ -32,37 +33,21 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         contents = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # a broken file fails in many ways, all with the same cure
         raise DivkerError(
-            f"{path} is cut short, damaged or not a divker_torch checkpoint; copy it again or use another."
+            f"Expected a checkpoint, but {path} is cut short, damaged or not a divker_torch checkpoint. Try copying it "
+            "again."
         ) from error
     entry = contents.get(KEY) if isinstance(contents, dict) else None
     if not isinstance(entry, dict) or not isinstance(entry.get("format"), int):
-        raise DivkerError(f"{path} is not a divker_torch checkpoint; use the checkpoints/last.ckpt of a training run.")
+        raise DivkerError(
+            f"Expected a model or a law, but {path} is not a divker_torch checkpoint. Try the checkpoints/last.ckpt of "
+            "a training run."
+        )
     if entry["format"] > FORMAT:
         raise DivkerError(
-            f"{path} is in format {entry['format']}, newer than this version's format {FORMAT}; upgrade divker-torch."
+            f"Expected format {FORMAT} or older, but {path} is in the newer format {entry['format']}. Try upgrading "
+            "divker-torch."
         )
-    for migrate in (_from_format_1, _from_format_2)[max(entry["format"], 1) - 1 :]:
-        entry = migrate(entry)
-    return dict(contents) | {KEY: entry}
-
-
-def _from_format_1(entry: dict[str, Any]) -> dict[str, Any]:
-    """What format 2 added, as it was. The buffers that it added stay empty: see `FittedModule.added_later`."""
-    label = entry.get("config", {}).get("data", {}).get("label")
-    return {
-        "curves": {},
-        "levels": {},
-        "class_rows": [],
-        "label_name": label if isinstance(label, str) else "label",
-    } | entry
-
-
-def _from_format_2(entry: dict[str, Any]) -> dict[str, Any]:
-    """A law was not tested for failure then, but a bound this large (10,000%) leaves no doubt."""
-    if not isinstance(law := entry.get("law"), dict):
-        return entry
-    added = {"rounds_floor": True, "failed": law.get("error_bound", 0) > 100, "early_step_errors": []}
-    return entry | {"law": added | law}
+    return upgrade(contents)
 
 
 def write(path: str | os.PathLike[str], contents: dict[str, Any]) -> None:
@@ -80,8 +65,8 @@ def write(path: str | os.PathLike[str], contents: dict[str, Any]) -> None:
         with suppress(OSError):
             partial.unlink()
         raise DivkerError(
-            f"{path} could not be written ({error.strerror}); any earlier checkpoint there is intact. "
-            "Free some space or choose another place; a run goes on with ckpt_path=."
+            f"Expected to write {path}, but it could not be written ({error.strerror}); any earlier checkpoint there "
+            "is intact. Try freeing some space, or another place; a run goes on with ckpt_path=."
         ) from error
 
 
@@ -89,3 +74,11 @@ def save(path: str | os.PathLike[str], model: nn.Module, description: dict[str, 
     """A checkpoint of a model alone, with nothing for resuming."""
     state = {f"model.{key}": value.cpu() for key, value in model.state_dict().items()}
     write(Path(path).expanduser(), {KEY: {"format": FORMAT, **description}, "state_dict": state})
+
+
+def packed_history(history: list[tuple[int, float]]) -> Tensor:
+    return torch.tensor(history, dtype=torch.float64).view(-1, 2)
+
+
+def history_of(entry: dict[str, Any]) -> list[tuple[int, float]]:
+    return [(int(step), loss) for step, loss in entry["history"].tolist()]

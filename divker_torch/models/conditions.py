@@ -19,7 +19,9 @@ class Condition:
     @staticmethod
     def described_by(entry: dict[str, Any]) -> "Condition":
         """The inverse of `description`."""
-        return ClassLabels(entry["classes"], entry["label_name"], entry["class_rows"]) if entry["classes"] else Condition()
+        return (
+            ClassLabels(entry["classes"], entry["label_name"], entry["class_rows"]) if entry["classes"] else Condition()
+        )
 
     def description(self) -> dict[str, Any]:
         """Its entries in a checkpoint."""
@@ -87,7 +89,9 @@ class ClassLabels(Condition):
         if unseen := [name for name in self.untrained() if name in names]:
             notify(f"The class {unseen[0]!r} had no training row, so the model knows nothing of it.")
         if len(names) not in (1, rows):
-            raise DivkerError(f"Expected 1 label or {rows}, but got {len(names)}. Try one for all rows, or one for each.")
+            raise DivkerError(
+                f"Expected 1 label or {rows}, but got {len(names)}. Try one for all rows, or one for each."
+            )
         code = {name: k for k, name in enumerate(self.classes)}
         return torch.tensor([code[name] for name in names]).expand(rows)
 

@@ -100,10 +100,14 @@ class DiffusionModel(nn.Module):
         self.curves: dict[str, Tensor] = {}  # of the training targets over time, for the report
 
     columns, levels, level_numbers = (_attribute_of("schema", name) for name in ("columns", "levels", "level_numbers"))
-    classes, label_name, class_rows = (_attribute_of("condition", name) for name in ("classes", "label_name", "class_rows"))
+    classes, label_name, class_rows = (
+        _attribute_of("condition", name) for name in ("classes", "label_name", "class_rows")
+    )
 
     @classmethod
-    def described_by(cls, entry: dict[str, Any], process: ForwardProcess, network: nn.Module, sampler: Sampler) -> "DiffusionModel":
+    def described_by(
+        cls, entry: dict[str, Any], process: ForwardProcess, network: nn.Module, sampler: Sampler
+    ) -> "DiffusionModel":
         """The inverse of `description`. A `state_dict` has to fill its tensors."""
         schema, condition = Schema.described_by(entry), Condition.described_by(entry)
         model = cls(schema.scaling, process, network, sampler, schema.shape, schema=schema, condition=condition)
@@ -235,7 +239,9 @@ class DiffusionModel(nn.Module):
             The score at each row, `(B, *shape)`.
         """
         x = self.schema.to_tensor(x)
-        times = times_by_row(t, len(x), 0, self.process.T, "a time in that range").clamp(min=float(self.process.times()[0]))
+        times = times_by_row(t, len(x), 0, self.process.T, "a time in that range").clamp(
+            min=float(self.process.times()[0])
+        )
         y, codes = self._states(x), self._codes(label, len(x))
         of_states = torch.empty_like(y)
         for time in times.unique():

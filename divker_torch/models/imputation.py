@@ -21,7 +21,7 @@ _LONGEST_SHIFT = 2.0  # of one step's noise; any cap leaves the weights exact
 
 def impute(
     reversal: Reversal,
-    level: Callable[[Tensor], Tensor],
+    noise_level: Callable[[Tensor], Tensor],
     start: Tensor,
     observed: Tensor,
     times: Tensor,
@@ -34,7 +34,7 @@ def impute(
     known, target = ~target.isnan(), target.nan_to_num(0.0)
 
     def log_twist(t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        score, variance = reversal.score(t, x), noise.variance(system.sigma(t, x)) * level(t) ** 2
+        score, variance = reversal.score(t, x), noise.variance(system.sigma(t, x)) * noise_level(t) ** 2
         miss = target - (x + variance * score)  # Tweedie's estimate of x₀
         return (-0.5 * known * (miss * miss / variance + variance.log())).sum(1), score
 
@@ -45,7 +45,7 @@ def impute(
         twist, pull, *aux = vjp(partial(log_twist, t), x, has_aux=True)
         (slope,) = pull(torch.ones_like(twist))
         weights = check_finite(carried + twist, t).view(B, particles).softmax(1)
-        uneven = weights.square().sum(1, keepdim=True) > 2 / particles
+        uneven = weights.square().sum(1, keepdim=True) > 2 / particles  # under half the effective sample size
         own = torch.arange(particles, device=x.device)
         parent = (first_of_row + torch.where(uneven, _resample(weights, particles, generator), own)).flatten()
         carried = torch.where(uneven.repeat_interleave(particles), -twist[parent], carried)

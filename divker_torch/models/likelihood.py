@@ -23,7 +23,7 @@ def log_density(
     for t, t_next, dt in zip(times[:-1].to(x), times[1:].to(x), times.diff().to(x), strict=True):
         # A fresh probe on each step lets the errors average out along the path.
         y = check_finite(heun(partial(rates, None if exact else random_signs(x, generator)), t, t_next, dt, y), t)
-    return prior_log_prob(y[:, :-1]) + y[:, -1]
+    return reversal.system.space.log_density(x, prior_log_prob(y[:, :-1]) + y[:, -1])
 
 
 def _exact_divergence(pull: Field, like: Tensor) -> Tensor:

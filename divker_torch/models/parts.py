@@ -67,17 +67,20 @@ def build(spec: Any, trust: bool, offered: Mapping[str, Any] | None = None) -> A
         return spec
     if "_target_" not in spec:
         return {key: build(value, trust) for key, value in spec.items()}
-    cure = "Pass your own object to load as process=, network=, sampler= or, for a law, sde="
+    cure = "Try passing your own object to load as process=, network=, sampler= or, for a law, sde="
     if OPAQUE in spec:
-        raise DivkerError(f"The checkpoint's {spec['_target_']} holds code of your own, which no file stores. {cure}.")
+        raise DivkerError(
+            f"Expected a part that a file can describe, but the checkpoint's {spec['_target_']} holds code of your "
+            f"own. {cure}."
+        )
     if spec["_target_"] in _OWN and not spec.keys() & {"_partial_", "_args_"}:
         target = _OWN[spec["_target_"]]
         arguments = {key: build(value, trust) for key, value in spec.items() if key != "_target_"}
         return with_origin(target(**taken(target, offered) | arguments), spec)
     if not trust:
         raise DivkerError(
-            f"The checkpoint names {spec['_target_']!r}, which is not one of divker_torch's own parts. {cure}; "
-            "or, if you trust the file, trust=True (--trust)."
+            f"Expected one of divker_torch's own parts, but the checkpoint names {spec['_target_']!r}. {cure}; or, if "
+            "you trust the file, trust=True (--trust)."
         )
     from hydra.utils import get_object, instantiate
 

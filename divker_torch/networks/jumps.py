@@ -2,13 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate, silu
 
-from divker_torch.errors import DivkerError, check_count
 from divker_torch.networks.layers import zeroed
 
 _FAR = 100.0  # stands for infinity
@@ -46,5 +43,3 @@ class Jumps(nn.Module):
     def score(self, h: Tensor, share: Tensor, slope: Tensor) -> Tensor:
         weight = (_LARGEST_LOG_WEIGHT * (self.weigh(h) / _LARGEST_LOG_WEIGHT).tanh()).exp()
         return (weight * slope) @ self.member / ((weight * share) @ self.member + 1e-6)
-
-

@@ -1,18 +1,17 @@
 """What the networks share."""
 
 import math
-from collections.abc import Sequence
-from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate, silu
+from torch.nn.functional import silu
 
-from divker_torch.errors import DivkerError, check_count
+from divker_torch.errors import DivkerError
 
 
 class Conditioning(nn.Module):
     """Embeds the time, by some slow waves and its logarithm, together with any label."""
+
     def __init__(self, width: int, classes: int) -> None:
         super().__init__()
         self.frequencies = nn.Buffer(math.pi * torch.tensor([0.5, 1, 1.5, 2, 3, 4, 6, 8]))
@@ -23,7 +22,8 @@ class Conditioning(nn.Module):
         if label is not None and self.label is None:
             raise DivkerError(
                 "Expected no labels, since the network was built with no classes, but got some. Try building it with "
-                "classes=.")
+                "classes=."
+            )
         angles = t[:, None] * self.frequencies
         h = self.time(torch.cat([angles.sin(), angles.cos(), t.log()[:, None] / 2], 1))
         return silu(h if self.label is None else h + self.label(label))
@@ -34,5 +34,3 @@ def zeroed(layer: nn.Linear | nn.Conv2d) -> nn.Module:
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
     return layer
-
-

@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate, silu
+from torch.nn.functional import silu
 
-from divker_torch.errors import DivkerError, check_count
+from divker_torch.errors import check_count
+from divker_torch.networks.jumps import Jumps
 from divker_torch.networks.layers import Conditioning, zeroed
 from divker_torch.origin import Remembered
-from divker_torch.networks.jumps import Jumps
 
 _CONDITIONING = 32  # features of the time and the label
 _SATURATION = 5.0  # the size at which the input levels off; few standardised values are larger
@@ -78,5 +77,3 @@ class MLP(nn.Module, Remembered):
         gain, skip = self.gains(condition).chunk(2, 1)
         output = self.last(h) * (1 + gain) + skip * flat
         return (output if self.cells is None else output + self.cells.score(h, share, slope)).view(x.shape)
-
-

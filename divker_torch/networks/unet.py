@@ -42,7 +42,8 @@ class UNet(nn.Module, Remembered):
         super().__init__()
         if len(shape) != 3:
             raise DivkerError(
-                f"Expected images (C, H, W) for a U-Net, but a state has shape {tuple(shape)}. Try network=mlp.")
+                f"Expected images (C, H, W) for a U-Net, but a state has shape {tuple(shape)}. Try network=mlp."
+            )
         widths = [check_count("network.channels", width, most=4096) for width in channels]
         pairs = list(pairwise(widths))
         self.conditioning = Conditioning(_CONDITIONING, classes)

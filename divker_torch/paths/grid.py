@@ -24,15 +24,14 @@ def as_times(name: str, value: Any, t0: float = -1e300) -> Tensor:
         ).detach()
     except (TypeError, ValueError, RuntimeError):
         raise DivkerError(
-            f"Expected {name} to hold numbers, but got {value!r}. Try a number or a list of them.") from None
+            f"Expected {name} to hold numbers, but got {value!r}. Try a number or a list of them."
+        ) from None
     flat = times.reshape(-1)
     if times.ndim > 1 or not len(flat) or not flat.isfinite().all():
-        raise DivkerError(
-            f"Expected finite times for {name}, but got {value!r}. Try one time or a 1-D list.")
+        raise DivkerError(f"Expected finite times for {name}, but got {value!r}. Try one time or a 1-D list.")
     if len(unordered := (flat.diff() <= 0).nonzero()):
         n = int(unordered[0])
         raise DivkerError(
-            
             f"Expected the times in {name} to increase strictly, but {flat[n + 1]:g} follows {flat[n]:g}. Try sorting "
             "them and dropping repeats."
         )
@@ -40,7 +39,8 @@ def as_times(name: str, value: Any, t0: float = -1e300) -> Tensor:
     if times.min() < t0:
         raise DivkerError(
             f"Expected no time before the start t0 = {t0:g}, but {name} holds {flat[0]:g}. Try later times or a lower "
-            "t0.")
+            "t0."
+        )
     return times
 
 
@@ -69,7 +69,8 @@ def merged_grid(t0: float, outputs: Tensor, grid: Tensor) -> Tensor:
     """The user's grid with the output times added; an output replaces a grid time that it rounds to."""
     if grid[-1] < outputs[-1] - _SAME * outputs[-1].abs():
         raise DivkerError(
-            f"Expected a grid that reaches t = {outputs[-1]:g}, but it ends at {grid[-1]:g}. Try a longer one.")
+            f"Expected a grid that reaches t = {outputs[-1]:g}, but it ends at {grid[-1]:g}. Try a longer one."
+        )
     check_limit("the number of steps", len(grid), MAX_STEPS, "a coarser grid")
     nearest = outputs[torch.searchsorted((outputs[1:] + outputs[:-1]) / 2, grid.contiguous())]
     kept = grid[((grid - nearest).abs() > _SAME * nearest.abs()) & (grid < outputs[-1])]

@@ -72,7 +72,6 @@ def sample_from(distribution: Distribution, like: Tensor, seed: int) -> Tensor:
     own = distribution.batch_shape + distribution.event_shape
     if len(own) >= like.ndim or like.shape[like.ndim - len(own) :] != own:
         raise DivkerError(
-            
             f"Expected a distribution over single numbers or states of shape {tuple(like.shape[1:])}, but it draws "
             f"values of shape {tuple(own)}. Try one with parameters of the state's shape."
         )

@@ -6,12 +6,11 @@ from torch.distributions import Distribution
 
 from divker_torch.devices import distribution_like
 from divker_torch.errors import DivkerError
-from divker_torch.systems.sde import check_sde
 from divker_torch.processes.base import ForwardProcess, require_invertible
 from divker_torch.systems.bounds import Bounds
-from divker_torch.systems.inspection import inspect
 from divker_torch.systems.flat import FlatSDE
-from divker_torch.systems.sde import SDE
+from divker_torch.systems.inspection import inspect
+from divker_torch.systems.sde import SDE, check_sde
 
 
 class AroundSDE(ForwardProcess):
@@ -19,11 +18,10 @@ class AroundSDE(ForwardProcess):
 
     def __init__(self, sde: SDE, T: float, steps: int, power: float) -> None:
         super().__init__(T, steps, power)
-        self.given, self.noise, self._space = check_sde(sde), sde.noise, sde.space
+        self.given, self.noise, self.space = check_sde(sde), sde.noise, sde.space
         self._system: FlatSDE | None = None
         if isinstance(sde.space, Bounds):
             raise DivkerError(
-                
                 "Expected a forward process that is defined for all states, but this SDE has a domain. Try "
                 "process=geometric for positive data, or divker_torch.learn_law for the SDE's own law."
             )

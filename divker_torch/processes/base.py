@@ -9,17 +9,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from divker_torch.paths.randomness import generator_for
-from divker_torch.preconditioning.preconditioner import Preconditioner
-from divker_torch.schemes import Integrator
-from divker_torch.schemes.integrator import Transition
 from divker_torch.errors import DivkerError, check_count, check_number
 from divker_torch.fitted_state import FittedModule
 from divker_torch.limits import MAX_STEPS
 from divker_torch.origin import Remembered
+from divker_torch.preconditioning.preconditioner import Preconditioner
+from divker_torch.schemes import Integrator
+from divker_torch.schemes.integrator import Transition
 from divker_torch.systems.calculus import constant, gradient, linearise, random_signs
-from divker_torch.systems.sde import SDE, Coefficient
 from divker_torch.systems.flat import FlatSDE
+from divker_torch.systems.sde import SDE, Coefficient
 from divker_torch.systems.spaces import StateSpace
 
 _CALIBRATION_VALUES, _FEWEST_CALIBRATION_ROWS = 2**15, 128  # they give the mean contraction to about a percent
@@ -39,7 +38,7 @@ class ForwardProcess(FittedModule, ABC, Remembered):
     """
 
     noise = "isotropic"
-    _space = StateSpace()
+    space = StateSpace()
     log_spread: float | None = None  # for positive states: the spread that the data's logarithm is scaled to
 
     def __init__(self, T: float = 4.0, steps: int = 128, power: float = 2.5) -> None:
@@ -55,9 +54,7 @@ class ForwardProcess(FittedModule, ABC, Remembered):
 
     @abstractmethod
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
-        """The noise σ at the time `t` and the states `x`, in the shape that the class attribute `noise` names; see
-        `SDE`.
-        """
+        """The noise σ at the time `t` and the states `x`, shaped as the class attribute `noise` says; see `SDE`."""
 
     @abstractmethod
     def sample_prior(self, like: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -68,18 +65,14 @@ class ForwardProcess(FittedModule, ABC, Remembered):
         """The log-density of the prior at each row of `x`, with shape `(B,)`."""
 
     def fit(self, x: Tensor, generator: torch.Generator) -> None:
-        """Set, in buffers, whatever the process takes from the training states `x`, drawing from `generator` if need
-        be.
-        """
+        """Store, in buffers, what the process takes from the training states `x`. It may draw from `generator`."""
 
     def level(self, t: Tensor) -> Tensor:
         """The noise level at the time `t`: the standard deviation that a path has gathered, in units of σ."""
         return (-0.5 * torch.expm1(-2 * t)).sqrt()
 
     def standardise(self, t: Tensor, x: Tensor) -> Tensor:
-        """The states `x` at the time `t` as the network sees them, `(B, M)`: smooth, about centred and of about unit
-        size.
-        """
+        """The states `x` at the time `t` as the network sees them, `(B, M)`: smooth, centred and of about unit size."""
         return x
 
     def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
@@ -91,14 +84,12 @@ class ForwardProcess(FittedModule, ABC, Remembered):
         return None
 
     def step_drift(self, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
-        """The drift at `t` and `x` for a training step of length `dt`. It may add a term of order dt that lowers the
-        error.
-        """
+        """The drift at `t` and `x` for a training step of length `dt`. A term of order dt may lower the error."""
         return self.drift(t, x)
 
     def sde(self) -> SDE:
         """The process as an `SDE`, for the estimator or a sampler."""
-        return SDE(self.drift, self.diffusion, self.noise, domain=self._space)
+        return SDE(self.drift, self.diffusion, self.noise, domain=self.space)
 
     def flat(self, x: Tensor) -> FlatSDE:
         """The process as the solvers see it, on states like `x`."""
@@ -116,7 +107,9 @@ class ForwardProcess(FittedModule, ABC, Remembered):
     def calibrate(self, x: Tensor, generator: torch.Generator) -> None:
         """Measure, on paths from the rows `x`, the mean rate of contraction λ that `chain` needs."""
         system, rates, times = self.flat(x), [], torch.nn.functional.pad(self.times(), (1, 0))
-        for t, dt, start, _, _ in self.walk(x[: max(_FEWEST_CALIBRATION_ROWS, _CALIBRATION_VALUES // x.shape[1])], generator):
+        for t, dt, start, _, _ in self.walk(
+            x[: max(_FEWEST_CALIBRATION_ROWS, _CALIBRATION_VALUES // x.shape[1])], generator
+        ):
             z = random_signs(start, generator)
             rates.append(-(z * linearise(partial(system.F, t + dt / 2), start)[1](z)).mean())
         self.midpoints = ((times[:-1] + times[1:]) / 2).to(x)
@@ -139,7 +132,7 @@ class ForwardProcess(FittedModule, ABC, Remembered):
             return self.damping[step][0] * coefficient(self.midpoints[step][0], x, dts[step][0])
 
         drift, diffusion = partial(adjusted, self.step_drift), partial(adjusted, lambda t, x, _: self.diffusion(t, x))
-        return SDE(drift, diffusion, self.noise, domain=self._space)
+        return SDE(drift, diffusion, self.noise, domain=self.space)
 
     def walk(self, x: Tensor, generator: torch.Generator | None) -> Iterator[Transition]:
         """The steps of `chain` from the states `x` through the training times, each as `(t, dt, x, ΔB, x')`."""
@@ -169,7 +162,6 @@ def require_invertible(system: FlatSDE) -> FlatSDE:
     """A model of data measures its network's output in units of the noise."""
     if not system.invertible:
         raise DivkerError(
-            
             "Expected a forward process with a positive σ, or a square and invertible noise matrix, but this one's "
             "is degenerate. Try a little noise in every direction; or, for the SDE's own law, "
             "divker_torch.learn_law, which takes any."

@@ -43,7 +43,9 @@ class Custom(AroundSDE):
         super().fit(x, generator)
         self.calibrate(x, generator)  # first, so that the prior is fitted to the paths that training takes
         system, rows, roots = self._given(x), [], []
-        starts = x[torch.randint(len(x), (_PAIRS_FOR_COVARIANCE if self.correlated else _PAIRS,), generator=generator)].repeat(2, 1)
+        starts = x[
+            torch.randint(len(x), (_PAIRS_FOR_COVARIANCE if self.correlated else _PAIRS,), generator=generator)
+        ].repeat(2, 1)
         for t, _, before, _, x in self.walk(starts, generator):
             twin, other = x.chunk(2)  # twins start together, so they differ by the noise alone
             gathered = (twin - other).square().mean() / (2 * system.noise.variance(system.sigma(t, before)).mean())

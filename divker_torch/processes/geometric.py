@@ -10,10 +10,10 @@ from divker_torch.processes.base import ForwardProcess, normal_log_prob
 
 
 class Geometric(ForwardProcess):
-    """For positive data: the Ornstein-Uhlenbeck process in log x. Its noise is proportional to x, and its prior
-    log-normal.
+    """For positive data: the Ornstein-Uhlenbeck process in log x.
 
-    The data's logarithm is scaled to the small spread `log_spread`, so that no step comes near zero.
+    Its noise is proportional to x, and its prior log-normal. The data's logarithm is scaled to the small spread
+    `log_spread`, so that no step comes near zero.
 
     Args:
         T, steps, power: as for `ForwardProcess`.

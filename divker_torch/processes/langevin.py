@@ -8,8 +8,8 @@ from torch.distributions import Distribution
 from torch.func import debug_unwrap
 
 from divker_torch.devices import distribution_like
-from divker_torch.paths.randomness import draw_seed, normal_like, sample_from
 from divker_torch.errors import DivkerError, check_count
+from divker_torch.paths.randomness import draw_seed, normal_like, sample_from
 from divker_torch.processes.around_sde import AroundSDE, summed_log_prob
 from divker_torch.systems.calculus import Field, gradient
 from divker_torch.systems.sde import SDE, Coefficient
@@ -41,7 +41,8 @@ class Langevin(AroundSDE):
         if not (isinstance(density, Distribution) or callable(density)):
             raise DivkerError(
                 f"Expected a density for the prior, but got {density!r}. Try a torch.distributions object or a "
-                "function of x.")
+                "function of x."
+            )
         self.density, self.burn_in = density, check_count("process.burn_in", burn_in)
         self._densities: dict[tuple[torch.device, torch.dtype], Distribution] = {}
 
@@ -68,7 +69,6 @@ class Langevin(AroundSDE):
     def prior_log_prob(self, x: Tensor) -> Tensor:
         if not isinstance(self.density, Distribution):
             raise DivkerError(
-                
                 "Expected a prior with a known normalising constant for log_prob, but got a plain function. Try "
                 "giving the density as a torch.distributions object."
             )

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from divker_torch.paths.randomness import normal_like
 from divker_torch.errors import check_count
+from divker_torch.paths.randomness import normal_like
 from divker_torch.processes.base import ForwardProcess, normal_log_prob
 
 _MOST_ROWS, _RESTARTS, _EM_STEPS = 50_000, 4, 40  # a rough fit will do, as the network learns the rest
@@ -17,8 +17,7 @@ def mixture_log_joint(x: Tensor, weights: Tensor, means: Tensor, std: Tensor | f
 
 
 class Mixture(ForwardProcess):
-    """Langevin dynamics `dx = v ∇log π dt + √(2v) dB`, towards a mixture π of round Gaussians that is fitted to the
-    data.
+    """Langevin dynamics `dx = v ∇log π dt + √(2v) dB`, towards a fitted mixture π of round Gaussians.
 
     Paths stay in their own mode, so the modes' weights come from the fit and the network need not learn them. The
     components share one variance v, so each forgets at unit rate.

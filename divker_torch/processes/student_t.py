@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from divker_torch.paths.randomness import draw_seed, normal_like, sample_from
 from divker_torch.errors import check_number
+from divker_torch.paths.randomness import draw_seed, normal_like, sample_from
 from divker_torch.processes.base import ForwardProcess
 
 _MOST_COLUMNS, _ROWS_A_COLUMN = 64, 50  # for a first guess that knows the data's correlations
@@ -21,8 +21,8 @@ _LEAST_VARIANCE_SHARE = 0.1  # for data with many equal values, whose likelihood
 class StudentT(ForwardProcess):
     """A process for heavy-tailed data, whose noise grows with |x| and whose prior is a Student-t.
 
-    With k degrees of freedom, in m dimensions and at unit scale, `σ² = 2 (k + |x|²) / (k + m)` and the drift is `−x (k
-    + m − 2) / (k + m)`.
+    With k degrees of freedom, in m dimensions and at unit scale, `σ² = 2 (k + |x|²) / (k + m)` and the drift is
+    `−x (k + m − 2) / (k + m)`.
 
     Args:
         df: k. By default k, between 2.5 and 100, and the scale are fitted to the data by maximum likelihood.

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from divker_torch.paths.randomness import normal_like
 from divker_torch.errors import check_number
+from divker_torch.paths.randomness import normal_like
 from divker_torch.processes.base import ForwardProcess, normal_log_prob
 
 

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from divker_torch.errors import DivkerError, DivkerWarning, check_count, located
 from divker_torch.reader import files, numbers
 from divker_torch.reader.layout import find_layout, is_footer
 from divker_torch.reader.names import Name, position
 from divker_torch.reader.text import read_rows
-from divker_torch.errors import DivkerError, DivkerWarning, check_count
 
 Cells = list[str] | np.ndarray  # a column as written, or as numbers where that loses nothing
 
@@ -57,10 +57,8 @@ def read_source(
         if large and (source := _read_large(path, empty, keep_empty, header, delimiter, skip)):
             return source
         rows, delimiter = read_rows(path, delimiter, encoding, skip)
-    try:
+    with located(path):
         layout = find_layout(rows, header, empty, keep_empty, delimiter == " ")
-    except DivkerError as error:
-        raise DivkerError(f"In {path}, {error}.") from None
     cells: list[Cells] = [list(column) for column in zip(*(cells for _, cells in layout.rows), strict=True)]
     return Source(layout.names, cells, [n for n, _ in layout.rows], delimiter or "")
 
@@ -153,13 +151,13 @@ def _sheets_with_numbers(sheets: dict[str, list[files.Row]]) -> dict[str, list[f
 
 def _choose(path: object, parts: dict[str, Any], sheet: Name | None) -> Any:
     if not parts:
-        raise DivkerError(f"{path} is empty; a table of numbers is expected.")
+        raise DivkerError(f"Expected a table of numbers, but {path} is empty. Try another file.")
     if sheet is None and len(parts) > 1:
-        raise DivkerError(f"{path} holds several tables: {', '.join(parts)}. Choose one with sheet=.")
-    try:
+        raise DivkerError(
+            f"Expected one table, but {path} holds several tables: {', '.join(parts)}. Try choosing one with sheet=."
+        )
+    with located(path):
         return list(parts.values())[0 if sheet is None else position(sheet, list(parts), "sheet")]
-    except DivkerError as error:
-        raise DivkerError(f"In {path}, {error}.") from None
 
 
 def _typed_source(path: str | os.PathLike[str], kind: str, sheet: Name | None) -> Source:
@@ -170,18 +168,15 @@ def _typed_source(path: str | os.PathLike[str], kind: str, sheet: Name | None) -
         frame = files.read_parquet(path)
     else:
         arrays = files.read_arrays(path)
-        if (
-            sheet is None
-            and len(arrays) > 1
-            and {(*array.shape, 1) for array in arrays.values()} == {(next(iter(arrays.values())).size, 1)}
-        ):
+        shapes = {array.shape for array in arrays.values()}
+        if sheet is None and len(arrays) > 1 and len(shapes) == 1 and len(shapes.pop()) == 1:
             frame = pd.DataFrame(arrays)  # one array for each column
         else:
             array = _choose(path, arrays, sheet)
             if array.ndim not in (1, 2) or array.dtype.kind == "c":
                 raise DivkerError(
-                    f"{path} holds {array.dtype} of shape {array.shape}, but real (rows, columns) is expected. "
-                    "For images use +experiment=images."
+                    f"Expected real numbers of shape (rows, columns), but {path} holds {array.dtype} of shape "
+                    f"{array.shape}. Try +experiment=images for images."
                 )
             frame, named = pd.DataFrame(array.astype(array.dtype.newbyteorder("="))), array.dtype.names is not None
     return frame_source(frame, named)

@@ -18,13 +18,13 @@ from divker_torch.limits import MAX_DATA_VALUES, MAX_TEXT_BYTES, check_limit
 Row = tuple[int, list[str]]  # its number in the file, from 1, and its cells
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-TOO_LARGE = "use a subset of the rows"
+_FEWER_ROWS = "a subset of the rows"
 
 
 def kind_of(path: str | os.PathLike[str]) -> str:
     """`text`, `xlsx`, `parquet` or `array`."""
     if not Path(path).is_file():
-        raise DivkerError(f"There is no file at {Path(path).absolute()}. Check the path.")
+        raise DivkerError(f"Expected a file, but there is no file at {Path(path).absolute()}. Try checking the path.")
     with open(path, "rb") as file:
         start = file.read(8)
     if start.startswith(tuple(_COMPRESSED)) and (not start.startswith(b"BZh") or start[4:8] == b"1AY&"):
@@ -34,14 +34,15 @@ def kind_of(path: str | os.PathLike[str]) -> str:
             is_workbook = "xl/workbook.xml" in archive.namelist()
             unpacked = sum(member.file_size for member in archive.infolist())
             limit = MAX_TEXT_BYTES if is_workbook else 8 * MAX_DATA_VALUES
-            check_limit(f"The unpacked size of {path}, in bytes,", unpacked, limit, TOO_LARGE)
+            check_limit(f"the unpacked size of {path}, in bytes,", unpacked, limit, _FEWER_ROWS)
             if is_workbook or all(name.endswith(".npy") for name in archive.namelist()):
                 return "xlsx" if is_workbook else "array"
             if len(_members(archive)) == 1:
                 return "text"
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise DivkerError(
-            f"{path} is an archive of several files, or an old workbook. Unpack it, or save it as .xlsx or .csv."
+            f"Expected one table, but {path} is an archive of several files, or an old workbook. Try unpacking it, or "
+            "saving it as .xlsx or .csv."
         )
     return "parquet" if start.startswith(b"PAR1") else "array" if start.startswith(b"\x93NUMPY") else "text"
 
@@ -73,7 +74,7 @@ def check_text_size(path: str | os.PathLike[str]) -> int:
         size = 0
         while size <= MAX_TEXT_BYTES and (block := stream.read(2**22)):
             size += len(block)
-    check_limit(f"The size of {path}, in bytes,", size, MAX_TEXT_BYTES, f"{TOO_LARGE}, or Parquet")
+    check_limit(f"the size of {path}, in bytes,", size, MAX_TEXT_BYTES, f"{_FEWER_ROWS}, or Parquet")
     return size
 
 
@@ -84,7 +85,9 @@ def reading(path: object) -> Iterator[None]:
     except (DivkerError, MemoryError):
         raise
     except Exception as error:  # each library has its own ways to say that a file is broken
-        raise DivkerError(f"{path} could not be read ({error}). It may be damaged; save it again.") from error
+        raise DivkerError(
+            f"Expected a readable file, but {path} could not be read ({error}). It may be damaged. Try saving it again."
+        ) from error
 
 
 def read_arrays(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
@@ -92,7 +95,7 @@ def read_arrays(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
     with reading(path):
         found = np.load(path, mmap_mode="r", allow_pickle=False)
         if isinstance(found, np.ndarray):
-            check_limit(f"The number of values in {path}", found.size, MAX_DATA_VALUES, TOO_LARGE)
+            check_limit(f"the number of values in {path}", found.size, MAX_DATA_VALUES, _FEWER_ROWS)
             return {"": np.array(found)}
         with found:
             return dict(found)
@@ -106,7 +109,7 @@ def read_parquet(path: str | os.PathLike[str]) -> Any:
     parquet = import_extra("pyarrow.parquet", "parquet")
     with reading(path):
         size = parquet.read_metadata(path)
-        check_limit(f"The number of values in {path}", size.num_rows * size.num_columns, MAX_DATA_VALUES, TOO_LARGE)
+        check_limit(f"the number of values in {path}", size.num_rows * size.num_columns, MAX_DATA_VALUES, _FEWER_ROWS)
         return parquet.read_table(path).to_pandas()
 
 

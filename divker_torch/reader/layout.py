@@ -5,14 +5,21 @@ import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import compress, pairwise
+from operator import not_
 
+from divker_torch.errors import DivkerError, notify
 from divker_torch.reader.files import Row
 from divker_torch.reader.numbers import is_number, parse
-from divker_torch.errors import DivkerError, notify
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|mean|average):?", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[].*[)\]]|")
+_SAMPLED = 200  # rows or cells, which are enough to tell what a column holds
+_COMPARED, _FEWEST_COMPARED = 50, 5  # rows, against which a first row of numbers is held
+_LONG_RUN = 5  # more numbers than this are seldom in order by chance
+_EVEN = 0.05  # the relative difference of steps that count as equal
+_FEWEST_MARKED = 8  # rows; in a shorter file, comments may outnumber the data
+YEARS = 1000, 2200
 
 
 @dataclass(frozen=True)
@@ -30,9 +37,9 @@ def find_layout(
     """
     rows = [(n, cells) for n, cells in rows if any(cells) or (keep_empty and len(cells) > 1)]
     if not rows:
-        raise DivkerError("it is empty; a table of numbers is expected")
+        raise DivkerError("Expected a table of numbers, but it is empty. Try another file.")
     rows, notes = _without_comments(rows, header, blanks)
-    later = [cells for _, cells in rows[len(rows) // 2 :][:400]]
+    later = [cells for _, cells in rows[len(rows) // 2 :][: 2 * _SAMPLED]]
     width = Counter(map(len, later)).most_common(1)[0][0]
     numeric = [k for k in range(width) if mostly_numbers([cells[k] for cells in later if k < len(cells)], missing)]
     if header is None:
@@ -42,7 +49,10 @@ def find_layout(
     else:
         at = 0 if header is True else next((k for k, (n, _) in enumerate(rows) if n == header), None)
         if at is None:
-            raise DivkerError(f"header={header!r} must be the number of a row that is not blank, true or false")
+            raise DivkerError(
+                f"Expected the number of a row that is not blank, but got header={header!r}. Try such a number, true "
+                "or false."
+            )
         start = at + 1
     end = len(rows)
     while end > start + 1 and is_footer(rows[end - 1][1], width, missing):
@@ -58,15 +68,15 @@ def find_layout(
     for n, cells in body:
         if any(cells[width:]):
             raise DivkerError(
-                f"row {n} has {len(cells)} cells where {width} are expected. Quote cells that hold the delimiter, as "
-                "numbers with commas do, or set delimiter= and header="
+                f"Expected {width} cells, but row {n} has {len(cells)}. Try quoting cells that hold the delimiter, as "
+                "numbers with commas do, or set delimiter= and header=."
             )
     return Layout(names, [(n, cells if len(cells) == width else (cells + [""] * width)[:width]) for n, cells in body])
 
 
 def mostly_numbers(cells: list[str], missing: Collection[str]) -> bool:
     filled = [cell for cell in cells if cell.lower() not in missing]
-    some = filled[:: max(1, len(filled) // 200)]
+    some = filled[:: max(1, len(filled) // _SAMPLED)]
     return 2 * sum(map(is_number, some)) >= len(some) > 0
 
 
@@ -81,7 +91,7 @@ def _find_header(rows: list[Row], numeric: list[int], missing: Collection[str]) 
 
     if not numeric:
         return 0, 1
-    counts = [count(cells) for _, cells in rows[:200]]
+    counts = [count(cells) for _, cells in rows[:_SAMPLED]]
     first = next(
         (k for k, (numbers, words) in enumerate(counts) if 2 * numbers > len(numeric) and numbers > words), None
     )
@@ -91,13 +101,7 @@ def _find_header(rows: list[Row], numeric: list[int], missing: Collection[str]) 
     # The header has the most words over the numeric columns; of equals the lowest, unless that gives units.
     above = [k for k in range(first) if counts[k][1] > counts[k][0] and not all(map(_UNIT.fullmatch, rows[k][1]))]
     at = max(reversed(above), key=lambda k: counts[k][1], default=None)
-    if (
-        at is not None
-        and counts[at][1] == 1
-        and len(numeric) > 1
-        and sum(map(bool, rows[at][1])) == 1
-        and rows[at][1][0]
-    ):
+    if at is not None and counts[at][1] == 1 and len(numeric) > 1 and rows[at][1][0] and not any(rows[at][1][1:]):
         at = None  # a title
     start = 0 if at is None else at + 1
     while start < first and counts[start][1] and not counts[start][0]:
@@ -107,7 +111,7 @@ def _find_header(rows: list[Row], numeric: list[int], missing: Collection[str]) 
 
 def _is_numbered_header(rows: list[Row], numeric: list[int], above: bool) -> bool:
     """Whether the first row, though it holds numbers, names the columns, as years or pandas' 0, 1, 2 do."""
-    (line, cells), below = rows[0], [cells for _, cells in rows[1:50]]
+    (line, cells), below = rows[0], [cells for _, cells in rows[1:_COMPARED]]
     indexed = not cells[0] and all(row[0] for row in below)
     columns = [k for k in numeric if k >= indexed]
     if above or not below or not all(k < len(cells) and is_number(cells[k]) for k in columns):
@@ -119,27 +123,22 @@ def _is_numbered_header(rows: list[Row], numeric: list[int], above: bool) -> boo
     if not numbered and not (len(numbers) > 1 and _is_monotone(numbers)):
         return False
     # Years and wavelengths run evenly along their row, and stand apart from the values below them.
-    years = whole and all(1000 <= number <= 2200 for number in numbers)
+    years = whole and all(YEARS[0] <= number <= YEARS[1] for number in numbers)
     steps = [b - a for a, b in pairwise(numbers)]
-    even = len(steps) > 1 and max(steps) - min(steps) <= 0.05 * abs(steps[0]) if steps else False
-    alike = sum(map(_is_monotone, others)) > len(others) / 2
-    apart = len(others) >= 5 and all(
-        _stands_apart(number, column) for number, *column in zip(numbers, *others, strict=True)
-    )
-    named = indexed or any(
+    even = len(steps) > 1 and max(steps) - min(steps) <= _EVEN * abs(steps[0])
+    alike, comparable = sum(map(_is_monotone, others)) > len(others) / 2, len(others) >= _FEWEST_COMPARED
+    apart = comparable and all(_stands_apart(number, column) for number, *column in zip(numbers, *others, strict=True))
+    has_a_name = indexed or any(
         k not in numeric and cell and all(cell not in row for row in below) for k, cell in enumerate(cells)
     )
-    unusual = len(others) >= 5 and not alike and (even or len(numbers) > 5)
-    if (
-        numbered
-        or (unusual and (apart or years or len(numbers) > 5))
-        or (years and named and len(others) >= 5 and (apart or not alike))
-    ):
+    unlike_data = comparable and not alike and (len(numbers) > _LONG_RUN or (even and (apart or years)))
+    if numbered or unlike_data or (years and has_a_name and comparable and (apart or not alike)):
         notify(f"Row {line} ({', '.join(cells[:4])}) was taken as the header; header=false reads it as data.")
         return True
     if (years and fractional) or (apart and (years or even)):
         raise DivkerError(
-            f"row {line} ({', '.join(cells[:4])}) could be names or data. Set header={line} or header=false"
+            f"Expected a clear header, but row {line} ({', '.join(cells[:4])}) could be names or data. Try "
+            f"header={line} or header=false."
         )
     return False
 
@@ -167,11 +166,10 @@ def _with_row_names(names: list[str], rows: list[list[str]], numeric: list[int])
 
 def _without_comments(rows: list[Row], header: int | bool | None, blanks: bool) -> tuple[list[Row], list[Row]]:
     """The other rows, and the comments. The last comment above the data is their header if it is as wide."""
-    width = Counter(len(cells) for _, cells in rows[len(rows) // 2 :][:400]).most_common(1)[0][0]
+    width = Counter(len(cells) for _, cells in rows[len(rows) // 2 :][: 2 * _SAMPLED]).most_common(1)[0][0]
     marked = [cells[0].startswith(("#", "%")) for _, cells in rows]
-    data_have_marks = (
-        2 * sum(marked[len(rows) // 2 :]) > len(rows) - len(rows) // 2 and len(rows) > 8
-    )  # as #ff0000 does
+    later = marked[len(rows) // 2 :]
+    data_have_marks = 2 * sum(later) > len(later) and len(rows) > _FEWEST_MARKED  # as #ff0000 does
 
     def is_comment(cells: list[str]) -> bool:
         spaced = cells[0].startswith(("# ", "% ", "##", "%%"))
@@ -182,7 +180,7 @@ def _without_comments(rows: list[Row], header: int | bool | None, blanks: bool) 
     ]
     first = next((k for k, is_one in enumerate(comment) if not is_one), None)
     if first is None:
-        raise DivkerError("every line is a comment; a table of numbers is expected")
+        raise DivkerError("Expected a table of numbers, but every line is a comment. Try another file.")
     above = [k for k in range(first) if any(cell.strip("#% -=") for cell in rows[k][1])]
     is_data = 2 * sum(map(is_number, rows[first][1])) >= len(rows[first][1])
     for k in range(first):
@@ -191,9 +189,7 @@ def _without_comments(rows: list[Row], header: int | bool | None, blanks: bool) 
         if fits or (header is not True and line == header):
             # "% change" and "# of rooms" may be a column's own name; only NumPy's "# " is known to be a mark.
             comment[k], rows[k] = False, (line, [cells[0].lstrip("#% " if blanks or k else "# "), *cells[1:]])
-    return [row for row, c in zip(rows, comment, strict=True) if not c], [
-        row for row, c in zip(rows, comment, strict=True) if c
-    ]
+    return list(compress(rows, map(not_, comment))), list(compress(rows, comment))
 
 
 def is_footer(cells: list[str], width: int, missing: Collection[str]) -> bool:

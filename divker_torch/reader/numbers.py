@@ -4,10 +4,13 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
+import numpy as np
+
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", "–", "—", "?", "."})
 
 TRUTH = {"true": 1.0, "false": 0.0}
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
+_ENOUGH_VOTES = 50  # cells that prove a decimal mark
 _SPACES = " \u00a0\u202f\u2009'’"
 _CURRENCY = "[$€£¥]"
 
@@ -53,7 +56,7 @@ def decimal_evidence(cells: Iterable[str]) -> tuple[str | None, str | None]:
             point, comma = parse(cell, "."), parse(cell, ",")
             if (point is None) != (comma is None):
                 votes["." if comma is None else ","] += 1
-                if votes.total() >= 50:
+                if votes.total() >= _ENOUGH_VOTES:
                     break
             elif point != comma:
                 doubtful = doubtful or cell
@@ -63,3 +66,8 @@ def decimal_evidence(cells: Iterable[str]) -> tuple[str | None, str | None]:
 def are_dates(cells: Iterable[str]) -> bool:
     """Whether they are all like 20240131."""
     return all(map(_COMPACT_DATE.fullmatch, cells))
+
+
+def is_whole(values: np.ndarray) -> np.ndarray:
+    """For each value, whether it is an integer that a float holds exactly."""
+    return (values == values.round()) & (np.abs(values) < 2**53)

@@ -8,9 +8,9 @@ import re
 from collections import Counter
 from itertools import islice
 
+from divker_torch.errors import DivkerError, notify
 from divker_torch.reader.files import Row, reading, unpacked
 from divker_torch.reader.numbers import MISSING, is_number
-from divker_torch.errors import DivkerError, notify
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,6 +22,11 @@ _MARKED = re.compile(r"^([#%])[#% ]*")
 _ONE_COLUMN = "\x1f"
 _DELIMITERS = ("\t", ";", "|", ",", " ", _ONE_COLUMN)  # ties go to the earlier
 _NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "none": _ONE_COLUMN}
+_LONGEST_CELL = 20  # lines; a longer one comes from an unclosed quote
+_TRIED_LETTERS, _TRIED_ROWS = 2**20, 200  # on which the delimiters are compared
+# A header of the same width breaks near ties. Tabs and semicolons are seldom there by chance, and so win outright;
+# commas and spaces also occur inside numbers and text.
+_HEADER_BONUS, _RARE_BONUS = 1.4, 10
 
 
 def read_rows(
@@ -34,21 +39,29 @@ def read_rows(
     text = _decode(path, raw, encoding).lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
     text = "\n" * skip + "".join(text.split("\n", skip)[skip:])  # the lines keep their numbers
     if "\0" in text:
-        raise DivkerError(f"{path} is not text. Expected CSV, TSV, xlsx, Parquet, .npy or .npz; else set encoding=.")
+        raise DivkerError(
+            f"Expected CSV, TSV, xlsx, Parquet, .npy or .npz, but {path} is not text. Try encoding= if it is."
+        )
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*(?=\n)', text):  # Excel's hint; its line stays, blank
         delimiter, text = delimiter or declared[1], text[declared.end() :]
     delimiter = _NAMES.get(delimiter, delimiter) if delimiter else max(_DELIMITERS, key=lambda d: _merit(text, d))
     if len(delimiter) != 1:
-        raise DivkerError(f"delimiter must be one character, or one of {', '.join(_NAMES)}, but {delimiter!r} came.")
+        raise DivkerError(
+            f"Expected a delimiter of one character, but got {delimiter!r}. Try a character, or one of "
+            f"{', '.join(_NAMES)}."
+        )
     try:
         return _split(text, delimiter), delimiter
     except csv.Error as error:
-        raise DivkerError(f"{path} could not be split into cells ({error}). Look for an unclosed quote.") from error
+        raise DivkerError(
+            f"Expected rows of cells, but {path} could not be split into cells ({error}). Try looking for an unclosed "
+            "quote."
+        ) from error
 
 
 def _decode(path: str | os.PathLike[str], raw: bytes, encoding: str | None) -> str:
     known = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    head = raw[:2000]
+    head = raw[:2000]  # in UTF-16, half the bytes of digits and Latin letters are 0
     if known is None and head.count(0) > len(head) / 3:
         known = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
@@ -56,7 +69,8 @@ def _decode(path: str | os.PathLike[str], raw: bytes, encoding: str | None) -> s
     except (UnicodeDecodeError, LookupError) as error:
         if known:
             raise DivkerError(
-                f"{path} cannot be decoded as {known} ({error}). Name its encoding with encoding=."
+                f"Expected text in {known}, but {path} cannot be decoded as that ({error}). Try naming its encoding "
+                "with encoding=."
             ) from error
     # A file does not say which code page it is in; digits are the same in all of them.
     notify(f"{path} is not UTF-8, so it was read as Windows-1252. If names look wrong, set encoding=, as in cp1250.")
@@ -78,7 +92,7 @@ def _split(text: str, delimiter: str, most: int | None = None) -> list[Row]:
     rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in islice(reader, most)]
     if most is None and delimiter != " ":
         for (before, _), (line, _) in zip([(0, []), *rows], rows, strict=False):
-            if line - before > 20:
+            if line - before > _LONGEST_CELL:
                 raise csv.Error(f"a cell runs from line {before + 1} to line {line}")
     return rows
 
@@ -87,7 +101,9 @@ def _merit(text: str, delimiter: str) -> float:
     """How much of the first rows the delimiter turns into numbers, in rows of one width."""
     try:
         rows = [
-            cells for _, cells in _split(text[: 2**20], delimiter, 200) if any(cells) and cells[0] not in ("#", "%")
+            cells
+            for _, cells in _split(text[:_TRIED_LETTERS], delimiter, _TRIED_ROWS)
+            if any(cells) and cells[0] not in ("#", "%")
         ]
     except csv.Error:
         return 0
@@ -100,5 +116,4 @@ def _merit(text: str, delimiter: str) -> float:
     ]
     start = next((n for n, share in enumerate(shares) if share), 0)
     header_fits = any(len(cells) == width for cells in rows[:start])
-    # Tabs and semicolons are seldom there by chance; commas and spaces also occur inside numbers and text.
-    return sum(shares) * (1.4 if header_fits else 1) * (10 if delimiter in "\t;|" else 1)
+    return sum(shares) * (_HEADER_BONUS if header_fits else 1) * (_RARE_BONUS if delimiter in "\t;|" else 1)

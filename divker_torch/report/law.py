@@ -29,8 +29,8 @@ def draw_law(law: Law, bridges: Sequence[Bridges], generator: torch.Generator) -
 
 
 def _density_in_time(figure: SubFigure, law: Law, generator: torch.Generator) -> None:
-    steps = torch.linspace(law.first, len(law.times) - 1, _TIMES + 1).round().long()[1:].unique()
-    states = [x[:, 0] for n, x in enumerate(law.walk(_PATHS, law.times, generator)) if n in steps]
+    steps = torch.linspace(law.layout.first, len(law.times) - 1, _TIMES + 1).round().long()[1:].unique()
+    states = [x[:, 0] for n, x in enumerate(law.chain.walk(_PATHS, generator)) if n in steps]
     low, high = np.quantile(torch.stack(states)[:, :5000], [0.0005, 0.9995])
     edges = np.linspace(low, high, 101)
     points, times = torch.tensor((edges[1:] + edges[:-1]) / 2)[:, None], law.times[steps]
@@ -91,13 +91,13 @@ def _landscape(ax: Axes, law: Law) -> None:
     """The potential's contours if the drift is a gradient, and its streamlines if not."""
     across, up = (np.linspace(*limits, 121) for limits in (ax.get_xlim(), ax.get_ylim()))
     grid: Tensor = torch.cartesian_prod(torch.tensor(up), torch.tensor(across)).flip(1).to(law.starts)
-    u, v = law.system.F(law.times[-1].to(grid), grid).T.reshape(2, 121, 121).nan_to_num(0, 0, 0)
+    u, v = law.chain.system.F(law.times[-1].to(grid), grid).T.reshape(2, 121, 121).nan_to_num(0, 0, 0)
     rows, columns = (
         torch.nn.functional.pad(torch.cumulative_trapezoid(part, dx=axis[1] - axis[0]), (1, 0))
         for part, axis in ((u, across), (v.T, up))
     )
     first, second = -(rows[0] + columns.T), -(columns[0, :, None] + rows)
-    if (first - second).std() < 0.02 * first.std():
+    if (first - second).std() < 0.02 * first.std():  # the two ways round agree, but for the grid's own error
         ax.contourf(
             across, up, first, np.linspace(first.min(), first.quantile(0.8), 20), cmap="Greys_r", alpha=0.45, zorder=0
         )

@@ -1,6 +1,5 @@
 """The report of a training run: data beside samples, the learning curve, and α and ν over time."""
 
-import math
 import os
 import warnings
 from typing import Any
@@ -12,34 +11,36 @@ from matplotlib.figure import Figure, SubFigure
 from torch import Tensor
 
 from divker_torch.data.coercion import as_dataset
-from divker_torch.paths.randomness import seeded
 from divker_torch.errors import DivkerError, DivkerWarning
 from divker_torch.models.diffusion import DiffusionModel
+from divker_torch.paths.randomness import seeded
 from divker_torch.report.style import DATA, MODEL, TRUTH, label, new_figure, plain
 
 
 def plot_report(
     model: DiffusionModel, data: Any, path: str | os.PathLike[str] | None = None, *, samples: Tensor | None = None
 ) -> Figure:
-    """The figure of a training run: `data` beside samples, the learning curve, and α and ν over time.
+    """Draw the figure of a training run: `data` beside samples, the learning curve, and α and the size of ν over time.
 
     Args:
-        model: trained or loaded.
-        data: in any form that `fit` takes.
+        model: a trained or loaded model.
+        data: rows to compare with, in any form that `fit` takes.
         path: a file to save the figure to.
         samples: those to show; by default new ones are drawn.
+
+    Returns:
+        The matplotlib figure.
     """
     with warnings.catch_warnings(action="ignore", category=DivkerWarning):  # fit has said what is left out
         dataset = as_dataset(data, False, list(model.levels) or None)
-    values = dataset.values
-    for name, levels in dataset.levels.items():  # the model has its own order of them
-        number, k = {level: n for n, level in enumerate(model.levels.get(name, []))}, dataset.columns.index(name)
-        codes = values.new_tensor([number.get(level, math.nan) for level in levels] + [math.nan])
-        values = values.index_copy(1, torch.tensor([k]), codes[values[:, [k]].nan_to_num(-1).long()])
+    values = model.schema.renumbered(dataset.values, dataset.columns, dataset.levels, strict=False)
     if model.columns and set(model.columns) <= set(dataset.columns):
         values = values[:, [dataset.columns.index(name) for name in model.columns]]
     if values.shape[1:] != model.shape:
-        raise DivkerError(f"The data's rows have shape {tuple(values.shape[1:])}, but the model's {model.shape}.")
+        raise DivkerError(
+            f"Expected rows of the model's shape, {model.shape}, but got {tuple(values.shape[1:])}. Try the data that "
+            "it was trained on."
+        )
     if samples is None:
         samples = model.sample(70 if dataset.is_image else 4000, seeded(0))
     figure = draw_report(model, values[torch.randperm(len(values), generator=seeded(0))[:50_000]], samples.cpu())

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from divker_torch.paths.randomness import normal_like
 from divker_torch.errors import DivkerError, check_choice
 from divker_torch.fitted_state import FittedModule
+from divker_torch.paths.randomness import normal_like
 from divker_torch.schema.columns import Warp, fit_column, rounded
 from divker_torch.schema.ranks import Ranks
 from divker_torch.systems.calculus import gradient
@@ -57,19 +57,20 @@ class Scaling(FittedModule):
         check_choice("data.scaling", mode, MODES)
         if discrete and mode != "table":
             raise DivkerError(
-                f"Expected scaling='table' for categories, but got {mode!r}. Try leaving one of the two out.")
+                f"Expected scaling='table' for categories, but got {mode!r}. Try leaving one of the two out."
+            )
         given, first = x, (~x.isnan()).byte().argmax(0)
         self.template = x.gather(0, first[None])[0]
         varies = ((x != self.template) & ~x.isnan()).any(0)
         if not varies.any() and mode != "none":
             raise DivkerError(
                 "Expected data that vary, but every column or pixel is constant, so there is nothing to learn. Try "
-                "other columns.")
+                "other columns."
+            )
         self.active = varies if mode in ("standard", "table") else torch.ones_like(varies)
         x = x[:, self.active].double()
         if log_spread and (x <= 0).any():
             raise DivkerError(
-                
                 f"Expected positive data for this process, but a value is {float(x[x <= 0].min()):g}. Try leaving out "
                 "or shifting the columns that reach 0, or another process."
             )

@@ -77,7 +77,9 @@ class Schema:
 
         rows = x.detach().numpy()
         frame = pd.DataFrame(rows, columns=self.column_names, copy=True)
-        frame = frame.astype(dict.fromkeys(frame.columns[self.scaling.whole().numpy() & is_whole(rows).all(0)], "int64"))
+        frame = frame.astype(
+            dict.fromkeys(frame.columns[self.scaling.whole().numpy() & is_whole(rows).all(0)], "int64")
+        )
         for name, levels in self.levels.items():
             is_flag = {level.lower() for level in levels} <= TRUTH.keys()
             frame[name] = frame[name].map(dict(enumerate(bool(TRUTH[v.lower()]) if is_flag else v for v in levels)))
@@ -110,7 +112,9 @@ class Schema:
         frame = frame[self.columns] if self.columns else frame
         for name in self.levels:
             cells = zip(frame[name], frame[name].isna(), strict=True)
-            frame = frame.assign(**{name: self.level_numbers(name, ["" if gap else cell_name(c).strip() for c, gap in cells])})
+            frame = frame.assign(
+                **{name: self.level_numbers(name, ["" if gap else cell_name(c).strip() for c, gap in cells])}
+            )
         return torch.tensor(frame.to_numpy(float, na_value=math.nan))
 
     # Between rows and states.

@@ -57,7 +57,9 @@ class Bounds(StateSpace):
             )
 
         def variance(y: Tensor) -> Tensor:
-            given = system.given(None if system.context is None else torch.cat([system.context] * (len(y) // len(sample))))
+            given = system.given(
+                None if system.context is None else torch.cat([system.context] * (len(y) // len(sample)))
+            )
             return torch.stack([system.noise.variance(given.sigma(t, y)) for t in times]).amax(0)
 
         rate = 1 if self.rounds_width else system.written_drift(times[0], sample).nan_to_num(0, 0, 0).abs().amax(0)

@@ -69,7 +69,6 @@ class _Adapter(TorchFunctionMode):
             return func(*args, **kwargs)
         if name == "backward" or (func is torch.autograd.grad and not kwargs.get("create_graph")):
             raise DivkerError(
-                
                 "Expected coefficients that can be differentiated, but one takes a gradient and cuts the graph. Try "
                 "torch.autograd.grad(energy, x, create_graph=True): add create_graph=True, and use no backward()."
             )

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from divker_torch.errors import KinkWarning
-from divker_torch.systems.recording import SWITCH
 from divker_torch.systems.flat import FlatSDE
+from divker_torch.systems.recording import SWITCH
 from divker_torch.systems.units import jitter
 
 JUMPS = {"sign", "floor", "ceil", "round", "trunc", "frac", "remainder", "fmod", "heaviside", "floor_divide"}

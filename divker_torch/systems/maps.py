@@ -32,7 +32,6 @@ class RandomMap(nn.Module):
             support = support.base_constraint
         if support is not constraints.real:
             raise DivkerError(
-                
                 "Expected noise_density to be a torch.distributions object over all real numbers, since the kernel "
                 f"formula misses a density's edges, but got {noise_density!r}. Try Normal or StudentT."
             )

@@ -109,7 +109,6 @@ class Noise(ABC):
 
 def _wrong_shape(value: Tensor, x: Tensor, noise: str, expected: str) -> DivkerError:
     return DivkerError(
-        
         f"Expected the diffusion to return {expected}, as noise={noise!r}, but for x of shape {tuple(x.shape)} got "
         f"shape {tuple(value.shape)}. Try (B,) with noise='isotropic', the shape of x with noise='diagonal', or (B, "
         "M, K) with noise='general'."

@@ -10,9 +10,9 @@ from torch.nn.functional import pad
 
 from divker_torch.errors import KinkWarning
 from divker_torch.systems.calculus import linearise
+from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.inspection import Inspection
 from divker_torch.systems.recording import Tracker
-from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.sde import SDE
 from divker_torch.systems.units import jitter, nearby
 

@@ -69,7 +69,7 @@ class Recorder(TorchDispatchMode):
             self.reads_values = True
             notify(
                 f"A private part of torch is not as expected in version {torch.__version__}, so the coefficients "
-                "cannot be recorded. The score is as right, but slower, and jumps draw no warning. Upgrade divker-torch."
+                "cannot be recorded. The score is right, but slower, and jumps draw no warning. Upgrade divker-torch."
             )
         return result
 
@@ -260,13 +260,11 @@ def _refined(name: str, args: Any, outputs: list[Tensor]) -> str:
 def _refuse_unsound(func: Any, name: str, args: Any) -> None:
     if "batch_norm" in name and any(arg is True for arg in args) and args[0].shape[0] > 1:
         raise DivkerError(
-            
             "Expected coefficients that treat each path on its own, but one runs BatchNorm in training mode. Try "
             ".eval() on the module, or LayerNorm or GroupNorm."
         )
     if torch.Tag.nondeterministic_seeded in func.tags and "attention" not in name:
         raise DivkerError(
-            
             f"Expected F and σ to be functions of (t, x) alone, but a coefficient draws random numbers ({name}), as "
             "dropout does in training mode. Try .eval() on the module, or removing the random call."
         )

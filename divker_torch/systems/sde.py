@@ -53,15 +53,15 @@ class SDE(nn.Module):
         super().__init__()
         check_choice("noise", noise, STRUCTURES)
         if not callable(drift):
-            raise DivkerError(
-                f"Expected drift to be a function of (t, x), but got {drift!r}. Try `lambda t, x: -x`.")
+            raise DivkerError(f"Expected drift to be a function of (t, x), but got {drift!r}. Try `lambda t, x: -x`.")
         if isinstance(diffusion, Tensor):
             diffusion = _Constant(diffusion)
         elif not callable(diffusion):
             if not (sigma := check_number("a constant diffusion σ", diffusion)):
                 raise DivkerError(
                     "Expected a constant diffusion σ above 0 in size, but got 0. Try some noise: an ODE's paths have "
-                    "no score.")
+                    "no score."
+                )
             diffusion, noise = _Constant(torch.tensor(sigma, dtype=torch.float64)), "isotropic"
         self.drift, self.diffusion = drift, diffusion
         self.noise, self.stratonovich = noise, stratonovich

@@ -17,7 +17,6 @@ class TorchsdeCoefficients(nn.Module):
         needed = ["noise_type", "sde_type"] + ([] if hasattr(model, "f_and_g") else ["f", "g"])
         if missing := [name for name in needed if not hasattr(model, name)]:
             raise DivkerError(
-                
                 f"Expected a torchsde model, with f, g, noise_type and sde_type, but {type(model).__name__} lacks "
                 f"{', '.join(missing)}. Try adding those, or SDE(drift, diffusion) for two plain functions."
             )

@@ -21,7 +21,6 @@ def check_rows(name: str, of_rows: Callable[[Tensor], Tensor], count: int) -> No
     for rows in (order, order[: max(1, count // 2)]):
         if ((of_rows(rows).nan_to_num(0, 0, 0) - whole[rows]).abs() > slack).any():
             raise DivkerError(
-                
                 f"Expected the {name} to treat all paths alike, as they are reordered and run in chunks, but it "
                 "depends on a path's position in the batch or on other paths. Try context= for values that belong to "
                 "each path, and reduce over the state's axes only, as in x.sum(1) rather than x.sum() or x.mean(0)."
@@ -34,13 +33,11 @@ def check_derivatives(name: str, fn: Field, x: Tensor, nudge: Tensor, derivative
     first_row[0] = _ramp(value)[0]
     if pull(first_row)[1:].nan_to_num(0.0).any():
         raise DivkerError(
-            
             f"Expected the {name} to treat each row on its own, but one path's depends on other paths of the batch. "
             "Try reducing over the state's axes only, as in x.sum(1) rather than x.sum() or x.mean(0)."
         )
     if derivatives and _hides_its_slope(fn, x, nudge):
         raise DivkerError(
-            
             f"Expected autodiff to see all of the {name}, but it disagrees with finite differences, so the score "
             "would be wrong. Try removing any detach(), .data or torch.no_grad() that x passes through, and give "
             "torch.autograd.grad create_graph=True."

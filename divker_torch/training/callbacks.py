@@ -19,6 +19,8 @@ from tqdm.auto import tqdm
 from divker_torch.errors import check_count, notify
 from divker_torch.models.checkpoint import write
 
+# Training stops once the held-out loss, measured every 50 steps, has been 0.5% above its lowest 4 times in a row.
+# Smaller or shorter rises are noise.
 _LOOK_EVERY, _WORSE, _PATIENCE = 50, 1.005, 4
 
 

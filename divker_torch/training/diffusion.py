@@ -5,34 +5,54 @@ import hashlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from divker_torch import networks, processes, samplers
-from divker_torch.data.dataset import Dataset
-from divker_torch.data.gaps import completed
 from divker_torch.data.coercion import as_dataset
-from divker_torch.paths.randomness import derive_seed, draw_evenly, private_global_generator, seeded
+from divker_torch.data.dataset import Dataset
+from divker_torch.data.gaps import without_gaps
 from divker_torch.errors import DivkerError, check_count, notify
 from divker_torch.estimator.coercion import Alpha
 from divker_torch.limits import MAX_OUTPUT_VALUES, SMALLER, check_limit
+from divker_torch.models.calling import make_network
+from divker_torch.models.conditions import ClassLabels
 from divker_torch.models.diffusion import DiffusionModel, network_arguments
-from divker_torch.models.frame import Frame
 from divker_torch.models.parts import describe
-from divker_torch.schema.scaling import Scaling
-from divker_torch.processes.base import require_invertible
+from divker_torch.paths.randomness import draw_evenly, private_global_generator, seeded
+from divker_torch.processes.base import preconditioner, require_invertible
+from divker_torch.schema.schema import Schema
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.sde import SDE
 from divker_torch.training.prior_check import check_prior
 from divker_torch.training.regression import Recipe, ScoreRegression
-from divker_torch.training.setup import make_network
 from divker_torch.training.targets import ClosedForm, DivergenceKernel, Examples, Target, best_form
 
 _SETUP = 7  # a use of the seed, apart from those of the loop
-_FITTING_VALUES, _PILOT_VALUES, _POOL_VALUES, _LARGEST_IMAGE = 2**23, 2**24, 2**25, 4 * 96 * 96
+_POOL_VALUES = 2**25  # in the examples of one round; it bounds the memory
+_LARGEST_IMAGE = 4 * 96 * 96  # values; a CPU takes days for larger ones
+_FEW_ROWS = 20_000  # a table with more is not memorised within the default number of steps
 _IMAGE_RECIPE = Recipe(batch_size=64, paths=128, reuse=50, lr=0.002)
+
+
+class _Budget(NamedTuple):
+    """How many rows a task gets: as many as hold about so many `values`, within bounds."""
+
+    values: int
+    least: int
+    most: int
+
+    def rows(self, M: int) -> int:
+        return min(self.most, max(self.least, self.values // M))
+
+
+# Each keeps its task to seconds, or to a small share of the training time.
+_PATHS = _Budget(2**17, 256, 4096)  # of one round
+_FOR_IMAGE_SCALING, _FOR_PROCESS = _Budget(2**23, 4096, 2**23), _Budget(2**23, 256, 50_000)
+_FOR_PRIOR_CHECK, _FOR_ALPHA = _Budget(2**21, 256, 2048), _Budget(2**16, 128, 2**16)
+_PILOT_VALUES = 2**24  # over all steps of the paths on which α is fitted
 
 
 class DiffusionModule(ScoreRegression):
@@ -54,7 +74,8 @@ class DiffusionModule(ScoreRegression):
         categories: `"auto"`, or the names of text columns to model; a DataFrame has `"auto"` by default.
         sampler: the one that `model.sample` takes by default.
         target: what the network is regressed on, if not ν.
-        scaling: `"table"`, `"image"`, `"standard"` or `"none"`.
+        scaling: how the data are brought to unit size: `"table"`, `"image"`, `"standard"` (by each column's mean and
+            standard deviation) or `"none"`. By default the first for a table, and the second for images.
         holdout: the share of rows kept from training, or their number.
         seed: of all randomness.
         training: `batch_size`, `paths`, `reuse`, `lr` and the other keys of the config's section `training`.
@@ -80,32 +101,29 @@ class DiffusionModule(ScoreRegression):
     ) -> None:
         seed, dataset = check_count("seed", seed, least=0, most=2**63), as_dataset(data, labels, categories)
         train, heldout = replace(dataset, scaling=scaling or dataset.scaling).split(holdout)
-        recipe = (_IMAGE_RECIPE if train.is_image else Recipe(paths=_paths(train.rows.shape[1]))).changed(training)
+        M = train.rows.shape[1]
+        recipe = (_IMAGE_RECIPE if train.is_image else Recipe(paths=_PATHS.rows(M))).changed(training)
         if target is not None and alpha != "auto":
-            raise DivkerError("Both alpha and target came, but α belongs to the target. Give it there.")
-        process, scale = _own_process(process, train), Scaling()
+            raise DivkerError(
+                "Expected alpha or target, but got both. Try giving α to the target, as DivergenceKernel(alpha)."
+            )
+        process = _own_process(process, train)
         target = best_form(copy.deepcopy(DivergenceKernel(alpha, "auto") if target is None else target), process)
-        recipe, M = _within_memory(recipe, process, train), train.rows.shape[1]
-        seen = train.rows[: max(4096, _FITTING_VALUES // M)] if train.is_image else _seen_rows(train, heldout)
-        scale.fit(seen, train.scaling, process.log_spread, [train.columns.index(name) for name in train.levels])
-        shape = train.values.shape[1:]
+        recipe, condition = _within_memory(recipe, process, train), train.condition
+        schema = Schema.fitted(
+            _seen_rows(train, heldout), train.columns, train.levels, train.scaling, process.log_spread
+        )
         default: Callable[..., nn.Module] = networks.UNet if train.is_image else networks.MLP
         with private_global_generator(torch.device("cpu"), seed):
-            made = make_network(
-                default if network is None else network, network_arguments(shape, scale, process, train.classes)
-            )
+            arguments = network_arguments(schema, condition, process)
+            made = make_network(default if network is None else network, arguments, condition.trial_codes())
         sampler = _checked("sampler", sampler or samplers.Midpoint(), samplers.Sampler)
-        model = DiffusionModel(scale, process, made, sampler, shape, train.columns, train.classes)
+        model = DiffusionModel(schema.scaling, process, made, sampler, schema.shape, schema=schema, condition=condition)
         super().__init__(model, target, recipe, seed)
-        model.levels, model.label_name = train.levels, train.label_name
         self.data_digest = hashlib.sha256(train.rows.contiguous().numpy().data).hexdigest()
-        self.train_data, self.heldout_data, self._pool_data = _without_gaps(train, heldout, seed)
-        if train.classes and train.labels is not None:
-            model.class_rows = train.labels.bincount(minlength=len(train.classes)).tolist()
-            if unseen := [name for name, rows in zip(train.classes, model.class_rows, strict=True) if not rows]:
-                notify(
-                    f"The classes {unseen} have no training row, as all theirs are held out. Add rows, or merge them."
-                )
+        self.train_data, self.heldout_data, self._pool_data = without_gaps(train, heldout, (seed, _SETUP))
+        if isinstance(condition, ClassLabels) and (unseen := condition.untrained()):
+            notify(f"The classes {unseen} have no training row, as all theirs are held out. Add rows, or merge them.")
         self.settings = {"process": describe(process), "network": describe(made)}
         if isinstance(target, DivergenceKernel):
             self.settings["alpha"] = describe(target.alpha)
@@ -114,25 +132,23 @@ class DiffusionModule(ScoreRegression):
 
     @property
     def may_memorise(self) -> bool:
-        return self.train_data.size < 20_000 and self.train_data.values.ndim == 2
+        return self.train_data.size < _FEW_ROWS and self.train_data.values.ndim == 2
 
     def _fit_parts(self, generator: torch.Generator) -> None:
         """Fit all but the network to the data."""
-        train, process = self.train_data, self.model.process
-        rows = train.rows[: max(256, min(50_000, _FITTING_VALUES // train.rows.shape[1]))]
-        x = self._encoded(rows, generator)
+        train, process, M = self.train_data, self.model.process, self.train_data.rows.shape[1]
+        x = self._encoded(train.rows[: _FOR_PROCESS.rows(M)], generator)
         process.fit(x, generator)
-        some = torch.randint(len(x), (min(2048, max(256, 2**21 // x.shape[1])),), generator=generator)
+        some = torch.randint(len(x), (_FOR_PRIOR_CHECK.rows(x.shape[1]),), generator=generator)
         require_invertible(inspect(process.sde(), process.times(), x, derivatives=0).system)
         process.calibrate(x[some], generator)
-        few = x[some[: min(max(128, 2**16 // x.shape[1]), max(2, _PILOT_VALUES // (process.steps * x.shape[1])))]]
+        few = x[some[: min(_FOR_ALPHA.rows(x.shape[1]), max(2, _PILOT_VALUES // (process.steps * x.shape[1])))]]
         self.target.prepare(process, few, generator)
-        labels = train.labels[some] if train.classes and train.labels is not None else None
-        check_prior(process, x[some], labels, generator)
+        check_prior(process, x[some], None if train.codes is None else train.codes[some], generator)
         self.model.curves = self._curves(few[: self.recipe.paths // 2], generator)
 
     def _encoded(self, rows: Tensor, generator: torch.Generator) -> Tensor:
-        return self.model.scaling.encode(rows, generator).to(self.dtype).to(self.device)
+        return self.model.schema.encode(rows, generator).to(self.dtype).to(self.device)
 
     def _curves(self, x0: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
         """Over time: α, the size of ν, and the mean square of what the network is asked to give."""
@@ -143,7 +159,7 @@ class DiffusionModule(ScoreRegression):
         for n, (x, nu) in enumerate(self.target.pairs(process, x0, generator)):
             t = times[n].to(x0)
             curves["nu_rms"].append(nu.square().mean().sqrt())
-            curves["variance"].append(Frame(process, system, t, x).output(nu).square().mean())
+            curves["variance"].append(preconditioner(process, system, t, x).output(nu).square().mean())
             if schedule is not None and table is not None:
                 rate = schedule(table[n], system, t, x)
                 curves["alpha"].append((rate.diagonal(dim1=1, dim2=2) if rate.ndim == 3 else rate).mean())
@@ -164,48 +180,34 @@ class DiffusionModule(ScoreRegression):
         running = (last * N // torch.arange(1, N + 1)).clamp(max=min(N * K, max(last, N * K // 4)))
         paths = torch.arange(N * K).view(N, K) % (N * K if self.target.needs_no_paths else running[:, None])
         P = int(paths.max()) + 1
-        starts, labels = data.take(draw_evenly(data.size, P, generator))
+        starts, codes = data.take(draw_evenly(data.size, P, generator))
         rows = torch.cat([paths, paths + P], 1)
         per_time = list(self.target.examples(process, self._encoded(starts, generator), rows, generator))
         order = draw_evenly(N * K, wanted, generator).view(batches, -1)
         first = order // K * 2 * K + order % K
         pool = Examples.join(per_time).select(torch.cat([first, first + K], 1).to(self.device))
-        if labels is None:
+        if codes is None:
             return pool
         dropped = torch.rand(order.shape, generator=generator) < self.recipe.label_dropout
-        labels = labels[paths.take(order)].masked_fill(dropped, len(self.model.classes))
-        return pool._replace(label=labels.repeat(1, 2).to(self.device))
-
-
-def _paths(M: int) -> int:
-    """As many as keep simulation to a small share of the time."""
-    return min(4096, max(256, 2**17 // M))
+        codes = self.model.condition.omit(codes[paths.take(order)], dropped)
+        return pool._replace(codes=torch.cat([codes, codes], 1).to(self.device))
 
 
 def _within_memory(recipe: Recipe, process: processes.ForwardProcess, train: Dataset) -> Recipe:
     M = train.rows.shape[1]
     if train.is_image and M > _LARGEST_IMAGE and not torch.accelerator.is_available():
-        notify(f"Images of shape {tuple(train.values.shape[1:])} will take days on a CPU. {SMALLER}.")
+        notify(f"Images of shape {tuple(train.values.shape[1:])} will take days on a CPU. Try {SMALLER}.")
     size = 2 * max(recipe.paths * process.steps, recipe.batch_size * recipe.reuse) * M
-    check_limit("The number of values simulated in a round", size, MAX_OUTPUT_VALUES, SMALLER[0].lower() + SMALLER[1:])
+    check_limit("the number of values simulated in a round", size, MAX_OUTPUT_VALUES, SMALLER)
     return replace(recipe, reuse=max(1, min(recipe.reuse, _POOL_VALUES // (recipe.batch_size * M))))
 
 
 def _seen_rows(train: Dataset, heldout: Dataset) -> Tensor:
-    """A table's scaling sees the held-out rows too, so that it knows every level; they teach the network nothing."""
-    return torch.cat([train.rows, heldout.rows]) if train.scaling == "table" or train.rows.isnan().any() else train.rows
-
-
-def _without_gaps(train: Dataset, heldout: Dataset, seed: int) -> tuple[Dataset, Dataset, Dataset]:
-    """Both parts with their gaps filled, and the training rows several times over, filled differently."""
-    if not (gaps := int(sum(part.rows.isnan().any(1).sum() for part in (train, heldout)))):
-        return train, heldout, train
-    notify(f"{gaps} rows have empty cells. They are used, with values drawn from the rows that are most like them.")
-    rows, copies = torch.cat([train.rows, heldout.rows]), max(1, min(8, 2**19 // train.rows.numel()))
-    filled = [completed(rows, derive_seed(seed, _SETUP, copy)) for copy in range(copies)]
-    labels = None if train.labels is None else train.labels.repeat(copies)
-    pool = replace(train, values=torch.cat([rows[: train.size] for rows in filled]), labels=labels)
-    return replace(train, values=filled[0][: train.size]), replace(heldout, values=filled[0][train.size :]), pool
+    """Those that the schema is fitted to. A table's include the held-out rows, so that every category is known."""
+    if train.is_image:
+        return train.values[: _FOR_IMAGE_SCALING.rows(train.rows.shape[1])]
+    needs_all = train.scaling == "table" or train.rows.isnan().any()
+    return torch.cat([train.values, heldout.values]) if needs_all else train.values
 
 
 def _own_process(process: processes.ForwardProcess | SDE | None, train: Dataset) -> processes.ForwardProcess:
@@ -218,7 +220,7 @@ def _own_process(process: processes.ForwardProcess | SDE | None, train: Dataset)
 def _checked(name: str, part: Any, kind: type) -> Any:
     if not isinstance(part, kind):
         raise DivkerError(
-            f"{name} must be a {kind.__name__}, but {part!r} came. Pass an object made from one of the classes in "
+            f"Expected {name} to be a {kind.__name__}, but got {part!r}. Try an object made from one of the classes in "
             f"divker_torch.{'processes' if name == 'process' else 'samplers'}, or from a subclass of your own."
         )
     return copy.deepcopy(part)

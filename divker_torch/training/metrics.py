@@ -15,9 +15,9 @@ from torch import Tensor
 
 from divker_torch.data.dataset import Dataset
 from divker_torch.diagnostics.stein import stein_matrix, stein_residuals
-from divker_torch.paths.randomness import normal_like
 from divker_torch.errors import DivkerError, say
 from divker_torch.models.diffusion import DiffusionModel
+from divker_torch.paths.randomness import normal_like
 from divker_torch.training.prior_check import ks_distance
 
 _MOST_ROWS = 5000  # for the measures whose cost is quadratic
@@ -66,17 +66,17 @@ def _root(rows: Tensor) -> Tensor:
     return vectors * values.clamp(min=0).sqrt() @ vectors.T
 
 
-def _quantiles(values: Tensor, levels: Tensor) -> Tensor:
-    return torch.from_numpy(np.quantile(values.numpy(), levels.numpy(), axis=0))
+def _quantiles(values: Tensor, shares: Tensor) -> Tensor:
+    return torch.from_numpy(np.quantile(values.numpy(), shares.numpy(), axis=0))
 
 
 def sliced_wasserstein(run: Evaluation) -> dict[str, float]:
     samples, heldout, train = (rows[:20_000] for rows in run.scaled)
     axes = torch.nn.functional.normalize(normal_like(train.new_empty(train.shape[1], 128), run.generator), dim=0)
-    levels = (torch.arange(200.0) + 0.5) / 200
+    shares = (torch.arange(200.0) + 0.5) / 200
 
     def distance(rows: Tensor) -> float:
-        return float((_quantiles(rows @ axes, levels) - _quantiles(heldout @ axes, levels)).abs().mean())
+        return float((_quantiles(rows @ axes, shares) - _quantiles(heldout @ axes, shares)).abs().mean())
 
     return {"sliced_wasserstein": distance(samples), "sliced_wasserstein_train": distance(train)}
 
@@ -98,9 +98,9 @@ def tail_radii(run: Evaluation) -> tuple[Tensor, Tensor]:
 
 def tails(run: Evaluation) -> dict[str, float]:
     """Quantiles of the radius, samples over data. Far quantiles need every row, so both parts are used."""
-    levels = (0.5, 0.99, 0.999)
-    samples, data = (_quantiles(radii, torch.tensor(levels)) for radii in tail_radii(run))
-    return {f"radius_ratio_q{level:g}": float(ratio) for level, ratio in zip(levels, samples / data, strict=True)}
+    shares = (0.5, 0.99, 0.999)
+    samples, data = (_quantiles(radii, torch.tensor(shares)) for radii in tail_radii(run))
+    return {f"radius_ratio_q{share:g}": float(ratio) for share, ratio in zip(shares, samples / data, strict=True)}
 
 
 def likelihood(run: Evaluation) -> dict[str, float]:

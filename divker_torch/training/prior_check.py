@@ -5,11 +5,14 @@ import warnings
 import torch
 from torch import Tensor
 
-from divker_torch.paths.randomness import normal_like
 from divker_torch.errors import DivkerWarning
+from divker_torch.paths.randomness import normal_like
 from divker_torch.processes.base import ForwardProcess
 
+# A smaller miss than these does not show in samples: of a distribution function, and of the radius as a ratio.
 _WIDEST_GAP, _RADIUS_SLACK = 0.1, 1.15
+_BY_CHANCE, _BY_CHANCE_IN_A_CLASS = 2.4, 2.0  # over √n: gaps that sampling error all but never gives
+_MOST_DRAWS, _FEWEST_DRAWS, _MOST_VALUES = 1024, 256, 2**21  # for the prior's centre; the tests get four times as many
 
 
 def ks_distance(a: Tensor, b: Tensor) -> Tensor:
@@ -22,7 +25,7 @@ def ks_distance(a: Tensor, b: Tensor) -> Tensor:
 
 @torch.no_grad()
 def check_prior(process: ForwardProcess, x0: Tensor, labels: Tensor | None, generator: torch.Generator) -> None:
-    end, n = process.endpoints(x0, generator), min(1024, max(256, 2**21 // x0.shape[1]))
+    end, n = process.endpoints(x0, generator), min(_MOST_DRAWS, max(_FEWEST_DRAWS, _MOST_VALUES // x0.shape[1]))
     # The centre has draws of its own: in many dimensions the others would lean along its sampling error.
     prior, spare = process.sample_prior(x0.new_empty(5 * n, x0.shape[1]), generator).split(4 * n)
     centre = spare.median(0).values
@@ -31,15 +34,17 @@ def check_prior(process: ForwardProcess, x0: Tensor, labels: Tensor | None, gene
     axes = torch.cat([(x0.mean(0) - centre)[None], widest, normal_like(x0[:16], generator)]).T
     gap = float(ks_distance(end @ axes, prior @ axes).max())
     # The radius is sharp in many dimensions, and jumps between modes, so both its size and its rank get slack.
-    levels, radii = x0.new_tensor([0.15, 0.5, 0.85]), (prior - centre).norm(dim=1)
-    reached = (end - centre).norm(dim=1).quantile(levels)
-    low, high = radii.quantile(levels - _WIDEST_GAP / 2), radii.quantile(levels + _WIDEST_GAP / 2)
-    unreached = gap > max(_WIDEST_GAP, 2.4 / len(end) ** 0.5) or bool(
+    shares, radii = x0.new_tensor([0.15, 0.5, 0.85]), (prior - centre).norm(dim=1)
+    reached = (end - centre).norm(dim=1).quantile(shares)
+    low, high = radii.quantile(shares - _WIDEST_GAP / 2), radii.quantile(shares + _WIDEST_GAP / 2)
+    unreached = gap > max(_WIDEST_GAP, _BY_CHANCE / len(end) ** 0.5) or bool(
         ((reached < low / _RADIUS_SLACK) | (reached > high * _RADIUS_SLACK)).any()
     )
     if labels is not None:  # every class starts from the same prior
         for group in (end[labels == label] for label in labels.unique()):
-            if (own := float(ks_distance(group @ axes, prior @ axes).max())) > _WIDEST_GAP + 2 / len(group) ** 0.5:
+            if (
+                own := float(ks_distance(group @ axes, prior @ axes).max())
+            ) > _WIDEST_GAP + _BY_CHANCE_IN_A_CLASS / len(group) ** 0.5:
                 unreached, gap = True, max(gap, own)
     if unreached:
         warnings.warn(

@@ -16,15 +16,16 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from divker_torch.paths.randomness import derive_seed, private_global_generator, seeded
 from divker_torch.errors import DivkerError, SimulationError, check_choice, check_count, check_number
-from divker_torch.models import checkpoint
-from divker_torch.models.diffusion import run_network
+from divker_torch.migrations import FORMAT, KEY, upgrade
+from divker_torch.models.calling import run_network
+from divker_torch.models.checkpoint import history_of
+from divker_torch.paths.randomness import derive_seed, private_global_generator, seeded
 from divker_torch.training.targets import Examples, Target
 
 _POOL, _STEP, _HELDOUT = range(3)  # the uses of the seed
 _EPOCH, _HELDOUT_BATCHES = 100, 16
-_FIXED = ("process", "network", "alpha", "target", "law")
+_FIXED = ("process", "network", "alpha", "target", "law")  # the settings that a resumed run must share
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Recipe:
 
     def changed(self, changes: dict[str, Any]) -> "Recipe":
         for name in changes:
-            check_choice("The argument", name, vars(self))
+            check_choice("the argument", name, vars(self))
         return replace(self, **{name: value for name, value in changes.items() if value is not None})
 
     def rate(self, step: int) -> float:
@@ -148,7 +149,7 @@ class ScoreRegression(LightningModule, ABC):
             return self.simulate(seeded(self.seed, use, *number), batches, heldout=use == _HELDOUT)
 
     def _loss(self, network: nn.Module, batch: Examples) -> Tensor:
-        return self.target.loss(lambda x: run_network(network, self.model.shape, batch.progress, x, batch.label), batch)
+        return self.target.loss(lambda x: run_network(network, self.model.shape, batch.progress, x, batch.codes), batch)
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         step = self.global_step + 1
@@ -167,7 +168,10 @@ class ScoreRegression(LightningModule, ABC):
 
     def on_overflow(self, step: int) -> None:
         """Called when a loss that is not finite has been read."""
-        raise SimulationError(f"The loss overflowed by training step {step}. Raise α, or lower training.lr.")
+        raise SimulationError(
+            f"Expected a finite loss, but it overflowed by training step {step}. Try a larger α, or a lower "
+            "training.lr."
+        )
 
     def close_log_entry(self, step: int) -> None:
         if self._read_losses(step):
@@ -189,24 +193,29 @@ class ScoreRegression(LightningModule, ABC):
             "data_digest": self.data_digest,
             "losses": list(self._read_losses(self.global_step)),
         }
-        contents[checkpoint.KEY] = {"format": checkpoint.FORMAT, **self.model.description(), **run}
+        contents[KEY] = {"format": FORMAT, **self.model.description(), **run}
 
     def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
-        entry = contents[checkpoint.KEY]
+        contents.update(upgrade(contents))
+        entry = contents[KEY]
         self.check_resumable(entry)
-        self.model.history = [(int(step), loss) for step, loss in entry["history"].tolist()]
+        self.model.history = history_of(entry)
         self._losses = list(entry["losses"])
 
     def check_resumable(self, entry: dict[str, Any]) -> None:
         if "config" not in entry:
-            raise DivkerError("The file holds a saved model, with no state of its training. Resume from a checkpoint.")
+            raise DivkerError(
+                "Expected a checkpoint of a training, but the file holds a saved model, with no state of its "
+                "training. Try a run's checkpoints/last.ckpt."
+            )
         saved, now = entry["config"], self.settings
         changed = [part for part in _FIXED if part in saved and part in now and _differ(saved[part], now[part])]
         same_classes = entry.get("classes", []) == getattr(self.model, "classes", [])
         if changed := changed + ["data"] * (entry["data_digest"] != self.data_digest or not same_classes):
             raise DivkerError(
-                f"The checkpoint was trained with different settings of {' and '.join(changed)}. Resume with the same "
-                "ones as that run (on the command line, its .hydra/overrides.yaml lists them)."
+                "Expected the checkpoint's own settings, but it was trained with different settings of "
+                f"{' and '.join(changed)}. Try those of that run; on the command line, its .hydra/overrides.yaml lists "
+                "them."
             )
 
 

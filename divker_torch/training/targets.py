@@ -8,52 +8,52 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from divker_torch.alpha import Auto
 from divker_torch.alpha.fitted import FittedSchedule
-from divker_torch.compiler.acceleration import AT_ONCE
-from divker_torch.paths.randomness import normal_like
-from divker_torch.errors import DivkerError
+from divker_torch.compiler.acceleration import CompilePolicy
+from divker_torch.errors import DivkerError, check_choice
+from divker_torch.estimator.call import Call, Settings
 from divker_torch.estimator.coercion import Alpha, as_schedule
-from divker_torch.estimator.estimator import ScoreEstimator
 from divker_torch.estimator.picking import picked
-from divker_torch.models.frame import Frame
+from divker_torch.estimator.simulation import sample, sample_rows
+from divker_torch.paths.randomness import normal_like
 from divker_torch.processes import VE, VP
-from divker_torch.processes.base import ForwardProcess
-from divker_torch.recursion.formulas import kernel_term
+from divker_torch.processes.base import ForwardProcess, preconditioner
+from divker_torch.schemes import SCHEMES
 from divker_torch.systems.calculus import push, random_signs
 from divker_torch.systems.flat import FlatSDE
 
 Pairs = Iterator[tuple[Tensor, Tensor]]
 
-_WORTH_COMPILING = 2**18  # values in one round, for the plainest step
+_CPU_CHUNK, _DEVICE_CHUNK = 2**17, 2**23  # values in the start points that are simulated together
 
 
 class Examples(NamedTuple):
-    """What the network is fitted to, in the terms of `Frame`. Each tensor's first axis runs over examples."""
+    """What the network is fitted to, in the terms of a `Preconditioner`. Each tensor's first axis runs over examples."""
 
     progress: Tensor
     input: Tensor
     target: Tensor
     extras: tuple[Tensor, ...] = ()
-    label: Tensor | None = None
+    codes: Tensor | None = None  # of the condition
 
     @staticmethod
     def join(parts: list["Examples"]) -> "Examples":
         if len(parts) == 1:
             return parts[0]
-        progress, inputs, targets, extras, labels = zip(*parts, strict=True)
+        progress, inputs, targets, extras, codes = zip(*parts, strict=True)
         joined = tuple(torch.cat(extra) for extra in zip(*extras, strict=True))
-        label = None if labels[0] is None else torch.cat(labels)
-        return Examples(torch.cat(progress), torch.cat(inputs), torch.cat(targets), joined, label)
+        given = None if codes[0] is None else torch.cat(codes)
+        return Examples(torch.cat(progress), torch.cat(inputs), torch.cat(targets), joined, given)
 
     def select(self, rows: Tensor | int) -> "Examples":
-        extras, label = tuple(extra[rows] for extra in self.extras), None if self.label is None else self.label[rows]
-        return Examples(self.progress[rows], self.input[rows], self.target[rows], extras, label)
+        extras, codes = tuple(extra[rows] for extra in self.extras), None if self.codes is None else self.codes[rows]
+        return Examples(self.progress[rows], self.input[rows], self.target[rows], extras, codes)
 
 
 class Target(nn.Module, ABC):
@@ -79,12 +79,12 @@ class Target(nn.Module, ABC):
         """What `chosen` gives, in the network's terms."""
         system, times = process.flat(x0), process.times().to(x0)
         for t, (x, nu) in zip(times, self.chosen(process, x0, rows, generator), strict=True):
-            yield self.framed(process, system, t, x, nu, generator)
+            yield self.preconditioned(process, system, t, x, nu, generator)
 
-    def framed(
+    def preconditioned(
         self, process: ForwardProcess, system: FlatSDE, t: Tensor, x: Tensor, nu: Tensor, generator: torch.Generator
     ) -> Examples:
-        frame = Frame(process, system, t, x)
+        frame = preconditioner(process, system, t, x)
         return Examples(frame.progress, frame.input, frame.output(nu))
 
     def loss(self, network: Callable[[Tensor], Tensor], batch: Examples) -> Tensor:
@@ -93,15 +93,16 @@ class Target(nn.Module, ABC):
 
 
 class DivergenceKernel(Target):
-    """The covector ν along antithetic pairs of paths. A fitted α is fitted once, before training."""
+    """The score samples ν along antithetic pairs of paths. A fitted α is fitted once, before training."""
 
     def __init__(
         self,
         alpha: Alpha = "auto",
-        scheme: Literal["expanded", "exact", "auto"] = "expanded",
+        scheme: str = "expanded",
         compile: bool | Literal["auto"] = "auto",
     ) -> None:
         super().__init__()
+        check_choice("scheme", scheme, (*SCHEMES, "auto"))
         self.alpha, self.scheme, self.compile_mode = as_schedule(alpha), scheme, compile
 
     def prepare(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> None:
@@ -111,29 +112,23 @@ class DivergenceKernel(Target):
             self.alpha.freeze()
 
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs:
-        times, estimator = process.times(), self._estimator(process, x0)
-        return zip(*estimator(x0, times, generator=generator, grid=times, antithetic=True), strict=True)
+        return zip(*sample(self._call(process, x0, generator)), strict=True)
 
     def chosen(self, process: ForwardProcess, x0: Tensor, rows: Tensor, generator: torch.Generator) -> Pairs:
-        return zip(*self._estimator(process, x0)._pick(x0, process.times(), rows, generator), strict=True)
+        return zip(*sample_rows(self._call(process, x0, generator), rows), strict=True)
 
-    def _estimator(self, process: ForwardProcess, x0: Tensor) -> ScoreEstimator:
-        options: dict[str, Any] = {"compile": self.compile_mode, "scheme": self.scheme, "progress": False}
-        estimator = ScoreEstimator(process.chain(), self.alpha, chunk_size=2 * _pairs_at_once(x0), **options)
-        return for_training(estimator, x0.numel() * process.steps)
+    def _call(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Call:
+        policy, times = CompilePolicy.for_training(self.compile_mode, x0.numel() * process.steps), process.times()
+        settings = Settings(
+            process.chain(), self.alpha, compile=policy, scheme=self.scheme, chunk_size=2 * _pairs_at_once(x0)
+        )
+        return settings.call(x0, times, None, generator, grid=times, antithetic=True)
 
 
 def _pairs_at_once(x0: Tensor) -> int:
     """Some chunks, so that the later ones can stop early; but not so small that calling torch is the cost."""
-    most = max(8, (2**17 if x0.device.type == "cpu" else 2**23) // x0.shape[1])
+    most = max(8, (_CPU_CHUNK if x0.device.type == "cpu" else _DEVICE_CHUNK) // x0.shape[1])
     return min(most, max(math.ceil(len(x0) / 3), most // 16))
-
-
-def for_training(estimator: ScoreEstimator, values: int) -> ScoreEstimator:
-    """Decide `compile="auto"` by the size of one round alone, so that a resumed run takes the unbroken one's route."""
-    if estimator.compile_mode == "auto":
-        estimator.compile_mode = AT_ONCE if values > _WORTH_COMPILING else False
-    return estimator
 
 
 class Denoising(Target):
@@ -146,7 +141,7 @@ class Denoising(Target):
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs:
         system = FlatSDE.of(process.chain(), (x0.shape[1],))
         for t, dt, x, dB, x_next in process.walk(x0 if self.antithetic else x0.repeat(2, 1), generator):
-            kernel = kernel_term(system, t, dt, x, dB)
+            kernel = system.noise.solve_transposed(system.sigma(t, x), dB * (-1 / dt))
             if self.antithetic:
                 mirrored = x_next - 2 * system.noise.apply(system.sigma(t, x), dB)
                 x_next, kernel = torch.cat([x_next, mirrored]), torch.cat([kernel, -kernel])
@@ -165,8 +160,8 @@ class ClosedForm(Target):
         for t, kept in zip(process.times().to(x0), rows.to(x0.device), strict=True):
             if (transition := process.transition(t)) is None:
                 raise DivkerError(
-                    f"target=closed_form needs a linear process, but {type(process).__name__} is not one. "
-                    "Use process=vp or process=ve, or another target."
+                    f"Expected a linear process for target=closed_form, but got {type(process).__name__}. Try "
+                    "process=vp or process=ve, or another target."
                 )
             (shrink, std), (starts, which) = transition, (kept % len(x0)).unique(return_inverse=True)
             noise = normal_like(x0[starts], generator)[which] * torch.where(kept < len(x0), 1, -1)[:, None]
@@ -193,13 +188,13 @@ class Sliced(Target):
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs:
         return ((x, torch.zeros_like(x)) for *_, x in process.walk(x0.repeat(2, 1), generator))
 
-    def framed(
+    def preconditioned(
         self, process: ForwardProcess, system: FlatSDE, t: Tensor, x: Tensor, nu: Tensor, generator: torch.Generator
     ) -> Examples:
-        frame, z = Frame(process, system, t, x), random_signs(x, generator)
+        frame, z = preconditioner(process, system, t, x), random_signs(x, generator)
 
         def probed_sigma(y: Tensor) -> Tensor:
-            return frame.level * system.noise.apply_transposed(system.sigma(t, y), z)
+            return process.level(t) * system.noise.apply_transposed(system.sigma(t, y), z)
 
         sides = (probed_sigma(x), push(partial(process.standardise, t), x, z))
         return Examples(frame.progress, frame.input, frame.output(nu) - push(probed_sigma, x, z), sides)

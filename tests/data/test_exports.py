@@ -13,8 +13,8 @@ from PIL import Image
 
 import divker_torch as dk
 from divker_torch.data import source
-from divker_torch.data.images import read_images
 from divker_torch.data.coercion import as_dataset
+from divker_torch.data.images import read_images
 
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 VALUES = np.random.default_rng(0).uniform(1, 9, (30, 3)).round(3)

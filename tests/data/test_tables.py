@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import divker_torch as dk
-from divker_torch.reader import files
 from divker_torch.data.images import read_images
 from divker_torch.data.writing import write_samples
+from divker_torch.reader import files
 
 NAMES = ["größe (m)", "net price"]
 VALUES = [[1.5, 1234.25], [-0.25, 20.0], [3.0, 1000000.5]]

@@ -13,7 +13,7 @@ from running import ROOT, train
 from truth import gen
 
 import divker_torch as dk
-from divker_torch.commands.sample import _parser
+from divker_torch.commands.sample import parser_of_options
 
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 HERE = Path(__file__).parent
@@ -48,7 +48,7 @@ def keys_of(section):
 def test_released_config_keys_and_flags_remain():
     for name, keys in INTERFACE["configs"].items():
         assert set(keys) <= set(keys_of(OmegaConf.to_container(OmegaConf.load(ROOT / "configs" / f"{name}.yaml"))))
-    assert set(INTERFACE["sample_flags"]) <= set(_parser()._option_string_actions)
+    assert set(INTERFACE["sample_flags"]) <= set(parser_of_options()._option_string_actions)
 
 
 @pytest.mark.parametrize("folder", OUTPUTS)

@@ -2,10 +2,10 @@
 
 import pytest
 import torch
+from divker_torch.models.frame import Frame
 from truth import assert_mean, gen, normal
 
 import divker_torch as dk
-from divker_torch.models.frame import Frame
 from divker_torch.training import targets
 
 
