@@ -13,7 +13,6 @@ from typing import Any
 
 import torch
 from closed_forms import PlaneChain, Warped
-from divker_torch.recursion.formulas import kernel_term
 from lightning.pytorch import Callback
 from targets import Deadline
 from torch import Tensor, nn
@@ -94,25 +93,28 @@ class OneStepExamples(LawExamples):
 
     def paths(self, gain: Any, steps: Tensor, pairs: int, generator: torch.Generator, exact: bool) -> ScoreSample:
         law, x, found = self.law, self.start.draw(pairs, generator, self.law.starts)[0], []
+        step, system = law.chain.integrator.step, law.chain.system
         for n, (t, dt) in enumerate(zip(law.times[:-1].float(), law.times.diff().float(), strict=True), 1):
             dB = normal_like(x, generator) * dt.sqrt()
             if n in steps:
                 both = x.repeat(2, 1), torch.cat([dB, -dB])
-                found.append((law.system.euler(t, dt, *both), kernel_term(law.system, t, dt, *both)))
-            x = law.system.euler(t, dt, x, dB) if n not in steps else found[-1][0][:pairs]
+                found.append(
+                    (step(t, dt, *both), system.noise.solve_transposed(system.sigma(t, both[0]), -both[1] / dt))
+                )
+            x = step(t, dt, x, dB) if n not in steps else found[-1][0][:pairs]
         return ScoreSample(*map(torch.stack, zip(*found, strict=True)))
 
 
 class SlicedExamples(LawExamples):
     def with_gain(self, gain: Any, steps: Tensor, pairs: int, generator: torch.Generator) -> Examples:
         law, parts = self.law, []
-        for n, x in enumerate(law.walk(2 * pairs, law.times, generator)):
+        for n, x in enumerate(law.chain.walk(2 * pairs, generator)):
             if n in steps:
                 t, z = float(law.times[n]), random_signs(x, generator)
 
                 def framed(y: Tensor, t: float = t, z: Tensor = z) -> Tensor:
-                    frame = law.whitening(t, y)
-                    return torch.cat([frame.whitened(z), frame.input], 1)
+                    frame = law.preconditioner(t, y)
+                    return torch.cat([frame.scaled(z), frame.input], 1)
 
                 M, value, slope = x.shape[1], framed(x), push(framed, x, z)
                 sides = 3 * value[:, :M], slope[:, M:]  # the loss takes a mean over the three views

@@ -18,6 +18,7 @@ from closed_forms import PlaneChain
 from torch import Tensor
 
 import divker_torch as dk
+from divker_torch.systems.bounds import Bounds
 
 Truth = Callable[["System", float], tuple[Tensor, Tensor, Tensor, Tensor]]  # samples, other points, and log h at each
 POINTS = 150
@@ -86,7 +87,7 @@ def by_last_step(system: System, end: float) -> tuple[Tensor, ...]:
     """The mean of the last step's Gaussian over a million paths, for diagonal noise. Only sharp values are kept."""
     x, dt, sde = torch.tensor(system.start).repeat(10**6, 1), system.dt, system.sde
     for n in range(round(end / dt)):
-        t, inside = torch.tensor(n * dt), x if sde.bounds is None else x.clamp(min=1e-9)
+        t, inside = torch.tensor(n * dt), x.clamp(min=1e-9) if isinstance(sde.space, Bounds) else x
         centre, width = x + sde.drift(t, inside) * dt, sde.diffusion(t, inside).abs() * dt**0.5
         x = centre + width * torch.randn_like(x)
 

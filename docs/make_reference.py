@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import divker_torch as dk
-from divker_torch.data import Dataset
+from divker_torch.data.dataset import Dataset
 from divker_torch.laws.bridges import Bridges
 from divker_torch.laws.law import Law
 
@@ -39,9 +39,12 @@ def signature(thing: Any) -> str:
 
 def text(thing: Any) -> str:
     """The docstring, with its `Args:` and `Attributes:` as lists."""
-    body, *sections = re.split(r"\n+(?:Args|Attributes):\n", inspect.cleandoc(thing.__doc__ or ""))
+    doc = re.sub(
+        r"\n+Returns:\n +(\w)", lambda found: f"\n\nReturns {found[1].lower()}", inspect.cleandoc(thing.__doc__ or "")
+    )
+    body, *sections = re.split(r"\n+(?:Args|Attributes):\n", doc)
     lists = [re.sub(r"^    (\w[\w, ]*): ", r"- `\1`: ", section, flags=re.MULTILINE) for section in sections]
-    return "\n\n".join([body, *(re.sub(r"^ {8}", "  ", part, flags=re.MULTILINE) for part in lists)])
+    return "\n\n".join([body, *(re.sub(r"^ {4,}", "  ", part, flags=re.MULTILINE) for part in lists)])
 
 
 def entry(name: str, thing: Any) -> Iterator[str]:
@@ -51,21 +54,21 @@ def entry(name: str, thing: Any) -> Iterator[str]:
         yield f"**`.{method}{signature(found)}`**\n\n{text(found)}".strip()
 
 
-def page() -> str:
-    names = {name: getattr(dk, name) for name in sorted(dk.__all__, key=str.lower)}
-    parts = [TOP, "## The package"]
-    for name, thing in names.items():
-        parts += [] if inspect.ismodule(thing) else entry(f"dk.{name}", thing)
-    parts += [
-        *entry("dk.data.Dataset", Dataset),
-        "## What `learn_law` returns",
-        *entry("Law", Law),
-        *entry("Bridges", Bridges),
-    ]
+def public() -> Iterator[tuple[str, Any]]:
+    """Each public name with its object; a module comes before its own names."""
+    names = {f"dk.{name}": getattr(dk, name) for name in sorted(dk.__all__, key=str.lower)}
+    yield from ((name, thing) for name, thing in names.items() if not inspect.ismodule(thing))
+    yield from {"dk.data.Dataset": Dataset, "Law": Law, "Bridges": Bridges}.items()
     for name, module in names.items():
         if inspect.ismodule(module):
-            parts += [f"## dk.{name}", text(module)]
-            parts += [part for own in module.__all__ for part in entry(f"dk.{name}.{own}", getattr(module, own))]
+            yield name, module
+            yield from ((f"{name}.{own}", getattr(module, own)) for own in module.__all__)
+
+
+def page() -> str:
+    parts = [TOP, "## The package"]
+    for name, thing in public():
+        parts += [f"## {name}", text(thing)] if inspect.ismodule(thing) else entry(name, thing)
     return "\n\n".join(parts) + "\n"
 
 

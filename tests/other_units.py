@@ -6,7 +6,7 @@ import torch
 from truth import gen
 
 import divker_torch as dk
-from divker_torch.systems.bounds import flat_bounds
+from divker_torch.systems.bounds import Bounds
 from divker_torch.systems.calling import takes_context
 
 
@@ -38,6 +38,8 @@ class Units:
                 return sigma * factor[:, None]
             return (sigma.reshape(-1, 1) if sde.noise == "isotropic" else sigma) * factor * torch.ones_like(y)
 
-        bounds = None if sde.bounds is None else tuple(side * self.x for side in flat_bounds(sde.bounds, self.x.shape))
+        bounds = (
+            tuple(side * self.x for side in sde.space.flat(self.x.shape)) if isinstance(sde.space, Bounds) else None
+        )
         noise = "general" if sde.noise == "general" else "diagonal"
         return dk.SDE(drift, diffusion, noise, stratonovich=sde.stratonovich, domain=bounds)

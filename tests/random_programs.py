@@ -197,7 +197,7 @@ def check(seed, routes=None):
             if net is None:
                 return "plain"
             fast = net.fast(*arguments)
-            built = [name for known in acceleration._cache.values() for name, f in known.routes.items() if callable(f)]
+            built = [name for known in acceleration._cache.values() for name, f in known.items() if callable(f)]
             taken = min(built)
             slack = 0 if taken == "traced" else 1e-10 if dtype == torch.float64 else 1e-4
             story = f"seed {seed}, {dtype}, {taken}, after {change!r}:\n{text}"

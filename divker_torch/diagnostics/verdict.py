@@ -1,8 +1,8 @@
 """Checks an estimator on a system whose score is unknown.
 
 Two things can be wrong. ν may not be the score of the chain of steps, which Stein's identity shows; and the chain may
-be far from the SDE, which finer steps show. With a context, its sensitivities are checked too. A remedy that can be tried
-is tried before it is advised.
+be far from the SDE, which finer steps show. With a context, its sensitivities are checked too. A remedy that can be
+tried is tried before it is advised.
 """
 
 import copy

@@ -30,7 +30,7 @@ from divker_torch.systems.flat import FlatSDE
 
 Pairs = Iterator[tuple[Tensor, Tensor]]
 
-_CPU_CHUNK, _DEVICE_CHUNK = 2**17, 2**23  # values in the start points that are simulated together
+_CPU_CHUNK, _DEVICE_CHUNK = 2**17, 2**23  # values in the start points of one chunk
 
 
 class Examples(NamedTuple):

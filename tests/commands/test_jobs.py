@@ -47,7 +47,7 @@ def test_sigterm_saves_says_how_to_go_on_and_fails(tmp_path, capsys):
 
 
 def test_sigterm_during_fit_returns_no_model(monkeypatch):
-    monkeypatch.setattr("divker_torch.training.trainer.StopBeforeMemorising", lambda: Sends("SIGTERM"))
+    monkeypatch.setattr("divker_torch.training.fit.StopBeforeMemorising", lambda: Sends("SIGTERM"))
     with pytest.raises(SystemExit, match="143"):
         dk.fit(normal(99, 2), steps=9, paths=16, progress=False)
 

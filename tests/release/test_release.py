@@ -17,15 +17,19 @@ from divker_torch.commands.sample import parser_of_options
 
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 HERE = Path(__file__).parent
-INTERFACE = json.loads((HERE / "interface.json").read_text())
+INTERFACES = {path.parent.name: json.loads(path.read_text()) for path in sorted(HERE.glob("*/interface.json"))}
 OUTPUTS = {
     folder.name: torch.load(folder / "outputs.pt", weights_only=True) for folder in sorted(HERE.glob("format_*"))
 }
 
 
-def test_released_names_take_the_same_calls():
-    """A parameter is pinned as `name`, `name=default`, or with a leading * if it is taken by keyword only."""
-    for path, pinned in INTERFACE["signatures"].items():
+@pytest.mark.parametrize("release", INTERFACES)
+def test_released_names_take_the_same_calls(release):
+    """A parameter is pinned as `name`, `name=default`, or with a leading * if it is taken by keyword only.
+
+    The names include the modules in which that release defined them.
+    """
+    for path, pinned in INTERFACES[release]["signatures"].items():
         name, _, method = path.partition(":")
         found = getattr(get_object(name), method) if method else get_object(name)
         if not pinned:
@@ -45,10 +49,11 @@ def keys_of(section):
         yield from (f"{key}.{inner}" for inner in keys_of(value)) if isinstance(value, dict) else [key]
 
 
-def test_released_config_keys_and_flags_remain():
-    for name, keys in INTERFACE["configs"].items():
+@pytest.mark.parametrize("release", INTERFACES)
+def test_released_config_keys_and_flags_remain(release):
+    for name, keys in INTERFACES[release]["configs"].items():
         assert set(keys) <= set(keys_of(OmegaConf.to_container(OmegaConf.load(ROOT / "configs" / f"{name}.yaml"))))
-    assert set(INTERFACE["sample_flags"]) <= set(parser_of_options()._option_string_actions)
+    assert set(INTERFACES[release]["sample_flags"]) <= set(parser_of_options()._option_string_actions)
 
 
 @pytest.mark.parametrize("folder", OUTPUTS)

@@ -12,9 +12,9 @@ import torch
 from PIL import Image
 
 import divker_torch as dk
-from divker_torch.data import source
 from divker_torch.data.coercion import as_dataset
 from divker_torch.data.images import read_images
+from divker_torch.reader import cells
 
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 VALUES = np.random.default_rng(0).uniform(1, 9, (30, 3)).round(3)
@@ -66,10 +66,10 @@ def test_the_fast_reader_agrees_with_the_careful_one(late, tmp_path, monkeypatch
         return table.columns, table.values.tolist()
 
     careful = outcome()
-    monkeypatch.setattr(source, "_LARGE", 2000)
-    monkeypatch.setattr(source, "_HEAD", 1000)
+    monkeypatch.setattr(cells, "_LARGE", 2000)
+    monkeypatch.setattr(cells, "_HEAD", 1000)
     if not late:
-        monkeypatch.setattr(source, "find_layout", lambda rows, *args, find=source.find_layout: find(rows[:99], *args))
+        monkeypatch.setattr(cells, "find_layout", lambda rows, *args, find=cells.find_layout: find(rows[:99], *args))
     assert outcome() == careful
 
 
@@ -77,7 +77,7 @@ def test_running_out_of_memory_gives_a_sentence(tmp_path, monkeypatch):
     def full(*_):
         raise MemoryError
 
-    monkeypatch.setattr(source, "read_rows", full)
+    monkeypatch.setattr(cells, "read_rows", full)
     with pytest.raises(dk.DivkerError, match="ran out of memory"):
         read(tmp_path, ROWS)
 

@@ -117,7 +117,7 @@ def test_laws_from_many_points(kind):
     )
     x = torch.tensor([[0.0], [2], [5]])
     torch.testing.assert_close(law.score(1.0, x), (2 - x) / 5, atol=0.05, rtol=0)
-    assert law.first == (kind != "distribution")
+    assert law.layout.first == (kind != "distribution")
     with pytest.raises(dk.DivkerError, match="one start point"):
         law.bridge([1.0])
 

@@ -20,11 +20,11 @@ BASE, F64 = -torch.eye(2, dtype=torch.float64), torch.float64
 @pytest.fixture
 def no_net(tracing, monkeypatch):
     monkeypatch.setattr(safety_net, "agrees", lambda *_: True)
-    monkeypatch.setattr(acceleration.Accelerator, "_routes", lambda self, *_: ["native", "traced"] * self.compile)
+    monkeypatch.setattr(acceleration.CompilePolicy, "routes", lambda self, *_: ["native", "traced"] * self.allowed)
 
 
 def routes():
-    return {route for known in acceleration._cache.values() for route, step in known.routes.items() if callable(step)}
+    return {route for known in acceleration._cache.values() for route, step in known.items() if callable(step)}
 
 
 def assert_as_plain(sde, x0=None, context=None):

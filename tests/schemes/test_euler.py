@@ -158,7 +158,7 @@ def test_the_exact_scheme_by_coordinate_is_the_dense_one_and_needs_no_matrix(mon
     sde, x0 = dk.SDE(lambda t, x: -(x**3), elementwise, "diagonal"), normal(9, 3, dtype=torch.float64)
     dense = dk.SDE(lambda t, x: -(x.roll(1, 1) ** 3).roll(-1, 1), elementwise, "diagonal")
     expected = dk.ScoreEstimator(dense, 3.0, 0.002, scheme="exact")(x0, 0.01, -x0, gen())
-    monkeypatch.setattr("divker_torch.recursion.formulas.carry_through_map", None)
+    monkeypatch.setattr("divker_torch.schemes.base.carry_through", None)
     monkeypatch.setattr("divker_torch.systems.inspection._suits_columns", lambda *_: True)
     for scheme in ("exact", "auto"):
         torch.testing.assert_close(dk.ScoreEstimator(sde, 3.0, 0.002, scheme=scheme)(x0, 0.01, -x0, gen()), expected)

@@ -19,7 +19,7 @@ from divker_torch.systems.inspection import inspect
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_the_traced_step_gives_the_same_bits(name, tracing):
     traced = run(SYSTEMS[name], rows=33, M=3)
-    assert [callable(known.routes["traced"]) for known in acceleration._cache.values()] == [True]
+    assert [callable(known["traced"]) for known in acceleration._cache.values()] == [True]
     torch.testing.assert_close(traced, run(SYSTEMS[name], rows=33, M=3, differentiable=True), rtol=0, atol=0)
 
 
@@ -50,7 +50,7 @@ def test_a_trace_is_made_from_the_function_at_hand_not_from_an_earlier_twin(trac
 
 
 def routes():
-    return [route for known in acceleration._cache.values() for route, step in known.routes.items() if callable(step)]
+    return [route for known in acceleration._cache.values() for route, step in known.items() if callable(step)]
 
 
 @pytest.mark.parametrize(
@@ -139,7 +139,7 @@ def test_short_calls_are_compiled_once_they_add_up_and_a_program_repeats_itself(
 def test_a_private_module_that_moves_costs_speed_only(moved, tracing, monkeypatch):
     expected = run(SYSTEMS["isotropic"], differentiable=True)
     for ours in ("tracing", "rewrites"):
-        monkeypatch.delitem(sys.modules, f"divker_torch.engine.{ours}", raising=False)
+        monkeypatch.delitem(sys.modules, f"divker_torch.compiler.{ours}", raising=False)
     monkeypatch.setitem(sys.modules, moved, None)
     with pytest.warns(dk.DivkerWarning, match="could not be compiled"):
         torch.testing.assert_close(run(SYSTEMS["isotropic"]), expected)
@@ -178,7 +178,7 @@ def test_drifts_that_run_the_same_operations_keep_their_own_steps(tracing):
 def test_a_cached_step_is_checked_when_a_call_takes_it_up(tracing):
     expected = run(SYSTEMS["isotropic"])
     (known,) = acceleration._cache.values()
-    known.routes["traced"] = lambda *args: args[-3:-1]
+    known["traced"] = lambda *args: args[-3:-1]
     with pytest.warns(dk.DivkerWarning, match="goes on uncompiled"):
         torch.testing.assert_close(run(SYSTEMS["isotropic"]), expected, rtol=0, atol=0)
 

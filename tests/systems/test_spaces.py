@@ -1,0 +1,41 @@
+"""A state space is one class."""
+
+import math
+
+import torch
+from truth import assert_mean, gen
+
+import divker_torch as dk
+from divker_torch.processes.base import preconditioner
+from divker_torch.systems.spaces import StateSpace
+
+
+class Circle(StateSpace):
+    def end_step(self, x):
+        return x.remainder(2 * math.pi)
+
+    def network_input(self, x, standardised):
+        return x.cos()
+
+    def log_density(self, x, lebesgue):
+        return lebesgue + math.log(2 * math.pi)  # against the uniform distribution
+
+
+PENDULUM = dk.SDE(lambda t, x: -x.sin(), 2**0.5, domain=Circle())
+
+
+def test_paths_stay_in_the_space_and_give_its_score():
+    x, nu = dk.ScoreEstimator(PENDULUM, 2.0, 0.02)(torch.zeros(20_000, 1), 5.0, generator=gen())
+    assert 0 <= x.min() < 0.01 < 6.27 < x.max() <= 2 * math.pi
+    assert_mean(torch.cat([nu * x.sin() + x.cos(), nu * x.cos() - x.sin()], 1))  # Stein's identity, on the circle
+
+
+def test_a_sampler_stays_in_the_space():
+    x = dk.samplers.ReverseSDE()(PENDULUM, lambda t, x: -x.sin(), torch.zeros(500, 1), torch.linspace(0, 2, 50), gen())
+    assert 0 <= x.min() < 0.1 < 6.1 < x.max() <= 2 * math.pi
+
+
+def test_the_space_decides_what_a_network_sees():
+    process, x = dk.processes.VP(), torch.rand(5, 1)
+    process.space = Circle()
+    assert torch.equal(preconditioner(process, process.flat(x), torch.tensor(0.5), x).input, x.cos())
