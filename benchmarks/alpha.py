@@ -91,7 +91,7 @@ def report(case: Case) -> None:
 
 
 if __name__ == "__main__":
-    print("| system | floor | best α | α = 10 | best constant | auto | auto, one rate | auto / best |")
+    print("| system | Fisher information | best α | α = 10 | best constant | auto | auto, one rate | auto / best |")
     print("|---" * 8 + "|")
     for case in CASES:
         report(case)

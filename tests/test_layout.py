@@ -1,6 +1,7 @@
 """The package keeps to its layers, and to its way of speaking."""
 
 import ast
+import runpy
 import inspect
 import re
 

@@ -34,7 +34,7 @@ _CPU_CHUNK, _DEVICE_CHUNK = 2**17, 2**23  # values in the start points of one ch
 
 
 class Examples(NamedTuple):
-    """What the network is fitted to, in the terms of a `Preconditioner`. Each tensor's first axis runs over examples."""
+    """What the network is fitted to, in the terms of a `Preconditioner`. The first axes run over examples."""
 
     progress: Tensor
     input: Tensor
