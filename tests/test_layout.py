@@ -1,9 +1,9 @@
 """The package keeps to its layers, and to its way of speaking."""
 
 import ast
-import runpy
 import inspect
 import re
+import runpy
 
 import pytest
 import torch

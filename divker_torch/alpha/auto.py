@@ -166,7 +166,12 @@ class Auto(FittedSchedule):
         x, steps, batched, scale = pilot.x, len(pilot.timings), 4 + len(pilot.context), pilot.step.system.scale
         states = scale.expand_as(x), nearby(x, scale), jitter(x).flip(0) / scale
         example = (pilot.timings[steps // 2], *states, next(iter(pilot.noise)), *pilot.context)
-        net = pilot.accelerate(parts, example, batched, Workload(2 * steps, 2 * steps * rows * x.shape[1]))
+        net = pilot.accelerate(
+            parts,
+            example,
+            batched,
+            Workload(2 * steps, 2 * steps * rows * x.shape[1], pilot.step.integrator.scheme.cost(pilot.step.system)),
+        )
         advance = with_layout(parts, batched) if net is None else net.for_new_paths()
 
         def grouped(*args: Tensor) -> tuple[Terms, list[Tensor]]:
@@ -177,7 +182,7 @@ class Auto(FittedSchedule):
 
     def _fit_steps(self, pilot: Pilot, fit_matrix: Callable[[Tensor, Tensor], Tensor] | None) -> _Fit:
         stepped, system = self._stepper(pilot, 2 * len(pilot.x), (2, pilot.folds)), pilot.step.system
-        erased, running = not pilot.timings[0, 3], RunningSpread(system.scale)
+        running = RunningSpread(system.scale)
         x, nu, context = pilot.x, pilot.nu, [part.repeat(2, 1) for part in pilot.context]
         rows, rates, spreads, variances = [], [], list[Tensor](), []
         for n, (timing, bits) in enumerate(pilot.steps(pilot.noise)):
@@ -192,7 +197,7 @@ class Auto(FittedSchedule):
             # The regressions see pure numbers, whose squares no choice of units can make overflow.
             pure = features[0] * dt, features[1] * (dt / area)
             carried, kernel = (self._unit_free(part, features, spread) for part in (terms.carried, terms.kernel))
-            w_0, w_1, w_2 = fit_rates(pure, carried, kernel, axes=axes, rising=erased)
+            w_0, w_1, w_2 = fit_rates(pure, carried, kernel, axes=axes, rising=pilot.from_kernel)
             # The step that erases ν₀ has keep = 0, and α dt = 1 whatever the fit says.
             row = torch.cat([(1 - keep + keep * w_0) / dt, keep * w_1, keep * w_2 / area])
             rate = _rate(row, features)

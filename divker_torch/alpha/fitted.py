@@ -47,6 +47,7 @@ class Pilot:
     folds: int
     call_paths: int  # the number of paths that the fit is for
     stops: list[int]  # the numbers of steps after which ν is wanted
+    from_kernel: bool  # whether ν starts from the kernel formula alone, and so is huge at first
     with_paths: Callable[[int], "Pilot"]  # the same with that many paths in each fold
 
     def by_fold(self, x: Tensor) -> Tensor:

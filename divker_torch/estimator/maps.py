@@ -152,7 +152,7 @@ class MapScoreEstimator(nn.Module):
             yield first, x[:B], nu[:B]
         for n, draw in zip(range(first, stops[-1]), draws, strict=False):
             move, (_, t_next, dt, keep) = _move(integrator, timings[n], x, draw), timings[n]
-            terms = GainForm().terms(integrator.scheme, move, nu, integrator.step(*move[1:5]), uses_rate=False)
+            terms = GainForm().terms(integrator.scheme, move, nu, uses_rate=False)
             assert terms.r is not None
             if self.gain is None:
                 gained = _under_fitted_gain(terms.carried, terms.r, B, folds)

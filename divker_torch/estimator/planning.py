@@ -18,7 +18,7 @@ from divker_torch.estimator.monitor import Monitor
 from divker_torch.paths.grid import step_timings
 from divker_torch.paths.progress import Progress
 from divker_torch.paths.randomness import NoiseStream, derive_seed, seeded
-from divker_torch.recursion.first_steps import FirstSteps, gaussian_draws
+from divker_torch.recursion.first_steps import FirstSteps, KernelStep, gaussian_draws
 from divker_torch.recursion.first_steps_search import first_steps_of_sde
 from divker_torch.recursion.step import Step
 from divker_torch.systems.inspection import Inspection
@@ -29,6 +29,7 @@ _LEAST_ROWS = 128  # of a chunk, below which calling torch is most of the cost
 _ALIGN = 16  # rows, which fill a vector register
 _EXAMPLE_ROWS = 64
 _FEWEST_TO_SPLIT = 32  # start points; half of fewer says too little about the rest
+_EULER_SHARE = 1 / 8  # of the first step, for a `KernelStep`; its error is then 1/64 of a whole Euler step's
 _FOLDS, _PILOT_ROWS, _PILOT_NOISE, _PATHS, _FIRST_STEPS = range(5)  # the uses of a seed
 _PILOT_SEED = 0  # not the call's, so that a fit is the same whether it is made anew or taken from the cache
 
@@ -48,10 +49,13 @@ class Plan:
         # A fit must not see a path's own start unless ν₀ is erased. So with too few rows for two folds, it is erased.
         too_few = self.refits and len(self.x0) < (_FEWEST_TO_SPLIT if self.renews else 2)
         self.erases = call.nu0 is None or too_few
-        self.first_steps: FirstSteps | None = None
+        self.first_steps: FirstSteps | KernelStep | None = None
         if self.erases and not self.renews and len(self.times) > 1:
             by, integrator = int(torch.searchsorted(self.times, outputs[outputs > self.times[0]][0])), step.integrator
             self.times, self.first_steps = first_steps_of_sde(integrator.given(*self.context), self.times, by, self.x0)
+        elif self.erases and not step.integrator.scheme.erases and len(self.times) > 1:
+            self.times = torch.cat([self.times[:1], self.times[:1].lerp(self.times[1], _EULER_SHARE), self.times[1:]])
+            self.first_steps = KernelStep(step.system, step_timings(self.times)[0].to(self.x0))
         self.skipped = 0 if self.first_steps is None else self.first_steps.last  # steps that no solver has to take
         self.stops: list[int] = torch.searchsorted(self.times, outputs).tolist()
 
@@ -60,7 +64,8 @@ class Plan:
         (B, M), copies, steps = self.x0.shape, 1 + self.call.antithetic, len(self.times) - 1
         settings, budget = self.call.settings, _CPU_CHUNK if self.x0.device.type == "cpu" else _DEVICE_CHUNK
         size = max(1, (settings.chunk_size or max(_LEAST_ROWS, budget // M // _ALIGN * _ALIGN)) // copies)
-        cost = 1 + self.schedule.effort + self.step.correction.cost + self.step.system.space.cost
+        system, scheme = self.step.system, self.step.integrator.scheme
+        cost = scheme.cost(system) * (1 + system.space.cost) + self.schedule.effort + self.step.correction.cost
         work = Workload(steps * math.ceil(B / size), steps * copies * B * M, cost)
         plain = settings.differentiable or settings.solver == "torchsde"
         policy, found = CompilePolicy(allowed=False) if plain else settings.compile, self.inspection
@@ -133,6 +138,7 @@ class Plan:
         assert isinstance(schedule, FittedSchedule)
         folds = [torch.arange(B)] if self.erases else _halves(B)
         timings = step_timings(self.times, erase=self.erases and self.renews).to(self.x0)[k:]
+        erased = self.erases and self.renews
         if not len(timings):  # the first steps are all there is
             return [(None, self.x0.new_zeros(k, 2, 1))]
         if not accelerate.policy.compiles_pilot:
@@ -142,7 +148,9 @@ class Plan:
             pick = partial(torch.randint, size=(paths,), generator=seeded(_PILOT_SEED, _PILOT_ROWS))
             rows = torch.cat([fold[pick(len(fold))] for fold in reversed(folds)]).to(device)
             start, stops = self._start(rows, derive_seed(_PILOT_SEED, _PILOT_NOISE)), [n - k for n in self.stops]
-            return Pilot(self.step, accelerate, self.monitor.progress, timings, *start, len(folds), B, stops, pilot)
+            return Pilot(
+                self.step, accelerate, self.monitor.progress, timings, *start, len(folds), B, stops, erased, pilot
+            )
 
         starts = [self.x0, *([] if self.erases or self.call.nu0 is None else [self.call.nu0]), *self.context]
         kind = type(self.step.integrator.scheme), type(self.step.correction), self.erases, k, tuple(self.stops)

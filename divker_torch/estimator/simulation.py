@@ -95,7 +95,7 @@ def _inspect(call: Call) -> Inspection:
         derivatives=1 if kernel else 2,
         dt=settings.dt,
         context=call.context,
-        takes_kinks=not kernel and settings.scheme in ("expanded", "auto"),
+        takes_kinks=not kernel and SCHEMES.get(settings.scheme, ExpandedEuler).takes_kinks,
         parameters=call.parameters,
     )
     if call.checks_dtype:

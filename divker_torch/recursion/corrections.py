@@ -54,7 +54,7 @@ class Correction(ABC):
     cost = 0.0  # what it adds to a step, in plain steps
 
     @abstractmethod
-    def terms(self, scheme: Scheme, move: Move, nu: Tensor, x_next: Tensor, uses_rate: bool) -> Terms:
+    def terms(self, scheme: Scheme, move: Move, nu: Tensor, uses_rate: bool) -> Terms:
         """`uses_rate` is false if α is 0, so that `kernel` is not needed."""
 
     def check_noise(self, system: FlatSDE, t: Tensor, x: Tensor) -> None:
@@ -68,8 +68,8 @@ class KernelForm(Correction):
 
     divides_by_noise = True
 
-    def terms(self, scheme: Scheme, move: Move, nu: Tensor, x_next: Tensor, uses_rate: bool) -> Terms:
-        return Terms(x_next, scheme.carry_past_folds(move, nu), scheme.kernel(move))
+    def terms(self, scheme: Scheme, move: Move, nu: Tensor, uses_rate: bool) -> Terms:
+        return Terms(*scheme.with_kernel(move, nu))
 
 
 class GainForm(Correction):
@@ -77,9 +77,8 @@ class GainForm(Correction):
 
     divides_by_noise, cost = False, 2.0
 
-    def terms(self, scheme: Scheme, move: Move, nu: Tensor, x_next: Tensor, uses_rate: bool) -> Terms:
-        carried = scheme.carry(move, nu)
-        r = scheme.innovation(move, carried)
+    def terms(self, scheme: Scheme, move: Move, nu: Tensor, uses_rate: bool) -> Terms:
+        x_next, carried, r = scheme.with_innovation(move, nu)
         kernel = carried + bounded_solve(move.system, move.t, move.dt, x_next, r) if uses_rate else carried
         return Terms(x_next, carried, kernel, r)
 

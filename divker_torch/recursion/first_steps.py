@@ -1,4 +1,4 @@
-"""The first score sample, where there is no initial score and no single step can give one.
+"""The first score sample, where there is no initial score and an ordinary step cannot give one.
 
 Noise of low rank needs k steps to reach every direction: until `D = ∂xₖ/∂b` has rank M, b being their standardised
 noise. With `V = (DDᵀ)⁻¹D`, moving b along a row of V moves xₖ along that coordinate alone. With p the density of b,
@@ -23,7 +23,10 @@ from torch.func import vmap
 from divker_torch.devices import on_cpu
 from divker_torch.errors import SimulationError
 from divker_torch.paths.randomness import increment, probe
+from divker_torch.recursion.corrections import KernelForm
 from divker_torch.schemes import Integrator
+from divker_torch.schemes.base import Move
+from divker_torch.schemes.euler import Euler
 from divker_torch.systems.calculus import all_finite, basis, linearise, matvec
 from divker_torch.systems.faults import fault_at
 from divker_torch.systems.flat import FlatSDE
@@ -111,6 +114,29 @@ class FirstSteps:
         Q, R = on_cpu(torch.linalg.qr, rows.mT)
         V = torch.linalg.solve_triangular(R, Q.mT, upper=True) / lengths
         return torch.cat([V, -by_parameter.mT @ V], 1)
+
+
+@dataclass(frozen=True)
+class KernelStep:
+    """For invertible noise, under a scheme that cannot erase ν: one short Euler step, with the kernel formula."""
+
+    system: FlatSDE
+    timing: Tensor
+    last = 1
+
+    def given(self, *context: Tensor) -> "KernelStep":
+        return replace(self, system=self.system.given(*context))
+
+    def __call__(self, x0: Tensor, draws: Iterator[Draw]) -> tuple[Tensor, Tensor]:
+        """`(x, ν)` after the step."""
+        (t, _, dt, _), system, draw = self.timing, self.system, next(draws)
+        move = Move(system, t + dt / 2, dt, x0, draw.b * dt.sqrt(), system.scale, draw.signs)
+        x, nu = Integrator(system).step(*move[1:5]), Euler().kernel(move)
+        if not all_finite(x, nu):
+            if error := fault_at(system, move.t, x0):
+                raise error
+            KernelForm().check_noise(system, move.t, x0)
+        return x, nu
 
 
 def unit_rows(D: Tensor) -> tuple[Tensor, Tensor]:

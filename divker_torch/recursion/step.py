@@ -53,11 +53,12 @@ class Step:
     def move(self, timing: Tensor, spread: Tensor, x: Tensor, bits: Tensor) -> Move:
         (t, _, dt, _), system = timing.unbind(), self.system
         dB = increment(system.channel_part(bits), dt)
+        if self.integrator.scheme.coins(system):
+            dB = torch.cat([dB, probe(bits >> 2, dB) * dt.sqrt()], 1)
         return Move(system, t, dt, x, dB, spread, probe(bits, x), probe(bits >> 1, x) if system.kinked else None)
 
     def terms(self, move: Move, nu: Tensor) -> Terms:
-        scheme = self.integrator.scheme
-        return self.correction.terms(scheme, move, nu, scheme.advance(*move[:5]), not self.schedule.gain_only)
+        return self.correction.terms(self.integrator.scheme, move, nu, not self.schedule.gain_only)
 
     def innovation(self, t_next: Tensor, terms: Terms) -> Tensor:
         """Where Σ is invertible, `Σᵀ (kernel − carried)` at the step's end serves, and needs no further derivative."""

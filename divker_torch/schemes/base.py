@@ -51,6 +51,10 @@ class Scheme(ABC):
     subclass may override them with faster forms.
     """
 
+    order = 1  # of its weak error
+    erases = True  # whether its `kernel` is free of the earlier ν, so that a first step needs no initial score
+    takes_kinks = False  # whether it uses the move's `kink_signs`
+
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name is not None:
             SCHEMES[name] = cls
@@ -62,6 +66,23 @@ class Scheme(ABC):
     def with_exact_traces(self) -> "Scheme":
         """The same scheme with no random probes."""
         return self
+
+    def coins(self, system: FlatSDE) -> int:
+        """The number of further columns of `dB` that `advance` takes, each `±√dt`. It must work without them too."""
+        return 0
+
+    def cost(self, system: FlatSDE) -> float:
+        """Of a step, in Euler steps. It decides how soon compiling pays."""
+        return 1.0
+
+    def with_kernel(self, move: Move, nu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """x', `carried` and `kernel`, for invertible noise."""
+        return self.advance(*move[:5]), self.carry_past_folds(move, nu), self.kernel(move)
+
+    def with_innovation(self, move: Move, nu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """x', `carried` and the innovation."""
+        carried = self.carry(move, nu)
+        return self.advance(*move[:5]), carried, self.innovation(move, carried)
 
     def noise_score(self, move: Move) -> Tensor:
         """`∇log k(ΔB)`."""

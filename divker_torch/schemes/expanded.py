@@ -7,7 +7,7 @@ from torch import Tensor
 
 from divker_torch.schemes.base import Move, Scheme
 from divker_torch.schemes.euler import Euler
-from divker_torch.systems.calculus import Scale, dot, linearise, second_sweep, trace_over_basis
+from divker_torch.systems.calculus import Field, Scale, dot, linearise, second_sweep, trace_over_basis
 
 # A coordinate that all but stands still borrows the width of its finite difference from the others: this share of
 # their mean. A narrower difference is noisier, and a wider one blurs more than a step does.
@@ -17,6 +17,8 @@ _LEAST_WIDTH = 64  # times the spacing of the numbers near x, so that rounding c
 
 class ExpandedEuler(Euler, name="expanded"):
     """Its bias is of order dt, as that of the Euler chain is. Traces are estimated with a random probe."""
+
+    takes_kinks = True
 
     def with_exact_traces(self) -> Scheme:
         return _ExactTraces()
@@ -55,14 +57,14 @@ class _ExactTraces(ExpandedEuler):
         return trace_over_basis(lambda z: ExpandedEuler().log_det_slope(move._replace(signs=z)), move.x)
 
 
-def drift_terms(move: Move, nu: Tensor, scale: Scale = None) -> Tensor:
-    """`∇Fᵀν + scale ∇div F`, with the divergence estimated by the move's probe.
+def drift_terms(move: Move, nu: Tensor, scale: Scale = None, F: Field | None = None) -> Tensor:
+    """`∇Fᵀν + scale ∇div F`, with the divergence estimated by the move's probe. F is the Itô drift by default.
 
     At a kink `∇div F` holds a delta function, which autodiff returns as zero. A central difference over about one
     step's length finds it, and needs no second derivative.
     """
     (system, t, dt, x, _, spread, _, side), z = move, move.probe
-    F = partial(system.F, t)
+    F = F or partial(system.F, t)
     if side is None:
         return second_sweep(F, x, nu, z.left, z.right, scale)
     drift, pull = linearise(F, x)

@@ -44,8 +44,10 @@ class Integrator:
         return self.system.space.end_step(self.scheme.advance(self.system, t, dt, x, dB))
 
     def increment(self, x: Tensor, dt: Tensor, generator: torch.Generator | None) -> Tensor:
-        """Brownian increments over `dt`, for paths like `x`."""
-        return normal_like(x.new_empty(len(x), self.system.channels), generator) * dt.sqrt()
+        """Brownian increments over `dt` for paths like `x`, followed by any coins that the scheme takes."""
+        K, coins = self.system.channels, self.scheme.coins(self.system)
+        draws = normal_like(x.new_empty(len(x), K + coins), generator)
+        return (torch.cat([draws[:, :K], draws[:, K:].sign()], 1) if coins else draws) * dt.sqrt()
 
     def increments(self, times: Tensor, x: Tensor, generator: torch.Generator | None) -> Iterator[Tensor]:
         """Those for each step between the `times`."""
