@@ -111,5 +111,5 @@ def pretending():
         stack.enter_context(mock.patch("torch.Generator", Generator))
         stack.enter_context(mock.patch("torch.random.fork_rng", side_effect=lambda *_, **__: fork([])))
         stack.enter_context(mock.patch("torch.cuda.default_generators", (None, torch.default_generator)))
-        stack.enter_context(mock.patch.object(acceleration.Accelerator, "_routes", return_value=[]))
+        stack.enter_context(mock.patch.object(acceleration.CompilePolicy, "routes", return_value=[]))
         yield stack.enter_context(Pretence())

@@ -184,11 +184,13 @@ def check(seed, routes=None):
     # The step is built from other arguments than it is then given.
     example = [torch.tensor(0.0, dtype=dtype), x0[:9] * 0, weights[:9], context[:9]]
     arguments = [torch.tensor(DT, dtype=dtype), x0, weights, context]
-    accelerate = acceleration.Accelerator(seed, traceable=True, compile=True, column_major=False)
+    accelerate = acceleration.Accelerator(
+        seed, traceable=True, policy=acceleration.CompilePolicy.of(True), column_major=False
+    )
     with (
         mock.patch.object(safety_net, "agrees", return_value=True),
         mock.patch.object(acceleration, "_cache", {}),
-        mock.patch.object(acceleration.Accelerator, "_routes", return_value=routes or rng.choice(ROUTES)),
+        mock.patch.object(acceleration.CompilePolicy, "routes", return_value=routes or rng.choice(ROUTES)),
         torch.no_grad(),
     ):
         for change in changes:

@@ -1,9 +1,9 @@
 """The package keeps to its layers, and to its way of speaking."""
 
 import ast
-import runpy
 import inspect
 import re
+import runpy
 
 import pytest
 import torch
@@ -84,6 +84,6 @@ def test_every_public_docstring_names_its_arguments():
         for thing in things
         if not (isinstance(thing, type) and (issubclass(thing, Exception) or thing.__name__ == "Law"))
         for name in inspect.signature(thing).parameters
-        if name != "self" and not re.search(rf"\b{name}", thing.__doc__ or "")
+        if name not in ("self", "args", "kwargs") and not re.search(rf"\b{name}", thing.__doc__ or "")
     ]
     assert missing == []

@@ -77,7 +77,7 @@ def test_imputation_draws_from_the_conditional():
 
 
 def test_a_sampler_that_blows_up_says_when():
-    with pytest.raises(dk.SimulationError, match=r"At t = .*number of steps"):
+    with pytest.raises(dk.SimulationError, match=r"at t = .*more steps"):
         SAMPLERS[0](PROCESS.sde(), lambda t, x: 100 * x**3, normal(4, 2), PROCESS.times(20), gen())
 
 

@@ -25,7 +25,7 @@ from divker_torch.devices import moved_like, on_cpu
 from divker_torch.errors import notify
 from divker_torch.laws.chain import Chain
 from divker_torch.paths.randomness import normal_like
-from divker_torch.systems.calculus import Field, jacobian, linearise, matvec
+from divker_torch.systems.calculus import Field, Probe, basis, jacobian, linearise, matvec
 
 _NARROWEST, _WIDEST = 0.02, 3.0  # of the guess's variance; any bounds leave the weights exact
 _NEWTON_STEPS = 12
@@ -74,7 +74,7 @@ def weighted_bridges(paths: Tensor, times: Tensor, log_weights: Tensor, beyond: 
 @dataclass(frozen=True)
 class BackwardChain:
     chain: Chain
-    guide: Callable[[int, Tensor], Tensor]  # (n, x) -> q after n steps, for n > `first`
+    score: Callable[[float, Tensor], Tensor]  # (t, x)
     first: int  # the number of steps after which there is a density
     generator: torch.Generator | None
 
@@ -115,17 +115,39 @@ class BackwardChain:
 
     def _guess(self, n: int, x: Tensor, draw: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
         """b for the step from n that ends at x, and `log k(b) − log guess(b)`."""
-        (q, pull), noise = linearise(partial(self.guide, n + 1), x), self.chain.system.noise
-        dt, sigma = (
-            float(self.chain.times[n + 1] - self.chain.times[n]),
-            self.chain.system.sigma(self.chain.times[n].to(x), x),
-        )
-        units = torch.eye(q.shape[1]).to(q)
-        slope = torch.stack([noise.apply_transposed(sigma, pull(unit.expand_as(q))) for unit in units], 1)
+        (q, pull), dt = linearise(partial(self._guide, n), x), float(self.chain.times[n + 1] - self.chain.times[n])
+        (sigma_of, y, carry_back), noise = self._at_noise(n, x), self.chain.system.noise
+        units, sigma = torch.eye(q.shape[1]).to(q), sigma_of(y)
+        slope = torch.stack([noise.apply_transposed(sigma, carry_back(pull(unit.expand_as(q)))) for unit in units], 1)
         variances, axes = on_cpu(torch.linalg.eigh, units + (dt / 2 * (slope + slope.mT)).nan_to_num(0, 0, 0))
         widths = variances.clamp(_NARROWEST, _WIDEST).sqrt()
         b = matvec(axes, widths * matvec(axes.mT, draw + shift)) - dt**0.5 * q.nan_to_num(0, 0, 0)
         return b, ((draw * draw - b * b) / 2 + widths.log()).sum(1)
+
+    def _at_noise(self, n: int, x: Tensor) -> tuple[Field, Tensor, Field]:
+        """For the step from n that ends at x: Σ, the state at which it acts, and how a gradient at x is taken there.
+
+        In any scheme of second order, half the step's drift comes after the noise in effect.
+        """
+        system, t, dt = self.chain.system, self.chain.times[n].to(x), float(self.chain.times.diff()[n])
+        if self.chain.integrator.scheme.order == 1:
+            return partial(system.sigma, t), x, lambda w: w
+        F, pull = linearise(partial(system.F, t + dt * (3 / 4)), x)
+        return partial(system.sigma, t + dt / 2), x - F * (dt / 2), lambda w: w + pull(w) * (dt / 2)
+
+    def _guide(self, n: int, x: Tensor) -> Tensor:
+        """q, for the step from n that ends at x."""
+        system, noise, (sigma_of, y, carry_back) = self.chain.system, self.chain.system.noise, self._at_noise(n, x)
+        score, sigma = carry_back(self.score(float(self.chain.times[n + 1]), x)), sigma_of(y)
+        q = noise.apply_transposed(sigma, score)
+        if system.additive:
+            return q
+        if self.chain.integrator.scheme.order == 1:
+            # Zero, but with a slope: undoing an Euler step is curved in b, so ∇Σ enters the guess's variance twice.
+            q = q + noise.apply_transposed(sigma - sigma.detach(), score.detach())
+        if noise.has_exact_divergences:
+            return q + noise.divergences(sigma_of, y, Probe(y, y))
+        return q + sum(noise.divergences(sigma_of, y.detach(), Probe(unit, unit)) for unit in basis(y))
 
     def _first_steps(self, x: Tensor) -> tuple[list[Tensor], Tensor]:
         """The states before x, and a sample of the density of x after the `first` steps.

@@ -26,7 +26,7 @@ from divker_torch.paths.grid import ROUNDING, times_by_row
 from divker_torch.paths.randomness import seeded
 from divker_torch.preconditioning.moments import interpolate
 from divker_torch.preconditioning.preconditioner import Preconditioner
-from divker_torch.systems.calculus import Probe, all_finite, basis
+from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.kernels import differentiable_kernels
 from divker_torch.systems.sde import SDE
 
@@ -189,7 +189,7 @@ class Law(FittedModule):
             )
         with differentiable_kernels(target.device):
             chain_end, log_slope = space.preimage(target)
-            paths, log_weights = BackwardChain(self.chain, self._guide, self.layout.first, generator)(chain_end, n)
+            paths, log_weights = BackwardChain(self.chain, self._score, self.layout.first, generator)(chain_end, n)
             beyond = float(self.preconditioner(self.T, target).baseline.norm()) - target.numel() ** 0.5
         paths[1:-1], paths[-1] = space.inside(paths[1:-1].flatten(0, 1)).view_as(paths[1:-1]), target
         return weighted_bridges(paths, self.times.clone(), log_weights + float(against_measure - log_slope), beyond)
@@ -274,20 +274,6 @@ class Law(FittedModule):
             self._densities = dict(list(self._densities.items())[-_DENSITIES_KEPT:])
             self._densities[t] = LogDensity(partial(self._score, t), samples)
         return self._densities[t]
-
-    def _guide(self, n: int, x: Tensor) -> Tensor:
-        """`Σᵀ score + div Σ` for the step that ends after n steps."""
-        system, frame = self.chain.system, self.preconditioner(float(self.times[n]), x)
-        sigma_of = partial(system.sigma, self.times[n - 1].to(x))
-        score, sigma = frame.score(self.output(self.network, frame.progress, frame.input)), sigma_of(x)
-        q = system.noise.apply_transposed(sigma, score)
-        if system.additive:
-            return q
-        # Zero, but with a slope: undoing a step is curved in b, so ∇Σ enters the guess's variance twice.
-        q = q + system.noise.apply_transposed(sigma - sigma.detach(), score.detach())
-        if system.noise.has_exact_divergences:
-            return q + system.noise.divergences(sigma_of, x, Probe(x, x))
-        return q + sum(system.noise.divergences(sigma_of, x.detach(), Probe(unit, unit)) for unit in basis(x))
 
     def _refuse_if_failed(self) -> None:
         if self.failed:

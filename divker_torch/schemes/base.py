@@ -51,6 +51,8 @@ class Scheme(ABC):
     subclass may override them with faster forms.
     """
 
+    order = 1  # of its weak error
+
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name is not None:
             SCHEMES[name] = cls

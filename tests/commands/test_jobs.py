@@ -99,11 +99,11 @@ def test_callbacks_a_logger_and_a_profiler_work(tmp_path):
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        ("+trainer.strategy=ddp_spawn trainer.devices=2", "Use trainer.strategy=ddp"),
+        ("+trainer.strategy=ddp_spawn trainer.devices=2", "Try trainer.strategy=ddp"),
         ("+trainer.callbacks=[early_stopping]", "_target_"),
         ("+trainer.logger=wandb", "logger=csv"),
-        ("+trainer.profiler=abacus", "trainer's settings"),
-        ("-m trainer.devices=2 seed=0,1", "sweep cannot use"),
+        ("+trainer.profiler=abacus", "trainer settings"),
+        ("-m trainer.devices=2 seed=0,1", "one device in a sweep"),
     ],
 )
 def test_what_cannot_work_is_refused(overrides, message, tmp_path):

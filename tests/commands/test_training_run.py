@@ -106,8 +106,8 @@ class TestTrainedTable:
         [
             (lambda model: model.sample(10**12), "whole number|limit"),
             (lambda model: model.sample(0), "whole number"),
-            (lambda model: model.sample(1, guidance=2), "needs a label"),
-            (lambda model: model.log_prob(torch.ones(4, 2)), r"takes \(B, 3\)"),
+            (lambda model: model.sample(1, guidance=2), "Expected a label"),
+            (lambda model: model.log_prob(torch.ones(4, 2)), r"shape \(B, 3\)"),
             (lambda model: model.log_prob(torch.full((1, 3), torch.nan)), "impute"),
             (lambda model: model.score(9.0, torch.ones(1, 3)), "from 0 to 4"),
         ],

@@ -17,5 +17,5 @@ def test_bin_scores_and_linear_response_on_exact_scores():
     torch.testing.assert_close(bins.error[:, 0], bins.paths**-0.5, rtol=0.2, atol=0)
     response = dk.linear_response(100 + 3 * x[:, 0], nu, [1.0, 0.0])
     assert abs(response.value + 3) < 4 * response.error < 0.12
-    with pytest.raises(dk.DivkerError, match="Widen the bins"):
+    with pytest.raises(dk.DivkerError, match="wider bins"):
         dk.bin_scores(x, nu, [[9.0, 9.0]], 0.2)

@@ -34,7 +34,7 @@ def test_kernel_formula_takes_a_map_that_folds_and_the_divergence_formula_report
     expected = chain_bin_scores(lambda x: 1.5 * np.sin(2 * x), lambda x: 0.5 + 0 * x, 3, NOISES["student"][1])
     x, nu = dk.MapScoreEstimator(system, 0.7, formula="kernel")(x0, 3, -x0, gen())
     assert bin_z_scores(x, nu, expected).abs().max() < 4
-    with pytest.raises(dk.SimulationError, match="Step 1 is not invertible"):
+    with pytest.raises(dk.SimulationError, match="step 1 is not invertible"):
         dk.MapScoreEstimator(system, 0.7)(x0, 3, -x0, gen())
 
 

@@ -247,8 +247,8 @@ def test_it_round_trips_and_refuses_another_sde(geometric, tmp_path):
         (lambda law: law.bridge([1.0]), r"\(2,\)"),
         (lambda law: law.sample(9, t=5.0), "from 0 to T = 1"),
         (lambda law: law.log_prob(5.0, torch.ones(1, 2)), "from 0.01 to 1"),
-        (lambda law: dk.learn_law(GEOMETRIC, torch.ones(3, 2, 2), 1.0), "Flatten"),
-        (lambda law: dk.learn_law(GEOMETRIC, [1.0], 0.01), "Lower dt"),
+        (lambda law: dk.learn_law(GEOMETRIC, torch.ones(3, 2, 2), 1.0), "flattening"),
+        (lambda law: dk.learn_law(GEOMETRIC, [1.0], 0.01), "smaller dt"),
         (lambda law: dk.learn_law(dk.SDE(lambda t, x: -x, torch.ones(2, 1), "general"), [0, 0], 1.0), "no density"),
     ],
 )

@@ -145,13 +145,13 @@ def flipped(path):
 @pytest.mark.parametrize(
     ("write", "message"),
     [
-        (lambda path: None, "no checkpoint file"),
+        (lambda path: None, "no such file"),
         (lambda path: path.write_bytes(FORMAT_1.read_bytes()[:3000]), "cut short"),
         (flipped, "damaged"),
         (lambda path: path.write_text("hello"), "not a divker_torch checkpoint"),
         (lambda path: torch.save({"state_dict": {}}, path), "not a divker_torch checkpoint"),
         (lambda path: torch.save(Path("an object"), path), "not a divker_torch checkpoint"),
-        (edited(lambda entry: entry.update(format=4)), "format 4.*upgrade"),
+        (edited(lambda entry: entry.update(format=4)), "format 4.*upgrading"),
         (edited(lambda entry: entry["network"].update(width=9)), "could not be rebuilt"),
         (edited(lambda entry: entry["network"].update(_target_="this.s")), "trust=True"),
         (

@@ -91,7 +91,7 @@ def test_a_workbooks_notes_are_passed_over_and_two_tables_need_a_choice(tmp_path
         return tmp_path / "t.xlsx"
 
     assert dk.read_table(save(notes=pd.DataFrame(["Read me"]), prices=FRAME)).values.tolist() == VALUES
-    with pytest.raises(dk.DivkerError, match=r"old, new\. Choose one with sheet="):
+    with pytest.raises(dk.DivkerError, match=r"old, new\. Try choosing one with sheet="):
         dk.read_table(save(old=2 * FRAME, new=FRAME))
     assert dk.read_table(tmp_path / "t.xlsx", sheet="new").values.tolist() == VALUES
 
@@ -113,7 +113,7 @@ def test_one_column_with_decimal_commas(read):
             [[1], [3], [5], [7]],
         ),
         ("a,b\n1,inf\n3,4\n5,6\n", "row 2, column 'b'", {"missing": "inf"}, [[3, 4], [5, 6]]),
-        ("a,b\n1,5,2,5\n3,5,4,5\n", "row 2 has 4 cells", None, None),
+        ("a,b\n1,5,2,5\n3,5,4,5\n", "2 cells, but row 2 has 4", None, None),
         ("a,b\nx,y\n", "no column holds numbers", None, None),
         ("a,b\n", "no rows", None, None),
         ("", "empty", None, None),
@@ -139,14 +139,14 @@ def test_what_is_left_out_is_said_aloud(read):
 def test_a_clean_file_is_read_in_silence_and_columns_can_be_chosen(read):
     with warnings.catch_warnings(action="error"):
         assert read(CLEAN, ["net price", 0]).values.tolist() == [row[::-1] for row in VALUES]
-    with pytest.raises(dk.DivkerError, match="Did you mean 'net price'"):
+    with pytest.raises(dk.DivkerError, match="Try 'net price'"):
         read(CLEAN, ["net prize"])
 
 
 def test_too_large_an_array_is_refused_unread(tmp_path, monkeypatch):
     monkeypatch.setattr(files, "MAX_DATA_VALUES", 5)
     np.save(tmp_path / "t.npy", VALUES)
-    with pytest.raises(dk.DivkerError, match="above the limit"):
+    with pytest.raises(dk.DivkerError, match="within the limit"):
         dk.read_table(tmp_path / "t.npy")
 
 

@@ -107,7 +107,7 @@ def test_a_sigma_that_crosses_0_on_the_way_changes_nothing_of_the_paths():
     ids=["conserved sum", "never reached", "equal rows", "a circle"],
 )
 def test_where_there_is_no_density_the_direction_is_named(sde, start, direction):
-    with pytest.raises(dk.DivkerError, match=f"no density.*{direction}"):
+    with pytest.raises(dk.DivkerError, match=f"{direction}.*no density"):
         dk.ScoreEstimator(sde, dt=0.01)(torch.tensor(start).repeat(50, 1), 0.3)
     x0 = normal(N, len(start))  # from a density there is one
     assert_score(*dk.ScoreEstimator(sde, dt=0.005)(x0, 0.1, -x0, gen()))

@@ -18,6 +18,8 @@ VARIANCE = sum(DT * (1 - DT / 2) ** 2 * (1 - DT + DT**2 / 2) ** (2 * n) for n in
 @pytest.fixture
 def heun():
     class Heun(Scheme, name="heun"):
+        order = 2
+
         def advance(self, system, t, dt, x, dB):
             kick = system.noise.apply(system.sigma(t, x), dB)
             return x + kick + dt / 2 * (system.F(t, x) + system.F(t + dt, x + system.F(t, x) * dt + kick))
@@ -54,7 +56,7 @@ def test_a_law_and_its_bridges_are_those_of_its_chain(heun):
 def test_training_and_sampling_take_it(heun, monkeypatch):
     calls, advance = [], heun.advance
     monkeypatch.setattr(heun, "advance", lambda *args: calls.append(1) or advance(*args))
-    target, process = DivergenceKernel(4.0, "heun"), dk.processes.Sinh(steps=8)
+    target, process = DivergenceKernel(4.0, "heun"), dk.processes.VP(steps=32)
     model = dk.fit(normal(200, 1), process, target=target, steps=2, paths=16, progress=False)
     assert len(calls) >= process.steps
     sampler = dk.samplers.ReverseSDE(8)
