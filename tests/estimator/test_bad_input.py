@@ -60,9 +60,9 @@ def test_refused_up_front(arguments, message):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"diffusion": lambda t, x: (0.45 - t).sqrt()}, r"at t = 0\.5, the diffusion returned NaN.*domain="),
-        ({"drift": lambda t, x: x * (0.25 - t).log()}, r"at t = 0\.3, the drift returned NaN"),
-        ({"drift": lambda t, x: -(x**3), "x0": X0 + 10}, r"at t = 0\.\d, the paths blew up.*smaller dt"),
+        ({"diffusion": lambda t, x: (0.45 - t).sqrt()}, r"at t = 0\.5 the diffusion returned NaN.*domain="),
+        ({"drift": lambda t, x: x * (0.25 - t).log()}, r"at t = 0\.3 the drift returned NaN"),
+        ({"drift": lambda t, x: -(x**3), "x0": X0 + 10}, r"at t = 0\.\d the paths blew up.*smaller dt"),
     ],
 )
 def test_failures_on_the_way_name_the_time_the_cause_and_the_cure(arguments, message, options):
