@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from divker_torch.diagnostics.marginals import Marginals
+from divker_torch.accuracy.marginals import Marginals
 from divker_torch.diagnostics.step_error import FINER, StepStudy
 from divker_torch.paths.grid import even_grid, subdivided
 from divker_torch.schemes import Integrator

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from divker_torch.diagnostics.marginals import MOST_AXES, PATHS_FOR_MIXTURES, Marginals, directions
+from divker_torch.accuracy.marginals import MOST_AXES, PATHS_FOR_MIXTURES, Marginals, directions
 from divker_torch.diagnostics.statistics import Estimate, mean_and_error
 from divker_torch.errors import DivkerError
 from divker_torch.paths.randomness import seeded

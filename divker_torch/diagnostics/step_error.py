@@ -12,7 +12,7 @@ from itertools import islice, tee
 import torch
 from torch import Tensor
 
-from divker_torch.diagnostics.marginals import Marginals, directions
+from divker_torch.accuracy.marginals import Marginals, directions
 from divker_torch.paths.grid import even_grid, subdivided
 from divker_torch.paths.progress import Progress
 from divker_torch.schemes import Integrator, Scheme

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from divker_torch.accuracy.memory import StepMemory
 from divker_torch.alpha import Schedule
 from divker_torch.compiler.acceleration import CompilePolicy
 from divker_torch.errors import DivkerError, check_number
@@ -14,9 +15,15 @@ from divker_torch.estimator.coercion import InitialScore, as_context, as_initial
 from divker_torch.limits import check_output_size
 from divker_torch.paths.grid import Times, as_times, even_grid, merged_grid
 from divker_torch.paths.randomness import draw_seed
+from divker_torch.schemes.base import SCHEMES
+from divker_torch.schemes.euler import Euler
 from divker_torch.systems.kernels import differentiable_kernels
 from divker_torch.systems.precision import check_range, in_enough_precision, narrowed
 from divker_torch.systems.sde import SDE, check_states
+
+EULER_DT, TOLERANCE = 0.002, 0.01  # the defaults
+_TIGHTEST, _LOOSEST = 1e-4, 0.5  # tolerances; trial paths cannot show a smaller error
+_PROVISIONAL_STEPS = 64  # on which the coefficients are inspected before the steps are chosen
 
 
 @dataclass(frozen=True)
@@ -25,7 +32,7 @@ class Settings:
 
     sde: SDE
     schedule: Schedule
-    dt: float = 0.002
+    dt: float | None = EULER_DT  # None to have the steps chosen
     compile: CompilePolicy = field(default_factory=CompilePolicy)
     formula: str = "divergence-kernel"
     scheme: str = "expanded"
@@ -34,6 +41,8 @@ class Settings:
     differentiable: bool = False
     chunk_size: int | None = None
     progress: bool | None = False
+    tolerance: float = TOLERANCE
+    memory: StepMemory = field(default_factory=StepMemory)
 
     @contextmanager
     def torch_modes(self, device: torch.device) -> Iterator[None]:
@@ -55,7 +64,7 @@ class Settings:
     ) -> "Call":
         """Check the arguments of `ScoreEstimator.forward`."""
         check_states(x0)
-        t0, dt = check_number("t0", t0), check_number("the step dt", self.dt, above=0)
+        t0 = check_number("t0", t0)
         outputs, context = as_times("t", t, t0), as_context(context, x0, self.sde)
         check_output_size(2 * outputs.numel() * x0.numel())
         with self.torch_modes(x0.device):
@@ -67,17 +76,19 @@ class Settings:
                 f"Expected times after the start, where the score is unknown, but got t = {t0:g}. Try later times, or "
                 "giving score0."
             )
-        if grid is None:
-            times = even_grid(t0, outputs.reshape(-1), dt)
-        else:
+        if grid is not None:
             times = merged_grid(t0, outputs.reshape(-1), as_times("grid", grid, t0).reshape(-1))
-        longest = float(times.diff().max()) if len(times) > 1 else dt
-        return Call(replace(self, dt=longest), x0, nu0, context, outputs, times, draw_seed(generator), antithetic)
+        elif self.dt is None:
+            times = even_grid(t0, outputs.reshape(-1), (float(outputs.max()) - t0) / _PROVISIONAL_STEPS or 1.0)
+        else:
+            times = even_grid(t0, outputs.reshape(-1), check_number("the step dt", self.dt, above=0))
+        chooses = grid is None and self.dt is None and len(times) > 1
+        return Call(self, x0, nu0, context, outputs, times, draw_seed(generator), antithetic, chooses)
 
 
 @dataclass(frozen=True)
 class Call:
-    settings: Settings  # with the grid's longest step as dt
+    settings: Settings
     x0: Tensor  # (B, *event)
     nu0: Tensor | None  # (B, M)
     context: Tensor | None
@@ -85,8 +96,14 @@ class Call:
     times: Tensor  # the grid, from t0 on
     seed: int
     antithetic: bool = False
+    chooses_steps: bool = False  # then `times` are provisional
     parameters: int = 0  # trailing coordinates that are changes of the context
     checks_dtype: bool = False
+
+    @property
+    def dt(self) -> float:
+        """The longest step."""
+        return float(self.times.diff().max()) if len(self.times) > 1 else self.settings.dt or EULER_DT
 
 
 Run = Callable[[Call], tuple[Tensor, Tensor]]  # gives states, and what belongs to them
@@ -107,3 +124,21 @@ def run_precisely(call: Call, run: Run) -> list[Tensor]:
 
     found = in_enough_precision(attempt, call.x0.dtype)
     return narrowed(*found, dtype=call.x0.dtype, event_size=call.x0[0].numel())
+
+
+def checked_step(
+    dt: float | None, scheme: str | None, tolerance: float | None, needs_euler: bool = False, euler_dt: float = EULER_DT
+) -> float | None:
+    """The step that these arguments stand for; None if the steps are to be chosen."""
+    is_euler = needs_euler or (scheme is not None and SCHEMES.get(scheme, Euler).order == 1)
+    if tolerance is not None:
+        if not _TIGHTEST <= check_number("tolerance", tolerance) <= _LOOSEST:
+            raise DivkerError(
+                f"Expected a tolerance from {_TIGHTEST:g} to {_LOOSEST:g}, but got {tolerance!r}. Try 0.01 for 1%."
+            )
+        if dt is not None or is_euler:
+            raise DivkerError(
+                "Expected a tolerance or given steps, but got both: a dt, an Euler scheme, a formula and "
+                "solver='torchsde' each fix the steps. Try leaving those out, or the tolerance."
+            )
+    return check_number("the step dt", dt, above=0) if dt is not None else euler_dt if is_euler else None

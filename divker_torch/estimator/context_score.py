@@ -1,30 +1,40 @@
 """Scores in the context, from the ordinary score of a system that holds changes of the context as extra coordinates."""
 
+from contextlib import closing
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from divker_torch.accuracy.memory import StepMemory
 from divker_torch.alpha import Auto
 from divker_torch.estimator.call import Call
 from divker_torch.estimator.simulation import sample_in_own_dtype
+from divker_torch.estimator.stepping import with_steps
+from divker_torch.paths.progress import Progress
 from divker_torch.paths.randomness import derive_seed
-from divker_torch.systems.inspection import inspect
+from divker_torch.systems.inspection import Inspection, inspect
 from divker_torch.systems.parameters import context_unit, warn_if_context_sets_a_time, with_context_as_state
+
+_SENSITIVITY_ERROR = 3  # times the score's: that goes as (rate · dt)², and a sensitivity differentiates the rate
 
 
 def sample_context_score(call: Call, joint: bool) -> tuple[Tensor, Tensor]:
     """The states and `nu_context` of `ScoreEstimator.context_score`."""
-    assert call.context is not None
     (B, *event), M, settings = call.x0.shape, call.x0[0].numel(), call.settings
-    inspection = inspect(settings.sde, call.times, call.x0, derivatives=0, dt=settings.dt, context=call.context)
+    with closing(Progress(settings.progress)) as progress:
+        stricter = replace(call, settings=replace(settings, tolerance=settings.tolerance / _SENSITIVITY_ERROR))
+        call, inspection = with_steps(stricter, _inspect, progress)
+    assert call.context is not None
     warn_if_context_sets_a_time(inspection, call.times[len(call.times) // 2])
     unit = context_unit(inspection, call.context, call.times)
     no_change = call.x0.new_zeros(B, len(unit))
     sde = with_context_as_state(settings.sde, tuple(event), call.context, unit)
     joined = replace(
         call,
-        settings=replace(settings, sde=sde, schedule=Auto(paths=getattr(settings.schedule, "paths", None))),
+        settings=replace(
+            settings, sde=sde, schedule=Auto(paths=getattr(settings.schedule, "paths", None)), memory=StepMemory()
+        ),
         x0=torch.cat([call.x0.flatten(1), no_change], 1),
         nu0=None if call.nu0 is None else torch.cat([call.nu0, no_change], 1),
         parameters=len(unit),
@@ -32,6 +42,10 @@ def sample_context_score(call: Call, joint: bool) -> tuple[Tensor, Tensor]:
     y, nu = _by_transition(joined) if joint else sample_in_own_dtype(joined)
     shape = call.outputs.shape
     return y[..., :M].reshape(*shape, B, *event), (nu[..., M:] / unit).reshape(*shape, *call.context.shape)
+
+
+def _inspect(call: Call) -> Inspection:
+    return inspect(call.settings.sde, call.times, call.x0, derivatives=0, dt=call.dt, context=call.context)
 
 
 def _by_transition(call: Call) -> tuple[Tensor, Tensor]:

@@ -5,14 +5,17 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from divker_torch.accuracy.choice import Steps
+from divker_torch.accuracy.memory import StepMemory
 from divker_torch.compiler.acceleration import CompilePolicy
 from divker_torch.errors import DivkerError, check_choice, check_count, check_number
-from divker_torch.estimator.call import Settings, run_precisely
+from divker_torch.estimator.call import TOLERANCE, Settings, checked_step, run_precisely
 from divker_torch.estimator.coercion import Alpha, InitialScore, as_schedule
 from divker_torch.estimator.context_score import sample_context_score
 from divker_torch.estimator.simulation import SOLVERS, sample
 from divker_torch.paths.grid import Times
 from divker_torch.schemes import SCHEMES
+from divker_torch.schemes.euler import Euler
 from divker_torch.systems.calculus import Field
 from divker_torch.systems.sde import SDE, check_sde
 
@@ -54,12 +57,15 @@ class ScoreEstimator(nn.Module):
         sde: the system.
         alpha: the rate α at which ν forgets its past. It sets the variance of ν, and not its mean. A number, a
             function `(t, x) -> () or (B,)`, a schedule from `divker_torch.alpha`, or `"auto"` to have one fitted.
-        dt: the largest time step.
+        dt: the largest time step. By default the steps are chosen to meet the `tolerance`.
         compile: `True`, `False`, or `"auto"` to compile the step once the calls so far are enough to repay it.
         formula: `"divergence-kernel"`, or `"kernel"`, which needs additive noise but only one derivative of the drift.
-        scheme: how ν follows the Euler steps. `"expanded"` takes a fixed number of evaluations a step, and has a bias
-            of order dt. `"exact"` is unbiased for the chain of steps, at O(M³), or O(M) if the coordinates do not
-            interact. `"auto"` is exact where that is O(M).
+        scheme: `"split"` takes steps of second order, and is the default with no `dt`. The others take the paper's Euler
+            steps, of 0.002 unless `dt` is given. `"expanded"`, the default with a `dt` or a `grid`, has a bias of order
+            dt in ν. `"exact"` has none for the chain of steps, at O(M³), or O(M) if the coordinates do not interact.
+            `"auto"` is exact where that is O(M). Naming a `formula` or `solver="torchsde"` also means Euler steps.
+        tolerance: with no `dt`, the relative error that the steps may leave in the score, at every time asked for; by
+            default 0.01. The choice is kept for later calls that are alike.
         traces: `"probe"` estimates the traces of Jacobians with one random ±1 vector a step, which adds variance but
             no bias. `"exact"` computes them, at M times the cost.
         solver: `"fused"` for the estimator's own loop, or `"torchsde"` for `torchsde.sdeint`.
@@ -67,17 +73,21 @@ class ScoreEstimator(nn.Module):
             the number of steps, and nothing is compiled.
         chunk_size: the number of paths advanced together; by default what fits the processor's cache.
         progress: show a bar; by default in a terminal or a notebook, once a call has run for some seconds.
+
+    Attributes:
+        steps: what the latest call took: the `times`, and for chosen steps the estimated `error`.
     """
 
     def __init__(
         self,
         sde: SDE,
         alpha: Alpha = "auto",
-        dt: float = 0.002,
+        dt: float | None = None,
         compile: bool | Literal["auto"] = "auto",
         *,
-        formula: Literal["divergence-kernel", "kernel"] = "divergence-kernel",
-        scheme: str = "expanded",
+        formula: Literal["divergence-kernel", "kernel"] | None = None,
+        scheme: str | None = None,
+        tolerance: float | None = None,
         traces: Literal["probe", "exact"] = "probe",
         solver: Literal["fused", "torchsde"] = "fused",
         differentiable: bool = False,
@@ -86,19 +96,27 @@ class ScoreEstimator(nn.Module):
     ) -> None:
         super().__init__()
         check_choice("compile", compile, (True, False, "auto"))
-        check_choice("formula", formula, ("divergence-kernel", "kernel"))
-        check_choice("scheme", scheme, (*SCHEMES, "auto"))
+        check_choice("formula", formula, ("divergence-kernel", "kernel", None))
+        check_choice("scheme", scheme, (*SCHEMES, "auto", None))
         check_choice("traces", traces, ("probe", "exact"))
         check_choice("solver", solver, SOLVERS)
-        if solver == "torchsde" and (formula == "kernel" or scheme not in ("expanded", "auto")):
+        if solver == "torchsde" and (formula == "kernel" or scheme not in ("expanded", "auto", None)):
             raise DivkerError(
                 "Expected the default formula and scheme with solver='torchsde', which integrates the continuous "
                 f"equation, but got formula={formula!r} and scheme={scheme!r}. Try solver='fused'."
             )
         self.sde, self.alpha = check_sde(sde), as_schedule(alpha)
-        self.dt = check_number("the step dt", dt, above=0)
+        if formula == "kernel" and scheme is not None and SCHEMES.get(scheme, Euler).order > 1:
+            raise DivkerError(
+                f"Expected Euler steps for formula='kernel', but got scheme={scheme!r}. Try leaving one out."
+            )
+        self.dt, self.tolerance, self._memory = (
+            checked_step(dt, scheme, tolerance, (bool(formula) and scheme is None) or solver == "torchsde"),
+            tolerance,
+            StepMemory(),
+        )
         self.compile_mode: bool | str = compile  # `compile` is a method of nn.Module
-        self.formula, self.scheme, self.traces, self.solver = formula, scheme, traces, solver
+        self.formula, self.scheme, self.traces, self.solver = formula or "divergence-kernel", scheme, traces, solver
         self.differentiable, self.progress = differentiable, progress
         self.chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
 
@@ -133,7 +151,7 @@ class ScoreEstimator(nn.Module):
         Returns:
             The states `x` and the score samples `nu`, each `(B, *event)`, or `(len(t), B, *event)` for several times.
         """
-        call = self._settings(progress).call(x0, t, score0, generator, t0, grid, context, antithetic=antithetic)
+        call = self.settings(progress, grid).call(x0, t, score0, generator, t0, grid, context, antithetic=antithetic)
         return ScoreSample(*sample(call))
 
     def context_score(
@@ -165,7 +183,9 @@ class ScoreEstimator(nn.Module):
         Returns:
             The states `x`, and `nu_context`, shaped as the context. Several times add a leading axis to both.
         """
-        call = self._settings(progress).call(x0, t, score0, generator, t0, grid, context, needs_start_score=not joint)
+        call = self.settings(progress, grid).call(
+            x0, t, score0, generator, t0, grid, context, needs_start_score=not joint
+        )
         if call.context is None or not call.context.is_floating_point() or self.formula == "kernel":
             raise DivkerError(
                 f"Expected a context of floats and the default formula, but got formula={self.formula!r} and a context "
@@ -198,7 +218,7 @@ class ScoreEstimator(nn.Module):
         """
         t = check_number("t", t)
         x, nu = self(x0, t, score0, generator, t0=t0, grid=grid, context=context, progress=progress)
-        with self._settings(progress).torch_modes(x.device):
+        with self.settings().torch_modes(x.device):
             direction = v(x) if callable(v) else torch.as_tensor(v)
             if direction.shape not in (x.shape[1:], x.shape):
                 raise DivkerError(
@@ -209,11 +229,27 @@ class ScoreEstimator(nn.Module):
                 raise DivkerError("Expected a finite v, but it holds NaN or infinity. Try setting those entries to 0.")
             return DirectionalSample(x, (nu * direction.to(nu)).flatten(1).sum(1))
 
-    def _settings(self, progress: bool | None) -> Settings:
-        """They are read for each call, since a user may set an attribute such as `dt` later."""
-        plain = {name: getattr(self, name) for name in ("formula", "scheme", "traces", "solver", "differentiable")}
-        policy, progress = CompilePolicy.of(self.compile_mode), self.progress if progress is None else progress
-        return Settings(self.sde, self.alpha, self.dt, policy, chunk_size=self.chunk_size, progress=progress, **plain)
+    @property
+    def steps(self) -> Steps | None:
+        return self._memory.taken
+
+    def settings(self, progress: bool | None = None, grid: Times | None = None) -> Settings:
+        """For the package's own use. They are read for each call, since a user may set an attribute such as `dt`."""
+        needs_euler = self.formula == "kernel" or self.solver == "torchsde"
+        dt = checked_step(self.dt, self.scheme, self.tolerance, needs_euler)
+        return Settings(
+            self.sde,
+            self.alpha,
+            dt,
+            CompilePolicy.of(self.compile_mode),
+            scheme=self.scheme or ("split" if dt is None and (grid is None or self.tolerance) else "expanded"),
+            progress=self.progress if progress is None else progress,
+            tolerance=self.tolerance or TOLERANCE,
+            memory=self._memory,
+            **{name: getattr(self, name) for name in ("formula", "traces", "solver", "differentiable", "chunk_size")},
+        )
 
     def extra_repr(self) -> str:
-        return f"dt={self.dt:g}, formula={self.formula!r}, scheme={self.scheme!r}, solver={self.solver!r}"
+        found = self.settings()
+        step = f"tolerance={found.tolerance:g}" if found.dt is None else f"dt={found.dt:g}"
+        return f"{step}, formula={self.formula!r}, scheme={found.scheme!r}, solver={self.solver!r}"

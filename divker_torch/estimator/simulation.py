@@ -12,6 +12,7 @@ from divker_torch.estimator import loop, torchsde_route
 from divker_torch.estimator.call import Call, Settings, run_precisely
 from divker_torch.estimator.picking import picked
 from divker_torch.estimator.planning import Plan
+from divker_torch.estimator.stepping import with_steps
 from divker_torch.paths.progress import Progress
 from divker_torch.recursion.corrections import Correction, NoiseVanished, corrections_for
 from divker_torch.recursion.step import Step
@@ -65,8 +66,8 @@ def sample_rows(call: Call, rows: Tensor) -> tuple[Tensor, Tensor]:
 def _run(call: Call, solve: Callable[[Plan], tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
     settings = call.settings
     with settings.torch_modes(call.x0.device), closing(Progress(settings.progress)) as progress:
+        call, inspection = with_steps(call, _inspect, progress)
         progress.warn_if_long(len(call.times) - 1)
-        inspection = _inspect(call)
 
         def attempt(correction: Correction) -> tuple[Tensor, Tensor]:
             integrator = Integrator(inspection.system, _scheme(settings, inspection.system, correction))
@@ -87,15 +88,15 @@ def _run(call: Call, solve: Callable[[Plan], tuple[Tensor, Tensor]]) -> tuple[Te
 
 def _inspect(call: Call) -> Inspection:
     settings, times = call.settings, call.times
-    kernel = settings.formula == "kernel"
+    kernel, scheme = settings.formula == "kernel", SCHEMES.get(settings.scheme, ExpandedEuler)
     inspection = inspect(
         settings.sde,
-        times[: max(1, len(times) - 1)],
+        scheme.sampled_times(times),
         call.x0,
-        derivatives=1 if kernel else 2,
-        dt=settings.dt,
+        derivatives=1 if kernel else 1 + scheme.order,
+        dt=call.dt * scheme.blur,
         context=call.context,
-        takes_kinks=not kernel and SCHEMES.get(settings.scheme, ExpandedEuler).takes_kinks,
+        takes_kinks=not kernel and scheme.takes_kinks,
         parameters=call.parameters,
     )
     if call.checks_dtype:

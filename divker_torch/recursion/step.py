@@ -15,7 +15,7 @@ from divker_torch.paths.randomness import increment, probe
 from divker_torch.recursion.corrections import Correction, Terms
 from divker_torch.schemes import Integrator, Move
 from divker_torch.systems.calculus import Field, all_finite
-from divker_torch.systems.faults import fault_at
+from divker_torch.systems.faults import fault_at, fault_near
 from divker_torch.systems.flat import FlatSDE
 
 
@@ -78,6 +78,12 @@ class Step:
         """The error for a step that started from the finite states `x`, and gave NaN or infinity."""
         system, move, (t, t_next, dt, _) = self.system, self.move(timing, self.system.scale, x, bits), timing
         x_next = self.integrator.step(t, dt, x, move.dB)
+        if (
+            self.integrator.scheme.order > 1
+            and not all_finite(x_next)
+            and (error := fault_near(system, t, dt, x, move.dB))
+        ):
+            return error
         for time, states in ((t, x), (t_next, x_next)):  # α looks at the coefficients at the step's end
             if error := fault_at(system, time, states):
                 return error

@@ -53,6 +53,7 @@ class Scheme(ABC):
 
     order = 1  # of its weak error
     erases = True  # whether its `kernel` is free of the earlier ν, so that a first step needs no initial score
+    blur = 1.0  # the share of dt over whose noise a kink, or a domain's boundary, is smoothed
     takes_kinks = False  # whether it uses the move's `kink_signs`
 
     def __init_subclass__(cls, name: str | None = None) -> None:
@@ -66,6 +67,11 @@ class Scheme(ABC):
     def with_exact_traces(self) -> "Scheme":
         """The same scheme with no random probes."""
         return self
+
+    @classmethod
+    def sampled_times(cls, grid: Tensor) -> Tensor:
+        """A time for each step, at which it looks at the coefficients."""
+        return grid if len(grid) == 1 else grid[:-1] if cls.order == 1 else (grid[:-1] + grid[1:]) / 2
 
     def coins(self, system: FlatSDE) -> int:
         """The number of further columns of `dB` that `advance` takes, each `±√dt`. It must work without them too."""

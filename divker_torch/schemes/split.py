@@ -27,7 +27,6 @@ Rates = Callable[..., State]
 # The exact Stratonovich correction takes a sweep for each noise channel, unless the noise has a special structure.
 # With more channels than this, one sweep along the coins estimates it, and the order falls to 1.
 _MOST_SWEEPS = 16
-_KINK_BLUR = 1 / 16  # of dt: the finite difference at a kink is a quarter as wide as under Euler's shorter steps
 
 
 class _RungeKutta(NamedTuple):
@@ -47,9 +46,7 @@ class _RungeKutta(NamedTuple):
         return state
 
 
-_MIDPOINT = _RungeKutta((1 / 2,), (0, 1))
-_HEUN3 = _RungeKutta((1 / 3, 2 / 3), (1 / 4, 0, 3 / 4))
-_FOR_DRIFT = _MIDPOINT
+_FOR_DRIFT = _RungeKutta((1 / 2,), (0, 1))  # the midpoint rule
 _FOR_NOISE = _RungeKutta((1 / 2, 1 / 2, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6))  # ΔB is of size √dt, so this takes order 4
 
 
@@ -57,6 +54,7 @@ class Split(Scheme, name="split"):
     """The coefficients are taken at times inside the step, so they may jump at its ends."""
 
     order, erases, takes_kinks = 2, False, True
+    blur = 1 / 4  # flows do not fold space over, and so need less than Euler's steps
 
     def __init__(self, exact_traces: bool = False) -> None:
         self.exact_traces = exact_traces
@@ -84,7 +82,7 @@ class Split(Scheme, name="split"):
             return trace_over_basis(lambda z: terms(at._replace(signs=z)), x) if self.exact_traces else terms(at)
 
         def by_drift(F: Field, time: Tensor, y: Tensor, w: Tensor) -> State:
-            at = move._replace(t=time, dt=dt * _KINK_BLUR, x=y)
+            at = move._replace(t=time, dt=dt * self.blur, x=y)
             return F(y), -traced(lambda at: drift_terms(at, w, F=F), at)
 
         def by_noise(time: Tensor, b: Tensor, y: Tensor, w: Tensor, _: Tensor) -> State:

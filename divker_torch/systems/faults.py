@@ -37,3 +37,11 @@ def fault_at(system: FlatSDE, t: Tensor, x: Tensor) -> SimulationError | None:
                 f"{float(x.min()):.3g} to {float(x.max()):.3g}). {TRY_A_DOMAIN}"
             )
     return None
+
+
+def fault_near(system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor, dB: Tensor) -> SimulationError | None:
+    """The same for a step from x that looks at the coefficients on its way: at x, and as far as that may go."""
+    middle, kick = t + dt / 2, system.noise.apply(system.sigma(t, x), dB[:, : system.channels])
+    ahead = x + system.F(t, x) * dt
+    places = (t, x), (middle, x), (t + dt * (3 / 4), x), (middle, ahead + kick), (middle, ahead + 2 * kick)
+    return next(filter(None, (fault_at(system, *place) for place in places)), None)

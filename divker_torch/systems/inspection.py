@@ -11,12 +11,12 @@ from torch import Tensor
 
 from divker_torch.errors import DivkerError
 from divker_torch.systems import kinks, trials
-from divker_torch.systems.calculus import all_finite
+from divker_torch.systems.calculus import all_finite, gradient
 from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.recording import Tracker
 from divker_torch.systems.sde import SDE
 from divker_torch.systems.spaces import StateSpace
-from divker_torch.systems.units import jitter, start_scale
+from divker_torch.systems.units import jitter, nearby, start_scale
 
 _MATRIX_PRODUCTS = {"mm", "addmm", "bmm", "baddbmm", "mv", "convolution"}
 _FIRST_STEPS = 16  # far enough to show how a coordinate moves, and too few for a stable drift to turn it back
@@ -28,7 +28,9 @@ _DIFFERENCE = 0.01  # the relative step of the finite differences that autodiff 
 class Inspection:
     system: FlatSDE  # with the context of the sample
     sample: Tensor  # the few rows of the start points that were used, (rows, M)
+    times: list[Tensor]  # and the few times
     fingerprint: Hashable
+    constants: list[Tensor]  # the tensors that the coefficients close over
     traceable: bool
     column_major: bool  # whether the paths should lie along the fast axis of memory
     switches: set[str]  # operations of the drift that may hide a jump
@@ -41,6 +43,7 @@ class _Survey:
 
     branches: dict[tuple[str, ...], list[Tensor]] = field(default_factory=dict)  # the times of each
     fingerprint: Hashable = ()
+    constants: list[Tensor] = field(default_factory=list)
     operations: frozenset[str] = frozenset()
     ignores_x: bool = True
     elementwise: bool = True
@@ -63,6 +66,7 @@ def inspect(
     space: StateSpace | None = None,
 ) -> Inspection:
     """Check `sde` at the states `x`, `(B, *event)`, for a formula that takes this many derivatives of it.
+    Three are of the diffusion alone.
 
     `times` are all those at which the result will be used; a single time with no axis stands for any. A domain needs
     the step `dt`. `takes_kinks` says that the formula can do without the drift's second derivative. The last
@@ -99,11 +103,19 @@ def inspect(
             if _judge_smoothness(name, survey, smooth, derivatives, takes_kinks and name == "drift"):
                 system = replace(system, kinked=True)
         sigmas = [system.sigma(t, sample) for branch in diffusion.branches.values() for t in _first_middle_last(branch)]
+        if (
+            derivatives > 2
+            and takes_kinks
+            and not (system.additive or _has_third_derivative(system, diffusion, sample))
+        ):
+            system = replace(system, kinked=True)
     channels, switches = noise.channels(sigmas[0], M), kinks.rough(drift.operations)
     invertible = channels == M and not any(all_finite(sigma) and noise.fault(sigma) for sigma in sigmas)
     return Inspection(
         replace(system, channels=channels, invertible=invertible),
         sample,
+        some_times,
+        constants=drift.constants + diffusion.constants,
         fingerprint=(sde.noise, system.event, x.dtype, x.device, drift.fingerprint, diffusion.fingerprint),
         traceable=not (drift.reads_values or diffusion.reads_values),
         column_major=sigmas[0].ndim == 2 and _suits_columns(M, drift.operations | diffusion.operations),
@@ -133,6 +145,7 @@ def _survey(system: FlatSDE, name: str, times: Tensor, sample: Tensor) -> _Surve
         survey.uses_time |= tracker.depends_on_t(value)
         survey.may_see_positions |= tracker.may_see_positions or tracker.blind
         survey.fingerprint = survey.fingerprint or tuple(tracker.fingerprint)
+        survey.constants = survey.constants or tracker.closed_over
         branch = survey.branches.setdefault(tuple(tracker.names), [])
         if not survey.reads_values or (not tracker.reads_t and len(survey.branches) == 1 and not branch):
             branch += [every[k] for k in _first_middle_last(list(range(len(every))))]
@@ -179,6 +192,15 @@ def _run_trials(system: FlatSDE, name: str, survey: _Survey, sample: Tensor, der
             smooth &= derivatives < 2 or trials.has_second_derivative(fn, generic, nudge)
         _check_rows(system, name, _first_middle_last(times), generic * system.scale)
     return smooth
+
+
+def _has_third_derivative(system: FlatSDE, diffusion: _Survey, sample: Tensor) -> bool:
+    """The Stratonovich correction puts a derivative of σ into the drift, where a kink in that then counts."""
+    if diffusion.blind or kinks.rough(diffusion.operations | {f"{name}_backward" for name in diffusion.operations}):
+        return False
+    t, u = next(iter(diffusion.branches.values()))[-1], nearby(sample, system.scale) / system.scale
+    slope = partial(gradient, lambda u: _in_own_units(system, "diffusion", t, u * system.scale))
+    return trials.has_second_derivative(slope, u, _DIFFERENCE * jitter(u))
 
 
 def _check_rows(system: FlatSDE, name: str, times: list[Tensor], x: Tensor) -> None:

@@ -1,0 +1,136 @@
+"""Chooses time steps so that the score's relative error is under a tolerance at every time asked for.
+
+A first pass finds where steps must be short, as an ODE solver would, from the error of single steps. The error of the
+score on that grid is then measured on trial paths, and the grid is refined before each time that needs it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from divker_torch.accuracy.trial import Trial
+from divker_torch.errors import SimulationError, notify
+from divker_torch.paths.randomness import draw_evenly, generator_for, seeded
+from divker_torch.systems.calculus import all_finite
+from divker_torch.systems.faults import fault_near
+from divker_torch.systems.units import spread_of
+
+MOST_STEPS = 100_000
+_FEWEST_STEPS = 8
+_ROWS, _EXTREME_ROWS = 192, 16  # of the first pass; the extreme ones are the starts at which a step is least stable
+# A step's error, over how far it moves the paths. The first, for all paths together, leaves some percent in the score.
+# The second, for the worst path, keeps those stable that are far rarer still.
+_TYPICAL_ERROR, _WORST_ERROR = 0.01, 0.06
+_ROUNDING = 8  # spacings of the numbers, which do not count as an error
+_SHRINK, _GROW, _CAUTION = 0.2, 2.0, 0.9  # the usual limits of a step-size controller
+_SHORTEST = 1e-10  # of the whole time; a step that must be shorter has met a singularity
+_AIM = 0.7  # of the tolerance, since the measurement is uncertain and sees some directions only
+# A grid is refined by at most the first factor at once; after one below the second, the error follows from the order.
+_LARGEST_REFINEMENT, _TRUSTED_REFINEMENT, _MOST_REFINEMENTS = 4.0, 1.6, 6
+
+
+class Steps(NamedTuple):
+    """The time steps that a call took.
+
+    Attributes:
+        times: their ends, with the start first.
+        error: the estimated relative error that they leave in the score, at the worst of the times asked for. It is
+            None if the steps were given rather than chosen.
+    """
+
+    times: Tensor
+    error: float | None = None
+
+
+@torch.no_grad()
+def choose_steps(trial: Trial, knots: Tensor, outputs: Tensor, tolerance: float, longest: float = math.inf) -> Steps:
+    """From the first of the `knots` to the last, through all the others and the `outputs`, and at most `longest`."""
+    first = _first_pass(trial, knots.tolist(), min(longest, float(knots[-1] - knots[0]) / _FEWEST_STEPS))
+    knots, outputs, order = torch.cat([knots, outputs]).unique(), outputs[outputs > knots[0]], trial.scheme.order
+    times = _refined(first, np.ones(len(first) - 1), knots)
+    for _ in range(_MOST_REFINEMENTS):
+        errors, factors = trial.errors(times, torch.searchsorted(times, outputs).tolist()), np.ones(len(times) - 1)
+        for stop, error in errors:
+            wanted = min((error / (_AIM * tolerance)) ** (1 / order), _LARGEST_REFINEMENT)
+            factors[:stop] = np.maximum(factors[:stop], wanted)
+        steps, room = Steps(times, max(error for _, error in errors)), MOST_STEPS / factors.sum()
+        if factors.max() <= 1 or len(times) > MOST_STEPS:
+            return steps
+        times = _refined(times, factors * min(1, room), knots)
+        if factors.max() <= _TRUSTED_REFINEMENT and room >= 1:
+            return Steps(times, max(error / factors[stop - 1] ** order for stop, error in errors))
+    return steps
+
+
+def warn_if_missed(steps: Steps, tolerance: float) -> None:
+    if steps.error is not None and steps.error > tolerance:
+        reason = f"the limit of {MOST_STEPS:,}" if len(steps.times) > MOST_STEPS else "as the error falls too slowly"
+        notify(
+            f"Expected to meet the tolerance of {tolerance:.2%}, but stopped at {len(steps.times) - 1:,} steps ({reason}) "
+            f"with an error of about {steps.error:.2%}. Try a larger tolerance or a shorter run, or give dt= yourself."
+        )
+
+
+def _refined(times: Tensor, factors: np.ndarray, knots: Tensor) -> Tensor:
+    """A grid through the `knots`, with about `factors[n]` steps in place of the n-th."""
+    count = np.append(0, factors.cumsum())
+    at_knots = np.interp(knots, times, count)
+    ends = np.append(0, np.maximum(np.ceil(np.diff(at_knots) - 1e-6), 1).cumsum()).astype(int)
+    found = np.interp(np.interp(np.arange(ends[-1] + 1), ends, at_knots), count, times)
+    found[ends] = knots
+    return torch.from_numpy(found)
+
+
+def _first_pass(trial: Trial, knots: list[float], longest: float) -> Tensor:
+    generator, span = seeded(0), knots[-1] - knots[0]
+    rows = torch.cat([draw_evenly(len(trial.x0), _ROWS, generator), _extreme_rows(trial)])
+    integrator, x, source = (
+        trial.integrator(longest, rows.repeat(2)),
+        trial.x0[rows],
+        generator_for(trial.x0, generator),
+    )
+    times, wanted, eps = knots[:1], longest, torch.finfo(x.dtype).eps
+    for knot in knots[1:]:
+        while (left := knot - times[-1]) > 0:
+            # Some short steps may be spent on a transient. After those the limit on their number is shared out.
+            shortest = span * (_SHORTEST if len(times) < MOST_STEPS / 100 else 1 / MOST_STEPS)
+            length = left / math.ceil(left / max(wanted, shortest) - 1e-6)
+            t, dt, both = x.new_full((), times[-1]), x.new_full((), length), x.repeat(2, 1)
+            dB, first, second = trial.noise(integrator, both, dt, source)
+            fine = integrator.step(t + dt / 2, dt / 2, integrator.step(t, dt / 2, both, first), second)
+            coarse, spread = integrator.step(t, dt, both, dB), spread_of(fine[:_ROWS], integrator.system.scale)
+            miss = (
+                (torch.add(*(coarse - fine).chunk(2)).abs() / 2 - _ROUNDING * eps * x.abs()).clamp(min=0) / spread
+            ).norm(dim=1)
+            move = ((fine[: len(x)] - x) / spread).norm(dim=1)
+            usual = move[:_ROWS].square().mean().sqrt() + eps
+            excess = torch.maximum(
+                miss[:_ROWS].square().mean().sqrt() / usual / _TYPICAL_ERROR,
+                (miss / (move + usual)).max() / _WORST_ERROR,
+            )
+            excess = float(excess.nan_to_num(math.inf, math.inf))
+            if excess <= 1 or (wanted <= shortest and all_finite(fine)):
+                times.append(knot if length > left * (1 - 1e-9) else times[-1] + length)
+                x = fine[: len(x)]
+                trial.progress.expect(1)
+                trial.progress.tick()
+            elif wanted <= shortest:
+                raise fault_near(integrator.system, t, dt, both, dB) or SimulationError(
+                    f"Expected to reach t = {knots[-1]:g} in {MOST_STEPS:,} stable steps, but at t = {float(t):.6g} the paths "
+                    f"blew up in steps of {length:.2g}. Try a shorter run or a dt= of your own, and check that the drift holds "
+                    "the paths in."
+                )
+            change = min(max(_CAUTION / max(excess, 1e-9) ** 0.5, _SHRINK), _GROW)
+            wanted = min(longest, max(length * change, wanted * (change >= 1)))
+    return torch.tensor(times, dtype=torch.float64)
+
+
+def _extreme_rows(trial: Trial) -> Tensor:
+    """Those that lie farthest out, or whose context does."""
+    values = trial.x0 if trial.context is None else torch.cat([trial.x0, trial.context.flatten(1).to(trial.x0)], 1)
+    distance = ((values - values.mean(0)) / spread_of(values, math.inf)).cpu()
+    sides = distance.amax(1), -distance.amin(1)
+    return torch.cat([side.topk(min(len(side), _EXTREME_ROWS // 2)).indices for side in sides])

@@ -1,0 +1,16 @@
+"""Remembers the latest choice of steps, for calls that are like the one before."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from divker_torch.accuracy.choice import Steps
+
+
+@dataclass
+class StepMemory:
+    taken: Steps | None = None  # by the latest call, whether chosen or given
+    chosen: Steps | None = None
+    request: Hashable = None  # what they were chosen for: the times, the tolerance and the scheme
+    record: dict[str, Tensor] = field(default_factory=dict)  # of the system and the start points
