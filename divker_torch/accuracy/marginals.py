@@ -7,21 +7,25 @@ candidate w, the mean of `φ' + φ w` is then the part of `w − s` along φ.
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import normalize, softplus
 
 MOST_AXES = 8  # coordinates that are tested one by one; each further test raises the chance of a false alarm
 PATHS_FOR_MIXTURES = 20  # for each coordinate; with fewer, the covariance is too rough to choose directions by
 _KNOTS = (0.005, 0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97, 0.995)  # quantiles, about evenly spaced for a normal law
 _RIDGE = 1e-3  # neighbouring steps are nearly the same function
 _MORE_EVIDENCE = 0.75  # standard errors
+_TAIL_SHARPNESS = 3.0
 _LINEAR_RANGE = 4  # spreads, beyond which the linear function levels off, so that no single path rules its mean
 
 
 class Marginals:
-    """For coordinates `u`, `(n, directions)`, in float64. With `taper` the outermost paths count for nothing."""
+    """For coordinates `u`, `(n, directions)`, in float64.
 
-    def __init__(self, u: Tensor, taper: bool = False) -> None:
-        self.spread, self.taper = u.std(0), taper
+    With `taper` the outermost paths count for nothing. With `tails` they get functions of their own.
+    """
+
+    def __init__(self, u: Tensor, taper: bool = False, tails: bool = False) -> None:
+        self.spread, self.taper, self.tails = u.std(0), taper, tails
         self.knots = u.sort(0).values[(torch.tensor(_KNOTS) * len(u)).long()].T / self.spread[:, None]
         raw = self._raw(u)[0]
         gram = torch.einsum("ndp,ndq->dpq", raw, raw) / len(u) + _RIDGE * torch.eye(raw.shape[2]).to(u)
@@ -68,6 +72,12 @@ class Marginals:
         steps = ((u - knots[:, 1:-1]) / widths).tanh()
         phi = torch.cat([torch.ones_like(u), _LINEAR_RANGE * centred.asinh(), steps], 2)
         slope = torch.cat([torch.zeros_like(u), (1 + centred**2).rsqrt(), (1 - steps**2) / widths], 2)
+        if self.tails:  # ramps that begin at the second knot from each end, and level off
+            beyond = torch.cat([knots[:, 1:2] - u, u - knots[:, -2:-1]], 2) / gaps[:, [0, -1]]
+            rise = (softplus(beyond, _TAIL_SHARPNESS) / _LINEAR_RANGE).tanh()
+            along = (_TAIL_SHARPNESS * beyond).sigmoid() * u.new_tensor([-1, 1]) / gaps[:, [0, -1]]
+            phi = torch.cat([phi, _LINEAR_RANGE * rise], 2)
+            slope = torch.cat([slope, (1 - rise**2) * along], 2)
         if not self.taper:
             return phi, slope
         rise, fall = (knots[:, 2:3] - knots[:, :1]).clamp(min=1e-6), (knots[:, -1:] - knots[:, -3:-2]).clamp(min=1e-6)

@@ -19,8 +19,8 @@ from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.inspection import Inspection
 from divker_torch.systems.units import spread_of
 
-_PATHS, _MOST_VALUES, _FEWEST_PATHS = 2048, 2**15, 256  # they give an error to about a fifth of itself
-_APART = 0.5  # spreads. Paths that the order of the noise parts so far, as at a barrier or in chaos, are joined again
+_PATHS, _MOST_VALUES, _FEWEST_PATHS = 4096, 2**15, 256  # they give an error to about a fifth of itself
+_APART = 1.0  # spreads. Paths that the order of the noise parts so far, as at a barrier or in chaos, are joined again
 _MOST_JUDGED = 12  # output times
 
 
@@ -104,7 +104,7 @@ def _score_gap(coarse: Tensor, fine: Tensor) -> float:
     if not varies.any():
         return 0.0
     axes = directions(fine.chunk(2)[0], paired(coarse - fine))
-    fit = Marginals(fine.chunk(2)[0] @ axes)
+    fit = Marginals(fine.chunk(2)[0] @ axes, tails=True)
     terms = paired(fit.terms(coarse @ axes) - fit.terms(fine @ axes))
-    square, by_chance = terms.mean(0).square().sum(1), (terms.var(0) / len(terms)).sum(1)
-    return float(((square - by_chance).clamp(min=0).sqrt() / fit.norm).nan_to_num(0).max())
+    squares = (terms.mean(0).square() - terms.var(0) / len(terms)).clamp(min=0)  # less what sampling adds
+    return float((squares.sum(1).sqrt() / fit.norm).nan_to_num(0).max())

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from divker_torch.schemes.base import Move, Scheme
 from divker_torch.schemes.expanded import drift_terms
-from divker_torch.systems.calculus import Field, push, trace_over_basis
+from divker_torch.systems.calculus import Field, linearise, push, trace_over_basis
 from divker_torch.systems.flat import FlatSDE
 
 State = tuple[Tensor, ...]  # x; or x, ν and the innovation
@@ -69,76 +69,82 @@ class Split(Scheme, name="split"):
         return 3.0 if system.additive else 8.0 if _commutes(system) else 12.0
 
     def advance(self, system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor, dB: Tensor) -> Tensor:
-        def by_noise(time: Tensor, b: Tensor, y: Tensor) -> State:
-            return (system.noise.apply(system.sigma(time, y), b),)
+        def half_drift(time: Tensor, x: Tensor) -> Tensor:
+            F = _stratonovich_drift(system, time, dt, dB)
+            return _FOR_DRIFT(lambda y: (F(y),), (x,), dt / 2)[0]
 
-        return _compose(system, t, dt, dB, (x,), lambda F, time, y: (F(y),), by_noise)[0]
+        def rates(b: Tensor, y: Tensor) -> State:
+            return (system.noise.apply(system.sigma(t + dt / 2, y), b),)
+
+        return half_drift(t + dt * (3 / 4), *_through_noise(system, rates, dB, (half_drift(t + dt / 4, x),)))
 
     def with_innovation(self, move: Move, nu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        system, t, dt, x, dB, *_ = move
-        noise, K = system.noise, system.channels
-
-        def traced(terms: Callable[[Move], Tensor], at: Move) -> Tensor:
-            return trace_over_basis(lambda z: terms(at._replace(signs=z)), x) if self.exact_traces else terms(at)
-
-        def by_drift(F: Field, time: Tensor, y: Tensor, w: Tensor) -> State:
-            at = move._replace(t=time, dt=dt * self.blur, x=y)
-            return F(y), -traced(lambda at: drift_terms(at, w, F=F), at)
-
-        def by_noise(time: Tensor, b: Tensor, y: Tensor, w: Tensor, _: Tensor) -> State:
-            sigma_of = partial(system.sigma, time)
-            sigma = sigma_of(y)
-            if system.additive:
-                return noise.apply(sigma, b), torch.zeros_like(w), -noise.apply_transposed(sigma, w)
-            terms = traced(lambda at: noise.divergence_terms(sigma_of, y, w, b, at.probe, squared=False)[0], move)
-            divergences = traced(lambda at: noise.divergences(sigma_of, y, at.probe), move)
-            return noise.apply(sigma, b), -terms, -noise.apply_transposed(sigma, w) - divergences
-
-        x, nu, along_flow = _compose(system, t, dt, dB, (x, nu, torch.zeros_like(dB[:, :K])), by_drift, by_noise)
-        return x, nu, along_flow - dB[:, :K] / dt
+        y, nu, r = self._noise(move, *self._half_drift(move, 1 / 4, move.x, nu))
+        x, carried = self._half_drift(move, 3 / 4, y, nu)
+        return x, carried, r
 
     def with_kernel(self, move: Move, nu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        x, carried, r = self.with_innovation(move, nu)
-        return x, carried, carried + move.system.noise.solve_transposed(move.system.sigma(move.t + move.dt / 2, x), r)
+        y, nu, r = self._noise(move, *self._half_drift(move, 1 / 4, move.x, nu))
+        to_kernel = move.system.noise.solve_transposed(move.system.sigma(move.t + move.dt / 2, y), r)
+        x, carried, to_kernel = self._half_drift(move, 3 / 4, y, nu, to_kernel)
+        return x, carried, carried + to_kernel
 
     def folds(self, move: Move) -> bool:
         return False  # it inverts nothing
 
+    def _half_drift(self, move: Move, middle: float, *state: Tensor) -> State:
+        """For x, ν, and any differences of two ν. `middle` is the share of the step at which the drift is taken."""
+        t = move.t + move.dt * middle
+        F = _stratonovich_drift(move.system, t, move.dt, move.dB)
 
-def _compose(
-    system: FlatSDE, t: Tensor, dt: Tensor, dB: Tensor, state: State, by_drift: Rates, by_noise: Rates
-) -> State:
-    """One step of the `state`. The drift moves its first two parts at most, and the noise all."""
-    b, coins = dB[:, : system.channels], dB[:, system.channels :] if dB.shape[1] > system.channels else None
-    estimated = _estimates_correction(system) and coins is not None
+        def rates(x: Tensor, nu: Tensor, *differences: Tensor) -> State:
+            at, (drift, pull) = move._replace(t=t, dt=move.dt * self.blur, x=x), linearise(F, x)
+            return drift, -self._traced(lambda at: drift_terms(at, nu, F=F), at), *(-pull(d) for d in differences)
 
-    def half_drift(time: Tensor, state: State) -> State:
-        F = partial(_stratonovich_drift, system, time, coins / dt.sqrt() if estimated else None)
-        return *_FOR_DRIFT(partial(by_drift, F, time), state[:2], dt / 2), *state[2:]
+        return _FOR_DRIFT(rates, state, move.dt / 2)
 
-    state, middle = half_drift(t + dt / 4, state), t + dt / 2
+    def _noise(self, move: Move, x: Tensor, nu: Tensor) -> State:
+        """x and ν after the noise, and the innovation."""
+        system, noise, sigma_of = move.system, move.system.noise, partial(move.system.sigma, move.t + move.dt / 2)
+
+        def rates(b: Tensor, x: Tensor, nu: Tensor, _: Tensor) -> State:
+            sigma = sigma_of(x)
+            if system.additive:
+                return noise.apply(sigma, b), torch.zeros_like(nu), -noise.apply_transposed(sigma, nu)
+            terms = self._traced(
+                lambda at: noise.divergence_terms(sigma_of, x, nu, b, at.probe, squared=False)[0], move
+            )
+            divergences = self._traced(lambda at: noise.divergences(sigma_of, x, at.probe), move)
+            return noise.apply(sigma, b), -terms, -noise.apply_transposed(sigma, nu) - divergences
+
+        return _through_noise(system, rates, move.dB, (x, nu, move.dB[:, : system.channels] * (-1 / move.dt)))
+
+    def _traced(self, terms: Callable[[Move], Tensor], move: Move) -> Tensor:
+        return trace_over_basis(lambda z: terms(move._replace(signs=z)), move.x) if self.exact_traces else terms(move)
+
+
+def _through_noise(system: FlatSDE, rates: Rates, dB: Tensor, state: State) -> State:
+    """`rates(b, *state)` are those of the flow of `Σ b`."""
+    b, coins = dB[:, : system.channels], dB[:, system.channels :]
     if system.additive:
-        state = tuple(y + change for y, change in zip(state, by_noise(middle, b, *state), strict=True))
-    elif coins is None or estimated:
-        state = _FOR_NOISE(partial(by_noise, middle, b), state, 1.0)
-    else:
-        for sign in (1, -1):
-            state = _FOR_NOISE(partial(by_noise, middle, b + coins * (sign * 2**0.5)), state, 0.5)
-    return half_drift(t + dt * (3 / 4), state)
+        return tuple(y + change for y, change in zip(state, rates(b, *state), strict=True))
+    if not coins.shape[1] or _estimates_correction(system):
+        return _FOR_NOISE(partial(rates, b), state, 1.0)
+    for sign in (1, -1):
+        state = _FOR_NOISE(partial(rates, b + coins * (sign * 2**0.5)), state, 0.5)
+    return state
 
 
-def _stratonovich_drift(system: FlatSDE, t: Tensor, signs: Tensor | None, x: Tensor) -> Tensor:
-    if system.additive:
-        return system.F(t, x)
-    if system.sde.stratonovich and system.backward_drift is None:
-        return system.written_drift(t, x)
-    if signs is None:
-        return system.F(t, x) - system.noise.advection(partial(system.sigma, t), x) / 2
+def _stratonovich_drift(system: FlatSDE, t: Tensor, dt: Tensor, dB: Tensor) -> Field:
+    if system.additive or (system.sde.stratonovich and system.backward_drift is None):
+        return partial(system.F if system.additive else system.written_drift, t)
+    if dB.shape[1] == system.channels or not _estimates_correction(system):
+        return lambda x: system.F(t, x) - system.noise.advection(partial(system.sigma, t), x) / 2
 
-    def column(y: Tensor) -> Tensor:
-        return system.noise.apply(system.sigma(t, y), signs)
+    def along_coins(x: Tensor) -> Tensor:
+        return system.noise.apply(system.sigma(t, x), dB[:, system.channels :])
 
-    return system.F(t, x) - push(column, x, column(x)) / 2
+    return lambda x: system.F(t, x) - push(along_coins, x, along_coins(x)) / (2 * dt)
 
 
 def _commutes(system: FlatSDE) -> bool:
