@@ -3,7 +3,9 @@
 Each peer integrates the paper's first theorem from x₀ and ν₀, and returns (x, ν) at the end.
 """
 
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -112,7 +114,8 @@ def stock_torchsde(work: Work) -> Run:
     return run
 
 
-def jax_scan(work: Work, generator: str) -> Run:
+def jax_scan(work: Work, generator: str, chunk: int | None = None, alpha: float = ALPHA) -> Run:
+    """With a `chunk`, that many paths at a time, on a thread for each core."""
     import jax
     import jax.numpy as jnp
 
@@ -138,11 +141,25 @@ def jax_scan(work: Work, generator: str) -> Run:
         n = (slope * dB).sum(-1, keepdims=True)
         c = slope * (nu * dB).sum(-1, keepdims=True) + bend
         second = slope * (c * dB).sum(-1, keepdims=True) + n * bend
-        return (x + drift * dt + s * dB, nu - (from_drift + ALPHA * nu) * dt - c + second - ALPHA * dB / s), None
+        return (x + drift * dt + s * dB, nu - (from_drift + alpha * nu) * dt - c + second - alpha * dB / s), None
 
     solve = jax.jit(lambda state, key: jax.lax.scan(step, state, jax.random.split(key, work.steps))[0])
-    start = tuple(jnp.asarray(part.numpy()) for part in work.start())
-    return lambda: jax.block_until_ready(solve(start, jax.random.key(0, impl=generator)))
+    starts = list(
+        zip(
+            *([jnp.asarray(rows.numpy()) for rows in part.split(chunk or work.paths)] for part in work.start()),
+            strict=True,
+        )
+    )
+
+    def of_chunk(k: int) -> Any:
+        return jax.block_until_ready(solve(starts[k], jax.random.key(k, impl=generator)))
+
+    def run() -> tuple[Any, Any]:
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            xs, nus = zip(*pool.map(of_chunk, range(len(starts))), strict=True)
+        return np.concatenate(xs), np.concatenate(nus)
+
+    return run
 
 
 def numpy_by_hand(work: Work) -> Run | None:

@@ -47,7 +47,7 @@ def _from_format_2(contents: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(law := contents[KEY].get("law"), dict):
         return contents
     failed = law.get("error_bound", 0) > _FAILED_BOUND
-    law = {"scheme": "expanded", "rounds_clamp": True, "failed": failed, "early_step_errors": []} | law
+    law = {"scheme": "expanded", "grid": [], "rounds_clamp": True, "failed": failed, "early_step_errors": []} | law
     # A resumed training takes the averaged network for its best so far.
     state, averaged = contents.get("state_dict", {}), "model.network."
     best = {"best.network." + key.removeprefix(averaged): state[key] for key in state if key.startswith(averaged)}
@@ -58,8 +58,11 @@ def config_for_resuming(config: dict[str, Any], entry: dict[str, Any]) -> dict[s
     """A run that began in format 1 goes on with the defaults of its time.
 
     It took the expanded scheme and a plain MLP; and of a table every numeric column, no incomplete row, and all steps.
+    A law keeps its even steps, which were once the default.
     """
     before = entry.get("config", {})
+    if isinstance(law := config["law"], dict) and law.get("dt") is None and not entry.get("law", {}).get("grid", True):
+        config = config | {"law": law | {name: entry["law"][name] for name in ("dt", "scheme")}}
     if entry["format"] > 1 and not before.get("from_format_1"):
         return config
     config = config | {"early_stopping": False, "from_format_1": True}

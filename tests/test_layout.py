@@ -11,7 +11,18 @@ from running import ROOT
 
 PACKAGE = ROOT / "divker_torch"
 LAYERS = [
-    *("systems", "examples", "paths", "compiler", "schemes", "recursion", "alpha", "estimator", "diagnostics"),
+    *(
+        "systems",
+        "examples",
+        "paths",
+        "compiler",
+        "schemes",
+        "recursion",
+        "alpha",
+        "accuracy",
+        "estimator",
+        "diagnostics",
+    ),
     *("preconditioning", "processes", "networks", "samplers", "reader", "schema", "models", "data", "training", "laws"),
     *("loading", "report", "commands"),
 ]

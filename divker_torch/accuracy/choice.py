@@ -23,11 +23,11 @@ _FEWEST_STEPS = 8
 _ROWS, _EXTREME_ROWS = 192, 16  # of the first pass; the extreme ones are the starts at which a step is least stable
 # A step's error, over how far it moves the paths. The first, for all paths together, leaves some percent in the score.
 # The second, for the worst path, keeps those stable that are far rarer still.
-_TYPICAL_ERROR, _WORST_ERROR = 0.01, 0.06
+_TYPICAL_ERROR, _WORST_ERROR = 0.02, 0.1
 _ROUNDING = 8  # spacings of the numbers, which do not count as an error
 _SHRINK, _GROW, _CAUTION = 0.2, 2.0, 0.9  # the usual limits of a step-size controller
 _SHORTEST = 1e-10  # of the whole time; a step that must be shorter has met a singularity
-_AIM = 0.7  # of the tolerance, since the measurement is uncertain and sees some directions only
+_AIM = 0.85  # of the tolerance, so that the next measurement does not pass it by chance
 # A grid is refined by at most the first factor at once; after one below the second, the error follows from the order.
 _LARGEST_REFINEMENT, _TRUSTED_REFINEMENT, _MOST_REFINEMENTS = 4.0, 1.6, 6
 
@@ -56,8 +56,9 @@ def choose_steps(trial: Trial, knots: Tensor, outputs: Tensor, tolerance: float,
         for stop, error in errors:
             wanted = min((error / (_AIM * tolerance)) ** (1 / order), _LARGEST_REFINEMENT)
             factors[:stop] = np.maximum(factors[:stop], wanted)
-        steps, room = Steps(times, max(error for _, error in errors)), MOST_STEPS / factors.sum()
-        if factors.max() <= 1 or len(times) > MOST_STEPS:
+        worst, room = max(error for _, error in errors), MOST_STEPS / factors.sum()
+        steps = Steps(times, worst)
+        if worst <= tolerance or len(times) > MOST_STEPS:
             return steps
         times = _refined(times, factors * min(1, room), knots)
         if factors.max() <= _TRUSTED_REFINEMENT and room >= 1:
@@ -69,8 +70,9 @@ def warn_if_missed(steps: Steps, tolerance: float) -> None:
     if steps.error is not None and steps.error > tolerance:
         reason = f"the limit of {MOST_STEPS:,}" if len(steps.times) > MOST_STEPS else "as the error falls too slowly"
         notify(
-            f"Expected to meet the tolerance of {tolerance:.2%}, but stopped at {len(steps.times) - 1:,} steps ({reason}) "
-            f"with an error of about {steps.error:.2%}. Try a larger tolerance or a shorter run, or give dt= yourself."
+            f"Expected to meet the tolerance of {tolerance:.2%}, but stopped at {len(steps.times) - 1:,} steps "
+            f"({reason}) with an error of about {steps.error:.2%}. Try a larger tolerance or a shorter run, or give "
+            "dt= yourself."
         )
 
 
@@ -119,9 +121,9 @@ def _first_pass(trial: Trial, knots: list[float], longest: float) -> Tensor:
                 trial.progress.tick()
             elif wanted <= shortest:
                 raise fault_near(integrator.system, t, dt, both, dB) or SimulationError(
-                    f"Expected to reach t = {knots[-1]:g} in {MOST_STEPS:,} stable steps, but at t = {float(t):.6g} the paths "
-                    f"blew up in steps of {length:.2g}. Try a shorter run or a dt= of your own, and check that the drift holds "
-                    "the paths in."
+                    f"Expected to reach t = {knots[-1]:g} in {MOST_STEPS:,} stable steps, but at t = {float(t):.6g} "
+                    f"the paths blew up in steps of {length:.2g}. Try a shorter run or a dt= of your own, and check "
+                    "that the drift holds the paths in."
                 )
             change = min(max(_CAUTION / max(excess, 1e-9) ** 0.5, _SHRINK), _GROW)
             wanted = min(longest, max(length * change, wanted * (change >= 1)))

@@ -21,6 +21,7 @@ from divker_torch.systems.units import spread_of
 
 _PATHS, _MOST_VALUES, _FEWEST_PATHS = 4096, 2**15, 256  # they give an error to about a fifth of itself
 _APART = 1.0  # spreads. Paths that the order of the noise parts so far, as at a barrier or in chaos, are joined again
+_SEEN = 0.75  # of an error, on known laws; the rest lies in finer detail or farther out than the paths show
 _MOST_JUDGED = 12  # output times
 
 
@@ -66,8 +67,7 @@ class Trial:
                 return [*found, (stops[-1], math.inf)]
             worst = worst if worst is not None and worst[0] > gap else (gap, coarse, fine)
             if n in ends:
-                # The fine paths have an error of their own.
-                found.append((n, _score_gap(*worst[1:]) / (1 - 2.0**-self.scheme.order)))
+                found.append((n, _score_gap(*worst[1:]) / (_SEEN * (1 - 2.0**-self.scheme.order))))
                 worst = None
         return found
 

@@ -170,7 +170,7 @@ class Auto(FittedSchedule):
             parts,
             example,
             batched,
-            Workload(2 * steps, 2 * steps * rows * x.shape[1], pilot.step.integrator.scheme.cost(pilot.step.system)),
+            Workload(2 * steps, 2 * steps * rows * x.shape[1]),
         )
         advance = with_layout(parts, batched) if net is None else net.for_new_paths()
 

@@ -12,7 +12,7 @@ from divker_torch.laws.law import Law
 from divker_torch.paths.randomness import seeded
 from divker_torch.report.law import draw_law
 
-_DEFAULTS: dict[str, Any] = {"dt": 0.01, "ends": [], "bridges": 1000}
+_DEFAULTS: dict[str, Any] = {"dt": None, "scheme": None, "tolerance": None, "ends": [], "bridges": 1000}
 _NEEDED = ("sde", "start", "T")
 _EVALUATION = 9  # a use of the seed
 _STEIN_PATHS = 50_000  # they show a miss of about a percent

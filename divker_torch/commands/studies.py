@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from divker_torch.alpha.schedules import Schedule
-from divker_torch.diagnostics.quadrature import euler_density
+from divker_torch.diagnostics.quadrature import euler_density, sde_density
 from divker_torch.diagnostics.statistics import bin_scores, linear_response
 from divker_torch.diagnostics.stein import tail_index
-from divker_torch.errors import check_count
+from divker_torch.errors import check_choice, check_count
+from divker_torch.estimator.call import EULER_DT
 from divker_torch.estimator.estimator import ScoreEstimator
-from divker_torch.paths.grid import as_times, even_grid
+from divker_torch.paths.grid import as_times
 from divker_torch.paths.randomness import seeded
 from divker_torch.report.studies import draw_bins, draw_response
 from divker_torch.systems.sde import SDE
@@ -35,19 +36,28 @@ class Bins:
 
     system: SDE
     times: Sequence[float]
-    dt: float
+    dt: float | None
     paths: int
     initial_score: bool = True
     formula: Literal["divergence-kernel", "kernel"] = "divergence-kernel"
+    scheme: str | None = None
+    tolerance: float | None = None
+    truth: Literal["chain", "sde"] = "chain"  # whose score counts as right; under split steps it is always the SDE's
 
     def run(self, alpha: Schedule, seed: int, folder: Path) -> dict[str, Any]:
         generator, times = seeded(seed), as_times("study.times", self.times, 0).reshape(-1)
         x0 = torch.randn(check_count("study.paths", self.paths, least=100, most=_MOST_PATHS), 1, generator=generator)
-        estimator = ScoreEstimator(self.system, alpha, self.dt, formula=self.formula)
+        check_choice("study.truth", self.truth, ("chain", "sde"))
+        formula = None if self.formula == "divergence-kernel" else self.formula
+        estimator = ScoreEstimator(
+            self.system, alpha, self.dt, formula=formula, scheme=self.scheme, tolerance=self.tolerance
+        )
         xs, nus = estimator(x0, times, -x0 if self.initial_score else None, generator)
-        grid, panels, metrics = even_grid(0, times, self.dt), [], dict[str, Any]()
+        assert estimator.steps is not None
+        grid, of_chain = estimator.steps.times, self.truth == "chain" and estimator.settings().scheme != "split"
+        panels, metrics = [], dict[str, Any](steps=len(grid) - 1)
         for t, x, nu in zip(times.tolist(), xs, nus, strict=True):
-            truth = euler_density(self.system, grid[grid <= t], 0, 1)
+            truth = euler_density(self.system, grid[grid <= t], 0, 1) if of_chain else sde_density(self.system, t, 0, 1)
             counts = torch.histc(x, len(_POINTS), -1.8, 1.8)
             points = _POINTS[counts >= _FEWEST_IN_BIN]
             bins = bin_scores(x, nu, points, _WIDTH)
@@ -75,8 +85,10 @@ class Response:
     dimension: int
     start: float
     T: float
-    dt: float
+    dt: float | None
     paths: int
+    scheme: str | None = None
+    tolerance: float | None = None
 
     def run(self, alpha: Schedule, seed: int, folder: Path) -> dict[str, Any]:
         M, generator = check_count("study.dimension", self.dimension, least=2, most=10**6), seeded(seed)
@@ -84,10 +96,10 @@ class Response:
             check_count("study.paths", self.paths, least=100, most=_MOST_PATHS), M
         )
         times = torch.linspace(0, self.T, 31, dtype=torch.float64)[1:]
-        xs, nus = ScoreEstimator(self.system, alpha, self.dt)(x0, times, generator=generator)
-        orbit = ScoreEstimator(self.system, 1 / self.dt, self.dt)(
-            x0[:1], torch.arange(1, 601) / 200, generator=generator
-        ).x
+        estimator = ScoreEstimator(self.system, alpha, self.dt, scheme=self.scheme, tolerance=self.tolerance)
+        xs, nus = estimator(x0, times, generator=generator)
+        dt = self.dt or EULER_DT
+        orbit = ScoreEstimator(self.system, 1 / dt, dt)(x0[:1], torch.arange(1, 601) / 200, generator=generator).x
         phi, squares = xs[-1].mean(1), nus.double().square().sum(2).mean(1)
         response, deviations = linear_response(phi, nus[-1], torch.ones(M)), phi * nus[-1].sum(1) + 1
         draw_response(folder / "report.png", orbit[:, 0], deviations, times, squares.sqrt())

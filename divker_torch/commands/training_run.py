@@ -89,9 +89,19 @@ def prepare_law(config: dict[str, Any]) -> LawModule:
     section = check_law(config)
     with building(), private_global_generator(torch.device("cpu"), config["seed"]):
         sde, start = (build(section[part], trust=True) for part in ("sde", "start"))
-    parts = config["seed"], partial(_network, config), config["trainer"]["max_steps"]
+    parts = (
+        config["seed"],
+        partial(_network, config),
+        config["trainer"]["max_steps"],
+        section["scheme"],
+        section["tolerance"],
+    )
     module = LawModule(sde, start, section["T"], section["dt"], *parts, **config["training"])
-    module.settings = {"network": config["network"], "law": {key: section[key] for key in ("sde", "start", "T", "dt")}}
+    chain = {key: section[key] for key in ("sde", "start", "T")} | {
+        "dt": module.model.dt,
+        "scheme": module.model.layout.scheme,
+    }
+    module.settings = {"network": config["network"], "law": chain}
     for end in section["ends"]:
         module.model.as_states(end, one=True)
     return module

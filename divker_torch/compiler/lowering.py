@@ -9,6 +9,7 @@ dtypes and constants, never from the values of the trial arguments.
 """
 
 import operator
+from bisect import bisect_right
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -58,6 +59,7 @@ class Lowering(Interpreter):
         self.extra_traceback = False
         self.rows, self.dtype = len(args[-1]), args[-batched].dtype
         self.values = [Value(0, 1, stored=True)]  # slot 0 is zero, which operations pad with
+        self.firsts = [0]  # of the values
         self.loops: list[list[Value]] = []
         self.shared: dict[Node, int] = {}
         self.constant = set(module.graph.find_nodes(op="get_attr"))
@@ -271,6 +273,7 @@ class Lowering(Interpreter):
 
     def _allocate(self, size: int, **fields: Any) -> Value:
         self.values.append(Value(self.values[-1].first + self.values[-1].size, size, **fields))
+        self.firsts.append(self.values[-1].first)
         if self.values[-1].first > _MOST_SLOTS:
             raise Unsupported("its states are large")
         return self.values[-1]
@@ -281,8 +284,11 @@ class Lowering(Interpreter):
         return addresses.view(self.env[node].shape)
 
     def owners(self, operand: Operand) -> list[Value]:
-        firsts = [value.first for value in self.values]
-        return [self.values[k - 1] for k in np.unique(np.searchsorted(firsts, operand.places, "right"))]
+        slots, found = np.unique(operand.places), list[Value]()
+        while len(slots):
+            found.append(self.values[bisect_right(self.firsts, slots[0]) - 1])
+            slots = slots[slots >= found[-1].first + found[-1].size]
+        return found
 
     def in_register(self, value: Value, operand: Operand) -> Value | None:
         """The value that the operand is, entry for entry, if the two could share a loop."""

@@ -6,9 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from divker_torch.paths.grid import even_grid
 from divker_torch.schemes import Integrator
 from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.sde import SDE
+
+_STEPS = 500  # of the coarser chain in `sde_density`
 
 
 @dataclass(frozen=True)
@@ -33,12 +36,12 @@ class Density:
 
 
 @torch.no_grad()
-def euler_density(sde: SDE, times: Tensor, mean: float, std: float) -> Density:
+def euler_density(sde: SDE, times: Tensor, mean: float, std: float, points: int | None = None) -> Density:
     """The density at `times[-1]` from `N(mean, std²)`, for paths that stay within 6 max(std, 1) of the mean."""
     system, reach = FlatSDE.of(sde, (1,)), 6 * max(std, 1.0)
     coarse = torch.linspace(mean - reach, mean + reach, 401, dtype=torch.float64)[:, None]
     narrowest = float(system.sigma(times[0], coarse).min() * times.diff().min().sqrt())
-    points = int(np.clip(3 * reach / min(narrowest, std), 1201, 6001))  # 1.5 points to the kernel's width
+    points = points or int(np.clip(3 * reach / min(narrowest, std), 1201, 6001))  # 1.5 points to the kernel's width
     x = torch.linspace(mean - reach, mean + reach, points, dtype=torch.float64)
     cell = x[1] - x[0]
     h = torch.distributions.Normal(mean, std).log_prob(x).exp()
@@ -52,3 +55,12 @@ def euler_density(sde: SDE, times: Tensor, mean: float, std: float) -> Density:
             previous, kernel, slope = moments, dense, -u / moments[:, 1]
         before, h = h, kernel @ h
     return Density(x, h, (kernel * slope) @ before)
+
+
+def sde_density(sde: SDE, T: float, mean: float, std: float) -> Density:
+    """The same for the SDE itself, by Richardson extrapolation of log h from two chains."""
+    fine = euler_density(sde, even_grid(0, T, T / _STEPS / 2), mean, std)
+    coarse = euler_density(sde, even_grid(0, T, T / _STEPS), mean, std, len(fine.x))
+    here, there = (chain.h.clamp(min=1e-100) for chain in (fine, coarse))
+    h = torch.where(here.minimum(there) > 1e-100, here * (here / there).clamp(max=2), 0)  # far tails differ wildly
+    return Density(fine.x, h, h * (2 * fine.dh / here - coarse.dh / there))

@@ -13,10 +13,9 @@ from torch import Tensor
 
 from divker_torch.accuracy.marginals import Marginals
 from divker_torch.diagnostics.step_error import FINER, StepStudy
-from divker_torch.paths.grid import even_grid, subdivided
+from divker_torch.paths.grid import subdivided
 from divker_torch.schemes import Integrator
 from divker_torch.systems.calculus import all_finite
-from divker_torch.systems.inspection import inspect
 from divker_torch.systems.precision import check_system, in_enough_precision
 
 _MOST_COLUMNS, _MOST_COORDINATES, _PATHS = 6, 8, 16_384  # each column costs two more runs, of about a second
@@ -66,8 +65,8 @@ def _shifted_ends(study: StepStudy, dt: float, shift: Tensor, dtype: torch.dtype
     """The states at the last time under `context ± shift`, in float64 on the CPU."""
     x0, context = study.starts(_PATHS, dtype)
     assert context is not None
-    times = subdivided(even_grid(study.t0, study.t, dt), FINER)
-    found = inspect(study.sde, times[0], x0, derivatives=0, dt=dt / FINER, context=context)
+    times = subdivided(study.grid(dt), FINER)
+    found = study.inspected(x0, context, dt / FINER)
     if checks:
         check_system(found.system, times, found.sample, x0.flatten(1))
     change = shift.to(dtype).to(context.device).view(context.shape[1:])

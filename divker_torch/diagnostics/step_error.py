@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from divker_torch.accuracy.marginals import Marginals, directions
-from divker_torch.paths.grid import even_grid, subdivided
+from divker_torch.paths.grid import ROUNDING, even_grid, subdivided
 from divker_torch.paths.progress import Progress
 from divker_torch.schemes import Integrator, Scheme
 from divker_torch.systems.calculus import all_finite, dot, linearise, random_signs
 from divker_torch.systems.flat import FlatSDE
-from divker_torch.systems.inspection import inspect
+from divker_torch.systems.inspection import Inspection, inspect
 from divker_torch.systems.precision import check_system, in_enough_precision
 from divker_torch.systems.sde import SDE
 from divker_torch.systems.units import spread_of
@@ -46,6 +46,17 @@ class StepStudy:
     t: float
     generator: torch.Generator
     progress: Progress
+    uneven: Tensor | None = None  # a grid whose steps are to keep their proportions; by default they are even
+
+    def grid(self, dt: float) -> Tensor:
+        """With steps of at most `dt`."""
+        if self.uneven is None:
+            return even_grid(self.t0, self.t, dt)
+        return subdivided(self.uneven, math.ceil(float(self.uneven.diff().max()) / dt - ROUNDING))
+
+    def inspected(self, x0: Tensor, context: Tensor | None, dt: float) -> Inspection:
+        t0 = torch.tensor(self.t0, dtype=torch.float64)
+        return inspect(self.sde, t0, x0, derivatives=0, dt=dt * self.scheme.blur, context=context)
 
     def error(self, dt: float, paths: int = 8192) -> float:
         """The relative error of the score at time t, in the worst direction found."""
@@ -69,9 +80,9 @@ class StepStudy:
     @torch.no_grad()
     def _errors(self, dt: float, paths: int, edges: list[int], dtype: torch.dtype, checks: bool) -> list[float]:
         x0, context = self.starts(paths, dtype)
-        times, x = even_grid(self.t0, self.t, dt), x0.flatten(1)
-        fine_times, dt = subdivided(times, FINER), float(times[1] - times[0])
-        by_step = [inspect(self.sde, times[0], x0, derivatives=0, dt=h, context=context) for h in (dt, dt / FINER)]
+        times, x = self.grid(dt), x0.flatten(1)
+        fine_times, dt = subdivided(times, FINER), float(times.diff().max())
+        by_step = [self.inspected(x0, context, h) for h in (dt, dt / FINER)]
         if checks:
             check_system(by_step[1].system, fine_times, by_step[1].sample, x)
         system, finer = (found.system.given(context) for found in by_step)
@@ -111,12 +122,12 @@ class StepStudy:
         worst = float(fit.miss(fit.terms(coarse @ axes) - fit.terms(fine @ axes), _SIGNIFICANT).max())
         steepness = (axes * length.cpu().double()[:, None]).norm(dim=0)
         information = float((fit.norm / fit.spread * steepness).square().max())
-        return max(worst, _along_the_drift(drifts[0], drifts[1], information)) * FINER / (FINER - 1)
+        return max(worst, _along_the_drift(drifts[0], drifts[1], information)) / (1 - FINER**-self.scheme.order)
 
     def good_step(self, dt: float, error: float) -> float:
         """A dt whose error is about 3%. A large error is not yet in proportion to dt, so then it is tried."""
         for _ in range(_TRIES):
-            dt *= min(0.5, max(_GOOD / error, 1 / _LARGEST_CUT))
+            dt *= min(0.5, max((_GOOD / error) ** (1 / self.scheme.order), 1 / _LARGEST_CUT))
             if error < PROPORTIONAL or (self.t - self.t0) / dt > _MOST_STEPS:
                 break
             if (error := self.error(dt, _TRIAL_PATHS)) < 1.5 * _GOOD:  # near enough, given the trial's own noise

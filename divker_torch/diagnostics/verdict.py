@@ -12,6 +12,7 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -31,6 +32,7 @@ from divker_torch.diagnostics.step_error import PROPORTIONAL, StepStudy
 from divker_torch.errors import DivkerError, DivkerWarning, KinkWarning, SimulationError, check_number, printable, say
 from divker_torch.estimator.coercion import InitialScore, as_context, as_initial_score
 from divker_torch.estimator.estimator import ContextSample, ScoreEstimator, ScoreSample
+from divker_torch.paths.grid import even_grid
 from divker_torch.paths.progress import Progress
 from divker_torch.paths.randomness import draw_seed, seeded
 from divker_torch.schemes import SCHEMES, Euler
@@ -123,34 +125,68 @@ def check(
             f"Expected at least {_FEWEST_PATHS} paths for a check, but x0 has {len(x0)} rows. Try repeating or "
             "redrawing them."
         )
-    span = check_number("t", t, above=t0) - t0
-    # Times on the grid of a plain call, so that the check takes the same steps.
-    steps = max(1, math.ceil(span / estimator.dt - 1e-6))
-    times = [t0 + span * n / steps for n in sorted({math.ceil(steps * k / _TIMES) for k in range(1, _TIMES + 1)})]
+    t = check_number("t", t, above=t0)
     nu0, context = as_initial_score(score0, x0), as_context(context, x0, estimator.sde)
     progress = estimator.progress if progress is None else progress
 
-    def run(chosen: ScoreEstimator) -> ScoreSample:
-        start = None if nu0 is None else nu0.view(x0.shape)
-        return chosen(x0, times, start, generator, t0=t0, context=context, progress=progress)
-
+    start, settings = None if nu0 is None else nu0.view(x0.shape), estimator.settings()
+    options: dict[str, Any] = {"t0": t0, "context": context, "progress": progress}
     with torch.no_grad(), differentiable_kernels(x0.device), closing(Progress(progress)) as bar:
         try:
+            if settings.dt is None:
+                estimator(x0, t, start, seeded(0), **options)  # it chooses the steps
+            grid = even_grid(t0, t, settings.dt) if settings.dt else settings.memory.taken.times  # type: ignore[union-attr]
+            run = partial(_on_grid, grid, settings.scheme, x0, start, generator, options)
             xs, nus = run(estimator)
         except SimulationError as error:
             verdict = Verdict((str(error),))
         else:
-            scheme = SCHEMES.get(estimator.scheme, Euler)()
-            study = StepStudy(estimator.sde, scheme, x0, context, t0, float(t), seeded(draw_seed(generator)), bar)
+            scheme, source, dt = (
+                SCHEMES.get(settings.scheme, Euler)(),
+                seeded(draw_seed(generator)),
+                float(grid.diff().max()),
+            )
+            study = StepStudy(estimator.sde, scheme, x0, context, t0, t, source, bar, None if settings.dt else grid)
             start_is_off = nu0 is not None and _start_is_off(x0, nu0)
-            verdict = _judge(xs, nus, study, span / steps, start_is_off, estimator, run)
+            verdict = _judge(xs, nus, study, dt, start_is_off, estimator, run)
             if sensitivities and context is not None and context.is_floating_point() and estimator.formula != "kernel":
-                start = None if nu0 is None or start_is_off else nu0.view(x0.shape)
-                sample = partial(estimator.context_score, x0, t, context, start, generator, t0=t0, progress=progress)
-                verdict = _with_sensitivities(verdict, study, span / steps, sample)
+                sample = partial(
+                    estimator.context_score,
+                    x0,
+                    t,
+                    score0=None if start_is_off else start,
+                    generator=generator,
+                    **options,
+                )
+                verdict = _with_sensitivities(verdict, study, dt, sample)
     if verbose:
         say(verdict)
     return verdict
+
+
+def _on_grid(
+    grid: Tensor,
+    scheme: str,
+    x0: Tensor,
+    start: Tensor | None,
+    generator: torch.Generator | None,
+    options: dict[str, Any],
+    estimator: ScoreEstimator,
+) -> ScoreSample:
+    """The result at some times of the grid, so that the check takes the steps of a plain call."""
+    fixed, steps = copy.copy(estimator), len(grid) - 1
+    fixed.scheme, fixed.tolerance = scheme, None
+    times = grid[sorted({math.ceil(steps * k / _TIMES) for k in range(1, _TIMES + 1)})]
+    found: ScoreSample = fixed(x0, times, start, generator, grid=grid, **options)
+    return found
+
+
+def _finer(study: StepStudy, dt: float, error: float, at_most: float | None = None) -> tuple[float | None, str]:
+    """A step that would do, unless the steps are chosen; and that as advice."""
+    if study.uneven is not None:
+        return None, "Lower the tolerance to a quarter"
+    good_dt = min(study.good_step(dt, error), at_most or dt)
+    return good_dt, f"Lower dt to {good_dt:g}"
 
 
 def _with_sensitivities(verdict: Verdict, study: StepStudy, dt: float, sample: Callable[[], ContextSample]) -> Verdict:
@@ -163,10 +199,10 @@ def _with_sensitivities(verdict: Verdict, study: StepStudy, dt: float, sample: C
     size, column = sensitivity_error(study, dt, x, nu_context)
     if size <= _TOLERATED:
         return replace(verdict, sensitivity_error=size)
-    good_dt = min(study.good_step(dt, min(size, PROPORTIONAL - 0.01)), verdict.dt or dt)
+    good_dt, lower = _finer(study, dt, min(size, PROPORTIONAL - 0.01), verdict.dt)
     advice = (
         f"The sensitivities to column {column} of the context are off by about {size:.0%}. If a coefficient jumps in "
-        f"the context, make it smooth. If none does: Lower dt to {good_dt:g}. {not_needed}"
+        f"the context, make it smooth. If none does: {lower}. {not_needed}"
     )
     return replace(verdict, advice=(*verdict.advice, advice), dt=good_dt, sensitivity_error=size)
 
@@ -231,15 +267,13 @@ def _judge(
         )
         bias = 0.0
     if step_error + bias > _TOLERATED:
-        good_dt = study.good_step(dt, step_error + bias)
+        good_dt, lower = _finer(study, dt, step_error + bias)
         if step_error > bias / 2:
-            advice.append(
-                f"Lower dt to {good_dt:g}: with steps of {dt:.3g} the score is off by about {step_error + bias:.0%}."
-            )
+            advice.append(f"{lower}: with steps of {dt:.3g} the score is off by about {step_error + bias:.0%}.")
         else:
             advice.append(
                 f"The score is off by {bias:.0%}. Look for a jump in F or a kink in σ, and make it smooth. If there is "
-                f"none: Lower dt to {good_dt:g}, or use scheme='exact'."
+                f"none: {lower}, or use scheme='exact'."
             )
     if error > _WIDEST_ERROR and not advice:
         needed = math.ceil(len(x) * min(_SPARE_PATHS * error / _WIDEST_ERROR, 1e6) ** 2)  # the error may be infinite

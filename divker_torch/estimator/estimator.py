@@ -60,7 +60,7 @@ class ScoreEstimator(nn.Module):
         dt: the largest time step. By default the steps are chosen to meet the `tolerance`.
         compile: `True`, `False`, or `"auto"` to compile the step once the calls so far are enough to repay it.
         formula: `"divergence-kernel"`, or `"kernel"`, which needs additive noise but only one derivative of the drift.
-        scheme: `"split"` takes steps of second order, and is the default with no `dt`. The others take the paper's Euler
+        scheme: `"split"` takes steps of second order, and is the default with no `dt`. The others take Euler
             steps, of 0.002 unless `dt` is given. `"expanded"`, the default with a `dt` or a `grid`, has a bias of order
             dt in ν. `"exact"` has none for the chain of steps, at O(M³), or O(M) if the coordinates do not interact.
             `"auto"` is exact where that is O(M). Naming a `formula` or `solver="torchsde"` also means Euler steps.
@@ -236,13 +236,13 @@ class ScoreEstimator(nn.Module):
     def settings(self, progress: bool | None = None, grid: Times | None = None) -> Settings:
         """For the package's own use. They are read for each call, since a user may set an attribute such as `dt`."""
         needs_euler = self.formula == "kernel" or self.solver == "torchsde"
-        dt = checked_step(self.dt, self.scheme, self.tolerance, needs_euler)
+        dt = checked_step(self.dt, self.scheme, self.tolerance, needs_euler or grid is not None)
         return Settings(
             self.sde,
             self.alpha,
             dt,
             CompilePolicy.of(self.compile_mode),
-            scheme=self.scheme or ("split" if dt is None and (grid is None or self.tolerance) else "expanded"),
+            scheme=self.scheme or ("split" if dt is None else "expanded"),
             progress=self.progress if progress is None else progress,
             tolerance=self.tolerance or TOLERANCE,
             memory=self._memory,

@@ -64,8 +64,8 @@ class Plan:
         (B, M), copies, steps = self.x0.shape, 1 + self.call.antithetic, len(self.times) - 1
         settings, budget = self.call.settings, _CPU_CHUNK if self.x0.device.type == "cpu" else _DEVICE_CHUNK
         size = max(1, (settings.chunk_size or max(_LEAST_ROWS, budget // M // _ALIGN * _ALIGN)) // copies)
-        system, scheme = self.step.system, self.step.integrator.scheme
-        cost = scheme.cost(system) * (1 + system.space.cost) + self.schedule.effort + self.step.correction.cost
+        # A dearer scheme is as much dearer to compile, and so does not count.
+        cost = 1 + self.schedule.effort + self.step.correction.cost + self.step.system.space.cost
         work = Workload(steps * math.ceil(B / size), steps * copies * B * M, cost)
         plain = settings.differentiable or settings.solver == "torchsde"
         policy, found = CompilePolicy(allowed=False) if plain else settings.compile, self.inspection

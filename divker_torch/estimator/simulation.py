@@ -7,12 +7,14 @@ from functools import partial
 
 from torch import Tensor
 
+from divker_torch.accuracy.choice import MOST_STEPS
 from divker_torch.errors import DivkerError, SimulationError
 from divker_torch.estimator import loop, torchsde_route
 from divker_torch.estimator.call import Call, Settings, run_precisely
 from divker_torch.estimator.picking import picked
 from divker_torch.estimator.planning import Plan
 from divker_torch.estimator.stepping import with_steps
+from divker_torch.paths.grid import subdivided
 from divker_torch.paths.progress import Progress
 from divker_torch.recursion.corrections import Correction, NoiseVanished, corrections_for
 from divker_torch.recursion.step import Step
@@ -23,7 +25,10 @@ from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.inspection import Inspection, inspect
 from divker_torch.systems.precision import check_system
 
+Solve = Callable[[Plan], tuple[Tensor, Tensor]]
+
 SOLVERS = {"fused": loop.solve, "torchsde": torchsde_route.solve}
+_RETRY = 4  # times the steps
 _TRY_THE_DEFAULT = "Try the default formula, which takes any noise."
 
 
@@ -63,27 +68,41 @@ def sample_rows(call: Call, rows: Tensor) -> tuple[Tensor, Tensor]:
     return _run(call, solve)
 
 
-def _run(call: Call, solve: Callable[[Plan], tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-    settings = call.settings
+def _run(call: Call, solve: Solve) -> tuple[Tensor, Tensor]:
+    settings, memory = call.settings, call.settings.memory
     with settings.torch_modes(call.x0.device), closing(Progress(settings.progress)) as progress:
-        call, inspection = with_steps(call, _inspect, progress)
-        progress.warn_if_long(len(call.times) - 1)
+        stepped = with_steps(call, _inspect, progress)
+        try:
+            return _run_on_grid(*stepped, solve, progress)
+        except SimulationError:
+            if not call.chooses_steps or len(stepped[0].times) * _RETRY > MOST_STEPS:
+                raise
+        # A path far rarer than the trial paths may have gone where the chosen steps are unstable.
+        finer = replace(stepped[0], times=subdivided(stepped[0].times, _RETRY))
+        found = _run_on_grid(finer, _inspect(finer), solve, progress)
+        assert memory.chosen is not None
+        memory.taken = memory.chosen = memory.chosen._replace(times=finer.times)
+        return found
 
-        def attempt(correction: Correction) -> tuple[Tensor, Tensor]:
-            integrator = Integrator(inspection.system, _scheme(settings, inspection.system, correction))
-            progress.total = progress.done
-            return solve(Plan(call, Step(integrator, correction, settings.schedule), inspection, progress))
 
-        *cheaper, general = corrections_for(inspection.system, settings.schedule.gain_only)
-        for correction in cheaper:
-            try:
-                return attempt(correction)
-            except NoiseVanished as error:
-                if settings.formula == "kernel":
-                    raise SimulationError(f"{error} formula='kernel' needs it. {_TRY_THE_DEFAULT}") from None
-                if inspection.clamped_root:
-                    raise SimulationError(f"{error} {TRY_A_DOMAIN}") from None
-        return attempt(general)
+def _run_on_grid(call: Call, inspection: Inspection, solve: Solve, progress: Progress) -> tuple[Tensor, Tensor]:
+    def attempt(correction: Correction) -> tuple[Tensor, Tensor]:
+        integrator = Integrator(inspection.system, _scheme(settings, inspection.system, correction))
+        progress.total = progress.done
+        return solve(Plan(call, Step(integrator, correction, settings.schedule), inspection, progress))
+
+    settings = call.settings
+    progress.warn_if_long(len(call.times) - 1)
+    *cheaper, general = corrections_for(inspection.system, settings.schedule.gain_only)
+    for correction in cheaper:
+        try:
+            return attempt(correction)
+        except NoiseVanished as error:
+            if settings.formula == "kernel":
+                raise SimulationError(f"{error} formula='kernel' needs it. {_TRY_THE_DEFAULT}") from None
+            if inspection.clamped_root:
+                raise SimulationError(f"{error} {TRY_A_DOMAIN}") from None
+    return attempt(general)
 
 
 def _inspect(call: Call) -> Inspection:

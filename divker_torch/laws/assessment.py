@@ -13,6 +13,7 @@ from divker_torch.diagnostics.step_error import StepStudy
 from divker_torch.errors import DivkerError, DivkerWarning, SimulationError, notify
 from divker_torch.laws.examples import HELDOUT_PAIRS, HELDOUT_TIMES, LawExamples
 from divker_torch.laws.law import Law, Quality
+from divker_torch.laws.steps import JUDGED_FROM
 from divker_torch.paths.progress import Progress
 from divker_torch.training.targets import Examples
 
@@ -76,10 +77,21 @@ def _step_errors(law: Law, generator: torch.Generator) -> tuple[float, list[tupl
     edges = [first]
     while (following := edges[-1] + max(1, min(edges[-1], steps // _STRETCHES))) <= steps:
         edges.append(following)
-    study = StepStudy(law.sde, law.chain.integrator.scheme, law.starts, None, 0.0, law.T, generator, Progress(False))
+    study = StepStudy(
+        law.sde,
+        law.chain.integrator.scheme,
+        law.starts,
+        None,
+        0.0,
+        law.T,
+        generator,
+        Progress(False),
+        law.times if law.layout.grid else None,
+    )
     errors = study.errors(law.dt, _PAIRED_PATHS, edges)
     # From a point, n steps of degenerate or multiplicative noise are off by about 1/n or 1/√n, whatever dt is.
     crude = 0 if system.additive and system.invertible else min(_CRUDE_STEPS * law.layout.first**2, steps // 2)
+    crude = int((law.times < JUDGED_FROM * law.T).sum()) if crude and law.layout.grid else crude
     early = sum(edge < crude for edge in edges)
     until = zip(law.times[edges[1:]].tolist(), errors[:early], strict=False)
     return max(errors[early:]), [(t, error) for t, error in until if error > _POOR_STEP]
@@ -94,7 +106,6 @@ def _warn_if_poor(law: Law) -> None:
         )
     if law.step_error > _POOR_STEP:
         size = f"up to {law.step_error:.0%}" if law.step_error < 1 else "more than its own size"
-        notify(
-            f"With steps of {law.dt:g} the score differs from the SDE's, at some time, by {size}. Lower dt to "
-            f"about {law.dt * max(_GOOD_STEP / law.step_error, _LARGEST_CUT):.1g}."
-        )
+        cut = max((_GOOD_STEP / law.step_error) ** (1 / law.chain.integrator.scheme.order), _LARGEST_CUT)
+        remedy = "Lower the tolerance" if law.layout.grid else f"Lower dt to about {law.dt * cut:.1g}"
+        notify(f"With steps of {law.dt:g} the score differs from the SDE's, at some time, by {size}. {remedy}.")

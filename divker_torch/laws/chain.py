@@ -1,12 +1,12 @@
 """The Markov chain whose law is learned: an SDE's steps from a given start."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from divker_torch.errors import check_choice, check_number
+from divker_torch.errors import check_choice
 from divker_torch.paths.grid import even_grid
 from divker_torch.paths.randomness import draw_evenly, seeded
 from divker_torch.schemes import SCHEMES, Integrator
@@ -23,23 +23,20 @@ class Layout:
     """The plain values that describe a law's chain and its network."""
 
     T: float
-    dt: float
+    dt: float  # the longest step
     scheme: str
     views: int  # of the states, that the network takes; see `whitening.py`
     first: int = 0  # the number of steps after which there is a density
     by_noise: bool = False  # see `whitening.py`
     rounds_clamp: bool = False  # see `Bounds.rounds_width`
+    grid: Sequence[float] = ()  # the times, where they were chosen; otherwise the steps are even
 
     def __post_init__(self) -> None:
         check_choice("scheme", self.scheme, SCHEMES)
 
-    @classmethod
-    def checked(cls, T: float, dt: float, scheme: str, views: int) -> "Layout":
-        return cls(check_number("T", T, above=0), check_number("the step dt", dt, above=0), scheme, views)
-
     @property
     def times(self) -> Tensor:
-        return even_grid(0.0, self.T, self.dt)
+        return torch.tensor(self.grid, dtype=torch.float64) if self.grid else even_grid(0.0, self.T, self.dt)
 
 
 class Chain:
@@ -49,8 +46,10 @@ class Chain:
         self.starts, self.times, space = starts, layout.times, sde.space
         if layout.rounds_clamp and isinstance(space, Bounds):
             space = replace(space, rounds_width=True)
-        self.system = inspect(sde, self.times, starts, derivatives=0, dt=float(self.times[1]), space=space).system
-        self.integrator = Integrator(self.system, SCHEMES[layout.scheme]())
+        scheme = SCHEMES[layout.scheme]()
+        dt = float(self.times.diff().max()) * scheme.blur
+        self.system = inspect(sde, scheme.sampled_times(self.times), starts, derivatives=0, dt=dt, space=space).system
+        self.integrator = Integrator(self.system, scheme)
 
     def walk(self, n: int, generator: torch.Generator | None, times: Tensor | None = None) -> Iterator[Tensor]:
         """The states of n new paths at each of the `times`, by default the chain's own."""

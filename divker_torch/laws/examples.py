@@ -43,7 +43,9 @@ class LawExamples:
     def some_steps(self, count: int, generator: torch.Generator) -> Tensor:
         """Numbers of steps: closer together early on, where the law changes fastest; always the first and the last."""
         first, last, jitter = self.law.layout.first, len(self.law.times) - 1, torch.rand(count, generator=generator)
-        between = first + (((torch.arange(count) + jitter) / count) ** 1.5 * (last + 1 - first)).long()
+        times, shares = self.law.times, ((torch.arange(count) + jitter) / count) ** 1.5
+        wanted = times[first].lerp(2 * times[-1] - times[-2], shares.double())  # the last step gets its share too
+        between = torch.searchsorted(times, wanted, right=True) - 1
         return torch.cat([torch.tensor([first]), between[1:-2], torch.tensor([last, last])])
 
     def with_gain(

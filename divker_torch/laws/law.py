@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass, fields
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -51,11 +52,12 @@ class Quality:
 class Law(FittedModule):
     """What `divker_torch.learn_law` returns: the distribution of an SDE's states at each time up to T.
 
-    It is the law of the SDE's chain of steps of length dt. Below, hₜ is its density at the time t, B a number of
+    It is the law of the SDE's chain of time steps. Below, hₜ is its density at the time t, B a number of
     states, and M the number of their coordinates.
 
     Attributes:
-        times: the times of the chain's steps, from 0 to `T`, at most `dt` apart.
+        times: the times of the chain's steps, from 0 to `T`.
+        dt: the step that was given, or the longest of those that were chosen.
         error_bound: an upper bound on the relative squared error of the score, which is mostly far less. It is the mean
             square of `ν − score` over that of the score, on new paths and averaged over time. Both are measured in the
             whitened norm: `|W Σᵀ·|` where an invertible noise Σ depends on x and `|W ·|` elsewhere, with W scaling the
@@ -232,11 +234,13 @@ class Law(FittedModule):
 
     def progress(self, t: Tensor) -> Tensor:
         """Time as the network sees it."""
-        return ((t + self.dt) / (self.T + self.dt)).sqrt()
+        first = self.layout.grid[1] if self.layout.grid else self.dt
+        return ((t + first) / (self.T + first)).sqrt()
 
     def preconditioner(self, t: float, x: Tensor) -> Preconditioner:
+        position = float(np.interp(t, self.times, range(len(self.times))))
         moments, time = (
-            inverted(interpolate(self.table, t / float(self.times[1]) - self.layout.first)),
+            inverted(interpolate(self.table, position - self.layout.first)),
             x.new_full((), t),
         )
         return whitening(self.chain.system, moments, self.layout.by_noise, self.progress(time), time, x)
@@ -269,7 +273,10 @@ class Law(FittedModule):
     def _density(self, t: float) -> LogDensity:
         if t not in self._densities:
             M = self.starts.shape[1]
-            affordable = max(_DENSITY_WORK // (M * math.ceil(t / self.dt + 1)), _FEWEST_PATHS)
+            steps = (int((self.times < t * (1 - ROUNDING)).sum()) + 1) * self.chain.integrator.scheme.cost(
+                self.chain.system
+            )
+            affordable = max(int(_DENSITY_WORK / (M * steps)), _FEWEST_PATHS)
             samples = self.sample(min(affordable, _MOST_PATHS, _MOST_DENSITY_VALUES // min(M, _WIDE)), seeded(0), t=t)
             self._densities = dict(list(self._densities.items())[-_DENSITIES_KEPT:])
             self._densities[t] = LogDensity(partial(self._score, t), samples)

@@ -41,7 +41,7 @@ class LearnedGain(Schedule):
 
     def coefficients(self, times: Tensor) -> Tensor:
         law = self.law
-        moments = inverted(law.table)[(torch.arange(1, len(times)) - law.layout.first).clamp(min=0)]
+        moments = inverted(law.table)[(torch.searchsorted(law.times, times[1:]) - law.layout.first).clamp(min=0)]
         return torch.cat([moments, self.covariance[self.bins(times[1:])]], 1)
 
     def forward(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:

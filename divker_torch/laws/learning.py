@@ -19,10 +19,11 @@ def learn_law(
     sde: SDE,
     start: Any,
     T: float,
-    dt: float = 0.01,
+    dt: float | None = None,
     seed: int = 0,
     *,
-    scheme: str = "expanded",
+    scheme: str | None = None,
+    tolerance: float | None = None,
     steps: int | None = None,
     network: Callable[..., Any] | None = None,
     device: torch.device | str | None = None,
@@ -35,9 +36,10 @@ def learn_law(
         sde: the system, with any noise. Its states must be vectors, of M coordinates.
         start: the state at time 0: a point `(M,)`, rows `(n, M)` to draw from, or a `torch.distributions` object.
         T: the last time.
-        dt: the time step of the chain whose law is learned.
+        dt: the time step of the chain whose law is learned. By default the steps are chosen to meet the `tolerance`.
         seed: of all randomness.
-        scheme: `"expanded"` or `"exact"`, as for `ScoreEstimator`.
+        scheme, tolerance: as for `ScoreEstimator`: a `dt` with no scheme means Euler steps. The tolerance holds from
+            T/32 on.
         steps: the number of optimiser steps; by default 3600, and 4200 beyond 16 coordinates.
         network: a class or function that makes one from `shape`, as for `fit`; or a module on `(B, M)`, which then
             sees the whitened state alone. By default an MLP whose width grows with M.
@@ -48,7 +50,7 @@ def learn_law(
     """
     if steps is not None:
         check_count("steps", steps, most=MAX_TRAINING_STEPS)
-    module = LawModule(sde, start, T, dt, seed, network, steps or STEPS, scheme, **training)
+    module = LawModule(sde, start, T, dt, seed, network, steps or STEPS, scheme, tolerance, **training)
     train_here(module, steps or (_WIDE_STEPS if module.model.starts.shape[1] > _WIDE else STEPS), device, progress)
     module.assess()
     return module.model

@@ -49,15 +49,16 @@ class LawModule(ScoreRegression):
         sde: SDE,
         start: Any,
         T: float,
-        dt: float = 0.01,
+        dt: float | None = None,
         seed: int = 0,
         network: Callable[..., Any] | None = None,
         steps: int = STEPS,
-        scheme: str = "expanded",
+        scheme: str | None = None,
+        tolerance: float | None = None,
         **training: Any,
     ) -> None:
         seed = check_count("seed", seed, least=0, most=2**63)
-        law, origin = untrained_law(sde, start, T, dt, scheme, seed, network)
+        law, origin = untrained_law(sde, start, T, dt, scheme, tolerance, seed, network)
         super().__init__(law, DivergenceKernel(LearnedGain(law)), _recipe(law, steps).changed(training), seed)
         self.source, self.best = LawExamples(law, origin, seed), BestState(law.network)
         self.round = nn.Buffer(torch.tensor(-1))  # whose gain the target holds

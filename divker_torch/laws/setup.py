@@ -7,25 +7,30 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from divker_torch import networks
-from divker_torch.errors import DivkerError
+from divker_torch.errors import DivkerError, check_choice, check_number
+from divker_torch.estimator.call import TOLERANCE, checked_step
 from divker_torch.estimator.coercion import as_initial_score
 from divker_torch.laws.chain import Chain, Layout
 from divker_torch.laws.law import Law
+from divker_torch.laws.steps import chosen_grid
 from divker_torch.laws.whitening import VIEWS, measure
 from divker_torch.limits import MAX_DATA_VALUES, check_limit
 from divker_torch.models.calling import make_network
 from divker_torch.paths.randomness import draw_evenly, draw_seed, private_global_generator, seeded
 from divker_torch.recursion.first_steps_search import first_steps_of_sde
+from divker_torch.schemes.base import SCHEMES
 from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.precision import check_range, check_steps, check_system, in_enough_precision
 from divker_torch.systems.sde import SDE, check_sde, check_states
 from divker_torch.systems.units import spread_of
 
+_EULER_DT = 0.01  # for an Euler scheme with no dt
 _SETUP = 7  # a use of the seed, apart from those of the training loop
 # Paths for the moments. A thousand a coordinate give the whitening to some percent, which the network then corrects.
 _PATHS_A_COORDINATE, _USUAL_PATHS, _MOST_PATHS = 1024, 8192, 32_768
@@ -51,24 +56,36 @@ class Start:
 
 
 def untrained_law(
-    sde: SDE, start: Any, T: float, dt: float, scheme: str, seed: int, network: Callable[..., Any] | None
+    sde: SDE,
+    start: Any,
+    T: float,
+    dt: float | None,
+    scheme: str | None,
+    tolerance: float | None,
+    seed: int,
+    network: Callable[..., Any] | None,
 ) -> tuple[Law, Start]:
     """From the arguments of `learn_law`."""
     generator = seeded(seed, _SETUP)
     rows = _draw(start, _MOST_PATHS, generator) if isinstance(start, Distribution) else _as_rows(start)
-    M, layout = rows.shape[1], Layout.checked(T, dt, scheme, 1 if isinstance(network, nn.Module) else VIEWS)
+    M, T, views = rows.shape[1], check_number("T", T, above=0), 1 if isinstance(network, nn.Module) else VIEWS
+    check_choice("scheme", scheme, (*SCHEMES, None))
+    dt = checked_step(dt, scheme, tolerance, euler_dt=_EULER_DT)
+    scheme = scheme or ("split" if dt is None else "expanded")
     with private_global_generator(torch.device("cpu"), seed):
         # Four units for each coordinate and some to spare, up to what two cores can train in minutes.
         default = partial(networks.MLP, width=min(512, 96 + 32 * math.ceil(M / 8)), depth=2)
-        made = make_network(default if network is None else network, {"shape": [layout.views * M], "classes": 0})
+        made = make_network(default if network is None else network, {"shape": [views * M], "classes": 0})
     sde = copy.deepcopy(check_sde(sde)).cpu().eval()
-    check_limit("the size of the paths' covariances", len(layout.times) * M * M, MAX_DATA_VALUES, "a larger dt")
     starts = rows[draw_evenly(len(rows), min(len(rows), _MOST_PATHS), generator)]
     has_score = isinstance(start, Distribution) and _has_score(start, starts)
 
     def in_dtype(dtype: torch.dtype, checks: bool) -> Law:
         if checks:
             check_range("the start", starts.to(dtype))
+        grid = [] if dt else chosen_grid(sde, starts.to(dtype), T, SCHEMES[scheme](), tolerance or TOLERANCE)
+        layout = Layout(T, dt or float(np.diff(grid).max()), scheme, views, grid=grid)
+        check_limit("the size of the paths' covariances", len(layout.times) * M * M, MAX_DATA_VALUES, "a larger dt")
         chain = Chain(sde, starts.to(dtype), layout)
         if checks:
             check_system(chain.system, chain.times, chain.starts[:_CHECKED_ROWS], chain.starts)
@@ -101,13 +118,13 @@ def _measured(chain: Chain, layout: Layout, generator: torch.Generator, checks: 
             f"few steps of {layout.dt:g}. Try a smaller dt."
         )
     wanted = min(max(_USUAL_PATHS, _PATHS_A_COORDINATE * chain.starts.shape[1]), _MOST_PATHS)
-    paths = max(_FEWEST_PATHS, min(wanted, _MOST_PATH_STEPS // len(times)))
+    paths = max(_FEWEST_PATHS, min(wanted, int(_MOST_PATH_STEPS / len(times) / chain.integrator.scheme.cost(system))))
     for by_noise in (True, False) if system.invertible and not system.additive else (False,):
         rows = []
         for n, x in enumerate(chain.walk(paths, generator)):
             t = times[n].to(x)
             if checks and n in (max(layout.first, _UNDER_WAY), steps):
-                check_steps(system, t, layout.dt, steps, x[:_CHECKED_ROWS], spread_of(x))
+                check_steps(system, t, float(times[n] - times[n - 1]), steps, x[:_CHECKED_ROWS], spread_of(x))
             if n >= layout.first:
                 rows.append(measure(system, t, x, by_noise))
                 if not all_finite(rows[-1]) or (by_noise and _changes_sign(system.sigma(t, x[:_SIGNED_ROWS]))):

@@ -78,7 +78,7 @@ class Scheme(ABC):
         return 0
 
     def cost(self, system: FlatSDE) -> float:
-        """Of a step, in Euler steps. It decides how soon compiling pays."""
+        """Of a step, in Euler steps."""
         return 1.0
 
     def with_kernel(self, move: Move, nu: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -4,6 +4,9 @@ In Stratonovich's form each part is the flow of a vector field V: the drift over
 time. Along a flow the divergence formula is an ODE, `dν/dτ = −∇Vᵀν − ∇div V`, which is solved together with x. The
 innovation is `−ΔB/dt` less the mean of `Σᵀν + div Σ` along the flow of the noise.
 
+The two halves of the drift take one evaluation each, as in Heun's method: the first at its start, and the second at
+the end that the first one's slope predicts. Their errors cancel.
+
 One flow of the noise is enough if the columns of Σ commute. Otherwise there are two, driven by `ΔB/2 + Z` and by
 `ΔB/2 − Z`, where Z is `±√(dt/2)` in each channel. Those *coins* give the step the variance of the Lévy areas (Ninomiya
 and Ninomiya, Finance and Stochastics 13, 2009).
@@ -11,9 +14,7 @@ and Ninomiya, Finance and Stochastics 13, 2009).
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from divker_torch.schemes.base import Move, Scheme
@@ -27,27 +28,7 @@ Rates = Callable[..., State]
 # The exact Stratonovich correction takes a sweep for each noise channel, unless the noise has a special structure.
 # With more channels than this, one sweep along the coins estimates it, and the order falls to 1.
 _MOST_SWEEPS = 16
-
-
-class _RungeKutta(NamedTuple):
-    """An explicit method in which each stage starts from the slope of the one before."""
-
-    nodes: tuple[float, ...]  # of the stages after the first
-    weights: tuple[float, ...]
-
-    def __call__(self, rates: Rates, state: State, span: Tensor | float) -> State:
-        slopes = [rates(*state)]
-        for node in self.nodes:
-            slopes.append(rates(*(y + slope * (node * span) for y, slope in zip(state, slopes[-1], strict=True))))
-        for weight, stage in zip(self.weights, slopes, strict=True):
-            state = (
-                tuple(y + slope * (weight * span) for y, slope in zip(state, stage, strict=True)) if weight else state
-            )
-        return state
-
-
-_FOR_DRIFT = _RungeKutta((1 / 2,), (0, 1))  # the midpoint rule
-_FOR_NOISE = _RungeKutta((1 / 2, 1 / 2, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6))  # ΔB is of size √dt, so this takes order 4
+_DRIFT_TIMES = 1 / 4, 3 / 4  # as shares of the step: the middles of its halves
 
 
 class Split(Scheme, name="split"):
@@ -66,58 +47,63 @@ class Split(Scheme, name="split"):
         return 0 if _commutes(system) else system.channels
 
     def cost(self, system: FlatSDE) -> float:
-        return 3.0 if system.additive else 8.0 if _commutes(system) else 12.0
+        return 2.0 if system.additive else 6.0 if _commutes(system) else 10.0
 
     def advance(self, system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor, dB: Tensor) -> Tensor:
-        def half_drift(time: Tensor, x: Tensor) -> Tensor:
-            F = _stratonovich_drift(system, time, dt, dB)
-            return _FOR_DRIFT(lambda y: (F(y),), (x,), dt / 2)[0]
-
         def rates(b: Tensor, y: Tensor) -> State:
             return (system.noise.apply(system.sigma(t + dt / 2, y), b),)
 
-        return half_drift(t + dt * (3 / 4), *_through_noise(system, rates, dB, (half_drift(t + dt / 4, x),)))
+        early, late = (_stratonovich_drift(system, t + dt * share, dt, dB) for share in _DRIFT_TIMES)
+        first = early(x) * (dt / 2)
+        (y,) = _through_noise(system, rates, dB, (x + first,))
+        return y + late(y + first) * (dt / 2)
 
     def with_innovation(self, move: Move, nu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        y, nu, r = self._noise(move, *self._half_drift(move, 1 / 4, move.x, nu))
-        x, carried = self._half_drift(move, 3 / 4, y, nu)
-        return x, carried, r
+        return self._step(move, nu)[:3]
 
     def with_kernel(self, move: Move, nu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        y, nu, r = self._noise(move, *self._half_drift(move, 1 / 4, move.x, nu))
+        x, carried, r, y, carry_difference = self._step(move, nu)
         to_kernel = move.system.noise.solve_transposed(move.system.sigma(move.t + move.dt / 2, y), r)
-        x, carried, to_kernel = self._half_drift(move, 3 / 4, y, nu, to_kernel)
-        return x, carried, carried + to_kernel
+        return x, carried, carried + carry_difference(to_kernel)
 
     def folds(self, move: Move) -> bool:
         return False  # it inverts nothing
 
-    def _half_drift(self, move: Move, middle: float, *state: Tensor) -> State:
-        """For x, ν, and any differences of two ν. `middle` is the share of the step at which the drift is taken."""
-        t = move.t + move.dt * middle
-        F = _stratonovich_drift(move.system, t, move.dt, move.dB)
+    def _step(self, move: Move, nu: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Field]:
+        """x', `carried` and the innovation; the state after the noise, and how a change of ν there reaches the end."""
+        (system, t, dt, x, dB, *_), half = move, move.dt / 2
 
-        def rates(x: Tensor, nu: Tensor, *differences: Tensor) -> State:
-            at, (drift, pull) = move._replace(t=t, dt=move.dt * self.blur, x=x), linearise(F, x)
-            return drift, -self._traced(lambda at: drift_terms(at, nu, F=F), at), *(-pull(d) for d in differences)
+        def half_drift(share: float, x: Tensor, nu: Tensor) -> tuple[Tensor, Tensor, Field]:
+            F = _stratonovich_drift(system, t + dt * share, dt, dB)
+            at, (drift, pull) = move._replace(t=t + dt * share, dt=dt * self.blur, x=x), linearise(F, x)
+            return drift * half, self._traced(lambda at: drift_terms(at, nu, F=F), at) * -half, pull
 
-        return _FOR_DRIFT(rates, state, move.dt / 2)
+        dx, d_nu, _ = half_drift(_DRIFT_TIMES[0], x, nu)
+        y, nu, r = self._noise(move, x + dx, nu + d_nu)
+        dx, d_nu, pull = half_drift(_DRIFT_TIMES[1], y + dx, nu + d_nu)
+        return y + dx, nu + d_nu, r, y, lambda change: change - pull(change) * half
 
     def _noise(self, move: Move, x: Tensor, nu: Tensor) -> State:
         """x and ν after the noise, and the innovation."""
         system, noise, sigma_of = move.system, move.system.noise, partial(move.system.sigma, move.t + move.dt / 2)
+        r = move.dB[:, : system.channels] * (-1 / move.dt)
 
-        def rates(b: Tensor, x: Tensor, nu: Tensor, _: Tensor) -> State:
-            sigma = sigma_of(x)
-            if system.additive:
-                return noise.apply(sigma, b), torch.zeros_like(nu), -noise.apply_transposed(sigma, nu)
+        def expected(x: Tensor, nu: Tensor) -> Tensor:
+            """`Σᵀν + div Σ`."""
+            q = noise.apply_transposed(sigma_of(x), nu)
+            return q if system.additive else q + self._traced(lambda at: noise.divergences(sigma_of, x, at.probe), move)
+
+        def rates(b: Tensor, x: Tensor, nu: Tensor, *r: Tensor) -> State:
             terms = self._traced(
                 lambda at: noise.divergence_terms(sigma_of, x, nu, b, at.probe, squared=False)[0], move
             )
-            divergences = self._traced(lambda at: noise.divergences(sigma_of, x, at.probe), move)
-            return noise.apply(sigma, b), -terms, -noise.apply_transposed(sigma, nu) - divergences
+            return noise.apply(sigma_of(x), b), -terms, *(-expected(x, nu) for _ in r)
 
-        return _through_noise(system, rates, move.dB, (x, nu, move.dB[:, : system.channels] * (-1 / move.dt)))
+        if system.additive:
+            return x + noise.apply(sigma_of(x), move.dB), nu, r - expected(x, nu)
+        if _commutes(system):  # then `expected` is constant along the flow
+            return *_through_noise(system, rates, move.dB, (x, nu)), r - expected(x, nu)
+        return _through_noise(system, rates, move.dB, (x, nu, r))
 
     def _traced(self, terms: Callable[[Move], Tensor], move: Move) -> Tensor:
         return trace_over_basis(lambda z: terms(move._replace(signs=z)), move.x) if self.exact_traces else terms(move)
@@ -129,10 +115,18 @@ def _through_noise(system: FlatSDE, rates: Rates, dB: Tensor, state: State) -> S
     if system.additive:
         return tuple(y + change for y, change in zip(state, rates(b, *state), strict=True))
     if not coins.shape[1] or _estimates_correction(system):
-        return _FOR_NOISE(partial(rates, b), state, 1.0)
+        return _runge_kutta(partial(rates, b), state, 1.0)
     for sign in (1, -1):
-        state = _FOR_NOISE(partial(rates, b + coins * (sign * 2**0.5)), state, 0.5)
+        state = _runge_kutta(partial(rates, b + coins * (sign * 2**0.5)), state, 0.5)
     return state
+
+
+def _runge_kutta(rates: Rates, state: State, span: float) -> State:
+    """The classical method. As ΔB is of size √dt, it takes order 4 in ΔB to have order 2 in dt."""
+    slopes = [rates(*state)]
+    for node in (1 / 2, 1 / 2, 1):
+        slopes.append(rates(*(y + slope * (node * span) for y, slope in zip(state, slopes[-1], strict=True))))
+    return tuple(y + (a + d + 2 * (b + c)) * (span / 6) for y, a, b, c, d in zip(state, *slopes, strict=True))
 
 
 def _stratonovich_drift(system: FlatSDE, t: Tensor, dt: Tensor, dB: Tensor) -> Field:

@@ -6,6 +6,7 @@ flat, `(B, M)`. A structure stores Σ compactly as `sigma`, and `sigma_of` maps 
 
 import math
 from abc import ABC, abstractmethod
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -95,7 +96,10 @@ class Noise(ABC):
         def displacement(y: Tensor) -> Tensor:
             return self.apply(sigma_of(y), v)
 
-        _, pull = linearise(displacement, x)
+        def pull(w: Tensor) -> Tensor:
+            return linearised()(w)
+
+        linearised = cache(lambda: linearise(displacement, x)[1])  # not every caller needs it
         return second_sweep(displacement, x, nu, z.left - pull(z.left) if squared else z.left, z.right, scale), pull
 
     @abstractmethod

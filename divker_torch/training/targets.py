@@ -25,6 +25,7 @@ from divker_torch.paths.randomness import normal_like
 from divker_torch.processes import VE, VP
 from divker_torch.processes.base import ForwardProcess, preconditioner
 from divker_torch.schemes import SCHEMES
+from divker_torch.schemes.euler import Euler
 from divker_torch.systems.calculus import push, random_signs
 from divker_torch.systems.flat import FlatSDE
 
@@ -119,9 +120,9 @@ class DivergenceKernel(Target):
 
     def _call(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Call:
         policy, times = CompilePolicy.for_training(self.compile_mode, x0.numel() * process.steps), process.times()
-        settings = Settings(
-            process.chain(), self.alpha, compile=policy, scheme=self.scheme, chunk_size=2 * _pairs_at_once(x0)
-        )
+        # Only Euler steps need the process's corrections.
+        sde = process.sde() if SCHEMES.get(self.scheme, Euler).order > 1 else process.chain()
+        settings = Settings(sde, self.alpha, compile=policy, scheme=self.scheme, chunk_size=2 * _pairs_at_once(x0))
         return settings.call(x0, times, None, generator, grid=times, antithetic=True)
 
 

@@ -18,6 +18,10 @@ from divker_torch.commands.sample import parser_of_options
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 HERE = Path(__file__).parent
 INTERFACES = {path.parent.name: json.loads(path.read_text()) for path in sorted(HERE.glob("*/interface.json"))}
+# Left out, these now have the steps chosen. A test below pins what it means to name them.
+NOW_CHOSEN = {("divker_torch.ScoreEstimator", key) for key in ("dt", "scheme", "formula")} | {
+    ("divker_torch.learn_law", "dt")
+}
 OUTPUTS = {
     folder.name: torch.load(folder / "outputs.pt", weights_only=True) for folder in sorted(HERE.glob("format_*"))
 }
@@ -39,9 +43,25 @@ def test_released_names_take_the_same_calls(release):
         assert [key for key in now if now[key].kind != inspect.Parameter.KEYWORD_ONLY][: len(positional)] == positional
         defaults = dict(word.lstrip("*").partition("=")[::2] for word in pinned)
         for key, default in defaults.items():
-            assert default in ("", repr(now[key].default)), (path, key)
+            assert default in ("", repr(now[key].default)) or (path, key) in NOW_CHOSEN, (path, key)
         added = [now[key] for key in now.keys() - defaults.keys()]
         assert [p for p in added if p.default is p.empty and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)] == []
+
+
+@pytest.mark.parametrize(
+    ("options", "arguments"),
+    [
+        ({"scheme": "expanded"}, {}),
+        ({"formula": "divergence-kernel"}, {}),
+        ({}, {"grid": [0.002 * n for n in range(6)]}),
+    ],
+)
+def test_naming_a_released_choice_keeps_the_euler_chain(options, arguments):
+    sde, x0 = dk.examples.cubic(), torch.ones(9, 1)
+    expected = dk.ScoreEstimator(sde, 5.0, 0.002, scheme="expanded")(x0, 0.01, None, gen())
+    torch.testing.assert_close(dk.ScoreEstimator(sde, 5.0, **options)(x0, 0.01, None, gen(), **arguments), expected)
+    for named in ({"dt": 0.002}, {"scheme": "exact"}, {"scheme": "auto"}, {"solver": "torchsde"}):
+        torch.testing.assert_close(dk.ScoreEstimator(sde, 5.0, **named)(x0, 0.01, None, gen()).x, expected.x)
 
 
 def keys_of(section):

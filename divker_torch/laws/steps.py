@@ -1,0 +1,36 @@
+"""Chooses a law's time steps. It is asked at any time, so its network needs some even where the scheme would not."""
+
+import inspect
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from divker_torch.accuracy.breaks import find_breaks
+from divker_torch.accuracy.choice import choose_steps, warn_if_missed
+from divker_torch.accuracy.trial import Trial
+from divker_torch.paths.progress import Progress
+from divker_torch.schemes.base import Scheme
+from divker_torch.systems.sde import SDE
+
+JUDGED_FROM = 1 / 32  # of T: the tolerance holds from then on, and a law warns of any earlier time that is crude
+_JUDGED = 16  # times, evenly spaced
+_FEWEST_STEPS = 24
+# A law from a point changes on the scale of its own age. So the steps grow by a quarter each, from a small share of
+# the first one that the tolerance allows.
+_GROWTH, _FIRST_SHARE = 1.25, 1 / 32
+
+
+def chosen_grid(sde: SDE, starts: Tensor, T: float, scheme: Scheme, tolerance: float) -> list[float]:
+    outputs = T * torch.cat([torch.tensor([JUDGED_FROM]), torch.arange(1, _JUDGED + 1) / _JUDGED]).double()
+    inspection = inspect(sde, outputs, starts, derivatives=0, dt=T / _FEWEST_STEPS * scheme.blur)
+    breaks, trial = find_breaks(inspection, 0.0, T), Trial(inspection, scheme, starts, None, Progress(False))
+    knots = torch.cat([outputs.new_tensor([0, T]), breaks]).unique()
+    steps = choose_steps(trial, knots, torch.cat([outputs, breaks]).unique(), tolerance, T / _FEWEST_STEPS)
+    warn_if_missed(steps, tolerance)
+    grid = [0.0, float(steps.times[1]) * _FIRST_SHARE]
+    for t in steps.times[1:].tolist():
+        pieces = max(1, round(math.log(t / grid[-1], _GROWTH)))
+        grid += [*np.geomspace(grid[-1], t, pieces + 1)[1:-1].tolist(), t]
+    return grid
