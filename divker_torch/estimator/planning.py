@@ -64,9 +64,9 @@ class Plan:
         (B, M), copies, steps = self.x0.shape, 1 + self.call.antithetic, len(self.times) - 1
         settings, budget = self.call.settings, _CPU_CHUNK if self.x0.device.type == "cpu" else _DEVICE_CHUNK
         size = max(1, (settings.chunk_size or max(_LEAST_ROWS, budget // M // _ALIGN * _ALIGN)) // copies)
-        # A dearer scheme is as much dearer to compile, and so does not count.
         cost = 1 + self.schedule.effort + self.step.correction.cost + self.step.system.space.cost
-        work = Workload(steps * math.ceil(B / size), steps * copies * B * M, cost)
+        dearer = self.step.integrator.scheme.cost(self.step.system)  # its calls cost more too, but so does compiling
+        work = Workload(steps * math.ceil(B / size), round(steps * copies * B * M * dearer), cost)
         plain = settings.differentiable or settings.solver == "torchsde"
         policy, found = CompilePolicy(allowed=False) if plain else settings.compile, self.inspection
         accelerate = Accelerator(found.fingerprint, found.traceable and not plain, policy, found.column_major)

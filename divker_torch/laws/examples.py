@@ -13,7 +13,6 @@ from divker_torch.estimator.call import Settings
 from divker_torch.estimator.simulation import sample
 from divker_torch.laws import local_gain
 from divker_torch.laws.law import Law
-from divker_torch.laws.learned_gain import LearnedGain
 from divker_torch.laws.setup import Start
 from divker_torch.paths.randomness import seeded
 from divker_torch.training.targets import Examples
@@ -86,7 +85,7 @@ class LawExamples:
         """`(x, ν)` after each of these distinct numbers of steps. `exact` is for the traces."""
         law, (x0, nu0) = self.law, self.start.draw(pairs, generator, self.law.starts)
         policy = CompilePolicy.for_training(
-            "auto", 0 if exact else int(LearnedGain.effort) * x0.numel() * len(law.times)
+            "auto", 0 if exact else int(max(1, gain.effort)) * x0.numel() * len(law.times)
         )
         settings = Settings(
             law.sde, gain, compile=policy, scheme=law.layout.scheme, traces="exact" if exact else "probe"

@@ -87,6 +87,7 @@ class Law(FittedModule):
         self.T, self.dt, self.times, self.history = layout.T, layout.dt, layout.times, list(history)
         for name in Law.__annotations__:
             self.register_buffer(name, tensors.get(name, torch.zeros(0)))
+        self._times = self.times.tolist()  # NumPy cannot read a tensor inside torch.func
         self._chain: Chain | None = None
         self._densities: dict[float, LogDensity] = {}
 
@@ -238,7 +239,7 @@ class Law(FittedModule):
         return ((t + first) / (self.T + first)).sqrt()
 
     def preconditioner(self, t: float, x: Tensor) -> Preconditioner:
-        position = float(np.interp(t, self.times, range(len(self.times))))
+        position = float(np.interp(t, self._times, range(len(self.times))))
         moments, time = (
             inverted(interpolate(self.table, position - self.layout.first)),
             x.new_full((), t),

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from lightning.pytorch import Callback, Trainer
 
 from divker_torch.errors import check_count
 from divker_torch.laws.law import Law
@@ -13,6 +14,14 @@ from divker_torch.systems.sde import SDE
 from divker_torch.training.trainer import train_here
 
 _WIDE, _WIDE_STEPS = 16, 4200  # coordinates, beyond which the larger network needs some more steps
+_SHARP = 0.003  # whitened, so this is about the error bound; the squared error is then typically a tenth of it
+
+
+class _StopOnceSharp(Callback):
+    """Ends the training after a round whose new paths showed the network to be all but exact."""
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any, **__: Any) -> None:
+        trainer.should_stop |= module.latest_miss < _SHARP and trainer.global_step % module.recipe.reuse == 0
 
 
 def learn_law(
@@ -40,7 +49,8 @@ def learn_law(
         seed: of all randomness.
         scheme, tolerance: as for `ScoreEstimator`: a `dt` with no scheme means Euler steps. The tolerance holds from
             T/32 on.
-        steps: the number of optimiser steps; by default 3600, and 4200 beyond 16 coordinates.
+        steps: the number of optimiser steps; by default 3600, and 4200 beyond 16 coordinates. Under
+            split steps it stops sooner if the error bound has fallen to 0.3%.
         network: a class or function that makes one from `shape`, as for `fit`; or a module on `(B, M)`, which then
             sees the whitened state alone. By default an MLP whose width grows with M.
         device, progress, training: as for `fit`.
@@ -51,6 +61,9 @@ def learn_law(
     if steps is not None:
         check_count("steps", steps, most=MAX_TRAINING_STEPS)
     module = LawModule(sde, start, T, dt, seed, network, steps or STEPS, scheme, tolerance, **training)
-    train_here(module, steps or (_WIDE_STEPS if module.model.starts.shape[1] > _WIDE else STEPS), device, progress)
+    most = steps or (_WIDE_STEPS if module.model.starts.shape[1] > _WIDE else STEPS)
+    train_here(
+        module, most, device, progress, *[_StopOnceSharp()] * (steps is None and module.model.layout.scheme == "split")
+    )
     module.assess()
     return module.model

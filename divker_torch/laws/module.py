@@ -32,6 +32,7 @@ _COVARIANCE_ROWS, _WILD = 1024, 10  # a miss of more than this many medians is c
 # Simulating should take about as long as training. That allows so many plain steps of whole rounds, and of paths.
 _ROUND_STEPS, _PATH_STEPS, _LEARNED_GAIN_COST = 4800, 10**7, 5
 _ROUNDS, _PAIRS = (4, 12), (192, 2048)  # the fewest and the most
+_JUDGED_ROWS = 2**16  # of a round's examples, by which its gain is judged
 _MOST_SETBACKS = 2  # a network that is still far off may cause the first
 
 
@@ -64,6 +65,7 @@ class LawModule(ScoreRegression):
         self.round = nn.Buffer(torch.tensor(-1))  # whose gain the target holds
         self.left = nn.Buffer(torch.zeros_like(self.gain.covariance))  # the covariance of ν in that round
         self.setbacks = nn.Buffer(torch.tensor(0))  # rounds that had to be run again
+        self.latest_miss = math.inf  # the mean square of ν about the network, on the latest round's new paths
         self.settings = {"network": describe(law.network), "law": {"T": law.T, "dt": law.dt}}
         self.data_digest = hashlib.sha256(law.starts.numpy().data).hexdigest()
 
@@ -114,7 +116,9 @@ class LawModule(ScoreRegression):
         losses = partial(self.source.losses, self.gain.teacher)
         with suppress(SimulationError):  # ν may overflow
             examples = self.source.with_gain(self.gain, steps, pairs, generator)
-            if losses(examples).mean() < losses(self.source.heldout).mean():
+            some = torch.arange(0, len(examples.input), 1 + len(examples.input) // _JUDGED_ROWS, device=self.device)
+            self.latest_miss = float(losses(examples.select(some)).mean())
+            if self.latest_miss < losses(self.source.heldout).mean():
                 return examples
         self.setbacks.add_(1)
         return None

@@ -1,6 +1,5 @@
 """Chooses a law's time steps. It is asked at any time, so its network needs some even where the scheme would not."""
 
-import inspect
 import math
 
 import numpy as np
@@ -12,6 +11,7 @@ from divker_torch.accuracy.choice import choose_steps, warn_if_missed
 from divker_torch.accuracy.trial import Trial
 from divker_torch.paths.progress import Progress
 from divker_torch.schemes.base import Scheme
+from divker_torch.systems.inspection import inspect
 from divker_torch.systems.sde import SDE
 
 JUDGED_FROM = 1 / 32  # of T: the tolerance holds from then on, and a law warns of any earlier time that is crude
