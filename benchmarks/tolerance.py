@@ -101,13 +101,13 @@ def isotropic_rest(M: int) -> Case:
     return at_rest(dk.SDE(drift, lambda t, x: 0.5 + (-(x * x).mean(1) / 2).exp()), normal, M, 2.0)
 
 
-def crossed_rest() -> Case:
-    """Each coordinate's noise depends strongly on the other, so the two do not commute."""
+def crossed_rest(M: int) -> Case:
+    """Each coordinate's noise depends strongly on its neighbour, so the noises do not commute."""
 
     def sigma(t: Tensor, x: Tensor) -> Tensor:
-        return 1 + 0.7 * (1.5 * x.flip(1)).sin()
+        return 1 + 0.7 * (1.5 * x.roll(1, 1)).sin()
 
-    return at_rest(dk.SDE(lambda t, x: -x * sigma(t, x) ** 2 / 2, sigma, "diagonal"), normal, 2, 2.0)
+    return at_rest(dk.SDE(lambda t, x: -x * sigma(t, x) ** 2 / 2, sigma, "diagonal"), normal, M, 2.0)
 
 
 def swirl(x: Tensor, y: Tensor) -> list[Tensor]:
@@ -181,7 +181,7 @@ CASES = {
         alpha=60.0,
     ),
     "isotropic noise, 3-D": isotropic_rest(3),
-    "crossed noise": crossed_rest(),
+    "crossed noise": crossed_rest(2),
 }
 
 

@@ -49,7 +49,7 @@ class Steps(NamedTuple):
 def choose_steps(trial: Trial, knots: Tensor, outputs: Tensor, tolerance: float, longest: float = math.inf) -> Steps:
     """From the first of the `knots` to the last, through all the others and the `outputs`, and at most `longest`."""
     first = _first_pass(trial, knots.tolist(), min(longest, float(knots[-1] - knots[0]) / _FEWEST_STEPS))
-    knots, outputs, order = torch.cat([knots, outputs]).unique(), outputs[outputs > knots[0]], trial.scheme.order
+    knots, outputs, order = torch.cat([knots, outputs]).unique(), outputs[outputs > knots[0]], trial.order
     times = _refined(first, np.ones(len(first) - 1), knots)
     for _ in range(_MOST_REFINEMENTS):
         errors, factors = trial.errors(times, torch.searchsorted(times, outputs).tolist()), np.ones(len(times) - 1)

@@ -35,6 +35,10 @@ class Trial:
     context: Tensor | None
     progress: Progress
 
+    @property
+    def order(self) -> int:
+        return self.scheme.order_on(self.inspection.system)
+
     def integrator(self, dt: float, rows: Tensor) -> Integrator:
         """For these rows, and steps of at most `dt`; a state space may depend on that."""
         system, sample = self.inspection.system, self.inspection.sample
@@ -47,8 +51,11 @@ class Trial:
     def noise(self, integrator: Integrator, x: Tensor, dt: Tensor, generator: torch.Generator | None) -> list[Tensor]:
         """For the whole step and its two halves. Of `x`, the second half of the rows takes the other order."""
         first, second = integrator.increment(x, dt / 2, generator).chunk(2)
-        mirror = torch.where(torch.arange(first.shape[1], device=x.device) < integrator.system.channels, 1, -1)
-        return [torch.cat([a, b * mirror]) for a, b in ((first + second,) * 2, (first, second), (second, first))]
+        whole, K = first + second, integrator.system.channels
+        if first.shape[1] > K:  # of all coins for the whole step, these come nearest to the halves' Lévy areas
+            whole[:, K:] = (first - second)[:, :K] * (2 / 3) ** 0.5 + whole[:, K:] * (1 / 3) ** 0.5
+        pairs = (whole, whole), (first, second), (second, first)
+        return [torch.cat([one, torch.cat([other[:, :K], -other[:, K:]], 1)]) for one, other in pairs]
 
     def errors(self, times: Tensor, stops: list[int]) -> list[tuple[int, float]]:
         """The relative error of the score after some of these numbers of steps; each stands for those before it.
@@ -67,7 +74,7 @@ class Trial:
                 return [*found, (stops[-1], math.inf)]
             worst = worst if worst is not None and worst[0] > gap else (gap, coarse, fine)
             if n in ends:
-                found.append((n, _score_gap(*worst[1:]) / (_SEEN * (1 - 2.0**-self.scheme.order))))
+                found.append((n, _score_gap(*worst[1:]) / (_SEEN * (1 - 2.0**-self.order))))
                 worst = None
         return found
 

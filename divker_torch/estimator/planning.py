@@ -29,7 +29,7 @@ _LEAST_ROWS = 128  # of a chunk, below which calling torch is most of the cost
 _ALIGN = 16  # rows, which fill a vector register
 _EXAMPLE_ROWS = 64
 _FEWEST_TO_SPLIT = 32  # start points; half of fewer says too little about the rest
-_EULER_SHARE = 1 / 8  # of the first step, for a `KernelStep`; its error is then 1/64 of a whole Euler step's
+_EULER_SHARE = 1 / 32  # of the first step, for a `KernelStep`; its error is then a thousandth of a whole Euler step's
 _FOLDS, _PILOT_ROWS, _PILOT_NOISE, _PATHS, _FIRST_STEPS = range(5)  # the uses of a seed
 _PILOT_SEED = 0  # not the call's, so that a fit is the same whether it is made anew or taken from the cache
 

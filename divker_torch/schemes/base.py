@@ -73,6 +73,10 @@ class Scheme(ABC):
         """A time for each step, at which it looks at the coefficients."""
         return grid if len(grid) == 1 else grid[:-1] if cls.order == 1 else (grid[:-1] + grid[1:]) / 2
 
+    def order_on(self, system: FlatSDE) -> int:
+        """It may fall short of `order` for some kinds of noise."""
+        return self.order
+
     def coins(self, system: FlatSDE) -> int:
         """The number of further columns of `dB` that `advance` takes, each `±√dt`. It must work without them too."""
         return 0

@@ -43,6 +43,9 @@ class Split(Scheme, name="split"):
     def with_exact_traces(self) -> Scheme:
         return Split(exact_traces=True)
 
+    def order_on(self, system: FlatSDE) -> int:
+        return 1 if _estimates_correction(system) else 2
+
     def coins(self, system: FlatSDE) -> int:
         return 0 if _commutes(system) else system.channels
 

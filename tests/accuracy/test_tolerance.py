@@ -78,7 +78,8 @@ def test_a_far_start_among_many_gets_stable_steps():
 
 def test_a_given_gain_gets_stable_steps():
     estimator = dk.ScoreEstimator(dk.SDE(lambda t, x: -x, 1.0), dk.alpha.Gain([[60.0]]))
-    assert estimator(x0 := normal(500, 1), 1.0, -x0, gen()).nu.square().mean() < 60
+    x0 = normal(500, 1)
+    assert estimator(x0, 1.0, -x0, gen()).nu.square().mean() < 60
 
 
 @pytest.mark.parametrize(
@@ -112,4 +113,4 @@ def test_the_verdict_passes_chosen_steps_and_blames_long_ones():
     x0 = normal(8000, 1) / 2
     assert dk.check(dk.ScoreEstimator(WELL), x0, 1.0, -4 * x0, gen(), verbose=False).ok
     loose = dk.check(dk.ScoreEstimator(WELL, dt=0.06, scheme="split"), x0, 1.0, -4 * x0, gen(), verbose=False)
-    assert 0.01 < loose.dt < 0.04
+    assert 0.005 < loose.dt < 0.04  # 3% takes about 0.02, and the advice is rounded down

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from known_laws import score_error
@@ -10,6 +11,7 @@ from truth import SYSTEMS, assert_mean, gen, normal, stein_terms
 
 import divker_torch as dk
 from divker_torch.schemes import split
+from divker_torch.systems.flat import FlatSDE
 
 F64 = torch.float64
 
@@ -25,7 +27,6 @@ def split_estimator(sde, dt, *arguments, **options):
         ("double well, varying noise", 25),  # from a point
         ("oscillator", 40),  # degenerate noise
         ("log-normal, matrix noise", 4),  # commuting noise, which is not proved to be
-        ("crossed noise", 10),  # noise that does not commute
     ],
 )
 def test_halving_the_step_quarters_the_error_of_the_score(name, steps):
@@ -56,6 +57,29 @@ def test_halving_the_step_quarters_the_error_of_the_sensitivities(std):
         truth, u = torch.func.grad(log_density)(context, x), (x - x.mean()) / x.std()
         errors.append(torch.stack([((nu - truth) * phi).mean(0) for phi in (u**0, u, u * u - 1)]).norm())
     assert 1.6 < math.log2(errors[0] / errors[1]) < 2.6
+
+
+def test_a_step_is_right_to_third_order_where_the_noise_does_not_commute():
+    """Second moments of `dx = A x dt + Σ Bₖ x dBₖ`, by quadrature over the noise and the coins."""
+    (A, *B), x0, eye = normal(3, 2, 2, dtype=F64), torch.tensor([1.0, -0.5], dtype=F64), torch.eye(2, dtype=F64)
+    sde = dk.SDE(lambda t, x: x @ A.T, lambda t, x: torch.stack([x @ b.T for b in B], 2), "general")
+    generator = torch.kron(A, eye) + torch.kron(eye, A) + sum(torch.kron(b, b) for b in B)
+    (nodes, weights), coins = (
+        map(torch.tensor, np.polynomial.hermite_e.hermegauss(12)),
+        torch.tensor([-1, 1], dtype=F64),
+    )
+    noise, share = (
+        torch.cartesian_prod(nodes, nodes, coins, coins),
+        torch.cartesian_prod(weights, weights, coins**2, coins**2).prod(1),
+    )
+
+    def error(dt, columns):
+        dt, x = torch.tensor(dt, dtype=F64), x0.expand(len(noise), 2)
+        x = split.Split().advance(FlatSDE.of(sde, (2,)), 0 * dt, dt, x, noise[:, :columns] * dt.sqrt())
+        return ((x.T * share / share.sum() @ x).flatten() - (generator * dt).matrix_exp() @ torch.kron(x0, x0)).norm()
+
+    assert error(0.002, 4) / error(0.001, 4) == pytest.approx(8, rel=0.05)
+    assert error(0.002, 2) / error(0.001, 2) == pytest.approx(4, rel=0.05)  # with no coins
 
 
 def rough_noise(t, x):
