@@ -12,6 +12,7 @@ KEY, FORMAT = "divker_torch", 3  # a checkpoint's entry that describes the model
 # By class: buffers that older `state_dict`s lack, which stay empty; and those that had another name.
 _ADDED_BUFFERS = {
     "Scaling": ("unit", "ranked", "knots", "exact"),
+    "ForwardProcess": ("refined_times",),
     "StudentT": ("variances", "axes"),
     "Custom": ("roots",),
     "Auto": ("spread",),
@@ -45,7 +46,7 @@ def _from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
 
 def _from_format_2(contents: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(law := contents[KEY].get("law"), dict):
-        return contents
+        return contents | {KEY: {"likelihood_steps": 64} | contents[KEY]}
     failed = law.get("error_bound", 0) > _FAILED_BOUND
     law = {"scheme": "expanded", "grid": [], "rounds_clamp": True, "failed": failed, "early_step_errors": []} | law
     # A resumed training takes the averaged network for its best so far.
@@ -63,6 +64,8 @@ def config_for_resuming(config: dict[str, Any], entry: dict[str, Any]) -> dict[s
     before = entry.get("config", {})
     if isinstance(law := config["law"], dict) and law.get("dt") is None and not entry.get("law", {}).get("grid", True):
         config = config | {"law": law | {name: entry["law"][name] for name in ("dt", "scheme")}}
+    if entry["format"] < 3 or "detail" in before:
+        config = config | {"detail": before.get("detail", False)}
     if entry["format"] > 1 and not before.get("from_format_1"):
         return config
     config = config | {"early_stopping": False, "from_format_1": True}

@@ -91,7 +91,7 @@ def _run(options: argparse.Namespace) -> None:
     given = read_rows(file, model, options.missing, options.skip) if file else None
     label = options.label or (given.labels if given else None)
     if given and options.log_prob:
-        steps = options.steps or 64
+        steps = options.steps
         result = model.log_prob(given.values, generator, label=label, traces=options.traces, steps=steps, progress=True)
         write_samples(output, result[:, None].cpu(), ["log_prob"])
     elif given:

@@ -14,7 +14,8 @@ from divker_torch.commands import slurm
 from divker_torch.commands.config import create
 from divker_torch.errors import DivkerError, check_count
 from divker_torch.limits import MAX_TRAINING_STEPS
-from divker_torch.training.callbacks import AtomicCheckpointIO, Checkpointing, GracefulStop, StopBeforeMemorising
+from divker_torch.training.callbacks import AtomicCheckpointIO, Checkpointing, GracefulStop
+from divker_torch.training.stopping import StopBeforeMemorising
 from divker_torch.training.trainer import make_trainer
 
 _HELD_OUT_LOSS = {

@@ -77,7 +77,7 @@ def prepare(config: dict[str, Any]) -> DiffusionModule:
     with building(), private_global_generator(torch.device("cpu"), config["seed"]):
         process, sampler = (build(config[part], trust=True) for part in ("process", "sampler"))
 
-    options = {"target": create(config["target"]), "holdout": config["holdout"], "seed": config["seed"]}
+    options = {"target": create(config["target"]), **{key: config[key] for key in ("holdout", "detail", "seed")}}
     module = DiffusionModule(
         dataset, process, partial(_network, config), sampler=sampler, **options, **config["training"]
     )

@@ -17,7 +17,7 @@ from divker_torch.models import checkpoint
 from divker_torch.models.calling import run_network
 from divker_torch.models.conditions import ClassLabels, Condition
 from divker_torch.models.imputation import impute
-from divker_torch.models.likelihood import log_density
+from divker_torch.models.likelihood import FEWEST_STEPS, log_density, until_settled
 from divker_torch.models.parts import describe
 from divker_torch.paths.grid import times_by_row
 from divker_torch.paths.randomness import generator_for
@@ -36,6 +36,7 @@ _CHUNK_ROWS, _CHUNK_VALUES = 4096, 2**17  # what suits a processor's cache
 _DEVICE_ROOM = 16  # times that, on a GPU
 _BACKWARD_COST = 4  # the memory of a row in `log_prob`, in rows of a plain call
 _MOST_PARTICLES = 10**5
+_TIMES_A_STEP = 4  # training times, for each step of `log_prob` with probes; most rows settle at that with exact traces
 
 
 def network_arguments(schema: Schema, condition: Condition, process: ForwardProcess) -> dict[str, Any]:
@@ -98,6 +99,7 @@ class DiffusionModel(nn.Module):
         self._like = nn.Buffer(torch.zeros(()), persistent=False)  # follows `.to()`
         self.history: list[tuple[int, float]] = []
         self.curves: dict[str, Tensor] = {}  # of the training targets over time, for the report
+        self._likelihood_steps: int | None = None  # a model from an earlier release keeps its default
 
     columns, levels, level_numbers = (_attribute_of("schema", name) for name in ("columns", "levels", "level_numbers"))
     classes, label_name, class_rows = (
@@ -112,6 +114,7 @@ class DiffusionModel(nn.Module):
         schema, condition = Schema.described_by(entry), Condition.described_by(entry)
         model = cls(schema.scaling, process, network, sampler, schema.shape, schema=schema, condition=condition)
         model.history, model.curves = checkpoint.history_of(entry), entry["curves"]
+        model._likelihood_steps = entry["likelihood_steps"]
         return model
 
     def description(self) -> dict[str, Any]:
@@ -123,6 +126,7 @@ class DiffusionModel(nn.Module):
             "network_arguments": network_arguments(self.schema, self.condition, self.process),
             "history": checkpoint.packed_history(self.history),
             "curves": self.curves,
+            "likelihood_steps": self._likelihood_steps,
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -201,7 +205,7 @@ class DiffusionModel(nn.Module):
         *,
         label: Label = None,
         traces: Literal["exact", "probe"] = "exact",
-        steps: int = 64,
+        steps: int | None = None,
         progress: bool = False,
     ) -> Tensor:
         """The model's log-density, from the probability-flow ODE.
@@ -211,20 +215,32 @@ class DiffusionModel(nn.Module):
             generator, label, progress: as for `sample`.
             traces: `"exact"` takes one backward pass a step for each coordinate. `"probe"` takes one in all, with
                 Hutchinson's estimator, and gives a noisy result.
-            steps: the number of steps of the ODE.
+            steps: a number of Heun's steps for the ODE. By default each row takes as many steps of order 4 as it needs
+                for an error of about 0.01 nats or less; with probes, whose noise is larger, their number is fixed.
 
         Returns:
             The log-density at each row, `(B,)`, in nats.
         """
         check_choice("traces", traces, ("exact", "probe"))
         x = self.schema.to_tensor(x)
-        y, codes, parts = self._states(x), self._codes(label, len(x)), []
+        y, codes = self._states(x), self._codes(label, len(x))
         generator, prior = generator_for(y, generator), self.process.prior_log_prob
-        times = self.process.times(check_count("steps", steps, most=MAX_STEPS) + 1)
-        for rows in self._chunks(len(x), _BACKWARD_COST, progress):
-            reversal = self._reversal(self._state_score(codes, rows), y)
-            parts.append(log_density(reversal, prior, y[rows], times, traces == "exact", generator))
-        return self._result(self.schema.log_density(x, torch.cat(parts).cpu()))
+
+        def integrate(rows: Tensor, steps: int, order: int = 4) -> Tensor:
+            times, parts = self.process.times(steps + 1), []
+            for chunk in self._chunks(len(rows), _BACKWARD_COST, progress):
+                reversal = self._reversal(self._state_score(codes, rows[chunk]), y)
+                parts.append(log_density(reversal, prior, y[rows[chunk]], times, traces == "exact", generator, order))
+            return torch.cat(parts).cpu()
+
+        rows, steps = torch.arange(len(x)), self._likelihood_steps if steps is None else steps
+        if steps is not None:
+            found = integrate(rows, check_count("steps", steps, most=MAX_STEPS), order=2)
+        elif traces == "exact":
+            found = until_settled(integrate, rows)
+        else:
+            found = integrate(rows, max(FEWEST_STEPS, len(self.process.times()) // _TIMES_A_STEP))
+        return self._result(self.schema.log_density(x, found))
 
     @torch.no_grad()
     def score(self, t: float | Tensor, x: Tensor, *, label: Label = None) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +11,7 @@ from torch.nn.functional import silu
 from divker_torch.errors import check_count
 from divker_torch.networks.jumps import Jumps
 from divker_torch.networks.layers import Conditioning, zeroed
+from divker_torch.networks.waves import Waves
 from divker_torch.origin import Remembered
 
 _CONDITIONING = 32  # features of the time and the label
@@ -61,13 +63,28 @@ class MLP(nn.Module, Remembered):
         self.last = zeroed(nn.Linear(width, M))
         self.gains = zeroed(nn.Linear(_CONDITIONING, 2 * M))
         self.cells = Jumps(edges, clock, width) if any(edges) else None
+        self.waves: Waves | None = None
+
+    def add_waves(self, frequencies: Tensor, fades: Tensor) -> None:
+        """For the package's own use: training calls it for data with fine detail. The output stays as it is."""
+        self.waves = Waves(frequencies, fades, self.first.out_features).to(self.first.weight)
+        self.waves.requires_grad_(self.first.weight.requires_grad)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        """The data chose the waves, so they are whatever the state brings."""
+        frequencies = state_dict.get(f"{prefix}waves.frequencies")
+        if frequencies is None:
+            self.waves = None if f"{prefix}first.weight" in state_dict else self.waves  # a state may be partial
+        elif self.waves is None or self.waves.frequencies.shape != frequencies.shape:
+            self.add_waves(frequencies.clone(), frequencies.new_ones(len(frequencies)))
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def forward(self, t: Tensor, x: Tensor, label: Tensor | None = None) -> Tensor:
         """The output for the times `t`, the states `x` and the `label`s, shaped as x; see `divker_torch.networks`."""
         condition, flat = self.conditioning(t, label), x.flatten(1)
         # Far out in a heavy tail the input levels off, so the output stays bounded and the prior's score rules.
         flat = flat * (1 + flat * flat / _SATURATION**2).rsqrt()
-        h = self.first(flat)
+        h = self.first(flat) if self.waves is None else self.first(flat) + self.waves(t, flat)
         if self.cells is not None:
             share, slope = self.cells(t, x.flatten(1))
             h = h + self.cells.read(share)

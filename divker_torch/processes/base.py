@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Iterator
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,8 +36,10 @@ class ForwardProcess(FittedModule, ABC, Remembered):
         T: the final time.
         steps: the number of steps of a training path.
         power: the steps lie at `T (n / steps)^power`, so a power above 1 puts them closer together near the data.
+            For data with fine detail, training adds more steps there.
     """
 
+    on_cpu = ("refined_times",)
     noise = "isotropic"
     space = StateSpace()
     log_spread: float | None = None  # for positive states: the spread that the data's logarithm is scaled to
@@ -46,7 +49,7 @@ class ForwardProcess(FittedModule, ABC, Remembered):
         self.T = check_number("process.T", T, above=0)
         self.steps = check_count("process.steps", steps, least=2, most=MAX_STEPS)
         self.power = check_number("process.power", power, least=1)
-        self.expect("midpoints", "damping")
+        self.expect("midpoints", "damping", "refined_times")
 
     @abstractmethod
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
@@ -97,10 +100,24 @@ class ForwardProcess(FittedModule, ABC, Remembered):
 
     def times(self, steps: int | None = None) -> Tensor:
         """That many `steps` of float64 times, from the first training time up to T; by default the training times."""
-        return self.T * torch.linspace(1 / self.steps, 1, steps or self.steps, dtype=torch.float64) ** self.power
+        if not len(times := self.refined_times):
+            return self.T * torch.linspace(1 / self.steps, 1, steps or self.steps, dtype=torch.float64) ** self.power
+        logs = torch.nn.functional.interpolate(times.log()[None, None], steps or len(times), mode="linear", align_corners=True)
+        return torch.cat([logs[0, 0, :-1].exp(), times[-1:]])
+
+    def refine(self, first: float, last: float, more: int) -> None:
+        """For the package's own use: add `more` training times, evenly in log t from `first` to `last`.
+
+        The process must then be fitted and calibrated anew.
+        """
+        first = min(first, self.T / self.steps**self.power)
+        t = np.geomspace(first, self.T, 4096)
+        count = self.steps * (t / self.T) ** (1 / self.power) + more * np.log(t / (t + last)) / math.log(last / first)
+        self.refined_times = torch.from_numpy(np.interp(np.linspace(count[0], count[-1], self.steps + more), count, t))
+        self.midpoints = self.damping = self.damping[:0]
 
     def progress(self, t: Tensor) -> Tensor:
-        """Time as the network sees it: the fraction of the training steps that lie before t."""
+        """Time as the network sees it, `(t / T)^(1 / power)`."""
         return (t / self.T) ** (1 / self.power)
 
     @torch.no_grad()

@@ -1,5 +1,6 @@
 """The user's own SDE as a forward process."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal
@@ -86,4 +87,6 @@ class Custom(AroundSDE):
         return self.prior or MultivariateNormal(self.means[-1], scale_tril=self.prior_root)
 
     def _at(self, table: Tensor, t: Tensor) -> Tensor:
+        if len(times := self.refined_times):
+            return interpolate(table, float(np.interp(float(t), times.tolist(), range(len(times)))))
         return interpolate(table, float(self.progress(t)) * self.steps - 1)

@@ -150,6 +150,17 @@ class Scaling(FittedModule):
             found[k] = edges if len(edges) + sum(map(len, found)) <= _MOST_EDGES else []
         return found
 
+    def mass_shares(self) -> Tensor:
+        """For each column of the states, the share of its probability that lies in point masses."""
+        shares = torch.zeros_like(self.centre)
+        if len(self.ranked):
+            shares[self.ranked] = (self.knots[1].diff() * self.exact[:, :-1].isfinite()).sum(1)
+        return shares
+
+    def continuous(self) -> list[int]:
+        """The columns of the states that are more than point masses."""
+        return (self.mass_shares() < 1 - 1e-6).nonzero()[:, 0].tolist()
+
     def whole(self) -> Tensor:
         """For each column of the data, whether it holds whole numbers only."""
         return (self.template == self.template.round()).masked_scatter(self.active, self.integer)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from divker_torch.errors import DivkerError, check_choice
+from divker_torch.errors import DivkerError, check_choice, notify
 from divker_torch.reader.names import cell_name, unused_name
 from divker_torch.reader.numbers import TRUTH, is_whole
 from divker_torch.schema.scaling import Scaling
@@ -26,6 +26,7 @@ class Schema:
     shape: tuple[int, ...]  # of one sample
     columns: list[str] = field(default_factory=list)  # their names, for a table
     levels: dict[str, list[str]] = field(default_factory=dict)  # for each category, the names of its values 0, 1, …
+    _said_mixed: bool = field(default=False, init=False, compare=False, repr=False)
 
     @classmethod
     def fitted(
@@ -133,7 +134,19 @@ class Schema:
 
     def log_density(self, x: Tensor, of_states: Tensor) -> Tensor:
         """The log-density of the rows x, `(B,)`, from that of their states."""
+        if not self._said_mixed and (mixed := self._mixed_columns()):
+            self._said_mixed = True
+            notify(
+                f"The columns {mixed} repeat some values often. log_prob gives a probability at those and a density "
+                "elsewhere, so it cannot be compared with another model's. For a plain density, fit with "
+                "scaling='standard' (data.scaling=standard)."
+            )
         return (of_states + self.scaling.log_slope(x)).to(x.dtype)
+
+    def _mixed_columns(self) -> list[str]:
+        names = [name for name, varies in zip(self.column_names, self.scaling.active, strict=True) if varies]
+        shares = self.scaling.mass_shares()
+        return [names[k] for k in self.scaling.continuous() if shares[k] > 0]
 
     def score(self, x: Tensor, of_states: Tensor) -> Tensor:
         """The score at the rows x, from that at their states."""

@@ -118,13 +118,13 @@ def _through_noise(system: FlatSDE, rates: Rates, dB: Tensor, state: State) -> S
     if system.additive:
         return tuple(y + change for y, change in zip(state, rates(b, *state), strict=True))
     if not coins.shape[1] or _estimates_correction(system):
-        return _runge_kutta(partial(rates, b), state, 1.0)
+        return runge_kutta(partial(rates, b), state, 1.0)
     for sign in (1, -1):
-        state = _runge_kutta(partial(rates, b + coins * (sign * 2**0.5)), state, 0.5)
+        state = runge_kutta(partial(rates, b + coins * (sign * 2**0.5)), state, 0.5)
     return state
 
 
-def _runge_kutta(rates: Rates, state: State, span: float) -> State:
+def runge_kutta(rates: Rates, state: State, span: float) -> State:
     """The classical method. As ΔB is of size √dt, it takes order 4 in ΔB to have order 2 in dt."""
     slopes = [rates(*state)]
     for node in (1 / 2, 1 / 2, 1):

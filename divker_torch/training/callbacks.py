@@ -19,10 +19,6 @@ from tqdm.auto import tqdm
 from divker_torch.errors import check_count, notify
 from divker_torch.models.checkpoint import write
 
-# Training stops once the held-out loss, measured every 50 steps, has been 0.5% above its lowest 4 times in a row.
-# Smaller or shorter rises are noise.
-_LOOK_EVERY, _WORSE, _PATIENCE = 50, 1.005, 4
-
 
 class AtomicCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
@@ -63,34 +59,6 @@ class GracefulStop(Callback):
                 self.received = int(
                     trainer.strategy.all_gather(torch.tensor(heard, device=trainer.strategy.root_device)).max()
                 )
-
-
-class StopBeforeMemorising(Callback):
-    """Ends the run once the held-out loss has turned upward, and goes back to the averaged network at its lowest."""
-
-    def __init__(self) -> None:
-        self.state: dict[str, Any] = {"loss": math.inf, "step": 0, "worse": 0, "weights": {}}
-
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
-        if trainer.global_step % _LOOK_EVERY or not pl_module.may_memorise:
-            return
-        loss, network, state = float(pl_module.heldout_loss()), pl_module.model.network, self.state
-        if loss < state["loss"]:
-            state |= {"loss": loss, "step": trainer.global_step, "weights": copy.deepcopy(network.state_dict())}
-        state["worse"] = state["worse"] + 1 if loss > _WORSE * state["loss"] else 0
-        if trainer.strategy.reduce_boolean_decision(state["worse"] >= _PATIENCE):
-            network.load_state_dict(state["weights"])
-            trainer.should_stop = True
-            notify(
-                f"Training stopped after step {trainer.global_step}, as the model began to memorise its rows. It is "
-                f"kept as it was after step {state['step']}. To train on regardless, set early_stopping=false."
-            )
-
-    def state_dict(self) -> dict[str, Any]:
-        return self.state
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.state = state_dict
 
 
 class Checkpointing(Checkpoint):

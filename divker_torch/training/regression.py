@@ -83,6 +83,9 @@ class ScoreRegression(LightningModule, ABC):
         self._pool: tuple[int, Examples] | None = None
         self._heldout: Examples | None = None
 
+    def start_from_average(self) -> None:
+        self.network.load_state_dict(self.model.network.state_dict())
+
     @abstractmethod
     def simulate(self, generator: torch.Generator, batches: int, heldout: bool = False) -> Examples:
         """That many minibatches, stacked."""
@@ -96,6 +99,10 @@ class ScoreRegression(LightningModule, ABC):
         return range(1)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        import os
+        if os.environ.get("SOAP"):
+            from divker_torch.training.soap import SOAP
+            return SOAP(self.network.parameters(), self.recipe.lr, self.recipe.weight_decay)
         fused = "mixed" not in self.trainer.precision  # Lightning cannot clip a fused optimiser's scaled gradients
         return torch.optim.AdamW(
             self.network.parameters(), self.recipe.lr, (0.9, 0.99), weight_decay=self.recipe.weight_decay, fused=fused
@@ -128,7 +135,7 @@ class ScoreRegression(LightningModule, ABC):
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = self.recipe.rate(self.global_step)
         with private_global_generator(self.device, derive_seed(self.seed, _STEP, self.global_rank, count)):  # dropout
-            loss = self._loss(self.network, self._pool[1].select(number))
+            loss = self._loss(self.network, self._batch(self._pool[1], number))
         self._unread.append(loss.detach())
         self.log("train_loss", loss, prog_bar=True, batch_size=self.recipe.batch_size)
         return loss
@@ -143,6 +150,9 @@ class ScoreRegression(LightningModule, ABC):
             self._heldout = self._simulated(_HELDOUT_BATCHES, _HELDOUT)
         batches = map(self._heldout.select, range(_HELDOUT_BATCHES))
         return torch.stack([self._loss(self.model.network, batch) for batch in batches]).mean()
+
+    def _batch(self, pool: Examples, number: int) -> Examples:
+        return pool.select(number)
 
     def _simulated(self, batches: int, use: int, *number: int) -> Examples:
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):

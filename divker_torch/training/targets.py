@@ -155,7 +155,7 @@ class ClosedForm(Target):
     needs_no_paths = True
 
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs:
-        return self.chosen(process, x0, torch.arange(2 * len(x0)).expand(process.steps, -1), generator)
+        return self.chosen(process, x0, torch.arange(2 * len(x0)).expand(len(process.times()), -1), generator)
 
     def chosen(self, process: ForwardProcess, x0: Tensor, rows: Tensor, generator: torch.Generator) -> Pairs:
         for t, kept in zip(process.times().to(x0), rows.to(x0.device), strict=True):

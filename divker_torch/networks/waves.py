@@ -1,0 +1,25 @@
+"""Sines of the state, through which a network sees detail that plain layers learn too slowly."""
+
+import torch
+from torch import Tensor, nn
+
+
+class Waves(nn.Module):
+    """Adds a mix of `sin(w·x + phase)` to a layer of `width` units (Tancik et al., NeurIPS 2020).
+
+    Args:
+        frequencies: a row w for each wave, `(waves, M)`.
+        fades: for each wave, the network's time by which noise has blurred detail of its size. It dies away there.
+    """
+
+    def __init__(self, frequencies: Tensor, fades: Tensor, width: int) -> None:
+        super().__init__()
+        self.frequencies, self.fades = nn.Buffer(frequencies), nn.Buffer(fades)
+        self.phases = nn.Buffer(torch.arange(len(fades)).to(fades))  # whole radians fill the circle evenly
+        self.weight = nn.Parameter(fades.new_zeros(width, len(fades)))
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        with torch.autocast(x.device.type, enabled=False):  # half precision would lose the angle
+            waves = torch.addmm(self.phases, x.to(self.phases), self.frequencies.T).sin()
+        # The limit keeps exp away from subnormal numbers, which are slow.
+        return nn.functional.linear(waves * (t[:, None].square() / -self.fades.square()).clamp(min=-30).exp(), self.weight)

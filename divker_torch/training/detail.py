@@ -1,0 +1,108 @@
+"""Finds how fine the detail of a sample is, and in which columns; and draws waves with which a network can see it.
+
+The measure is what a histogram of one or two columns gains in leave-one-out log-likelihood when its cells are halved.
+So detail counts only as far as the other rows predict it: a small table has little, whatever its law.
+"""
+
+import itertools
+import math
+import os
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+MOST_ROWS = 20_000
+_MOST_COLUMNS = 24  # that are tried in pairs; those with the most detail of their own
+_COARSEST, _HALVINGS = 1 / 8, 6  # in spreads: plain layers resolve cells of this size, and the finest are 1/512
+_BITS = 13  # of a cell's number along one column, which so covers 16 spreads before it wraps round
+_PRIOR_COUNTS = np.array([0.25, 1, 4, 16, 64])[:, None]  # of a cell; the best one is taken
+_LEAST_GAIN, _LEAST_TOTAL_GAIN = 0.02, 15  # nats a row, and over all rows; chance gives a few
+_WAVES = int(os.environ.get("W", 128))
+_LOWEST_FREQUENCY = float(os.environ.get("LO", 2))
+_HI = float(os.environ.get("HI", 1))
+
+
+class Detail(NamedTuple):
+    """What a halving of the cells to the size `cell` gains in these `columns`, in nats a row, down to that size."""
+
+    columns: tuple[int, ...]
+    cell: float
+    gain: float
+
+
+def find_detail(x: Tensor, columns: list[int], generator: torch.Generator) -> tuple[list[Detail], float | None]:
+    """The detail in these columns of the rows `x`, and the size of the finest, in spreads.
+
+    A pair counts for what it has beyond a Gaussian copula, since plain layers learn a straight ridge however thin
+    it is. The finest size counts such ridges too.
+    """
+    rows = x[:MOST_ROWS, columns].cpu().double().unique(dim=0)  # a repeated row would predict itself
+    rows = ((rows - rows.mean(0)) / rows.std(0)).nan_to_num(0)
+    least, codes = max(_LEAST_GAIN, _LEAST_TOTAL_GAIN / len(rows)), _cell_codes(rows)
+    gains = {(k,): _gains(code, 1) for k, code in enumerate(codes)}
+    thin, paired = list(gains.values()), sorted(range(len(columns)), key=lambda k: -gains[k,].sum())[:_MOST_COLUMNS]
+    plain = _cell_codes(_gaussian_copula(rows[:, paired], generator))
+    for (a, j), (b, k) in itertools.combinations(enumerate(paired), 2):
+        thin.append(_gains(codes[j] * 2 + codes[k], 2))
+        if thin[-1].max() > least:
+            gains[j, k] = thin[-1] - _gains(plain[a] * 2 + plain[b], 2)
+    found = [
+        Detail(tuple(columns[k] for k in group), cell, float(gain.sum()))
+        for group, gain in gains.items()
+        if (cell := _finest_cell(gain, least))
+    ]
+    return found, _finest_cell(np.max(thin, 0), least)
+
+
+def draw_waves(details: list[Detail], x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Frequencies `(waves, M)` for rows like `x`, and which of the `details` each is for.
+
+    They are shared out by gain, and spread evenly in the logarithm up to one radian a cell.
+    """
+    shares = (torch.arange(_WAVES) + 0.5) / _WAVES
+    ends = torch.tensor([max(detail.gain, _LEAST_GAIN) for detail in details]).cumsum(0)
+    owners, frequencies = torch.searchsorted(ends, shares * ends[-1]), torch.zeros(_WAVES, x.shape[1])
+    for n, (columns, cell, _) in enumerate(details):
+        own = (owners == n).nonzero()
+        lengths = _LOWEST_FREQUENCY * (_HI / cell / _LOWEST_FREQUENCY) ** ((torch.arange(len(own)) + 0.5) / len(own))
+        angles = torch.arange(len(own)) * math.pi * (5**0.5 - 1) / 2 * (len(columns) - 1)  # the golden angle
+        frequencies[own, torch.tensor(columns)] = lengths[:, None] * torch.stack([angles.cos(), angles.sin()], 1)[:, : len(columns)]
+    return frequencies / x.std(0).cpu().clamp(min=1e-30), owners
+
+
+def _finest_cell(gains: np.ndarray, least: float) -> float | None:
+    return _COARSEST / 2 ** (1 + int(np.flatnonzero(gains > least)[-1])) if gains.max() > least else None
+
+
+def _cell_codes(rows: Tensor) -> np.ndarray:
+    """For each column, the numbers of the finest cells with a zero between their bits, so that two can interleave."""
+    cells = (rows.T * (2**_HALVINGS / _COARSEST)).floor().long().numpy()
+    return sum((cells >> bit & 1) << 2 * bit for bit in range(_BITS))  # type: ignore[return-value]
+
+
+def _gains(codes: np.ndarray, dimension: int) -> np.ndarray:
+    """Of each halving, from the coarsest on."""
+    codes, parts = np.sort(codes), 2**dimension
+
+    def log_counts(halvings_left: int, prior: np.ndarray) -> np.ndarray:
+        """The mean over rows of the logarithm of the other rows in their cell, plus the prior count."""
+        starts = np.flatnonzero(np.diff(codes >> 2 * halvings_left, prepend=-1, append=-1))
+        counts, cells = np.unique(np.diff(starts), return_counts=True)
+        return np.log(counts - 1 + prior) @ (counts * cells) / len(codes)
+
+    return np.array(
+        [
+            (log_counts(left, _PRIOR_COUNTS) - log_counts(left + 1, parts * _PRIOR_COUNTS)).max() + math.log(parts)
+            for left in reversed(range(_HALVINGS))
+        ]
+    ).clip(min=0)
+
+
+def _gaussian_copula(rows: Tensor, generator: torch.Generator) -> Tensor:
+    """Rows with the same columns, reordered to have nothing in common but their correlations."""
+    scores = torch.special.ndtri((rows.argsort(0).argsort(0) + 0.5).double() / len(rows))
+    variances, axes = torch.linalg.eigh(scores.T @ scores)
+    drawn = torch.randn(rows.shape, generator=generator, dtype=rows.dtype) @ (axes * variances.clamp(min=0).sqrt()).T
+    return rows.sort(0).values.gather(0, drawn.argsort(0).argsort(0))

@@ -1,0 +1,70 @@
+"""Keeps a model from memorising its rows, one band of noise levels at a time."""
+
+import copy
+import math
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+
+from divker_torch.errors import notify
+
+# A band has turned once its held-out loss has been 0.5% above its lowest at 3 looks in a row. Smaller or shorter rises
+# are noise. The averaged network changes ever more slowly, so later looks can be farther apart.
+_WORSE, _PATIENCE = 0.005, 3
+_LOOK_EVERY, _LATER, _LATER_LOOK_EVERY = 50, 1000, 200
+_WAIT, _LEAST_WAIT = 0.3, 300  # for the other bands to gain: as a share of the steps so far, and in steps
+
+
+class StopBeforeMemorising(Callback):
+    """Small noise levels are memorised long before large ones are learned.
+
+    So a band whose held-out loss turns upward stops learning from the data: from then on its targets are the outputs of
+    the averaged network at that loss's lowest. Once the other bands gain no more either, the run ends on its best state.
+    """
+
+    def __init__(self) -> None:
+        self.state: dict[str, Any] = _record() | {"bands": []}
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        for band, record in enumerate(self.state["bands"]):
+            if record["worse"] >= _PATIENCE:
+                pl_module.hold(band, record["weights"])
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
+        step, network, state = trainer.global_step, pl_module.model.network, self.state
+        if step % (_LOOK_EVERY if step < _LATER else _LATER_LOOK_EVERY) or not pl_module.may_memorise:
+            return
+        # One rank's losses decide for all.
+        losses, weights = trainer.strategy.broadcast(pl_module.losses_by_band().tolist()), copy.deepcopy(network.state_dict())
+        state["bands"] = state["bands"] or [_record() for _ in losses]
+        slack = _WORSE * sum(map(abs, losses)) / len(losses)
+        for band, (record, loss) in enumerate(zip(state["bands"], losses, strict=True)):
+            if record["worse"] < _PATIENCE and _note(record, loss, step, weights, slack) >= _PATIENCE:
+                pl_module.hold(band, record["weights"])
+        _note(state, sum(losses), step, weights, slack)
+        turned = any(record["worse"] >= _PATIENCE for record in state["bands"])
+        if turned and step - state["step"] >= max(_LEAST_WAIT, _WAIT * step):
+            network.load_state_dict(state["weights"])
+            trainer.should_stop = True
+            notify(
+                f"Training stopped after step {step}, as the model began to memorise its rows. It is kept as it was "
+                f"after step {state['step']}. To train on regardless, set early_stopping=false."
+            )
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.state = self.state | state_dict
+
+
+def _record() -> dict[str, Any]:
+    return {"loss": math.inf, "step": 0, "worse": 0, "weights": {}}
+
+
+def _note(record: dict[str, Any], loss: float, step: int, weights: dict[str, Any], slack: float) -> int:
+    """Returns the number of looks in a row that were worse than the best."""
+    if loss < record["loss"]:
+        record |= {"loss": loss, "step": step, "weights": weights}
+    record["worse"] = record["worse"] + 1 if loss > record["loss"] + slack else 0
+    return int(record["worse"])
