@@ -112,7 +112,7 @@ def test_it_gives_a_score_for_every_kind_of_system(kind):
         lambda t, x: 3 + 2 * x[:, 0].sin(),
         dk.alpha.Gain([[2, 1], [0, 3]]),
     ],
-    ids=str,
+    ids=lambda alpha: type(alpha).__name__,
 )
 @pytest.mark.parametrize("start", ["density", "point"])
 def test_it_takes_every_alpha_with_or_without_an_initial_score(alpha, start):
