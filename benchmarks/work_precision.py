@@ -5,6 +5,7 @@
 Needs the `benchmark` extra, and a machine that is doing nothing else.
 """
 
+import math
 import sys
 import time
 import warnings
@@ -33,8 +34,8 @@ def stiff_well(xp: Any) -> Any:
 # Each with its α, and a number of split steps that leaves an error of some percent. Times are those of speed.py.
 SYSTEMS = {
     "1-D": (replace(peers.WORK["1-D"], paths=2**20), 10.0, 20),
-    "Lorenz 96": (replace(peers.WORK["Lorenz 96"], paths=2**16), 10.0, 6),
-    "ring": (replace(peers.WORK["ring"], paths=2**17), 10.0, 12),
+    "Lorenz 96": (replace(peers.WORK["Lorenz 96"], paths=2**16), 10.0, 4),
+    "ring": (replace(peers.WORK["ring"], paths=2**17), 10.0, 4),
     "stiff well": (peers.Work(stiff_well, 1, 2**20, 150), 75.0, 40),
 }
 
@@ -88,16 +89,19 @@ def best_jax(work: peers.Work, alpha: float) -> Callable[[peers.Work], peers.Run
 
 
 def curve(way: Any, work: peers.Work, steps: int, order: int, error: Any) -> list[tuple[int, float, float]]:
-    """`(steps, seconds, error)` for three runs; the last has the steps that the first two predict for the target."""
+    """`(steps, seconds, error)` of runs that close in on the target. The last meets it to within a tenth."""
     found: list[tuple[int, float, float]] = []
-    for turn in range(3):
+    for turn in range(8):
         run = way(in_steps(work, steps))
         seconds = []
         while len(seconds) < 2 or (len(seconds) < 5 and sum(seconds[1:]) < 2):  # the first run compiles
             started, result = time.perf_counter(), run()
             seconds.append(time.perf_counter() - started)
         found.append((steps, min(seconds), error(*(torch.as_tensor(np.asarray(part)) for part in result))))
-        steps = round(steps * (2 ** (1 / order) if not turn else (found[-1][2] / TARGET) ** (1 / order)))
+        excess = found[-1][2] / TARGET
+        steps = math.ceil(steps * min(max(excess, 0.5), 8 if turn else 2) ** (1 / order))
+        if (turn and 0.85 < excess < 1.1) or (excess < 1.1 and steps in [n for n, _, _ in found]):
+            break
     return found
 
 
@@ -128,7 +132,12 @@ def main() -> None:
         for way, (make, first, order, colour) in ways.items():
             counts, seconds, errors = zip(*curve(make, work, first, order, error), strict=True)
             cells += [counts[-1], seconds[-1] / (cells[1] if cells else 1), f"{errors[-1]:.2%}"]
-            ax.loglog(seconds, [100 * e for e in errors], "o-", color=colour, label=way)
+            ax.loglog(
+                *zip(*sorted(zip(seconds, np.multiply(100, errors), strict=True)), strict=True),
+                "o-",
+                color=colour,
+                label=way,
+            )
         estimator, (x0, nu0) = dk.ScoreEstimator(work.sde(), tolerance=TARGET), work.start()
         default, _ = medians({"": lambda e=estimator, w=work, a=x0, b=nu0: e(a, w.steps * w.dt, b)}, 3)
         row(name, *cells, f"{default[''] / cells[1]:.2f} ({len(estimator.steps.times) - 1} steps)")

@@ -26,6 +26,9 @@ from divker_torch.compiler.operations import Unsupported
 _VIEWS = {"alias", "detach", "view", "expand", "squeeze", "unsqueeze", "t", "transpose", "slice", "select", "unbind"}
 _INTEGERS = {torch.float32: torch.int32, torch.float64: torch.int64}
 _LONGEST_TEXT = 500  # characters of an inlined expression; nested ones could otherwise double without end
+# Operations on single numbers in one loop. Each waits for the one before, so the processor has to overlap the loop's
+# turns, and it can only if they are short.
+_LONGEST_CHAIN = 32
 _MOST_TERMS, _MOST_SLOTS = 2**16, 2**22  # for a path: beyond them torch's own kernels are as fast
 
 
@@ -308,6 +311,7 @@ class Lowering(Interpreter):
             n
             for n in range(max(needs, default=0), len(self.loops))
             if self.loops[n][0].size == value.size and not (value.terms or self.loops[n][0].terms)
+            if value.size > 1 or len(self.loops[n]) < _LONGEST_CHAIN
         )
         value.loop, value.stored = next(fitting, len(self.loops)), bool(value.terms)
         self.loops += [[]] * (value.loop == len(self.loops))

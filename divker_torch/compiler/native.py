@@ -33,7 +33,7 @@ _FLAGS = (
 _FASTEST = "-march=native -mprefer-vector-width=512 -fopenmp"
 _TUNINGS = [_FASTEST, "-march=native -fopenmp"] * (sys.platform == "linux") + ["-fopenmp-simd"]
 _WORK_A_THREAD = 2**16  # slots × paths, below which waking a thread costs more than it saves
-_FEW_SLOTS = 128  # a block of paths is then made wider, as it still fits the nearest cache
+_FEW_SLOTS = 192  # a block of paths is then made wider, as it still fits the nearest cache
 
 _SOURCE = """
 #include <float.h>

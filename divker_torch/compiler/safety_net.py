@@ -38,14 +38,14 @@ class SafetyNet:
             warn_of_mismatch()
         return self.plain(*args)
 
-    def for_new_paths(self) -> StepFunction:
-        """The step for one run of paths: its first use is checked."""
+    def for_new_paths(self, check: bool = True) -> StepFunction:
+        """The step for one run of paths. With `check`, its first use is checked."""
         uses = 0
 
         def step(*args: Tensor) -> tuple[Tensor, ...]:
             nonlocal uses
             uses += 1
-            return self.checked(*args) if uses == 1 or self.failed else self.fast(*args)
+            return self.checked(*args) if (check and uses == 1) or self.failed else self.fast(*args)
 
         return step
 

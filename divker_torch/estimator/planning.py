@@ -28,6 +28,7 @@ _CPU_CHUNK, _DEVICE_CHUNK = 2**18, 2**24  # values; the first stay in a processo
 _LEAST_ROWS = 128  # of a chunk, below which calling torch is most of the cost
 _ALIGN = 16  # rows, which fill a vector register
 _EXAMPLE_ROWS = 64
+_STEPS_WORTH_A_CHECK = 128  # in a shorter run, checking the compiled step on every chunk would cost over a tenth
 _FEWEST_TO_SPLIT = 32  # start points; half of fewer says too little about the rest
 _EULER_SHARE = 1 / 32  # of the first step, for a `KernelStep`; its error is then a thousandth of a whole Euler step's
 _FOLDS, _PILOT_ROWS, _PILOT_NOISE, _PATHS, _FIRST_STEPS = range(5)  # the uses of a seed
@@ -80,7 +81,7 @@ class Plan:
             if not number and not plain and len(chunk.timings):
                 net = accelerate(self.step, self._example(chunk), 3 + len(self.context), work)
             if net is not None and len(chunk.x) > 1:
-                chunk = replace(chunk, advance=net.for_new_paths())
+                chunk = replace(chunk, advance=net.for_new_paths(check=not number or steps >= _STEPS_WORTH_A_CHECK))
             if self.call.antithetic:
                 index = torch.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows.cpu()
                 rows = torch.cat([index, index + B])

@@ -17,7 +17,7 @@ WELL = dk.SDE(lambda t, x: 3 * (x - x**3), 1.0)
     [("double well", 0.01), ("relaxation", 0.001), ("a dose", 0.01), ("a quench", 0.01), ("oscillator", 0.01)],
 )
 def test_the_true_error_is_near_the_tolerance_at_every_time(name, tolerance):
-    steps, error, resolution, warned, _ = measure(name, 400_000, tolerance=tolerance)
+    steps, error, resolution, warned, _ = measure(name, round(4000 / tolerance), tolerance=tolerance)
     assert (steps.error <= tolerance, warned) == (True, False)
     assert tolerance / 10 < error < 1.5 * tolerance
     assert resolution < tolerance / 2

@@ -129,7 +129,7 @@ def test_the_net_catches_a_small_fault_of_the_compiler(tracing, monkeypatch):
     torch.testing.assert_close(found, run(SYSTEMS["coupled"], rows=200, differentiable=True), rtol=0, atol=0)
 
 
-def test_the_net_looks_at_each_chunk_and_in_each_columns_own_units():
+def test_the_net_looks_at_new_paths_and_in_each_columns_own_units():
     def plain(x):
         return (2 * x,)
 
