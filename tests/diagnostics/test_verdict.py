@@ -45,19 +45,19 @@ def test_residuals_show_the_size_of_an_error():
 def test_sees_the_time_step_where_steins_identity_holds_and_names_one_that_does():
     """Euler steps widen this equilibrium by 1 / (1 − 100 dt / 2), which is 11%."""
     sde, x0 = dk.SDE(lambda t, x: -100 * x, 1.0), torch.zeros(10_000, 1)
-    coarse = dk.check(dk.ScoreEstimator(sde), x0, 0.05, generator=gen())
+    coarse = dk.check(dk.ScoreEstimator(sde, dt=0.002), x0, 0.05, generator=gen())
     assert coarse.step_error == pytest.approx(0.11, abs=0.015)
     assert f"Lower dt to {coarse.dt:g}" in coarse.advice[0]
     assert dk.check(dk.ScoreEstimator(sde, dt=coarse.dt), x0, 0.05, generator=gen()).ok
     well, x0 = dk.examples.mueller_brown(), torch.tensor([-0.558, 1.442]).repeat(4000, 1)
-    unstable = dk.check(dk.ScoreEstimator(well), x0, 0.004, generator=gen())
+    unstable = dk.check(dk.ScoreEstimator(well, dt=0.002), x0, 0.004, generator=gen())
     assert dk.check(dk.ScoreEstimator(well, dt=unstable.dt), x0, 0.004, generator=gen()).ok
 
 
 def test_sees_the_time_step_of_a_law_given_its_context():
     mu = 5 * normal(5000, 1)
     found = dk.check(
-        dk.ScoreEstimator(dk.SDE(lambda t, x, c: 150 * (c - x), 1.0)), mu, 0.04, generator=gen(), context=mu
+        dk.ScoreEstimator(dk.SDE(lambda t, x, c: 150 * (c - x), 1.0), dt=0.002), mu, 0.04, generator=gen(), context=mu
     )
     assert "Lower dt" in found.advice[0]
 
