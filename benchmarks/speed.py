@@ -1,6 +1,6 @@
 """Times the estimator beside its peers and floors. Prints the tables of docs/speed.md.
 
-    python benchmarks/speed.py [startup] [defaults] [peers] [auto] [scaling]
+    python benchmarks/speed.py [startup] [defaults] [peers] [auto] [scaling] [choosing]
 
 Needs the `benchmark` extra, and a machine that is doing nothing else.
 """
@@ -25,7 +25,9 @@ from peers import WORK
 import divker_torch as dk
 
 
-def medians(runs: dict[str, Callable[[], Any]], repeats: int = 5) -> tuple[dict[str, float], dict[str, Any]]:
+def medians(
+    runs: dict[str, Callable[[], Any]], repeats: int = 5, warm: float = 1
+) -> tuple[dict[str, float], dict[str, Any]]:
     """Warm median seconds, the contestants taking turns; and what each returned. Slow ones get fewer turns."""
     seconds: dict[str, list[float]] = {name: [] for name in runs}
     results = {}
@@ -34,7 +36,7 @@ def medians(runs: dict[str, Callable[[], Any]], repeats: int = 5) -> tuple[dict[
             if sum(seconds[name]) < 4:
                 started = time.perf_counter()
                 results[name] = run()
-                while turn < 0 and time.perf_counter() - started < 1:  # long enough for the step to be traced
+                while turn < 0 and time.perf_counter() - started < warm:  # long enough for the step to be traced
                     run()
                 seconds[name] += [time.perf_counter() - started] * (turn >= 0)
     return {name: statistics.median(values) for name, values in seconds.items()}, results
@@ -62,6 +64,15 @@ def header(*names: str) -> None:
     print("|---" * len(names) + "|")
 
 
+def best_jax_form(work: peers.Work) -> tuple[str, int | None]:
+    """The fastest generator and size of chunks."""
+    sizes = [rows for n in (13, 16, 19) if 16 <= (rows := 2 ** (n - work.M.bit_length())) < work.paths]
+    forms = [(generator, rows) for generator in ("threefry2x32", "rbg") for rows in (*sizes, work.paths // 2, None)]
+    short = replace(work, steps=max(8, min(work.steps, 2**24 // (work.paths * work.M))))
+    seconds, _ = medians({str(form): peers.jax_scan(short, *form) for form in forms}, 2, warm=0)
+    return min(forms, key=lambda form: seconds[str(form)])
+
+
 def against_peers() -> None:
     columns = ("JAX", "NumPy", "torchsde", "uncompiled", "Euler", "normals")
     header("work", "compiled, s", *columns, "largest gap, s.e.")
@@ -69,14 +80,13 @@ def against_peers() -> None:
         runs = {
             "compiled": peers.ours(work, compile=True),
             "uncompiled": peers.ours(work, compile=False),
-            **{generator: peers.jax_scan(work, generator) for generator in ("threefry2x32", "rbg")},
+            "JAX": peers.jax_scan(work, *best_jax_form(work)),
             "NumPy": peers.numpy_by_hand(work),
             "torchsde": peers.stock_torchsde(work),
             "Euler": peers.euler_alone(work),
             "normals": peers.normals_alone(work),
         }
         seconds, results = medians({key: run for key, run in runs.items() if run})
-        seconds["JAX"] = min(seconds["threefry2x32"], seconds["rbg"])
         gap = disagreement(results)
         ratios = (seconds[key] / seconds["compiled"] if key in seconds else "–" for key in columns)
         row(name, f"{seconds['compiled']:.3f}", *ratios, f"{gap:.1f}")
@@ -151,8 +161,37 @@ def defaults() -> None:
             row(name, n + 1, laps["default"][n], *(seconds / laps["default"][n] for seconds in others))
 
 
+def choosing() -> None:
+    """Chosen steps against the same steps given as a grid, with `alpha="auto"`."""
+    header("work", "steps", "a first call in a new process", "a repeated call")
+    for name, work in list(WORK.items())[:3]:
+        estimator, (x0, nu0), T = dk.ScoreEstimator(work.sde()), work.start(), work.steps * work.dt
+        estimator(x0, T, nu0)
+        grid, given = estimator.steps.times, dk.ScoreEstimator(work.sde(), scheme="split")
+        warm, _ = medians({"chosen": partial(estimator, x0, T, nu0), "given": partial(given, x0, T, nu0, grid=grid)}, 9)
+        call = f"import peers, divker_torch as dk; w = peers.WORK[{name!r}]; x0, nu0 = w.start()\n"
+        call += f"dk.ScoreEstimator(w.sde(), scheme='split')(x0, {T}, nu0, grid={{}}); lap()"
+        first = [min(in_new_process(call.format(times))[0] for _ in range(2)) for times in (None, grid.tolist())]
+        row(name, len(grid) - 1, first[0] / first[1], warm["chosen"] / warm["given"])
+    header("1-D, tolerance", "steps", "peak memory, GB")
+    for tolerance in (0.01, 0.0001):
+        call = (
+            f"import peers, divker_torch as dk; e = dk.ScoreEstimator(peers.WORK['1-D'].sde(), tolerance={tolerance})"
+        )
+        call += "; e(torch.randn(10**6, 1), 3.0); print(len(e.steps.times) - 1)"
+        steps, peak = in_new_process(call + "; print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])")
+        row(str(tolerance), round(steps), peak / 2**20)
+
+
 # `startup` goes first: a child process starts with its parent's peak memory.
-PARTS = {"startup": startup, "defaults": defaults, "peers": against_peers, "auto": cost_of_auto, "scaling": scaling}
+PARTS = {
+    "startup": startup,
+    "defaults": defaults,
+    "peers": against_peers,
+    "auto": cost_of_auto,
+    "scaling": scaling,
+    "choosing": choosing,
+}
 
 if __name__ == "__main__":
     torch.manual_seed(0)

@@ -18,7 +18,7 @@ import numpy as np
 import peers
 import torch
 from known_laws import fokker_planck, score_error, slope_of
-from speed import header, medians, row
+from speed import best_jax_form, header, medians, row
 from torch import Tensor
 
 import divker_torch as dk
@@ -78,14 +78,12 @@ def judge(work: peers.Work, alpha: float) -> Callable[[Tensor, Tensor], float]:
     return error
 
 
-def best_jax(work: peers.Work, alpha: float) -> Callable[[peers.Work], peers.Run]:
-    forms = [
-        (generator, 2**n // 2 ** work.M.bit_length()) for generator in ("threefry2x32", "rbg") for n in (13, 16, 19)
-    ]
-    few = replace(work, paths=work.paths // 2, steps=8)
-    seconds, _ = medians({str(form): peers.jax_scan(few, *form, alpha) for form in forms}, 2)
-    best = min(forms, key=lambda form: seconds[str(form)])
-    return lambda work: peers.jax_scan(work, *best, alpha)
+def time_to_target(runs: list[tuple[int, float, float]], order: int) -> tuple[int, float]:
+    """The steps that just meet the target, by the runs that came near it; and their seconds, between those of runs."""
+    counts, seconds, errors = map(np.array, zip(*sorted(runs), strict=True))
+    near = np.abs(np.log(errors / TARGET + 1e-9)) <= max(0.7, np.abs(np.log(errors / TARGET + 1e-9)).min())
+    steps = math.ceil(np.median((counts * (errors / TARGET) ** (1 / order))[near]))
+    return steps, float(np.interp(steps, counts, seconds)) * max(1, steps / counts[-1])
 
 
 def curve(way: Any, work: peers.Work, steps: int, order: int, error: Any) -> list[tuple[int, float, float]]:
@@ -108,42 +106,27 @@ def curve(way: Any, work: peers.Work, steps: int, order: int, error: Any) -> lis
 def main() -> None:
     names = [name for name in SYSTEMS if name.startswith(tuple(sys.argv[1:]) or "")]
     figure = new_figure(3.2 * len(names), 3.4)
-    header(
-        "work",
-        "split: steps",
-        "s",
-        "error",
-        "Euler: steps",
-        "ratio",
-        "error",
-        "JAX: steps",
-        "ratio",
-        "error",
-        "defaults",
-    )
+    header("work", "split: steps", "s", "Euler: steps", "ratio", "JAX: steps", "ratio", "defaults")
     for name, ax in zip(names, figure.subplots(1, len(names), sharey=True, squeeze=False)[0], strict=True):
         work, alpha, steps = SYSTEMS[name]
-        error, cells = judge(work, alpha), []
+        error, form, cells = judge(work, alpha), best_jax_form(work), []
         ways = {
             "split": (lambda w, a=alpha: peers.ours(w, a, scheme="split", compile=True), steps, 2, MODEL),
             "Euler": (lambda w, a=alpha: peers.ours(w, a, compile=True), 4 * steps, 1, DATA),
-            "JAX": (best_jax(work, alpha), 4 * steps, 1, TRUTH),
+            "JAX": (lambda w, a=alpha, f=form: peers.jax_scan(w, *f, a), 4 * steps, 1, TRUTH),
         }
         for way, (make, first, order, colour) in ways.items():
-            counts, seconds, errors = zip(*curve(make, work, first, order, error), strict=True)
-            cells += [counts[-1], seconds[-1] / (cells[1] if cells else 1), f"{errors[-1]:.2%}"]
-            ax.loglog(
-                *zip(*sorted(zip(seconds, np.multiply(100, errors), strict=True)), strict=True),
-                "o-",
-                color=colour,
-                label=way,
-            )
+            runs = sorted(curve(make, work, first, order, error))
+            needed, seconds = time_to_target(runs, order)
+            cells += [needed, seconds / (cells[1] if cells else 1)]
+            ax.loglog([run[1] for run in runs], [100 * run[2] for run in runs], "o-", color=colour, label=way)
         estimator, (x0, nu0) = dk.ScoreEstimator(work.sde(), tolerance=TARGET), work.start()
         default, _ = medians({"": lambda e=estimator, w=work, a=x0, b=nu0: e(a, w.steps * w.dt, b)}, 3)
         row(name, *cells, f"{default[''] / cells[1]:.2f} ({len(estimator.steps.times) - 1} steps)")
         ax.axhline(100 * TARGET, color="0.7", linewidth=0.8, zorder=0)
         label(ax, name, "seconds", "error of the score, %" * (name == names[0]))
         ax.set_yticks([0.5, 1, 2, 4], ["0.5", "1", "2", "4"])
+        ax.set_xticks([0.1, 0.3, 1, 3], ["0.1", "0.3", "1", "3"])
         ax.tick_params(which="minor", labelbottom=False, labelleft=False)
     figure.axes[0].legend(frameon=False)
     if len(names) == len(SYSTEMS):

@@ -1,5 +1,7 @@
 """Trained models: that they learn, and what can be done with them."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -117,7 +119,16 @@ class TestTrainedTable:
             call(dk.load(trained[0]))
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "configs" / "experiment").glob("*.yaml")))
+def test_the_sweep_of_schemes_finds_split_steps_nearer_the_sde(tmp_path):
+    train(tmp_path, "-m", "+experiment=schemes", "alpha.value=10", "study.paths=200000", "study.dt=0.05")
+    euler, split = (json.loads((tmp_path / job / "metrics.json").read_text())["error"] for job in "01")
+    assert split < euler / 3
+
+
+SINGLE_RUNS = sorted({path.stem for path in (ROOT / "configs" / "experiment").glob("*.yaml")} - {"schemes"})
+
+
+@pytest.mark.parametrize("name", SINGLE_RUNS)
 def test_every_experiment_leaves_a_full_run_folder(name, tmp_path):
     if name.startswith(("paper", "lorenz96")) and name != "lorenz96_score":
         overrides = ["study.paths=300", "study.dt=0.01", *["study.T=0.3"] * ("lorenz" in name)]

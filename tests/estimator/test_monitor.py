@@ -22,7 +22,7 @@ from divker_torch.paths import progress
 )
 def test_unstable_steps_warn(sde, start):
     with pytest.warns(dk.DivkerWarning, match="unstable.*Lower dt"):
-        dk.ScoreEstimator(sde, 500.0)(torch.tensor(start).repeat(50, 1), 0.01, generator=gen())
+        dk.ScoreEstimator(sde, 500.0, 0.002)(torch.tensor(start).repeat(50, 1), 0.01, generator=gen())
 
 
 def test_stable_steps_do_not_even_where_the_units_differ():
@@ -46,4 +46,4 @@ def test_a_bar_shows_when_asked_or_once_a_call_in_a_terminal_is_slow(capsys, mon
 
 def test_a_very_long_call_with_no_terminal_says_so():
     with warnings.catch_warnings(action="error"), pytest.raises(dk.DivkerWarning, match="250,000 steps"):
-        dk.ScoreEstimator(dk.examples.cubic())(torch.zeros(2, 1), 500.0)
+        dk.ScoreEstimator(dk.examples.cubic(), dt=0.002)(torch.zeros(2, 1), 500.0)

@@ -248,7 +248,7 @@ def test_it_round_trips_and_refuses_another_sde(geometric, tmp_path):
         (lambda law: law.sample(9, t=5.0), "from 0 to T = 1"),
         (lambda law: law.log_prob(5.0, torch.ones(1, 2)), "from 0.01 to 1"),
         (lambda law: dk.learn_law(GEOMETRIC, torch.ones(3, 2, 2), 1.0), "flattening"),
-        (lambda law: dk.learn_law(GEOMETRIC, [1.0], 0.01), "smaller dt"),
+        (lambda law: dk.learn_law(GEOMETRIC, [1.0], 0.01, 0.01), "smaller dt"),
         (lambda law: dk.learn_law(dk.SDE(lambda t, x: -x, torch.ones(2, 1), "general"), [0, 0], 1.0), "no density"),
     ],
 )
@@ -258,13 +258,15 @@ def test_bad_calls(geometric, call, message):
 
 
 @pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
-def test_the_command_line_gives_the_same_law_and_resumes_to_it(tmp_path, monkeypatch):
+@pytest.mark.parametrize("dt", [0.01, None])
+def test_the_command_line_gives_the_same_law_and_resumes_to_it(dt, tmp_path, monkeypatch):
     monkeypatch.setattr("divker_torch.commands.training_run.evaluate_law", lambda *_: {})
     words = ["+experiment=law", "law.T=0.1", "training.paths=64", "training.reuse=4", "training.batch_size=32"]
+    words += [f"law.dt={dt}"] * (dt is not None)
     train(tmp_path / "part", *words, "trainer.max_steps=10")
     train(tmp_path / "rest", *words, "trainer.max_steps=15", f"ckpt_path={last(tmp_path / 'part')}")
     law, loaded = (
-        quick(dk.examples.double_well(), [0.2], 0.1, 0.01, 15, paths=64, reuse=4, batch_size=32),
+        quick(dk.examples.double_well(), [0.2], 0.1, dt, 15, paths=64, reuse=4, batch_size=32),
         dk.load(last(tmp_path / "rest")),
     )
     torch.testing.assert_close(loaded.state_dict(), law.state_dict(), rtol=0, atol=0)
