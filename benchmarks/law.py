@@ -5,6 +5,7 @@
 The baselines have the same network, whitening and recipe, and new paths for every example.
 """
 
+import math
 import statistics
 import sys
 import time
@@ -14,11 +15,11 @@ from typing import Any
 import torch
 from closed_forms import PlaneChain, Warped
 from lightning.pytorch import Callback
+from scipy import stats
 from targets import Deadline
 from torch import Tensor, nn
 
 import divker_torch as dk
-from divker_torch.diagnostics.quadrature import euler_density
 from divker_torch.estimator.estimator import ScoreSample
 from divker_torch.laws.examples import LawExamples
 from divker_torch.laws.module import TIMES, LawModule
@@ -65,15 +66,14 @@ def accuracy(
 
 def bridges() -> None:
     radial = dk.SDE(lambda t, x: 4 / x - x, 1.0)
-    tamed = dk.SDE(lambda t, x: 4 / x.clamp(min=0.05) - x, 1.0)  # the same, but where no path goes
-    chain = euler_density(tamed, torch.linspace(0.01, 8, 800, dtype=torch.float64), 3 + 0.01 * (4 / 3 - 3), 0.1)
-    at_four = chain.bin_means(torch.tensor([4.0]).double(), 0.01)[0].log().float()
+    variance = (1 - math.exp(-16)) / 2  # it is the length of an Ornstein-Uhlenbeck process in nine dimensions
+    at_four = [stats.ncx2.logpdf(4**2, 9, 3**2 * math.exp(-16) / variance, scale=variance) + math.log(2 * 4)]
     cases = [
         ("switch", (SWITCH.sde, SWITCH.start, 2.0, 0.02), SWITCH_ENDS, SWITCH.log_prob(2.0, torch.tensor(SWITCH_ENDS))),
         ("radial", (radial, [3.0], 8.0), [[4.0]], at_four),
         ("underdamped", (dk.examples.underdamped(), [-1.0, 0.0], 2.0), [[-1.0, 0], [1.0, 0]], [torch.nan] * 2),
     ]
-    row("system", "s", "end", "ESS", "log density", "by quadrature")
+    row("system", "s", "end", "ESS", "log density", "truth")
     for name, arguments, ends, truths in cases:
         law, seconds = learned(*arguments)
         for end, truth in zip(ends, truths, strict=True):
