@@ -89,11 +89,8 @@ def _refined(times: Tensor, factors: np.ndarray, knots: Tensor) -> Tensor:
 def _first_pass(trial: Trial, knots: list[float], longest: float) -> Tensor:
     generator, span = seeded(0), knots[-1] - knots[0]
     rows = torch.cat([draw_evenly(len(trial.x0), _ROWS, generator), _extreme_rows(trial)])
-    integrator, x, source = (
-        trial.integrator(longest, rows.repeat(2)),
-        trial.x0[rows],
-        generator_for(trial.x0, generator),
-    )
+    integrator, x = trial.integrator(longest, rows.repeat(2)), trial.x0[rows]
+    source = generator_for(x, generator)
     times, wanted, eps = knots[:1], longest, torch.finfo(x.dtype).eps
     for knot in knots[1:]:
         while (left := knot - times[-1]) > 0:
@@ -104,16 +101,15 @@ def _first_pass(trial: Trial, knots: list[float], longest: float) -> Tensor:
             dB, first, second = trial.noise(integrator, both, dt, source)
             fine = integrator.step(t + dt / 2, dt / 2, integrator.step(t, dt / 2, both, first), second)
             coarse, spread = integrator.step(t, dt, both, dB), spread_of(fine[:_ROWS], integrator.system.scale)
-            miss = (
-                (torch.add(*(coarse - fine).chunk(2)).abs() / 2 - _ROUNDING * eps * x.abs()).clamp(min=0) / spread
-            ).norm(dim=1)
+            gap = torch.add(*(coarse - fine).chunk(2)).abs() / 2
+            miss = ((gap - _ROUNDING * eps * x.abs()).clamp(min=0) / spread).norm(dim=1)
             move = ((fine[: len(x)] - x) / spread).norm(dim=1)
             usual = move[:_ROWS].square().mean().sqrt() + eps
-            excess = torch.maximum(
+            ratio = torch.maximum(
                 miss[:_ROWS].square().mean().sqrt() / usual / _TYPICAL_ERROR,
                 (miss / (move + usual)).max() / _WORST_ERROR,
             )
-            excess = float(excess.nan_to_num(math.inf, math.inf))
+            excess = float(ratio.nan_to_num(math.inf, math.inf))
             if excess <= 1 or (wanted <= shortest and all_finite(fine)):
                 times.append(knot if length > left * (1 - 1e-9) else times[-1] + length)
                 x = fine[: len(x)]

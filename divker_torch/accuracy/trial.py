@@ -64,7 +64,8 @@ class Trial:
         """
         ranks = torch.logspace(0, math.log2(len(stops)), _MOST_JUDGED, 2).round().long() - 1
         ends = set(stops) if len(stops) <= _MOST_JUDGED else {stops[rank] for rank in ranks.tolist()}
-        found, worst = [], None
+        found: list[tuple[int, float]] = []
+        worst = None
         for n, coarse, fine in self._walk(times, set(stops)):
             (spread, centre), (fine_spread, fine_centre) = torch.std_mean(coarse, 0), torch.std_mean(fine, 0)
             gap = float(

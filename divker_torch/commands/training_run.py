@@ -28,6 +28,8 @@ from divker_torch.training.callbacks import Checkpointing
 from divker_torch.training.diffusion import DiffusionModule
 from divker_torch.training.trainer import train
 
+_NAMES_A_LAW = "sde", "start", "T"
+
 
 def train_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any] | None:
     own = folder / "checkpoints" / "last.ckpt"
@@ -89,19 +91,11 @@ def prepare_law(config: dict[str, Any]) -> LawModule:
     section = check_law(config)
     with building(), private_global_generator(torch.device("cpu"), config["seed"]):
         sde, start = (build(section[part], trust=True) for part in ("sde", "start"))
-    parts = (
-        config["seed"],
-        partial(_network, config),
-        config["trainer"]["max_steps"],
-        section["scheme"],
-        section["tolerance"],
-    )
-    module = LawModule(sde, start, section["T"], section["dt"], *parts, **config["training"])
-    chain = {key: section[key] for key in ("sde", "start", "T")} | {
-        "dt": module.model.dt,
-        "scheme": module.model.layout.scheme,
-    }
-    module.settings = {"network": config["network"], "law": chain}
+    options = {"seed": config["seed"], "network": partial(_network, config), "steps": config["trainer"]["max_steps"]}
+    options |= {key: section[key] for key in ("T", "dt", "scheme", "tolerance")}
+    module = LawModule(sde, start, **options, **config["training"])
+    taken = {"dt": module.model.dt, "scheme": module.model.layout.scheme}
+    module.settings = {"network": config["network"], "law": {key: section[key] for key in _NAMES_A_LAW} | taken}
     for end in section["ends"]:
         module.model.as_states(end, one=True)
     return module

@@ -141,23 +141,14 @@ def check(
         except SimulationError as error:
             verdict = Verdict((str(error),))
         else:
-            scheme, source, dt = (
-                SCHEMES.get(settings.scheme, Euler)(),
-                seeded(draw_seed(generator)),
-                float(grid.diff().max()),
-            )
+            scheme, dt = SCHEMES.get(settings.scheme, Euler)(), float(grid.diff().max())
+            source = seeded(draw_seed(generator))
             study = StepStudy(estimator.sde, scheme, x0, context, t0, t, source, bar, None if settings.dt else grid)
             start_is_off = nu0 is not None and _start_is_off(x0, nu0)
             verdict = _judge(xs, nus, study, dt, start_is_off, estimator, run)
             if sensitivities and context is not None and context.is_floating_point() and estimator.formula != "kernel":
-                sample = partial(
-                    estimator.context_score,
-                    x0,
-                    t,
-                    score0=None if start_is_off else start,
-                    generator=generator,
-                    **options,
-                )
+                trusted = None if start_is_off else start
+                sample = partial(estimator.context_score, x0, t, score0=trusted, generator=generator, **options)
                 verdict = _with_sensitivities(verdict, study, dt, sample)
     if verbose:
         say(verdict)

@@ -77,17 +77,8 @@ def _step_errors(law: Law, generator: torch.Generator) -> tuple[float, list[tupl
     edges = [first]
     while (following := edges[-1] + max(1, min(edges[-1], steps // _STRETCHES))) <= steps:
         edges.append(following)
-    study = StepStudy(
-        law.sde,
-        law.chain.integrator.scheme,
-        law.starts,
-        None,
-        0.0,
-        law.T,
-        generator,
-        Progress(False),
-        law.times if law.layout.grid else None,
-    )
+    scheme, uneven = law.chain.integrator.scheme, law.times if law.layout.grid else None
+    study = StepStudy(law.sde, scheme, law.starts, None, 0.0, law.T, generator, Progress(False), uneven)
     errors = study.errors(law.dt, _PAIRED_PATHS, edges)
     # From a point, n steps of degenerate or multiplicative noise are off by about 1/n or 1/√n, whatever dt is.
     crude = 0 if system.additive and system.invertible else min(_CRUDE_STEPS * law.layout.first**2, steps // 2)

@@ -20,8 +20,8 @@ _SHARP = 0.003  # whitened, so this is about the error bound; the squared error 
 class _StopOnceSharp(Callback):
     """Ends the training after a round whose new paths showed the network to be all but exact."""
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any, **__: Any) -> None:
-        trainer.should_stop |= module.latest_miss < _SHARP and trainer.global_step % module.recipe.reuse == 0
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
+        trainer.should_stop |= pl_module.latest_miss < _SHARP and trainer.global_step % pl_module.recipe.reuse == 0
 
 
 def learn_law(
@@ -62,8 +62,7 @@ def learn_law(
         check_count("steps", steps, most=MAX_TRAINING_STEPS)
     module = LawModule(sde, start, T, dt, seed, network, steps or STEPS, scheme, tolerance, **training)
     most = steps or (_WIDE_STEPS if module.model.starts.shape[1] > _WIDE else STEPS)
-    train_here(
-        module, most, device, progress, *[_StopOnceSharp()] * (steps is None and module.model.layout.scheme == "split")
-    )
+    may_stop = steps is None and module.model.layout.scheme == "split"
+    train_here(module, most, device, progress, *[_StopOnceSharp()] * may_stop)
     module.assess()
     return module.model
