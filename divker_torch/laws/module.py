@@ -70,6 +70,10 @@ class LawModule(ScoreRegression):
         self.data_digest = hashlib.sha256(law.starts.numpy().data).hexdigest()
 
     @property
+    def has_detail(self) -> bool:
+        return getattr(self.network, "waves", None) is not None
+
+    @property
     def gain(self) -> LearnedGain:
         assert isinstance(self.target.alpha, LearnedGain)
         return self.target.alpha

@@ -102,7 +102,9 @@ class ForwardProcess(FittedModule, ABC, Remembered):
         """That many `steps` of float64 times, from the first training time up to T; by default the training times."""
         if not len(times := self.refined_times):
             return self.T * torch.linspace(1 / self.steps, 1, steps or self.steps, dtype=torch.float64) ** self.power
-        logs = torch.nn.functional.interpolate(times.log()[None, None], steps or len(times), mode="linear", align_corners=True)
+        logs = torch.nn.functional.interpolate(
+            times.log()[None, None], steps or len(times), mode="linear", align_corners=True
+        )
         return torch.cat([logs[0, 0, :-1].exp(), times[-1:]])
 
     def refine(self, first: float, last: float, more: int) -> None:

@@ -1,7 +1,5 @@
 """Safe checkpoints, stopping, and the progress bar."""
 
-import copy
-import math
 import signal
 import threading
 from collections.abc import Iterator, Sequence
@@ -16,7 +14,7 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tqdm.auto import tqdm
 
-from divker_torch.errors import check_count, notify
+from divker_torch.errors import check_count
 from divker_torch.models.checkpoint import write
 
 

@@ -6,7 +6,6 @@ So detail counts only as far as the other rows predict it: a small table has lit
 
 import itertools
 import math
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +18,9 @@ _COARSEST, _HALVINGS = 1 / 8, 6  # in spreads: plain layers resolve cells of thi
 _BITS = 13  # of a cell's number along one column, which so covers 16 spreads before it wraps round
 _PRIOR_COUNTS = np.array([0.25, 1, 4, 16, 64])[:, None]  # of a cell; the best one is taken
 _LEAST_GAIN, _LEAST_TOTAL_GAIN = 0.02, 15  # nats a row, and over all rows; chance gives a few
-_WAVES = int(os.environ.get("W", 128))
-_LOWEST_FREQUENCY = float(os.environ.get("LO", 2))
-_HI = float(os.environ.get("HI", 1))
+_WAVES = 128
+_LOWEST_FREQUENCY = 2.0
+_HI = 1.0
 
 
 class Detail(NamedTuple):
@@ -56,8 +55,8 @@ def find_detail(x: Tensor, columns: list[int], generator: torch.Generator) -> tu
     return found, _finest_cell(np.max(thin, 0), least)
 
 
-def draw_waves(details: list[Detail], x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Frequencies `(waves, M)` for rows like `x`, and which of the `details` each is for.
+def draw_waves(details: list[Detail], x: Tensor) -> Tensor:
+    """Frequencies `(waves, M)` for rows like `x`.
 
     They are shared out by gain, and spread evenly in the logarithm up to one radian a cell.
     """
@@ -68,8 +67,10 @@ def draw_waves(details: list[Detail], x: Tensor, generator: torch.Generator) -> 
         own = (owners == n).nonzero()
         lengths = _LOWEST_FREQUENCY * (_HI / cell / _LOWEST_FREQUENCY) ** ((torch.arange(len(own)) + 0.5) / len(own))
         angles = torch.arange(len(own)) * math.pi * (5**0.5 - 1) / 2 * (len(columns) - 1)  # the golden angle
-        frequencies[own, torch.tensor(columns)] = lengths[:, None] * torch.stack([angles.cos(), angles.sin()], 1)[:, : len(columns)]
-    return frequencies / x.std(0).cpu().clamp(min=1e-30), owners
+        frequencies[own, torch.tensor(columns)] = (
+            lengths[:, None] * torch.stack([angles.cos(), angles.sin()], 1)[:, : len(columns)]
+        )
+    return frequencies / x.std(0).cpu().clamp(min=1e-30)
 
 
 def _finest_cell(gains: np.ndarray, least: float) -> float | None:

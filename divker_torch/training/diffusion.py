@@ -3,7 +3,6 @@
 import copy
 import hashlib
 import math
-import os
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -129,7 +128,7 @@ class DiffusionModule(ScoreRegression):
         super().__init__(model, target, recipe, seed)
         self.data_digest = hashlib.sha256(train.rows.contiguous().numpy().data).hexdigest()
         self.train_data, self.heldout_data, self._pool_data = without_gaps(train, heldout, (seed, _SETUP))
-        self.detail, self.has_detail = detail and not train.is_image, False
+        self._seeks_detail = detail and not train.is_image
         self._held: dict[int, dict[str, Tensor]] = {}  # the bands that have stopped, with their networks' weights
         self._taught: tuple[Examples | None, set[int]] = None, set()  # a pool, and the bands replaced in it
         self._by_band: dict[bool, list[Examples]] = {}
@@ -140,6 +139,10 @@ class DiffusionModule(ScoreRegression):
             self.settings["alpha"] = describe(target.alpha)
         with torch.no_grad():
             self._fit_parts(seeded(seed, _SETUP))
+
+    @property
+    def has_detail(self) -> bool:
+        return len(self.model.process.refined_times) > 0
 
     @property
     def may_memorise(self) -> bool:
@@ -158,7 +161,6 @@ class DiffusionModule(ScoreRegression):
     def hold(self, band: int, weights: dict[str, Tensor]) -> None:
         """From now on, train that band towards the network with these weights, and no longer towards the data."""
         self._held[band] = weights
-        if os.environ.get("V"): print("hold", band, self.global_step)
 
     def _bands(self, examples: Examples) -> Tensor:
         """Each has about as many training times."""
@@ -188,12 +190,13 @@ class DiffusionModule(ScoreRegression):
         some = torch.randint(len(x), (_FOR_PRIOR_CHECK.rows(x.shape[1]),), generator=generator)
         require_invertible(inspect(process.sde(), process.times(), x, derivatives=0).system)
         process.calibrate(x[some], generator)
-        self.has_detail = self.detail and resolve_detail(self.model, x, seeded(self.seed, _DETAIL))
+        if self._seeks_detail:
+            resolve_detail(self.model, x, seeded(self.seed, _DETAIL))
         if self.has_detail:
             process.fit(x, generator)
             process.calibrate(x[some], generator)
             self.start_from_average()
-        few = x[some[: min(_FOR_ALPHA.rows(x.shape[1]), max(2, _PILOT_VALUES // (process.steps * x.shape[1])))]]
+        few = x[some[: min(_FOR_ALPHA.rows(x.shape[1]), max(2, _PILOT_VALUES // (len(process.times()) * x.shape[1])))]]
         self.target.prepare(process, few, generator)
         check_prior(process, x[some], None if train.codes is None else train.codes[some], generator)
         self.model.curves = self._curves(few[: self.recipe.paths // 2], generator)

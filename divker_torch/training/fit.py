@@ -11,8 +11,8 @@ from divker_torch.limits import MAX_TRAINING_STEPS
 from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.processes import ForwardProcess
 from divker_torch.systems.sde import SDE
-from divker_torch.training.stopping import StopBeforeMemorising
 from divker_torch.training.diffusion import DiffusionModule
+from divker_torch.training.stopping import StopBeforeMemorising
 from divker_torch.training.trainer import train_here
 
 _TABLE_STEPS, _IMAGE_STEPS = 6000, 3000  # some minutes on two cores

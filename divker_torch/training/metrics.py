@@ -188,7 +188,7 @@ def score_error(run: Evaluation) -> dict[str, float]:
     if truth is None or run.train.scaling != "none" or not truth.solves(process):
         return {}
     on_cpu = copy.deepcopy(process).cpu()
-    for t in process.times()[process.steps // 16 :: max(1, process.steps // 8)].float():
+    for t in process.times(process.steps)[process.steps // 16 :: max(1, process.steps // 8)].float():
         x, score = truth.draw_with_score(process, t, 4000, run.generator)
         sigma = on_cpu.flat(x).sigma(t, x)
         errors.append((sigma * (run.model.score(t, x).cpu() - score)).square().mean() / (sigma * score).square().mean())

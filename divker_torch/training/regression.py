@@ -21,6 +21,7 @@ from divker_torch.migrations import FORMAT, KEY, upgrade
 from divker_torch.models.calling import run_network
 from divker_torch.models.checkpoint import history_of
 from divker_torch.paths.randomness import derive_seed, private_global_generator, seeded
+from divker_torch.training.soap import SOAP
 from divker_torch.training.targets import Examples, Target
 
 _POOL, _STEP, _HELDOUT = range(3)  # the uses of the seed
@@ -83,6 +84,11 @@ class ScoreRegression(LightningModule, ABC):
         self._pool: tuple[int, Examples] | None = None
         self._heldout: Examples | None = None
 
+    @property
+    @abstractmethod
+    def has_detail(self) -> bool:
+        """Whether the model was adapted to fine detail. It follows from the model's state, so a checkpoint decides."""
+
     def start_from_average(self) -> None:
         self.network.load_state_dict(self.model.network.state_dict())
 
@@ -99,9 +105,7 @@ class ScoreRegression(LightningModule, ABC):
         return range(1)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        import os
-        if os.environ.get("SOAP"):
-            from divker_torch.training.soap import SOAP
+        if self.has_detail:
             return SOAP(self.network.parameters(), self.recipe.lr, self.recipe.weight_decay)
         fused = "mixed" not in self.trainer.precision  # Lightning cannot clip a fused optimiser's scaled gradients
         return torch.optim.AdamW(

@@ -1,7 +1,6 @@
 """Adapts a diffusion model to the detail of its data: waves for the network, and more training times near the data."""
 
 import math
-import os
 
 import numpy as np
 import torch
@@ -13,29 +12,26 @@ from divker_torch.processes import ForwardProcess
 from divker_torch.training.detail import MOST_ROWS, draw_waves, find_detail
 
 _TWINS = 256
-_LEAST_BLUR = float(os.environ.get("LB", 0.25))  # of the finest cell
-_MOST_BLUR = float(os.environ.get("MB", 0.2))  # of the spread
-_TIMES_AN_OCTAVE = float(os.environ.get("TO", 0.15))  # of blur, as a share of the process's steps
+_LEAST_BLUR = 0.25  # of the finest cell
+_MOST_BLUR = 0.2  # of the spread
+_TIMES_AN_OCTAVE = 0.15  # of blur, as a share of the process's steps
 
 
 @torch.no_grad()
-def resolve_detail(model: DiffusionModel, x: Tensor, generator: torch.Generator) -> bool:
-    """For the training states `x`, to which the process is fitted. Returns whether its times have changed."""
+def resolve_detail(model: DiffusionModel, x: Tensor, generator: torch.Generator) -> None:
+    """For the training states `x`, to which the process is fitted."""
     process, columns = model.process, model.scaling.continuous()
     seen = process.standardise(process.times()[0].to(x), x[:MOST_ROWS])
     details, finest = find_detail(seen, columns, generator) if columns else ([], None)
-    if os.environ.get("V"):
-        print(sorted(details, key=lambda d: -d.gain)[:12], finest)
     if finest is None:
-        return False
+        return
     spread, blur = seen.std(0), _Blur(process, x, generator)
-    if details and type(model.network) is MLP and model.network.waves is None and not os.environ.get("NOW"):
-        frequencies, _ = draw_waves(details, seen, generator)
+    if details and type(model.network) is MLP and model.network.waves is None:
+        frequencies = draw_waves(details, seen)
         fades = process.progress(blur.time_of(2**0.5 / (frequencies * spread).norm(dim=1)))
         model.network.add_waves(frequencies, fades.float())
     first, last = blur.time_of(torch.tensor([_LEAST_BLUR * finest, _MOST_BLUR])).tolist()
     process.refine(first, last, round(process.steps * _TIMES_AN_OCTAVE * math.log2(_MOST_BLUR / _LEAST_BLUR / finest)))
-    return True
 
 
 class _Blur:
@@ -45,7 +41,9 @@ class _Blur:
         times, sizes = process.times(), []
         spread = process.standardise(times[0].to(x), x).std(0)
         for t, dt, *_, y in process.walk(x[:_TWINS].repeat(2, 1), generator):
-            sizes.append(float((torch.sub(*process.standardise(t + dt, y).chunk(2)).std(0) / spread).nanmedian()) / 2**0.5)
+            sizes.append(
+                float((torch.sub(*process.standardise(t + dt, y).chunk(2)).std(0) / spread).nanmedian()) / 2**0.5
+            )
         # Before the first time it grows as √t.
         self.log_times = np.log([float(times[0]) * 1e-20, *times])
         self.log_sizes = np.maximum.accumulate(np.log([sizes[0] * 1e-10, *sizes]))

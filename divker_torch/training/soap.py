@@ -51,7 +51,9 @@ def _direction(gradient: Tensor, state: dict[str, Any]) -> Tensor:
     state["mean"].lerp_(turned, 1 - _MOMENTUM)
     state["square"].lerp_(turned.square(), 1 - _MEMORY)
     ratio = state["mean"] / state["square"].sqrt().add_(_EPSILON)
-    return _times(ratio, {axis: axes.T for axis, axes in state["axes"].items()}).mul_((1 - _MEMORY**n) ** 0.5 / (1 - _MOMENTUM**n))
+    return _times(ratio, {axis: axes.T for axis, axes in state["axes"].items()}).mul_(
+        (1 - _MEMORY**n) ** 0.5 / (1 - _MOMENTUM**n)
+    )
 
 
 def _turn(state: dict[str, Any]) -> None:

@@ -35,7 +35,10 @@ class StopBeforeMemorising(Callback):
         if step % (_LOOK_EVERY if step < _LATER else _LATER_LOOK_EVERY) or not pl_module.may_memorise:
             return
         # One rank's losses decide for all.
-        losses, weights = trainer.strategy.broadcast(pl_module.losses_by_band().tolist()), copy.deepcopy(network.state_dict())
+        losses, weights = (
+            trainer.strategy.broadcast(pl_module.losses_by_band().tolist()),
+            copy.deepcopy(network.state_dict()),
+        )
         state["bands"] = state["bands"] or [_record() for _ in losses]
         slack = _WORSE * sum(map(abs, losses)) / len(losses)
         for band, (record, loss) in enumerate(zip(state["bands"], losses, strict=True)):
