@@ -21,6 +21,7 @@ _LEAST_GAIN, _LEAST_TOTAL_GAIN = 0.02, 15  # nats a row, and over all rows; chan
 _WAVES = 128
 _LOWEST_FREQUENCY = 2.0
 _HI = 1.0
+_AXIS = 2
 
 
 class Detail(NamedTuple):
@@ -67,6 +68,7 @@ def draw_waves(details: list[Detail], x: Tensor) -> Tensor:
         own = (owners == n).nonzero()
         lengths = _LOWEST_FREQUENCY * (_HI / cell / _LOWEST_FREQUENCY) ** ((torch.arange(len(own)) + 0.5) / len(own))
         angles = torch.arange(len(own)) * math.pi * (5**0.5 - 1) / 2 * (len(columns) - 1)  # the golden angle
+        angles = angles.where(torch.arange(len(own)) % 4 >= _AXIS, torch.arange(len(own)) % 2 * math.pi / 2 * (len(columns) - 1))
         frequencies[own, torch.tensor(columns)] = (
             lengths[:, None] * torch.stack([angles.cos(), angles.sin()], 1)[:, : len(columns)]
         )
