@@ -123,6 +123,12 @@ def dose(t: Tensor, x: Tensor) -> Tensor:
     return -2 * x + ((t > 1.002) & (t < 1.017)) / 0.015
 
 
+def score_after_dose(t: float, x: Tensor) -> Tensor:
+    """In closed form, as finite volumes follow so fast a move only to 0.3%."""
+    mean = (math.exp(-2 * (t - 1.017)) - math.exp(-2 * (t - 1.002))) / 0.03
+    return (mean - x) / (0.05**2 * (1 - math.exp(-4 * t)))
+
+
 CHAIN = torch.diag(torch.ones(5), 1) + torch.diag(torch.ones(5), -1) - 2 * torch.eye(6)
 CASES = {
     "relaxation": on_a_line(lambda t, x: -x, 1.0, 2, 0, [0.1, 1, 5], (-6, 7)),
@@ -147,7 +153,9 @@ CASES = {
         lambda t, x: 3 - 7 * x, lambda t, x: (x - x * x).sqrt(), 0.3, 0, [0.5], (1e-4, 1 - 1e-4), bounds=(0, 1)
     ),
     "driven wells": on_a_line(lambda t, x: x - x**3 + 2 * (9 * t).sin(), 0.5, -1, 0, [1, 2], (-3, 3)),
-    "a dose": on_a_line(dose, 0.1, 0, 0, [1.2, 5], (-0.4, 1.4), breaks=[1.002, 1.017]),
+    "a dose": Case(
+        dk.SDE(dose, 0.1), from_point([0]), [1.2, 5], lambda: [partial(score_after_dose, t) for t in (1.2, 5)]
+    ),
     "a smooth pulse": on_a_line(
         lambda t, x: -x + 30 * (-(((t - 0.9) / 0.02) ** 2)).exp(), 0.3, 0, 0, [1], (-1.5, 2.6), breaks=[0.8]
     ),
