@@ -28,6 +28,7 @@ STEPS, SEEDS = 1500, (0, 1)
 BLOCKS = {  # the process, and its contestants
     "process=sinh": [
         "alpha=auto",
+        "target.scheme=split",
         "alpha=inverse_time alpha.value=1",
         "alpha=inverse_time alpha.value=2",
         "target=antithetic_denoising",

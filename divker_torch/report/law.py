@@ -29,7 +29,8 @@ def draw_law(law: Law, bridges: Sequence[Bridges], generator: torch.Generator) -
 
 
 def _density_in_time(figure: SubFigure, law: Law, generator: torch.Generator) -> None:
-    steps = torch.linspace(law.layout.first, len(law.times) - 1, _TIMES + 1).round().long()[1:].unique()
+    evenly = torch.linspace(0, law.T, _TIMES + 1).to(law.times)[1:]
+    steps = torch.searchsorted(law.times, evenly).clamp(law.layout.first, len(law.times) - 1).unique()
     states = [x[:, 0] for n, x in enumerate(law.chain.walk(_PATHS, generator)) if n in steps]
     low, high = np.quantile(torch.stack(states)[:, :5000], [0.0005, 0.9995])
     edges = np.linspace(low, high, 101)
