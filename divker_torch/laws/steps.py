@@ -17,9 +17,9 @@ from divker_torch.systems.sde import SDE
 JUDGED_FROM = 1 / 32  # of T: the tolerance holds from then on, and a law warns of any earlier time that is crude
 _JUDGED = 16  # times, evenly spaced
 _FEWEST_STEPS = 24
-# A law from a point changes on the scale of its own age. So the steps grow by a quarter each, from a small share of
-# the first one that the tolerance allows.
-_GROWTH, _FIRST_SHARE = 1.25, 1 / 32
+# A law from a point changes on the scale of its own age, so no step is longer than a quarter of that. The first few are
+# equal instead: after one long step, short ones would leave degenerate noise too thin a law to learn.
+_EQUAL_STEPS, _FIRST_STEP = 4, 1 / 1024  # the second is a share of T
 
 
 def chosen_grid(sde: SDE, starts: Tensor, T: float, scheme: Scheme, tolerance: float) -> list[float]:
@@ -29,8 +29,12 @@ def chosen_grid(sde: SDE, starts: Tensor, T: float, scheme: Scheme, tolerance: f
     knots = torch.cat([outputs.new_tensor([0, T]), breaks]).unique()
     steps = choose_steps(trial, knots, torch.cat([outputs, breaks]).unique(), tolerance, T / _FEWEST_STEPS)
     warn_if_missed(steps, tolerance)
-    grid = [0.0, float(steps.times[1]) * _FIRST_SHARE]
+    first = min(float(steps.times[1]), T * _FIRST_STEP)
+    growing = _EQUAL_STEPS * (1 + 1 / _EQUAL_STEPS) ** np.arange(math.ceil(2 * _EQUAL_STEPS * math.log(T / first)))
+    by_age = first * np.append(np.arange(_EQUAL_STEPS), growing)
+    grid, numbers = [0.0], np.arange(len(by_age))
     for t in steps.times[1:].tolist():
-        pieces = max(1, round(math.log(t / grid[-1], _GROWTH)))
-        grid += [*np.geomspace(grid[-1], t, pieces + 1)[1:-1].tolist(), t]
+        begin, end = np.interp([grid[-1], t], by_age, numbers)
+        between = np.linspace(begin, end, max(1, round(end - begin)) + 1)[1:-1]
+        grid += [*np.interp(between, numbers, by_age).tolist(), t]
     return grid

@@ -58,6 +58,14 @@ def test_bridges_are_exact_for_the_chain_however_long_its_steps(noise):
     assert abs(found.log_density - expected) < 4 * found.log_density_error < 0.05
 
 
+def test_the_first_steps_suit_degenerate_noise():
+    """The law is Gaussian, so its whitening is all that the bridges need."""
+    law = quick(
+        dk.SDE(lambda t, x: x @ torch.tensor([[0.0, -1], [1, -1]]), torch.eye(2)[:, 1:], "general"), [-1.0, 0], 2.0
+    )
+    assert law.bridge([0.5, 0.5], 1000, gen()).ess > 0.9
+
+
 def test_a_short_dose_is_delivered_whole():
     law = quick(dk.SDE(lambda t, x: -4 * x + ((t > 0.204) & (t < 0.234)) / 0.03, 0.1), [0.0], 3.0)
     assert law.step_error < 0.02
