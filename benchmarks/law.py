@@ -136,7 +136,7 @@ class Denoising(LawModule):
 class SlicedMatching(Denoising):
     kind = SlicedExamples
 
-    def _loss(self, network: nn.Module, batch: Examples) -> Tensor:
+    def loss(self, network: nn.Module, batch: Examples) -> Tensor:
         return Sliced().loss(lambda x: self.model.correction(network, batch.progress, x), batch)
 
 

@@ -49,7 +49,7 @@ class Deadline(Callback):
 def run(overrides: list[str], budget: float | None) -> tuple[float, float]:
     """The error after `budget` seconds, or else after STEPS steps, and the time taken. Setting up counts."""
     with initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        config = resolve(compose("config", ["data=sinh_mixture", *overrides]))
+        config = resolve(compose("config", ["data=sinh_mixture", "detail=false", *overrides]))
     started, module = time.perf_counter(), prepare(config)
     train_here(module, 10**6 if budget else STEPS, "cpu", False, *([Deadline(started + budget)] if budget else []))
     seconds, data = time.perf_counter() - started, (module.train_data, module.heldout_data)

@@ -58,7 +58,7 @@ def mapped(sigma, noise="isotropic", score0=None):
 def modelled(data, process=None, **options):
     module = dk.DiffusionModule(data, process or P.StudentT(steps=16), **SMALL, **options).to(DEVICE)
     model, label = module.model, module.model.classes[0] if module.model.classes else None
-    module._loss(module.network, module._simulated(2, 0).select(0)).backward()
+    module.loss(module.network, module._simulated(2, 0).select(0)).backward()
     model.sampler = mock.Mock(wraps=dk.samplers.Midpoint(8), steps=8, euler_steps=8)
     x = model.sample(3, gen(), label=label)
     model.to_frame(x)
@@ -69,7 +69,7 @@ def modelled(data, process=None, **options):
 def of_a_law(sde, point):
     module = LawModule(sde, point, 0.1, 0.01, **SMALL).to(DEVICE)
     module.round.fill_(1)
-    module._loss(module.network, module._simulated(2, 2).select(0)).backward()
+    module.loss(module.network, module._simulated(2, 2).select(0)).backward()
     module.assess()
     law, x = module.model, module.model.sample(3, gen())
     found = law.bridge(x[0], 4, gen())

@@ -12,7 +12,7 @@ from divker_torch.data.dataset import Dataset, number_classes
 from divker_torch.data.images import read_images
 from divker_torch.data.known import KnownMixture
 from divker_torch.data.preparing import from_table
-from divker_torch.errors import check_choice, check_count, import_extra
+from divker_torch.errors import check_choice, check_count, check_number, import_extra
 from divker_torch.limits import MAX_DATA_VALUES
 from divker_torch.paths.randomness import seeded
 from divker_torch.reader.table import read_table
@@ -29,6 +29,15 @@ def moons(rows: int = 20_000, noise: float = 0.05, conditional: bool = False) ->
 
     values, labels = make_moons(check_count("data.rows", rows, most=MAX_DATA_VALUES // 2), noise=noise, random_state=0)
     return _with_labels(values, labels, conditional, columns=["x", "y"])
+
+
+def clusters(rows: int = 20_000, count: int = 40, widths: Sequence[float] = (0.005, 0.15)) -> Dataset:
+    """`count` round Gaussians at standard normal places in the plane, whose widths run between those two."""
+    generator, rows = seeded(0), check_count("data.rows", rows, most=MAX_DATA_VALUES // 2)
+    centres = torch.randn(check_count("data.count", count, most=rows), 2, generator=generator)
+    narrowest, widest = (math.log10(check_number("data.widths", width, above=0)) for width in widths)
+    part, noise = torch.randint(count, (rows,), generator=generator), torch.randn(rows, 2, generator=generator)
+    return Dataset(centres[part] + torch.logspace(narrowest, widest, count)[part, None] * noise, columns=["x", "y"])
 
 
 def digits(conditional: bool = False) -> Dataset:

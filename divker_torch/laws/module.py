@@ -111,7 +111,7 @@ class LawModule(ScoreRegression):
         """The next round, or the end of training, goes back to the best state."""
         self._losses = list(filter(math.isfinite, self._losses))
 
-    def _loss(self, network: nn.Module, batch: Examples) -> Tensor:
+    def loss(self, network: nn.Module, batch: Examples) -> Tensor:
         return self.target.loss(partial(self.model.output, network, batch.progress), batch)
 
     def _with_learned_gain(self, steps: Tensor, pairs: int, generator: torch.Generator) -> Examples | None:

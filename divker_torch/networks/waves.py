@@ -21,7 +21,5 @@ class Waves(nn.Module):
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         with torch.autocast(x.device.type, enabled=False):  # half precision would lose the angle
             waves = torch.addmm(self.phases, x.to(self.phases), self.frequencies.T).sin()
-        # The limit keeps exp away from subnormal numbers, which are slow.
-        return nn.functional.linear(
-            waves * (t[:, None].square() / -self.fades.square()).clamp(min=-30).exp(), self.weight
-        )
+        exponent = (t[:, None].square() / -self.fades.square()).clamp(min=-30)  # subnormal numbers are slow
+        return nn.functional.linear(waves * exponent.exp(), self.weight)

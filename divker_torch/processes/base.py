@@ -102,10 +102,8 @@ class ForwardProcess(FittedModule, ABC, Remembered):
         """That many `steps` of float64 times, from the first training time up to T; by default the training times."""
         if not len(times := self.refined_times):
             return self.T * torch.linspace(1 / self.steps, 1, steps or self.steps, dtype=torch.float64) ** self.power
-        logs = torch.nn.functional.interpolate(
-            times.log()[None, None], steps or len(times), mode="linear", align_corners=True
-        )
-        return torch.cat([logs[0, 0, :-1].exp(), times[-1:]])
+        logs = np.interp(np.linspace(0, len(times) - 1, steps or len(times)), range(len(times)), times.log())
+        return torch.cat([torch.from_numpy(logs[:-1]).exp(), times[-1:]])
 
     def refine(self, first: float, last: float, more: int) -> None:
         """For the package's own use: add `more` training times, evenly in log t from `first` to `last`.

@@ -1,5 +1,6 @@
-"""The report of a training run: data beside samples, the learning curve, and α and ν over time."""
+"""The report of a training run: data beside samples, the loss by step and by noise level, α and ν."""
 
+import math
 import os
 import warnings
 from typing import Any
@@ -16,11 +17,13 @@ from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.paths.randomness import seeded
 from divker_torch.report.style import DATA, MODEL, TRUTH, label, new_figure, plain
 
+_CLOSE_UP_SHARE = 0.06  # of the rows
+
 
 def plot_report(
     model: DiffusionModel, data: Any, path: str | os.PathLike[str] | None = None, *, samples: Tensor | None = None
 ) -> Figure:
-    """Draw the figure of a training run: `data` beside samples, the learning curve, and α and the size of ν over time.
+    """Draw the figure of a training run: `data` beside samples, the loss by step and by noise level, α and ν.
 
     Args:
         model: a trained or loaded model.
@@ -60,10 +63,12 @@ def draw_report(model: Any, data: Tensor, samples: Tensor, titles: tuple[str, st
             label(ax, title)
     else:
         names = [plain(name) for name in model.columns] or [f"x{k}" for k in range(data[0].numel())]
-        _table_panels(top, data.flatten(1).numpy(), samples.flatten(1).numpy(), names, titles)
-    loss, alpha, nu = bottom.subplots(1, 3)
+        has_detail = len(model.process.refined_times) > 0
+        _table_panels(top, data.flatten(1).numpy(), samples.flatten(1).numpy(), names, titles, has_detail)
+    loss, by_noise, alpha, nu = bottom.subplots(1, 4)
     loss.plot(*zip(*model.history, strict=True), color=TRUTH, linewidth=1)
     label(loss, "learning curve", "step", "loss")
+    _loss_by_noise(by_noise, model.curves)
     for ax, name, title in ((alpha, "alpha", "α, mean over paths"), (nu, "nu_rms", "size of ν (root mean square)")):
         if (values := model.curves.get(name)) is None:
             ax.text(0.5, 0.5, "none recorded", ha="center", transform=ax.transAxes)
@@ -72,6 +77,29 @@ def draw_report(model: Any, data: Tensor, samples: Tensor, titles: tuple[str, st
             ax.set(xscale="log", yscale="log" if values.min() > 0 else "linear")
         label(ax, title, "t")
     return figure
+
+
+def _loss_by_noise(ax: Axes, curves: dict[str, Tensor]) -> None:
+    """Where the training rows' loss lies well below the held-out rows', they are being memorised."""
+    if "band_times" in curves:
+        ax.semilogx(curves["band_times"], curves["training_loss"], "o-", color=DATA, label="training rows")
+        ax.semilogx(curves["band_times"], curves["heldout_loss"], "o-", color=TRUTH, label="held-out rows")
+        ax.legend(frameon=False)
+    else:
+        ax.text(0.5, 0.5, "none recorded", ha="center", transform=ax.transAxes)
+    label(ax, "loss by noise level", "t")
+
+
+def _close_up(ax: Axes, rows: np.ndarray, data: np.ndarray, colour: str) -> None:
+    """An inset of the `rows`, in two columns, around the densest spot of the `data`."""
+    data = data[np.isfinite(data).all(1)][:4000]
+    scaled = torch.from_numpy(data / data.std(0))
+    reach, centre = torch.cdist(scaled[:500], scaled, p=math.inf).quantile(_CLOSE_UP_SHARE, 1).min(0)
+    if reach > 0:
+        (left, bottom), (right, top) = (data[int(centre)] + sign * float(reach) * data.std(0) for sign in (-1, 1))
+        inset = ax.inset_axes((0.62, 0.62, 0.37, 0.37), xlim=(left, right), ylim=(bottom, top), xticks=[], yticks=[])
+        inset.scatter(*rows.T, s=2, alpha=0.5, color=colour, linewidths=0)
+        ax.indicate_inset_zoom(inset, edgecolor="0.3")
 
 
 def _image_grid(ax: Axes, images: Tensor, low: float, high: float) -> None:
@@ -91,7 +119,7 @@ def _image_grid(ax: Axes, images: Tensor, low: float, high: float) -> None:
 
 
 def _table_panels(
-    figure: SubFigure, data: np.ndarray, samples: np.ndarray, names: list[str], titles: tuple[str, str]
+    figure: SubFigure, data: np.ndarray, samples: np.ndarray, names: list[str], titles: tuple[str, str], close_up: bool
 ) -> None:
     varying = np.flatnonzero(np.nanmax(data, 0) > np.nanmin(data, 0))
     low, high = np.nanquantile(data, [0.002, 0.998], axis=0)
@@ -105,6 +133,8 @@ def _table_panels(
         i, j = varying[0], varying[min(1, len(varying) - 1)]
         ax.scatter(rows[:n, i], rows[:n, j], s=3, alpha=0.5, color=colour, linewidths=0)
         ax.set(xlim=(low[i], high[i]), ylim=(low[j], high[j]))
+        if close_up:
+            _close_up(ax, rows[: min(len(data), len(samples)), [i, j]], data[:, [i, j]], colour)
         label(ax, name, names[i], names[j] if rows is data else "")
     shown = varying[:9]
     across = 1 + (len(shown) - 1) // 3

@@ -18,14 +18,13 @@ _COARSEST, _HALVINGS = 1 / 8, 6  # in spreads: plain layers resolve cells of thi
 _BITS = 13  # of a cell's number along one column, which so covers 16 spreads before it wraps round
 _PRIOR_COUNTS = np.array([0.25, 1, 4, 16, 64])[:, None]  # of a cell; the best one is taken
 _LEAST_GAIN, _LEAST_TOTAL_GAIN = 0.02, 15  # nats a row, and over all rows; chance gives a few
-_WAVES = 128
-_LOWEST_FREQUENCY = 2.0
-_HI = 1.0
-_AXIS = 2
+_WAVES = 128  # as many as the default network has units, which adds about a tenth to its cost
+_LOWEST_FREQUENCY = 2.0  # radians a spread; plain layers learn anything slower
+_GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples fill a circle most evenly
 
 
 class Detail(NamedTuple):
-    """What a halving of the cells to the size `cell` gains in these `columns`, in nats a row, down to that size."""
+    """Halving the cells in these `columns` pays down to the size `cell`, and gains that many nats a row in all."""
 
     columns: tuple[int, ...]
     cell: float
@@ -61,18 +60,21 @@ def draw_waves(details: list[Detail], x: Tensor) -> Tensor:
 
     They are shared out by gain, and spread evenly in the logarithm up to one radian a cell.
     """
-    shares = (torch.arange(_WAVES) + 0.5) / _WAVES
-    ends = torch.tensor([max(detail.gain, _LEAST_GAIN) for detail in details]).cumsum(0)
-    owners, frequencies = torch.searchsorted(ends, shares * ends[-1]), torch.zeros(_WAVES, x.shape[1])
+    ends = torch.tensor([detail.gain for detail in details]).cumsum(0)
+    owners = torch.searchsorted(ends, (torch.arange(_WAVES) + 0.5) / _WAVES * ends[-1])
+    frequencies = torch.zeros(_WAVES, x.shape[1])
     for n, (columns, cell, _) in enumerate(details):
         own = (owners == n).nonzero()
-        lengths = _LOWEST_FREQUENCY * (_HI / cell / _LOWEST_FREQUENCY) ** ((torch.arange(len(own)) + 0.5) / len(own))
-        angles = torch.arange(len(own)) * math.pi * (5**0.5 - 1) / 2 * (len(columns) - 1)  # the golden angle
-        angles = angles.where(torch.arange(len(own)) % 4 >= _AXIS, torch.arange(len(own)) % 2 * math.pi / 2 * (len(columns) - 1))
-        frequencies[own, torch.tensor(columns)] = (
-            lengths[:, None] * torch.stack([angles.cos(), angles.sin()], 1)[:, : len(columns)]
-        )
+        lengths = _LOWEST_FREQUENCY * (cell * _LOWEST_FREQUENCY) ** -((torch.arange(len(own)) + 0.5) / len(own))
+        frequencies[own, torch.tensor(columns)] = lengths[:, None] * (_directions(len(own)) if columns[1:] else 1)
     return frequencies / x.std(0).cpu().clamp(min=1e-30)
+
+
+def _directions(count: int) -> Tensor:
+    """In a plane. Half lie along its two columns, so that all the rows at a threshold teach the same waves."""
+    n = torch.arange(count)
+    angles = math.pi * torch.where(n % 4 < 2, n % 2 / 2, n * _GOLDEN_RATIO)
+    return torch.stack([angles.cos(), angles.sin()], 1)
 
 
 def _finest_cell(gains: np.ndarray, least: float) -> float | None:

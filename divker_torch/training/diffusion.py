@@ -14,11 +14,10 @@ from divker_torch import networks, processes, samplers
 from divker_torch.data.coercion import as_dataset
 from divker_torch.data.dataset import Dataset
 from divker_torch.data.gaps import without_gaps
-from divker_torch.devices import moved_like
 from divker_torch.errors import DivkerError, check_count, notify
 from divker_torch.estimator.coercion import Alpha
 from divker_torch.limits import MAX_OUTPUT_VALUES, SMALLER, check_limit
-from divker_torch.models.calling import make_network, run_network
+from divker_torch.models.calling import make_network
 from divker_torch.models.conditions import ClassLabels
 from divker_torch.models.diffusion import DiffusionModel, network_arguments
 from divker_torch.models.parts import describe
@@ -27,13 +26,13 @@ from divker_torch.processes.base import preconditioner, require_invertible
 from divker_torch.schema.schema import Schema
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.sde import SDE
+from divker_torch.training.bands import Bands
 from divker_torch.training.prior_check import check_prior
 from divker_torch.training.regression import Recipe, ScoreRegression
 from divker_torch.training.resolution import resolve_detail
 from divker_torch.training.targets import ClosedForm, DivergenceKernel, Examples, Target, best_form
 
-_BANDS, _BY_BAND_BATCHES = 8, 24  # of noise levels; they give a change in a band's loss to about 0.2%
-_SETUP, _DETAIL, _BY_BAND = 7, 9, 10  # uses of the seed, apart from those of the loop
+_SETUP, _DETAIL = 7, 9  # uses of the seed, apart from those of the loop
 _POOL_VALUES = 2**25  # in the examples of one round; it bounds the memory
 _LARGEST_IMAGE = 4 * 96 * 96  # values; a CPU takes days for larger ones
 _FEW_ROWS = 20_000  # a table with more is not memorised within the default number of steps
@@ -129,9 +128,7 @@ class DiffusionModule(ScoreRegression):
         self.data_digest = hashlib.sha256(train.rows.contiguous().numpy().data).hexdigest()
         self.train_data, self.heldout_data, self._pool_data = without_gaps(train, heldout, (seed, _SETUP))
         self._seeks_detail = detail and not train.is_image
-        self._held: dict[int, dict[str, Tensor]] = {}  # the bands that have stopped, with their networks' weights
-        self._taught: tuple[Examples | None, set[int]] = None, set()  # a pool, and the bands replaced in it
-        self._by_band: dict[bool, list[Examples]] = {}
+        self.bands = Bands(self)
         if isinstance(condition, ClassLabels) and (unseen := condition.untrained()):
             notify(f"The classes {unseen} have no training row, as all theirs are held out. Add rows, or merge them.")
         self.settings = {"process": describe(process), "network": describe(made)}
@@ -148,39 +145,17 @@ class DiffusionModule(ScoreRegression):
     def may_memorise(self) -> bool:
         return self.has_detail or (self.train_data.size < _FEW_ROWS and self.train_data.values.ndim == 2)
 
-    @torch.no_grad()
-    def losses_by_band(self, heldout: bool = True) -> Tensor:
-        """The averaged network's loss in each band of noise levels, from the smallest up, on fixed paths."""
-        if heldout not in self._by_band or self._by_band[heldout][0].input.device != self.device:
-            with torch.autocast(self.device.type, enabled=False):
-                examples = self.simulate(seeded(self.seed, _BY_BAND), _BY_BAND_BATCHES, heldout)
-            bands = self._bands(examples)
-            self._by_band[heldout] = [examples.select(bands == band) for band in range(int(bands.max()) + 1)]
-        return torch.stack([self._loss(self.model.network, part) for part in self._by_band[heldout]]).nan_to_num(0)
+    def on_train_end(self) -> None:
+        super().on_train_end()
+        self.model.curves |= self.bands.curves()
 
-    def hold(self, band: int, weights: dict[str, Tensor]) -> None:
-        """From now on, train that band towards the network with these weights, and no longer towards the data."""
-        self._held[band] = weights
+    def on_save_checkpoint(self, contents: dict[str, Any]) -> None:
+        if self.trainer.should_stop or self.global_step == self.trainer.max_steps:  # callbacks save before the end
+            self.model.curves |= self.bands.curves()
+        super().on_save_checkpoint(contents)
 
-    def _bands(self, examples: Examples) -> Tensor:
-        """Each has about as many training times."""
-        process, times = self.model.process, self.model.process.times()
-        ends = torch.stack([part[-1] for part in times.chunk(_BANDS)[:-1]])
-        between = process.progress((ends + times[torch.searchsorted(times, ends) + 1]) / 2)
-        return torch.bucketize(examples.progress.contiguous(), moved_like(between, examples.progress))
-
-    @torch.no_grad()
     def _batch(self, pool: Examples, number: int) -> Examples:
-        done = self._taught[1] if self._taught[0] is pool else set()
-        for band in self._held.keys() - done:
-            teacher, rows = copy.deepcopy(self.model.network), self._bands(pool) == band
-            teacher.load_state_dict(self._held[band])
-            part = pool.select(rows)
-            pool.target[rows] = run_network(teacher, self.model.shape, part.progress, part.input, part.codes)
-            for extra in pool.extras:  # which belong to the target
-                extra[rows] = 0
-        self._taught = pool if self._held else None, set(self._held)
-        return pool.select(number)
+        return self.bands.with_held_targets(pool).select(number)
 
     def _fit_parts(self, generator: torch.Generator) -> None:
         """Fit all but the network to the data."""

@@ -139,7 +139,7 @@ class ScoreRegression(LightningModule, ABC):
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = self.recipe.rate(self.global_step)
         with private_global_generator(self.device, derive_seed(self.seed, _STEP, self.global_rank, count)):  # dropout
-            loss = self._loss(self.network, self._batch(self._pool[1], number))
+            loss = self.loss(self.network, self._batch(self._pool[1], number))
         self._unread.append(loss.detach())
         self.log("train_loss", loss, prog_bar=True, batch_size=self.recipe.batch_size)
         return loss
@@ -153,7 +153,7 @@ class ScoreRegression(LightningModule, ABC):
         if self._heldout is None or self._heldout.input.device != self.device:
             self._heldout = self._simulated(_HELDOUT_BATCHES, _HELDOUT)
         batches = map(self._heldout.select, range(_HELDOUT_BATCHES))
-        return torch.stack([self._loss(self.model.network, batch) for batch in batches]).mean()
+        return torch.stack([self.loss(self.model.network, batch) for batch in batches]).mean()
 
     def _batch(self, pool: Examples, number: int) -> Examples:
         return pool.select(number)
@@ -162,7 +162,7 @@ class ScoreRegression(LightningModule, ABC):
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
             return self.simulate(seeded(self.seed, use, *number), batches, heldout=use == _HELDOUT)
 
-    def _loss(self, network: nn.Module, batch: Examples) -> Tensor:
+    def loss(self, network: nn.Module, batch: Examples) -> Tensor:
         return self.target.loss(lambda x: run_network(network, self.model.shape, batch.progress, x, batch.codes), batch)
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:

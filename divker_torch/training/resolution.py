@@ -11,10 +11,11 @@ from divker_torch.networks import MLP
 from divker_torch.processes import ForwardProcess
 from divker_torch.training.detail import MOST_ROWS, draw_waves, find_detail
 
-_TWINS = 256
-_LEAST_BLUR = 0.25  # of the finest cell
-_MOST_BLUR = 0.2  # of the spread
-_TIMES_AN_OCTAVE = 0.15  # of blur, as a share of the process's steps
+_TWINS = 256  # pairs of paths; they give the blur to some percent
+# The added times span the blurs from a quarter of the finest cell, which leaves that detail as it is, to a fifth of the
+# spread, from which on the process's own times are dense enough.
+_LEAST_BLUR, _MOST_BLUR = 0.25, 0.2
+_TIMES_AN_OCTAVE = 0.15  # of blur, as a share of the process's steps: about as many as the last octaves have
 
 
 @torch.no_grad()
@@ -28,6 +29,7 @@ def resolve_detail(model: DiffusionModel, x: Tensor, generator: torch.Generator)
     spread, blur = seen.std(0), _Blur(process, x, generator)
     if details and type(model.network) is MLP and model.network.waves is None:
         frequencies = draw_waves(details, seen)
+        # Noise damps a wave by exp(−(blur · frequency)² / 2).
         fades = process.progress(blur.time_of(2**0.5 / (frequencies * spread).norm(dim=1)))
         model.network.add_waves(frequencies, fades.float())
     first, last = blur.time_of(torch.tensor([_LEAST_BLUR * finest, _MOST_BLUR])).tolist()
@@ -41,9 +43,8 @@ class _Blur:
         times, sizes = process.times(), []
         spread = process.standardise(times[0].to(x), x).std(0)
         for t, dt, *_, y in process.walk(x[:_TWINS].repeat(2, 1), generator):
-            sizes.append(
-                float((torch.sub(*process.standardise(t + dt, y).chunk(2)).std(0) / spread).nanmedian()) / 2**0.5
-            )
+            gaps = torch.sub(*process.standardise(t + dt, y).chunk(2))
+            sizes.append(float((gaps.std(0) / spread).nanmedian()) / 2**0.5)
         # Before the first time it grows as √t.
         self.log_times = np.log([float(times[0]) * 1e-20, *times])
         self.log_sizes = np.maximum.accumulate(np.log([sizes[0] * 1e-10, *sizes]))

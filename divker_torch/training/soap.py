@@ -41,19 +41,18 @@ def _direction(gradient: Tensor, state: dict[str, Any]) -> Tensor:
         state["axes"] = {axis: torch.eye(gradient.shape[axis]).to(gradient) for axis in sides}
         state["covariances"] = {axis: torch.zeros_like(axes) for axis, axes in state["axes"].items()}
     n = state["count"] = state["count"] + 1
-    if n % 2 or n < _TURN_EVERY:
+    if n % 2 or n < _TURN_EVERY:  # every other gradient is enough
         for axis, covariance in state["covariances"].items():
             rows = gradient.T if axis else gradient
             covariance.addmm_(rows, rows.T, beta=_MEMORY)
-    if n % _TURN_EVERY == 0 or n in (2, 10):
+    if n % _TURN_EVERY == 0 or n in (2, 10):  # the first eigenvectors are from few gradients
         _turn(state)
     turned = _times(gradient, state["axes"])
     state["mean"].lerp_(turned, 1 - _MOMENTUM)
     state["square"].lerp_(turned.square(), 1 - _MEMORY)
     ratio = state["mean"] / state["square"].sqrt().add_(_EPSILON)
-    return _times(ratio, {axis: axes.T for axis, axes in state["axes"].items()}).mul_(
-        (1 - _MEMORY**n) ** 0.5 / (1 - _MOMENTUM**n)
-    )
+    unbiased = (1 - _MEMORY**n) ** 0.5 / (1 - _MOMENTUM**n)
+    return _times(ratio, {axis: axes.T for axis, axes in state["axes"].items()}).mul_(unbiased)
 
 
 def _turn(state: dict[str, Any]) -> None:

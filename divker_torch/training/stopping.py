@@ -19,7 +19,7 @@ class StopBeforeMemorising(Callback):
     """Small noise levels are memorised long before large ones are learned.
 
     So a band whose held-out loss turns upward stops learning from the data: from then on its targets are the outputs of
-    the averaged network at that loss's lowest. Once the other bands gain no more either, the run ends on its best state.
+    the averaged network at that loss's lowest. Once the others gain no more either, the run ends on its best state.
     """
 
     def __init__(self) -> None:
@@ -28,22 +28,19 @@ class StopBeforeMemorising(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         for band, record in enumerate(self.state["bands"]):
             if record["worse"] >= _PATIENCE:
-                pl_module.hold(band, record["weights"])
+                pl_module.bands.hold(band, record["weights"])
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
         step, network, state = trainer.global_step, pl_module.model.network, self.state
         if step % (_LOOK_EVERY if step < _LATER else _LATER_LOOK_EVERY) or not pl_module.may_memorise:
             return
-        # One rank's losses decide for all.
-        losses, weights = (
-            trainer.strategy.broadcast(pl_module.losses_by_band().tolist()),
-            copy.deepcopy(network.state_dict()),
-        )
+        losses = trainer.strategy.broadcast(pl_module.bands.losses().tolist())  # one rank's decide for all
+        weights = copy.deepcopy(network.state_dict())
         state["bands"] = state["bands"] or [_record() for _ in losses]
         slack = _WORSE * sum(map(abs, losses)) / len(losses)
         for band, (record, loss) in enumerate(zip(state["bands"], losses, strict=True)):
             if record["worse"] < _PATIENCE and _note(record, loss, step, weights, slack) >= _PATIENCE:
-                pl_module.hold(band, record["weights"])
+                pl_module.bands.hold(band, record["weights"])
         _note(state, sum(losses), step, weights, slack)
         turned = any(record["worse"] >= _PATIENCE for record in state["bands"])
         if turned and step - state["step"] >= max(_LEAST_WAIT, _WAIT * step):

@@ -1,0 +1,78 @@
+"""Splits the training of a diffusion model into bands of noise levels, which are measured and stopped apart."""
+
+import copy
+import itertools
+
+import torch
+from torch import Tensor
+
+from divker_torch.devices import moved_like
+from divker_torch.models.calling import run_network
+from divker_torch.paths.randomness import seeded
+from divker_torch.training.regression import ScoreRegression
+from divker_torch.training.targets import Examples
+
+_BANDS, _BATCHES = 8, 24  # that many minibatches give a change in a band's loss to about 0.2%
+_SEED_USE = 10
+
+
+class Bands:
+    """Each band has about as many training times. They are numbered from the smallest noise up."""
+
+    def __init__(self, module: ScoreRegression) -> None:
+        self.module = module
+        self._examples: dict[bool, list[Examples]] = {}  # by whether they are from held-out rows
+        self._held: dict[int, dict[str, Tensor]] = {}  # the bands that have stopped, with their networks' weights
+        self._pool: Examples | None = None
+        self._replaced: set[int] = set()  # the bands whose targets in that pool are a network's already
+
+    @torch.no_grad()
+    def losses(self, heldout: bool = True) -> Tensor:
+        """The averaged network's in each band, on the same paths every time."""
+        module = self.module
+        if heldout not in self._examples or self._examples[heldout][0].input.device != module.device:
+            with torch.autocast(module.device.type, enabled=False):
+                examples = module.simulate(seeded(module.seed, _SEED_USE), _BATCHES, heldout)
+            bands = self._band_of(examples)
+            self._examples[heldout] = [examples.select(bands == band) for band in range(len(self._times()))]
+        return torch.stack([self._loss(part) for part in self._examples[heldout]]).cpu()
+
+    def curves(self) -> dict[str, Tensor]:
+        """For the report."""
+        middles = torch.stack([times.median() for times in self._times()])
+        return {"band_times": middles, "heldout_loss": self.losses(), "training_loss": self.losses(heldout=False)}
+
+    def hold(self, band: int, weights: dict[str, Tensor]) -> None:
+        """From now on, train that band towards the network with these weights, and no longer towards the data."""
+        self._held[band] = weights
+
+    @torch.no_grad()
+    def with_held_targets(self, pool: Examples) -> Examples:
+        """The pool, changed in place."""
+        model, replaced = self.module.model, self._replaced if self._pool is pool else set()
+        for band in self._held.keys() - replaced:
+            teacher, rows = copy.deepcopy(model.network), self._band_of(pool) == band
+            teacher.load_state_dict(self._held[band])
+            part = pool.select(rows)
+            output = run_network(teacher, model.shape, part.progress, part.input, part.codes)
+            pool.target[rows] = output.to(pool.target)
+            for extra in pool.extras:  # they belong to the old target
+                extra[rows] = 0
+        self._pool, self._replaced = pool if self._held else None, set(self._held)
+        return pool
+
+    def _loss(self, examples: Examples) -> Tensor:
+        """In minibatches, for which there is known to be memory."""
+        module, total = self.module, examples.input.new_zeros(())
+        for rows in torch.arange(len(examples.input)).split(module.recipe.batch_size) if len(examples.input) else ():
+            total += module.loss(module.model.network, examples.select(rows)) * (len(rows) / len(examples.input))
+        return total
+
+    def _times(self) -> tuple[Tensor, ...]:
+        return self.module.model.process.times().chunk(_BANDS)
+
+    def _band_of(self, examples: Examples) -> Tensor:
+        parts = self._times()
+        between = torch.stack([(before[-1] + after[0]) / 2 for before, after in itertools.pairwise(parts)])
+        ends = moved_like(self.module.model.process.progress(between), examples.progress)
+        return torch.bucketize(examples.progress.contiguous(), ends)
