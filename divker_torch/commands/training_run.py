@@ -92,7 +92,7 @@ def prepare_law(config: dict[str, Any]) -> LawModule:
     with building(), private_global_generator(torch.device("cpu"), config["seed"]):
         sde, start = (build(section[part], trust=True) for part in ("sde", "start"))
     options = {"seed": config["seed"], "network": partial(_network, config), "steps": config["trainer"]["max_steps"]}
-    options |= {key: section[key] for key in ("T", "dt", "scheme", "tolerance")}
+    options |= {"detail": config["detail"]} | {key: section[key] for key in ("T", "dt", "scheme", "tolerance")}
     module = LawModule(sde, start, **options, **config["training"])
     taken = {"dt": module.model.dt, "scheme": module.model.layout.scheme}
     module.settings = {"network": config["network"], "law": {key: section[key] for key in _NAMES_A_LAW} | taken}

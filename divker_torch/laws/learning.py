@@ -33,6 +33,7 @@ def learn_law(
     *,
     scheme: str | None = None,
     tolerance: float | None = None,
+    detail: bool = True,
     steps: int | None = None,
     network: Callable[..., Any] | None = None,
     device: torch.device | str | None = None,
@@ -49,6 +50,7 @@ def learn_law(
         seed: of all randomness.
         scheme, tolerance: as for `ScoreEstimator`: a `dt` with no scheme means Euler steps. The tolerance holds from
             T/32 on.
+        detail: look for fine detail in the paths, and if there is any, give the default network waves that resolve it.
         steps: the number of optimiser steps; by default 3600, and 4200 beyond 16 coordinates. Under
             split steps it stops sooner if the error bound has fallen to 0.3%.
         network: a class or function that makes one from `shape`, as for `fit`; or a module on `(B, M)`, which then
@@ -60,7 +62,7 @@ def learn_law(
     """
     if steps is not None:
         check_count("steps", steps, most=MAX_TRAINING_STEPS)
-    module = LawModule(sde, start, T, dt, seed, network, steps or STEPS, scheme, tolerance, **training)
+    module = LawModule(sde, start, T, dt, seed, network, steps or STEPS, scheme, tolerance, detail, **training)
     most = steps or (_WIDE_STEPS if module.model.starts.shape[1] > _WIDE else STEPS)
     may_stop = steps is None and module.model.layout.scheme == "split"
     train_here(module, most, device, progress, *[_StopOnceSharp()] * may_stop)

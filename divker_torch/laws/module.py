@@ -18,6 +18,7 @@ from divker_torch.laws.best_state import BestState
 from divker_torch.laws.examples import HELDOUT_PAIRS, LawExamples
 from divker_torch.laws.law import Law
 from divker_torch.laws.learned_gain import BINS, LearnedGain
+from divker_torch.laws.resolution import resolve_detail
 from divker_torch.laws.setup import untrained_law
 from divker_torch.models.parts import describe
 from divker_torch.paths.randomness import draw_evenly, seeded
@@ -27,7 +28,7 @@ from divker_torch.training.targets import DivergenceKernel, Examples
 
 STEPS = 3600
 TIMES = 96  # of each path, that become examples
-_ASSESSMENT = 8  # a use of the seed, apart from those of the loop
+_ASSESSMENT, _DETAIL = 8, 9  # uses of the seed, apart from those of the loop
 _COVARIANCE_ROWS, _WILD = 1024, 10  # a miss of more than this many medians is cut down to that
 # Simulating should take about as long as training. That allows so many plain steps of whole rounds, and of paths.
 _ROUND_STEPS, _PATH_STEPS, _LEARNED_GAIN_COST = 4800, 10**7, 5
@@ -56,10 +57,13 @@ class LawModule(ScoreRegression):
         steps: int = STEPS,
         scheme: str | None = None,
         tolerance: float | None = None,
+        detail: bool = True,
         **training: Any,
     ) -> None:
         seed = check_count("seed", seed, least=0, most=2**63)
         law, origin = untrained_law(sde, start, T, dt, scheme, tolerance, seed, network)
+        if detail:
+            resolve_detail(law, seeded(seed, _DETAIL))
         super().__init__(law, DivergenceKernel(LearnedGain(law)), _recipe(law, steps).changed(training), seed)
         self.source, self.best = LawExamples(law, origin, seed), BestState(law.network)
         self.round = nn.Buffer(torch.tensor(-1))  # whose gain the target holds
