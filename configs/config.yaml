@@ -13,8 +13,8 @@ seed: 0
 ckpt_path: null         # a checkpoint to resume from
 checkpoint_every: 500   # steps
 holdout: 0.1            # the share of rows kept from training, or their number
-early_stopping: false   # stop before a table of under 20,000 rows is memorised
-detail: true            # look for fine detail in a table, and adapt the network and the training times to it
+early_stopping: false   # stop each noise level before a small or finely detailed table is memorised
+detail: true            # look for fine detail in a table or a law, and adapt the training to it
 samples: 5000           # drawn at the end
 guidance: 1.0           # for those samples, if the model is conditional
 metrics: [sliced_wasserstein, two_sample, tails, likelihood, nearest, marginals, score_error]

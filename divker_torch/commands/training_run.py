@@ -95,7 +95,8 @@ def prepare_law(config: dict[str, Any]) -> LawModule:
     options |= {"detail": config["detail"]} | {key: section[key] for key in ("T", "dt", "scheme", "tolerance")}
     module = LawModule(sde, start, **options, **config["training"])
     taken = {"dt": module.model.dt, "scheme": module.model.layout.scheme}
-    module.settings = {"network": config["network"], "law": {key: section[key] for key in _NAMES_A_LAW} | taken}
+    law = {key: section[key] for key in _NAMES_A_LAW} | taken
+    module.settings = {"network": config["network"], "detail": config["detail"], "law": law}
     for end in section["ends"]:
         module.model.as_states(end, one=True)
     return module

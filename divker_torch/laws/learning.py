@@ -50,7 +50,7 @@ def learn_law(
         seed: of all randomness.
         scheme, tolerance: as for `ScoreEstimator`: a `dt` with no scheme means Euler steps. The tolerance holds from
             T/32 on.
-        detail: look for fine detail in the paths, and if there is any, give the default network waves that resolve it.
+        detail: look for fine detail in the paths, and if there is any, train with SOAP in place of Adam.
         steps: the number of optimiser steps; by default 3600, and 4200 beyond 16 coordinates. Under
             split steps it stops sooner if the error bound has fallen to 0.3%.
         network: a class or function that makes one from `shape`, as for `fit`; or a module on `(B, M)`, which then

@@ -18,7 +18,7 @@ from divker_torch.laws.best_state import BestState
 from divker_torch.laws.examples import HELDOUT_PAIRS, LawExamples
 from divker_torch.laws.law import Law
 from divker_torch.laws.learned_gain import BINS, LearnedGain
-from divker_torch.laws.resolution import resolve_detail
+from divker_torch.laws.resolution import has_detail
 from divker_torch.laws.setup import untrained_law
 from divker_torch.models.parts import describe
 from divker_torch.paths.randomness import draw_evenly, seeded
@@ -62,20 +62,19 @@ class LawModule(ScoreRegression):
     ) -> None:
         seed = check_count("seed", seed, least=0, most=2**63)
         law, origin = untrained_law(sde, start, T, dt, scheme, tolerance, seed, network)
-        if detail:
-            resolve_detail(law, seeded(seed, _DETAIL))
         super().__init__(law, DivergenceKernel(LearnedGain(law)), _recipe(law, steps).changed(training), seed)
         self.source, self.best = LawExamples(law, origin, seed), BestState(law.network)
         self.round = nn.Buffer(torch.tensor(-1))  # whose gain the target holds
         self.left = nn.Buffer(torch.zeros_like(self.gain.covariance))  # the covariance of ν in that round
         self.setbacks = nn.Buffer(torch.tensor(0))  # rounds that had to be run again
+        self._has_detail = detail and has_detail(law, seeded(seed, _DETAIL))
         self.latest_miss = math.inf  # the mean square of ν about the network, on the latest round's new paths
         self.settings = {"network": describe(law.network), "law": {"T": law.T, "dt": law.dt}}
         self.data_digest = hashlib.sha256(law.starts.numpy().data).hexdigest()
 
     @property
     def has_detail(self) -> bool:
-        return getattr(self.network, "waves", None) is not None
+        return self._has_detail
 
     @property
     def gain(self) -> LearnedGain:

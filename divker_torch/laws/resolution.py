@@ -1,31 +1,26 @@
-"""Gives a law's network waves, if its paths gather on something much finer than their spread."""
+"""Tells whether the paths of a law gather on something much finer than their spread.
 
-import math
+Such a law is trained with SOAP. Its network gets no waves: it sees the drift, which is as sharp as the law, and the
+slopes of waves would make it a far noisier gain.
+"""
 
 import torch
 
 from divker_torch.laws.law import Law
-from divker_torch.networks import MLP
-from divker_torch.training.detail import Detail, draw_waves, find_detail
+from divker_torch.training.detail import find_detail
 
-_PATHS, _MOST_WORK = 8192, 2**25  # the second is in coordinates × steps, and takes about a second
+_FEWEST_PATHS, _PATHS, _MOST_WORK = 256, 8192, 2**25  # the last is in coordinates × steps, and takes about a second
 _LOOKED_AT = 1 / 4, 1 / 2, 1  # shares of T
-_LEAST_GAIN = 0.0
 
 
 @torch.no_grad()
-def resolve_detail(law: Law, generator: torch.Generator) -> None:
-    """The waves are of the whitened state, and do not fade: unlike a forward process, an SDE may sharpen its law."""
-    M, found = law.starts.shape[1], list[Detail]()
-    if type(law.network) is not MLP or law.network.waves is not None:
-        return
-    steps = torch.searchsorted(law.times, law.times[-1] * torch.tensor(_LOOKED_AT)).clamp(min=law.layout.first).tolist()
-    for n, x in enumerate(law.chain.walk(max(256, min(_PATHS, _MOST_WORK // (M * len(law.times)))), generator)):
+def has_detail(law: Law, generator: torch.Generator) -> bool:
+    M, times = law.starts.shape[1], law.times
+    steps = torch.searchsorted(times, times[-1] * torch.tensor(_LOOKED_AT)).clamp(min=law.layout.first).tolist()
+    paths = max(_FEWEST_PATHS, min(_PATHS, _MOST_WORK // (M * len(times))))
+    for n, x in enumerate(law.chain.walk(paths, generator)):
         if n in steps:
-            seen = law.preconditioner(float(law.times[n]), x).input[:, : law.layout.views * M]
-            seen = seen[seen.isfinite().all(1)]
-            found += find_detail(seen, list(range(M)), generator)[0]
-    print(found)
-    if found:
-        frequencies = draw_waves(found, seen)
-        law.network.add_waves(frequencies, torch.full((len(frequencies),), math.inf))
+            whitened = law.preconditioner(float(times[n]), x).input[:, :M]
+            if find_detail(whitened[whitened.isfinite().all(1)], list(range(M)), generator)[0]:
+                return True
+    return False

@@ -139,7 +139,7 @@ class DiffusionModule(ScoreRegression):
 
     @property
     def has_detail(self) -> bool:
-        return len(self.model.process.refined_times) > 0
+        return len(self.model.process.refined_times) > 0  # so on resuming, the checkpoint decides
 
     @property
     def may_memorise(self) -> bool:

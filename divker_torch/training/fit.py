@@ -39,7 +39,7 @@ def fit(
         steps: the number of optimiser steps; by default 6000, or 3000 for images.
         device: where to train, and where the model is left; by default a GPU if there is one.
         progress: show a bar.
-        early_stopping: stop before a table of under 20,000 rows is memorised.
+        early_stopping: stop each noise level before it memorises a table, if that has fine detail or under 20,000 rows.
 
     Returns:
         The trained model, with the running average of the network's weights.

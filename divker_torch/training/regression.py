@@ -87,7 +87,7 @@ class ScoreRegression(LightningModule, ABC):
     @property
     @abstractmethod
     def has_detail(self) -> bool:
-        """Whether the model was adapted to fine detail. It follows from the model's state, so a checkpoint decides."""
+        """Whether there is fine detail to learn, for which Adam is too slow."""
 
     def start_from_average(self) -> None:
         self.network.load_state_dict(self.model.network.state_dict())
