@@ -66,6 +66,15 @@ def modelled(data, process=None, **options):
     return x, model.score(0.1, x), model.log_prob(x, gen(), steps=4, traces="probe"), model.impute(gappy, particles=2)
 
 
+def with_detail():
+    module = dk.DiffusionModule((normal(8, 2).repeat(100, 1) + 0.01 * normal(800, 2)), P.StudentT(steps=16), **SMALL)
+    module.to(DEVICE).bands.hold(0, module.model.network.state_dict())
+    module.loss(module.network, module._batch(module._simulated(2, 0), 0)).backward()
+    assert module.has_detail
+    module.configure_optimizers().step()
+    return module.model.sample(3, gen()), module.bands.losses().to(DEVICE)
+
+
 def of_a_law(sde, point):
     module = LawModule(sde, point, 0.1, 0.01, **SMALL).to(DEVICE)
     module.round.fill_(1)
@@ -102,6 +111,7 @@ CALLS = {
     "a map with a gain": partial(mapped, lambda x: x[:, :, None].cos() * torch.eye(2, 1, device=x.device), "general"),
     **{name: partial(sampled, getattr(dk.samplers, name)()) for name in set(dk.samplers.__all__) - {"Sampler"}},
     "levels and labels": lambda: modelled(torch.cat([normal(99, 2), normal(99, 1).sign()], 1), labels=[0, 1, 2] * 33),
+    "fine detail": with_detail,
     "images": lambda: modelled(normal(30, 1, 4, 4)),
     **{
         name: lambda name=name: modelled(normal(99, 2).exp(), getattr(P, name)(steps=16))

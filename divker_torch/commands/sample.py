@@ -34,7 +34,7 @@ def parser_of_options() -> argparse.ArgumentParser:
     add("--overwrite", action="store_true", help="replace the output file if it exists")
     add("--seed", type=int, help="for a repeatable result")
     add("--sampler", choices=_SAMPLERS, help="by default the one chosen for training")
-    add("--steps", type=int, help="the sampler's number of steps")
+    add("--steps", type=int, help="the number of steps of the sampler, or of the ODE for --log-prob")
     add("--label", help="the class, for a conditional model; by default each row draws its own")
     add("--guidance", type=float, default=1.0, help="classifier-free guidance; 1 is none")
     task = parser.add_mutually_exclusive_group().add_argument

@@ -114,7 +114,7 @@ class ForwardProcess(FittedModule, ABC, Remembered):
         t = np.geomspace(first, self.T, 4096)
         count = self.steps * (t / self.T) ** (1 / self.power) + more * np.log(t / (t + last)) / math.log(last / first)
         self.refined_times = torch.from_numpy(np.interp(np.linspace(count[0], count[-1], self.steps + more), count, t))
-        self.midpoints = self.damping = self.damping[:0]
+        self.midpoints = self.damping = torch.zeros(0)
 
     def progress(self, t: Tensor) -> Tensor:
         """Time as the network sees it, `(t / T)^(1 / power)`."""

@@ -17,7 +17,9 @@ from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.paths.randomness import seeded
 from divker_torch.report.style import DATA, MODEL, TRUTH, label, new_figure, plain
 
-_CLOSE_UP_SHARE = 0.06  # of the rows
+# A close-up reaches 12 times as far as the 8th neighbour of its centre, which takes in a cluster of a hundred rows.
+_CLOSE_UP_GAPS, _NEIGHBOUR = 12, 8
+_INSET, _CORNERS = 0.35, [(0.02, 0.02), (0.64, 0.02), (0.02, 0.64), (0.64, 0.64)]  # in shares of the axes
 
 
 def plot_report(
@@ -94,11 +96,14 @@ def _close_up(ax: Axes, rows: np.ndarray, data: np.ndarray, colour: str) -> None
     """An inset of the `rows`, in two columns, around the densest spot of the `data`."""
     data = data[np.isfinite(data).all(1)][:4000]
     scaled = torch.from_numpy(data / data.std(0))
-    reach, centre = torch.cdist(scaled[:500], scaled, p=math.inf).quantile(_CLOSE_UP_SHARE, 1).min(0)
-    if reach > 0:
-        (left, bottom), (right, top) = (data[int(centre)] + sign * float(reach) * data.std(0) for sign in (-1, 1))
-        inset = ax.inset_axes((0.62, 0.62, 0.37, 0.37), xlim=(left, right), ylim=(bottom, top), xticks=[], yticks=[])
-        inset.scatter(*rows.T, s=2, alpha=0.5, color=colour, linewidths=0)
+    gap, centre = torch.cdist(scaled[:500], scaled, p=math.inf).kthvalue(min(_NEIGHBOUR, len(data))).values.min(0)
+    if gap > 0:
+        reach = _CLOSE_UP_GAPS * float(gap) * data.std(0)
+        (left, bottom), (right, top) = data[int(centre)] - reach, data[int(centre)] + reach
+        seen = ax.transLimits.transform(data)  # from 0 to 1 across the axes
+        corner = min(_CORNERS, key=lambda low: ((seen > low) & (seen < np.add(low, _INSET))).all(1).sum())
+        inset = ax.inset_axes((*corner, _INSET, _INSET), xlim=(left, right), ylim=(bottom, top), xticks=[], yticks=[])
+        inset.scatter(rows[:, 0], rows[:, 1], s=2, alpha=0.5, color=colour, linewidths=0)
         ax.indicate_inset_zoom(inset, edgecolor="0.3")
 
 

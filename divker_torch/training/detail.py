@@ -40,7 +40,7 @@ def find_detail(x: Tensor, columns: list[int], generator: torch.Generator) -> tu
     rows = x[:MOST_ROWS, columns].cpu().double().unique(dim=0)  # a repeated row would predict itself
     rows = ((rows - rows.mean(0)) / rows.std(0)).nan_to_num(0)
     least, codes = max(_LEAST_GAIN, _LEAST_TOTAL_GAIN / len(rows)), _cell_codes(rows)
-    gains = {(k,): _gains(code, 1) for k, code in enumerate(codes)}
+    gains: dict[tuple[int, ...], np.ndarray] = {(k,): _gains(code, 1) for k, code in enumerate(codes)}
     thin, paired = list(gains.values()), sorted(range(len(columns)), key=lambda k: -gains[k,].sum())[:_MOST_COLUMNS]
     plain = _cell_codes(_gaussian_copula(rows[:, paired], generator))
     for (a, j), (b, k) in itertools.combinations(enumerate(paired), 2):

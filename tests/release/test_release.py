@@ -22,6 +22,7 @@ INTERFACES = {path.parent.name: json.loads(path.read_text()) for path in sorted(
 NOW_CHOSEN = {("divker_torch.ScoreEstimator", key) for key in ("dt", "scheme", "formula")} | {
     ("divker_torch.learn_law", "dt")
 }
+NOW_CHOSEN |= {(path, "steps") for path in INTERFACES["format_2"]["signatures"] if path.endswith("Model:log_prob")}
 OUTPUTS = {
     folder.name: torch.load(folder / "outputs.pt", weights_only=True) for folder in sorted(HERE.glob("format_*"))
 }
@@ -87,6 +88,14 @@ def test_a_checkpoint_gives_the_same_scores_densities_and_samples(name, folder):
         "log_prob": model.log_prob(x, gen(), label=label, traces="probe", steps=16),
     }
     torch.testing.assert_close(found, recorded, rtol=2e-3, atol=2e-3)
+
+
+@pytest.mark.parametrize("folder", OUTPUTS)
+def test_a_released_model_keeps_its_steps_for_log_prob(folder, tmp_path):
+    dk.load(HERE / folder / "table.ckpt").save(tmp_path / "again.ckpt")
+    model, x = dk.load(tmp_path / "again.ckpt"), OUTPUTS[folder]["table"]["x"]
+    label = "a" if model.classes else None
+    assert torch.equal(model.log_prob(x, gen(), label=label), model.log_prob(x, gen(), label=label, steps=64))
 
 
 def test_a_law_gives_the_same_scores():
