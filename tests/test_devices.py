@@ -71,7 +71,10 @@ def with_detail():
     module.to(DEVICE).bands.hold(0, module.model.network.state_dict())
     module.loss(module.network, module._batch(module._simulated(2, 0), 0)).backward()
     assert module.has_detail
-    module.configure_optimizers().step()
+    for weight in module.network.parameters():
+        weight.grad = torch.ones_like(weight)  # autograd knows nothing of the pretend device
+    optimiser = module.configure_optimizers()
+    optimiser.step(), optimiser.step()  # the second finds eigenvectors
     return module.model.sample(3, gen()), module.bands.losses().to(DEVICE)
 
 

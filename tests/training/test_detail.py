@@ -164,7 +164,7 @@ def test_soap_solves_a_badly_conditioned_problem_that_adam_does_not():
     def miss(kind):
         weight, generator = torch.nn.Parameter(normal(12, 12, seed=3)), gen()
         optimiser = kind([weight], 0.02)
-        for _ in range(400):
+        for _ in range(1000):
             optimiser.zero_grad()
             (weight @ A @ torch.randn(12, 16, generator=generator)).square().sum().backward()
             optimiser.step()
