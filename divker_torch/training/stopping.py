@@ -34,6 +34,9 @@ class StopBeforeMemorising(Callback):
         step, network, state = trainer.global_step, pl_module.model.network, self.state
         if step % (_LOOK_EVERY if step < _LATER else _LATER_LOOK_EVERY) or not pl_module.may_memorise:
             return
+        if step == state.get("looked", 0):  # under gradient accumulation, this hook runs for each part of a step
+            return
+        state["looked"] = step
         losses = trainer.strategy.broadcast(pl_module.bands.losses().tolist())  # one rank's decide for all
         weights = copy.deepcopy(network.state_dict())
         state["bands"] = state["bands"] or [_record() for _ in losses]

@@ -33,9 +33,9 @@ def small_network(shape):
     return dk.networks.MLP(shape, width=48, depth=2)
 
 
-def trainer(steps, *callbacks):
+def trainer(steps, *callbacks, **options):
     quiet = dict.fromkeys(("enable_progress_bar", "enable_model_summary", "logger", "enable_checkpointing"), False)
-    return Trainer(max_steps=steps, callbacks=list(callbacks), accelerator="cpu", **quiet)
+    return Trainer(max_steps=steps, callbacks=list(callbacks), accelerator="cpu", **quiet, **options)
 
 
 @pytest.fixture(scope="module")
@@ -146,6 +146,13 @@ def test_a_run_resumes_to_the_same_weights_with_a_band_held(tmp_path):
 
     run(25)
     torch.testing.assert_close(run(45, tmp_path / "25.ckpt"), run(45), rtol=0, atol=0)
+
+
+def test_the_stop_counts_steps_and_not_their_parts():
+    module, looks = dk.DiffusionModule(normal(300, 2), P.VP(steps=16), small_network, **SMALL), []
+    module.bands.losses = lambda heldout=True: looks.append(module.global_step) or torch.ones(8)
+    trainer(110, StopBeforeMemorising(), accumulate_grad_batches=3).fit(module)
+    assert [step for step in looks if step < 110] == [50, 100]
 
 
 def test_a_run_without_waves_resumes_without_them(tmp_path):
