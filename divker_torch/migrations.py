@@ -46,7 +46,7 @@ def _from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
 
 def _from_format_2(contents: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(law := contents[KEY].get("law"), dict):
-        return contents | {KEY: {"likelihood_steps": 64} | contents[KEY]}
+        return contents | {KEY: {"likelihood_steps": 64, "types": {}, "given": None} | contents[KEY]}
     failed = law.get("error_bound", 0) > _FAILED_BOUND
     law = {"scheme": "expanded", "grid": [], "rounds_clamp": True, "failed": failed, "early_step_errors": []} | law
     # A resumed training takes the averaged network for its best so far.
@@ -66,6 +66,8 @@ def config_for_resuming(config: dict[str, Any], entry: dict[str, Any]) -> dict[s
         config = config | {"law": law | {name: entry["law"][name] for name in ("dt", "scheme")}}
     if entry["format"] < 3 or "detail" in before:
         config = config | {"detail": before.get("detail", False)}
+    if "columns" in before.get("data", {}) and config["data"].get("columns", []) is None and entry["format"] == 2:
+        config = config | {"data": config["data"] | {"columns": entry["columns"]}}  # more are usable now
     if entry["format"] > 1 and not before.get("from_format_1"):
         return config
     config = config | {"early_stopping": False, "from_format_1": True}

@@ -3,6 +3,9 @@ path: ???
 columns: null     # names, or positions from 0; by default every numeric column
 label: null       # a column of classes, for a conditional model
 categories: null  # auto, or names: text columns to model; otherwise they are left out
+given: null       # names: a model of the other columns, given these
+dates: false      # model dates, times and durations; otherwise they are left out
+gaps: fill        # or keep: model which cells are empty
 incomplete: use   # or drop: rows with empty cells
 scaling: table    # or standard, or none
 # The rest are found from the file, unless it is ambiguous.

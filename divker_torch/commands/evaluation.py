@@ -48,10 +48,12 @@ def evaluate(config: dict[str, Any], module: DiffusionModule, folder: Path) -> d
     train, heldout, labels = module.train_data, module.heldout_data, None
     if train.codes is not None:
         labels = [train.classes[k] for k in train.codes[torch.randint(len(train.codes), (n,), generator=generator)]]
-    guidance, progress = config["guidance"] if labels else 1.0, config["trainer"].get("enable_progress_bar", True)
-    samples = model.sample(n, generator, label=labels, guidance=guidance, progress=progress).cpu()
+    given = None if train.given is None else train.given[torch.randint(len(train.given), (n,), generator=generator)]
+    asked, progress = labels or given, config["trainer"].get("enable_progress_bar", True)
+    guidance = 1.0 if asked is None else config["guidance"]
+    samples = model.sample(n, generator, label=labels, given=given, guidance=guidance, progress=progress).cpu()
     file = folder / ("samples.npy" if train.is_image else "samples.csv")
-    write_samples(file, samples, model.columns, model.levels, model.condition.as_columns(labels, n))
+    write_samples(file, samples, model.schema, model.condition.as_columns(asked, n))
     if train.is_image and samples.shape[1] in (1, 3, 4):
         write_pictures(folder / "samples.png", samples[:400], float(train.values.min()), float(train.values.max()))
     variance = float(model.curves["variance"].mean())

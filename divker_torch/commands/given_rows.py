@@ -1,9 +1,10 @@
 """Rows that a trained model is asked about, and the same table written back with its gaps filled."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,18 +14,22 @@ from divker_torch.data.writing import as_cells, write_columns
 from divker_torch.errors import located
 from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.reader import files, numbers
-from divker_torch.reader.cells import Source, read_source
+from divker_torch.reader.cells import Source, as_series, read_source
+from divker_torch.reader.dates import to_counts
 from divker_torch.reader.names import clean_names
 from divker_torch.reader.table import missing_words, to_table
+from divker_torch.reader.types import ColumnType
 from divker_torch.reader.values import to_labels
+from divker_torch.schema.frames import Column
 
 
 @dataclass(frozen=True)
 class GivenRows:
     values: Tensor  # in the model's columns, with NaN for a gap
-    labels: list[str] | None = None  # if the file has the model's column of classes, with no gap
+    labels: list[str | None] | None = None  # if the file has the model's column of classes
     source: Source | None = None
     names: Sequence[str] = ()  # of the file's columns that `values` holds
+    given: Any = None  # a DataFrame, if the file has the columns that the model is given
 
 
 def read_rows(path: str, model: DiffusionModel, missing: Sequence[str] | None = None, skip: int = 0) -> GivenRows:
@@ -34,13 +39,35 @@ def read_rows(path: str, model: DiffusionModel, missing: Sequence[str] | None = 
         values = torch.as_tensor(read_array(str(file))[0].astype(float))
         return GivenRows(channels_first(values) if values.ndim > 2 else values)
     source = read_source(file, empty, keep_empty=True, skip=skip)
+    names, labels, counted = clean_names(source.names or []), None, list(source.columns)
     with located(path):
-        table = to_table(source, model.columns, None, None, missing, True, list(model.levels))
+        for name, kind in model.schema.types.items():
+            if "clock" in kind and name in names:
+                k = names.index(name)
+                counted[k] = to_counts(as_series(counted[k], empty), kind["clock"], name)
+        table = to_table(replace(source, columns=counted), model.columns, None, None, missing, True, list(model.levels))
     values = model.schema.renumbered(table.values, table.columns, table.levels)
-    names, labels = clean_names(source.names or []), None
     if model.classes and model.label_name in set(names) - set(model.columns):
-        labels = to_labels(source.columns[names.index(model.label_name)], empty).tolist()
-    return GivenRows(values, labels if labels and all(labels) else None, source, table.columns)
+        labels = [name or None for name in to_labels(source.columns[names.index(model.label_name)], empty).tolist()]
+    given = _as_frame(source, empty) if set(model.given) & set(names) else None
+    return GivenRows(values, labels, source, table.columns, given)
+
+
+def read_given(words: Sequence[str], missing: Sequence[str] | None = None) -> Any:
+    """A file of rows, or one row as words like `age=40`."""
+    if all("=" in word for word in words) and not Path(words[0]).exists():
+        return {name: value or None for name, _, value in (word.partition("=") for word in words)}
+    file, empty = Path(" ".join(words)).expanduser(), missing_words(missing)
+    if files.kind_of(file) == "array":
+        return read_array(str(file))[0].astype(float)
+    return _as_frame(read_source(file, empty, keep_empty=True), empty)
+
+
+def _as_frame(source: Source, empty: Collection[str]) -> Any:
+    import pandas as pd
+
+    names = clean_names(source.names or [""] * len(source.columns))
+    return pd.DataFrame({name: as_series(cells, empty) for name, cells in zip(names, source.columns, strict=True)})
 
 
 def write_filled(path: Path, model: DiffusionModel, given: GivenRows, filled: Tensor) -> None:
@@ -51,7 +78,8 @@ def write_filled(path: Path, model: DiffusionModel, given: GivenRows, filled: Te
         written = cells if isinstance(cells, list) else [_as_written(number) for number in cells.tolist()]
         if name in given.names:
             k = given.names.index(name)
-            written = _with_gaps_filled(written, given.values[:, k].tolist(), filled[:, k], model.levels.get(name))
+            column, kind = Column(filled[:, k].numpy(), model.levels.get(name)), model.schema.types.get(name, {})
+            written = _with_gaps_filled(written, given.values[:, k].tolist(), column, kind)
         columns[name] = written
     # With no column but the model's, they come in the model's order, as its samples do.
     order = list(given.names) if len(names) == len(given.names) else names
@@ -62,11 +90,13 @@ def _as_written(number: float) -> str:
     return "" if math.isnan(number) else repr(number).removesuffix(".0")
 
 
-def _with_gaps_filled(written: list[str], read: list[float], filled: Tensor, levels: list[str] | None) -> list[str]:
-    def stays(cell: str, value: float) -> bool:
-        return not math.isnan(value) and (levels is not None or ("," not in cell and numbers.parse(cell, ".") == value))
+def _with_gaps_filled(written: list[str], read: list[float], filled: Column, kind: ColumnType) -> list[str]:
+    is_text = filled.levels is not None or "clock" in kind
 
-    new, truths = as_cells(filled.numpy(), levels), {numbers.TRUTH.get(cell.lower()): cell for cell in written}
-    if levels is None and truths.keys() - {None}:  # a column of True and False keeps its own spelling
-        new = [truths.get(value, str(bool(value))) for value in new]
+    def stays(cell: str, value: float) -> bool:
+        return not math.isnan(value) and (is_text or ("," not in cell and numbers.parse(cell, ".") == value))
+
+    new, truths = as_cells(filled, kind), {numbers.TRUTH.get(cell.lower()): cell for cell in written}
+    if not is_text and truths.keys() - {None}:  # a column of True and False keeps its own spelling
+        new = [value if value == "" else truths.get(value, str(bool(value))) for value in new]
     return [cell if stays(cell, value) else other for cell, value, other in zip(written, read, new, strict=True)]

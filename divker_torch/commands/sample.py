@@ -4,19 +4,22 @@ import argparse
 import os
 import sys
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from divker_torch import samplers
-from divker_torch.commands.given_rows import GivenRows, read_rows, write_filled
+from divker_torch.commands.given_rows import GivenRows, read_given, read_rows, write_filled
 from divker_torch.commands.messages import plain_warnings
-from divker_torch.data.writing import check_output, write_pictures, write_samples
+from divker_torch.data.writing import check_output, write_columns, write_pictures, write_samples
 from divker_torch.errors import DivkerError, check_count, enough_memory, say
 from divker_torch.limits import MAX_OUTPUT_VALUES
 from divker_torch.loading import load
 from divker_torch.models.diffusion import DiffusionModel
 
+_SAMPLES = 1000
 _SAMPLERS = {
     "midpoint": samplers.Midpoint,
     "reverse_sde": samplers.ReverseSDE,
@@ -29,13 +32,14 @@ def parser_of_options() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("divker-sample", description=__doc__, allow_abbrev=False)
     add = parser.add_argument
     add("checkpoint", help="a run's checkpoints/last.ckpt")
-    add("-n", "--samples", type=int, default=1000, help="how many to draw (default 1000)")
+    add("-n", "--samples", type=int, help="how many to draw (default 1000, or one for each given row)")
     add("-o", "--output", type=Path, help="a .csv or .npy file; for images also a .png grid or a folder")
     add("--overwrite", action="store_true", help="replace the output file if it exists")
     add("--seed", type=int, help="for a repeatable result")
     add("--sampler", choices=_SAMPLERS, help="by default the one chosen for training")
     add("--steps", type=int, help="the number of steps of the sampler, or of the ODE for --log-prob")
     add("--label", help="the class, for a conditional model; by default each row draws its own")
+    add("--given", nargs="+", metavar="NAME=VALUE", help="the columns that the model is given; or a file of such rows")
     add("--guidance", type=float, default=1.0, help="classifier-free guidance; 1 is none")
     task = parser.add_mutually_exclusive_group().add_argument
     task("--impute", metavar="FILE", help="fill in the empty cells (NaNs in an array) of this file")
@@ -88,35 +92,40 @@ def _run(options: argparse.Namespace) -> None:
     if options.steps is not None:
         model.sampler.steps = samplers.ReverseSDE(options.steps).steps
     file = options.log_prob or options.impute
-    given = read_rows(file, model, options.missing, options.skip) if file else None
-    label = options.label or (given.labels if given else None)
-    if given and options.log_prob:
-        steps = options.steps
-        result = model.log_prob(given.values, generator, label=label, traces=options.traces, steps=steps, progress=True)
-        write_samples(output, result[:, None].cpu(), ["log_prob"])
-    elif given:
-        result = model.impute(
-            given.values, generator, label=label, guidance=options.guidance, particles=options.particles, progress=True
-        )
-        _write(output, model, result.cpu(), None, given)
+    rows = read_rows(file, model, options.missing, options.skip) if file else None
+    given = read_given(options.given, options.missing) if options.given else rows.given if rows else None
+    asked: dict[str, Any] = {
+        "label": options.label or (rows.labels if rows else None),
+        "given": given,
+        "progress": True,
+    }
+    if rows and options.log_prob:
+        result = model.log_prob(rows.values, generator, traces=options.traces, steps=options.steps, **asked).cpu()
+        if output.suffix == ".npy":
+            np.save(output, result[:, None].numpy())
+        else:
+            write_columns(output, ["log_prob"], [result.numpy()])
+    elif rows:
+        result = model.impute(rows.values, generator, guidance=options.guidance, particles=options.particles, **asked)
+        _write(output, model, result.cpu(), None, rows)
     else:
-        n = check_count("the number of samples", options.samples, most=MAX_OUTPUT_VALUES)
+        several = 0 if given is None or isinstance(given, dict) or len(given) == 1 else len(given)
+        n = several or _SAMPLES if options.samples is None else options.samples
+        n = check_count("the number of samples", n, most=MAX_OUTPUT_VALUES)
         # The class of an image has no place in a .npy file, so there it stays unconditional.
         draws_labels = model.class_rows and output.suffix != ".npy"
-        labels = [options.label] * n if label else model.draw_labels(n, generator) if draws_labels else None
-        result = model.sample(n, generator, label=labels, guidance=options.guidance, progress=True)
-        _write(output, model, result.cpu(), labels, None)
+        labels = [options.label] * n if options.label else model.draw_labels(n, generator) if draws_labels else None
+        result = model.sample(n, generator, guidance=options.guidance, **asked | {"label": labels})
+        _write(output, model, result.cpu(), labels or given, None)
     say(f"Wrote {len(result):,} rows to {output}")
 
 
-def _write(
-    path: Path, model: DiffusionModel, result: Tensor, labels: list[str] | None, given: GivenRows | None
-) -> None:
+def _write(path: Path, model: DiffusionModel, result: Tensor, asked: Any, rows: GivenRows | None) -> None:
     if path.suffix in (".png", ""):
         low, high = model.scaling.low.min(), model.scaling.high.max()
         low, high = (low, high) if (high - low).isfinite() else result.aminmax()
-        write_pictures(path, result, float(low), float(high), labels)
-    elif given and given.source and path.suffix == ".csv":
-        write_filled(path, model, given, result)
+        write_pictures(path, result, float(low), float(high), asked if model.classes else None)
+    elif rows and rows.source and path.suffix == ".csv":
+        write_filled(path, model, rows, result)
     else:
-        write_samples(path, result, model.columns, model.levels, model.condition.as_columns(labels, len(result)))
+        write_samples(path, result, model.schema, model.condition.as_columns(asked, len(result)))

@@ -39,8 +39,9 @@ def is_restart(checkpoint: Path) -> bool:
 
 def requeue(checkpoint: Path) -> None:
     _mark(checkpoint).touch()
-    try:
-        subprocess.run(["scontrol", "requeue", str(job())], check=True)
+    array, task = (os.environ.get(f"SLURM_ARRAY_{part}_ID") for part in ("JOB", "TASK"))
+    try:  # one task of an array has the whole array's id, which would requeue them all
+        subprocess.run(["scontrol", "requeue", f"{array}_{task}" if array and task else str(job())], check=True)
     except (OSError, subprocess.CalledProcessError) as error:
         notify(f"The job could not be requeued ({error}). Submit it again, with the ckpt_path= above.")
 

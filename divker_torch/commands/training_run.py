@@ -102,10 +102,12 @@ def prepare_law(config: dict[str, Any]) -> LawModule:
     return module
 
 
-def _network(config: dict[str, Any], shape: list[int], classes: int, edges: Any = (), clock: Any = ()) -> Any:
-    jumps = {"edges": edges, "clock": clock} if edges else {}
+def _network(
+    config: dict[str, Any], shape: list[int], classes: int, edges: Any = (), clock: Any = (), given: int = 0
+) -> Any:
+    more = ({"edges": edges, "clock": clock} if edges else {}) | ({"given": given} if given else {})
     with building():
-        return build(config["network"], True, {"shape": shape, "classes": classes, **jumps})
+        return build(config["network"], True, {"shape": shape, "classes": classes, **more})
 
 
 def _stop(trainer: Trainer, path: Path, received: int) -> NoReturn:

@@ -6,13 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from divker_torch.data.images import channels_first
 from divker_torch.errors import DivkerError
 from divker_torch.reader.names import cell_name
 
 
-def as_values(data: Any, numbers: Tensor | None = None) -> Tensor:
-    """Finite floats on the CPU, `(rows, *shape)`. `numbers` are the rows' own numbers, for messages."""
+def as_values(data: Any, numbers: Tensor | None = None, gaps: bool = False) -> Tensor:
+    """Finite floats on the CPU, `(rows, *shape)`, with any colours first. With `gaps`, a table may hold NaN.
+
+    `numbers` are the rows' own numbers, for messages.
+    """
     values = as_real(data)
+    values = channels_first(values) if values.ndim == 4 else values
     if not 2 <= values.ndim <= 4 or not values.shape[1:].numel():
         raise DivkerError(
             f"Expected data of shape (rows, columns) or (rows, C, H, W), but got shape {tuple(values.shape)}. Try "
@@ -20,16 +25,20 @@ def as_values(data: Any, numbers: Tensor | None = None) -> Tensor:
         )
     if values.dtype not in (torch.float32, torch.float64):
         values = values.double() if values.ndim == 2 and not values.is_floating_point() else values.float()
-    if len(bad := (~values.isfinite()).flatten(1).any(1).nonzero()[:, 0]):
+    is_bad = values.isinf() if values.ndim == 2 and (gaps or np.ma.is_masked(data)) else ~values.isfinite()
+    if len(bad := is_bad.flatten(1).any(1).nonzero()[:, 0]):
         raise DivkerError(
             f"Expected finite data, but got NaN or infinity in {len(bad)} rows, such as row "
-            f"{int(bad[0] if numbers is None else numbers[bad[0]])}. Try removing those rows, or filling them in."
+            f"{int(bad[0] if numbers is None else numbers[bad[0]])}. Try removing those rows, filling them in, "
+            "or for a table gaps='keep'."
         )
     return values
 
 
 def as_real(data: Any) -> Tensor:
     kind = type(data).__name__
+    data = data.toarray() if hasattr(data, "toarray") else data  # SciPy's sparse matrices
+    data = data.astype(np.result_type(data, np.float32)).filled(np.nan) if np.ma.is_masked(data) else data
     if not isinstance(data, Tensor):
         try:
             array = np.asarray(data)
@@ -56,7 +65,7 @@ def as_names(labels: Any, rows: int) -> list[str]:
             f"Expected a class for each row, but got labels={labels!r}. Try a list, an array or a tensor."
         )
     if len(names) != rows:
-        raise DivkerError(f"Expected {rows} labels, but got {len(names)}. Try one label for each row.")
+        raise DivkerError(f"Expected {rows} labels, but got {len(names)}. Try one for each row, or given= for columns.")
     names = [name.tolist() if hasattr(name, "tolist") else name for name in names]
     for row, name in enumerate(names):
         if not isinstance(name, int | float | str) or name != name:
@@ -68,4 +77,4 @@ def as_names(labels: Any, rows: int) -> list[str]:
 
 
 def default_scaling(values: Tensor) -> str:
-    return "table" if values.ndim == 2 else "image"
+    return {2: "table", 3: "series"}.get(values.ndim, "image")

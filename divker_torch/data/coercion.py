@@ -5,53 +5,123 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
-from divker_torch.data.arrays import as_names, as_values, default_scaling
+from divker_torch.data.arrays import as_names, as_real, as_values, default_scaling
 from divker_torch.data.dataset import Dataset, number_classes
 from divker_torch.data.images import read_images
 from divker_torch.data.on_demand import OnDemand
-from divker_torch.data.preparing import from_table
-from divker_torch.errors import DivkerError
+from divker_torch.data.preparing import from_table, with_given, with_given_columns
+from divker_torch.errors import DivkerError, check_choice
 from divker_torch.reader import files
-from divker_torch.reader.table import read_frame, read_table
+from divker_torch.reader.table import Table, as_list, read_frame, read_table
+
+# The options of `read_table` that `fit` passes on, and those of them that make sense for a DataFrame.
+READING = (
+    "columns",
+    "label",
+    "header",
+    "delimiter",
+    "decimal",
+    "encoding",
+    "sheet",
+    "missing",
+    "keep_incomplete",
+    "skip",
+)
+_OF_FRAMES = {"columns", "label", "missing", "keep_incomplete", "categories", "dates"}
 
 
-def as_dataset(data: Any, labels: Any = None, categories: Any = None) -> Dataset:
-    """`labels` is a class for each row, a table's column, True for those that the data carry, or False for none.
-
-    `categories` is as for `read_table`; for a DataFrame it is `"auto"` by default.
-    """
-    if isinstance(data, Dataset):
-        return data if labels is None or labels is False else _labelled(data, labels)
+def as_dataset(
+    data: Any, labels: Any = None, categories: Any = None, given: Any = None, gaps: str = "fill", **reading: Any
+) -> Dataset:
+    """The arguments are those of `DiffusionModule`; `reading` are options of `read_table`."""
+    check_choice("gaps", gaps, ("fill", "keep"))
+    reading = {name: value for name, value in (reading | {"categories": categories}).items() if value is not None}
+    reading = {name: value for name, value in reading.items() if name != "dates" or value}
+    is_path = isinstance(data, str | os.PathLike)
+    path = str(Path(data).expanduser()) if is_path else ""
+    is_table_file = is_path and not (Path(path).is_dir() or files.holds_images(path))
+    is_frame, names = hasattr(data, "iloc"), _column_names(given)
+    if unused := reading.keys() - (reading.keys() if is_table_file else _OF_FRAMES if is_frame else set()):
+        raise DivkerError(
+            f"Expected {'a' if is_frame else 'a DataFrame or a'} table in a file, since {min(unused)}= is for reading "
+            f"one, but got a {type(data).__name__}. Try leaving it out."
+        )
     if isinstance(data, torch.utils.data.IterableDataset | torch.utils.data.DataLoader):
         raise DivkerError(
             f"Expected data whose rows can be drawn by number, but got a {type(data).__name__}. Try a map-style "
             "Dataset, with __len__ and __getitem__, such as a loader's .dataset."
         )
-    if _is_map_style(data):
-        return OnDemand.of(data, labels)
+    if not isinstance(data, Dataset) and _is_map_style(data):
+        return _without_kept_gaps(OnDemand.of(data, labels, given), gaps)
     labels = None if labels is False else labels
-    if isinstance(data, str | os.PathLike):
-        path = str(Path(data).expanduser())
-        if not (Path(path).is_dir() or files.holds_images(path)):
-            return _from_table(read_table, path, labels, categories)
-        values, names = read_images(path, labelled=labels is True)
-        return _labelled(Dataset(values, "image"), names or labels)
-    if hasattr(data, "iloc"):  # a DataFrame or a Series
-        return _from_table(
-            read_frame,
-            data.to_frame() if data.ndim == 1 else data,
-            labels,
-            "auto" if categories is None else categories,
-        )
-    if categories is not None:
+    if is_table_file or is_frame or isinstance(data, Table):
+        if names and "columns" in reading:
+            reading["columns"] = [*as_list(reading["columns"]), *names]
+        if is_frame or names:
+            reading.setdefault("categories", "auto")
+        source = path or (data.to_frame() if is_frame and data.ndim == 1 else data)
+        table = _read(read_table if path else read_frame, source, labels, reading)
+        if given is not None and not names:  # it has a row for each of the table's, some of which may be left out
+            table, names = _joined(table, _given_table(given))
+        dataset = from_table(table, chosen="columns" in reading, gaps=gaps)
+    elif isinstance(data, Dataset):
+        dataset = data if labels is None else _labelled(data, labels)
+        dataset = replace(dataset, keeps_gaps=dataset.keeps_gaps or gaps == "keep")
+    elif is_path:
+        values, classes = read_images(path, labelled=labels is True)
+        dataset = _without_kept_gaps(_labelled(Dataset(values, "image"), classes or labels), gaps)
+    else:
+        values = as_values(data, gaps=gaps == "keep")
+        dataset = _labelled(Dataset(values, default_scaling(values), keeps_gaps=gaps == "keep"), labels)
+    if given is None:
+        return dataset
+    return with_given_columns(dataset, names) if names else with_given_rows(dataset, given)
+
+
+def with_given_rows(dataset: Dataset, given: Any) -> Dataset:
+    """`given` has a row for each of the data's: an array, a tensor, a DataFrame, or a `Table`."""
+    return with_given(dataset, from_table(_given_table(given), chosen=True, gaps="keep"))
+
+
+def _column_names(given: Any) -> list[Any]:
+    """Those that `given` names; none if it holds values."""
+    if isinstance(given, list | tuple) and (not given or not isinstance(given[0], float | list | np.ndarray)):
+        return list(given) if len(set(given)) == len(given) else []
+    return [given] if type(given) in (str, int) else []
+
+
+def _given_table(given: Any) -> Table:
+    if isinstance(given, Table):
+        return given
+    if hasattr(given, "iloc"):
+        frame = given.to_frame() if given.ndim == 1 else given
+        return read_frame(frame, list(map(str, frame.columns)), keep_incomplete=True, categories="auto", dates=True)
+    rows = as_real(given).double()
+    if not rows.ndim:
+        raise DivkerError(f"Expected columns to be given, but got given={given!r}. Try their names, or an array.")
+    rows = rows.reshape(len(rows), -1)
+    return Table(rows, [f"given{k}" for k in range(rows.shape[1])])
+
+
+def _joined(table: Table, given: Table) -> tuple[Table, list[str]]:
+    """Side by side, and the names of the second one's columns."""
+    if len(given.values) != len(table.values) or set(given.columns) & set(table.columns):
         raise DivkerError(
-            "Expected a DataFrame or a file, since categories= names columns, but got an array. Try leaving it out: "
-            "an array's categories are found without it."
+            f"Expected {len(table.values)} given rows of other columns than the data's, but got {len(given.values)} "
+            f"rows of {given.columns[:8]}. Try naming columns of the data, as in given=['age']."
         )
-    values = as_values(data)
-    return _labelled(Dataset(values, default_scaling(values)), labels)
+    values, columns = torch.cat([table.values, given.values], 1), table.columns + given.columns
+    levels, types = table.levels | given.levels, table.types | given.types
+    return replace(table, values=values, columns=columns, levels=levels, types=types), given.columns
+
+
+def _without_kept_gaps(dataset: Dataset, gaps: str) -> Dataset:
+    if gaps == "keep":
+        raise DivkerError("Expected a table in memory for gaps='keep', but got other data. Try leaving it out.")
+    return dataset
 
 
 def _is_map_style(data: Any) -> bool:
@@ -60,17 +130,20 @@ def _is_map_style(data: Any) -> bool:
             f"Expected data whose rows can be drawn by number, but {type(data).__name__} has no __len__. Try adding "
             "one."
         )
-    known = isinstance(data, str | bytes | list | tuple | dict) or hasattr(data, "__array__")
+    known = (
+        isinstance(data, str | bytes | list | tuple | dict) or hasattr(data, "__array__") or hasattr(data, "toarray")
+    )
     return not known and hasattr(data, "__len__") and hasattr(data, "__getitem__")
 
 
-def _from_table(read: Any, source: Any, labels: Any, categories: Any) -> Dataset:
-    is_column = type(labels) in (str, int)
-    table = read(source, label=labels if is_column else None, keep_incomplete=True, categories=categories)
+def _read(read: Any, source: Any, labels: Any, reading: dict[str, Any]) -> Table:
+    is_column = type(labels) in (str, int) and not isinstance(source, Table)
+    options = {"label": labels if is_column else None, "keep_incomplete": True} | reading
+    table: Table = source if isinstance(source, Table) else read(source, **options)
     if labels is not None and not is_column:
         name = getattr(labels, "name", None)  # of a Series
         table = replace(table, labels=as_names(labels, len(table.values)), label_name=name and str(name))
-    return from_table(table)
+    return table
 
 
 def _labelled(dataset: Dataset, labels: Any) -> Dataset:

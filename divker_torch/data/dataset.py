@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from divker_torch.data.known import KnownMixture
 from divker_torch.errors import DivkerError, check_number
 from divker_torch.models.conditions import ClassLabels, Condition
+from divker_torch.models.given import Given
 from divker_torch.paths.randomness import seeded
 
 _FEWEST_ROWS, _FEWEST_IN_PART, _ROWS_A_CLASS = 20, 4, 5  # with fewer, nothing can be learned or measured
@@ -20,13 +22,16 @@ class Dataset:
 
     Attributes:
         values: `(rows, columns)`, or `(rows, C, H, W)` for images. NaN is a gap in a table.
-        scaling: how the values are brought to unit size: `none`, `standard`, `table` or `image`.
+        scaling: how the values are brought to unit size: `none`, `standard`, `table`, `image` or `series`.
         columns: the names of a table's columns.
         labels: the class of each row, counted from 0, or None.
         classes: the classes' names. The model is conditional if there are any; labels alone serve the metrics.
         truth: the mixture that the rows were drawn from, if it is known; some metrics need it.
         levels: for each column that is a category, the names that its values 0, 1, … stand for.
         label_name: what the column of classes is called.
+        types: as a `Table` has them.
+        keeps_gaps: whether the model is to give gaps where the data would. Otherwise they are filled for training.
+        given, given_as: the numbers that the model is given with each row, `(rows, C)`, and what they stand for.
     """
 
     values: Tensor
@@ -37,6 +42,10 @@ class Dataset:
     truth: KnownMixture | None = None
     levels: dict[str, list[str]] = field(default_factory=dict)
     label_name: str = "label"
+    types: dict[str, Any] = field(default_factory=dict)
+    keeps_gaps: bool = False
+    given: Tensor | None = None
+    given_as: Given | None = None
 
     @property
     def rows(self) -> Tensor:
@@ -49,18 +58,20 @@ class Dataset:
 
     @property
     def codes(self) -> Tensor | None:
-        """What the network is told of each row, if the model is conditional."""
+        """The class of each row, if the network is told it."""
         return self.labels if self.classes else None
 
     @property
     def condition(self) -> Condition:
         if not self.classes:
-            return Condition()
+            return self.given_as or Condition()
         counts = [] if self.labels is None else self.labels.bincount(minlength=len(self.classes)).tolist()
         return ClassLabels(self.classes, self.label_name, counts)
 
     def take(self, numbers: Tensor) -> tuple[Tensor, Tensor | None]:
-        """These rows, flat, and their `codes`."""
+        """These rows, flat, and what the network is told of them."""
+        if self.given_as and self.given is not None:
+            return self.rows[numbers], self.given_as.codes(self.given[numbers])
         return self.rows[numbers], None if self.codes is None else self.codes[numbers]
 
     @property
@@ -73,7 +84,8 @@ class Dataset:
         return self.subset(order[count:]), self.subset(order[:count])
 
     def subset(self, rows: Tensor) -> "Dataset":
-        return replace(self, values=self.values[rows], labels=None if self.labels is None else self.labels[rows])
+        labels, given = (None if part is None else part[rows] for part in (self.labels, self.given))
+        return replace(self, values=self.values[rows], labels=labels, given=given)
 
 
 def held_out(n: int, holdout: float) -> int:
@@ -98,7 +110,7 @@ def number_classes(names: list[str]) -> tuple[Tensor, list[str]]:
     if not 2 <= len(classes) <= max(2, len(names) // _ROWS_A_CLASS):
         raise DivkerError(
             f"Expected at least 2 classes of several rows each, but the labels have {len(classes)} different values in "
-            f"{len(names)} rows. Try another label, or none."
+            f"{len(names)} rows. Try another label, or none; for numbers, given= in place of labels=."
         )
     number = {name: k for k, name in enumerate(classes)}
     return torch.tensor([number[name] for name in names]), classes

@@ -22,13 +22,19 @@ _MOST_COPIES, _MOST_VALUES = 8, 2**19  # a small table is filled several times, 
 
 def without_gaps(train: Dataset, heldout: Dataset, seed: tuple[int, ...]) -> tuple[Dataset, Dataset, Dataset]:
     """Both parts with their gaps filled, and the training rows several times over, filled differently."""
-    if not (gaps := int(sum(part.rows.isnan().any(1).sum() for part in (train, heldout)))):
+    if train.keeps_gaps or not (gaps := int(sum(part.rows.isnan().any(1).sum() for part in (train, heldout)))):
         return train, heldout, train
-    notify(f"{gaps} rows have empty cells. They are used, with values drawn from the rows that are most like them.")
+    notify(
+        f"{gaps} rows have empty cells. They are used, with values drawn from the rows that are most like them, so "
+        "samples have no gaps. To model which cells are empty, set gaps='keep' (data.gaps=keep)."
+    )
     rows, copies = torch.cat([train.rows, heldout.rows]), max(1, min(_MOST_COPIES, _MOST_VALUES // train.rows.numel()))
-    filled = [completed(rows, derive_seed(*seed, copy)) for copy in range(copies)]
-    labels = None if train.labels is None else train.labels.repeat(copies)
-    pool = replace(train, values=torch.cat([rows[: train.size] for rows in filled]), labels=labels)
+    M = rows.shape[1]
+    if train.given is not None and heldout.given is not None:  # or the filled values would not depend on it
+        rows = torch.cat([rows, torch.cat([train.given, heldout.given]).to(rows)], 1)
+    filled = [completed(rows, derive_seed(*seed, copy))[:, :M] for copy in range(copies)]
+    pool = train.subset(torch.arange(train.size).repeat(copies))
+    pool = replace(pool, values=torch.cat([rows[: train.size] for rows in filled]))
     return replace(train, values=filled[0][: train.size]), replace(heldout, values=filled[0][train.size :]), pool
 
 

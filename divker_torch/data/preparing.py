@@ -1,13 +1,17 @@
 """Makes a table that has been read ready for training: what is left out, and in which order levels go."""
 
 import re
+from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from divker_torch.data.dataset import Dataset, number_classes
-from divker_torch.errors import DivkerError, notify
+from divker_torch.errors import DivkerError, check_choice, notify
+from divker_torch.models.given import Given
 from divker_torch.reader.layout import YEARS
+from divker_torch.reader.names import Name, position
 from divker_torch.reader.table import Table
 
 _IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?(id|uid|key|no\.?|nr\.?|number|idx))|.*[a-z](Id|ID)")
@@ -19,10 +23,13 @@ _LEAST_SPREAD = 0.1  # so that a rare level of another category does not count f
 _ALL_BUT_NAMED = 0.95  # of a column's variance, explained by the level
 
 
-def from_table(table: Table, scaling: str = "table", chosen: bool = False) -> Dataset:
+def from_table(table: Table, scaling: str = "table", chosen: bool = False, gaps: str = "fill") -> Dataset:
     """Gaps stay, as NaN. `chosen` says that the user named the columns, so that none is left out."""
+    check_choice("gaps", gaps, ("fill", "keep"))
     values, columns, names = table.values, table.columns, table.labels
-    empty = values.isnan().all(1)
+    empty = values.isnan().all(1) & (gaps == "fill")
+    if empty.any():
+        notify(f"Left out {int(empty.sum())} of {len(values)} rows, which have no value.")
     unlabelled = torch.tensor([not name for name in names]) & ~empty if names else torch.zeros_like(empty)
     if unlabelled.any():
         notify(f"Left out {int(unlabelled.sum())} of {len(values)} rows, which have no label.")
@@ -33,10 +40,12 @@ def from_table(table: Table, scaling: str = "table", chosen: bool = False) -> Da
             f"Expected some values, but column {columns[bare[0]]!r} is empty in every row. Try leaving it out with "
             "columns=."
         )
-    kept = [k for k, name in enumerate(columns) if name in table.levels or _keep(name, values[:, k], chosen)]
+    coded = {*table.levels, *(name for name, kind in table.types.items() if "clock" in kind)}
+    kept = [k for k, name in enumerate(columns) if name in coded or _keep(name, values[:, k], chosen)]
     if 0 < len(kept) < len(columns):
         values, columns = values[:, kept], [columns[k] for k in kept]
     levels = dict(table.levels)
+    values = values.clone() if levels else values  # the table may be the user's
     for name in levels:
         k = columns.index(name)
         order = _order(values[:_ORDERING_ROWS], k, len(levels[name]), [columns.index(other) for other in levels])
@@ -44,7 +53,36 @@ def from_table(table: Table, scaling: str = "table", chosen: bool = False) -> Da
         values[seen, k] = order.argsort()[values[seen, k].long()].to(values)
         levels[name] = [levels[name][level] for level in order]
     labels, classes = (None, []) if names is None else number_classes(names)
-    return Dataset(values, scaling, columns, labels, classes, levels=levels, label_name=table.label_name or "label")
+    label_name = table.label_name or "label"
+    types = {name: kind for name, kind in table.types.items() if name in columns or (names and name == label_name)}
+    return Dataset(values, scaling, columns, labels, classes, None, levels, label_name, types, gaps == "keep")
+
+
+def with_given_columns(dataset: Dataset, given: Sequence[Name]) -> Dataset:
+    """These columns become the condition."""
+    names = dataset.columns or [f"x{k}" for k in range(dataset.rows.shape[1])]
+    taken = list(dict.fromkeys(position(name, names, "column among those modelled") for name in given))
+    rest = [k for k in range(len(names)) if k not in taken]
+    if not rest or dataset.values.ndim != 2:
+        raise DivkerError(
+            f"Expected given= to name some of a table's columns, but got {list(given)} for data of shape "
+            f"{tuple(dataset.values.shape)}. Try leaving a column to be modelled, or giving an array."
+        )
+    levels = {name: own for name, own in dataset.levels.items() if names.index(name) in rest}
+    others = replace(dataset, values=dataset.values[:, rest], columns=[names[k] for k in rest], levels=levels)
+    return with_given(others, replace(dataset, values=dataset.values[:, taken], columns=[names[k] for k in taken]))
+
+
+def with_given(dataset: Dataset, given: Dataset) -> Dataset:
+    """The table `given` becomes the condition, row by row."""
+    if dataset.classes or len(given.values) != len(dataset.values):
+        raise DivkerError(
+            f"Expected {len(dataset.values)} given rows and no labels, but got {len(given.values)} rows and "
+            f"{len(dataset.classes)} classes. Try one given row for each row of the data, with any class among them."
+        )
+    rows = given.rows.double()
+    columns = given.columns or [f"given{k}" for k in range(rows.shape[1])]
+    return replace(dataset, given=rows, given_as=Given.fitted(rows, columns, given.levels, given.types))
 
 
 def _keep(name: str, column: Tensor, chosen: bool) -> bool:
@@ -72,8 +110,10 @@ def _order(values: Tensor, k: int, count: int, categories: list[int]) -> Tensor:
     if count <= 2 or len(rows) < 2 or not features.shape[1]:
         return torch.arange(count)
     features = (features - features.mean(0)) / features.std(0).clamp(min=_LEAST_SPREAD)
-    member = (rows[:, [k]] == torch.arange(count)).double()
-    shares, means = member.mean(0)[:, None], member.T @ features / member.sum(0).clamp(min=1)[:, None]
+    level = rows[:, k].long()
+    members = level.bincount(minlength=count)[:, None].double()
+    sums = features.new_zeros(count, features.shape[1]).index_add_(0, level, features)
+    shares, means = members / len(rows), sums / members.clamp(min=1)
     explained = (shares * means**2).sum(0)[: len(numeric)]
     if len(explained) and explained.max() > _ALL_BUT_NAMED:
         return means[:, explained.argmax()].argsort(stable=True)

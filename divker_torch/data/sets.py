@@ -3,19 +3,22 @@
 import math
 import os
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from divker_torch.data.coercion import as_dataset, with_given_rows
 from divker_torch.data.dataset import Dataset, number_classes
 from divker_torch.data.images import read_images
 from divker_torch.data.known import KnownMixture
-from divker_torch.data.preparing import from_table
 from divker_torch.errors import check_choice, check_count, check_number, import_extra
 from divker_torch.limits import MAX_DATA_VALUES
 from divker_torch.paths.randomness import seeded
-from divker_torch.reader.table import read_table
+from divker_torch.reader import files
+from divker_torch.reader.table import as_list, read_table
 
 
 def _with_labels(values: Any, labels: Any, conditional: bool, **fields: Any) -> Dataset:
@@ -107,28 +110,32 @@ def table(
     categories: Sequence[str | int] | str | None = None,
     skip: int = 0,
     incomplete: str = "use",
+    given: Sequence[str] | str | None = None,
+    gaps: str = "fill",
+    dates: bool = False,
 ) -> Dataset:
     """The user's table; the options are those of `read_table`. `incomplete` rows are to `use` or to `drop`."""
     check_choice("data.incomplete", incomplete, ("use", "drop"))
-    found = read_table(
-        str(path),
-        columns,
-        label,
-        header=header,
-        delimiter=delimiter,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-        missing=missing,
-        keep_incomplete=incomplete == "use",
-        categories=categories,
-        skip=skip,
-    )
-    return from_table(found, scaling, chosen=columns is not None)
+    path = str(path)
+    reading: dict[str, Any] = {
+        "header": header,
+        "delimiter": delimiter,
+        "decimal": decimal,
+        "encoding": encoding,
+        "sheet": sheet,
+    }
+    reading |= {"missing": missing, "skip": skip, "dates": dates, "keep_incomplete": incomplete == "use"}
+    given = as_list(given) or None
+    if Path(path).expanduser().is_dir() or files.holds_images(os.path.expanduser(path)):
+        read_table(path)  # says what is wrong
+    return replace(as_dataset(path, label, categories, given, gaps, columns=columns, **reading), scaling=scaling)
 
 
-def images(path: str, size: int | None = None, conditional: bool = False) -> Dataset:
-    """The user's images, from a folder or an array file."""
+def images(path: str, size: int | None = None, conditional: bool = False, given: str | None = None) -> Dataset:
+    """The user's images, from a folder or an array file. `given` is a table's file, with a row for each in turn."""
     values, names = read_images(os.path.expanduser(str(path)), size, labelled=conditional)
     labels, classes = (None, []) if names is None else number_classes(names)
-    return Dataset(values, "image", labels=labels, classes=classes)
+    dataset = Dataset(values, "image", labels=labels, classes=classes)
+    if given is None:
+        return dataset
+    return with_given_rows(dataset, read_table(str(given), keep_incomplete=True, categories="auto", dates=True))

@@ -11,8 +11,12 @@ import numpy as np
 from torch import Tensor
 
 from divker_torch.errors import DivkerError
-from divker_torch.reader.names import FORMULA_START, unused_name
+from divker_torch.reader.dates import from_counts
+from divker_torch.reader.names import FORMULA_START
 from divker_torch.reader.numbers import is_whole
+from divker_torch.reader.types import ColumnType
+from divker_torch.schema.frames import Column
+from divker_torch.schema.schema import Schema
 
 
 def as_text(name: str) -> str:
@@ -29,29 +33,25 @@ def check_output(path: Path, overwrite: bool, images: bool = False) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
 
 
-def write_samples(
-    path: Path,
-    values: Tensor,
-    columns: Sequence[str] = (),
-    levels: Mapping[str, Sequence[str]] | None = None,
-    more: Mapping[str, Sequence[str]] | None = None,
-) -> None:
-    """A .npy array, or a CSV in which whole-number columns have no decimals, and `more` columns of text come last."""
+def write_samples(path: Path, values: Tensor, schema: Schema, more: Mapping[str, Column]) -> None:
+    """A .npy array; or a CSV in which whole-number columns have no decimals, and `more` columns come last."""
     if path.suffix == ".npy":
         np.save(path, values.numpy())
         return
-    rows = values.flatten(1).numpy()
-    header = list(columns) or [f"x{k}" for k in range(rows.shape[1])]
-    cells = [as_cells(column, (levels or {}).get(name)) for name, column in zip(header, rows.T, strict=True)]
-    for name, texts in (more or {}).items():
-        header, cells = [*header, unused_name(name, header)], [*cells, list(map(as_text, texts))]
-    write_columns(path, header, cells)
+    columns = schema.as_columns(values, more)
+    write_columns(path, list(columns), [as_cells(part, schema.types.get(name, {})) for name, part in columns.items()])
 
 
-def as_cells(column: np.ndarray, levels: Sequence[str] | None) -> Any:
-    if levels is not None:
-        return [as_text(levels[int(code)]) for code in column]
-    return column.astype(np.int64) if is_whole(column).all() else column
+def as_cells(column: Column, kind: ColumnType) -> Any:
+    """With '' for a gap."""
+    is_gap, numbers = np.isnan(column.numbers), np.nan_to_num(column.numbers)
+    if column.levels is not None:
+        cells: Any = [as_text(column.levels[int(code)]) for code in numbers]
+    elif "clock" in kind:
+        cells = from_counts(numbers, kind["clock"], as_written=True).astype(str).tolist()
+    else:
+        cells = numbers.astype(np.int64) if is_whole(numbers).all() else numbers
+    return ["" if gap else cell for cell, gap in zip(cells, is_gap, strict=True)] if is_gap.any() else cells
 
 
 def write_columns(path: Path, header: Sequence[str], columns: Sequence[Any]) -> None:

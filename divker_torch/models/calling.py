@@ -45,6 +45,8 @@ def make_network(network: Callable[..., Any], arguments: dict[str, Any], codes: 
             run_network(made.cpu().eval(), shape, torch.ones(_TRIAL_ROWS), x, codes)
     except (TypeError, RuntimeError, IndexError, AttributeError) as error:
         call = "(t, x)" if codes is None else f"(t, x, label), with labels such as {codes.tolist()}"
+        if codes is not None and codes.ndim == 2:
+            call = f"(t, x, given), with given of shape (B, {codes.shape[1]})"
         raise DivkerError(
             f"Expected a float32 nn.Module that takes {call}, for t of shape (B,) and x of shape "
             f"(B, {', '.join(map(str, shape))}), but the network failed on a trial batch ({one_line(error):.200}). "

@@ -6,6 +6,7 @@ model; the entries of `state_dict` under `model.` fill it. docs/checkpoints.md g
 
 import io
 import os
+import time
 import zipfile
 from contextlib import suppress
 from pathlib import Path
@@ -16,6 +17,8 @@ from torch import Tensor, nn
 
 from divker_torch.errors import DivkerError
 from divker_torch.migrations import FORMAT, KEY, upgrade
+
+_WAITS = 0.05, 0.2, 1.0  # seconds
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -60,7 +63,7 @@ def write(path: str | os.PathLike[str], contents: dict[str, Any]) -> None:
             file.write(packed.getbuffer())
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        _replace(partial, path)
     except OSError as error:
         with suppress(OSError):
             partial.unlink()
@@ -70,8 +73,20 @@ def write(path: str | os.PathLike[str], contents: dict[str, Any]) -> None:
         ) from error
 
 
+def _replace(new: Path, path: str | os.PathLike[str]) -> None:
+    """Windows refuses while another process has the old file open, which a reader or a virus scanner does briefly."""
+    for seconds in _WAITS:
+        with suppress(PermissionError):
+            new.replace(path)
+            return
+        time.sleep(seconds)
+    new.replace(path)
+
+
 def save(path: str | os.PathLike[str], model: nn.Module, description: dict[str, Any]) -> None:
     """A checkpoint of a model alone, with nothing for resuming."""
+    if not isinstance(path, str | os.PathLike):
+        raise DivkerError(f"Expected a path to save to, but got a {type(path).__name__}. Try a file's name.")
     state = {f"model.{key}": value.cpu() for key, value in model.state_dict().items()}
     write(Path(path).expanduser(), {KEY: {"format": FORMAT, **description}, "state_dict": state})
 

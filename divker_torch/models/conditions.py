@@ -3,6 +3,7 @@
 A network takes a condition as its third argument: a tensor of *codes*, with one row for each state.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from divker_torch.errors import DivkerError, check_choice, notify
 from divker_torch.reader.names import cell_name
+from divker_torch.schema.frames import Column, level_texts
 
 
 class Condition:
@@ -19,13 +21,17 @@ class Condition:
     @staticmethod
     def described_by(entry: dict[str, Any]) -> "Condition":
         """The inverse of `description`."""
+        from divker_torch.models.given import Given  # which needs this class
+
+        if entry["given"]:
+            return Given(**entry["given"])
         return (
             ClassLabels(entry["classes"], entry["label_name"], entry["class_rows"]) if entry["classes"] else Condition()
         )
 
     def description(self) -> dict[str, Any]:
         """Its entries in a checkpoint."""
-        return {"classes": [], "label_name": "label", "class_rows": []}
+        return {"classes": [], "label_name": "label", "class_rows": [], "given": None}
 
     def network_arguments(self) -> dict[str, Any]:
         """What a network's constructor is offered."""
@@ -40,7 +46,7 @@ class Condition:
         if value is not None:
             raise DivkerError(
                 f"Expected no label, since the model was trained without labels, but got {value!r:.60}. Try training "
-                "with labels= or data.label=."
+                "with labels= or given=."
             )
         return None
 
@@ -52,7 +58,11 @@ class Condition:
         """n values as the training rows have them, if that is known."""
         return None
 
-    def as_columns(self, value: Any, rows: int) -> dict[str, list[Any]]:
+    def found_in(self, frame: Any) -> Any:
+        """The value that a result of `as_frame` holds in the condition's own columns; None if it lacks them."""
+        return None
+
+    def as_columns(self, value: Any, rows: int) -> dict[str, Column]:
         """What a user gave, as named columns for a table of samples."""
         self.encode(value, rows)
         return {}
@@ -70,7 +80,8 @@ class ClassLabels(Condition):
         return len(self.classes)
 
     def description(self) -> dict[str, Any]:
-        return {"classes": self.classes, "label_name": self.label_name, "class_rows": self.class_rows}
+        own = {"classes": self.classes, "label_name": self.label_name, "class_rows": self.class_rows}
+        return super().description() | own
 
     def network_arguments(self) -> dict[str, Any]:
         return {"classes": len(self.classes)}
@@ -83,8 +94,9 @@ class ClassLabels(Condition):
             return torch.full((rows,), self.no_label)
         given = value.tolist() if hasattr(value, "tolist") else value
         given = given if isinstance(given, list | tuple) else [given]
-        names = [str(name) if str(name) in self.classes else cell_name(name) for name in given]
-        for name in set(names):
+        code: dict[str | None, int] = {name: k for k, name in enumerate(self.classes)}
+        names = [str(name) if str(name) in code else None if name is None else cell_name(name) for name in given]
+        for name in set(names) - {None}:
             check_choice("label", name, self.classes)
         if unseen := [name for name in self.untrained() if name in names]:
             notify(f"The class {unseen[0]!r} had no training row, so the model knows nothing of it.")
@@ -92,8 +104,7 @@ class ClassLabels(Condition):
             raise DivkerError(
                 f"Expected 1 label or {rows}, but got {len(names)}. Try one for all rows, or one for each."
             )
-        code = {name: k for k, name in enumerate(self.classes)}
-        return torch.tensor([code[name] for name in names]).expand(rows)
+        return torch.tensor([code.get(name, self.no_label) for name in names]).expand(rows)
 
     def untrained(self) -> list[str]:
         """The classes that had no training row."""
@@ -108,5 +119,13 @@ class ClassLabels(Condition):
         rates = torch.tensor(self.class_rows, dtype=torch.float32, device=generator.device if generator else "cpu")
         return [self.classes[k] for k in torch.multinomial(rates, n, True, generator=generator).tolist()]
 
-    def as_columns(self, value: Any, rows: int) -> dict[str, list[Any]]:
-        return {} if value is None else {self.label_name: [self.classes[k] for k in self.encode(value, rows).tolist()]}
+    def found_in(self, frame: Any) -> list[str | None] | None:
+        if self.label_name not in frame:
+            return None
+        return [name or None for name in level_texts(frame[self.label_name], self.classes)]
+
+    def as_columns(self, value: Any, rows: int) -> dict[str, Column]:
+        if value is None:
+            return {}
+        codes = self.encode(value, rows).double()
+        return {self.label_name: Column(codes.masked_fill(codes == self.no_label, math.nan).numpy(), self.classes)}

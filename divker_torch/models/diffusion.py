@@ -16,6 +16,7 @@ from divker_torch.limits import MAX_STEPS, check_output_size
 from divker_torch.models import checkpoint
 from divker_torch.models.calling import run_network
 from divker_torch.models.conditions import ClassLabels, Condition
+from divker_torch.models.given import Given
 from divker_torch.models.imputation import impute
 from divker_torch.models.likelihood import FEWEST_STEPS, log_density, until_settled
 from divker_torch.models.parts import describe
@@ -24,6 +25,7 @@ from divker_torch.paths.randomness import generator_for
 from divker_torch.processes import VP, ForwardProcess, StudentT
 from divker_torch.processes.base import preconditioner
 from divker_torch.samplers import Reversal, Sampler, Score, check_finite
+from divker_torch.schema.frames import as_frame
 from divker_torch.schema.scaling import Scaling
 from divker_torch.schema.schema import Schema
 
@@ -106,6 +108,11 @@ class DiffusionModel(nn.Module):
         _attribute_of("condition", name) for name in ("classes", "label_name", "class_rows")
     )
 
+    @property
+    def given(self) -> list[str]:
+        """The names of the columns that the model is given, if it was fitted with `given=`."""
+        return list(self.condition.columns) if isinstance(self.condition, Given) else []
+
     @classmethod
     def described_by(
         cls, entry: dict[str, Any], process: ForwardProcess, network: nn.Module, sampler: Sampler
@@ -150,18 +157,19 @@ class DiffusionModel(nn.Module):
             )
         return labels
 
-    def to_frame(self, samples: Tensor, label: Label = None) -> "pd.DataFrame":
+    def to_frame(self, samples: Tensor, label: Label = None, *, given: Any = None) -> "pd.DataFrame":
         """Turn samples into a table like the data.
 
         Args:
             samples: the rows, `(B, *shape)`.
-            label: the class of all rows or of each, which becomes the last column.
+            label: the class of all rows or of each, which becomes a column.
+            given: what `sample` was given, which becomes columns.
 
         Returns:
-            A pandas DataFrame with the data's column names, integers and categories.
+            A pandas DataFrame with the data's columns and categories; after a DataFrame, with its dtypes too.
         """
         rows = self.schema.to_tensor(samples, gaps=True)
-        return self.schema.to_frame(rows, self.condition.as_columns(label, len(rows)))
+        return self.schema.to_frame(rows, self.condition.as_columns(self._asked(label, given), len(rows)))
 
     @torch.no_grad()
     def sample(
@@ -170,6 +178,7 @@ class DiffusionModel(nn.Module):
         generator: torch.Generator | None = None,
         *,
         label: Label = None,
+        given: Any = None,
         guidance: float = 1.0,
         sampler: Sampler | None = None,
         progress: bool = False,
@@ -180,7 +189,9 @@ class DiffusionModel(nn.Module):
             n: the number of samples.
             generator: the source of all randomness.
             label: one of `classes`, or one for each row. Without it the samples are unconditional.
-            guidance: the weight of classifier-free guidance. Above 1 it pushes samples further towards their class.
+            given: for a model that was fitted with `given=`: one row or n rows of those columns, as a DataFrame, a
+                dict, an array or a tensor. Without it the samples are unconditional.
+            guidance: the weight of classifier-free guidance. Above 1 it pushes samples further towards their condition.
             sampler: one from `divker_torch.samplers`, in place of the model's own.
             progress: show a bar.
 
@@ -189,7 +200,7 @@ class DiffusionModel(nn.Module):
         """
         n = check_count("the number of samples", n)
         check_output_size(n * math.prod(self.shape))
-        sampler, codes = sampler or self.sampler, self._codes(label, n, guidance)
+        sampler, codes = sampler or self.sampler, self._codes(self._asked(label, given), n, guidance)
         times, parts, generator = self.process.times(sampler.steps + 1), [], generator_for(self._like, generator)
         for rows in self._chunks(n, 1, progress):
             score = self._state_score(codes, rows, guidance)
@@ -204,6 +215,7 @@ class DiffusionModel(nn.Module):
         generator: torch.Generator | None = None,
         *,
         label: Label = None,
+        given: Any = None,
         traces: Literal["exact", "probe"] = "exact",
         steps: int | None = None,
         progress: bool = False,
@@ -212,7 +224,7 @@ class DiffusionModel(nn.Module):
 
         Args:
             x: the rows, `(B, *shape)`, or a DataFrame.
-            generator, label, progress: as for `sample`.
+            generator, label, given, progress: as for `sample`. Given columns may also be in the DataFrame.
             traces: `"exact"` takes one backward pass a step for each coordinate. `"probe"` takes one in all, with
                 Hutchinson's estimator, and gives a noisy result.
             steps: a number of Heun's steps for the ODE. By default each row takes as many steps of order 4 as it needs
@@ -222,8 +234,8 @@ class DiffusionModel(nn.Module):
             The log-density at each row, `(B,)`, in nats.
         """
         check_choice("traces", traces, ("exact", "probe"))
-        x = self.schema.to_tensor(x)
-        y, codes = self._states(x), self._codes(label, len(x))
+        asked, x = self._asked(label, given, x), self.schema.to_tensor(x)
+        y, codes = self._states(x), self._codes(asked, len(x))
         generator, prior = generator_for(y, generator), self.process.prior_log_prob
 
         def integrate(rows: Tensor, steps: int, order: int = 4) -> Tensor:
@@ -243,22 +255,22 @@ class DiffusionModel(nn.Module):
         return self._result(self.schema.log_density(x, found))
 
     @torch.no_grad()
-    def score(self, t: float | Tensor, x: Tensor, *, label: Label = None) -> Tensor:
+    def score(self, t: float | Tensor, x: Tensor, *, label: Label = None, given: Any = None) -> Tensor:
         """The learned score `∇log hₜ(x)`.
 
         Args:
             t: one time from 0 to `process.T`, or one for each row, `(B,)`.
             x: the rows, `(B, *shape)`, or a DataFrame.
-            label: as for `sample`.
+            label, given: as for `log_prob`.
 
         Returns:
             The score at each row, `(B, *shape)`.
         """
-        x = self.schema.to_tensor(x)
+        asked, x = self._asked(label, given, x), self.schema.to_tensor(x)
         times = times_by_row(t, len(x), 0, self.process.T, "a time in that range").clamp(
             min=float(self.process.times()[0])
         )
-        y, codes = self._states(x), self._codes(label, len(x))
+        y, codes = self._states(x), self._codes(asked, len(x))
         of_states = torch.empty_like(y)
         for time in times.unique():
             for rows in (times == time).nonzero()[:, 0].split(self._chunk_rows(1)):
@@ -272,6 +284,7 @@ class DiffusionModel(nn.Module):
         generator: torch.Generator | None = None,
         *,
         label: Label = None,
+        given: Any = None,
         guidance: float = 1.0,
         particles: int = 16,
         progress: bool = False,
@@ -280,15 +293,18 @@ class DiffusionModel(nn.Module):
 
         Args:
             x: the rows, `(B, *shape)`, or a DataFrame, with NaN where a value is missing.
-            generator, label, guidance, progress: as for `sample`.
+            generator, label, given, guidance, progress: as for `sample`. The labels, or the given columns, may also be
+                in the DataFrame.
             particles: the number of candidate paths for each row. More give less bias, in proportionally more time.
 
         Returns:
-            A copy of the rows with no NaN, `(B, *shape)`.
+            A copy of the rows, `(B, *shape)`, with no NaN. A model that keeps gaps may also draw a gap.
         """
+        asked = self._asked(label, given, x, reads_labels=True)
         x, particles = self.schema.to_tensor(x, gaps=True), check_count("particles", particles, most=_MOST_PARTICLES)
-        codes, times = self._codes(label, len(x), guidance), self.process.times(self.sampler.euler_steps + 1)
+        codes, times = self._codes(asked, len(x), guidance), self.process.times(self.sampler.euler_steps + 1)
         y, incomplete, filled = self._states(x), x.isnan().any(1).nonzero()[:, 0], x.clone()
+        y = y.masked_fill(sent(x[:, self.scaling.active].isnan(), y.device), math.nan)  # unknown, rather than a gap
         generator = generator_for(self._like, generator)
         for part in self._chunks(len(incomplete), particles, progress):
             rows = incomplete[part]
@@ -312,11 +328,25 @@ class DiffusionModel(nn.Module):
 
         return score
 
-    def _codes(self, label: Label, n: int, guidance: float = 1.0) -> Tensor | None:
+    def _asked(self, label: Label, given: Any, x: Any = None, reads_labels: bool = False) -> Any:
+        """The condition's value: the argument that it takes, or else its columns in the rows `x`."""
+        takes_given = isinstance(self.condition, Given)
+        value, other = (given, label) if takes_given else (label, given)
+        if other is not None:
+            raise DivkerError(
+                f"Expected {'given=' if takes_given else 'no given='}, as the model was fitted "
+                f"{'with' if takes_given else 'without'} it, but got {'label=' if takes_given else 'some'}. Try the "
+                "same argument as in training."
+            )
+        frame = as_frame(x, self.columns) if value is None and (takes_given or reads_labels) else None
+        is_own_column = not takes_given and self.label_name in self.columns
+        return value if frame is None or is_own_column else self.condition.found_in(frame)
+
+    def _codes(self, label: Any, n: int, guidance: float = 1.0) -> Tensor | None:
         codes = self.condition.encode(label, n)
         if check_number("guidance", guidance) != 1 and label is None:
-            raise DivkerError("Expected a label, since guidance steers towards a class, but got none. Try label=.")
-        return None if codes is None else codes.to(self._like.device)
+            raise DivkerError("Expected a label, since guidance steers towards it, but got none. Try label= or given=.")
+        return None if codes is None else codes.to(self._like if codes.is_floating_point() else self._like.device)
 
     def _states(self, x: Tensor) -> Tensor:
         return self.schema.encode(x).to(self._like)
@@ -328,7 +358,9 @@ class DiffusionModel(nn.Module):
         """Remove the noise of the first training step, and return to the data's units."""
         t = self.process.times()[0].to(y)
         clean = self._reversal(score, y).step_back(t, t, y, torch.zeros_like(y))
-        return check_finite(self.schema.decode(clean.cpu()), t)
+        rows = self.schema.decode(check_finite(clean, t).cpu())
+        check_finite(rows.masked_fill(rows.isnan() & self.scaling.keeps_gaps(), 0), t)
+        return rows
 
     def _result(self, values: Tensor) -> Tensor:
         return sent(values, self._like.device)

@@ -10,19 +10,19 @@ from divker_torch.errors import DivkerError
 
 
 class Conditioning(nn.Module):
-    """Embeds the time, by some slow waves and its logarithm, together with any label."""
+    """Embeds the time, by some slow waves and its logarithm, together with any label or given features."""
 
-    def __init__(self, width: int, classes: int) -> None:
+    def __init__(self, width: int, classes: int, given: int = 0) -> None:
         super().__init__()
         self.frequencies = nn.Buffer(math.pi * torch.tensor([0.5, 1, 1.5, 2, 3, 4, 6, 8]))
         self.time = nn.Linear(2 * len(self.frequencies) + 1, width)
-        self.label = nn.Embedding(classes + 1, width) if classes else None
+        self.label = nn.Linear(given, width) if given else nn.Embedding(classes + 1, width) if classes else None
 
     def forward(self, t: Tensor, label: Tensor | None) -> Tensor:
         if label is not None and self.label is None:
             raise DivkerError(
                 "Expected no labels, since the network was built with no classes, but got some. Try building it with "
-                "classes=."
+                "classes= or given=."
             )
         angles = t[:, None] * self.frequencies
         h = self.time(torch.cat([angles.sin(), angles.cos(), t.log()[:, None] / 2], 1))

@@ -41,6 +41,7 @@ class MLP(nn.Module, Remembered):
         edges: for each coordinate, the values at which the data's density may jump. Training gives them where it knows
             any, and the network then resolves those jumps sharply.
         clock: with `edges`, the `(T, power)` of the forward process, which say how blurred the jumps are at each time.
+        given: the number of features of the columns that the model is given, which then take the label's place.
     """
 
     def __init__(
@@ -52,17 +53,19 @@ class MLP(nn.Module, Remembered):
         *,
         edges: Sequence[Sequence[float]] = (),
         clock: Sequence[float] = (),
+        given: int = 0,
     ) -> None:
         super().__init__()
         check_count("network.width", width, most=2**14)
         check_count("network.depth", depth, most=256)
         M = math.prod(shape)
-        self.conditioning = Conditioning(_CONDITIONING, classes)
+        self.conditioning = Conditioning(_CONDITIONING, classes, given)
         self.first = nn.Linear(M, width)
         self.blocks = nn.ModuleList(_DenseBlock(width, _CONDITIONING) for _ in range(depth))
         self.last = zeroed(nn.Linear(width, M))
         self.gains = zeroed(nn.Linear(_CONDITIONING, 2 * M))
         self.cells = Jumps(edges, clock, width) if any(edges) else None
+        self.given = nn.Linear(given, width, bias=False) if given else None
         self.waves: Waves | None = None
 
     def add_waves(self, frequencies: Tensor, fades: Tensor) -> None:
@@ -85,6 +88,8 @@ class MLP(nn.Module, Remembered):
         # Far out in a heavy tail the input levels off, so the output stays bounded and the prior's score rules.
         flat = flat * (1 + flat * flat / _SATURATION**2).rsqrt()
         h = self.first(flat) if self.waves is None else self.first(flat) + self.waves(t, flat)
+        if self.given is not None:
+            h = h + self.given(label)
         if self.cells is not None:
             share, slope = self.cells(t, x.flatten(1))
             h = h + self.cells.read(share)

@@ -36,9 +36,12 @@ class UNet(nn.Module, Remembered):
         shape: of one image, `(C, H, W)`.
         classes: the number of classes, or 0 for an unconditional network.
         channels: the number of channels at each resolution. Each further entry halves the resolution.
+        given: as for `MLP`.
     """
 
-    def __init__(self, shape: Sequence[int], classes: int = 0, channels: Sequence[int] = (16, 32, 64)) -> None:
+    def __init__(
+        self, shape: Sequence[int], classes: int = 0, channels: Sequence[int] = (16, 32, 64), *, given: int = 0
+    ) -> None:
         super().__init__()
         if len(shape) != 3:
             raise DivkerError(
@@ -46,7 +49,7 @@ class UNet(nn.Module, Remembered):
             )
         widths = [check_count("network.channels", width, most=4096) for width in channels]
         pairs = list(pairwise(widths))
-        self.conditioning = Conditioning(_CONDITIONING, classes)
+        self.conditioning = Conditioning(_CONDITIONING, classes, given)
         self.first = nn.Conv2d(shape[0], widths[0], 3, padding=1)
         self.down = nn.ModuleList(_ConvBlock(fine, fine, _CONDITIONING) for fine, _ in pairs)
         self.shrink = nn.ModuleList(nn.Conv2d(fine, coarse, 3, stride=2, padding=1) for fine, coarse in pairs)

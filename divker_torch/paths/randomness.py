@@ -39,6 +39,10 @@ def seeded(*parts: int, device: torch.device | str = "cpu") -> torch.Generator:
 
 def generator_for(x: Tensor, generator: torch.Generator | None) -> torch.Generator | None:
     """A generator on the device of x that follows from this one, so that a loop need not copy its noise there."""
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise DivkerError(
+            f"Expected a torch.Generator, but got generator={generator!r:.40}. Try torch.Generator().manual_seed(seed)."
+        )
     if generator is None or generator.device.type == x.device.type:
         return generator
     return seeded(draw_seed(generator), device=x.device)

@@ -30,6 +30,7 @@ class Source:
     delimiter: str = ""
     points: bool = False  # columns that were read as numbers proved the decimal mark to be a point
     typed: bool = False  # the columns had dtypes, so only "" is a gap in text
+    frame: Any = None  # in which they had them
 
 
 def read_source(
@@ -102,6 +103,8 @@ def _read_large(
     if frame.shape[1] != len(head) or not plain or any(np.isinf(frame[k].to_numpy()).any() for k in plain):
         return None
     columns: list[Cells] = [frame[k].to_numpy() if k in plain else _as_text(frame[k]) for k in range(len(head))]
+    if not _reads_alike(columns, head, empty):
+        return None
     last = [str(column[-1]).replace("nan", "") for column in columns]
     commented = isinstance(columns[0], list) and any(cell.startswith(("#", "%")) for cell in columns[0])
     blank = np.logical_and.reduce([np.isnan(frame[k].to_numpy()) for k in plain]).any() and not keep_empty
@@ -114,6 +117,20 @@ def _read_large(
     return Source(layout.names, columns, range(first, first + len(frame)), delimiter, proved)
 
 
+def _reads_alike(columns: list[Cells], head: list[tuple[str, ...]], empty: Collection[str]) -> bool:
+    """Whether pandas began as the reader of small files does, and met nothing that only that one mends."""
+    for cells, expected in zip(columns, head, strict=True):
+        if isinstance(cells, list):
+            alike = tuple(cells[: len(expected)]) == expected
+            alike &= not any("\n" in cell or "\r" in cell or cell.endswith("\\") for cell in cells)
+        else:
+            wanted = [np.nan if cell.lower() in empty else float(cell) for cell in expected]
+            alike = len(cells) >= len(wanted) and np.allclose(cells[: len(wanted)], wanted, 1e-12, 0, equal_nan=True)
+        if not alike:
+            return False
+    return True
+
+
 def _is_plain(cells: Sequence[str], empty: Collection[str], delimiter: str) -> bool:
     filled = [cell for cell in cells if cell.lower() not in empty]
     doubtful = delimiter == ";" and numbers.decimal_evidence(filled)[0] is None and any("." in cell for cell in filled)
@@ -122,6 +139,12 @@ def _is_plain(cells: Sequence[str], empty: Collection[str], delimiter: str) -> b
 
 def _as_text(column: Any) -> list[str]:
     return ["" if absent else str(cell).strip() for cell, absent in zip(column, column.isna(), strict=True)]
+
+
+def as_series(cells: Cells, empty: Collection[str]) -> Any:
+    import pandas as pd
+
+    return pd.Series([None if cell.lower() in empty else cell for cell in cells] if isinstance(cells, list) else cells)
 
 
 def frame_source(frame: Any, named: bool = True) -> Source:
@@ -139,7 +162,9 @@ def frame_source(frame: Any, named: bool = True) -> Source:
     columns: list[Cells] = [
         column.to_numpy(float, na_value=np.nan) if is_exact(column) else _as_text(column) for _, column in frame.items()
     ]
-    return Source(list(map(str, frame.columns)) if named else None, columns, range(1, len(frame) + 1), typed=True)
+    return Source(
+        list(map(str, frame.columns)) if named else None, columns, range(1, len(frame) + 1), typed=True, frame=frame
+    )
 
 
 def _sheets_with_numbers(sheets: dict[str, list[files.Row]]) -> dict[str, list[files.Row]]:

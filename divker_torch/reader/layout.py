@@ -90,6 +90,12 @@ def _find_header(rows: list[Row], numeric: list[int], missing: Collection[str]) 
         return numbers, len(filled) - numbers
 
     if not numeric:
+        line, names = rows[0]
+        if len(rows) > _FEWEST_COMPARED and all(
+            any(cells[k : k + 1] == [name] for _, cells in rows[1:]) for k, name in enumerate(names)
+        ):
+            notify(f"Row {line} was taken as data, as its words recur below; header={line} reads it as names.")
+            return None, 0
         return 0, 1
     counts = [count(cells) for _, cells in rows[:_SAMPLED]]
     first = next(

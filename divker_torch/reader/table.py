@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +12,11 @@ from torch import Tensor
 
 from divker_torch.errors import DivkerError, check_choice, enough_memory, located, notify
 from divker_torch.reader import numbers
-from divker_torch.reader.cells import Source, frame_source, read_source
-from divker_torch.reader.kinds import is_category, usable_columns
+from divker_torch.reader.cells import Source, as_series, frame_source, read_source
+from divker_torch.reader.dates import fit_clock, to_counts
+from divker_torch.reader.kinds import has_few_levels, is_category, text_like_numbers, usable_columns
 from divker_torch.reader.names import Name, clean_names, position
+from divker_torch.reader.types import ColumnType, type_of
 from divker_torch.reader.values import decimal_marks, note_like_levels, to_labels, to_numbers
 
 
@@ -28,6 +30,7 @@ class Table:
         labels: the class of each row, if a label column was chosen.
         levels: for each column that is a category, the names that its values 0, 1, … stand for.
         label_name: the name of the label column.
+        types: what is needed to give columns back as they came, such as how dates were counted.
     """
 
     values: Tensor
@@ -35,6 +38,7 @@ class Table:
     labels: list[str] | None = None
     levels: dict[str, list[str]] = field(default_factory=dict)
     label_name: str | None = None
+    types: dict[str, ColumnType] = field(default_factory=dict)
 
 
 def read_table(
@@ -51,6 +55,7 @@ def read_table(
     keep_incomplete: bool = False,
     categories: Sequence[Name] | Name | None = None,
     skip: int = 0,
+    dates: bool = False,
 ) -> Table:
     """Read a table from a file into numbers. The layout is found from the content, and what is left out is reported.
 
@@ -68,6 +73,7 @@ def read_table(
         categories: `"auto"` for the text and True/False columns, or names. Their cells become the numbers of their
             `levels`. Otherwise text is left out, and True and False are 1 and 0.
         skip: the number of lines to pass over at the start.
+        dates: keep dates, times and durations, as counts of their own resolution. Otherwise they are left out.
 
     Returns:
         A table with the `values`, `(rows, columns)` in float64, and the `columns`, `labels` and `levels`.
@@ -78,32 +84,42 @@ def read_table(
     with enough_memory(f"the table in {path}", "a subset of its rows or columns, or a map-style Dataset"):
         source = read_source(path, empty, keep_incomplete, header, delimiter, encoding, sheet, skip, mark != ",")
         with located(path):
-            return to_table(source, _as_list(columns), label, mark, missing, keep_incomplete, categories)
+            return to_table(source, as_list(columns), label, mark, missing, keep_incomplete, categories, dates)
 
 
 def read_frame(
     frame: Any,
+    columns: Sequence[Name] | Name | None = None,
     label: Name | None = None,
+    *,
+    missing: Sequence[Name] | Name | None = None,
     keep_incomplete: bool = False,
     categories: Sequence[Name] | Name | None = None,
+    dates: bool = False,
 ) -> Table:
-    """The same for a pandas DataFrame."""
+    """The same for a pandas DataFrame, whose types are believed and noted."""
     with located("the DataFrame"):
         if any(dtype.kind == "c" for dtype in frame.dtypes):
             raise DivkerError(
                 "Expected real numbers, but a column is complex. Try splitting it into its real and imaginary parts."
             )
-        declared = [
-            str(name) for name, dtype in frame.dtypes.items() if dtype.name == "category" and categories == "auto"
-        ]
-        return to_table(frame_source(frame), [], label, None, None, keep_incomplete, categories, declared)
+        table = to_table(
+            frame_source(frame), as_list(columns), label, None, missing, keep_incomplete, categories, dates
+        )
+    levels = table.levels | ({table.label_name: table.labels} if table.label_name and table.labels else {})
+    types = {
+        name: type_of(frame, k, levels.get(name)) | table.types.get(name, {})
+        for k, name in enumerate(clean_names(list(map(str, frame.columns))))
+        if name in table.columns or name in levels
+    }
+    return replace(table, types=types)
 
 
 def missing_words(missing: Sequence[Name] | Name | None, usual: Collection[str] = numbers.MISSING) -> frozenset[str]:
-    return frozenset(usual) | {str(word).lower() for word in _as_list(missing)}
+    return frozenset(usual) | {str(word).lower() for word in as_list(missing)}
 
 
-def _as_list(value: Sequence[Name] | Name | None) -> list[Name]:
+def as_list(value: Sequence[Name] | Name | None) -> list[Name]:
     return [] if value is None else [value] if isinstance(value, str | int | float) else list(value)
 
 
@@ -115,7 +131,7 @@ def to_table(
     missing: Sequence[Name] | Name | None,
     keep_incomplete: bool,
     categories: Sequence[Name] | Name | None,
-    declared: Sequence[Name] = (),
+    dates: bool = False,
 ) -> Table:
     if not source.columns or not len(source.row_numbers):
         raise DivkerError(
@@ -124,11 +140,19 @@ def to_table(
     empty = missing_words(missing)
     names = clean_names(source.names or [""] * len(source.columns))
     label_at = None if label is None else position(label, names, "column")
-    named = [position(name, names, "column") for name in (declared if categories == "auto" else _as_list(categories))]
-    chosen = [position(name, names, "column") for name in wanted]
+    named = [] if categories == "auto" else [position(name, names, "column") for name in as_list(categories)]
+    chosen, types = [position(name, names, "column") for name in wanted], {}
+    if dates:
+        source, types = _with_counted_dates(source, names, set(chosen or range(len(names))) - {label_at, *named}, empty)
+    text = [] if chosen and categories != "auto" else text_like_numbers(source, names, empty, decimal)
+    text = [] if source.typed and categories != "auto" else text  # there the caller has said which are categories
     if categories == "auto":
-        named += [k for k in chosen or range(len(names)) if is_category(source.columns[k], empty, bool(chosen))]
-    chosen = [*chosen, *named] if chosen else usable_columns(source, names, {label_at}, named, empty)
+        for k in chosen or range(len(names)):
+            declared = source.frame is not None and source.frame.dtypes.iloc[k].name == "category"
+            few = k in text and (bool(chosen) or has_few_levels(source.columns[k]))
+            named += [k] * (declared or few or is_category(source.columns[k], empty, bool(chosen)))
+    kept = [*named, *(names.index(name) for name in types)]
+    chosen = [*chosen, *named] if chosen else usable_columns(source, names, {label_at}, kept, text, empty)
     chosen = [k for k in dict.fromkeys(chosen) if k != label_at]
     if not chosen:
         raise DivkerError(
@@ -147,7 +171,7 @@ def to_table(
             values[:, place] = np.where(found[codes] == "", np.nan, codes - (found[0] == ""))
         else:
             values[:, place] = to_numbers(source, k, names[k], marks[k], empty)
-    labels = None if label_at is None else to_labels(source.columns[label_at], empty)
+    labels = None if label_at is None else to_labels(source.columns[label_at], no_level if source.typed else empty)
     gaps = {names[k]: np.isnan(column) for k, column in zip(chosen, values.T, strict=True) if not keep_incomplete}
     if label_at is not None and labels is not None and not keep_incomplete:
         gaps[names[label_at]] = labels == ""
@@ -166,4 +190,19 @@ def to_table(
         None if labels is None else labels.tolist(),
         levels,
         None if label_at is None else names[label_at],
+        types,
     )
+
+
+def _with_counted_dates(
+    source: Source, names: list[str], tried: Collection[int | None], empty: Collection[str]
+) -> tuple[Source, dict[str, ColumnType]]:
+    import pandas as pd
+
+    columns, types = list(source.columns), {}
+    for k in filter(tried.__contains__, range(len(names))):
+        column = as_series(columns[k], empty) if source.frame is None else source.frame.iloc[:, k]
+        column = column.mask(column == "") if pd.api.types.is_string_dtype(column) else column
+        if clock := fit_clock(column, names[k]):
+            columns[k], types[names[k]] = to_counts(column, clock, names[k]), {"clock": clock}
+    return replace(source, columns=columns), types

@@ -22,7 +22,7 @@ _MARKED = re.compile(r"^([#%])[#% ]*")
 _ONE_COLUMN = "\x1f"
 _DELIMITERS = ("\t", ";", "|", ",", " ", _ONE_COLUMN)  # ties go to the earlier
 _NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "none": _ONE_COLUMN}
-_LONGEST_CELL = 20  # lines; a longer one comes from an unclosed quote
+_LONGEST_CELL = 20  # lines; in a single column, a longer one comes from an unclosed quote
 _TRIED_LETTERS, _TRIED_ROWS = 2**20, 200  # on which the delimiters are compared
 # A header of the same width breaks near ties. Tabs and semicolons are seldom there by chance, and so win outright;
 # commas and spaces also occur inside numbers and text.
@@ -90,10 +90,28 @@ def _split(text: str, delimiter: str, most: int | None = None) -> list[Row]:
     else:
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in islice(reader, most)]
-    if most is None and delimiter != " ":
-        for (before, _), (line, _) in zip([(0, []), *rows], rows, strict=False):
-            if line - before > _LONGEST_CELL:
-                raise csv.Error(f"a cell runs from line {before + 1} to line {line}")
+    return _checked(rows, text, delimiter) if most is None and delimiter != " " else rows
+
+
+def _checked(rows: list[Row], text: str, delimiter: str) -> list[Row]:
+    """The rows, with delimiters behind a backslash taken as text where that mends a row. A stray quote is an error."""
+    if not rows or (rows[-1][0] == len(rows) and f"\\{delimiter}" not in text):
+        return rows
+    lines, later = text.split("\n"), [cells for _, cells in rows[len(rows) // 2 :][:_TRIED_ROWS] if cells]
+    usual = Counter(tuple(map(is_number, cells)) for cells in later).most_common(1)[0][0] if later else ()
+
+    def is_a_row(line: str) -> bool:
+        return tuple(is_number(cell.strip(' "')) for cell in line.split(delimiter)) == usual
+
+    for k, ((before, _), (line, cells)) in enumerate(zip([(0, []), *rows], rows, strict=False)):
+        spanned = lines[before:line]
+        # Lines of prose are few in a cell, or unlike rows. Without numbers or delimiters, being alike shows little.
+        least = 1 if any(usual) and len(usual) > 1 else 2 if len(usual) > 1 else _LONGEST_CELL
+        if (alike := sum(map(is_a_row, spanned[1:]))) >= least and 2 * alike > len(spanned) - 1:
+            raise csv.Error(f"a cell runs from line {before + 1} to line {line}")
+        if len(cells) > len(usual):
+            escaped = next(csv.reader(spanned, delimiter=delimiter, skipinitialspace=True, escapechar="\\"), [])
+            rows[k] = line, [cell.strip() for cell in escaped] if len(escaped) == len(usual) else cells
     return rows
 
 

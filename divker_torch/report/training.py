@@ -37,7 +37,9 @@ def plot_report(
         The matplotlib figure.
     """
     with warnings.catch_warnings(action="ignore", category=DivkerWarning):  # fit has said what is left out
-        dataset = as_dataset(data, False, list(model.levels) or None)
+        dates = any("clock" in kind for kind in model.schema.types.values()) and not isinstance(data, Tensor)
+        gaps = "keep" if model.scaling.keeps_gaps().any() else "fill"
+        dataset = as_dataset(data, False, list(model.levels) or None, gaps=gaps, dates=dates)
     values = model.schema.renumbered(dataset.values, dataset.columns, dataset.levels, strict=False)
     if model.columns and set(model.columns) <= set(dataset.columns):
         values = values[:, [dataset.columns.index(name) for name in model.columns]]
@@ -95,8 +97,10 @@ def _loss_by_noise(ax: Axes, curves: dict[str, Tensor]) -> None:
 def _close_up(ax: Axes, rows: np.ndarray, data: np.ndarray, colour: str) -> None:
     """An inset of the `rows`, in two columns, around the densest spot of the `data`."""
     data = data[np.isfinite(data).all(1)][:4000]
+    if len(data) < _NEIGHBOUR or not data.std(0).all():
+        return
     scaled = torch.from_numpy(data / data.std(0))
-    gap, centre = torch.cdist(scaled[:500], scaled, p=math.inf).kthvalue(min(_NEIGHBOUR, len(data))).values.min(0)
+    gap, centre = torch.cdist(scaled[:500], scaled, p=math.inf).kthvalue(_NEIGHBOUR).values.min(0)
     if gap > 0:
         reach = _CLOSE_UP_GAPS * float(gap) * data.std(0)
         (left, bottom), (right, top) = data[int(centre)] - reach, data[int(centre)] + reach
@@ -126,7 +130,7 @@ def _image_grid(ax: Axes, images: Tensor, low: float, high: float) -> None:
 def _table_panels(
     figure: SubFigure, data: np.ndarray, samples: np.ndarray, names: list[str], titles: tuple[str, str], close_up: bool
 ) -> None:
-    varying = np.flatnonzero(np.nanmax(data, 0) > np.nanmin(data, 0))
+    varying = np.flatnonzero((np.nanmax(data, 0) > np.nanmin(data, 0)) | np.isnan(data).any(0))
     low, high = np.nanquantile(data, [0.002, 0.998], axis=0)
     margin = np.where(high > low, 0.1 * (high - low), 1.0)
     low, high = low - margin, high + margin

@@ -12,6 +12,7 @@ from divker_torch.schema.ranks import find_point_masses, fit_knots
 _MOST_DECIMALS = 9
 _RESOLVED = 0.05  # of a decimal place; where a dtype's rounding is larger, any number would pass for a rounded one
 _FEWEST_TO_SHAPE = 12  # distinct values, from which a column's skew can be told
+_ODD_VALUES, _ODD_ROWS = 0.2, 0.02  # at most these shares of the distinct values, and of the rows, are exceptions
 _FARTHEST = 12  # spreads from the centre, up to which the ranks' logistic curve tells values apart
 _BOUND_SHARE, _BOUND_ROWS = 0.02, 3  # of the rows at a column's extreme, which make it a hard bound
 _WARPED_REACH = 0.5  # spreads that samples may lie beyond a warped column's extreme
@@ -50,36 +51,63 @@ class Warp(NamedTuple):
         return y.exp() if self.is_log else torch.where(self.width > 0, y.sinh() * self.width + self.pivot, y)
 
 
-def fit_column(values: Tensor, is_category: bool, positive: bool) -> ColumnFit:
-    """From its values, with no gaps. `positive` says that it is for a process on positive states."""
-    unit = find_unit(values)
+def fit_column(values: Tensor, is_category: bool, positive: bool, gap_share: float = 0.0) -> ColumnFit:
+    """From its values, with no gaps. `positive` says that it is for a process on positive states.
+
+    `gap_share` is that of the rows in which samples are to have a gap.
+    """
+    unit, is_odd = _usual_unit(values)
     units = torch.tensor(unit, dtype=torch.float64)
-    column = rounded(values.double(), units)
-    masses = find_point_masses(column.numpy(), unit, is_category)
+    column = rounded(values.double(), units.where(~is_odd, find_unit(values[is_odd]) if is_odd.any() else 0))
+    masses = find_point_masses(column.numpy(), unit, is_category or len(column.unique()) == 1)
+    if is_odd.any():
+        masses = np.union1d(column[is_odd], [] if masses is None else masses)
     rest = column if masses is None else column[~torch.isin(column, torch.from_numpy(masses))]
     shaping = rest if len(rest.unique()) >= _FEWEST_TO_SHAPE else column
     pivot, width = column.new_tensor(_fit_asinh(rest) if shaping is rest and not positive else (0.0, 0.0))
     warp = Warp(pivot, width, positive)
     centre, spread = warp(shaping).mean(), warp(shaping).std()
+    spread = spread if spread > 0 else centre.abs().clamp(min=1)  # one value, beside gaps
     low, high = (_bound(column, side, warp, spread, units, masses) for side in (1, -1))
-    if masses is None and (low == column.min() or high == column.max()):
+    if is_odd.any():
+        low, high = low.minimum(column.min()), high.maximum(column.max())
+    if masses is None and (gap_share or low == column.min() or high == column.max()):
         masses = np.zeros(0)  # it needs its ranks all the same: clipping would pile samples up at the edge
     if masses is None:
         return ColumnFit(unit, pivot, width, centre, spread, low, high, None)
     spread = spread.maximum((warp(column) - centre).abs().max() / _FARTHEST)
     knots = fit_knots(column.numpy(), masses, unit, float(low), float(high))
+    knots[1] += gap_share * (1 - knots[1])
     return ColumnFit(unit, pivot, width, centre, spread, low, high, knots)
+
+
+def _usual_unit(values: Tensor) -> tuple[float, Tensor]:
+    """The unit of all values but a few, such as the ages of infants among whole years; and which are those few."""
+    unit, distinct = find_unit(values), values.unique()
+    for decimals in range(round(-math.log10(unit)) if unit else _MOST_DECIMALS):
+        if (odd := _is_off(distinct, decimals)) is None:
+            break
+        # By chance, nine in ten of the distinct values would need the next decimal.
+        if (~odd).sum() >= _FEWEST_TO_SHAPE and odd.float().mean() <= _ODD_VALUES:
+            is_odd = torch.isin(values, distinct[odd])
+            if is_odd.float().mean() <= _ODD_ROWS:
+                return 10.0**-decimals, is_odd
+    return unit, torch.zeros_like(values, dtype=torch.bool)
+
+
+def _is_off(values: Tensor, decimals: int) -> Tensor | None:
+    """Whether each value has more decimals than that; None if the dtype cannot tell."""
+    scaled = values.double() * 10**decimals
+    slack = 2 * torch.finfo(values.dtype).eps * scaled.abs() * bool(decimals)
+    return None if slack.max() > _RESOLVED else (scaled - scaled.round()).abs() > slack
 
 
 def find_unit(values: Tensor) -> float:
     """The power of ten that all values are multiples of, or 0 if they use all the digits of their dtype."""
-    x, precision = values.double(), torch.finfo(values.dtype).eps
     for decimals in range(_MOST_DECIMALS + 1):
-        scaled = x * 10**decimals
-        slack = 2 * precision * scaled.abs() * bool(decimals)
-        if slack.max() > _RESOLVED:
+        if (is_off := _is_off(values, decimals)) is None:
             break
-        if ((scaled - scaled.round()).abs() <= slack).all():
+        if not is_off.any():
             return 10.0**-decimals
     return 0.0
 
@@ -96,7 +124,7 @@ def _bound(column: Tensor, side: int, warp: Warp, spread: Tensor, unit: Tensor, 
     The column's extreme is its bound if it is a point mass, or if the density is still high there. A tail stays open.
     """
     inward, n = (side * column).sort().values, len(column)
-    extreme, outer = inward[0], max(4, round(n**0.5))
+    extreme, outer = inward[0], min(n - 1, max(4, round(n**0.5)))
     # In a tail the outermost rows lie far apart; at an edge they are as close together as those further in.
     span, next_span = inward[outer] - extreme, inward[min(2 * outer, n - 1)] - inward[outer]
     bulk = inward[-n // 10] - inward[n // 10]

@@ -4,7 +4,7 @@ A column becomes standard normal through its own distribution function, and each
 of probability. So whatever falls into that share comes back as that value, at the data's rate.
 
 The function is kept as knots `(x, p)`. Two knots with one x are a point mass. Between the others it follows a logistic
-curve in the warped column, which carries the tails on beyond the data.
+curve in the warped column, which carries the tails on beyond the data. Any share below the first knot is that of a gap.
 """
 
 import math
@@ -77,7 +77,9 @@ class Ranks(NamedTuple):
         is_mass = last > first
         lower = torch.where(is_mass, first, last).clamp(0, self.x.shape[1] - 2)
         upper = torch.where(is_mass, last, lower + 1)
-        return is_mass.T, *(knots.gather(1, at).T for knots in self for at in (lower, upper))  # type: ignore[return-value]
+        x_0, x_1, p_0, p_1 = (knots.gather(1, at).T for knots in self for at in (lower, upper))
+        is_gap = x.isnan() & (self.p[:, 0] > 0)
+        return is_mass.T | is_gap, x_0, x_1, p_0.masked_fill(is_gap, 0), p_1.where(~is_gap, self.p[:, 0])
 
     def is_point_mass(self, x: Tensor) -> Tensor:
         return self._segments(x)[0]
@@ -86,7 +88,7 @@ class Ranks(NamedTuple):
         """A point mass goes to the fraction `within` of its share."""
         is_mass, x_0, x_1, p_0, p_1 = self._segments(x)
         fraction = (_curve(x) - _curve(x_0)) / (_curve(x_1) - _curve(x_0)).clamp(min=1e-300).where(~is_mass, 1.0)
-        p = torch.lerp(p_0, p_1, torch.where(is_mass, within + 0 * x, fraction))
+        p = torch.lerp(p_0, p_1, torch.where(is_mass, within + 0 * x.nan_to_num(0), fraction))
         return torch.special.ndtri(p.clamp(_EDGE, 1 - _EDGE))
 
     def log_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -103,7 +105,7 @@ class Ranks(NamedTuple):
         lower = (torch.searchsorted(self.p, p, right=True) - 1).clamp(0, self.p.shape[1] - 2)
         x_0, x_1, p_0, p_1 = (knots.gather(1, at) for knots in self for at in (lower, lower + 1))
         inside = torch.lerp(_curve(x_0), _curve(x_1), (p - p_0) / (p_1 - p_0)).logit(_EDGE) / _LOGISTIC
-        return torch.where(x_0 == x_1, x_0, inside.clamp(x_0, x_1)).T, lower.T
+        return torch.where(x_0 == x_1, x_0, inside.clamp(x_0, x_1)).masked_fill(p < self.p[:, :1], math.nan).T, lower.T
 
 
 def _curve(x: Tensor) -> Tensor:

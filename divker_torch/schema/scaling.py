@@ -19,7 +19,7 @@ from divker_torch.schema.columns import Warp, fit_column, rounded
 from divker_torch.schema.ranks import Ranks
 from divker_torch.systems.calculus import gradient
 
-MODES = ("none", "standard", "table", "image")
+MODES = ("none", "standard", "table", "image", "series")
 Columns = Tensor | slice
 
 _MOST_EDGES = 512  # over all columns; each costs a network one more input
@@ -49,19 +49,35 @@ class Scaling(FittedModule):
         self.on_cpu = tuple(Scaling.__annotations__)
         self.expect(*self.on_cpu)
 
-    def fit(self, x: Tensor, mode: str, log_spread: float | None = None, discrete: Collection[int] = ()) -> None:
-        """Modes: `none`; `standard`, by column; `image`, one spread for all and the range kept; `table`, by column,
-        with skew removed, and point masses, decimals, signs and bounds kept. `discrete` columns are categories.
-        NaN is a gap. `log_spread` is that of a process on positive states.
+    def fit(
+        self,
+        x: Tensor,
+        mode: str,
+        log_spread: float | None = None,
+        discrete: Collection[int] = (),
+        narrow: Collection[int] = (),
+        keeps_gaps: bool = False,
+    ) -> None:
+        """To the data `(rows, *shape)`, in which NaN is a gap.
+
+        Args:
+            mode: `none`; `standard`, by column; `image`, one spread for all and the range kept; `series`, the same for
+                each channel; `table`, by column, with skew removed, and point masses, decimals, signs and bounds kept.
+            log_spread: that of a process on positive states.
+            discrete, narrow: the columns that are categories, and those that were float32.
+            keeps_gaps: make a gap one more value of its column.
         """
         check_choice("data.scaling", mode, MODES)
-        if discrete and mode != "table":
+        if (discrete or keeps_gaps) and mode != "table":
             raise DivkerError(
-                f"Expected scaling='table' for categories, but got {mode!r}. Try leaving one of the two out."
+                f"Expected scaling='table' for {'categories' if discrete else 'gaps that are kept'}, but got {mode!r}. "
+                "Try leaving one of the two out."
             )
+        channels, x = x.shape[1] if mode == "series" else 1, x.flatten(1)
         given, first = x, (~x.isnan()).byte().argmax(0)
         self.template = x.gather(0, first[None])[0]
         varies = ((x != self.template) & ~x.isnan()).any(0)
+        varies |= x.isnan().any(0) & keeps_gaps
         if not varies.any() and mode != "none":
             raise DivkerError(
                 "Expected data that vary, but every column or pixel is constant, so there is nothing to learn. Try "
@@ -79,20 +95,25 @@ class Scaling(FittedModule):
         self.spread = torch.full_like(x[0], log_spread or 1.0)
         self.low, self.high = torch.full_like(x[0], -math.inf), torch.full_like(x[0], math.inf)
         if mode == "table":
-            self._fit_columns(given, discrete)
+            self._fit_columns(given, discrete, narrow, keeps_gaps)
         elif mode != "none":
             warped = self._warp()(x)
             self.centre = warped.nanmean(0)
             self.spread = ((warped - self.centre).square().nansum(0) / ((~x.isnan()).sum(0) - 1)).sqrt()
         self.integer = self.unit == 1
-        if mode == "image":
-            self.spread = self.spread.square().mean().sqrt().expand_as(self.centre).clone()
-            self.low, self.high = self.low.clamp(min=x.min()), self.high.clamp(max=x.max())
+        if mode in ("image", "series"):
+            spreads, values = self.spread.view(channels, -1).square().mean(1).sqrt(), x.T.reshape(channels, -1)
+            by_channel = spreads.where(spreads > 0, 1), values.amin(1), values.amax(1)
+            self.spread, self.low, self.high = (part.repeat_interleave(x.shape[1] // channels) for part in by_channel)
 
-    def _fit_columns(self, x: Tensor, discrete: Collection[int]) -> None:
+    def _fit_columns(self, x: Tensor, discrete: Collection[int], narrow: Collection[int], keeps_gaps: bool) -> None:
         fits = {}
         for k, number in enumerate(self.active.nonzero()[:, 0].tolist()):
-            found = fit_column(x[:, number][~x[:, number].isnan()], number in discrete, bool(self.log_spread))
+            seen = x[:, number][~x[:, number].isnan()]
+            gap_share = (1 - len(seen) / len(x)) * keeps_gaps
+            found = fit_column(
+                seen.float() if number in narrow else seen, number in discrete, bool(self.log_spread), gap_share
+            )
             for name in found._fields[:-1]:
                 getattr(self, name)[k] = getattr(found, name)
             if found.knots is not None:
@@ -124,7 +145,7 @@ class Scaling(FittedModule):
         x = rounded(self._warp().inverse(y * self.spread + self.centre), self._units)
         if len(self.ranked):
             mass = self.exact.gather(1, lower.T).T
-            x[:, self.ranked] = mass.where(mass.isfinite(), x[:, self.ranked])
+            x[:, self.ranked] = mass.where(mass.isfinite() & ~standard.isnan(), x[:, self.ranked])
         full = self.template.repeat(len(x), 1)
         full[:, self.active] = (x.clamp(self.low, self.high) + 0.0).to(full)
         return full
@@ -145,7 +166,7 @@ class Scaling(FittedModule):
         found: list[list[float]] = [[] for _ in self.centre]
         for row, k in enumerate(self.ranked.tolist()):
             p, starts = self.knots[1, row], self.exact[row].isfinite().nonzero()[:, 0]
-            shares = torch.cat([p[starts], p[(starts + 1).clamp(max=len(p) - 1)]]).unique()
+            shares = torch.cat([p[:1], p[starts], p[(starts + 1).clamp(max=len(p) - 1)]]).unique()
             edges = torch.special.ndtri(shares[(shares > 0) & (shares < 1)]).tolist()
             found[k] = edges if len(edges) + sum(map(len, found)) <= _MOST_EDGES else []
         return found
@@ -154,8 +175,15 @@ class Scaling(FittedModule):
         """For each column of the states, the share of its probability that lies in point masses."""
         shares = torch.zeros_like(self.centre)
         if len(self.ranked):
-            shares[self.ranked] = (self.knots[1].diff() * self.exact[:, :-1].isfinite()).sum(1)
+            shares[self.ranked] = self.knots[1, :, 0] + (self.knots[1].diff() * self.exact[:, :-1].isfinite()).sum(1)
         return shares
+
+    def keeps_gaps(self) -> Tensor:
+        """For each column of the data, whether a gap is one of its values."""
+        found = torch.zeros_like(self.active)
+        if len(self.ranked):
+            found[self.active.nonzero()[self.ranked, 0]] = self.knots[1, :, 0] > 0
+        return found
 
     def continuous(self) -> list[int]:
         """The columns of the states that are more than point masses."""

@@ -5,12 +5,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from divker_torch.errors import DivkerError, check_choice, notify
-from divker_torch.reader.names import cell_name, unused_name
+from divker_torch.errors import DivkerError, notify
+from divker_torch.reader.names import unused_name
 from divker_torch.reader.numbers import TRUTH, is_whole
+from divker_torch.reader.types import ColumnType
+from divker_torch.schema import frames
+from divker_torch.schema.frames import Column
 from divker_torch.schema.scaling import Scaling
 from divker_torch.systems.calculus import all_finite, gradient
 
@@ -26,25 +30,34 @@ class Schema:
     shape: tuple[int, ...]  # of one sample
     columns: list[str] = field(default_factory=list)  # their names, for a table
     levels: dict[str, list[str]] = field(default_factory=dict)  # for each category, the names of its values 0, 1, …
+    types: dict[str, ColumnType] = field(default_factory=dict)  # of these columns, and of those of a condition
     _said_mixed: bool = field(default=False, init=False, compare=False, repr=False)
 
     @classmethod
     def fitted(
-        cls, values: Tensor, columns: list[str], levels: dict[str, list[str]], mode: str, log_spread: float | None
+        cls,
+        values: Tensor,
+        columns: list[str],
+        levels: dict[str, list[str]],
+        mode: str,
+        log_spread: float | None,
+        types: dict[str, ColumnType] | None = None,
+        keeps_gaps: bool = False,
     ) -> "Schema":
-        """To the data `(rows, *shape)`. The last two arguments are those of `Scaling.fit`."""
-        scaling = Scaling()
-        scaling.fit(values.flatten(1), mode, log_spread, [columns.index(name) for name in levels])
-        return cls(scaling, tuple(values.shape[1:]), list(columns), levels)
+        """To the data `(rows, *shape)`. `mode`, `log_spread` and `keeps_gaps` are as for `Scaling.fit`."""
+        scaling, types = Scaling(), types or {}
+        narrow = [k for k, name in enumerate(columns) if types.get(name, {}).get("dtype", "").lower() == "float32"]
+        scaling.fit(values, mode, log_spread, [columns.index(name) for name in levels], narrow, keeps_gaps)
+        return cls(scaling, tuple(values.shape[1:]), list(columns), levels, types)
 
     @classmethod
     def described_by(cls, entry: dict[str, Any]) -> "Schema":
         """The inverse of `description`. A `state_dict` has to fill the scaling."""
-        return cls(Scaling(), tuple(entry["shape"]), list(entry["columns"]), entry["levels"])
+        return cls(Scaling(), tuple(entry["shape"]), list(entry["columns"]), entry["levels"], entry["types"])
 
     def description(self) -> dict[str, Any]:
         """Its entries in a checkpoint."""
-        return {"shape": list(self.shape), "columns": self.columns, "levels": self.levels}
+        return {"shape": list(self.shape), "columns": self.columns, "levels": self.levels, "types": self.types}
 
     @property
     def state_shape(self) -> list[int]:
@@ -58,42 +71,51 @@ class Schema:
     # Between tables and rows.
 
     def to_tensor(self, data: Any, gaps: bool = False) -> Tensor:
-        """Checked rows, from a DataFrame, an array or a tensor. With `gaps` they may hold NaN."""
-        x = torch.as_tensor(self._from_frame(data) if hasattr(data, "iloc") else data).cpu()
+        """Checked rows, from a DataFrame, a dict, a Series, an array or a tensor.
+
+        They may hold NaN where the model keeps gaps, and with `gaps` anywhere.
+        """
+        if (frame := frames.as_frame(data, self.columns)) is not None:
+            if gaps and isinstance(data, Mapping) and self.columns and set(frame) <= {*self.columns, *self.types}:
+                frame = frame.reindex(columns=self.columns)  # a dict need only name what is known
+            data = frames.to_numbers(frame, self.columns, self.levels, self.types)
+        x = as_rows(data)
+        x = x.movedim(3, 1) if x.ndim == 4 and x.shape[1:] != self.shape == x.movedim(3, 1).shape[1:] else x
         if x.ndim < 2 or not len(x) or x.shape[1:] not in (self.shape, (math.prod(self.shape),)):
             raise DivkerError(
                 f"Expected x of shape (B, {', '.join(map(str, self.shape))}), but got shape {tuple(x.shape)}. Try "
                 "x[None] for a single row."
             )
-        if not all_finite(x.masked_fill(x.isnan(), 0) if gaps else x):
+        x = x.flatten(1) if x.is_floating_point() else x.flatten(1).to(self.scaling.template.dtype)
+        if not all_finite(x.masked_fill(x.isnan() & (gaps | self.scaling.keeps_gaps()), 0)):
             raise DivkerError(
-                "Expected finite rows, but x holds NaN or infinity. Try removing those rows, or filling NaNs in with "
-                "`impute`."
+                "Expected finite rows, but x holds NaN or infinity. Try removing those rows, filling NaNs in with "
+                "`impute`, or a model that was fitted with gaps='keep'."
             )
-        return x.flatten(1) if x.is_floating_point() else x.flatten(1).to(self.scaling.template.dtype)
+        return x
 
-    def to_frame(self, x: Tensor, more: Mapping[str, Sequence[Any]]) -> "pd.DataFrame":
-        """The rows with the data's names, integers and categories, followed by `more` columns."""
-        import pandas as pd
+    def as_columns(self, x: Tensor, more: Mapping[str, Column]) -> dict[str, Column]:
+        """The rows by column, followed by `more`."""
+        found, rows = {}, x.detach().flatten(1).numpy()
+        for name, numbers, whole in zip(self.column_names, rows.T, self.scaling.whole(), strict=True):
+            is_integer = whole and is_whole(numbers).all()
+            found[name] = Column(numbers.astype("int64" if is_integer else numbers.dtype), self.levels.get(name))
+        for name, column in more.items():
+            found[unused_name(name, found)] = column
+        return found
 
-        rows = x.detach().numpy()
-        frame = pd.DataFrame(rows, columns=self.column_names, copy=True)
-        frame = frame.astype(
-            dict.fromkeys(frame.columns[self.scaling.whole().numpy() & is_whole(rows).all(0)], "int64")
-        )
-        for name, levels in self.levels.items():
-            is_flag = {level.lower() for level in levels} <= TRUTH.keys()
-            frame[name] = frame[name].map(dict(enumerate(bool(TRUTH[v.lower()]) if is_flag else v for v in levels)))
-        for name, cells in more.items():
-            frame[unused_name(name, frame.columns)] = cells
-        return frame
+    def to_frame(self, x: Tensor, more: Mapping[str, Column]) -> "pd.DataFrame":
+        """The rows with the data's names and types, and `more` columns."""
+        flags = {
+            name: {"values": {level: bool(TRUTH[level.lower()]) for level in levels}}
+            for name, levels in self.levels.items()
+            if name not in self.types and {level.lower() for level in levels} <= TRUTH.keys()
+        }
+        return frames.to_frame(self.as_columns(x, more), self.types | flags)
 
     def level_numbers(self, column: str, cells: Sequence[str], strict: bool = True) -> list[float]:
         """The numbers for these values of a category; NaN for '', and unless `strict` for unknown ones too."""
-        number = {level: float(k) for k, level in enumerate(self.levels.get(column, []))} | {"": math.nan}
-        for cell in set(cells) - number.keys() if strict else ():
-            check_choice(column, cell, self.levels[column])
-        return [number.get(cell, math.nan) for cell in cells]
+        return frames.level_numbers(column, cells, self.levels.get(column, []), strict)
 
     def renumbered(self, x: Tensor, columns: list[str], levels: dict[str, list[str]], strict: bool = True) -> Tensor:
         """Rows of another table, whose categories are numbered by its own `levels`, with this schema's numbers."""
@@ -102,21 +124,6 @@ class Schema:
             k, numbers = columns.index(name), x.new_tensor(self.level_numbers(name, [*own, ""], strict))
             x[:, k] = numbers[x[:, k].nan_to_num(-1).long()]
         return x
-
-    def _from_frame(self, frame: Any) -> Tensor:
-        frame = frame.rename(columns=lambda name: " ".join(str(name).split()))
-        if absent := [name for name in self.columns if name not in frame]:
-            raise DivkerError(
-                f"Expected the columns that the model was trained on, but the DataFrame lacks {absent}. Try adding "
-                "them, as NaN where they are to be imputed."
-            )
-        frame = frame[self.columns] if self.columns else frame
-        for name in self.levels:
-            cells = zip(frame[name], frame[name].isna(), strict=True)
-            frame = frame.assign(
-                **{name: self.level_numbers(name, ["" if gap else cell_name(c).strip() for c, gap in cells])}
-            )
-        return torch.tensor(frame.to_numpy(float, na_value=math.nan))
 
     # Between rows and states.
 
@@ -151,4 +158,15 @@ class Schema:
     def score(self, x: Tensor, of_states: Tensor) -> Tensor:
         """The score at the rows x, from that at their states."""
         scaling = self.scaling
-        return gradient(lambda x: (scaling.encode(x) * of_states).sum(1) + scaling.log_slope(x), x.double()).to(x.dtype)
+        found = gradient(lambda x: (scaling.encode(x) * of_states).sum(1) + scaling.log_slope(x), x.double())
+        return found.masked_fill(x.isnan(), 0).to(x.dtype)
+
+
+def as_rows(data: Any) -> Tensor:
+    """A tensor on the CPU, with NaN for what a mask hides."""
+    try:
+        return torch.as_tensor(data.astype(float).filled(np.nan) if np.ma.is_masked(data) else data).cpu()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise DivkerError(
+            f"Expected rows of numbers, but got {data!r:.60}. Try a tensor, an array, a DataFrame or a dict of columns."
+        ) from error

@@ -14,7 +14,7 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tqdm.auto import tqdm
 
-from divker_torch.errors import check_count
+from divker_torch.errors import DivkerError, check_count, notify
 from divker_torch.models.checkpoint import write
 
 
@@ -74,7 +74,12 @@ class Checkpointing(Checkpoint):
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
         self.write_log(pl_module)
         if trainer.global_step % self.every == 0:
-            self.on_train_end(trainer, pl_module)
+            try:
+                self.on_train_end(trainer, pl_module)
+            except DivkerError as error:
+                if not (isinstance(error.__cause__, PermissionError) and self.path.exists()):
+                    raise
+                notify(f"{self.path} is in use, so it was not replaced. Training goes on, and will try again.")
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.logger.save()  # the CSV logger would hold its rows back until the end

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from divker_torch import networks, processes, samplers
-from divker_torch.data.coercion import as_dataset
+from divker_torch.data.coercion import READING, as_dataset
 from divker_torch.data.dataset import Dataset
 from divker_torch.data.gaps import without_gaps
 from divker_torch.errors import DivkerError, check_count, notify
@@ -66,7 +66,8 @@ class DiffusionModule(ScoreRegression):
 
     Args:
         data: a tensor or array, `(rows, columns)` or `(rows, C, H, W)`; a DataFrame; the path of a table or of
-            images; or a map-style `Dataset` of rows or `(row, label)` pairs, which is read on demand.
+            images; a result of `read_table`; or a map-style `Dataset` of rows, `(row, label)` pairs or dicts, which
+            is read on demand.
         process: a forward process from `divker_torch.processes`, or any `SDE`.
         network: a module `(t, x) -> like x`, with a third argument `label` for labelled data; or a class or function
             that makes one, which is given `shape` and `classes` if it takes them.
@@ -74,15 +75,22 @@ class DiffusionModule(ScoreRegression):
         labels: a class for each row; the name of a column; True for a folder's subfolders; False to ignore a
             `Dataset`'s own.
         categories: `"auto"`, or the names of text columns to model; a DataFrame has `"auto"` by default.
+        given: what the model is conditioned on, in place of labels: the names of columns; or an array, a tensor or a
+            DataFrame with a row for each of the data's; for a `Dataset`, also True for the second part of each pair, or
+            keys of each dict.
+        gaps: `"fill"` a table's empty cells for training, or `"keep"` them, so that samples have gaps as the data do.
+        dates: model a table's dates, times and durations. Otherwise they are left out.
         sampler: the one that `model.sample` takes by default.
         target: what the network is regressed on, if not ν.
-        scaling: how the data are brought to unit size: `"table"`, `"image"`, `"standard"` (by each column's mean and
-            standard deviation) or `"none"`. By default the first for a table, and the second for images.
+        scaling: how the data are brought to unit size: `"table"`, `"series"` (by channel), `"image"`, `"standard"`
+            (by each column's mean and standard deviation) or `"none"`. The first three are the defaults for data with
+            two, three and four axes.
         holdout: the share of rows kept from training, or their number.
         detail: look for fine detail in a table, and if there is any, give the default network waves that resolve it and
             the process more training times near the data.
         seed: of all randomness.
-        training: `batch_size`, `paths`, `reuse`, `lr` and the other keys of the config's section `training`.
+        training: `batch_size`, `paths`, `reuse`, `lr` and the other keys of the config's section `training`; and the
+            options of `read_table`.
     """
 
     model: DiffusionModel
@@ -96,6 +104,9 @@ class DiffusionModule(ScoreRegression):
         labels: Any = None,
         *,
         categories: Any = None,
+        given: Any = None,
+        gaps: str = "fill",
+        dates: bool = False,
         sampler: samplers.Sampler | None = None,
         target: Target | None = None,
         scaling: str | None = None,
@@ -104,7 +115,9 @@ class DiffusionModule(ScoreRegression):
         seed: int = 0,
         **training: Any,
     ) -> None:
-        seed, dataset = check_count("seed", seed, least=0, most=2**63), as_dataset(data, labels, categories)
+        seed = check_count("seed", seed, least=0, most=2**63)
+        reading = {name: training.pop(name) for name in READING if name in training}
+        dataset = as_dataset(data, labels, categories, given, gaps, dates=dates, **reading)
         train, heldout = replace(dataset, scaling=scaling or dataset.scaling).split(holdout)
         M = train.rows.shape[1]
         recipe = (_IMAGE_RECIPE if train.is_image else Recipe(paths=_PATHS.rows(M))).changed(training)
@@ -116,7 +129,13 @@ class DiffusionModule(ScoreRegression):
         target = best_form(copy.deepcopy(DivergenceKernel(alpha, "auto") if target is None else target), process)
         recipe, condition = _within_memory(recipe, process, train), train.condition
         schema = Schema.fitted(
-            _seen_rows(train, heldout), train.columns, train.levels, train.scaling, process.log_spread
+            _seen_rows(train, heldout),
+            train.columns,
+            train.levels,
+            train.scaling,
+            process.log_spread,
+            train.types,
+            train.keeps_gaps,
         )
         default: Callable[..., nn.Module] = networks.UNet if train.is_image else networks.MLP
         with private_global_generator(torch.device("cpu"), seed):
@@ -125,7 +144,8 @@ class DiffusionModule(ScoreRegression):
         sampler = _checked("sampler", sampler or samplers.Midpoint(), samplers.Sampler)
         model = DiffusionModel(schema.scaling, process, made, sampler, schema.shape, schema=schema, condition=condition)
         super().__init__(model, target, recipe, seed)
-        self.data_digest = hashlib.sha256(train.rows.contiguous().numpy().data).hexdigest()
+        digested = train.rows if train.given is None else torch.cat([train.rows.double(), train.given], 1)
+        self.data_digest = hashlib.sha256(digested.contiguous().numpy().data).hexdigest()
         self.train_data, self.heldout_data, self._pool_data = without_gaps(train, heldout, (seed, _SETUP))
         self._seeks_detail = detail and not train.is_image
         self.bands = Bands(self)
@@ -219,6 +239,7 @@ class DiffusionModule(ScoreRegression):
             return pool
         dropped = torch.rand(order.shape, generator=generator) < self.recipe.label_dropout
         codes = self.model.condition.omit(codes[paths.take(order)], dropped)
+        codes = codes.to(self.dtype) if codes.is_floating_point() else codes
         return pool._replace(codes=torch.cat([codes, codes], 1).to(self.device))
 
 

@@ -33,12 +33,17 @@ class Evaluation:
 
     @cached_property
     def flat(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Samples, held-out rows and training rows, flat and in float64."""
+        """Samples, held-out rows and training rows, flat and in float64. A gap counts as a value below all others."""
         most = max(2000, 2**23 // self.samples[0].numel())  # wide states would fill the memory
+        samples, heldout, train = (
+            rows[:most].double() for rows in (self.samples.flatten(1), self.heldout.rows, self.train.rows)
+        )
+        low, high = (train.nan_to_num(side * torch.inf) for side in (1, -1))
+        below = (1.5 * low.amin(0) - 0.5 * high.amax(0) - (low.amin(0) == high.amax(0)).double()).nan_to_num(0, 0, 0)
         return (
-            self.samples[:most].flatten(1).double(),
-            self.heldout.rows[:most].double(),
-            self.train.rows[:most].double(),
+            samples.where(~samples.isnan(), below),
+            heldout.where(~heldout.isnan(), below),
+            train.where(~train.isnan(), below),
         )
 
     @cached_property
@@ -104,11 +109,12 @@ def tails(run: Evaluation) -> dict[str, float]:
 
 
 def likelihood(run: Evaluation) -> dict[str, float]:
-    """In nats a row, in the data's units."""
+    """In nats a row, in the data's units, and given any given columns."""
     M = run.train.rows.shape[1]
     rows = run.model.scaling.dequantise(run.heldout.rows[: max(16, min(500, 16_000 // M))], run.generator)
     try:
-        log_prob = run.model.log_prob(rows, run.generator, traces="exact" if M <= 4 else "probe")
+        given = None if run.heldout.given is None else run.heldout.given[: len(rows)]
+        log_prob = run.model.log_prob(rows, run.generator, given=given, traces="exact" if M <= 4 else "probe")
     except DivkerError as error:  # a prior without a normalising constant; the other measures still stand
         say(f"No likelihood: {error}")
         return {}

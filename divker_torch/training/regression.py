@@ -128,7 +128,8 @@ class ScoreRegression(LightningModule, ABC):
         self.model.eval()
         self.target.eval()
 
-    def training_step(self, _: Any, batch_idx: int) -> Tensor:
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        _refuse_loader(batch)
         parts = self.trainer.accumulate_grad_batches
         count = self.global_step * parts + batch_idx % parts
         block, number = divmod(count, self.recipe.reuse)
@@ -144,7 +145,8 @@ class ScoreRegression(LightningModule, ABC):
         self.log("train_loss", loss, prog_bar=True, batch_size=self.recipe.batch_size)
         return loss
 
-    def validation_step(self, *_: Any) -> None:
+    def validation_step(self, batch: Any, *_: Any) -> None:
+        _refuse_loader(batch)
         self.log("val_loss", self.heldout_loss(), prog_bar=True, batch_size=1, sync_dist=True)
 
     @torch.no_grad()
@@ -231,6 +233,14 @@ class ScoreRegression(LightningModule, ABC):
                 f"{' and '.join(changed)}. Try those of that run; on the command line, its .hydra/overrides.yaml lists "
                 "them."
             )
+
+
+def _refuse_loader(batch: Any) -> None:
+    if not isinstance(batch, int):  # the module's own loaders count steps
+        raise DivkerError(
+            "Expected Trainer.fit(module) with no loader, as the module draws its own rows, but got one. Try "
+            "DiffusionModule(loader.dataset), and holdout= for the validation rows."
+        )
 
 
 def _differ(saved: Any, now: Any) -> bool:

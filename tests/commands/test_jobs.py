@@ -1,6 +1,7 @@
 """Signals, Slurm, the Trainer's arguments, and what a run prints."""
 
 import io
+import itertools
 import os
 import signal
 import sys
@@ -14,7 +15,9 @@ from running import QUICK, last, train
 from truth import normal
 
 import divker_torch as dk
+from divker_torch.commands.slurm import requeue
 from divker_torch.commands.train import main
+from divker_torch.errors import DivkerWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 
@@ -62,6 +65,28 @@ def slurm(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with mock.patch.dict(os.environ, variables):
         yield
+
+
+def test_one_task_of_an_array_is_requeued(slurm, tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_ARRAY_JOB_ID", "77")
+    monkeypatch.setenv("SLURM_ARRAY_TASK_ID", "3")
+    requeue(tmp_path / "last.ckpt")
+    assert (tmp_path / "asked").read_text() == "requeue 77_3\n"
+
+
+def test_training_goes_on_while_its_checkpoint_is_held_open(tmp_path, monkeypatch):
+    """As on Windows, where such a file cannot be replaced."""
+    replace, tries = Path.replace, itertools.count()
+
+    def refuses_for_a_while(self, target):
+        if 1 <= next(tries) <= 5:
+            raise PermissionError
+        return replace(self, target)
+
+    monkeypatch.setattr(Path, "replace", refuses_for_a_while)
+    with pytest.warns(DivkerWarning, match="in use"):
+        train(tmp_path, *QUICK, "checkpoint_every=2", "trainer.max_steps=7")
+    assert torch.load(tmp_path / "checkpoints" / "last.ckpt", weights_only=True)["global_step"] == 7
 
 
 def test_a_requeued_job_goes_on_to_the_unbroken_runs_weights(slurm, tmp_path, monkeypatch):

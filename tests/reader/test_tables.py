@@ -3,15 +3,15 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
 import divker_torch as dk
 from divker_torch.data.images import read_images
-from divker_torch.data.writing import write_samples
+from divker_torch.data.writing import as_cells, write_columns
 from divker_torch.reader import files
+from divker_torch.schema.frames import Column
 
 NAMES = ["größe (m)", "net price"]
 VALUES = [[1.5, 1234.25], [-0.25, 20.0], [3.0, 1000000.5]]
@@ -159,7 +159,7 @@ def test_pickled_arrays_are_refused(tmp_path):
 @given(values=st.lists(st.tuples(*[st.floats(-1e300, 1e300)] * 3), min_size=1, max_size=6))
 def test_written_samples_read_back_exactly_and_names_stay_text(values, tmp_path_factory):
     path, names = tmp_path_factory.getbasetemp() / "written.csv", ["=1+1", "$a,b$", "-x"]
-    write_samples(path, torch.tensor(values, dtype=torch.float64), names)
+    write_columns(path, names, [as_cells(Column(column), {}) for column in np.array(values, float).T])
     assert path.read_text().startswith("'=1+1,\"$a,b$\",'-x\n")
     table = dk.read_table(path)
     assert (table.columns, table.values.tolist()) == (names, [list(row) for row in values])
