@@ -11,6 +11,7 @@ from divker_torch.networks import MLP
 from divker_torch.processes import ForwardProcess
 from divker_torch.training.detail import MOST_ROWS, draw_waves, find_detail
 
+_CONDITIONAL_CELL = 1 / 32  # a law given other columns is often that much narrower than the columns' own
 _TWINS = 256  # pairs of paths; they give the blur to some percent
 # The added times span the blurs from a quarter of the finest cell, which leaves that detail as it is, to a fifth of the
 # spread, from which on the process's own times are dense enough.
@@ -24,6 +25,8 @@ def resolve_detail(model: DiffusionModel, x: Tensor, generator: torch.Generator)
     process, columns = model.process, model.scaling.continuous()
     seen = process.standardise(process.times()[0].to(x), x[:MOST_ROWS])
     details, finest = find_detail(seen, columns, generator) if columns else ([], None)
+    if model.given:
+        finest = min(finest or 1, _CONDITIONAL_CELL)
     if finest is None:
         return
     spread, blur = seen.std(0), _Blur(process, x, generator)

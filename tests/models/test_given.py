@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from lightning.pytorch import Trainer
-from running import QUICK, last, train
+from running import TINY, last, train
 from torch.utils.data import DataLoader, Subset, TensorDataset
 from truth import gen, normal
 
@@ -136,7 +136,7 @@ def test_the_commands_take_conditions_dates_and_gaps(tmp_path, monkeypatch):
     frame = people(200).assign(day=pd.date_range("2024-01-01", periods=200))
     frame.assign(pay=frame.pay.mask(frame.age < 30)).to_csv("people.csv", index=False)
     words = ["+experiment=table", "data.path=people.csv", "data.given=[age,city]", "data.dates=true", "data.gaps=keep"]
-    train(tmp_path / "run", *QUICK, *words, "metrics=[two_sample,likelihood,marginals]")
+    train(tmp_path / "run", *TINY, *words, "metrics=[two_sample,likelihood,marginals]")
     frame.head(3).assign(day=["2024-02-01", None, None]).to_csv("three.csv", index=False)
     for name, arguments in {
         "one": ["--given", "age=40", "city=north", "-n", "200"],
