@@ -115,7 +115,7 @@ def _run(options: argparse.Namespace) -> None:
         # The class of an image has no place in a .npy file, so there it stays unconditional.
         draws_labels = model.class_rows and output.suffix != ".npy"
         labels = [options.label] * n if options.label else model.draw_labels(n, generator) if draws_labels else None
-        result = model.sample(n, generator, guidance=options.guidance, **asked | {"label": labels})
+        result = model.sample(n, generator, label=labels, given=given, guidance=options.guidance, progress=True)
         _write(output, model, result.cpu(), labels or given, None)
     say(f"Wrote {len(result):,} rows to {output}")
 

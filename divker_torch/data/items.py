@@ -31,7 +31,7 @@ class Items:
         is_keys = isinstance(given, list | tuple) and len(given) != n
         self.given_keys = [given] if isinstance(given, str) else list(given) if is_keys else []
         self.label_key = labels if isinstance(labels, str) else "label"
-        self.given = True if self.given_keys else given
+        self.given: Any = True if self.given_keys else given
         self.labels = given is None if labels is None else True if isinstance(labels, str) else labels
         if not isinstance(self.labels, bool):
             if not hasattr(labels, "__len__") or len(labels) != n:
@@ -85,7 +85,7 @@ class Items:
             )
         named = {key: rest[key] for key in self.given_keys}
         value = named or (rest[self.label_key] if self.given is True else self.given[number])
-        cells = {}
+        cells: dict[str, Any] = {}
         for key, part in (value if isinstance(value, Mapping) else {"given": value}).items():
             entries = np.ravel(part.detach().cpu() if isinstance(part, Tensor) else part).tolist()
             is_single = len(entries) == 1 and key != "given"

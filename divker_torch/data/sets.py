@@ -125,10 +125,11 @@ def table(
         "sheet": sheet,
     }
     reading |= {"missing": missing, "skip": skip, "dates": dates, "keep_incomplete": incomplete == "use"}
-    given = as_list(given) or None
     if Path(path).expanduser().is_dir() or files.holds_images(os.path.expanduser(path)):
         read_table(path)  # says what is wrong
-    return replace(as_dataset(path, label, categories, given, gaps, columns=columns, **reading), scaling=scaling)
+    return replace(
+        as_dataset(path, label, categories, as_list(given) or None, gaps, columns=columns, **reading), scaling=scaling
+    )
 
 
 def images(path: str, size: int | None = None, conditional: bool = False, given: str | None = None) -> Dataset:

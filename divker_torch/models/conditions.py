@@ -16,15 +16,11 @@ from divker_torch.schema.frames import Column, level_texts
 
 
 class Condition:
-    """This base is no condition at all. A new kind is one subclass, which `described_by` must know."""
+    """This base is no condition at all. A new kind is one subclass, which a model's `described_by` must know."""
 
     @staticmethod
     def described_by(entry: dict[str, Any]) -> "Condition":
         """The inverse of `description`."""
-        from divker_torch.models.given import Given  # which needs this class
-
-        if entry["given"]:
-            return Given(**entry["given"])
         return (
             ClassLabels(entry["classes"], entry["label_name"], entry["class_rows"]) if entry["classes"] else Condition()
         )

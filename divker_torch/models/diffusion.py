@@ -118,7 +118,8 @@ class DiffusionModel(nn.Module):
         cls, entry: dict[str, Any], process: ForwardProcess, network: nn.Module, sampler: Sampler
     ) -> "DiffusionModel":
         """The inverse of `description`. A `state_dict` has to fill its tensors."""
-        schema, condition = Schema.described_by(entry), Condition.described_by(entry)
+        schema = Schema.described_by(entry)
+        condition = Given(**entry["given"]) if entry["given"] else Condition.described_by(entry)
         model = cls(schema.scaling, process, network, sampler, schema.shape, schema=schema, condition=condition)
         model.history, model.curves = checkpoint.history_of(entry), entry["curves"]
         model._likelihood_steps = entry["likelihood_steps"]

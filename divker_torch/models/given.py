@@ -43,7 +43,7 @@ class Given(Condition):
                 "single gaps only."
             )
         quantiles = np.nanquantile(rows.numpy(), np.linspace(0, 1, _QUANTILES), 0, method="nearest").T
-        own = [{name: part[name] for name in columns if name in part} for part in (levels, types)]
+        own: list[Any] = [{name: part[name] for name in columns if name in part} for part in (levels, types)]
         return cls(columns, own[0], own[1], quantiles.tolist(), rows.isnan().any(0).tolist())
 
     def description(self) -> dict[str, Any]:

@@ -112,7 +112,7 @@ def _ticks(times: Any, clock: Clock) -> np.ndarray:
 def _zone(times: Any) -> str | None:
     """Its name; UTC for one that has none."""
     with suppress(KeyError, ValueError, TypeError):
-        return times.dt.tz and str(times.dt.tz_convert(str(times.dt.tz)).dt.tz)  # type: ignore[no-any-return]
+        return times.dt.tz and str(times.dt.tz_convert(str(times.dt.tz)).dt.tz)
     return "UTC"
 
 

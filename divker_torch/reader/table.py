@@ -141,7 +141,7 @@ def to_table(
     names = clean_names(source.names or [""] * len(source.columns))
     label_at = None if label is None else position(label, names, "column")
     named = [] if categories == "auto" else [position(name, names, "column") for name in as_list(categories)]
-    chosen, types = [position(name, names, "column") for name in wanted], {}
+    chosen, types = [position(name, names, "column") for name in wanted], dict[str, ColumnType]()
     if dates:
         source, types = _with_counted_dates(source, names, set(chosen or range(len(names))) - {label_at, *named}, empty)
     text = [] if chosen and categories != "auto" else text_like_numbers(source, names, empty, decimal)

@@ -16,7 +16,8 @@ from divker_torch.reader.values import to_number
 if TYPE_CHECKING:
     import pandas as pd
 
-Levels, Types = Mapping[str, Sequence[str]], Mapping[str, ColumnType]
+Levels = Mapping[str, Sequence[str]]
+Types = Mapping[str, ColumnType]
 _NAMED_LEVELS = 30  # in a message
 
 
