@@ -69,7 +69,7 @@ class Items:
             packed = isinstance(item, tuple | list) and len(item) in (1, 2) and not isinstance(item[0], int | float)
             return as_real(item[0] if packed else item), {self.label_key: item[1]} if packed and item[1:] else {}
         rows = [key for key in item if key != self.label_key and key not in self.given_keys]
-        rows = [key for key in rows if np.ndim(item[key]) or len(rows) == 1]
+        rows = [key for key in rows if np.ndim(item[key])]
         if len(rows) != 1 or not set(self.given_keys) <= item.keys() or self.label_key not in (*item, "label"):
             raise DivkerError(
                 f"Expected a dict with one array beside the keys that labels= or given= name, but got the keys "

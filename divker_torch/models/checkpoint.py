@@ -63,7 +63,7 @@ def write(path: str | os.PathLike[str], contents: dict[str, Any]) -> None:
             file.write(packed.getbuffer())
             file.flush()
             os.fsync(file.fileno())
-        _replace(partial, path)
+        _put_in_place(partial, path)
     except OSError as error:
         with suppress(OSError):
             partial.unlink()
@@ -73,7 +73,7 @@ def write(path: str | os.PathLike[str], contents: dict[str, Any]) -> None:
         ) from error
 
 
-def _replace(new: Path, path: str | os.PathLike[str]) -> None:
+def _put_in_place(new: Path, path: str | os.PathLike[str]) -> None:
     """Windows refuses while another process has the old file open, which a reader or a virus scanner does briefly."""
     for seconds in _WAITS:
         with suppress(PermissionError):

@@ -22,7 +22,8 @@ def test_a_trillion_rows_are_read_only_as_they_are_needed():
     data = Counting(10**12)
     model = dk.fit(data, dk.processes.VP(steps=16), alpha=1.0, steps=8, paths=32, reuse=4, progress=False)
     assert model.classes == ["0", "1", "2"]
-    assert data.reads == 1 + 8192 + 2 * 128  # in each of two rounds, more rows start than the 16 that finish
+    # In each of two rounds, more rows start than the 16 that finish. The last rows give the loss by noise level.
+    assert data.reads == 1 + 8192 + 2 * 128 + 256
 
 
 def test_training_reaches_every_row_but_the_held_out_ones():
