@@ -1,6 +1,5 @@
 """Measures of a trained model. Each takes an `Evaluation` and returns named numbers."""
 
-import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -193,10 +192,10 @@ def score_error(run: Evaluation) -> dict[str, float]:
     process, truth, errors = run.model.process, run.train.truth, []
     if truth is None or run.train.scaling != "none" or not truth.solves(process):
         return {}
-    on_cpu = copy.deepcopy(process).cpu()
+    like = next(run.model.network.parameters())
     for t in process.times(process.steps)[process.steps // 16 :: max(1, process.steps // 8)].float():
         x, score = truth.draw_with_score(process, t, 4000, run.generator)
-        sigma = on_cpu.flat(x).sigma(t, x)
+        sigma = process.flat(x.to(like)).sigma(t.to(like), x.to(like)).cpu()
         errors.append((sigma * (run.model.score(t, x).cpu() - score)).square().mean() / (sigma * score).square().mean())
     return {"score_error": float(torch.stack(errors).mean())}
 

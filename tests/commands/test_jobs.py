@@ -17,7 +17,6 @@ from truth import normal
 import divker_torch as dk
 from divker_torch.commands.slurm import requeue
 from divker_torch.commands.train import main
-from divker_torch.errors import DivkerWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 
@@ -74,7 +73,7 @@ def test_one_task_of_an_array_is_requeued(slurm, tmp_path, monkeypatch):
     assert (tmp_path / "asked").read_text() == "requeue 77_3\n"
 
 
-def test_training_goes_on_while_its_checkpoint_is_held_open(tmp_path, monkeypatch):
+def test_training_goes_on_while_its_checkpoint_is_held_open(tmp_path, monkeypatch, capsys):
     """As on Windows, where such a file cannot be replaced."""
     replace, tries = Path.replace, itertools.count()
 
@@ -84,8 +83,8 @@ def test_training_goes_on_while_its_checkpoint_is_held_open(tmp_path, monkeypatc
         return replace(self, target)
 
     monkeypatch.setattr(Path, "replace", refuses_for_a_while)
-    with pytest.warns(DivkerWarning, match="in use"):
-        train(tmp_path, *QUICK, "checkpoint_every=2", "trainer.max_steps=7")
+    train(tmp_path, *QUICK, "checkpoint_every=2", "trainer.max_steps=7")
+    assert "in use" in "".join(capsys.readouterr())
     assert torch.load(tmp_path / "checkpoints" / "last.ckpt", weights_only=True)["global_step"] == 7
 
 

@@ -185,8 +185,8 @@ def test_mixed_precision_keeps_the_targets_in_float32(tmp_path, monkeypatch):
     monkeypatch.setattr(dk.DiffusionModule, "simulate", lambda *a, **k: pools.append(simulate(*a, **k)) or pools[-1])
     for precision in ("32-true", "bf16-mixed"):
         train(tmp_path / precision, *QUICK, "process=mixture", "trainer.max_steps=3", f"trainer.precision={precision}")
-    assert pools[1].target.dtype == torch.float32
-    assert torch.equal(pools[0].target, pools[1].target)
+    assert {pool.target.dtype for pool in pools} == {torch.float32}
+    assert torch.equal(pools[0].target, pools[len(pools) // 2].target)
     full, half = (dk.load(last(tmp_path / precision)).network.last.weight for precision in ("32-true", "bf16-mixed"))
     assert not torch.equal(full, half)
 
