@@ -11,7 +11,9 @@ from divker_torch.networks import MLP
 from divker_torch.processes import ForwardProcess
 from divker_torch.training.detail import MOST_ROWS, draw_waves, find_detail
 
-_CONDITIONAL_CELL = 1 / 32  # a law given other columns is often that much narrower than the columns' own
+# Training goes at least this fine. A network pools the rows along an edge, and so sees more than a histogram does; and
+# a law given other columns is often that much narrower than the columns' own.
+_LEAST_FINE = 1 / 32
 _TWINS = 256  # pairs of paths; they give the blur to some percent
 # The added times span the blurs from a quarter of the finest cell, which leaves that detail as it is, to a fifth of the
 # spread, from which on the process's own times are dense enough.
@@ -25,10 +27,10 @@ def resolve_detail(model: DiffusionModel, x: Tensor, generator: torch.Generator)
     process, columns = model.process, model.scaling.continuous()
     seen = process.standardise(process.times()[0].to(x), x[:MOST_ROWS])
     details, finest = find_detail(seen, columns, generator) if columns else ([], None)
-    if model.given:
-        finest = min(finest or 1, _CONDITIONAL_CELL)
-    if finest is None:
+    if finest is None and not model.given:
         return
+    if finest is None or finest > _LEAST_FINE:
+        details, finest = [detail._replace(cell=_LEAST_FINE) for detail in details], _LEAST_FINE
     spread, blur = seen.std(0), _Blur(process, x, generator)
     if details and type(model.network) is MLP and model.network.waves is None:
         frequencies = draw_waves(details, seen)

@@ -73,6 +73,7 @@ def test_one_task_of_an_array_is_requeued(slurm, tmp_path, monkeypatch):
     assert (tmp_path / "asked").read_text() == "requeue 77_3\n"
 
 
+@pytest.mark.filterwarnings("default::divker_torch.DivkerWarning")
 def test_training_goes_on_while_its_checkpoint_is_held_open(tmp_path, monkeypatch, capsys):
     """As on Windows, where such a file cannot be replaced."""
     replace, tries = Path.replace, itertools.count()
