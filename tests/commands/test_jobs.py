@@ -5,6 +5,7 @@ import itertools
 import os
 import signal
 import sys
+import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -73,7 +74,6 @@ def test_one_task_of_an_array_is_requeued(slurm, tmp_path, monkeypatch):
     assert (tmp_path / "asked").read_text() == "requeue 77_3\n"
 
 
-@pytest.mark.filterwarnings("default::divker_torch.DivkerWarning")
 def test_training_goes_on_while_its_checkpoint_is_held_open(tmp_path, monkeypatch, capsys):
     """As on Windows, where such a file cannot be replaced."""
     replace, tries = Path.replace, itertools.count()
@@ -84,7 +84,8 @@ def test_training_goes_on_while_its_checkpoint_is_held_open(tmp_path, monkeypatc
         return replace(self, target)
 
     monkeypatch.setattr(Path, "replace", refuses_for_a_while)
-    train(tmp_path, *QUICK, "checkpoint_every=2", "trainer.max_steps=7")
+    with warnings.catch_warnings(action="default"):
+        train(tmp_path, *QUICK, "checkpoint_every=2", "trainer.max_steps=7")
     assert "in use" in "".join(capsys.readouterr())
     assert torch.load(tmp_path / "checkpoints" / "last.ckpt", weights_only=True)["global_step"] == 7
 
