@@ -48,7 +48,7 @@ def test_a_process_of_ones_own():
 def test_the_code_on_a_page_runs(page, capsys):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     exec("\n".join(blocks), {})
-    assert "OK: no sign of bias" in capsys.readouterr().out
+    assert capsys.readouterr().out.count("OK: no sign of bias") == "".join(blocks).count("dk.check(")
 
 
 def test_the_tutorial_runs(monkeypatch):
