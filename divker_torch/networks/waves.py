@@ -21,5 +21,9 @@ class Waves(nn.Module):
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         with torch.autocast(x.device.type, enabled=False):  # half precision would lose the angle
             waves = torch.addmm(self.phases, x.to(self.phases), self.frequencies.T).sin()
-        exponent = (t[:, None].square() / -self.fades.square()).clamp(min=-30)  # subnormal numbers are slow
-        return nn.functional.linear(waves * exponent.exp(), self.weight)
+        if t.stride(0) == 0:  # one time for all rows, as in sampling, so the weights can fade in their place
+            return nn.functional.linear(waves, self.weight * self._fading(t[:1]))
+        return nn.functional.linear(waves * self._fading(t), self.weight)
+
+    def _fading(self, t: Tensor) -> Tensor:
+        return (t[:, None].square() / -self.fades.square()).clamp(min=-30).exp()  # subnormal numbers are slow
