@@ -66,8 +66,10 @@ def config_for_resuming(config: dict[str, Any], entry: dict[str, Any]) -> dict[s
         config = config | {"law": law | {name: entry["law"][name] for name in ("dt", "scheme")}}
     if entry["format"] < 3 or "detail" in before:
         config = config | {"detail": before.get("detail", False)}
-    if "columns" in before.get("data", {}) and config["data"].get("columns", []) is None and entry["format"] == 2:
-        config = config | {"data": config["data"] | {"columns": entry["columns"]}}  # more are usable now
+    is_from_format_2 = entry["format"] == 2 or before.get("from_format_2")
+    if "columns" in before.get("data", {}) and config["data"].get("columns", []) is None and is_from_format_2:
+        pinned = config["data"] | {"columns": entry["columns"]}  # more are usable now
+        config = config | {"data": pinned, "from_format_2": True}
     if entry["format"] > 1 and not before.get("from_format_1"):
         return config
     config = config | {"early_stopping": False, "from_format_1": True}

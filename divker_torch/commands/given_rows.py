@@ -1,7 +1,7 @@
 """Rows that a trained model is asked about, and the same table written back with its gaps filled."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from divker_torch.data.images import channels_first, read_array
 from divker_torch.data.writing import as_cells, write_columns
 from divker_torch.errors import located
 from divker_torch.models.diffusion import DiffusionModel
+from divker_torch.models.given import Given
 from divker_torch.reader import files, numbers
 from divker_torch.reader.cells import Source, as_series, read_source
 from divker_torch.reader.dates import to_counts
@@ -49,25 +50,33 @@ def read_rows(path: str, model: DiffusionModel, missing: Sequence[str] | None = 
     values = model.schema.renumbered(table.values, table.columns, table.levels)
     if model.classes and model.label_name in set(names) - set(model.columns):
         labels = [name or None for name in to_labels(source.columns[names.index(model.label_name)], empty).tolist()]
-    given = _as_frame(source, empty) if set(model.given) & set(names) else None
+    given = _given_frame(source, model, missing) if set(model.given) & set(names) else None
     return GivenRows(values, labels, source, table.columns, given)
 
 
-def read_given(words: Sequence[str], missing: Sequence[str] | None = None) -> Any:
+def read_given(words: Sequence[str], model: DiffusionModel, missing: Sequence[str] | None = None) -> Any:
     """A file of rows, or one row as words like `age=40`."""
     if all("=" in word for word in words) and not Path(words[0]).exists():
         return {name: value or None for name, _, value in (word.partition("=") for word in words)}
     file, empty = Path(" ".join(words)).expanduser(), missing_words(missing)
     if files.kind_of(file) == "array":
         return read_array(str(file))[0].astype(float)
-    return _as_frame(read_source(file, empty, keep_empty=True), empty)
+    return _given_frame(read_source(file, empty, keep_empty=True), model, missing)
 
 
-def _as_frame(source: Source, empty: Collection[str]) -> Any:
+def _given_frame(source: Source, model: DiffusionModel, missing: Sequence[str] | None) -> Any:
+    """The file's columns, with the given numbers read as a table's are: with decimal commas, percentages and so on."""
     import pandas as pd
 
     names = clean_names(source.names or [""] * len(source.columns))
-    return pd.DataFrame({name: as_series(cells, empty) for name, cells in zip(names, source.columns, strict=True)})
+    columns = {
+        name: as_series(cells, missing_words(missing)) for name, cells in zip(names, source.columns, strict=True)
+    }
+    if isinstance(model.condition, Given) and (numeric := [name for name in model.condition.numeric if name in names]):
+        columns |= zip(
+            numeric, to_table(source, numeric, None, None, missing, True, None).values.numpy().T, strict=True
+        )
+    return pd.DataFrame(columns)
 
 
 def write_filled(path: Path, model: DiffusionModel, given: GivenRows, filled: Tensor) -> None:

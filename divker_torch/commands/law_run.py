@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from divker_torch.data.writing import write_columns
+from divker_torch.data.writing import write_numbers
 from divker_torch.diagnostics.stein import stein_matrix
 from divker_torch.errors import DivkerError, check_choice, check_count
 from divker_torch.laws.law import Law
@@ -45,8 +45,8 @@ def check_law(config: dict[str, Any]) -> dict[str, Any]:
 
 def evaluate_law(config: dict[str, Any], law: Law, folder: Path) -> dict[str, Any]:
     section, generator = check_law(config), seeded(config["seed"], _EVALUATION)
-    states = law.sample(config["samples"], generator).cpu().T.numpy()
-    write_columns(folder / "samples.csv", [f"x{k}" for k in range(len(states))], list(states))
+    states = law.sample(config["samples"], generator).cpu()
+    write_numbers(folder / "samples.csv", [f"x{k}" for k in range(states.shape[1])], states)
     x = law.sample(_STEIN_PATHS, generator)
     metrics: dict[str, Any] = {"error_bound": law.error_bound, "step_error": law.step_error}
     metrics["stein_matrix"] = stein_matrix(x, law.score(law.T, x))

@@ -6,14 +6,13 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from divker_torch import samplers
 from divker_torch.commands.given_rows import GivenRows, read_given, read_rows, write_filled
 from divker_torch.commands.messages import plain_warnings
-from divker_torch.data.writing import check_output, write_columns, write_pictures, write_samples
+from divker_torch.data.writing import check_output, write_numbers, write_pictures, write_samples
 from divker_torch.errors import DivkerError, check_count, enough_memory, say
 from divker_torch.limits import MAX_OUTPUT_VALUES
 from divker_torch.loading import load
@@ -93,7 +92,7 @@ def _run(options: argparse.Namespace) -> None:
         model.sampler.steps = samplers.ReverseSDE(options.steps).steps
     file = options.log_prob or options.impute
     rows = read_rows(file, model, options.missing, options.skip) if file else None
-    given = read_given(options.given, options.missing) if options.given else rows.given if rows else None
+    given = read_given(options.given, model, options.missing) if options.given else rows.given if rows else None
     asked: dict[str, Any] = {
         "label": options.label or (rows.labels if rows else None),
         "given": given,
@@ -101,10 +100,7 @@ def _run(options: argparse.Namespace) -> None:
     }
     if rows and options.log_prob:
         result = model.log_prob(rows.values, generator, traces=options.traces, steps=options.steps, **asked).cpu()
-        if output.suffix == ".npy":
-            np.save(output, result[:, None].numpy())
-        else:
-            write_columns(output, ["log_prob"], [result.numpy()])
+        write_numbers(output, ["log_prob"], result[:, None])
     elif rows:
         result = model.impute(rows.values, generator, guidance=options.guidance, particles=options.particles, **asked)
         _write(output, model, result.cpu(), None, rows)

@@ -2,17 +2,18 @@
 
 import os
 from dataclasses import replace
+from operator import length_hint
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from divker_torch.data.arrays import as_names, as_real, as_values, default_scaling
+from divker_torch.data.arrays import as_names, as_values, default_scaling
 from divker_torch.data.dataset import Dataset, number_classes
 from divker_torch.data.images import read_images
 from divker_torch.data.on_demand import OnDemand
-from divker_torch.data.preparing import from_table, with_given, with_given_columns
+from divker_torch.data.preparing import from_table, given_table, with_given_columns, with_given_rows
 from divker_torch.errors import DivkerError, check_choice
 from divker_torch.reader import files
 from divker_torch.reader.table import Table, as_list, read_frame, read_table
@@ -43,7 +44,7 @@ def as_dataset(
     is_path = isinstance(data, str | os.PathLike)
     path = str(Path(data).expanduser()) if is_path else ""
     is_table_file = is_path and not (Path(path).is_dir() or files.holds_images(path))
-    is_frame, names = hasattr(data, "iloc"), _column_names(given)
+    is_frame, names = hasattr(data, "iloc"), _column_names(given, None if is_path else data)
     if unused := reading.keys() - (reading.keys() if is_table_file else _OF_FRAMES if is_frame else set()):
         raise DivkerError(
             f"Expected {'a' if is_frame else 'a DataFrame or a'} table in a file, since {min(unused)}= is for reading "
@@ -65,7 +66,7 @@ def as_dataset(
         source = path or (data.to_frame() if is_frame and data.ndim == 1 else data)
         table = _read(read_table if path else read_frame, source, labels, reading)
         if given is not None and not names:  # it has a row for each of the table's, some of which may be left out
-            table, names = _joined(table, _given_table(given))
+            table, names = _joined(table, given_table(given))
         dataset = from_table(table, chosen="columns" in reading, gaps=gaps)
     elif isinstance(data, Dataset):
         dataset = data if labels is None else _labelled(data, labels)
@@ -81,29 +82,12 @@ def as_dataset(
     return with_given_columns(dataset, names) if names else with_given_rows(dataset, given)
 
 
-def with_given_rows(dataset: Dataset, given: Any) -> Dataset:
-    """`given` has a row for each of the data's: an array, a tensor, a DataFrame, or a `Table`."""
-    return with_given(dataset, from_table(_given_table(given), chosen=True, gaps="keep"))
-
-
-def _column_names(given: Any) -> list[Any]:
-    """Those that `given` names; none if it holds values."""
+def _column_names(given: Any, data: Any) -> list[Any]:
+    """Those that `given` names; none if it holds values, such as a whole number for each of the data's rows."""
     if isinstance(given, list | tuple) and (not given or not isinstance(given[0], float | list | np.ndarray)):
-        return list(given) if len(set(given)) == len(given) else []
+        is_one_a_row = len(given) == length_hint(data, -1)
+        return list(given) if len(set(given)) == len(given) and not is_one_a_row else []
     return [given] if type(given) in (str, int) else []
-
-
-def _given_table(given: Any) -> Table:
-    if isinstance(given, Table):
-        return given
-    if hasattr(given, "iloc"):
-        frame = given.to_frame() if given.ndim == 1 else given
-        return read_frame(frame, list(map(str, frame.columns)), keep_incomplete=True, categories="auto", dates=True)
-    rows = as_real(given).double()
-    if not rows.ndim:
-        raise DivkerError(f"Expected columns to be given, but got given={given!r}. Try their names, or an array.")
-    rows = rows.reshape(len(rows), -1)
-    return Table(rows, [f"given{k}" for k in range(rows.shape[1])])
 
 
 def _joined(table: Table, given: Table) -> tuple[Table, list[str]]:

@@ -3,17 +3,17 @@
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from divker_torch.data.arrays import default_scaling
 from divker_torch.data.dataset import Dataset, held_out, number_classes
 from divker_torch.data.items import Items, unlike
-from divker_torch.data.preparing import from_table, with_given
+from divker_torch.data.preparing import with_given_rows
 from divker_torch.errors import notify
 from divker_torch.models.conditions import ClassLabels
 from divker_torch.paths.randomness import draw_evenly, seeded
-from divker_torch.reader.table import read_frame
 from divker_torch.schema.frames import as_frame, to_numbers
 
 _SAMPLE_ROWS, _SAMPLE_VALUES, _FEWEST_SAMPLED = 8192, 2**22, 256  # of the sample that is held in memory
@@ -37,8 +37,7 @@ class OnDemand(Dataset):
         numbers, classes = (None, []) if names is None else number_classes(names)
         found = cls(values, default_scaling(values), [], numbers, classes, items=items, sampled=sampled)
         if told is not None:
-            table = read_frame(told, list(told.columns), keep_incomplete=True, categories="auto", dates=True)
-            found = cast(OnDemand, with_given(found, from_table(table, chosen=True, gaps="keep")))
+            found = cast(OnDemand, with_given_rows(found, told))
         return found
 
     @property
@@ -62,7 +61,10 @@ class OnDemand(Dataset):
         if self.values.ndim == 2 and (rows != self.rows[0])[:, (self.rows == self.rows[0]).all(0)].any():
             notify(f"A column that is constant in {unseen} varies elsewhere. Pass the data as a tensor to model it.")
         if given := self.given_as:
-            numbered = to_numbers(as_frame(told, given.columns), given.columns, given.levels, given.types, strict=False)
+            frame: Any = as_frame(told, given.columns)
+            numbered = to_numbers(frame, given.columns, given.levels, given.types, strict=False)
+            if (np.isnan(numbered) & frame[given.columns].notna().to_numpy()).any():
+                notify(f"Some given values are in none of {unseen}, so they count as gaps.")
             return rows, given.codes(torch.from_numpy(numbered))
         if names is None:
             return rows, None

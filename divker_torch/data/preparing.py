@@ -3,16 +3,18 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from divker_torch.data.arrays import as_real
 from divker_torch.data.dataset import Dataset, number_classes
 from divker_torch.errors import DivkerError, check_choice, notify
 from divker_torch.models.given import Given
 from divker_torch.reader.layout import YEARS
 from divker_torch.reader.names import Name, position
-from divker_torch.reader.table import Table
+from divker_torch.reader.table import Table, read_frame
 
 _IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?(id|uid|key|no\.?|nr\.?|number|idx))|.*[a-z](Id|ID)")
 _FEWEST_ROWS, _SAMPLED = 20, 1000  # fewer distinct integers may be chance; so many show whether a column is whole
@@ -71,6 +73,24 @@ def with_given_columns(dataset: Dataset, given: Sequence[Name]) -> Dataset:
     levels = {name: own for name, own in dataset.levels.items() if names.index(name) in rest}
     others = replace(dataset, values=dataset.values[:, rest], columns=[names[k] for k in rest], levels=levels)
     return with_given(others, replace(dataset, values=dataset.values[:, taken], columns=[names[k] for k in taken]))
+
+
+def with_given_rows(dataset: Dataset, given: Any) -> Dataset:
+    """`given` has a row for each of the data's: an array, a tensor, a DataFrame, or a `Table`."""
+    return with_given(dataset, from_table(given_table(given), chosen=True, gaps="keep"))
+
+
+def given_table(given: Any) -> Table:
+    if isinstance(given, Table):
+        return given
+    if hasattr(given, "iloc"):
+        frame = given.to_frame() if given.ndim == 1 else given
+        return read_frame(frame, list(map(str, frame.columns)), keep_incomplete=True, categories="auto", dates=True)
+    rows = as_real(given).double()
+    if not rows.ndim:
+        raise DivkerError(f"Expected columns to be given, but got given={given!r}. Try their names, or an array.")
+    rows = rows.reshape(len(rows), -1)
+    return Table(rows, [f"given{k}" for k in range(rows.shape[1])])
 
 
 def with_given(dataset: Dataset, given: Dataset) -> Dataset:

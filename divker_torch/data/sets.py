@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from divker_torch.data.coercion import as_dataset, with_given_rows
+from divker_torch.data.coercion import as_dataset
 from divker_torch.data.dataset import Dataset, number_classes
 from divker_torch.data.images import read_images
 from divker_torch.data.known import KnownMixture
+from divker_torch.data.preparing import with_given_rows
 from divker_torch.errors import check_choice, check_count, check_number, import_extra
 from divker_torch.limits import MAX_DATA_VALUES
 from divker_torch.paths.randomness import seeded

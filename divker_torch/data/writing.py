@@ -42,6 +42,14 @@ def write_samples(path: Path, values: Tensor, schema: Schema, more: Mapping[str,
     write_columns(path, list(columns), [as_cells(part, schema.types.get(name, {})) for name, part in columns.items()])
 
 
+def write_numbers(path: Path, header: Sequence[str], values: Tensor) -> None:
+    """Rows of plain numbers, as a .npy array or a CSV."""
+    if path.suffix == ".npy":
+        np.save(path, values.numpy())
+    else:
+        write_columns(path, header, list(values.numpy().T))
+
+
 def as_cells(column: Column, kind: ColumnType) -> Any:
     """With '' for a gap."""
     is_gap, numbers = np.isnan(column.numbers), np.nan_to_num(column.numbers)

@@ -46,6 +46,11 @@ class Given(Condition):
         own: list[Any] = [{name: part[name] for name in columns if name in part} for part in (levels, types)]
         return cls(columns, own[0], own[1], quantiles.tolist(), rows.isnan().any(0).tolist())
 
+    @property
+    def numeric(self) -> list[str]:
+        """The columns that are neither categories nor dates."""
+        return [name for name in self.columns if name not in self.levels and "clock" not in self.types.get(name, {})]
+
     def description(self) -> dict[str, Any]:
         return super().description() | {"given": asdict(self)}
 

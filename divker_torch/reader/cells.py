@@ -29,8 +29,12 @@ class Source:
     row_numbers: Sequence[int]
     delimiter: str = ""
     points: bool = False  # columns that were read as numbers proved the decimal mark to be a point
-    typed: bool = False  # the columns had dtypes, so only "" is a gap in text
-    frame: Any = None  # in which they had them
+    frame: Any = None  # the DataFrame that the columns came from, if any
+
+    @property
+    def typed(self) -> bool:
+        """Whether the columns had dtypes, so that only "" is a gap in text."""
+        return self.frame is not None
 
 
 def read_source(
@@ -162,9 +166,7 @@ def frame_source(frame: Any, named: bool = True) -> Source:
     columns: list[Cells] = [
         column.to_numpy(float, na_value=np.nan) if is_exact(column) else _as_text(column) for _, column in frame.items()
     ]
-    return Source(
-        list(map(str, frame.columns)) if named else None, columns, range(1, len(frame) + 1), typed=True, frame=frame
-    )
+    return Source(list(map(str, frame.columns)) if named else None, columns, range(1, len(frame) + 1), frame=frame)
 
 
 def _sheets_with_numbers(sheets: dict[str, list[files.Row]]) -> dict[str, list[files.Row]]:

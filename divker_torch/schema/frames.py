@@ -94,16 +94,18 @@ def to_frame(columns: Mapping[str, Column], types: Types) -> "pd.DataFrame":
     """With the names, the order and the dtypes that the `types` have noted."""
     import pandas as pd
 
-    is_noted = any("name" in kind for kind in types.values())
-    order = list(dict.fromkeys([*(name for name in types if is_noted and name in columns), *columns]))
+    noted = {name: kind for name, kind in types.items() if "name" in kind}  # those that came from a DataFrame
+    order = list(
+        dict.fromkeys([*(name for name in types if noted.keys() >= types.keys() and name in columns), *columns])
+    )
     frame = pd.DataFrame({name: to_series(columns[name], types.get(name, {})) for name in order})
-    if not is_noted:
+    if not noted:
         return frame
-    axis = unpack(next(iter(types.values()))["axis"])
-    names = [unpack(types[name]["name"]) if name in types else (name, *[""] * len(axis[1:])) for name in order]
+    axis = unpack(next(iter(noted.values()))["axis"])
+    names = [unpack(noted[name]["name"]) if name in noted else (name, *[""] * len(axis[1:])) for name in order]
     if len(axis) > 1:
         return frame.set_axis(pd.MultiIndex.from_tuples(names, names=axis), axis=1)
-    names = [name if key in types else key for key, name in zip(order, names, strict=True)]
+    names = [name if key in noted else key for key, name in zip(order, names, strict=True)]
     return frame.set_axis(pd.Index(names, name=axis[0], tupleize_cols=False), axis=1)
 
 

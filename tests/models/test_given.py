@@ -86,6 +86,7 @@ DICTS = Subset([{"image": normal(1, 4, 4, seed=k), "size": k / 9, "kind": "ab"[k
     [
         (X, Y, Y[0]),
         (X.numpy(), Y[:, 0].numpy(), 0.5),
+        (X, list(range(60)), 7),
         (normal(60, 1, 4, 4), Y, Y[:2]),
         (pd.DataFrame(X), pd.Series(["a", "b"] * 30, name="kind"), "a"),
         (TensorDataset(X, Y), True, Y[0]),
@@ -149,3 +150,31 @@ def test_the_commands_take_conditions_dates_and_gaps(tmp_path, monkeypatch):
     assert each.age.tolist() == pytest.approx(frame.age[:3].tolist())
     assert filled.day.notna().all()
     assert filled.day[0] == pd.Timestamp("2024-02-01")
+
+
+def test_images_are_given_a_file_with_decimal_commas(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("images.npy", normal(60, 1, 4, 4).numpy())
+    people(60)[["age", "city"]].to_csv("attributes.csv", index=False, sep=";", decimal=",")
+    train(tmp_path / "run", *TINY, "+experiment=images", "data.path=images.npy", "data.given=attributes.csv")
+    main([str(last(tmp_path / "run")), "-o", "drawn.npy", "--seed", "0", "--given", "attributes.csv"])
+    expected = dk.load(last(tmp_path / "run")).sample(60, torch.Generator().manual_seed(0), given=people(60))
+    torch.testing.assert_close(torch.from_numpy(np.load("drawn.npy")), expected)
+
+
+def test_a_file_with_dates_can_be_given_a_frame(tmp_path):
+    pd.DataFrame({"day": pd.date_range("2024-01-01", periods=60), "x": normal(60)}).to_csv(
+        tmp_path / "a.csv", index=False
+    )
+    model = dk.fit(tmp_path / "a.csv", given=people(60), dates=True, sampler=dk.samplers.Midpoint(4), **SMALL)
+    frame = model.to_frame(model.sample(2, gen(), given=people(2)), given=people(2))
+    assert list(frame) == ["day", "x", "age", "city", "pay"]
+
+
+def test_a_given_value_that_the_set_up_never_saw_draws_a_notice():
+    items = [{"row": normal(2, seed=k), "kind": "ab"[k % 2]} for k in range(60)]
+    module = dk.DiffusionModule(Subset(items, range(60)), given=["kind"])
+    for item in items:
+        item["kind"] = "c"
+    with pytest.warns(dk.DivkerWarning, match="count as gaps"):
+        module.train_data.take(torch.arange(4))
