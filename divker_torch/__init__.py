@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from divker_torch import alpha, examples, networks, processes, samplers
+from divker_torch import alpha, domains, examples, networks, processes, samplers
 from divker_torch.diagnostics.statistics import bin_scores, linear_response
 from divker_torch.diagnostics.stein import stein_residuals
 from divker_torch.diagnostics.verdict import check
@@ -50,6 +50,7 @@ __all__ = [
     "alpha",
     "bin_scores",
     "check",
+    "domains",
     "examples",
     "fit",
     "learn_law",

@@ -20,7 +20,7 @@ from divker_torch.systems.sde import SDE, check_sde
 def load(
     path: str | os.PathLike[str],
     *,
-    process: processes.ForwardProcess | None = None,
+    process: processes.ForwardProcess | SDE | None = None,
     network: nn.Module | None = None,
     sampler: samplers.Sampler | None = None,
     trust: bool = False,
@@ -41,9 +41,10 @@ def load(
     entry = contents[KEY]
     if sde is not None and "law" not in entry:
         raise DivkerError(
-            f"Expected a law, since sde= was given, but {path} holds a model of data. Try passing its SDE as "
-            "process=processes.Custom(sde)."
+            f"Expected a law, since sde= was given, but {path} holds a model of data. Try passing its SDE as process=."
         )
+
+    process = processes.Custom(copy.deepcopy(process)) if isinstance(process, SDE) else process
 
     def part(name: str, given: Any, offered: dict[str, Any] | None = None) -> Any:
         return build(entry[name], trust, offered) if given is None else given

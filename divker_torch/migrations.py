@@ -14,7 +14,8 @@ _ADDED_BUFFERS = {
     "Scaling": ("unit", "ranked", "knots", "exact"),
     "ForwardProcess": ("refined_times",),
     "StudentT": ("variances", "axes"),
-    "Custom": ("roots",),
+    "Custom": ("roots", "blurs", "horizon", "smoothing"),
+    "FittedPrior": ("logits", "centres", "log_widths"),
     "Auto": ("spread",),
 }
 _RENAMED_BUFFERS = {"Law": {"witness": "coefficient_values"}}

@@ -50,7 +50,11 @@ class Reversal:
     ) -> "Reversal":
         """For use at any time; `t` is one at which to try the coefficients."""
         system = inspect(sde, t, x, derivatives=0, dt=dt).system
-        return cls(system, lambda t, x: score(t, system.unflatten(x)).flatten(1), scheme=scheme or Euler())
+
+        def flat_score(t: Tensor, x: Tensor) -> Tensor:
+            return system.space.extended_score(x, lambda y: score(t, system.unflatten(y)).flatten(1))
+
+        return cls(system, flat_score, scheme=scheme or Euler())
 
     def increment(self, x: Tensor, dt: Tensor, generator: torch.Generator | None) -> Tensor:
         """Brownian increments over `dt`, for paths like `x`."""

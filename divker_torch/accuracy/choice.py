@@ -5,6 +5,7 @@ score on that grid is then measured on trial paths, and the grid is refined befo
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from divker_torch.errors import SimulationError, notify
 from divker_torch.paths.randomness import draw_evenly, generator_for, seeded
 from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.faults import fault_near
+from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.units import spread_of
 
 MOST_STEPS = 100_000
@@ -27,6 +29,7 @@ _TYPICAL_ERROR, _WORST_ERROR = 0.02, 0.1
 _ROUNDING = 8  # spacings of the numbers, which do not count as an error
 _SHRINK, _GROW, _CAUTION = 0.2, 2.0, 0.9  # the usual limits of a step-size controller
 _SHORTEST = 1e-10  # of the whole time; a step that must be shorter has met a singularity
+_WALLS_SHARE = 0.5  # of the tolerance, that is left to the error at reflecting walls
 _AIM = 0.85  # of the tolerance, so that the next measurement does not pass it by chance
 # A grid is refined by at most the first factor at once; after one below the second, the error follows from the order.
 _LARGEST_REFINEMENT, _TRUSTED_REFINEMENT, _MOST_REFINEMENTS = 4.0, 1.6, 6
@@ -48,11 +51,34 @@ class Steps(NamedTuple):
 @torch.no_grad()
 def choose_steps(trial: Trial, knots: Tensor, outputs: Tensor, tolerance: float, longest: float = math.inf) -> Steps:
     """From the first of the `knots` to the last, through all the others and the `outputs`, and at most `longest`."""
-    first = _first_pass(trial, knots.tolist(), min(longest, float(knots[-1] - knots[0]) / _FEWEST_STEPS))
-    knots, outputs, order = torch.cat([knots, outputs]).unique(), outputs[outputs > knots[0]], trial.order
+    longest = min(longest, float(knots[-1] - knots[0]) / _FEWEST_STEPS)
+    first, allowed = _first_pass(trial, knots.tolist(), longest, _WALLS_SHARE * tolerance)
+    knots, for_walls = torch.cat([knots, outputs]).unique(), np.append(0, (first.diff().numpy() / allowed).cumsum())
+    if not for_walls[-1]:
+        return _within(tolerance, trial, first, knots, outputs, lambda times: np.ones(len(times) - 1))
+    affordable = min(1, MOST_STEPS / for_walls[-1])
+
+    def pieces(times: Tensor) -> np.ndarray:
+        return np.maximum(np.diff(np.interp(times, first, for_walls * affordable)), 1)
+
+    times, error = _within((1 - _WALLS_SHARE) * tolerance, trial, first, knots, outputs, pieces)
+    return Steps(_refined(times, pieces(times), knots), (error or 0.0) + _WALLS_SHARE * tolerance / affordable)
+
+
+def _within(
+    tolerance: float,
+    trial: Trial,
+    first: Tensor,
+    knots: Tensor,
+    outputs: Tensor,
+    pieces: Callable[[Tensor], np.ndarray],
+) -> Steps:
+    """The `first` grid, refined. The error is that after each step has been cut into its `pieces`."""
+    outputs, order = outputs[outputs > knots[0]], trial.order
     times = _refined(first, np.ones(len(first) - 1), knots)
     for _ in range(_MOST_REFINEMENTS):
         errors, factors = trial.errors(times, torch.searchsorted(times, outputs).tolist()), np.ones(len(times) - 1)
+        errors = [(stop, error * float((pieces(times)[:stop] ** -order).mean())) for stop, error in errors]
         for stop, error in errors:
             wanted = min((error / (_AIM * tolerance)) ** (1 / order), _LARGEST_REFINEMENT)
             factors[:stop] = np.maximum(factors[:stop], wanted)
@@ -86,11 +112,12 @@ def _refined(times: Tensor, factors: np.ndarray, knots: Tensor) -> Tensor:
     return torch.from_numpy(found)
 
 
-def _first_pass(trial: Trial, knots: list[float], longest: float) -> Tensor:
-    generator, span = seeded(0), knots[-1] - knots[0]
+def _first_pass(trial: Trial, knots: list[float], longest: float, wall_tolerance: float) -> tuple[Tensor, np.ndarray]:
+    """The times, and for each step the length that reflecting walls would allow."""
+    generator, span, at_walls = seeded(0), knots[-1] - knots[0], []
     rows = torch.cat([draw_evenly(len(trial.x0), _ROWS, generator), _extreme_rows(trial)])
     integrator, x = trial.integrator(longest, rows.repeat(2)), trial.x0[rows]
-    source = generator_for(x, generator)
+    source, system = generator_for(x, generator), integrator.system.of_rows(torch.arange(len(x)))
     times, wanted, eps = knots[:1], longest, torch.finfo(x.dtype).eps
     for knot in knots[1:]:
         while (left := knot - times[-1]) > 0:
@@ -99,8 +126,9 @@ def _first_pass(trial: Trial, knots: list[float], longest: float) -> Tensor:
             length = left / math.ceil(left / max(wanted, shortest) - 1e-6)
             t, dt, both = x.new_full((), times[-1]), x.new_full((), length), x.repeat(2, 1)
             dB, first, second = trial.noise(integrator, both, dt, source)
-            fine = integrator.step(t + dt / 2, dt / 2, integrator.step(t, dt / 2, both, first), second)
-            coarse, spread = integrator.step(t, dt, both, dB), spread_of(fine[:_ROWS], integrator.system.scale)
+            fine = integrator.free_step(t + dt / 2, dt / 2, integrator.free_step(t, dt / 2, both, first), second)
+            coarse = integrator.free_step(t, dt, both, dB)
+            spread = system.space.lengths(spread_of(fine[:_ROWS], system.scale))
             gap = torch.add(*(coarse - fine).chunk(2)).abs() / 2
             miss = ((gap - _ROUNDING * eps * x.abs()).clamp(min=0) / spread).norm(dim=1)
             move = ((fine[: len(x)] - x) / spread).norm(dim=1)
@@ -112,7 +140,8 @@ def _first_pass(trial: Trial, knots: list[float], longest: float) -> Tensor:
             excess = float(ratio.nan_to_num(math.inf, math.inf))
             if excess <= 1 or (wanted <= shortest and all_finite(fine)):
                 times.append(knot if length > left * (1 - 1e-9) else times[-1] + length)
-                x = fine[: len(x)]
+                x = system.space.end_step(fine[: len(x)])
+                at_walls.append(_wall_step(system, t + dt / 2, length, x, wall_tolerance))
                 trial.progress.expect(1)
                 trial.progress.tick()
             elif wanted <= shortest:
@@ -123,7 +152,16 @@ def _first_pass(trial: Trial, knots: list[float], longest: float) -> Tensor:
                 )
             change = min(max(_CAUTION / max(excess, 1e-9) ** 0.5, _SHRINK), _GROW)
             wanted = min(longest, max(length * change, wanted * (change >= 1)))
-    return torch.tensor(times, dtype=torch.float64)
+    return torch.tensor(times, dtype=torch.float64), np.array(at_walls)
+
+
+def _wall_step(system: FlatSDE, t: Tensor, dt: float, x: Tensor, tolerance: float) -> float:
+    """Trial paths cannot show the error that walls leave, as most of it is in ν. It is about in proportion to dt."""
+    error = system.space.step_error(system, t, x.new_full((), dt), x)
+    if error > tolerance:
+        dt *= tolerance / error
+        error = system.space.step_error(system, t, x.new_full((), dt), x) or tolerance
+    return dt * tolerance / error if error else math.inf
 
 
 def _extreme_rows(trial: Trial) -> Tensor:

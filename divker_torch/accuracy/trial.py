@@ -75,7 +75,13 @@ class Trial:
                 return [*found, (stops[-1], math.inf)]
             worst = worst if worst is not None and worst[0] > gap else (gap, coarse, fine)
             if n in ends:
-                found.append((n, _score_gap(*worst[1:]) / (_SEEN * (1 - 2.0**-self.order))))
+                found.append(
+                    (
+                        n,
+                        _score_gap(*self.inspection.system.space.comparable(*worst[1:]))
+                        / (_SEEN * (1 - 2.0**-self.order)),
+                    )
+                )
                 worst = None
         return found
 
@@ -85,12 +91,13 @@ class Trial:
         rows, longest = draw_evenly(len(self.x0), paths, generator).repeat(2), float(times.diff().max())
         whole, halved = self.integrator(longest, rows), self.integrator(longest / 2, rows)
         coarse = fine = self.x0[rows]
+        lengths = whole.system.space.lengths
         source, steps = generator_for(fine, generator), zip(times[:-1].to(fine), times.diff().to(fine), strict=True)
         for n, (t, dt) in enumerate(self.progress.over(steps, len(times) - 1), 1):
             dB, first, second = self.noise(whole, fine, dt, source)
-            coarse, fine = whole.step(t, dt, coarse, dB), halved.step(t, dt / 2, fine, first)
+            coarse, fine = whole.step(t, dt, coarse, dB), halved.free_step(t, dt / 2, fine, first)
             fine = halved.step(t + dt / 2, dt / 2, fine, second)
-            apart = (torch.sub(*fine.chunk(2)).abs() > _APART * spread_of(fine, math.inf)).any(1, keepdim=True)
+            apart = (torch.sub(*fine.chunk(2)).abs() > _APART * lengths(spread_of(fine, math.inf))).any(1, keepdim=True)
             start = coarse[:paths].repeat(2, 1)
             coarse, fine = (torch.where(apart.repeat(2, 1), start, x) for x in (coarse, fine))
             if n in stops:

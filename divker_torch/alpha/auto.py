@@ -182,7 +182,7 @@ class Auto(FittedSchedule):
 
     def _fit_steps(self, pilot: Pilot, fit_matrix: Callable[[Tensor, Tensor], Tensor] | None) -> _Fit:
         stepped, system = self._stepper(pilot, 2 * len(pilot.x), (2, pilot.folds)), pilot.step.system
-        running = RunningSpread(system.scale)
+        running = RunningSpread(system.scale, system.space.lengths)
         x, nu, context = pilot.x, pilot.nu, [part.repeat(2, 1) for part in pilot.context]
         rows, rates, spreads, variances = [], [], list[Tensor](), []
         for n, (timing, bits) in enumerate(pilot.steps(pilot.noise)):
@@ -206,7 +206,7 @@ class Auto(FittedSchedule):
                 G = fit_matrix(nu * spread, terms.r * dt.sqrt()) * (keep / (dt.sqrt() * spread[0]))
                 nu = terms.next_nu(rate, terms.r.nan_to_num(0, 0, 0) @ G, dt, keep)
                 row = torch.cat([row.expand(-1, -1, G.shape[2]), G], 1)
-            x, nu = system.space.end_step_with_score(terms.x[0].flatten(0, 1), nu[0].flatten(0, 1))
+            x, nu = terms.x[0].flatten(0, 1), nu[0].flatten(0, 1)
             rows.append(row)
             rates.append(rate[0].clamp(max=1 / dt).nanmean(1, True))
             spreads.append(latest)
@@ -235,7 +235,7 @@ class Auto(FittedSchedule):
             has_gain = rows.shape[1] > _WEIGHTS
             gained = terms.r.nan_to_num(0, 0, 0) @ rows[:, _WEIGHTS:] if has_gain and terms.r is not None else None
             nu = terms.next_nu(_rate(rows.transpose(0, 1)[:, :, None], features), gained, dt, keep)
-            x, nu = pilot.step.system.space.end_step_with_score(terms.x.flatten(0, 1), nu.flatten(0, 1))
+            x, nu = terms.x.flatten(0, 1), nu.flatten(0, 1)
             if n + 1 in stops:
                 squares = self._unit_free(nu, [f.flatten(0, 1) for f in features], spread).square().sum(1).view_as(cost)
                 cost += squares / squares[0].nanmean(-1, keepdim=True)

@@ -173,8 +173,7 @@ class Safe(FittedSchedule):
         for timing, bits in pilot.steps(noise):
             # The step is affine in ν, so the difference from ν = 0 is its homogeneous part.
             move = step.move(timing, spread, x, bits)
-            source, (end, carried, *_) = step.terms(move, torch.zeros_like(w)).carried, step.terms(move, w / spread)
-            x = step.system.space.end_step(end)
+            source, (x, carried, *_) = step.terms(move, torch.zeros_like(w)).carried, step.terms(move, w / spread)
             # The first step may have no derivatives; see `Terms.next_nu`.
             moved = torch.where((timing[3] > 0) | carried.isfinite(), (carried - source) * spread, w)
             size = moved.norm(dim=1)

@@ -49,7 +49,7 @@ def evaluate_law(config: dict[str, Any], law: Law, folder: Path) -> dict[str, An
     write_numbers(folder / "samples.csv", [f"x{k}" for k in range(states.shape[1])], states)
     x = law.sample(_STEIN_PATHS, generator)
     metrics: dict[str, Any] = {"error_bound": law.error_bound, "step_error": law.step_error}
-    metrics["stein_matrix"] = stein_matrix(x, law.score(law.T, x))
+    metrics["stein_matrix"] = stein_matrix(*law.sde.space.unrolled(x)(x, law.score(law.T, x)))
     bridges = [law.bridge(end, section["bridges"], generator) for end in section["ends"]]
     for k, found in enumerate(bridges):
         np.savez(folder / f"bridges_{k}.npz", **{name: value.cpu().numpy() for name, value in found._asdict().items()})

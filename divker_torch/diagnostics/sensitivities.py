@@ -39,11 +39,16 @@ def sensitivity_error(study: StepStudy, dt: float, x: Tensor, nu_context: Tensor
     size, largest = nu.square().mean(0).sqrt(), context.abs().mean(0)
     shifts = _SHIFT * torch.where(largest > 0, largest.minimum(1 / size), 1 / size)
     shifts = torch.where(shifts.isfinite(), shifts, _SHIFT)
-    centre = x[:, coordinates].mean(0)
-    fit = Marginals(x[:, coordinates] - centre)
+    chart = study.sde.space.unrolled(x)
+
+    def tested(states: Tensor) -> Tensor:
+        return chart(states, torch.zeros_like(states))[0][:, coordinates]
+
+    centre = tested(x).mean(0)
+    fit = Marginals(tested(x) - centre)
 
     def basis(states: Tensor) -> Tensor:
-        return fit.basis(states[:, coordinates] - centre)[0]
+        return fit.basis(tested(states) - centre)[0]
 
     phi, worst = basis(x), SensitivityError(0.0, 0)
     for column in columns.tolist():

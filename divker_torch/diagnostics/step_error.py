@@ -117,9 +117,12 @@ class StepStudy:
             for value, pull in (linearise(F, x) for x in (coarse, fine))
         ]
         coarse, fine = system.space.inside(coarse).cpu().double(), finer.space.inside(fine).cpu().double()
+        coarse, fine = system.space.comparable(coarse, fine)
         axes = directions(fine, coarse - fine)
         fit = Marginals(fine @ axes)
         worst = float(fit.miss(fit.terms(coarse @ axes) - fit.terms(fine @ axes), _SIGNIFICANT).max())
+        if system.space.ends_steps:  # the drift is no test function there
+            return worst / (1 - FINER ** -(1 if system.space.has_walls else self.scheme.order))
         steepness = (axes * length.cpu().double()[:, None]).norm(dim=0)
         information = float((fit.norm / fit.spread * steepness).square().max())
         return max(worst, _along_the_drift(drifts[0], drifts[1], information)) / (1 - FINER**-self.scheme.order)

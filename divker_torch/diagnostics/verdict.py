@@ -38,6 +38,7 @@ from divker_torch.paths.randomness import draw_seed, seeded
 from divker_torch.schemes import SCHEMES, Euler
 from divker_torch.systems.kernels import differentiable_kernels
 from divker_torch.systems.sde import check_states
+from divker_torch.systems.spaces import StateSpace
 from divker_torch.systems.units import spread_of
 
 _FEWEST_PATHS, _TIMES = 100, 8  # ν is looked at that many times, to see it grow
@@ -144,7 +145,7 @@ def check(
             scheme, dt = SCHEMES.get(settings.scheme, Euler)(), float(grid.diff().max())
             source = seeded(draw_seed(generator))
             study = StepStudy(estimator.sde, scheme, x0, context, t0, t, source, bar, None if settings.dt else grid)
-            start_is_off = nu0 is not None and _start_is_off(x0, nu0)
+            start_is_off = nu0 is not None and _start_is_off(estimator.sde.space, x0, nu0)
             verdict = _judge(xs, nus, study, dt, start_is_off, estimator, run)
             if sensitivities and context is not None and context.is_floating_point() and estimator.formula != "kernel":
                 trusted = None if start_is_off else start
@@ -198,8 +199,13 @@ def _with_sensitivities(verdict: Verdict, study: StepStudy, dt: float, sample: C
     return replace(verdict, advice=(*verdict.advice, advice), dt=good_dt, sensitivity_error=size)
 
 
-def _start_is_off(x0: Tensor, nu0: Tensor) -> bool:
-    return bool((x0 == x0[0]).all(0).any()) or stein_bias(x0, nu0).bias > _TOLERATED
+def _start_is_off(space: StateSpace, x0: Tensor, nu0: Tensor) -> bool:
+    return bool((x0 == x0[0]).all(0).any()) or stein_bias(*_unrolled(space, x0, nu0)).bias > _TOLERATED
+
+
+def _unrolled(space: StateSpace, x: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
+    x, nu = (part.detach().flatten(1).cpu().double() for part in (x, nu))
+    return space.unrolled(x)(x, nu)
 
 
 def _again(estimator: ScoreEstimator, run: Run, taper: bool, significant: float = SIGNIFICANT) -> SteinBias:
@@ -208,7 +214,7 @@ def _again(estimator: ScoreEstimator, run: Run, taper: bool, significant: float 
             xs, nus = run(estimator)
     except SimulationError:
         return SteinBias(math.inf, math.inf)
-    return stein_bias(xs[-1], nus[-1], taper, significant)
+    return stein_bias(*_unrolled(estimator.sde.space, xs[-1], nus[-1]), taper, significant)
 
 
 def _with_auto(estimator: ScoreEstimator, run: Run, taper: bool) -> float:
@@ -232,15 +238,13 @@ def _confirmed_bias(x: Tensor, nu: Tensor, heavy: bool, suspected: bool, again: 
 def _judge(
     xs: Tensor, nus: Tensor, study: StepStudy, dt: float, start_is_off: bool, estimator: ScoreEstimator, run: Run
 ) -> Verdict:
-    x, nu = (part[-1].flatten(1).cpu().double() for part in (xs, nus))
+    x, nu = _unrolled(estimator.sde.space, xs[-1], nus[-1])
     tail = tail_index((nu * spread_of(x, 1.0)).norm(dim=1))
     heavy = tail < _LIGHTEST_TAIL
     # In units of the spread of x, so that a density that narrows is not taken for a growing ν.
     relative = torch.stack([(w.cpu() * y.cpu().double().std(0)).square().mean() for y, w in zip(xs, nus, strict=True)])
     unruly = heavy or relative[-1] > _MOST_GROWTH**2 * relative.min()
-    bias, error = _confirmed_bias(
-        xs[-1], nus[-1], heavy, start_is_off, partial(_again, estimator, run, heavy, _SEEN_AGAIN)
-    )
+    bias, error = _confirmed_bias(x, nu, heavy, start_is_off, partial(_again, estimator, run, heavy, _SEEN_AGAIN))
     step_error, good_dt, advice = study.error(dt), None, []
     is_wide = error > (_WIDEST_ERROR / 2 if heavy else _WIDEST_ERROR)  # under heavy tails it is itself too small
     better = _with_auto(estimator, run, heavy) if is_wide else math.inf
@@ -253,8 +257,7 @@ def _judge(
         advice.append(
             f"The score is off by {bias:.0%}, and score0 fails Stein's identity at x0 already. If the start density "
             "has an edge (uniform, truncated, a point), leave score0 out. If the states are periodic, as angles are, "
-            "ν may be right on the circle, but this check treats them as real numbers: leave score0 out to check the "
-            "rest. Otherwise correct score0."
+            "give the SDE domain=divker_torch.domains.Periodic(low, high). Otherwise correct score0."
         )
         bias = 0.0
     if step_error + bias > _TOLERATED:
@@ -271,5 +274,5 @@ def _judge(
         instead = f", or use alpha='auto', whose errors were {error / better:.2g} times smaller"
         instead = instead if better < error / _HELPS else ""
         advice.append(f"Add paths (about {needed:,} in all){instead}: the errors are too wide to show a bias.")
-    rms = float(nu.square().sum(1).mean().sqrt())
-    return Verdict(tuple(advice), stein_residuals(xs[-1], nus[-1]), rms, tail, step_error, good_dt)
+    rms = float(nus[-1].flatten(1).cpu().double().square().sum(1).mean().sqrt())
+    return Verdict(tuple(advice), stein_residuals(x, nu), rms, tail, step_error, good_dt)

@@ -65,6 +65,11 @@ class CovectorSDE(nn.Module):
         super().__init__()
         check_choice("traces", traces, ("probe", "exact"))
         self.sde, self.alpha = check_sde(sde), as_schedule(alpha)
+        if sde.space.ends_steps:
+            raise DivkerError(
+                "Expected an SDE without walls, angles or a sphere, since sdeint cannot bring the states back after "
+                "each step, but this one has such a domain. Try ScoreEstimator."
+            )
         self.t0 = check_number("t0", t0)
         self.horizon = None if horizon is None else check_number("horizon", horizon, above=self.t0)
         self.traces, self.event_shape, self.generator = traces, event_shape, generator

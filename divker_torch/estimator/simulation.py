@@ -44,7 +44,8 @@ def sample_in_own_dtype(call: Call) -> tuple[Tensor, Tensor]:
         xs, nus = (x0.new_empty(len(plan.stops), copies * len(x0), x0[0].numel()) for _ in range(2))
         at_start = int(plan.stops[0] == 0)
         if at_start and call.nu0 is not None:
-            xs[0], nus[0] = plan.x0.repeat(copies, 1), call.nu0.repeat(copies, 1)
+            x, nu, space = plan.x0.repeat(copies, 1), call.nu0.repeat(copies, 1), plan.step.system.space
+            xs[0], nus[0] = space.inside_with_score(space.end_step(x), nu) if space.ends_steps else (x, nu)
         for rows, chunk in plan.chunks() if plan.stops[-1] else ():
             for n, (x, nu) in enumerate(SOLVERS[call.settings.solver](chunk), at_start):
                 plan.monitor.check_space(x)
@@ -124,6 +125,11 @@ def _inspect(call: Call) -> Inspection:
         raise DivkerError(
             "Expected additive noise that is positive or invertible for formula='kernel', but this diffusion is "
             f"computed from x, or is degenerate. {_TRY_THE_DEFAULT}"
+        )
+    if settings.sde.space.ends_steps and (kernel or settings.solver != "fused"):
+        raise DivkerError(
+            f"Expected the default formula and solver for walls, angles or a sphere, but got formula="
+            f"{settings.formula!r} and solver={settings.solver!r}. Try leaving both out."
         )
     return inspection
 

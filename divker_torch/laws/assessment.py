@@ -64,7 +64,7 @@ def _bias(law: Law, generator: torch.Generator) -> float:
         if n in steps:
             try:
                 with warnings.catch_warnings(action="ignore", category=DivkerWarning):
-                    worst = max(worst, stein_bias(x, law.score(law.times[n], x)).bias)
+                    worst = max(worst, stein_bias(*law.sde.space.unrolled(x)(x, law.score(law.times[n], x))).bias)
             except DivkerError:  # the score is not finite
                 return math.inf
     return worst

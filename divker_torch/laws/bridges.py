@@ -19,13 +19,15 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
+from torch.nn.functional import one_hot, softplus
 
 from divker_torch.devices import moved_like, on_cpu
 from divker_torch.errors import notify
 from divker_torch.laws.chain import Chain
 from divker_torch.paths.randomness import normal_like
+from divker_torch.systems.box import Box
 from divker_torch.systems.calculus import Field, Probe, basis, jacobian, linearise, matvec
+from divker_torch.systems.sphere import Sphere
 
 _NARROWEST, _WIDEST = 0.02, 3.0  # of the guess's variance; any bounds leave the weights exact
 _NEWTON_STEPS = 12
@@ -96,7 +98,7 @@ class BackwardChain:
 
     def _advance(self, n: int, b: Tensor, x: Tensor) -> Tensor:
         t, dt = self.chain.times[n].to(x), (self.chain.times[n + 1] - self.chain.times[n]).to(x)
-        return self.chain.integrator.step(t, dt, x, b * dt.sqrt())
+        return self.chain.integrator.free_step(t, dt, x, b * dt.sqrt())
 
     def _run(self, x: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The paths, their log-weights, and the standard normals behind each step."""
@@ -104,14 +106,39 @@ class BackwardChain:
         draws = normal_like(x.new_empty(len(shifts), len(x), shifts.shape[1]), self.generator)
         for n in reversed(range(self.first, len(self.chain.times) - 1)):
             b, log_ratio = self._guess(n, x, draws[n - self.first], shifts[n - self.first])
-            step = partial(self._advance, n, b)
-            earlier, log_det, solved = _solve(step, 2 * x - step(x), x, self.chain.system.scale)
+            earlier, log_det, solved = self._undo(n, b, x)
             x = torch.where(solved[:, None], earlier, x)  # a lost path stays where it is, with no weight
             log_weights += torch.where(solved, log_ratio - log_det, -math.inf).cpu()
             path.append(x)
         beginning, log_density = self._first_steps(x)
         log_weights = (log_weights + log_density.cpu()).nan_to_num(-math.inf, -math.inf, -math.inf)
         return torch.stack(beginning + path[::-1]), log_weights, draws
+
+    def _undo(self, n: int, b: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The start of the step from n that ends at x under the noise b, as `_solve` gives it.
+
+        At a wall the step may also have ended at the mirror image of x, under the mirrored noise. Mostly just one of
+        the two starts inside. Where both do, one is drawn and counts twice.
+        """
+        system, space = self.chain.system, self.chain.system.space
+
+        def start(end: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            step = partial(self._advance, n, space.mirrored_noise(system, self.chain.times[n].to(x), end, b))
+            return _solve(step, 2 * end - step(end), end, system.scale)
+
+        earlier, log_det, solved = start(x)
+        if isinstance(space, Box) and space.has_walls:
+            wall = space.nearest_wall(earlier)
+            image = torch.where(wall.isfinite(), 2 * wall - x, x)
+            direct, mirrored = (space.is_within(y) for y in (earlier, start(image)[0]))
+            mirrored &= wall.isfinite()
+            coin = normal_like(x, self.generator) > 0
+            earlier, log_det, solved = start(torch.where(mirrored & (coin | ~direct), image, x))
+            log_det, solved = (
+                log_det - math.log(2) * (direct & mirrored).sum(1),
+                solved & space.is_within(earlier).all(1),
+            )
+        return space.end_step(earlier), log_det - space.extended_log_density(earlier, _zeros), solved
 
     def _guess(self, n: int, x: Tensor, draw: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
         """b for the step from n that ends at x, and `log k(b) − log guess(b)`."""
@@ -138,7 +165,8 @@ class BackwardChain:
     def _guide(self, n: int, x: Tensor) -> Tensor:
         """q, for the step from n that ends at x."""
         system, noise, (sigma_of, y, carry_back) = self.chain.system, self.chain.system.noise, self._at_noise(n, x)
-        score, sigma = carry_back(self.score(float(self.chain.times[n + 1]), x)), sigma_of(y)
+        score = carry_back(system.space.extended_score(x, partial(self.score, float(self.chain.times[n + 1]))))
+        sigma = sigma_of(y)
         q = noise.apply_transposed(sigma, score)
         if system.additive:
             return q
@@ -157,20 +185,42 @@ class BackwardChain:
 
         def states(b: Tensor) -> list[Tensor]:
             found = [self.chain.starts.expand(len(b), -1)]
-            for n, part in enumerate(b.split(K, 1)):
+            for n, part in enumerate(b[:, : self.first * K].split(K, 1)):
                 found.append(self._advance(n, part, found[-1]))
             return found
 
-        M, K, scale = x.shape[1], self.chain.system.channels, self.chain.system.scale
-        free = normal_like(x.new_empty(len(x), self.first * K), self.generator)
+        def end(b: Tensor) -> Tensor:
+            """On a sphere only the direction counts, so one more noise sets the radius."""
+            return space.end_step(states(b)[-1]) * (scale * b[:, -1:]).exp() if on_sphere else states(b)[-1]
+
+        M, K, scale, space = x.shape[1], self.chain.system.channels, self.chain.system.scale, self.chain.system.space
+        on_sphere, (x, log_weight) = isinstance(space, Sphere), self._image_near_start(x)
+        log_weight = log_weight + on_sphere * (scale[0] * math.sqrt(math.tau)).log()
+        free = normal_like(x.new_empty(len(x), self.first * K + on_sphere), self.generator)
         # Each path has its own directions, from a small noise that is not its own: at none, some may be missing.
-        pull = linearise(lambda b: states(b)[-1], _SMALL_NOISE * normal_like(free, self.generator))[1]
+        pull = linearise(end, _SMALL_NOISE * normal_like(free, self.generator))[1]
         Q, R = on_cpu(torch.linalg.qr, torch.stack([pull(unit.expand_as(x)) for unit in torch.eye(M).to(x)], 2))
         Q = Q * R.diagonal(dim1=1, dim2=2).sign()[:, None]  # so that the determinant is positive
         free = free - matvec(Q, matvec(Q.mT, free))
-        c, log_det, solved = _solve(lambda c: states(free + matvec(Q, c))[-1], torch.zeros_like(x), x, scale)
+        c, log_det, solved = _solve(lambda c: end(free + matvec(Q, c)), torch.zeros_like(x), x, scale)
         log_density = torch.where(solved, -(c * c).sum(1) / 2 - M / 2 * math.log(2 * math.pi) - log_det, -math.inf)
-        return states(free + matvec(Q, c * solved[:, None]).nan_to_num(0))[:-1], log_density
+        return states(free + matvec(Q, c * solved[:, None]).nan_to_num(0))[:-1], log_density + log_weight
+
+    def _image_near_start(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Where the first steps may have ended before they were wrapped or folded onto x, and the draw's log-weight."""
+        system, space, start = self.chain.system, self.chain.system.space, self.chain.starts.expand_as(x)
+        x = start + space.difference(x, start) if space.is_curved else x
+        if not (isinstance(space, Box) and space.has_walls):
+            return x, _zeros(x)
+        t, wall = self.chain.times[self.first].to(x), space.nearest_wall(x)
+        # The odds that Brownian motion would give.
+        odds = -2 * (x - wall) * (start - wall) / (system.noise.variance(system.sigma(t, start)) * t)
+        folded = torch.special.ndtr(normal_like(x, self.generator)) < odds.sigmoid()
+        return torch.where(folded, 2 * wall - x, x), softplus(torch.where(folded, -odds, odds)).sum(1)
+
+
+def _zeros(x: Tensor) -> Tensor:
+    return torch.zeros_like(x[:, 0])
 
 
 def _solve(fn: Field, y: Tensor, target: Tensor, unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:

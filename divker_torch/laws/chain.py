@@ -55,7 +55,7 @@ class Chain:
         """The states of n new paths at each of the `times`, by default the chain's own."""
         on_cpu = torch.default_generator if generator is None else generator
         x = self.starts[draw_evenly(len(self.starts), n, on_cpu if on_cpu.device.type == "cpu" else seeded(0))]
-        yield x
+        yield self.system.space.end_step(x)
         for step in self.integrator.simulate(self.times if times is None else times, x, generator):
             yield self.system.space.inside(step.x_next)
 

@@ -21,8 +21,11 @@ from divker_torch.devices import moved_like
 from divker_torch.errors import notify
 from divker_torch.paths.randomness import seeded
 from divker_torch.systems.calculus import Field
+from divker_torch.systems.spaces import StateSpace
+from divker_torch.systems.sphere import Sphere
 
 _NODES, _ROWS = 12, 2048
+_ROUNDING = 1e-4  # of a spread: how far whitening and its inverse may carry a state beyond a wall
 _THINNING = 1  # a seed; it must not be that of the samples
 _FITTED = 4096  # samples, for a mixture
 _RAREST = 512  # samples that are all kept; the k-th rarest is kept with probability √(512 / k)
@@ -37,11 +40,26 @@ _TOLERATED = 0.25  # nats, by which log h may disagree with the neighbours
 _RARE, _SIGNIFICANT_IF_RARE, _SIGNIFICANT = 0.01, 2.0, 5.0
 
 
+def log_density_in(space: StateSpace, score: Field, samples: Tensor) -> Field:
+    """Against the space's own measure. A sphere is thickened into a shell, which has a density in ℝᴹ."""
+    if not isinstance(space, Sphere):
+        in_space = LogDensity(score, samples, space)
+        return lambda x: in_space(space.end_step(x))
+    thickness = space.thickness(samples)
+
+    def in_shell(x: Tensor) -> Tensor:
+        r = x.norm(dim=1, keepdim=True)
+        return space.extended_score(x, score) - x * r.log() / (thickness * r) ** 2
+
+    shell = LogDensity(in_shell, space.unrolled(samples)(samples, samples)[0], StateSpace())
+    return lambda x: shell(space.end_step(x).nan_to_num(1)) + math.log(thickness * math.sqrt(math.tau))
+
+
 class LogDensity:
-    def __init__(self, score: Field, samples: Tensor) -> None:
+    def __init__(self, score: Field, samples: Tensor, space: StateSpace) -> None:
         from sklearn.neighbors import NearestNeighbors
 
-        self.score, self.like = score, samples[:0]
+        self.score, self.like, self.space = score, samples[:0], space
         x = samples.cpu().double()
         self.centre, self.root = x.mean(0), torch.linalg.cholesky(x.T.cov().reshape(x.shape[1], -1))
         u = self._whitened(x)
@@ -123,7 +141,9 @@ class LogDensity:
     def _rise(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's component, and log h there less that at the component's centre."""
         component = torch.from_numpy(self.mixture.predict(u))
-        return component, self._along(self.anchors[component], self._states(u))
+        x = self._states(u)
+        is_inside = (self.space.end_step(x) - x).abs().cpu() <= _ROUNDING * self.root.norm(dim=1)
+        return component, self._along(self.anchors[component], x).where(is_inside.all(1), -torch.inf)
 
     def _along(self, starts: Tensor, ends: Tensor) -> Tensor:
         nodes, weights = (torch.from_numpy(part).to(starts) for part in np.polynomial.legendre.leggauss(_NODES))

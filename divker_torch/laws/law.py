@@ -17,7 +17,7 @@ from divker_torch.errors import DivkerError, check_count, check_number, notify
 from divker_torch.fitted_state import FittedModule
 from divker_torch.laws.bridges import BackwardChain, Bridges, weighted_bridges
 from divker_torch.laws.chain import Chain, Layout
-from divker_torch.laws.density import LogDensity
+from divker_torch.laws.density import log_density_in
 from divker_torch.laws.whitening import inverted, whitening
 from divker_torch.limits import check_output_size
 from divker_torch.models import checkpoint
@@ -27,7 +27,7 @@ from divker_torch.paths.grid import ROUNDING, times_by_row
 from divker_torch.paths.randomness import seeded
 from divker_torch.preconditioning.moments import interpolate
 from divker_torch.preconditioning.preconditioner import Preconditioner
-from divker_torch.systems.calculus import all_finite
+from divker_torch.systems.calculus import Field, all_finite
 from divker_torch.systems.kernels import differentiable_kernels
 from divker_torch.systems.sde import SDE
 
@@ -89,7 +89,7 @@ class Law(FittedModule):
             self.register_buffer(name, tensors.get(name, torch.zeros(0)))
         self._times = self.times.tolist()  # NumPy cannot read a tensor inside torch.func
         self._chain: Chain | None = None
-        self._densities: dict[float, LogDensity] = {}
+        self._densities: dict[float, Field] = {}
 
     @classmethod
     def described_by(cls, entry: dict[str, Any], sde: SDE, network: nn.Module) -> "Law":
@@ -114,10 +114,11 @@ class Law(FittedModule):
         Returns:
             The score at each state, `(B, M)`.
         """
-        states = self.as_states(x)
+        states, space = self.as_states(x), self.sde.space
+        space.check_inside(states, "states")
         found = torch.empty_like(states)
         for time, rows in self._by_time(t, len(states)):
-            found[rows] = self._score(time, states[rows])
+            found[rows] = space.tangent(space.end_step(states[rows]), self._score(time, states[rows]))
         if not all_finite(found):
             raise DivkerError(
                 "Expected states that the paths can reach, but some rows of x lie where the SDE is not defined, or "
@@ -191,10 +192,11 @@ class Law(FittedModule):
                 f"Expected an end point inside the SDE's domain, but got {target[0].tolist()}. Try one that is inside."
             )
         with differentiable_kernels(target.device):
+            target = space.end_step(target)
             chain_end, log_slope = space.preimage(target)
             paths, log_weights = BackwardChain(self.chain, self._score, self.layout.first, generator)(chain_end, n)
             beyond = float(self.preconditioner(self.T, target).baseline.norm()) - target.numel() ** 0.5
-        paths[1:-1], paths[-1] = space.inside(paths[1:-1].flatten(0, 1)).view_as(paths[1:-1]), target
+        paths[1:-1], paths[-1] = space.inside(space.end_step(paths[1:-1].flatten(0, 1))).view_as(paths[1:-1]), target
         return weighted_bridges(paths, self.times.clone(), log_weights + float(against_measure - log_slope), beyond)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -246,11 +248,11 @@ class Law(FittedModule):
         )
         return whitening(self.chain.system, moments, self.layout.by_noise, self.progress(time), time, x)
 
-    def output(self, network: nn.Module, progress: Tensor, views: Tensor) -> Tensor:
+    def output(self, network: nn.Module, progress: Tensor, views: Tensor, codes: None = None) -> Tensor:
         """The correction to the Gaussian's score: the sum of what the network gives for each view of the states."""
         M, dtype = self.starts.shape[1], next(network.parameters()).dtype
         seen = views[:, : self.layout.views * M].to(dtype)
-        output = run_network(network, seen.shape[1:], progress.to(dtype), seen, None)
+        output = run_network(network, seen.shape[1:], progress.to(dtype), seen, codes)
         return output.unflatten(1, (self.layout.views, M)).sum(1).to(views.dtype)
 
     def as_states(self, x: Any, one: bool = False) -> Tensor:
@@ -271,7 +273,7 @@ class Law(FittedModule):
         frames = (self.preconditioner(t, part) for part in x.split(_ROWS))
         return torch.cat([frame.score(self.output(self.network, frame.progress, frame.input)) for frame in frames])
 
-    def _density(self, t: float) -> LogDensity:
+    def _density(self, t: float) -> Field:
         if t not in self._densities:
             M = self.starts.shape[1]
             steps = (int((self.times < t * (1 - ROUNDING)).sum()) + 1) * self.chain.integrator.scheme.cost(
@@ -280,7 +282,7 @@ class Law(FittedModule):
             affordable = max(int(_DENSITY_WORK / (M * steps)), _FEWEST_PATHS)
             samples = self.sample(min(affordable, _MOST_PATHS, _MOST_DENSITY_VALUES // min(M, _WIDE)), seeded(0), t=t)
             self._densities = dict(list(self._densities.items())[-_DENSITIES_KEPT:])
-            self._densities[t] = LogDensity(partial(self._score, t), samples)
+            self._densities[t] = log_density_in(self.sde.space, partial(self._score, t), samples)
         return self._densities[t]
 
     def _refuse_if_failed(self) -> None:

@@ -53,7 +53,11 @@ class LearnedGain(Schedule):
 
         def guide(y: Tensor) -> Tensor:
             frame = at(y)
-            q = frame.along_noise(law.output(self.teacher, frame.progress, frame.input))
+            output = law.output(self.teacher, frame.progress, frame.input)
+            if system.space.is_curved:
+                q = noise.apply_transposed(frame.sigma, system.space.extended_score(y, lambda _: frame.score(output)))
+            else:
+                q = frame.along_noise(output)
             if system.additive or not noise.has_exact_divergences:  # there div Σ is 0, or would take M sweeps
                 return q
             return q + noise.divergences(partial(system.sigma, t), y, Probe(y, y))

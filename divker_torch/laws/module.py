@@ -114,9 +114,6 @@ class LawModule(ScoreRegression):
         """The next round, or the end of training, goes back to the best state."""
         self._losses = list(filter(math.isfinite, self._losses))
 
-    def loss(self, network: nn.Module, batch: Examples) -> Tensor:
-        return self.target.loss(partial(self.model.output, network, batch.progress), batch)
-
     def _with_learned_gain(self, steps: Tensor, pairs: int, generator: torch.Generator) -> Examples | None:
         if self.round <= 0 or self.setbacks >= _MOST_SETBACKS:
             return None

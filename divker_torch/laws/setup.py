@@ -19,7 +19,7 @@ from divker_torch.estimator.coercion import as_initial_score
 from divker_torch.laws.chain import Chain, Layout
 from divker_torch.laws.law import Law
 from divker_torch.laws.steps import chosen_grid
-from divker_torch.laws.whitening import VIEWS, measure
+from divker_torch.laws.whitening import measure, views_in
 from divker_torch.limits import MAX_DATA_VALUES, check_limit
 from divker_torch.models.calling import make_network
 from divker_torch.paths.randomness import draw_evenly, draw_seed, private_global_generator, seeded
@@ -68,7 +68,14 @@ def untrained_law(
     """From the arguments of `learn_law`."""
     generator = seeded(seed, _SETUP)
     rows = _draw(start, _MOST_PATHS, generator) if isinstance(start, Distribution) else _as_rows(start)
-    M, T, views = rows.shape[1], check_number("T", T, above=0), 1 if isinstance(network, nn.Module) else VIEWS
+    M, T, space = rows.shape[1], check_number("T", T, above=0), check_sde(sde).space
+    views = 1 if isinstance(network, nn.Module) else views_in(space)
+    if views == 1 and space.is_curved:
+        raise DivkerError(
+            "Expected a class or a function as the network of a law on angles or a sphere, but got a module, whose M "
+            "inputs cannot show such a state. Try passing its class."
+        )
+    space.check_inside(rows, "start points")
     check_choice("scheme", scheme, (*SCHEMES, None))
     dt = checked_step(dt, scheme, tolerance, euler_dt=_EULER_DT)
     scheme = scheme or ("split" if dt is None else "expanded")
@@ -76,7 +83,7 @@ def untrained_law(
         # Four units for each coordinate and some to spare, up to what two cores can train in minutes.
         default = partial(networks.MLP, width=min(512, 96 + 32 * math.ceil(M / 8)), depth=2)
         made = make_network(default if network is None else network, {"shape": [views * M], "classes": 0})
-    sde = copy.deepcopy(check_sde(sde)).cpu().eval()
+    sde = copy.deepcopy(sde).cpu().eval()
     starts = rows[draw_evenly(len(rows), min(len(rows), _MOST_PATHS), generator)]
     has_score = isinstance(start, Distribution) and _has_score(start, starts)
 
@@ -119,7 +126,8 @@ def _measured(chain: Chain, layout: Layout, generator: torch.Generator, checks: 
         )
     wanted = min(max(_USUAL_PATHS, _PATHS_A_COORDINATE * chain.starts.shape[1]), _MOST_PATHS)
     paths = max(_FEWEST_PATHS, min(wanted, int(_MOST_PATH_STEPS / len(times) / chain.integrator.scheme.cost(system))))
-    for by_noise in (True, False) if system.invertible and not system.additive else (False,):
+    may_divide = system.invertible and not (system.additive or system.space.is_curved)
+    for by_noise in (True, False) if may_divide else (False,):
         rows = []
         for n, x in enumerate(chain.walk(paths, generator)):
             t = times[n].to(x)

@@ -8,6 +8,8 @@ is measured as `Σᵀ ∇log h`. That turns `dx = x dB` into Brownian motion, an
 
 The network gets three *views* of a state: u, and x and the drift, both standardised. Near equilibrium the score is a
 multiple of the drift.
+
+On circles and spheres, the space's own first guess at the score stands in for −u, and x is seen as the space embeds it.
 """
 
 import torch
@@ -16,21 +18,27 @@ from torch import Tensor
 from divker_torch.preconditioning.moments import Gaussian, covariance_root, inverse_root
 from divker_torch.preconditioning.preconditioner import Preconditioner
 from divker_torch.systems.flat import FlatSDE
+from divker_torch.systems.spaces import StateSpace
 
-VIEWS = 3
 _VECTORS = 5  # the rows of the moments that come before the matrix
 _NODES = ((0.1127017, 5 / 18), (0.5, 8 / 18), (0.8872983, 5 / 18))  # Gauss-Legendre on [0, 1]
 _RIDGE = 1e-12  # only against rounding: a law from a point is truly thin at first
 _LEAST_DRIFT_SPREAD = 1e-3  # of its mean, so that a constant drift does not show its rounding
 
 
+def views_in(space: StateSpace) -> int:
+    return 2 + space.views
+
+
 def measure(system: FlatSDE, t: Tensor, x: Tensor, by_noise: bool) -> Tensor:
     """The moments of these states, `(5 + M, M)`: the mean and spread of x and of the drift, the mean of y, and W⁻¹."""
-    centre = x.mean(0)
-    y, drift = _coordinates(system, t, x, centre, by_noise)
+    (centre, spread), M = system.space.moments(x), x.shape[1]
+    y, drift = _coordinates(system, t, x, centre[:M], by_noise)
     drift_spread = drift.std(0) + _LEAST_DRIFT_SPREAD * drift.mean(0).abs()
-    rows = centre, x.std(0), drift.mean(0), torch.where(drift_spread > 0, drift_spread, 1), y.mean(0)
-    return torch.cat([torch.stack(rows), covariance_root(y, _RIDGE)])
+    rows = centre[:M], spread[:M], drift.mean(0), torch.where(drift_spread > 0, drift_spread, 1)
+    if system.space.is_curved:  # the mean of an angle's second number takes the place of that of y
+        return torch.cat([torch.stack([*rows, centre[-M:]]), spread[:M].where(spread[:M] > 0, torch.nan).diag()])
+    return torch.cat([torch.stack([*rows, y.mean(0)]), covariance_root(y, _RIDGE)])
 
 
 def inverted(table: Tensor) -> Tensor:
@@ -44,9 +52,12 @@ def whitening(
     """At the states x, from the `inverted` moments at their time."""
     (centre, spread, drift_centre, drift_spread, mean), W = moments[:_VECTORS].unbind(), moments[_VECTORS:]
     y, drift = _coordinates(system, t, x, centre, by_noise)
-    u = Gaussian(mean, W).whiten(y)
-    views = [system.space.network_input(x, view) for view in (u, (x - centre) / spread)]
-    seen = torch.cat([*views, (drift - drift_centre) / drift_spread], 1)
+    if (space := system.space).is_curved:
+        centres, spreads = torch.cat([centre, mean][: space.views]), spread.repeat(space.views)
+        u, position = -spread * space.first_guess(x, centres, spreads), (space.embedded(x) - centres) / spreads
+    else:
+        u, position = Gaussian(mean, W).whiten(y), (x - centre) / spread
+    seen = torch.cat([u, position, (drift - drift_centre) / drift_spread], 1)
     return Preconditioner(seen, progress.expand(x.shape[0]), W, system.noise, system.sigma(t, x), by_noise, -u)
 
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from divker_torch.devices import sent
-from divker_torch.errors import DivkerError, check_choice, check_count, check_number
+from divker_torch.devices import moved_like, sent
+from divker_torch.errors import DivkerError, check_choice, check_count, check_number, notify
 from divker_torch.limits import MAX_STEPS, check_output_size
 from divker_torch.models import checkpoint
 from divker_torch.models.calling import run_network
@@ -28,6 +28,7 @@ from divker_torch.samplers import Reversal, Sampler, Score, check_finite
 from divker_torch.schema.frames import as_frame
 from divker_torch.schema.scaling import Scaling
 from divker_torch.schema.schema import Schema
+from divker_torch.systems.calculus import gradient
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,12 +39,19 @@ _CHUNK_ROWS, _CHUNK_VALUES = 4096, 2**17  # what suits a processor's cache
 _DEVICE_ROOM = 16  # times that, on a GPU
 _BACKWARD_COST = 4  # the memory of a row in `log_prob`, in rows of a plain call
 _MOST_PARTICLES = 10**5
+_HIDDEN_DRAWS = 4  # of a row's velocities in `log_prob`; the bound is the logarithm of their mean weight
 _TIMES_A_STEP = 4  # training times, for each step of `log_prob` with probes; most rows settle at that with exact traces
+
+
+def network_shape(schema: Schema, process: ForwardProcess) -> list[int]:
+    """A network sees an angle as two numbers, and the two outputs that it gives for them are added."""
+    first, *rest = process.coordinates.shape(schema.state_shape)
+    return [process.space.views * first, *rest]
 
 
 def network_arguments(schema: Schema, condition: Condition, process: ForwardProcess) -> dict[str, Any]:
     """What a network's constructor is offered."""
-    offered = {"shape": schema.state_shape} | condition.network_arguments()
+    offered = {"shape": network_shape(schema, process)} | condition.network_arguments()
     # These two leave a standard normal column about as it is, and forget at unit rate.
     if isinstance(process, StudentT | VP) and any(edges := schema.scaling.edges()):
         return offered | {"edges": edges, "clock": [process.T, process.power]}
@@ -102,6 +110,7 @@ class DiffusionModel(nn.Module):
         self.history: list[tuple[int, float]] = []
         self.curves: dict[str, Tensor] = {}  # of the training targets over time, for the report
         self._likelihood_steps: int | None = None  # a model from an earlier release keeps its default
+        self._said_bound = False
 
     columns, levels, level_numbers = (_attribute_of("schema", name) for name in ("columns", "levels", "level_numbers"))
     classes, label_name, class_rows = (
@@ -232,27 +241,35 @@ class DiffusionModel(nn.Module):
                 for an error of about 0.01 nats or less; with probes, whose noise is larger, their number is fixed.
 
         Returns:
-            The log-density at each row, `(B,)`, in nats.
+            The log-density at each row, `(B,)`, in nats. With a domain it is against that space's own measure. Under
+            `Underdamped` it is a random lower bound.
         """
         check_choice("traces", traces, ("exact", "probe"))
         asked, x = self._asked(label, given, x), self.schema.to_tensor(x)
-        y, codes = self._states(x), self._codes(asked, len(x))
+        coordinates, draws = self.process.coordinates, _HIDDEN_DRAWS if self.process.coordinates.hidden else 1
+        if coordinates.hidden and not self._said_bound:
+            self._said_bound = True
+            notify("This model has hidden velocities, so log_prob is a lower bound on the log-density, and random.")
+        scaled, codes = self._scaled(x).repeat(draws, 1), self._codes(asked, len(x))
+        states = coordinates.states(scaled, generator)
+        y, own = self._like_states(states), torch.arange(len(scaled)) % len(x)
         generator, prior = generator_for(y, generator), self.process.prior_log_prob
 
         def integrate(rows: Tensor, steps: int, order: int = 4) -> Tensor:
             times, parts = self.process.times(steps + 1), []
             for chunk in self._chunks(len(rows), _BACKWARD_COST, progress):
-                reversal = self._reversal(self._state_score(codes, rows[chunk]), y)
+                reversal = self._reversal(self._state_score(codes, own[rows[chunk]]), y)
                 parts.append(log_density(reversal, prior, y[rows[chunk]], times, traces == "exact", generator, order))
             return torch.cat(parts).cpu()
 
-        rows, steps = torch.arange(len(x)), self._likelihood_steps if steps is None else steps
+        rows, steps = torch.arange(len(y)), self._likelihood_steps if steps is None else steps
         if steps is not None:
             found = integrate(rows, check_count("steps", steps, most=MAX_STEPS), order=2)
         elif traces == "exact":
             found = until_settled(integrate, rows)
         else:
             found = integrate(rows, max(FEWEST_STEPS, len(self.process.times()) // _TIMES_A_STEP))
+        found = (found + coordinates.log_slope(scaled, states)).view(draws, -1).logsumexp(0) - math.log(draws)
         return self._result(self.schema.log_density(x, found))
 
     @torch.no_grad()
@@ -271,12 +288,24 @@ class DiffusionModel(nn.Module):
         times = times_by_row(t, len(x), 0, self.process.T, "a time in that range").clamp(
             min=float(self.process.times()[0])
         )
-        y, codes = self._states(x), self._codes(asked, len(x))
+        coordinates, scaled, codes = self.process.coordinates, self._scaled(x), self._codes(asked, len(x))
+        if coordinates.hidden:
+            raise DivkerError(
+                "Expected a model whose states are its rows, but this one's score is that of positions and hidden "
+                "velocities together. Try a model with another process, such as VP."
+            )
+        y = self._like_states(coordinates.states(scaled, None))
         of_states = torch.empty_like(y)
         for time in times.unique():
             for rows in (times == time).nonzero()[:, 0].split(self._chunk_rows(1)):
                 of_states[rows] = self._state_score(codes, rows)(time.to(y), y[rows])
-        return self._result(self.schema.score(x, of_states.cpu()).view(len(x), *self.shape))
+
+        def log_density(rows: Tensor) -> Tensor:
+            """To first order."""
+            states = coordinates.states(rows, None)
+            return (states * of_states.cpu()).sum(1) + coordinates.log_slope(rows, states)
+
+        return self._result(self.schema.score(x, gradient(log_density, scaled)).view(len(x), *self.shape))
 
     @torch.no_grad()
     def impute(
@@ -304,17 +333,30 @@ class DiffusionModel(nn.Module):
         asked = self._asked(label, given, x, reads_labels=True)
         x, particles = self.schema.to_tensor(x, gaps=True), check_count("particles", particles, most=_MOST_PARTICLES)
         codes, times = self._codes(asked, len(x), guidance), self.process.times(self.sampler.euler_steps + 1)
-        y, incomplete, filled = self._states(x), x.isnan().any(1).nonzero()[:, 0], x.clone()
+        y, incomplete, filled = self._scaled(x).to(self._like), x.isnan().any(1).nonzero()[:, 0], x.clone()
         y = y.masked_fill(sent(x[:, self.scaling.active].isnan(), y.device), math.nan)  # unknown, rather than a gap
         generator = generator_for(self._like, generator)
         for part in self._chunks(len(incomplete), particles, progress):
             rows = incomplete[part]
             score = self._state_score(codes, rows.repeat_interleave(particles), guidance)
-            reversal, start = self._reversal(score, y.nan_to_num(1.0)), self._prior(len(rows) * particles, generator)
-            drawn = impute(reversal, self.process.level, start, y[rows], times, generator)
+            start = self._prior(len(rows) * particles, generator)
+            drawn = impute(self._reversal(score, start), self.process, start, y[rows], times, generator)
             drawn = self._denoised(self._state_score(codes, rows, guidance), drawn)
-            filled[rows] = torch.where(x[rows].isnan(), drawn.to(x), x[rows])
+            gaps = x[rows].isnan()
+            filled[rows] = self.process.coordinates.completed(torch.where(gaps, drawn.to(x), x[rows]), gaps)
         return self._result(filled.view(len(x), *self.shape))
+
+    def output(self, network: nn.Module, progress: Tensor, seen: Tensor, codes: Tensor | None) -> Tensor:
+        """For the package's own use: the network's correction to the score, from a `Preconditioner`'s input."""
+        shape, space = network_shape(self.schema, self.process), self.process.space
+        size = math.prod(shape)
+        output = run_network(network, shape, progress, seen[:, :size] if space.has_walls else seen, codes)
+        output = output.unflatten(1, (space.views, -1)).sum(1) if space.views > 1 else output
+        return output * seen[:, size:] if space.has_walls else output
+
+    def states(self, rows: Tensor, generator: torch.Generator) -> Tensor:
+        """For the package's own use: where the paths from these training rows start."""
+        return self._like_states(self.process.coordinates.states(self.schema.encode(rows, generator), generator))
 
     def _state_score(self, codes: Tensor | None, rows: slice | Tensor, guidance: float = 1.0) -> Score:
         """The score of the process's states, for these rows of the condition's codes."""
@@ -322,7 +364,7 @@ class DiffusionModel(nn.Module):
 
         def score(t: Tensor, y: Tensor) -> Tensor:
             frame = preconditioner(self.process, system, t, y)
-            network = partial(run_network, self.network, self.shape, frame.progress, frame.input)
+            network = partial(self.output, self.network, frame.progress, frame.input)
             if given is None or guidance == 1:
                 return frame.score(network(given))
             return frame.score(torch.lerp(network(self.condition.omit(given)), network(given), guidance))
@@ -349,17 +391,24 @@ class DiffusionModel(nn.Module):
             raise DivkerError("Expected a label, since guidance steers towards it, but got none. Try label= or given=.")
         return None if codes is None else codes.to(self._like if codes.is_floating_point() else self._like.device)
 
-    def _states(self, x: Tensor) -> Tensor:
-        return self.schema.encode(x).to(self._like)
+    def _scaled(self, x: Tensor) -> Tensor:
+        self.process.coordinates.check(x)
+        return self.schema.encode(x)
+
+    def _like_states(self, y: Tensor) -> Tensor:
+        """Rounding must not carry them out of their space."""
+        return self.process.space.end_step(moved_like(y, self._like))
 
     def _reversal(self, score: Score, y: Tensor) -> Reversal:
         return Reversal.of(self.process.sde(), score, self.process.times()[0], y)
 
     def _denoised(self, score: Score, y: Tensor) -> Tensor:
         """Remove the noise of the first training step, and return to the data's units."""
-        t = self.process.times()[0].to(y)
-        clean = self._reversal(score, y).step_back(t, t, y, torch.zeros_like(y))
-        rows = self.schema.decode(check_finite(clean, t).cpu())
+        t, reversal = self.process.times()[0].to(y), self._reversal(score, y)
+        clean = reversal.step_back(t, t, y, y.new_zeros(len(y), reversal.system.channels))
+        clean, coordinates = check_finite(clean, t).cpu(), self.process.coordinates
+        # Rows that are not rescaled take their final dtype first, so that its rounding leaves them in their domain.
+        rows = self.schema.decode(coordinates.rows(clean if coordinates.rescales else clean.to(self.scaling.template)))
         check_finite(rows.masked_fill(rows.isnan() & self.scaling.keeps_gaps(), 0), t)
         return rows
 
@@ -367,7 +416,7 @@ class DiffusionModel(nn.Module):
         return sent(values, self._like.device)
 
     def _blank(self, n: int) -> Tensor:
-        return self._like.new_zeros(n, math.prod(self.schema.state_shape))
+        return self._like.new_zeros(n, math.prod(self.process.coordinates.shape(self.schema.state_shape)))
 
     def _prior(self, n: int, generator: torch.Generator | None) -> Tensor:
         return self.process.sample_prior(self._blank(n), generator)

@@ -18,6 +18,8 @@ from divker_torch.schema.schema import as_rows
 
 _QUANTILES = 33  # of a number; between them its rank is interpolated
 _ONE_HOT = 128  # levels; a category with more is coded by the binary digits of their numbers
+_ROWS_A_RAMP = 100  # with fewer, ramps would only help to memorise the rows
+_RAMP_HEIGHT = 0.5  # so that all of a number's ramps count about as much as its other two features
 _FAR = 0.25  # of the training range: a value that far outside it draws a notice
 
 
@@ -26,7 +28,8 @@ class Given(Condition):
     """Its codes are features of about unit size, `(B, features)`. The first is 1, and all are 0 for no condition.
 
     A number gives its normal score, which resolves the bulk, and its standardised value, which keeps distances in the
-    tails. A column with gaps gives a flag too.
+    tails. With `ramps` it also gives one from each quantile to the next, so that a threshold is easy to learn
+    (Gorishniy et al., NeurIPS 2022). A column with gaps gives a flag too.
     """
 
     columns: list[str]
@@ -34,6 +37,7 @@ class Given(Condition):
     types: dict[str, ColumnType]
     quantiles: list[list[float]]  # of each column, from its least value to its greatest
     has_gaps: list[bool]
+    ramps: bool = False
 
     @classmethod
     def fitted(cls, rows: Tensor, columns: list[str], levels: dict[str, list[str]], types: dict[str, Any]) -> "Given":
@@ -44,7 +48,8 @@ class Given(Condition):
             )
         quantiles = np.nanquantile(rows.numpy(), np.linspace(0, 1, _QUANTILES), 0, method="nearest").T
         own: list[Any] = [{name: part[name] for name in columns if name in part} for part in (levels, types)]
-        return cls(columns, own[0], own[1], quantiles.tolist(), rows.isnan().any(0).tolist())
+        ramps = len(rows) >= _ROWS_A_RAMP * _QUANTILES * (len(columns) - len(own[0]))
+        return cls(columns, own[0], own[1], quantiles.tolist(), rows.isnan().any(0).tolist(), ramps)
 
     @property
     def numeric(self) -> list[str]:
@@ -67,7 +72,11 @@ class Given(Condition):
             self.columns, rows.double().numpy().T, self.quantiles, self.has_gaps, strict=True
         ):
             is_gap, x = np.isnan(x)[:, None], np.nan_to_num(x)
-            own = _of_levels(x, len(self.levels[name])) if name in self.levels else _of_numbers(x, np.array(quantiles))
+            own = (
+                _of_levels(x, len(self.levels[name]))
+                if name in self.levels
+                else _of_numbers(x, np.array(quantiles), self.ramps)
+            )
             parts += [own * ~is_gap, *[is_gap] * has_gaps]
         return torch.from_numpy(np.concatenate(parts, 1, dtype=np.float32))
 
@@ -131,9 +140,12 @@ def _of_levels(x: np.ndarray, count: int) -> np.ndarray:
     return np.hstack([digits - 0.5, (x[:, None] / count - 0.5) * 12**0.5])  # like levels have near numbers
 
 
-def _of_numbers(x: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+def _of_numbers(x: np.ndarray, quantiles: np.ndarray, ramps: bool) -> np.ndarray:
     knots, which = np.unique(quantiles, return_inverse=True)
     scores = torch.special.ndtri((torch.arange(_QUANTILES) + 0.5) / _QUANTILES).numpy()
     spread = quantiles[1:-1].std() or np.ptp(quantiles) or 1.0  # without the extremes, which may be outliers
     standard = 2 * np.arcsinh((x - quantiles[_QUANTILES // 2]) / (2 * spread))
-    return np.stack([np.interp(x, knots, np.bincount(which, scores) / np.bincount(which)), standard], 1)
+    found = np.stack([np.interp(x, knots, np.bincount(which, scores) / np.bincount(which)), standard], 1)
+    if not ramps:
+        return found
+    return np.hstack([found, _RAMP_HEIGHT * (((x[:, None] - knots[:-1]) / np.diff(knots)).clip(0, 1) - 0.5)])

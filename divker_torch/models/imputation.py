@@ -6,13 +6,13 @@ guess at the likelihood of the known values given xₜ, and weighted to undo the
 sharpens to the constraint itself as t → 0, so with enough particles the result is the model's conditional.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from divker_torch.paths.randomness import normal_like
+from divker_torch.processes import ForwardProcess
 from divker_torch.samplers import Reversal, check_finite, steps_down
 from divker_torch.systems.calculus import vjp
 
@@ -21,21 +21,22 @@ _LONGEST_SHIFT = 2.0  # of one step's noise; any cap leaves the weights exact
 
 def impute(
     reversal: Reversal,
-    noise_level: Callable[[Tensor], Tensor],
+    process: ForwardProcess,
     start: Tensor,
     observed: Tensor,
     times: Tensor,
     generator: torch.Generator | None,
 ) -> Tensor:
-    """Complete `observed`, `(B, M)` with NaN where missing. `start` is `(B · particles, M)`, from the prior."""
+    """States for the B scaled rows `observed`, with NaN where missing. `start` has `B · particles` from the prior."""
     system, noise, B = reversal.system, reversal.system.noise, len(observed)
     particles = len(start) // B
     target = observed.repeat_interleave(particles, 0)
     known, target = ~target.isnan(), target.nan_to_num(0.0)
 
     def log_twist(t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        score, variance = reversal.score(t, x), noise.variance(system.sigma(t, x)) * noise_level(t) ** 2
-        miss = target - (x + variance * score)  # Tweedie's estimate of x₀
+        score = reversal.score(t, x)
+        x0, variance = process.denoised(system, t, x, score)
+        miss = process.coordinates.miss(target, x0)
         return (-0.5 * known * (miss * miss / variance + variance.log())).sum(1), score
 
     # `carried` is the log-weight of each particle, less its current twist.
@@ -51,7 +52,7 @@ def impute(
         carried = torch.where(uneven.repeat_interleave(particles), -twist[parent], carried)
         x, score, slope = x[parent], aux[0][parent], slope[parent]
         shift = (noise.apply_transposed(system.sigma(t, x), slope) * dt.sqrt()).clamp(-_LONGEST_SHIFT, _LONGEST_SHIFT)
-        draw = normal_like(x, generator)
+        draw = normal_like(shift, generator)
         carried = carried - (shift * (draw + shift / 2)).sum(1)  # Girsanov
         x = reversal.step_back(t, dt, x, (draw + shift) * dt.sqrt(), score)
     weights = check_finite(carried + log_twist(times[0].to(x), x)[0], times[0]).view(B, particles).softmax(1)

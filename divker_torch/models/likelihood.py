@@ -49,7 +49,7 @@ def log_density(
         else:
             _, y = runge_kutta(in_root_of_time, (t.sqrt(), y), root_next - root)
         check_finite(y, t)
-    return reversal.system.space.log_density(x, prior_log_prob(y[:, :-1]) + y[:, -1])
+    return reversal.system.space.extended_log_density(y[:, :-1], prior_log_prob) + y[:, -1]
 
 
 def until_settled(integrate: Callable[[Tensor, int], Tensor], rows: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from divker_torch import alpha, examples, networks, processes, samplers
+from divker_torch import alpha, domains, examples, networks, processes, samplers
 from divker_torch.errors import DivkerError
 from divker_torch.origin import ORIGIN, with_origin
 
@@ -18,7 +18,7 @@ def _public(*modules: Any) -> dict[str, Callable[..., Any]]:
 
 
 # The only things that a file may name. A list, not a prefix: `divker_torch.models.parts.inspect.os` has the prefix.
-_OWN = _public(examples, networks, processes, samplers)
+_OWN = _public(domains, examples, networks, processes, samplers)
 _NAMES = {maker: name for name, maker in (_OWN | _public(alpha)).items()}
 
 

@@ -21,7 +21,7 @@ class Preconditioner:
 
     input: Tensor  # what the network sees of the states
     progress: Tensor  # and of the time: a number in (0, 1] for each state
-    W: Tensor  # a number, or a lower-triangular matrix
+    W: Tensor  # a number, a diagonal, or a lower-triangular matrix
     noise: Noise
     sigma: Tensor
     by_noise: bool = True  # whether the score is measured as Σᵀ score

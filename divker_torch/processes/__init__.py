@@ -1,13 +1,31 @@
 """Forward processes, each with a known prior."""
 
 from divker_torch.processes.base import ForwardProcess
+from divker_torch.processes.brownian import Jacobi, Reflected, Simplex, Spherical, Torus
 from divker_torch.processes.custom import Custom
 from divker_torch.processes.geometric import Geometric
 from divker_torch.processes.langevin import Langevin
 from divker_torch.processes.mixture import Mixture
 from divker_torch.processes.sinh import Sinh
 from divker_torch.processes.student_t import StudentT
+from divker_torch.processes.underdamped import Underdamped
 from divker_torch.processes.ve import VE
 from divker_torch.processes.vp import VP
 
-__all__ = ["VE", "VP", "Custom", "ForwardProcess", "Geometric", "Langevin", "Mixture", "Sinh", "StudentT"]
+__all__ = [
+    "VE",
+    "VP",
+    "Custom",
+    "ForwardProcess",
+    "Geometric",
+    "Jacobi",
+    "Langevin",
+    "Mixture",
+    "Reflected",
+    "Simplex",
+    "Sinh",
+    "Spherical",
+    "StudentT",
+    "Torus",
+    "Underdamped",
+]

@@ -1,16 +1,17 @@
 """What the processes that wrap a user's SDE share."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from divker_torch.devices import distribution_like
-from divker_torch.errors import DivkerError
-from divker_torch.processes.base import ForwardProcess, require_invertible
-from divker_torch.systems.bounds import Bounds
+from divker_torch.processes.base import ForwardProcess
 from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.sde import SDE, check_sde
+from divker_torch.systems.spaces import StateSpace
 
 
 class AroundSDE(ForwardProcess):
@@ -20,20 +21,16 @@ class AroundSDE(ForwardProcess):
         super().__init__(T, steps, power)
         self.given, self.noise, self.space = check_sde(sde), sde.noise, sde.space
         self._system: FlatSDE | None = None
-        if isinstance(sde.space, Bounds):
-            raise DivkerError(
-                "Expected a forward process that is defined for all states, but this SDE has a domain. Try "
-                "process=geometric for positive data, or divker_torch.learn_law for the SDE's own law."
-            )
 
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
         return self._given(x).sigma(t, x)
 
     def fit(self, x: Tensor, generator: torch.Generator) -> None:
-        self._system = require_invertible(inspect(self.given, self.times()[0], x, derivatives=0).system)
+        self._system = inspect(self.given, self.times()[0], x, derivatives=0, space=StateSpace()).system
 
     def _given(self, x: Tensor) -> FlatSDE:
-        return self._system or FlatSDE.of(self.given, (x.shape[1],))
+        """Its coefficients as they are written. The process's own `sde` adds the state space."""
+        return self._system or replace(FlatSDE.of(self.given, (x.shape[1],)), space=StateSpace())
 
 
 def summed_log_prob(distribution: Distribution, x: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,12 +16,15 @@ from divker_torch.fitted_state import FittedModule
 from divker_torch.limits import MAX_STEPS
 from divker_torch.origin import Remembered
 from divker_torch.preconditioning.preconditioner import Preconditioner
+from divker_torch.processes.coordinates import Coordinates
 from divker_torch.schemes import Integrator
 from divker_torch.schemes.integrator import Transition
+from divker_torch.systems.box import Box
 from divker_torch.systems.calculus import constant, gradient, linearise, random_signs
 from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.sde import SDE, Coefficient
 from divker_torch.systems.spaces import StateSpace
+from divker_torch.systems.walls import near_walls
 
 _CALIBRATION_VALUES, _FEWEST_CALIBRATION_ROWS = 2**15, 128  # they give the mean contraction to about a percent
 
@@ -49,6 +53,7 @@ class ForwardProcess(FittedModule, ABC, Remembered):
         self.T = check_number("process.T", T, above=0)
         self.steps = check_count("process.steps", steps, least=2, most=MAX_STEPS)
         self.power = check_number("process.power", power, least=1)
+        self.coordinates = Coordinates()
         self.expect("midpoints", "damping", "refined_times")
 
     @abstractmethod
@@ -85,6 +90,26 @@ class ForwardProcess(FittedModule, ABC, Remembered):
     def transition(self, t: Tensor) -> tuple[Tensor, Tensor] | None:
         """`(m, s)` if the state at the time `t`, given the start x₀, is `N(m x₀, s²)`; otherwise None."""
         return None
+
+    def widths(self, t: Tensor, x: Tensor) -> Tensor | None:
+        """For noise that cannot be divided by: how far it has blurred each coordinate of `x` by `t`, `(M,)`."""
+        return None
+
+    def noised(self, t: Tensor, x0: Tensor, noise: Tensor) -> tuple[Tensor, Tensor] | None:
+        """For a linear process: the states at `t` from `x0` under standard normal `noise`, and their score given x0."""
+        if (transition := self.transition(t)) is None:
+            return None
+        return transition[0] * x0 + transition[1] * noise, -noise / transition[1]
+
+    def denoised(self, system: FlatSDE, t: Tensor, x: Tensor, score: Tensor) -> tuple[Tensor, Tensor]:
+        """For the package's own use: a guess at the start of a path at `x`, by Tweedie's formula, and its variance."""
+        if (widths := self.widths(t, x)) is None:
+            variance = system.noise.variance(system.sigma(t, x)) * self.level(t) ** 2
+        else:
+            variance = widths**2
+        if not self.coordinates.by_column:
+            variance = variance.mean(-1, keepdim=True)
+        return x + variance * system.space.tangent(x, score), variance
 
     def step_drift(self, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
         """The drift at `t` and `x` for a training step of length `dt`. A term of order dt may lower the error."""
@@ -153,7 +178,9 @@ class ForwardProcess(FittedModule, ABC, Remembered):
 
     def walk(self, x: Tensor, generator: torch.Generator | None) -> Iterator[Transition]:
         """The steps of `chain` from the states `x` through the training times, each as `(t, dt, x, ΔB, x')`."""
-        integrator = Integrator(FlatSDE.of(self.chain(), (x.shape[1],)))
+        system = FlatSDE.of(self.chain(), (x.shape[1],))
+        channels = system.noise.channels(system.sigma(x.new_zeros(()), x[:2]), x.shape[1])
+        integrator = Integrator(replace(system, channels=channels))
         return integrator.simulate(torch.nn.functional.pad(self.times(), (1, 0)), x, generator)
 
     def endpoints(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -163,9 +190,16 @@ class ForwardProcess(FittedModule, ABC, Remembered):
 
 def preconditioner(process: ForwardProcess, system: FlatSDE, t: Tensor, x: Tensor) -> Preconditioner:
     """For a model of data: its network corrects the process's first guess, in units of the noise gathered so far."""
-    seen, progress = system.space.network_input(x, process.standardise(t, x)), process.progress(t).expand(len(x))
-    plain = Preconditioner(seen, progress, 1 / process.level(t), system.noise, system.sigma(t, x))
-    return plain.around(process.reference_score(t, x))
+    seen, guess, widths = process.standardise(t, x), process.reference_score(t, x), process.widths(t, x)
+    level, sigma, space = process.level(t) if widths is None else widths, system.sigma(t, x), system.space
+    if isinstance(space, Box) and space.has_walls:
+        # The score at a wall is known, and with any other the probability flow would cross it. So the network's output
+        # is multiplied by a gate that closes there. The gate travels with the network's input.
+        sides, width = space.like(x), level * system.noise.size(sigma) if widths is None else widths
+        gate, at_walls = near_walls(system, t, x, (sides.low_wall, sides.high_wall), width)
+        seen, guess = torch.cat([seen, gate], 1), torch.lerp(at_walls, guess, gate)
+    progress = process.progress(t).expand(len(x))
+    return Preconditioner(seen, progress, 1 / level, system.noise, sigma, by_noise=widths is None).around(guess)
 
 
 def normal_log_prob(x: Tensor, std: Tensor | float = 1.0) -> Tensor:
@@ -176,11 +210,10 @@ def normal_log_prob(x: Tensor, std: Tensor | float = 1.0) -> Tensor:
 
 
 def require_invertible(system: FlatSDE) -> FlatSDE:
-    """A model of data measures its network's output in units of the noise."""
+    """For a process that has no `widths`."""
     if not system.invertible:
         raise DivkerError(
             "Expected a forward process with a positive σ, or a square and invertible noise matrix, but this one's "
-            "is degenerate. Try a little noise in every direction; or, for the SDE's own law, "
-            "divker_torch.learn_law, which takes any."
+            "is degenerate. Try passing it as a divker_torch.SDE, which may have any noise."
         )
     return system

@@ -11,8 +11,9 @@ from divker_torch.devices import distribution_like
 from divker_torch.errors import DivkerError, check_count
 from divker_torch.paths.randomness import draw_seed, normal_like, sample_from
 from divker_torch.processes.around_sde import AroundSDE, summed_log_prob
+from divker_torch.processes.base import require_invertible
 from divker_torch.systems.calculus import Field, gradient
-from divker_torch.systems.sde import SDE, Coefficient
+from divker_torch.systems.sde import SDE, Coefficient, no_drift
 
 
 class Langevin(AroundSDE):
@@ -37,7 +38,7 @@ class Langevin(AroundSDE):
         steps: int = 128,
         power: float = 2.5,
     ) -> None:
-        super().__init__(SDE(_no_drift, diffusion, noise), T, steps, power)
+        super().__init__(SDE(no_drift, diffusion, noise), T, steps, power)
         if not (isinstance(density, Distribution) or callable(density)):
             raise DivkerError(
                 f"Expected a density for the prior, but got {density!r}. Try a torch.distributions object or a "
@@ -45,6 +46,10 @@ class Langevin(AroundSDE):
             )
         self.density, self.burn_in = density, check_count("process.burn_in", burn_in)
         self._densities: dict[tuple[torch.device, torch.dtype], Distribution] = {}
+
+    def fit(self, x: Tensor, generator: torch.Generator) -> None:
+        super().fit(x, generator)
+        require_invertible(self._given(x))
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         system = self._given(x)
@@ -73,7 +78,3 @@ class Langevin(AroundSDE):
                 "giving the density as a torch.distributions object."
             )
         return summed_log_prob(self.density, x)
-
-
-def _no_drift(t: Tensor, x: Tensor) -> Tensor:
-    return torch.zeros_like(x)

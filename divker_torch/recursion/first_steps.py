@@ -66,7 +66,7 @@ class FirstSteps:
         """`(x, ν)` after `last` steps."""
         used, x, pieces = list(islice(draws, self.last)), x0, []
         for n in range(self.first):
-            x = self.advance(n, x, used[n].b)
+            x = self.integrator.system.space.end_step(self.advance(n, x, used[n].b))
         b, score, z = (torch.cat(part, 1) for part in zip(*used[self.first :], strict=True))
         for rows in torch.arange(len(x)).split(max(1, _VALUES_AT_ONCE // (x.shape[1] * b.shape[1]))):
             V = partial(replace(self, integrator=self.integrator.of_rows(rows))._inverse, x[rows])
@@ -76,11 +76,11 @@ class FirstSteps:
         x, nu = self._end(x, b), torch.cat(pieces)
         if not all_finite(x, nu):
             raise self.failure(x0, [draw.b for draw in used])
-        return x, nu
+        return _in_space(self.integrator.system, self.timings[self.last - 1, 1], x, nu)
 
     def advance(self, n: int, x: Tensor, b: Tensor) -> Tensor:
         t, _, dt, _ = self.timings[n]
-        return self.integrator.step(t, dt, x, b * dt.sqrt())
+        return self.integrator.free_step(t, dt, x, b * dt.sqrt())
 
     def failure(self, x: Tensor, noise: list[Tensor]) -> SimulationError:
         for n, b in enumerate(noise):
@@ -131,12 +131,18 @@ class KernelStep:
         """`(x, ν)` after the step."""
         (t, _, dt, _), system, draw = self.timing, self.system, next(draws)
         move = Move(system, t + dt / 2, dt, x0, draw.b * dt.sqrt(), system.scale, draw.signs)
-        x, nu = Integrator(system).step(*move[1:5]), Euler().kernel(move)
+        x, nu = Integrator(system).free_step(*move[1:5]), Euler().kernel(move)
         if not all_finite(x, nu):
             if error := fault_at(system, move.t, x0):
                 raise error
             KernelForm().check_noise(system, move.t, x0)
-        return x, nu
+        return _in_space(system, t + dt, x, nu)
+
+
+def _in_space(system: FlatSDE, t: Tensor, x: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
+    probe_of_one_step = system.probe(system.signs(x).expand_as(x), system.scale)
+    x, nu = system.space.end_step_with_scores(system, t, x, probe_of_one_step, nu)
+    return x, nu
 
 
 def unit_rows(D: Tensor) -> tuple[Tensor, Tensor]:

@@ -58,7 +58,15 @@ class Step:
         return Move(system, t, dt, x, dB, spread, probe(bits, x), probe(bits >> 1, x) if system.kinked else None)
 
     def terms(self, move: Move, nu: Tensor) -> Terms:
-        return self.correction.terms(self.integrator.scheme, move, nu, not self.schedule.gain_only)
+        """Back in the state space. The schedule comes after that, so that it treats a path and its image alike."""
+        system, space, t_next = move.system, move.system.space, move.t + move.dt
+        extended = space.extended_score(move.x, lambda _: nu)
+        found = self.correction.terms(self.integrator.scheme, move, extended, not self.schedule.gain_only)
+        if not space.ends_steps:
+            return found
+        x, carried, kernel = space.end_step_with_scores(system, t_next, found.x, move.probe, *found[1:3])
+        r = None if found.r is None else space.mirrored_noise(system, t_next, found.x, found.r)
+        return Terms(x, carried, kernel, r)
 
     def innovation(self, t_next: Tensor, terms: Terms) -> Tensor:
         """Where Σ is invertible, `Σᵀ (kernel − carried)` at the step's end serves, and needs no further derivative."""
@@ -71,7 +79,7 @@ class Step:
         (_, t_next, dt, keep), system = timing.unbind(), self.system
         alpha, gain = self.schedule(row, system, t_next, terms.x), self.schedule.gain(row, system, t_next, terms.x)
         gained = None if gain is None else gain(self.innovation(t_next, terms))
-        return system.space.end_step_with_score(terms.x, terms.next_nu(alpha, gained, dt, keep))
+        return terms.x, terms.next_nu(alpha, gained, dt, keep)
 
     @torch.no_grad()
     def failure(self, timing: Tensor, row: Tensor, x: Tensor, bits: Tensor) -> SimulationError:

@@ -41,7 +41,11 @@ class Integrator:
         return replace(self, system=self.system.of_rows(rows))
 
     def step(self, t: Tensor, dt: Tensor, x: Tensor, dB: Tensor) -> Tensor:
-        return self.system.space.end_step(self.scheme.advance(self.system, t, dt, x, dB))
+        return self.system.space.end_step(self.free_step(t, dt, x, dB))
+
+    def free_step(self, t: Tensor, dt: Tensor, x: Tensor, dB: Tensor) -> Tensor:
+        """One that may end outside the state space, and so is smooth."""
+        return self.scheme.advance(self.system, t, dt, x, dB)
 
     def increment(self, x: Tensor, dt: Tensor, generator: torch.Generator | None) -> Tensor:
         """Brownian increments over `dt` for paths like `x`, followed by any coins that the scheme takes."""

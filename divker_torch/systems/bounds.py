@@ -16,7 +16,9 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.nn.functional import pad
 
+from divker_torch.devices import kept_like
 from divker_torch.errors import DivkerError
+from divker_torch.systems.box import Box, Side
 from divker_torch.systems.calculus import gradient
 from divker_torch.systems.spaces import StateSpace
 
@@ -106,6 +108,11 @@ class Bounds(StateSpace):
             width = ((2 * width.log2()).round() / 2).exp2()
         return torch.stack([has.to(x), bound, width]), torch.where(fades, -inward * math.inf, given)
 
+    def median_distances(self, x: Tensor) -> Tensor:
+        """Of the rows x from the lower and from the upper bounds, `(2, M)`. Rows on a bound cannot make it 0."""
+        distances = torch.stack([(x - side.to(x)).abs() for side in self.flat((x.shape[1],))]).nan_to_num(1, 1, 1)
+        return distances.median(1).values.maximum(distances.mean(1) / 2)
+
     def flat(self, event: tuple[int, ...]) -> tuple[Tensor, Tensor]:
         """`low` and `high` for states of that shape, each `(M,)`."""
         sides = self.low, self.high
@@ -154,12 +161,27 @@ class Bounds(StateSpace):
         return (
             "Expected the paths to stay inside domain= by themselves, but some reach a boundary of coordinate "
             f"{int(share.argmax())} at which the noise does not vanish. domain= neither reflects nor absorbs: they "
-            "pass through, and are squeezed back in the result, so states and scores are wrong. Try a steep drift near "
-            "the boundary in place of the wall, or a change of variables that removes it."
+            "pass through, and are squeezed back in the result, so states and scores are wrong. Try "
+            "domain=divker_torch.domains.Reflecting(low, high) for walls that reflect."
         )
 
-    def log_density(self, x: Tensor, lebesgue: Tensor) -> Tensor:
-        return lebesgue.where(((x > self.low.to(x)) & (x < self.high.to(x))).all(1), -math.inf)
+    def log_density(self, x: Tensor, value: Tensor) -> Tensor:
+        return value.where(((x > self.low.to(x)) & (x < self.high.to(x))).all(1), -math.inf)
+
+
+@dataclass(frozen=True)
+class Smoothed(StateSpace):
+    """Only the clamp of `bounds`, with given widths ε, `(2, M)`, for paths that something else keeps near the inside."""
+
+    bounds: Bounds
+    widths: Tensor
+
+    def inside(self, x: Tensor) -> Tensor:
+        for side, width, inward in zip((self.bounds.low, self.bounds.high), self.widths, (1, -1), strict=True):
+            bound = kept_like(side, x)
+            u = inward * (x - bound.nan_to_num(0, 0, 0))
+            x = x + ((u * u + 4 * width * width).sqrt() - u) * (bound.isfinite() * (inward / 2))
+        return x
 
 
 def _smooth_relu(u: Tensor, width: Tensor) -> Tensor:
@@ -171,7 +193,20 @@ def as_space(domain: Any) -> StateSpace:
     """The state space that the argument `domain=` of an `SDE` stands for."""
     if isinstance(domain, StateSpace):
         return domain
+    if isinstance(domain, list | tuple) and any(isinstance(part, StateSpace) for part in domain):
+        return Box([_side(part) for part in domain])
     return StateSpace() if domain is None else Bounds(*_ends(domain))
+
+
+def _side(domain: Any) -> Side:
+    if domain is None or domain is constraints.real:
+        return Side()
+    if not isinstance(domain, Box) or len(domain.sides) > 1:
+        raise DivkerError(
+            f"Expected a Reflecting, a Periodic or None for each single coordinate, but got {domain!r} among them. Try "
+            "those alone: a sphere takes the whole state, and a pair (low, high) goes only with other pairs."
+        )
+    return domain.sides[0]
 
 
 def _ends(domain: Any) -> tuple[Tensor, Tensor]:

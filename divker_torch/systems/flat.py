@@ -83,11 +83,12 @@ class FlatSDE:
                 f"Expected the drift to return a tensor of the shape of x, {tuple(shaped.shape)}, but got "
                 f"{shape_or_type(value)}. Try returning one value for each coordinate of each path."
             )
-        return value.flatten(1).to(x.dtype)
+        return self.space.extended(x, value.flatten(1).to(x.dtype))
 
     def sigma(self, t: Tensor, x: Tensor) -> Tensor:
         """Σ in the compact form that `noise` works with."""
-        return self.noise.flatten(as_tensor_like(self._coefficient("diffusion", t, x), x), self.unflatten(x))
+        value = as_tensor_like(self._coefficient("diffusion", t, x), x)
+        return self.space.extended(x, self.noise.flatten(value, self.unflatten(x)))
 
     def call(self, caller: Caller, fn: Coefficient, t: Tensor, x: Tensor, with_context: bool) -> Any:
         """A user's function of `(t, x)` or `(t, x, context)`, at these flat states."""
@@ -107,6 +108,7 @@ class FlatSDE:
         moving = signs.shape[1] - self.parameters
         if self.diagonal:  # then any probe is exact
             return Probe(signs, signs)
+        spread = self.space.lengths(spread)
         sides = signs / spread, signs * spread
         # The rows of a Jacobian that belong to parameters are 0, and add nothing to a trace but noise.
         return Probe(*(pad(side[:, :moving], (0, self.parameters)) for side in sides) if self.parameters else sides)

@@ -77,6 +77,7 @@ def inspect(
         rows, times = _sample_rows(x), times.to(x).clone()
         sample, some_times = flat[rows], _first_middle_last(list(times.reshape(-1)))
         system = FlatSDE.of(sde, tuple(x.shape[1:]), None if context is None else context.detach()[rows])
+        system = replace(system, space=space or sde.space)
         system.signs(sample)  # made here, outside any trace
         with _explained("diffusion", x, sample):
             diffusion = _survey(system, "diffusion", times, sample)
@@ -88,12 +89,13 @@ def inspect(
         system = replace(
             system,
             diagonal=M == 1 or (drift.elementwise and uncoupled_noise),
-            space=(space or sde.space).fitted(system, some_times, flat, sample, dt),
+            space=system.space.fitted(system, some_times, flat, sample, dt),
             uses_time=drift.uses_time or diffusion.uses_time,
             parameters=parameters,
         )
         with _explained("drift or diffusion", x, sample):
             scale = _scale(system, some_times, flat, sample, dt)
+        scale = system.space.lengths(scale)
         system = replace(system, scale=scale, start_size=scale + flat.abs().amax(0))
         for name, survey in (("diffusion", diffusion), ("drift", drift)):
             with _explained(name, x, sample):

@@ -37,8 +37,9 @@ class SDE(nn.Module):
         noise: how σ stands for the matrix Σ. `"isotropic"`: `σ I`, with σ of shape `(B,)` or `(B, 1)`. `"diagonal"`:
             `diag σ`, with σ of shape `(B, *event)`. `"general"`: Σ itself, of shape `(B, M, K)`.
         stratonovich: read the equation in Stratonovich's sense rather than Itô's.
-        domain: where the coefficients are defined: `torch.distributions.constraints.positive`, an interval, or a list
-            with one for each coordinate. Steps may then cross a boundary, and returned states lie inside.
+        domain: where the states live. Walls, angles and spheres are in `divker_torch.domains`. For an SDE that stays
+            within a range by itself, as with `sqrt(x)`, give `torch.distributions.constraints.positive`, a pair
+            `(low, high)`, or a list with one for each coordinate. Returned states lie inside.
     """
 
     def __init__(
@@ -86,6 +87,10 @@ class SDE(nn.Module):
 
     def extra_repr(self) -> str:
         return f"noise={self.noise!r}" + ", stratonovich=True" * self.stratonovich
+
+
+def no_drift(t: Tensor, x: Tensor) -> Tensor:
+    return torch.zeros_like(x)
 
 
 def _owner(fn: Any) -> nn.Module | None:

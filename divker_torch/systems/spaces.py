@@ -1,26 +1,35 @@
 """State spaces: where the states of an SDE live.
 
 A new space is one subclass of `StateSpace`, passed as `SDE(..., domain=space)`. States are flat, `(B, M)`, for B paths
-of M coordinates, and ν is a sample of the score at them. Every method treats each row on its own.
+of M coordinates, and ν is a sample of the score at them. Every method treats each row on its own, unless it says that
+it measures them.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from divker_torch.errors import DivkerError
+from divker_torch.systems.calculus import Field, Probe
 
 if TYPE_CHECKING:
     from divker_torch.systems.flat import FlatSDE
+
+Chart = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # (x, ν) in other coordinates
 
 
 class StateSpace:
     """All of ℝᴹ, with the Lebesgue measure. A subclass overrides what differs in its space."""
 
     cost = 0.0  # what it adds to a step, in plain steps; this decides how soon compiling pays
+    ends_steps = False  # whether `end_step` does anything, which a solver other than our own would leave out
+    has_walls = False  # that reflect
+    is_curved = False  # whether no Gaussian in x is a fair guess at a law, as on a circle
+    views = 1  # `embedded` gives this many numbers for each coordinate
 
     def fitted(self, system: FlatSDE, times: list[Tensor], x0: Tensor, sample: Tensor, dt: float | None) -> StateSpace:
         """The space, set up for steps of length `dt` from the start points `x0`, which it may refuse.
@@ -28,6 +37,9 @@ class StateSpace:
         The `system` can be evaluated at the few `times`, on the rows of the `sample` of `x0`.
         """
         return self
+
+    def check_inside(self, x: Tensor, what: str) -> None:
+        """Refuse the first row that lies outside. `what` the rows are is for the message, and NaN passes."""
 
     def with_parameters(self, event: tuple[int, ...], count: int) -> StateSpace:
         """The space of flat states of that shape, followed by `count` unbounded coordinates, for `context_score`."""
@@ -37,17 +49,37 @@ class StateSpace:
             )
         return self
 
+    def difference(self, x: Tensor, y: Tensor) -> Tensor:
+        """`x − y`, the short way round."""
+        return x - y
+
+    def tangent(self, x: Tensor, v: Tensor) -> Tensor:
+        """The part of the vectors v that lies along the space at its states x."""
+        return v
+
+    def lengths(self, spread: Tensor) -> Tensor:
+        """A natural length for each coordinate, from their spreads."""
+        return spread
+
     # How a step ends.
 
     def end_step(self, x: Tensor) -> Tensor:
         """Bring back the states that a step has carried out of the space, as by wrapping an angle."""
         return x
 
-    def end_step_with_score(self, x: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
-        """`end_step(x)`, and score samples of the law of those states. By default ν stays as it is."""
-        return self.end_step(x), nu
+    def end_step_with_scores(self, system: FlatSDE, t: Tensor, x: Tensor, probe: Probe, *nus: Tensor) -> list[Tensor]:
+        """`end_step(x)`, and what becomes of each of the score samples. By default they stay as they are."""
+        return [self.end_step(x), *nus]
 
-    # A space may instead let the paths leave it, and map them inside wherever they are looked at.
+    def mirrored_noise(self, system: FlatSDE, t: Tensor, x: Tensor, noise: Tensor) -> Tensor:
+        """A vector of the noise channels, `(B, K)`, of a step to x, as it looks from `end_step(x)`."""
+        return noise
+
+    def step_error(self, system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor) -> float:
+        """Measures the relative error that `end_step` leaves in the score of paths like x, under steps of `dt`."""
+        return 0.0
+
+    # The paths may leave the space, for a step or for good. Wherever they are looked at, they are mapped inside.
 
     def inside(self, x: Tensor) -> Tensor:
         """The states as the coefficients and the user see them."""
@@ -58,8 +90,20 @@ class StateSpace:
         return x, nu
 
     def preimage(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The x for which `inside(x) = y`, and `log det ∂y/∂x` there, `(B,)`."""
+        """An x for which `inside(x) = y`, and `log det ∂y/∂x` there, `(B,)`."""
         return y, torch.zeros_like(y[:, 0])
+
+    def extended(self, x: Tensor, coefficient: Tensor) -> Tensor:
+        """The drift or Σ at x, from its value at `inside(x)`."""
+        return coefficient
+
+    def extended_score(self, x: Tensor, score: Field) -> Tensor:
+        """The score of the paths in ℝᴹ, from that of the states in the space."""
+        return score(x)
+
+    def extended_log_density(self, x: Tensor, log_density: Field) -> Tensor:
+        """The same for the log-density, `(B,)`."""
+        return log_density(x)
 
     def escape_warning(self, x: Tensor) -> str | None:
         """What to tell the user, if these states show that the paths have left the space in a way that matters."""
@@ -67,15 +111,37 @@ class StateSpace:
 
     # What a network sees.
 
-    def network_input(self, x: Tensor, standardised: Tensor) -> Tensor:
-        """What a score network is given for the states `x`. `standardised` is what it would get in ℝᴹ."""
-        return standardised
+    def embedded(self, x: Tensor) -> Tensor:
+        """The states as points `(B, views · M)` that are near each other where the states are, in the states' units."""
+        return x
 
-    # What a density is measured against.
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Measures the mean and the spread of `embedded(x)`."""
+        embedded = self.embedded(x)
+        return embedded.mean(0), embedded.std(0)
 
-    def log_density(self, x: Tensor, lebesgue: Tensor) -> Tensor:
-        """The log-density at `x` against the space's own measure, `(B,)`, from that against the Lebesgue measure.
+    def first_guess(self, x: Tensor, mean: Tensor, spread: Tensor) -> Tensor:
+        """The score of the plainest law with those `moments`."""
+        return (mean - x) / spread**2
 
-        It is −∞ outside the space.
+    def embedded_waves(self, frequencies: Tensor, generator: torch.Generator) -> Tensor:
+        """Frequencies of waves in `embedded(x)`, from those that are wanted in x, `(waves, M)`."""
+        return frequencies
+
+    # Densities.
+
+    def log_density(self, x: Tensor, value: Tensor) -> Tensor:
+        """The log-density `value`, `(B,)`, with −∞ where x lies outside the space."""
+        return value
+
+    def unrolled(self, like: Tensor) -> Chart:
+        """Coordinates in which the law of states `like` these has a smooth density on all of ℝᴹ.
+
+        Tests of a score that are written for ℝᴹ hold there.
         """
-        return lebesgue
+        return lambda x, nu: (x, nu)
+
+    def comparable(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for two sets of states that are near each other row by row, and must stay so."""
+        chart = self.unrolled(y)
+        return chart(x, x)[0], chart(y, y)[0]

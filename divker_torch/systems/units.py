@@ -5,6 +5,7 @@ Whatever compares or combines different coordinates (a probe, a norm, a threshol
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,15 +31,16 @@ def spread_of(x: Tensor, fallback: Tensor | float = 0.0) -> Tensor:
 class RunningSpread:
     """Follows the spread of some paths. It changes fast at first, and so is measured after 0, 1, 2, 4, … steps."""
 
-    def __init__(self, scale: Tensor) -> None:
+    def __init__(self, scale: Tensor, lengths: Callable[[Tensor], Tensor] = lambda spread: spread) -> None:
         self.scale = self.start = self.latest = scale
+        self.lengths = lengths  # see `StateSpace.lengths`
 
     def __call__(self, steps: int, x: Tensor) -> Tensor:
         """For the states `(..., B, M)` after that many steps."""
         if steps & (steps - 1) == 0 or steps % _MEASURE_EVERY == 0:
             first = x.detach()[..., 0, :]
             self.start = self.start if steps else first
-            self.latest = spread_of(x, self.scale + (first - self.start).abs().nan_to_num(0, 0, 0))
+            self.latest = self.lengths(spread_of(x, self.scale + (first - self.start).abs().nan_to_num(0, 0, 0)))
         return self.latest
 
 
@@ -69,3 +71,8 @@ def nearby(x: Tensor, scale: Tensor) -> Tensor:
 def jitter(like: Tensor) -> Tensor:
     """Fixed numbers between −1 and 1 with no pattern, in the shape of `like`."""
     return torch.arange(1, like.numel() + 1, device=like.device).to(like.dtype).sin().view(like.shape)
+
+
+def fixed_normals(like: Tensor) -> Tensor:
+    """Standard normals in the shape of `like`, the same in every call."""
+    return torch.from_numpy(np.random.default_rng(0).normal(size=like.shape)).to(like.dtype).to(like.device)

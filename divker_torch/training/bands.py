@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from divker_torch.devices import moved_like
-from divker_torch.models.calling import run_network
 from divker_torch.paths.randomness import seeded
 from divker_torch.training.regression import ScoreRegression
 from divker_torch.training.targets import Examples
@@ -54,7 +53,7 @@ class Bands:
             teacher, rows = copy.deepcopy(model.network), self._band_of(pool) == band
             teacher.load_state_dict(self._held[band])
             part = pool.select(rows)
-            output = run_network(teacher, model.shape, part.progress, part.input, part.codes)
+            output = model.output(teacher, part.progress, part.input, part.codes)
             pool.target[rows] = output.to(pool.target)
             for extra in pool.extras:  # they belong to the old target
                 extra[rows] = 0

@@ -37,6 +37,7 @@ _POOL_VALUES = 2**25  # in the examples of one round; it bounds the memory
 _LARGEST_IMAGE = 4 * 96 * 96  # values; a CPU takes days for larger ones
 _FEW_ROWS = 20_000  # a table with more is not memorised within the default number of steps
 _IMAGE_RECIPE = Recipe(batch_size=64, paths=128, reuse=50, lr=0.002)
+_FOR_DETAIL = {"batch_size": 768, "lr": 0.004, "decay_after": 200}  # the best of some trials on real tables
 
 
 class _Budget(NamedTuple):
@@ -68,7 +69,7 @@ class DiffusionModule(ScoreRegression):
         data: a tensor or array, `(rows, columns)` or `(rows, C, H, W)`; a DataFrame; the path of a table or of
             images; a result of `read_table`; or a map-style `Dataset` of rows, `(row, label)` pairs or dicts, which
             is read on demand.
-        process: a forward process from `divker_torch.processes`, or any `SDE`.
+        process: a forward process from `divker_torch.processes`, or any `SDE`. With a domain, data are not rescaled.
         network: a module `(t, x) -> like x`, with a third argument `label` for labelled data; or a class or function
             that makes one, which is given `shape` and `classes` if it takes them.
         alpha: as for `ScoreEstimator`.
@@ -118,14 +119,16 @@ class DiffusionModule(ScoreRegression):
         seed = check_count("seed", seed, least=0, most=2**63)
         reading = {name: training.pop(name) for name in READING if name in training}
         dataset = as_dataset(data, labels, categories, given, gaps, dates=dates, **reading)
-        train, heldout = replace(dataset, scaling=scaling or dataset.scaling).split(holdout)
+        process = _own_process(process, dataset)
+        process.coordinates.fit(dataset.rows)
+        scaling = (scaling or dataset.scaling) if process.coordinates.rescales else "none"
+        train, heldout = replace(dataset, scaling=scaling).split(holdout)
         M = train.rows.shape[1]
         recipe = (_IMAGE_RECIPE if train.is_image else Recipe(paths=_PATHS.rows(M))).changed(training)
         if target is not None and alpha != "auto":
             raise DivkerError(
                 "Expected alpha or target, but got both. Try giving α to the target, as DivergenceKernel(alpha)."
             )
-        process = _own_process(process, train)
         target = best_form(copy.deepcopy(DivergenceKernel(alpha, "auto") if target is None else target), process)
         recipe, condition = _within_memory(recipe, process, train), train.condition
         schema = Schema.fitted(
@@ -148,6 +151,7 @@ class DiffusionModule(ScoreRegression):
         self.data_digest = hashlib.sha256(digested.contiguous().numpy().data).hexdigest()
         self.train_data, self.heldout_data, self._pool_data = without_gaps(train, heldout, (seed, _SETUP))
         self._seeks_detail = detail and not train.is_image
+        self._for_detail = {name: value for name, value in _FOR_DETAIL.items() if training.get(name) is None}
         self.bands = Bands(self)
         if isinstance(condition, ClassLabels) and (unseen := condition.untrained()):
             notify(f"The classes {unseen} have no training row, as all theirs are held out. Add rows, or merge them.")
@@ -165,6 +169,14 @@ class DiffusionModule(ScoreRegression):
     def may_memorise(self) -> bool:
         return self.has_detail or (self.train_data.size < _FEW_ROWS and self.train_data.values.ndim == 2)
 
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        if self.has_detail:  # only now has a checkpoint had its say
+            self.recipe = self.recipe.changed(self._for_detail)
+        return super().configure_optimizers()
+
+    def learning_rate(self) -> float:
+        return self.recipe.rate(self.global_step, self.trainer.max_steps if self.has_detail else 0)
+
     def on_train_end(self) -> None:
         super().on_train_end()
         self.model.curves |= self.bands.curves()
@@ -180,10 +192,12 @@ class DiffusionModule(ScoreRegression):
     def _fit_parts(self, generator: torch.Generator) -> None:
         """Fit all but the network to the data."""
         train, process, M = self.train_data, self.model.process, self.train_data.rows.shape[1]
-        x = self._encoded(train.rows[: _FOR_PROCESS.rows(M)], generator)
+        x = self.model.states(train.rows[: _FOR_PROCESS.rows(M)], generator)
         process.fit(x, generator)
         some = torch.randint(len(x), (_FOR_PRIOR_CHECK.rows(x.shape[1]),), generator=generator)
-        require_invertible(inspect(process.sde(), process.times(), x, derivatives=0).system)
+        system = inspect(process.sde(), process.times(), x, derivatives=0).system
+        if process.widths(process.times()[0], x) is None:
+            require_invertible(system)
         process.calibrate(x[some], generator)
         if self._seeks_detail:
             resolve_detail(self.model, x, seeded(self.seed, _DETAIL))
@@ -195,9 +209,6 @@ class DiffusionModule(ScoreRegression):
         self.target.prepare(process, few, generator)
         check_prior(process, x[some], None if train.codes is None else train.codes[some], generator)
         self.model.curves = self._curves(few[: self.recipe.paths // 2], generator)
-
-    def _encoded(self, rows: Tensor, generator: torch.Generator) -> Tensor:
-        return self.model.schema.encode(rows, generator).to(self.dtype).to(self.device)
 
     def _curves(self, x0: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
         """Over time: α, the size of ν, and the mean square of what the network is asked to give."""
@@ -231,7 +242,7 @@ class DiffusionModule(ScoreRegression):
         P = int(paths.max()) + 1
         starts, codes = data.take(draw_evenly(data.size, P, generator))
         rows = torch.cat([paths, paths + P], 1)
-        per_time = list(self.target.examples(process, self._encoded(starts, generator), rows, generator))
+        per_time = list(self.target.examples(process, self.model.states(starts, generator), rows, generator))
         order = draw_evenly(N * K, wanted, generator).view(batches, -1)
         first = order // K * 2 * K + order % K
         pool = Examples.join(per_time).select(torch.cat([first, first + K], 1).to(self.device))
@@ -263,7 +274,7 @@ def _seen_rows(train: Dataset, heldout: Dataset) -> Tensor:
 def _own_process(process: processes.ForwardProcess | SDE | None, train: Dataset) -> processes.ForwardProcess:
     if process is None:
         return processes.StudentT(10.0, joint=False, T=5.0) if train.is_image else processes.StudentT(joint=False)
-    given = processes.Custom(process) if isinstance(process, SDE) else process
+    given = processes.Custom(process, T=None) if isinstance(process, SDE) else process
     return _checked("process", given, processes.ForwardProcess).cpu()
 
 

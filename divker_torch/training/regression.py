@@ -18,7 +18,6 @@ from torch import Tensor, nn
 
 from divker_torch.errors import DivkerError, SimulationError, check_choice, check_count, check_number
 from divker_torch.migrations import FORMAT, KEY, upgrade
-from divker_torch.models.calling import run_network
 from divker_torch.models.checkpoint import history_of
 from divker_torch.paths.randomness import derive_seed, private_global_generator, seeded
 from divker_torch.training.soap import SOAP
@@ -57,9 +56,11 @@ class Recipe:
             check_choice("the argument", name, vars(self))
         return replace(self, **{name: value for name, value in changes.items() if value is not None})
 
-    def rate(self, step: int) -> float:
-        # It ignores the run's length, so a finished run can be resumed for longer.
-        return self.lr * min((step + 1) / self.warmup, 1, math.sqrt(self.decay_after / (step + 1)))
+    def rate(self, step: int, last: int = 0) -> float:
+        """It falls to 0 at the `last` step. With none it falls as `1/√step`, which suits a run of any length."""
+        to_zero = last > self.decay_after
+        decay = (last - step) / (last - self.decay_after) if to_zero else math.sqrt(self.decay_after / (step + 1))
+        return self.lr * min((step + 1) / self.warmup, 1, decay)
 
 
 class ScoreRegression(LightningModule, ABC):
@@ -88,6 +89,9 @@ class ScoreRegression(LightningModule, ABC):
     @abstractmethod
     def has_detail(self) -> bool:
         """Whether there is fine detail to learn, for which Adam is too slow."""
+
+    def learning_rate(self) -> float:
+        return self.recipe.rate(self.global_step)
 
     def start_from_average(self) -> None:
         self.network.load_state_dict(self.model.network.state_dict())
@@ -138,7 +142,7 @@ class ScoreRegression(LightningModule, ABC):
             self._pool = block, self._simulated(self.recipe.reuse, _POOL, self.global_rank, block)
             self.simulation_seconds += time.perf_counter() - started
         for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = self.recipe.rate(self.global_step)
+            group["lr"] = self.learning_rate()
         with private_global_generator(self.device, derive_seed(self.seed, _STEP, self.global_rank, count)):  # dropout
             loss = self.loss(self.network, self._batch(self._pool[1], number))
         self._unread.append(loss.detach())
@@ -165,7 +169,7 @@ class ScoreRegression(LightningModule, ABC):
             return self.simulate(seeded(self.seed, use, *number), batches, heldout=use == _HELDOUT)
 
     def loss(self, network: nn.Module, batch: Examples) -> Tensor:
-        return self.target.loss(lambda x: run_network(network, self.model.shape, batch.progress, x, batch.codes), batch)
+        return self.target.loss(lambda x: self.model.output(network, batch.progress, x, batch.codes), batch)
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         step = self.global_step + 1

@@ -24,8 +24,10 @@ _TIMES_AN_OCTAVE = 0.15  # of blur, as a share of the process's steps: about as 
 @torch.no_grad()
 def resolve_detail(model: DiffusionModel, x: Tensor, generator: torch.Generator) -> None:
     """For the training states `x`, to which the process is fitted."""
-    process, columns = model.process, model.scaling.continuous()
-    seen = process.standardise(process.times()[0].to(x), x[:MOST_ROWS])
+    process, space, rows = model.process, model.process.space, x[:MOST_ROWS]
+    columns = model.scaling.continuous() if process.coordinates.rescales else list(range(x.shape[1]))
+    # Angles are searched as they are, with the circle cut opposite a row.
+    seen = space.difference(rows, x[:1]) if space.is_curved else process.standardise(process.times()[0].to(x), rows)
     details, finest = find_detail(seen, columns, generator) if columns else ([], None)
     if finest is None and not model.given:
         return
@@ -36,6 +38,9 @@ def resolve_detail(model: DiffusionModel, x: Tensor, generator: torch.Generator)
         frequencies = draw_waves(details, seen)
         # Noise damps a wave by exp(−(blur · frequency)² / 2).
         fades = process.progress(blur.time_of(2**0.5 / (frequencies * spread).norm(dim=1)))
+        if space.is_curved:
+            frequencies = space.embedded_waves(frequencies * spread / space.lengths(spread), generator)
+            frequencies = frequencies * space.moments(rows)[1]
         model.network.add_waves(frequencies, fades.float())
     first, last = blur.time_of(torch.tensor([_LEAST_BLUR * finest, _MOST_BLUR])).tolist()
     process.refine(first, last, round(process.steps * _TIMES_AN_OCTAVE * math.log2(_MOST_BLUR / _LEAST_BLUR / finest)))

@@ -7,7 +7,6 @@ a time, where rows i and P + i form a pair; a minibatch keeps pairs together, so
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Literal, NamedTuple
 
 import torch
@@ -22,12 +21,13 @@ from divker_torch.estimator.coercion import Alpha, as_schedule
 from divker_torch.estimator.picking import picked
 from divker_torch.estimator.simulation import sample, sample_rows
 from divker_torch.paths.randomness import normal_like
-from divker_torch.processes import VE, VP
-from divker_torch.processes.base import ForwardProcess, preconditioner
-from divker_torch.schemes import SCHEMES
+from divker_torch.processes import VE, VP, Underdamped
+from divker_torch.processes.base import ForwardProcess, preconditioner, require_invertible
+from divker_torch.schemes import SCHEMES, Move
 from divker_torch.schemes.euler import Euler
-from divker_torch.systems.calculus import push, random_signs
+from divker_torch.systems.calculus import Probe, push, random_signs
 from divker_torch.systems.flat import FlatSDE
+from divker_torch.systems.inspection import inspect
 
 Pairs = Iterator[tuple[Tensor, Tensor]]
 
@@ -141,11 +141,13 @@ class Denoising(Target):
 
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs:
         system = FlatSDE.of(process.chain(), (x0.shape[1],))
-        for t, dt, x, dB, x_next in process.walk(x0 if self.antithetic else x0.repeat(2, 1), generator):
-            kernel = system.noise.solve_transposed(system.sigma(t, x), dB * (-1 / dt))
-            if self.antithetic:
-                mirrored = x_next - 2 * system.noise.apply(system.sigma(t, x), dB)
-                x_next, kernel = torch.cat([x_next, mirrored]), torch.cat([kernel, -kernel])
+        require_invertible(inspect(process.sde(), process.times()[0], x0, derivatives=0).system)
+        for t, dt, x, dB, _ in process.walk(x0 if self.antithetic else x0.repeat(2, 1), generator):
+            x, dB = (x.repeat(2, 1), torch.cat([dB, -dB])) if self.antithetic else (x, dB)
+            move = Move(system, t, dt, x, dB, system.scale, system.signs(x).expand_as(x))
+            x_next, kernel = system.space.end_step_with_scores(
+                system, t, Euler().advance(*move[:5]), Probe(move.signs, move.signs), Euler().kernel(move)
+            )
             yield x_next, kernel
 
 
@@ -159,24 +161,24 @@ class ClosedForm(Target):
 
     def chosen(self, process: ForwardProcess, x0: Tensor, rows: Tensor, generator: torch.Generator) -> Pairs:
         for t, kept in zip(process.times().to(x0), rows.to(x0.device), strict=True):
-            if (transition := process.transition(t)) is None:
+            starts, which = (kept % len(x0)).unique(return_inverse=True)
+            noise = normal_like(x0[starts], generator)[which] * torch.where(kept < len(x0), 1, -1)[:, None]
+            if (pair := process.noised(t, x0[starts][which], noise)) is None:
                 raise DivkerError(
                     f"Expected a linear process for target=closed_form, but got {type(process).__name__}. Try "
                     "process=vp or process=ve, or another target."
                 )
-            (shrink, std), (starts, which) = transition, (kept % len(x0)).unique(return_inverse=True)
-            noise = normal_like(x0[starts], generator)[which] * torch.where(kept < len(x0), 1, -1)[:, None]
-            yield shrink * x0[starts][which] + std * noise, -noise / std
+            yield pair
 
 
 def best_form(target: Target, process: ForwardProcess) -> Target:
     """Where both α and the scheme are left to us and the process is linear, the best ν needs no path.
 
     Whatever α is, the mean of ν given both ends of a path is the denoising target, which so has the least variance.
-    A subclass may have changed the coefficients, so only the two processes themselves count.
+    A subclass may have changed the coefficients, so only these processes themselves count.
     """
     open_choice = type(target) is DivergenceKernel and target.scheme == "auto" and type(target.alpha) is Auto
-    return ClosedForm() if open_choice and type(process) in (VP, VE) else target
+    return ClosedForm() if open_choice and type(process) in (VP, VE, Underdamped) else target
 
 
 class Sliced(Target):
@@ -195,9 +197,9 @@ class Sliced(Target):
         frame, z = preconditioner(process, system, t, x), random_signs(x, generator)
 
         def probed_sigma(y: Tensor) -> Tensor:
-            return process.level(t) * system.noise.apply_transposed(system.sigma(t, y), z)
+            return preconditioner(process, system, t, y).scaled(z)
 
-        sides = (probed_sigma(x), push(partial(process.standardise, t), x, z))
+        sides = (probed_sigma(x), push(lambda y: preconditioner(process, system, t, y).input, x, z))
         return Examples(frame.progress, frame.input, frame.output(nu) - push(probed_sigma, x, z), sides)
 
     def loss(self, network: Callable[[Tensor], Tensor], batch: Examples) -> Tensor:

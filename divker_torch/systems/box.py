@@ -1,0 +1,278 @@
+"""Spaces in which each coordinate is unbounded, lies between reflecting walls, or runs round a circle."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from divker_torch.errors import DivkerError
+from divker_torch.origin import Remembered
+from divker_torch.systems import walls
+from divker_torch.systems.calculus import Probe
+from divker_torch.systems.spaces import Chart, StateSpace
+from divker_torch.systems.units import fixed_normals, jitter, spread_of
+
+if TYPE_CHECKING:
+    from divker_torch.systems.flat import FlatSDE
+
+_SAME = 1e-3  # relative, for a coefficient one period on; it leaves room for float32's rounding
+_BLUR, _CROWDED = 0.3, 0.1  # in spreads; and the share of a uniform law that lies within that of its ends, about
+_AT_THE_WALL = 1e-9  # of a spread; a state counts as at least this far from a wall, so that the logarithm is finite
+
+
+class Side(NamedTuple):
+    """What one coordinate ranges over."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    periodic: bool = False
+
+
+class Sides(NamedTuple):
+    """The same for all coordinates, as tensors `(M,)` or `(1,)`."""
+
+    low: Tensor  # these two are rounded inward, so that no state lies outside in any dtype
+    high: Tensor
+    low_wall: Tensor  # these two are infinite where there is no wall
+    high_wall: Tensor
+    origin: Tensor  # where a period begins
+    period: Tensor  # of a circle, or twice the distance between two walls; otherwise 0
+    frequency: Tensor  # its inverse, or 0
+    radius: Tensor  # of a circle; otherwise 0
+
+
+class Box(StateSpace):
+    """`sides` has one entry for all coordinates, or one for each."""
+
+    ends_steps = True
+
+    def __init__(self, sides: Sequence[Side]) -> None:
+        self.sides = tuple(sides)
+        self.has_walls = any(not side.periodic and side != Side() for side in sides)
+        self.is_curved = any(side.periodic for side in sides)
+        self.views, self.cost = 1 + self.is_curved, 2.0 * self.has_walls
+
+    def like(self, x: Tensor) -> Sides:
+        """In the dtype and on the device of the states x."""
+        self._check_size(x.shape[-1])
+        return _as_tensors(self.sides, x.dtype, x.device)
+
+    def _check_size(self, M: int) -> None:
+        if len(self.sides) > 1 and len(self.sides) != M:
+            raise DivkerError(
+                f"Expected a domain for states of {M} coordinates, but got one for {len(self.sides)}. Try one domain "
+                "for all, or a list with one for each coordinate, and None for an unbounded one."
+            )
+
+    def fitted(self, system: FlatSDE, times: list[Tensor], x0: Tensor, sample: Tensor, dt: float | None) -> Box:
+        self.check_inside(x0, "start points")
+        sides = self.like(sample)
+        # Start points are often special, so the coefficients are tried all over the space too.
+        size = torch.where(sides.period > 0, sides.period, spread_of(x0, sample.abs().amax(0)))
+        for t in times:
+            for x in (sample, self.end_step(sample + size * jitter(sample) / 2)):
+                if self.has_walls:
+                    walls.check_noise(system, t, x, sides.low_wall, sides.high_wall)
+                if self.is_curved:
+                    _check_periodic(system, t, x, sides.radius * math.tau)
+        return self
+
+    def check_inside(self, x: Tensor, what: str) -> None:
+        sides = self.like(x)
+        if len(outside := ((x < sides.low_wall) | (x > sides.high_wall)).nonzero()):
+            row, k = outside[0].tolist()
+            low, high, _ = self.sides[k % len(self.sides)]
+            raise DivkerError(
+                f"Expected {what} between the walls, but row {row} has {float(x[row, k]):g} in coordinate {k}, outside "
+                f"the range from {low:g} to {high:g}. Try leaving that row out, or a wider range."
+            )
+
+    def with_parameters(self, event: tuple[int, ...], count: int) -> Box:
+        self._check_size(M := math.prod(event))
+        return Box(self.sides * (M // len(self.sides)) + (Side(),) * count)
+
+    def difference(self, x: Tensor, y: Tensor) -> Tensor:
+        sides = self.like(x)
+        return x - y - sides.radius * math.tau * ((x - y) * sides.frequency + 0.5).floor()
+
+    def end_step(self, x: Tensor) -> Tensor:
+        return self._folded(*self.overshoot(x))
+
+    def overshoot(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The nearest state within the walls, and how far x lies beyond that. Whole periods are taken off first."""
+        sides = self.like(x)
+        x = x - sides.period * ((x - sides.origin) * sides.frequency).floor()
+        nearest = x.maximum(sides.low_wall).minimum(sides.high_wall) if self.has_walls else x
+        return nearest, x - nearest
+
+    def _folded(self, nearest: Tensor, beyond: Tensor) -> Tensor:
+        sides = self.like(nearest)
+        return (nearest - beyond).maximum(sides.low).minimum(sides.high)
+
+    def end_step_with_scores(self, system: FlatSDE, t: Tensor, x: Tensor, probe: Probe, *nus: Tensor) -> list[Tensor]:
+        nearest, beyond = self.overshoot(x)
+        found = walls.mirrored_scores(system, t, nearest, beyond, probe, nus) if self.has_walls else nus
+        return [self._folded(nearest, beyond), *found]
+
+    def mirrored_noise(self, system: FlatSDE, t: Tensor, x: Tensor, noise: Tensor) -> Tensor:
+        if not self.has_walls:
+            return noise
+        nearest, beyond = self.overshoot(x)
+        return walls.mirrored_noise(system, t, nearest, beyond != 0, noise)
+
+    def step_error(self, system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor) -> float:
+        if not self.has_walls:
+            return 0.0
+        sides = self.like(x)
+        return walls.step_error(system, t, dt, x, self.nearest_wall(x), sides.high_wall - sides.low_wall)
+
+    def nearest_wall(self, x: Tensor) -> Tensor:
+        """For each coordinate; infinite where there is none."""
+        sides = self.like(x)
+        return torch.where(x - sides.low_wall < sides.high_wall - x, sides.low_wall, sides.high_wall)
+
+    def embedded(self, x: Tensor) -> Tensor:
+        """An angle becomes a point on a circle of the same length."""
+        if not self.is_curved:
+            return x
+        sides = self.like(x)
+        angle = x * (sides.frequency * math.tau)
+        return torch.cat([torch.where(sides.radius > 0, sides.radius * angle.sin(), x), sides.radius * angle.cos()], 1)
+
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        mean, spread = super().moments(x)
+        return mean, torch.hypot(*spread.chunk(2)).repeat(2) if self.is_curved else spread
+
+    def first_guess(self, x: Tensor, mean: Tensor, spread: Tensor) -> Tensor:
+        """Von Mises's on a circle. Between two walls, a Gaussian's, which fades as the law becomes uniform."""
+        sides, M = self.like(x), x.shape[1]
+        variance = spread[:M] ** 2
+        straight = (mean[:M] - x) * (1 / variance - 48 * sides.frequency**2)  # a uniform law has (period / 2)² / 12
+        if not self.is_curved:
+            return straight
+        angle = x * (sides.frequency * math.tau)
+        return torch.where(sides.radius > 0, (mean[:M] * angle.cos() - mean[M:] * angle.sin()) / variance, straight)
+
+    def embedded_waves(self, frequencies: Tensor, generator: torch.Generator) -> Tensor:
+        """A wave that crosses the plane of a circle has its full frequency where it runs along the circle."""
+        if not self.is_curved:
+            return frequencies
+        turn = torch.rand(frequencies.shape, generator=generator) * math.tau * (self.like(frequencies).radius > 0)
+        return torch.cat([frequencies * turn.cos(), frequencies * turn.sin()], 1)
+
+    def log_density(self, x: Tensor, value: Tensor) -> Tensor:
+        return value.where(self.is_within(x).all(1), -math.inf)
+
+    def is_within(self, x: Tensor) -> Tensor:
+        """For each coordinate, whether it lies between its walls."""
+        sides = self.like(x)
+        return (x >= sides.low_wall) & (x <= sides.high_wall)
+
+    def middle(self, x: Tensor) -> Tensor:
+        """Measures the mean of the states, `(M,)`; of angles, that of their directions."""
+        mean, radius, M = self.embedded(x).mean(0), self.like(x).radius, x.shape[1]
+        return torch.where(radius > 0, radius * torch.atan2(mean[:M], mean[-M:]), mean[:M])
+
+    def unrolled(self, like: Tensor) -> Chart:
+        """Circles are cut opposite the states. The logarithm of the distance then moves each end out to infinity."""
+        sides, middle = self.like(like), self.middle(like)
+        spread, is_circle = spread_of(self.difference(like, middle), 1.0), sides.radius > 0
+        low = torch.where(is_circle, -sides.period / 2, sides.low_wall - middle) / spread
+        high = torch.where(is_circle, sides.period / 2, sides.high_wall - middle) / spread
+
+        def chart(x: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
+            u = self.difference(x, middle) / spread
+            a, b = (1 / gap.clamp(min=_AT_THE_WALL) for gap in (u - low, high - u))
+            slope = 1 + a + b
+            y = u - a.where(a > 0, 1).log() + b.where(b > 0, 1).log()
+            return y, (nu * spread + (a * a - b * b) / slope) / slope
+
+        return chart
+
+    def comparable(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """A logarithm would part the rows near a wall or a cut. Both get the same blur instead, if many lie there."""
+        sides, offset = self.like(y), self.difference(y, self.middle(y))
+        gap = torch.where(sides.radius > 0, sides.period / 2 - offset.abs(), (y - self.nearest_wall(y)).abs())
+        blur = _BLUR * offset.std(0)
+        blur = blur * ((gap < blur).to(y).mean(0) / _CROWDED).sqrt().clamp(max=1)
+        offset = offset + blur * fixed_normals(y)
+        return offset + self.difference(x, y), offset
+
+
+class Reflecting(Box, Remembered):
+    """The states between two walls, from which the paths bounce back. Densities are against the Lebesgue measure.
+
+    The noise must not vanish at a wall, and there it must not be correlated with that of another coordinate. The
+    coefficients must be defined a little beyond the walls too.
+
+    Args:
+        low, high: where the walls are: numbers, or one for each coordinate. None or infinity means no wall.
+    """
+
+    def __init__(self, low: Any = None, high: Any = None) -> None:
+        super().__init__(_sides(-math.inf if low is None else low, math.inf if high is None else high, False))
+
+
+class Periodic(Box, Remembered):
+    """Angles, or anything else that wraps round. Densities are against the Lebesgue measure on one period.
+
+    The coefficients must have that period. Start points may lie in any period, and returned states lie in this one.
+
+    Args:
+        low, high: the ends of the period, which are the same state: numbers, or one for each coordinate.
+    """
+
+    def __init__(self, low: Any = -math.pi, high: Any = math.pi) -> None:
+        super().__init__(_sides(low, high, True))
+
+
+def _sides(low: Any, high: Any, periodic: bool) -> list[Side]:
+    try:
+        ends = np.broadcast_arrays(*(torch.as_tensor(end, dtype=torch.float64).cpu().numpy() for end in (low, high)))
+    except (TypeError, ValueError, RuntimeError):
+        ends = np.broadcast_arrays(math.nan, math.nan)
+    if not (ends[0].size and np.less(*ends).all()) or (periodic and not np.isfinite(ends).all()):
+        raise DivkerError(
+            f"Expected {'finite ' * periodic}numbers with low below high, but got low={low!r} and high={high!r}. Try "
+            "two numbers, or two lists with one for each coordinate."
+        )
+    return [Side(a, b, periodic) for a, b in zip(*(end.ravel().tolist() for end in ends), strict=True)]
+
+
+@lru_cache(64)
+def _as_tensors(sides: tuple[Side, ...], dtype: torch.dtype, device: torch.device) -> Sides:
+    """The same tensors for the same sides, so that a step copies nothing."""
+    with torch.inference_mode(False):
+        low, high, periodic = torch.tensor(sides, dtype=torch.float64).T
+        is_circle, length = periodic > 0, (high - low).nan_to_num(0, 0, 0)
+        period, near = length * (2 - periodic), (low.to(dtype), high.to(dtype))
+        found = (
+            torch.where(near[0] < low, near[0].nextafter(near[1]), near[0]),
+            torch.where((near[1] > high) | is_circle, near[1].nextafter(near[0]), near[1]),
+            low.masked_fill(is_circle, -math.inf),
+            high.masked_fill(is_circle, math.inf),
+            (low - (period - length) / 2).where(period > 0, 0),
+            period,
+            (1 / period).where(period > 0, 0),
+            periodic * length / math.tau,
+        )
+        return Sides(*(part.to(dtype).contiguous().to(device) for part in found))
+
+
+def _check_periodic(system: FlatSDE, t: Tensor, x: Tensor, period: Tensor) -> None:
+    # Whole turns that differ between coordinates, so that a function of their difference cannot pass by chance.
+    turns = (2 * jitter(x)).ceil().where(jitter(x) > 0, -1)
+    for name, coefficient in (("drift", system.written_drift), ("diffusion", system.sigma)):
+        here, there, between = (coefficient(t, x + share * period) for share in (0, turns, jitter(x).flip(0) / 2))
+        size = torch.cat([here, between]).nan_to_num(0, 0, 0).abs().amax(0)
+        if (here.isfinite() & ~((here - there).abs() <= _SAME * size)).any():
+            raise DivkerError(
+                f"Expected coefficients with the domain's period, but the {name} changes when a coordinate moves by "
+                "whole periods. Try writing it with sines and cosines of that period, or check low and high."
+            )
