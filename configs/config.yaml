@@ -28,7 +28,7 @@ training:
   reuse: 100            # minibatches drawn from all the times of those paths
   lr: 0.003
   warmup: 50            # steps
-  decay_after: 1000     # from this step on, the learning rate falls as 1/√step
+  decay_after: 1000     # from this step on, the learning rate falls as 1/√step; with fine detail, evenly to 0
   weight_decay: 0.0
   average_over: 0.1     # the weight average spans this share of the steps so far
   label_dropout: 0.1    # the share of examples that train the unconditional score

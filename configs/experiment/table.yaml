@@ -6,5 +6,9 @@ defaults:
 
 early_stopping: true
 samples: 20000
+training:  # by default as in config.yaml; for data with fine detail 768, 0.004 and 200
+  batch_size: null
+  lr: null
+  decay_after: null
 trainer:
   max_steps: 6000

@@ -121,7 +121,7 @@ class ForwardProcess(FittedModule, ABC, Remembered):
 
     def flat(self, x: Tensor) -> FlatSDE:
         """The process as the solvers see it, on states like `x`."""
-        return FlatSDE.of(self.sde(), (x.shape[1],))
+        return _flat(self.sde(), x)
 
     def times(self, steps: int | None = None) -> Tensor:
         """That many `steps` of float64 times, from the first training time up to T; by default the training times."""
@@ -178,14 +178,19 @@ class ForwardProcess(FittedModule, ABC, Remembered):
 
     def walk(self, x: Tensor, generator: torch.Generator | None) -> Iterator[Transition]:
         """The steps of `chain` from the states `x` through the training times, each as `(t, dt, x, ΔB, x')`."""
-        system = FlatSDE.of(self.chain(), (x.shape[1],))
-        channels = system.noise.channels(system.sigma(x.new_zeros(()), x[:2]), x.shape[1])
-        integrator = Integrator(replace(system, channels=channels))
+        integrator = Integrator(_flat(self.chain(), x))
         return integrator.simulate(torch.nn.functional.pad(self.times(), (1, 0)), x, generator)
 
     def endpoints(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         """Where paths from the states `x` are at the time T."""
         return deque(self.walk(x, generator), maxlen=1)[0][-1]
+
+
+def _flat(sde: SDE, x: Tensor) -> FlatSDE:
+    system = FlatSDE.of(sde, (x.shape[1],))
+    if sde.noise != "general":
+        return system
+    return replace(system, channels=system.sigma(x.new_zeros(()), x[:2]).shape[-1])
 
 
 def preconditioner(process: ForwardProcess, system: FlatSDE, t: Tensor, x: Tensor) -> Preconditioner:

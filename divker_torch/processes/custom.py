@@ -147,16 +147,16 @@ class Custom(AroundSDE):
         return self._gaussian(t).whiten(self.space.embedded(x))
 
     def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
-        mean, spread = self._at(self.means, t), self._at(self.spreads, t)
-        if self.space.ends_steps and not self.correlated:
-            guess = self.space.first_guess(x, mean, spread)
+        mean, spread, (low, high) = (self._at(table, t) for table in (self.means, self.spreads, self.ranges))
+        if self.space.is_curved:
+            return self.space.first_guess(x, mean, spread)
+        if self.space.has_walls and not self.correlated:
+            guess = self.space.first_guess(x.clamp(low - spread, high + spread), mean, spread)
         else:
             guess = self._gaussian(t).score(x)
-        if self.space.is_curved:
-            return guess
         # Beyond where the paths go the network knows nothing, and a steep drift, reversed, would throw samples
         # out. There the score of local equilibrium, 2F/σ², takes over.
-        (low, high), system = self._at(self.ranges, t), self._given(x)
+        system = self._given(x)
         below, above = ((_RAMP * beyond / spread).clamp(0, 1) for beyond in (low - x, x - high))
         inward = below * (F := system.F(t, x)).clamp(min=0) + above * F.clamp(max=0)
         variance = system.noise.variance(system.sigma(t, x))

@@ -171,7 +171,7 @@ class Bounds(StateSpace):
 
 @dataclass(frozen=True)
 class Smoothed(StateSpace):
-    """Only the clamp of `bounds`, with given widths ε, `(2, M)`, for paths that something else keeps near the inside."""
+    """Only the clamp of `bounds`, with given widths ε, `(2, M)`, for paths that walls keep inside."""
 
     bounds: Bounds
     widths: Tensor
