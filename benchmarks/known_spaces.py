@@ -31,7 +31,9 @@ class Known:
 def mixture(weights: list[float], parts: list) -> tuple[Callable, Callable]:
     def draw(n: int, rng: np.random.Generator) -> Array:
         counts = rng.multinomial(n, weights)
-        return rng.permutation(np.vstack([part.rvs(k, random_state=rng) for part, k in zip(parts, counts, strict=True)]))
+        return rng.permutation(
+            np.vstack([part.rvs(k, random_state=rng) for part, k in zip(parts, counts, strict=True)])
+        )
 
     return draw, lambda x: special.logsumexp([part.logpdf(x) for part in parts], 0, np.array(weights)[:, None])
 
@@ -131,7 +133,12 @@ class Truncated:
 
 def box() -> Known:
     """Its density is greatest in a corner and along two walls."""
-    parts = [((-0.1, -0.1), (0.12, 0.15)), ((1.05, 0.5), (0.06, 0.2)), ((0.4, 1), (0.1, 0.04)), ((0.5, 0.4), (0.1, 0.1))]
+    parts = [
+        ((-0.1, -0.1), (0.12, 0.15)),
+        ((1.05, 0.5), (0.06, 0.2)),
+        ((0.4, 1), (0.1, 0.04)),
+        ((0.5, 0.4), (0.1, 0.1)),
+    ]
     draw, log_density = mixture([0.3, 0.3, 0.2, 0.2], [Truncated(*part) for part in parts])
     score = on_grid(lambda x: log_density(x / math.pi), walls=True)
     return Known(

@@ -20,7 +20,7 @@ from known_spaces import ANGLES, SPACES, Known, zonal
 from torch import Tensor
 
 import divker_torch as dk
-from divker_torch.processes.base import preconditioner
+from divker_torch.processes.base import ForwardProcess, preconditioner
 from divker_torch.training import targets
 
 ROWS, TESTED, JUDGED_TIMES = 20_000, 2000, 8
@@ -33,10 +33,10 @@ class ExactTransition(targets.Target):
 
     needs_no_paths = True
 
-    def pairs(self, process, x0, generator):
+    def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> targets.Pairs:
         return self.chosen(process, x0, torch.arange(2 * len(x0)).expand(len(process.times()), -1), generator)
 
-    def chosen(self, process, x0, rows, generator):
+    def chosen(self, process: ForwardProcess, x0: Tensor, rows: Tensor, generator: torch.Generator) -> targets.Pairs:
         kernel = on_sphere if isinstance(process, dk.processes.Spherical) else in_box
         for t, kept in zip(process.times().tolist(), rows, strict=True):
             starts, which = (kept % len(x0)).unique(return_inverse=True)
@@ -44,7 +44,7 @@ class ExactTransition(targets.Target):
             yield kernel(process, t, x0[starts][which], noise * torch.where(kept < len(x0), 1, -1)[:, None])
 
 
-def in_box(process: dk.processes.ForwardProcess, t: float, x0: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+def in_box(process: ForwardProcess, t: float, x0: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     x = process.space.end_step(x0 + (2 * t) ** 0.5 * noise)
     images = torch.stack([x0, -x0][: 1 + process.space.has_walls])
     gaps = (x - images + math.tau * torch.arange(-2, 3)[:, None, None, None]).flatten(0, 1)
@@ -60,7 +60,7 @@ def sphere_kernel(t: float) -> tuple[np.ndarray, np.ndarray]:
     return (mass.cumsum() - mass / 2) / mass.sum(), -np.sin(ANGLES) * slope / h
 
 
-def on_sphere(process: dk.processes.ForwardProcess, t: float, x0: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+def on_sphere(process: ForwardProcess, t: float, x0: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     across = noise - x0 * (x0 * noise).sum(1, keepdim=True)
     size = across.norm(dim=1, keepdim=True)
     angle, slope = size * t**0.5, size * -(t**-0.5)

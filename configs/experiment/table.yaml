@@ -6,9 +6,10 @@ defaults:
 
 early_stopping: true
 samples: 20000
-training:  # by default as in config.yaml; for data with fine detail 768, 0.004 and 200
+training:  # by default as in config.yaml; for data with fine detail 768, 0.004, 200 and 0.3
   batch_size: null
   lr: null
   decay_after: null
+  average_over: null
 trainer:
   max_steps: 6000

@@ -35,20 +35,17 @@ def sensitivity_error(study: StepStudy, dt: float, x: Tensor, nu_context: Tensor
     """The worst error among some columns of the context. `x` and `nu_context` are a result of `context_score`."""
     assert study.context is not None
     x, nu, context = (part.reshape(len(x), -1).cpu().double() for part in (x, nu_context, study.context))
-    coordinates, columns = _some(x.shape[1], _MOST_COORDINATES), _some(nu.shape[1], _MOST_COLUMNS)
+    embedded = study.sde.space.embedded
+    varying = (embedded(x).std(0) > 0).nonzero()[:, 0]
+    coordinates, columns = varying[_some(len(varying), _MOST_COORDINATES)], _some(nu.shape[1], _MOST_COLUMNS)
     size, largest = nu.square().mean(0).sqrt(), context.abs().mean(0)
     shifts = _SHIFT * torch.where(largest > 0, largest.minimum(1 / size), 1 / size)
     shifts = torch.where(shifts.isfinite(), shifts, _SHIFT)
-    chart = study.sde.space.unrolled(x)
-
-    def tested(states: Tensor) -> Tensor:
-        return chart(states, torch.zeros_like(states))[0][:, coordinates]
-
-    centre = tested(x).mean(0)
-    fit = Marginals(tested(x) - centre)
+    centre = embedded(x)[:, coordinates].mean(0)
+    fit = Marginals(embedded(x)[:, coordinates] - centre)
 
     def basis(states: Tensor) -> Tensor:
-        return fit.basis(tested(states) - centre)[0]
+        return fit.basis(embedded(states)[:, coordinates] - centre)[0]
 
     phi, worst = basis(x), SensitivityError(0.0, 0)
     for column in columns.tolist():

@@ -46,6 +46,7 @@ def _error_bound(source: LawExamples, learned_gain: Schedule | None, generator: 
         score = law.output(law.network, examples.progress, examples.input) - examples.input[:, :M]
         squares = source.losses(law.network, examples), score.square().mean(1)
         miss, size = (part.view(HELDOUT_TIMES, -1).mean(1) for part in squares)
+        size = size.clamp(min=1) if law.sde.space.ends_steps else size  # a uniform law has no score at all
         return float((miss / size).mean().nan_to_num(math.inf, math.inf))
 
     found = bound(source.heldout)

@@ -31,6 +31,7 @@ from divker_torch.systems.sphere import Sphere
 
 _NARROWEST, _WIDEST = 0.02, 3.0  # of the guess's variance; any bounds leave the weights exact
 _NEWTON_STEPS = 12
+_TRIES = 8  # for each step between walls; they cut the variance of the log-weights by as much
 _PILOT_PATHS, _STRETCHES = 384, 12  # the shift is constant within a stretch of time
 _PATHS_A_SHIFT, _MOSTLY_FOUND = 3, 0.9  # what the pilot's regression needs
 _LEAST_ESS, _FARTHEST = 0.25, 8.0  # below that share, or that many standard deviations out, the error bar is not honest
@@ -85,7 +86,7 @@ class BackwardChain:
         steps, K = len(self.chain.times) - 1 - self.first, self.chain.system.channels
         stretches = min(steps, _STRETCHES, _PILOT_PATHS // (_PATHS_A_SHIFT * K))
         shifts = end.new_zeros(steps, K)
-        if stretches:
+        if stretches and not self.chain.system.space.has_walls:
             _, log_weights, draws = self._run(end.repeat(_PILOT_PATHS, 1), shifts)
             # To first order a log-weight is linear in the draws, with the shifts that are wanted as its slopes.
             member = one_hot(torch.arange(steps) * stretches // steps).double()
@@ -105,14 +106,34 @@ class BackwardChain:
         path, log_weights = [x], torch.zeros(len(x), dtype=torch.float64)
         draws = normal_like(x.new_empty(len(shifts), len(x), shifts.shape[1]), self.generator)
         for n in reversed(range(self.first, len(self.chain.times) - 1)):
-            b, log_ratio = self._guess(n, x, draws[n - self.first], shifts[n - self.first])
-            earlier, log_det, solved = self._undo(n, b, x)
-            x = torch.where(solved[:, None], earlier, x)  # a lost path stays where it is, with no weight
-            log_weights += torch.where(solved, log_ratio - log_det, -math.inf).cpu()
+            if self.chain.system.space.has_walls:
+                x, log_weight = self._best_of_several(n, x)
+            else:
+                x, log_weight = self._step_back(n, x, draws[n - self.first], shifts[n - self.first])
+            log_weights += log_weight.cpu()
             path.append(x)
         beginning, log_density = self._first_steps(x)
         log_weights = (log_weights + log_density.cpu()).nan_to_num(-math.inf, -math.inf, -math.inf)
         return torch.stack(beginning + path[::-1]), log_weights, draws
+
+    def _step_back(self, n: int, x: Tensor, draw: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+        """The states before the step from n that ends at x, and their log-weights."""
+        b, log_ratio = self._guess(n, x, draw, shift)
+        earlier, log_det, solved = self._undo(n, b, x)
+        # A lost path stays where it is, with no weight.
+        return torch.where(solved[:, None], earlier, x), torch.where(solved, log_ratio - log_det, -math.inf)
+
+    def _best_of_several(self, n: int, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Next to a wall no Gaussian is a good guess. So each path makes several, and keeps one by its promise."""
+        ends, space = x.repeat(_TRIES, 1), self.chain.system.space
+        draw = normal_like(x.new_empty(len(ends), self.chain.system.channels), self.generator)
+        earlier, log_weights = self._step_back(n, ends, draw, torch.zeros_like(draw))
+        back = space.difference(earlier, ends)
+        rise = (self.score(float(self.chain.times[n]), ends + back / 2) * back).sum(1).nan_to_num(0, 0, 0)  # of log h
+        promise = (log_weights + rise).view(_TRIES, -1)
+        gumbel = -(-torch.special.log_ndtr(normal_like(promise, self.generator))).log()
+        kept = (promise + gumbel).argmax(0) * len(x) + torch.arange(len(x), device=x.device)
+        return earlier[kept], promise.logsumexp(0) - math.log(_TRIES) - rise[kept]
 
     def _undo(self, n: int, b: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The start of the step from n that ends at x under the noise b, as `_solve` gives it.

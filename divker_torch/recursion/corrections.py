@@ -32,6 +32,7 @@ class Terms(NamedTuple):
     carried: Tensor
     kernel: Tensor
     r: Tensor | None = None  # if the correction had to work it out
+    free_end: Tensor | None = None  # x before the state space brought it back, if it did
 
     def next_nu(self, alpha: Tensor, gained: Tensor | None, dt: Tensor, keep: Tensor) -> Tensor:
         """ν', from the rate α and `gained = G r`. `keep` scales the weight on `carried`, and 0 erases the past.

@@ -66,7 +66,7 @@ class Step:
             return found
         x, carried, kernel = space.end_step_with_scores(system, t_next, found.x, move.probe, *found[1:3])
         r = None if found.r is None else space.mirrored_noise(system, t_next, found.x, found.r)
-        return Terms(x, carried, kernel, r)
+        return Terms(x, carried, kernel, r, found.x)
 
     def innovation(self, t_next: Tensor, terms: Terms) -> Tensor:
         """Where Σ is invertible, `Σᵀ (kernel − carried)` at the step's end serves, and needs no further derivative."""
@@ -78,7 +78,10 @@ class Step:
         """`(x', ν')` under the schedule."""
         (_, t_next, dt, keep), system = timing.unbind(), self.system
         alpha, gain = self.schedule(row, system, t_next, terms.x), self.schedule.gain(row, system, t_next, terms.x)
-        gained = None if gain is None else gain(self.innovation(t_next, terms))
+        end = terms.x if terms.free_end is None else terms.free_end
+        gained = (
+            None if gain is None else system.space.gained(system, t_next, dt, end, gain, self.innovation(t_next, terms))
+        )
         return terms.x, terms.next_nu(alpha, gained, dt, keep)
 
     @torch.no_grad()

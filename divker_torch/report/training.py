@@ -15,7 +15,9 @@ from divker_torch.data.coercion import as_dataset
 from divker_torch.errors import DivkerError, DivkerWarning
 from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.paths.randomness import seeded
+from divker_torch.report.spaces import draw_in_space
 from divker_torch.report.style import DATA, MODEL, TRUTH, label, new_figure, plain
+from divker_torch.systems.box import Box
 
 # A close-up reaches 12 times as far as the 8th neighbour of its centre, which takes in a cluster of a hundred rows.
 _CLOSE_UP_GAPS, _NEIGHBOUR = 12, 8
@@ -68,7 +70,9 @@ def draw_report(model: Any, data: Tensor, samples: Tensor, titles: tuple[str, st
     else:
         names = [plain(name) for name in model.columns] or [f"x{k}" for k in range(data[0].numel())]
         has_detail = len(model.process.refined_times) > 0
-        _table_panels(top, data.flatten(1).numpy(), samples.flatten(1).numpy(), names, titles, has_detail)
+        rows = data.flatten(1), samples.flatten(1)
+        if not draw_in_space(top, model.process, rows, names, titles):
+            _table_panels(top, rows[0].numpy(), rows[1].numpy(), names, titles, has_detail, _walls(model, rows[0]))
     loss, by_noise, alpha, nu = bottom.subplots(1, 4)
     loss.plot(*zip(*model.history, strict=True), color=TRUTH, linewidth=1)
     label(loss, "learning curve", "step", "loss")
@@ -81,6 +85,12 @@ def draw_report(model: Any, data: Tensor, samples: Tensor, titles: tuple[str, st
             ax.set(xscale="log", yscale="log" if values.min() > 0 else "linear")
         label(ax, title, "t")
     return figure
+
+
+def _walls(model: DiffusionModel, rows: Tensor) -> np.ndarray:
+    """The axes end there."""
+    sides = domain.like(rows) if isinstance(domain := model.process.coordinates.domain, Box) else None
+    return np.array([-np.inf, np.inf]) if sides is None else torch.stack([sides.low_wall, sides.high_wall]).numpy()
 
 
 def _loss_by_noise(ax: Axes, curves: dict[str, Tensor]) -> None:
@@ -128,12 +138,18 @@ def _image_grid(ax: Axes, images: Tensor, low: float, high: float) -> None:
 
 
 def _table_panels(
-    figure: SubFigure, data: np.ndarray, samples: np.ndarray, names: list[str], titles: tuple[str, str], close_up: bool
+    figure: SubFigure,
+    data: np.ndarray,
+    samples: np.ndarray,
+    names: list[str],
+    titles: tuple[str, str],
+    close_up: bool,
+    walls: np.ndarray,
 ) -> None:
     varying = np.flatnonzero((np.nanmax(data, 0) > np.nanmin(data, 0)) | np.isnan(data).any(0))
     low, high = np.nanquantile(data, [0.002, 0.998], axis=0)
     margin = np.where(high > low, 0.1 * (high - low), 1.0)
-    low, high = low - margin, high + margin
+    low, high = np.maximum(low - margin, walls[0]), np.minimum(high + margin, walls[1])
     pair, histograms = figure.subfigures(1, 2, squeeze=False, width_ratios=(2 if len(varying) < 4 else 1, 1)).flat
     n = min(len(data), len(samples), 4000)
     for ax, rows, name, colour in zip(

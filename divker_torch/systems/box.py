@@ -14,7 +14,7 @@ from torch import Tensor
 from divker_torch.errors import DivkerError
 from divker_torch.origin import Remembered
 from divker_torch.systems import walls
-from divker_torch.systems.calculus import Probe
+from divker_torch.systems.calculus import Field, Probe
 from divker_torch.systems.spaces import Chart, StateSpace
 from divker_torch.systems.units import fixed_normals, jitter, spread_of
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _SAME = 1e-3  # relative, for a coefficient one period on; it leaves room for float32's rounding
 _BLUR, _CROWDED = 0.3, 0.1  # in spreads; and the share of a uniform law that lies within that of its ends, about
+_THINNED = 0.7  # spreads from a wall, shared out among the coordinates so that most rows are kept
 _AT_THE_WALL = 1e-9  # of a spread; a state counts as at least this far from a wall, so that the logarithm is finite
 
 
@@ -126,6 +127,12 @@ class Box(StateSpace):
         nearest, beyond = self.overshoot(x)
         return walls.mirrored_noise(system, t, nearest, beyond != 0, noise)
 
+    def gained(self, system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor, gain: Field, r: Tensor) -> Tensor:
+        if not self.has_walls or x.shape[1] == 1:
+            return gain(r)
+        nearest, beyond = self.overshoot(x)
+        return torch.where(beyond != 0, gain(r), gain(walls.innovation_along_walls(system, t, dt, nearest, beyond, r)))
+
     def step_error(self, system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor) -> float:
         if not self.has_walls:
             return 0.0
@@ -180,13 +187,20 @@ class Box(StateSpace):
         return torch.where(radius > 0, radius * torch.atan2(mean[:M], mean[-M:]), mean[:M])
 
     def unrolled(self, like: Tensor) -> Chart:
-        """Circles are cut opposite the states. The logarithm of the distance then moves each end out to infinity."""
+        """Circles are cut opposite the states. The logarithm of the distance then moves each end out to infinity.
+
+        Within a step's reach of a wall, ν is nearer to the SDE's score than the steps' own law is. So the rows there
+        are thinned out.
+        """
         sides, middle = self.like(like), self.middle(like)
         spread, is_circle = spread_of(self.difference(like, middle), 1.0), sides.radius > 0
         low = torch.where(is_circle, -sides.period / 2, sides.low_wall - middle) / spread
         high = torch.where(is_circle, sides.period / 2, sides.high_wall - middle) / spread
 
         def chart(x: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
+            depth = (x - self.nearest_wall(x)) / (thinned := _THINNED * spread / x.shape[1])
+            is_kept = torch.special.ndtr(fixed_normals(x[:, 0])) < depth.tanh().square().prod(1)
+            x, nu = x[is_kept], (nu + 4 / ((2 * depth).sinh() * thinned))[is_kept]
             u = self.difference(x, middle) / spread
             a, b = (1 / gap.clamp(min=_AT_THE_WALL) for gap in (u - low, high - u))
             slope = 1 + a + b

@@ -75,6 +75,10 @@ class StateSpace:
         """A vector of the noise channels, `(B, K)`, of a step to x, as it looks from `end_step(x)`."""
         return noise
 
+    def gained(self, system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor, gain: Field, r: Tensor) -> Tensor:
+        """`gain(r)`, for the innovation r of a step to x, as `mirrored_noise` gives that."""
+        return gain(r)
+
     def step_error(self, system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor) -> float:
         """Measures the relative error that `end_step` leaves in the score of paths like x, under steps of `dt`."""
         return 0.0
@@ -137,7 +141,7 @@ class StateSpace:
     def unrolled(self, like: Tensor) -> Chart:
         """Coordinates in which the law of states `like` these has a smooth density on all of ℝᴹ.
 
-        Tests of a score that are written for ℝᴹ hold there.
+        Tests of a score that are written for ℝᴹ hold there. Some rows may be left out.
         """
         return lambda x, nu: (x, nu)
 

@@ -28,8 +28,9 @@ if TYPE_CHECKING:
 _MOST_TRIED = 64  # coordinates whose walls are tried one by one; beyond that, all at once
 _FADED, _UNCORRELATED = 1e-6, 1e-3  # of the noise at a wall: its size over that inside, and its correlation
 _REACH = 3  # standard deviations of a step's noise, within which a path may meet the wall
+_NEAR, _CROWDED = 0.5, 0.1  # if that share of the paths lies within so many spreads of a wall, all feel its error
 _TOO_LONG = 0.03  # the error that is put down to steps whose reach is twice the room between the walls
-_BY_DRIFT, _BY_NOISE = 0.25, 1.2  # the factors in `step_error`: the largest that known laws called for
+_BY_DRIFT, _BY_NOISE = 0.18, 1.0  # the factors in `step_error`: the largest that known laws called for
 
 
 def mirrored_scores(
@@ -64,6 +65,17 @@ def mirrored_noise(system: FlatSDE, t: Tensor, x: Tensor, crossed: Tensor, b: Te
     return b - 2 * noise.apply_transposed(sigma, across)
 
 
+def innovation_along_walls(system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor, beyond: Tensor, r: Tensor) -> Tensor:
+    """The innovation for the parts of ν that run along the walls, from the mirrored one.
+
+    That one's mean next to a wall is off by O(√dt), which a gain would add up in those parts. The one that is not
+    mirrored misses only the jump of the density at the wall, and the overshoots measure that jump to O(dt).
+    """
+    noise, sigma, crossed = system.noise, system.sigma(t, x), beyond != 0
+    jump = 4 * beyond / (dt * torch.where(crossed, noise.variance(sigma), 1))
+    return mirrored_noise(system, t, x, crossed, r) + noise.apply_transposed(sigma, jump)
+
+
 def step_error(system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor, wall: Tensor, room: Tensor) -> float:
     """Folding is exact where the coefficients are their own mirror images, and of first order in dt otherwise.
 
@@ -73,7 +85,8 @@ def step_error(system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor, wall: Tensor, 
     """
     noise = system.noise
     width = (noise.variance(system.sigma(t, x)) * dt).sqrt()
-    near = (x - wall).abs() < _REACH * width
+    spread = spread_of(x, system.scale).maximum(width)
+    near = (x - wall).abs() < (_REACH * width).maximum(_NEAR * spread)
     if not near.any():
         return 0.0
     sides = [torch.where(near, wall + side * width, x) for side in (1, -1)]
@@ -83,10 +96,11 @@ def step_error(system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor, wall: Tensor, 
     )
     by_drift = torch.where(near, (F_1 + F_2).abs() * dt / width, 0)
     by_noise = ((D_1 - D_2) / (D_1 + D_2)).abs().nan_to_num(0).amax(1, keepdim=True)
-    change = by_noise + width / spread_of(x, system.scale).maximum(width)
+    change = by_noise + width / spread
     too_long = _TOO_LONG * (_REACH * width / room - 1).clamp(min=0)
     error = torch.where(near, (_BY_DRIFT * by_drift + _BY_NOISE * by_noise) * change + too_long, 0).amax(1)
-    return float(error.nan_to_num(0).square().mean().sqrt())
+    touching = near.any(1).to(x.dtype).mean()
+    return float((error.nan_to_num(0).square().mean() / touching.clamp(min=_CROWDED)).sqrt())
 
 
 def near_walls(system: FlatSDE, t: Tensor, x: Tensor, walls: Sequence[Tensor], width: Tensor) -> tuple[Tensor, Tensor]:

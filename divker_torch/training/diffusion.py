@@ -37,7 +37,8 @@ _POOL_VALUES = 2**25  # in the examples of one round; it bounds the memory
 _LARGEST_IMAGE = 4 * 96 * 96  # values; a CPU takes days for larger ones
 _FEW_ROWS = 20_000  # a table with more is not memorised within the default number of steps
 _IMAGE_RECIPE = Recipe(batch_size=64, paths=128, reuse=50, lr=0.002)
-_FOR_DETAIL = {"batch_size": 768, "lr": 0.004, "decay_after": 200}  # the best of some trials on real tables
+# The best of some trials on real tables. The long average keeps the rate's noise from passing for memorising.
+_FOR_DETAIL = {"batch_size": 768, "lr": 0.004, "decay_after": 200, "average_over": 0.3}
 
 
 class _Budget(NamedTuple):

@@ -6,19 +6,14 @@ import torch
 from truth import assert_mean, gen
 
 import divker_torch as dk
-from divker_torch.processes.base import preconditioner
 from divker_torch.systems.spaces import StateSpace
 
 
 class Circle(StateSpace):
+    ends_steps = True
+
     def end_step(self, x):
         return x.remainder(2 * math.pi)
-
-    def network_input(self, x, standardised):
-        return x.cos()
-
-    def log_density(self, x, lebesgue):
-        return lebesgue + math.log(2 * math.pi)  # against the uniform distribution
 
 
 PENDULUM = dk.SDE(lambda t, x: -x.sin(), 2**0.5, domain=Circle())
@@ -33,9 +28,3 @@ def test_paths_stay_in_the_space_and_give_its_score():
 def test_a_sampler_stays_in_the_space():
     x = dk.samplers.ReverseSDE()(PENDULUM, lambda t, x: -x.sin(), torch.zeros(500, 1), torch.linspace(0, 2, 50), gen())
     assert 0 <= x.min() < 0.1 < 6.1 < x.max() <= 2 * math.pi
-
-
-def test_the_space_decides_what_a_network_sees():
-    process, x = dk.processes.VP(), torch.rand(5, 1)
-    process.space = Circle()
-    assert torch.equal(preconditioner(process, process.flat(x), torch.tensor(0.5), x).input, x.cos())

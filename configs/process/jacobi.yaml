@@ -1,0 +1,4 @@
+_target_: divker_torch.processes.Jacobi
+T: 4.0
+steps: 128
+power: 2.5
