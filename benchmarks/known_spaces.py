@@ -26,6 +26,7 @@ class Known:
     score: Callable[[float, Array], Array]  # at a time, and at the process's states
     flat: Callable[[Array], tuple[Array, Array]]  # a practitioner's coordinates, and their log-density less the rows'
     is_inside: Callable[[Array], Array]  # for samples in those coordinates
+    is_at_edge: Callable[[Array], Array]  # the same: next to a wall, a seam or a pole
 
 
 def mixture(weights: list[float], parts: list) -> tuple[Callable, Callable]:
@@ -91,7 +92,15 @@ def sphere() -> Known:
     def flat(x: Array) -> tuple[Array, Array]:
         return np.stack([np.arcsin(x[:, 2]), np.arctan2(x[:, 1], x[:, 0])], 1), np.log1p(-(x[:, 2] ** 2)) / 2
 
-    return Known(dk.processes.Spherical, draw, log_density, score, flat, lambda u: abs(u) <= [math.pi / 2, math.pi])
+    return Known(
+        dk.processes.Spherical,
+        draw,
+        log_density,
+        score,
+        flat,
+        lambda u: abs(u) <= [math.pi / 2, math.pi],
+        lambda u: abs(u) > [1.5, 3.1],
+    )
 
 
 def torus() -> Known:
@@ -110,6 +119,7 @@ def torus() -> Known:
         on_grid(log_density, walls=False),
         lambda x: (x, 0 * x[:, 0]),
         lambda u: (u >= 0) & (u <= math.tau),
+        lambda u: abs(u - math.pi) > math.pi - 0.03,
     )
 
 
@@ -142,7 +152,13 @@ def box() -> Known:
     draw, log_density = mixture([0.3, 0.3, 0.2, 0.2], [Truncated(*part) for part in parts])
     score = on_grid(lambda x: log_density(x / math.pi), walls=True)
     return Known(
-        dk.processes.Reflected, draw, log_density, score, lambda x: (x, 0 * x[:, 0]), lambda u: (u >= 0) & (u <= 1)
+        dk.processes.Reflected,
+        draw,
+        log_density,
+        score,
+        lambda x: (x, 0 * x[:, 0]),
+        lambda u: (u >= 0) & (u <= 1),
+        lambda u: abs(u - 0.5) > 0.497,
     )
 
 
@@ -162,7 +178,15 @@ def simplex() -> Known:
     def log_ratios(x: Array) -> tuple[Array, Array]:
         return np.log(x[:, :2] / x[:, 2:]), np.log(x).sum(1)
 
-    return Known(dk.processes.Simplex, draw, log_density, on_grid(of_angles, walls=True), log_ratios, np.isfinite)
+    return Known(
+        dk.processes.Simplex,
+        draw,
+        log_density,
+        on_grid(of_angles, walls=True),
+        log_ratios,
+        np.isfinite,
+        lambda u: np.ptp(np.pad(u, ((0, 0), (0, 1))), 1, keepdims=True) > 6,
+    )
 
 
 SPACES = {"sphere": sphere, "torus": torus, "box": box, "simplex": simplex}

@@ -3,7 +3,7 @@
     python benchmarks/spaces.py [spaces] [ways] [seeds]
 
 Each argument is a list with commas. `ours` has the defaults. The others have the same network, and as many steps as
-they can take in the same time.
+they can take in the same time on one core.
 """
 
 import math
@@ -23,8 +23,8 @@ import divker_torch as dk
 from divker_torch.processes.base import ForwardProcess, preconditioner
 from divker_torch.training import targets
 
-ROWS, TESTED, JUDGED_TIMES = 20_000, 2000, 8
-TRIAL_STEPS = 200  # from which a way's speed is taken
+ROWS, TESTED, SAMPLES, JUDGED_TIMES = 20_000, 1500, 10_000, 8
+TRIAL_STEPS = 199  # from which a way's speed is taken
 FLAT_BELOW = 5e-4  # a time before which the sphere's series is too short, and its kernel Gaussian to 0.01%
 
 
@@ -75,8 +75,8 @@ TARGETS = {"denoising": lambda: targets.Denoising(antithetic=True), "sliced": ta
 
 
 def timed(fit: Callable[..., dk.DiffusionModel], **options: int) -> tuple[dk.DiffusionModel, float]:
-    started = time.perf_counter()
-    return fit(**options), time.perf_counter() - started
+    started = time.process_time()
+    return fit(**options), time.process_time() - started
 
 
 def fitter(known: Known, way: str, x: np.ndarray, seed: int) -> Callable[..., dk.DiffusionModel]:
@@ -100,14 +100,20 @@ def score_error(model: dk.DiffusionModel, known: Known, new: np.ndarray) -> floa
     return miss / size
 
 
-def measure(model: dk.DiffusionModel, known: Known, way: str, new: np.ndarray) -> tuple[float, float, float]:
-    """The gap to the true log-likelihood, the score's error, and the share of samples outside the space."""
+def measure(model: dk.DiffusionModel, known: Known, way: str, new: np.ndarray) -> tuple[float, ...]:
+    """The gap to the true log-likelihood; the score's error; the share of samples outside the space; and their share
+    at its edges, over the true one."""
     rows, slope = known.flat(new) if way == "vp" else (new, 0.0)
     gap = float((known.log_density(new) + slope - model.log_prob(torch.tensor(rows)).numpy()).mean())
-    samples = model.sample(TESTED, torch.Generator().manual_seed(0)).numpy()
-    if way == "vp":
-        return gap, math.nan, 1 - known.is_inside(samples).all(1).mean()
-    return gap, score_error(model, known, new), 1 - known.is_inside(known.flat(samples)[0]).all(1).mean()
+    samples = model.sample(SAMPLES, torch.Generator().manual_seed(0)).numpy()
+    flat, true = samples if way == "vp" else known.flat(samples)[0], known.draw(30 * SAMPLES, np.random.default_rng(9))
+    edges = known.is_at_edge(flat).any(1).mean() / known.is_at_edge(known.flat(true)[0]).any(1).mean()
+    return (
+        gap,
+        math.nan if way == "vp" else score_error(model, known, new),
+        1 - known.is_inside(flat).all(1).mean(),
+        edges,
+    )
 
 
 def compare(name: str, ways: list[str], seeds: list[int]) -> None:
@@ -121,21 +127,23 @@ def compare(name: str, ways: list[str], seeds: list[int]) -> None:
                 budget = seconds
             else:
                 if way not in a_step:
-                    set_up, trial = (timed(fit, steps=steps)[1] for steps in (1, TRIAL_STEPS))
+                    set_up, trial = (timed(fit, steps=steps)[1] for steps in (1, 1 + TRIAL_STEPS))
                     a_step[way] = set_up, (trial - set_up) / TRIAL_STEPS
                 model, seconds = timed(fit, steps=round((budget - a_step[way][0]) / a_step[way][1]))
             results[way].append((*measure(model, known, way, new), seconds))
             print(name, way, seed, np.round(results[way][-1], 4), model.history[-1][0], file=sys.stderr, flush=True)
     for way, found in results.items():
-        gaps, errors, outside, seconds = zip(*found, strict=True)
+        gaps, errors, outside, edges, seconds = zip(*found, strict=True)
         gap = f"{np.mean(gaps):.3f} ± {statistics.pstdev(gaps):.3f}"
-        print(f"| {name} | {way} | {gap} | {np.mean(errors):.2%} | {np.mean(outside):.2%} | {np.mean(seconds):.0f} |")
+        shares = f"{np.mean(errors):.2%} | {np.mean(outside):.2%} | {np.mean(edges):.2f}"
+        print(f"| {name} | {way} | {gap} | {shares} | {np.mean(seconds):.0f} |", flush=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
     defaults = [",".join(SPACES), ",".join(["ours", "vp", *TARGETS]), "0,1,2"]
     names, ways, seeds = (words.split(",") for words in sys.argv[1:] + defaults[len(sys.argv) - 1 :])
-    print("| space | way | nats | score error | outside | s |")
+    print("| space | way | nats | score error | outside | at edges | s |")
     for name in names:
         compare(name, ["ours", *(way for way in ways if way != "ours")], list(map(int, seeds)))

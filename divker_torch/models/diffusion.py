@@ -266,7 +266,7 @@ class DiffusionModel(nn.Module):
         if steps is not None:
             found = integrate(rows, check_count("steps", steps, most=MAX_STEPS), order=2)
         elif traces == "exact":
-            found = until_settled(integrate, rows)
+            found = until_settled(integrate, rows, max(FEWEST_STEPS, self.process.steps // (2 * _TIMES_A_STEP)))
         else:
             found = integrate(rows, max(FEWEST_STEPS, len(self.process.times()) // _TIMES_A_STEP))
         found = (found + coordinates.log_slope(scaled, states)).view(draws, -1).logsumexp(0) - math.log(draws)

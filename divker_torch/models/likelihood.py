@@ -52,12 +52,12 @@ def log_density(
     return reversal.system.space.extended_log_density(y[:, :-1], prior_log_prob) + y[:, -1]
 
 
-def until_settled(integrate: Callable[[Tensor, int], Tensor], rows: Tensor) -> Tensor:
-    """`integrate(rows, steps)`, with the steps doubled for each row until its result stays put.
+def until_settled(integrate: Callable[[Tensor, int], Tensor], rows: Tensor, steps: int) -> Tensor:
+    """`integrate(rows, steps)`, with those steps doubled for each row until its result stays put.
 
     So a row's result does not depend on the rows that come with it.
     """
-    found, unsettled, steps = integrate(rows, FEWEST_STEPS), torch.arange(len(rows)), FEWEST_STEPS
+    found, unsettled = integrate(rows, steps), torch.arange(len(rows))
     while len(unsettled) and steps < _MOST_STEPS:
         steps *= 2
         coarse, found[unsettled] = found[unsettled], integrate(rows[unsettled], steps)

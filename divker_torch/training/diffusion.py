@@ -36,6 +36,8 @@ _SETUP, _DETAIL = 7, 9  # uses of the seed, apart from those of the loop
 _POOL_VALUES = 2**25  # in the examples of one round; it bounds the memory
 _LARGEST_IMAGE = 4 * 96 * 96  # values; a CPU takes days for larger ones
 _FEW_ROWS = 20_000  # a table with more is not memorised within the default number of steps
+_TABLE_STEPS, _IMAGE_STEPS = 6000, 3000  # some minutes on two cores
+_SIMPLE_STEPS, _FEW_COORDINATES = 2000, 3  # a smooth density in a small domain gains 0.01 nats at most from more
 _IMAGE_RECIPE = Recipe(batch_size=64, paths=128, reuse=50, lr=0.002)
 # The best of some trials on real tables. The long average keeps the rate's noise from passing for memorising.
 _FOR_DETAIL = {"batch_size": 768, "lr": 0.004, "decay_after": 200, "average_over": 0.3}
@@ -145,8 +147,8 @@ class DiffusionModule(ScoreRegression):
         with private_global_generator(torch.device("cpu"), seed):
             arguments = network_arguments(schema, condition, process)
             made = make_network(default if network is None else network, arguments, condition.trial_codes())
-        sampler = _checked("sampler", sampler or samplers.Midpoint(), samplers.Sampler)
-        model = DiffusionModel(schema.scaling, process, made, sampler, schema.shape, schema=schema, condition=condition)
+        own = _checked("sampler", sampler or samplers.Midpoint(), samplers.Sampler)
+        model = DiffusionModel(schema.scaling, process, made, own, schema.shape, schema=schema, condition=condition)
         super().__init__(model, target, recipe, seed)
         digested = train.rows if train.given is None else torch.cat([train.rows.double(), train.given], 1)
         self.data_digest = hashlib.sha256(digested.contiguous().numpy().data).hexdigest()
@@ -159,8 +161,11 @@ class DiffusionModule(ScoreRegression):
         self.settings = {"process": describe(process), "network": describe(made)}
         if isinstance(target, DivergenceKernel):
             self.settings["alpha"] = describe(target.alpha)
+        asked = process.steps
         with torch.no_grad():
             self._fit_parts(seeded(seed, _SETUP))
+        if sampler is None:  # an SDE that has turned out to need more steps needs them in reverse too
+            own.steps = own.steps * process.steps // asked
 
     @property
     def has_detail(self) -> bool:
@@ -200,8 +205,9 @@ class DiffusionModule(ScoreRegression):
         if process.widths(process.times()[0], x) is None:
             require_invertible(system)
         process.calibrate(x[some], generator)
-        if self._seeks_detail:
-            resolve_detail(self.model, x, seeded(self.seed, _DETAIL))
+        is_fine = self._seeks_detail and resolve_detail(self.model, x, seeded(self.seed, _DETAIL))
+        is_simple = process.space.ends_steps and x.shape[1] <= _FEW_COORDINATES and not (is_fine or self.model.given)
+        self.usual_steps = _IMAGE_STEPS if train.is_image else _SIMPLE_STEPS if is_simple else _TABLE_STEPS
         if self.has_detail:
             process.fit(x, generator)
             process.calibrate(x[some], generator)

@@ -15,8 +15,6 @@ from divker_torch.training.diffusion import DiffusionModule
 from divker_torch.training.stopping import StopBeforeMemorising
 from divker_torch.training.trainer import train_here
 
-_TABLE_STEPS, _IMAGE_STEPS = 6000, 3000  # some minutes on two cores
-
 
 def fit(
     data: Any,
@@ -36,7 +34,8 @@ def fit(
 
     Args:
         data, process, network, alpha, labels, seed, options: as for `DiffusionModule`.
-        steps: the number of optimiser steps; by default 6000, or 3000 for images.
+        steps: the number of optimiser steps; by default 6000; 3000 for images; and 2000 for up to three
+            coordinates with a domain and no very fine detail.
         device: where to train, and where the model is left; by default a GPU if there is one.
         progress: show a bar.
         early_stopping: stop each noise level before it memorises a table, if that has fine detail or under 20,000 rows.
@@ -48,6 +47,5 @@ def fit(
         check_count("steps", steps, most=MAX_TRAINING_STEPS)
     with enough_memory("training", "smaller images or a map-style Dataset, or lower paths or batch_size"):
         module = DiffusionModule(data, process, network, alpha, labels, seed=seed, **options)
-        steps = steps or (_IMAGE_STEPS if module.train_data.is_image else _TABLE_STEPS)
-        train_here(module, steps, device, progress, *[StopBeforeMemorising()] * early_stopping)
+        train_here(module, steps or module.usual_steps, device, progress, *[StopBeforeMemorising()] * early_stopping)
     return module.model

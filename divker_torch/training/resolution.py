@@ -22,15 +22,15 @@ _TIMES_AN_OCTAVE = 0.15  # of blur, as a share of the process's steps: about as 
 
 
 @torch.no_grad()
-def resolve_detail(model: DiffusionModel, x: Tensor, generator: torch.Generator) -> None:
-    """For the training states `x`, to which the process is fitted."""
+def resolve_detail(model: DiffusionModel, x: Tensor, generator: torch.Generator) -> bool:
+    """For the training states `x`, to which the process is fitted. Returns whether they have very fine detail."""
     process, space, rows = model.process, model.process.space, x[:MOST_ROWS]
     columns = model.scaling.continuous() if process.coordinates.rescales else list(range(x.shape[1]))
     # Angles are searched as they are, with the circle cut opposite a row.
     seen = space.difference(rows, x[:1]) if space.is_curved else process.standardise(process.times()[0].to(x), rows)
     details, finest = find_detail(seen, columns, generator) if columns else ([], None)
     if finest is None and not model.given:
-        return
+        return False
     if finest is None or finest > _LEAST_FINE:
         details, finest = [detail._replace(cell=_LEAST_FINE) for detail in details], _LEAST_FINE
     spread, blur = seen.std(0), _Blur(process, x, generator)
@@ -44,6 +44,7 @@ def resolve_detail(model: DiffusionModel, x: Tensor, generator: torch.Generator)
         model.network.add_waves(frequencies, fades.float())
     first, last = blur.time_of(torch.tensor([_LEAST_BLUR * finest, _MOST_BLUR])).tolist()
     process.refine(first, last, round(process.steps * _TIMES_AN_OCTAVE * math.log2(_MOST_BLUR / _LEAST_BLUR / finest)))
+    return finest < _LEAST_FINE
 
 
 class _Blur:

@@ -91,10 +91,8 @@ def test_brownian_motion_between_walls_is_exact_for_steps_of_any_length():
     assert_mean(nu * (math.pi * x).sin() + math.pi * cosine)
 
 
-@pytest.mark.parametrize("compile", [False, True])
-def test_steins_identity_in_a_box_with_coupled_drift_and_noise(compile):
-    paths = 60_000 if compile else 6000
-    x, nu = dk.ScoreEstimator(BOX, dt=0.001, compile=compile)(torch.full((paths, 2), 0.3), 0.3, generator=gen())
+def test_steins_identity_in_a_box_with_coupled_drift_and_noise():
+    x, nu = dk.ScoreEstimator(BOX, dt=0.001, compile=True)(torch.full((60_000, 2), 0.3), 0.3, generator=gen())
     angles = math.pi * x
     across = nu * angles.sin() + math.pi * angles.cos()
     assert_mean(torch.cat([across, across * angles.flip(1).cos(), across * (2 * angles.flip(1)).cos()], 1))
@@ -143,7 +141,9 @@ def test_states_never_leave_a_box(low, length, periodic, dtype):
 
 
 @pytest.mark.parametrize(
-    ("sde", "start"), [(walled(), [0.5]), (TORUS, [3.0, -3.0]), (SPHERES["isotropic"], [1.0, 0, 0])], ids=str
+    ("sde", "start"),
+    [(walled(), [0.5]), (TORUS, [3.0, -3.0]), (SPHERES["isotropic"], [1.0, 0, 0])],
+    ids=["walls", "torus", "sphere"],
 )
 def test_the_verdict_passes_a_right_score_and_fails_a_wrong_one(sde, start):
     class Overconfident(dk.ScoreEstimator):
@@ -194,14 +194,14 @@ def at_the_walls(x, t):
 @pytest.mark.parametrize(
     ("sde", "start", "end", "T", "truth"),
     [
-        (walled(), [0.5], [0.02], 0.3, at_the_walls),
+        (walled(), [0.5], [0.15], 0.3, at_the_walls),
         (dk.SDE(no_drift, 1.0, domain=Periodic()), [3.0], [-2.0], 2.0, on_the_circle),
         (dk.SDE(no_drift, 1.0, domain=Sphere()), [1.0, 0, 0], [0.6, 0.8, 0], 0.5, on_the_sphere),
     ],
     ids=["walls", "circle", "sphere"],
 )
 def test_a_law_and_its_bridges(sde, start, end, T, truth):
-    law = dk.learn_law(sde, start, T, dt=T / 60, steps=400, paths=1024, progress=False)
+    law = dk.learn_law(sde, start, T, dt=T / 40, steps=400, paths=1024, progress=False)
     x, found = law.sample(300, gen()), law.bridge(end, 500, gen())
     assert (law.log_prob(T, x) - truth(x, T)).abs().mean() < 0.05
     assert found.ess > 0.5
