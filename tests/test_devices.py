@@ -21,6 +21,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 E, P = dk.examples, dk.processes
 SMALL = {"paths": 16, "batch_size": 8, "reuse": 2}
 SDES = {"double_well": E.double_well(), "heston": E.heston(), "mueller_brown": E.mueller_brown(0.5, 0.001)}
+IN_BOXES = {
+    "a wall": dk.SDE(lambda t, x: -x - 0.1 * x.flip(1), 1.0, domain=dk.domains.Reflecting(0)),
+    "a circle": dk.SDE(lambda t, x: x.flip(1).sin(), 1.0, domain=dk.domains.Periodic()),
+}
 
 
 def start(M=2):
@@ -122,6 +126,15 @@ CALLS = {
     },
     "a prior": lambda: modelled(normal(99, 2), P.Custom(E.relaxation([1, 1]), Normal(torch.zeros(2), 1.0), steps=16)),
     "a density": lambda: modelled(normal(99, 2), P.Langevin(Normal(torch.zeros(2), 1.0), steps=16)),
+    **{name: partial(estimate, sde, score=False) for name, sde in IN_BOXES.items()},
+    **{
+        name: lambda name=name: modelled(normal(99, 3).softmax(1), getattr(P, name)(steps=16))
+        for name in ("Torus", "Reflected", "Simplex")
+    },
+    "places": lambda: modelled(20 * normal(99, 2), P.Spherical(degrees=True, steps=16)),
+    "a fitted prior": lambda: modelled(normal(99, 2).exp(), P.Custom(IN_BOXES["a wall"], steps=32)),
+    "a law at a wall": partial(of_a_law, IN_BOXES["a wall"], [0.1, 0.1]),
+    "a law on a sphere": partial(of_a_law, dk.SDE(lambda t, x: 0 * x, 1.0, domain=dk.domains.Sphere()), [1.0, 0, 0]),
     "a law": partial(of_a_law, E.underdamped(), [1.0, 0.0]),
     "a law in a domain": partial(of_a_law, E.cir(), [0.04]),
 }

@@ -18,7 +18,7 @@ from divker_torch.schema.schema import as_rows
 
 _QUANTILES = 33  # of a number; between them its rank is interpolated
 _ONE_HOT = 128  # levels; a category with more is coded by the binary digits of their numbers
-_ROWS_A_RAMP = 100  # with fewer, ramps would only help to memorise the rows
+_ROWS_FOR_RAMPS, _ROWS_A_RAMP = 20_000, 100  # with fewer, ramps mostly help to memorise the rows
 _RAMP_HEIGHT = 0.5  # so that all of a number's ramps count about as much as its other two features
 _FAR = 0.25  # of the training range: a value that far outside it draws a notice
 
@@ -48,7 +48,7 @@ class Given(Condition):
             )
         quantiles = np.nanquantile(rows.numpy(), np.linspace(0, 1, _QUANTILES), 0, method="nearest").T
         own: list[Any] = [{name: part[name] for name in columns if name in part} for part in (levels, types)]
-        ramps = len(rows) >= _ROWS_A_RAMP * _QUANTILES * (len(columns) - len(own[0]))
+        ramps = len(rows) >= max(_ROWS_FOR_RAMPS, _ROWS_A_RAMP * _QUANTILES * (len(columns) - len(own[0])))
         return cls(columns, own[0], own[1], quantiles.tolist(), rows.isnan().any(0).tolist(), ramps)
 
     @property

@@ -17,11 +17,12 @@ from divker_torch.limits import MAX_STEPS
 from divker_torch.origin import Remembered
 from divker_torch.preconditioning.preconditioner import Preconditioner
 from divker_torch.processes.coordinates import Coordinates
-from divker_torch.schemes import Integrator
+from divker_torch.schemes import Integrator, Split
 from divker_torch.schemes.integrator import Transition
 from divker_torch.systems.box import Box
 from divker_torch.systems.calculus import constant, gradient, linearise, random_signs
 from divker_torch.systems.flat import FlatSDE
+from divker_torch.systems.inspection import inspect
 from divker_torch.systems.sde import SDE, Coefficient
 from divker_torch.systems.spaces import StateSpace
 from divker_torch.systems.walls import near_walls
@@ -46,6 +47,7 @@ class ForwardProcess(FittedModule, ABC, Remembered):
     on_cpu = ("refined_times",)
     noise = "isotropic"
     space = StateSpace()
+    splits = False  # whether its paths take second-order steps of `sde`, and not Euler steps of `chain`
     log_spread: float | None = None  # for positive states: the spread that the data's logarithm is scaled to
 
     def __init__(self, T: float = 4.0, steps: int = 128, power: float = 2.5) -> None:
@@ -177,8 +179,11 @@ class ForwardProcess(FittedModule, ABC, Remembered):
         return SDE(drift, diffusion, self.noise, domain=self.space)
 
     def walk(self, x: Tensor, generator: torch.Generator | None) -> Iterator[Transition]:
-        """The steps of `chain` from the states `x` through the training times, each as `(t, dt, x, ΔB, x')`."""
-        integrator = Integrator(_flat(self.chain(), x))
+        """The steps from the states `x` through the training times, each as `(t, dt, x, ΔB, x')`."""
+        if self.splits:
+            integrator = Integrator(inspect(self.sde(), self.times(), x, derivatives=0).system, Split())
+        else:
+            integrator = Integrator(_flat(self.chain(), x))
         return integrator.simulate(torch.nn.functional.pad(self.times(), (1, 0)), x, generator)
 
     def endpoints(self, x: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -15,11 +15,12 @@ from divker_torch.processes.around_sde import AroundSDE, summed_log_prob
 from divker_torch.processes.coordinates import Coordinates, Directions
 from divker_torch.processes.horizon import find_horizon
 from divker_torch.processes.prior import FittedPrior
+from divker_torch.schemes import Split
 from divker_torch.systems.bounds import Bounds, Smoothed
 from divker_torch.systems.box import Reflecting
 from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.inspection import inspect
-from divker_torch.systems.sde import SDE
+from divker_torch.systems.sde import SDE, no_drift
 from divker_torch.systems.sphere import Sphere
 
 _PAIRS, _PAIRS_FOR_COVARIANCE = 2048, 32_768  # of paths; they give a spread, or a whole covariance, to about a percent
@@ -72,7 +73,10 @@ class Custom(AroundSDE):
         if isinstance(bounds := self.given.space, Bounds):
             self.smoothing = _SMOOTHING * bounds.median_distances(x)
         super().fit(x, generator)
-        system = inspect(self.sde(), self.times()[0], x, derivatives=0).system
+        system = inspect(self.sde(), self.times(), x, derivatives=0).system
+        # The probability flow adds up the error of Euler steps, and `chain` corrects that for one rate of decay only.
+        has_drift, is_cheap = self.given.drift is not no_drift, not Split().coins(system)
+        self.splits = has_drift and is_cheap and (self.space.ends_steps or not system.invertible)
         if self.finds_horizon and not len(self.horizon):
             self._find_horizon(system, x)
         self.calibrate(x, generator)  # first, so that the prior is fitted to the paths that training takes
@@ -150,16 +154,16 @@ class Custom(AroundSDE):
         mean, spread, (low, high) = (self._at(table, t) for table in (self.means, self.spreads, self.ranges))
         if self.space.is_curved:
             return self.space.first_guess(x, mean, spread)
-        if self.space.has_walls and not self.correlated:
-            guess = self.space.first_guess(x.clamp(low - spread, high + spread), mean, spread)
-        else:
-            guess = self._gaussian(t).score(x)
+        is_boxed = self.space.has_walls and not self.correlated
+        guess = self.space.first_guess(x, mean, spread) if is_boxed else self._gaussian(t).score(x)
         # Beyond where the paths go the network knows nothing, and a steep drift, reversed, would throw samples
         # out. There the score of local equilibrium, 2F/σ², takes over.
         system = self._given(x)
         below, above = ((_RAMP * beyond / spread).clamp(0, 1) for beyond in (low - x, x - high))
         inward = below * (F := system.F(t, x)).clamp(min=0) + above * F.clamp(max=0)
         variance = system.noise.variance(system.sigma(t, x))
+        if self.space.has_walls or len(self.blurs):  # over their longer T, both together would let the flow run away
+            guess = guess * (1 - (below * (F > 0) + above * (F < 0)) * (variance > 0))
         return 2 * inward * (variance > 0) / variance.where(variance > 0, 1) + guess
 
     def _gaussian(self, t: Tensor) -> Gaussian:

@@ -172,16 +172,21 @@ class DiffusionModule(ScoreRegression):
         return len(self.model.process.refined_times) > 0  # so on resuming, the checkpoint decides
 
     @property
+    def _anneals(self) -> bool:
+        """Given columns would be learned too well, and the intervals would come out too narrow."""
+        return self.has_detail and not self.model.given
+
+    @property
     def may_memorise(self) -> bool:
         return self.has_detail or (self.train_data.size < _FEW_ROWS and self.train_data.values.ndim == 2)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        if self.has_detail:  # only now has a checkpoint had its say
+        if self._anneals:  # only now has a checkpoint had its say
             self.recipe = self.recipe.changed(self._for_detail)
         return super().configure_optimizers()
 
     def learning_rate(self) -> float:
-        return self.recipe.rate(self.global_step, self.trainer.max_steps if self.has_detail else 0)
+        return self.recipe.rate(self.global_step, self.trainer.max_steps if self._anneals else 0)
 
     def on_train_end(self) -> None:
         super().on_train_end()
