@@ -107,10 +107,10 @@ def measures(rows: pd.DataFrame, train: pd.DataFrame, heldout: pd.DataFrame) -> 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print("| table | rows from | marginals | associations | told apart | nearest row | s |\n" + "|---" * 7 + "|")
-    for name in FILES:
+    for name in [word for word in sys.argv[1:] if word in FILES] or FILES:
         train, heldout = split(name)
         real = like(train, train), like(train, heldout)
-        way = forests if sys.argv[1:] else ours
+        way = forests if set(sys.argv[1:]) - set(FILES) else ours
         started, rows = time.perf_counter(), way(train, len(heldout))
         seconds = f"{time.perf_counter() - started:.0f}"
         print("|", " | ".join([name, way.__name__, *measures(like(train, rows), *real), seconds]), "|", flush=True)

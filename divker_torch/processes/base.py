@@ -44,7 +44,7 @@ class ForwardProcess(FittedModule, ABC, Remembered):
             For data with fine detail, training adds more steps there.
     """
 
-    on_cpu = ("refined_times",)
+    on_cpu: tuple[str, ...] = ("refined_times",)
     noise = "isotropic"
     space = StateSpace()
     splits = False  # whether its paths take second-order steps of `sde`, and not Euler steps of `chain`

@@ -82,7 +82,7 @@ def _tori(figure: SubFigure, rows: list[np.ndarray], ends: np.ndarray, names: li
     turn = np.linspace(0, math.tau, 361)
     for angle in np.radians(range(0, 360, 15)):
         for line in ((turn, angle + 0 * turn), (angle + 0 * turn, turn)):
-            solid.plot(*_on_torus(*line), **_GRID)  # type: ignore[arg-type]
+            solid.plot(*_on_torus(*line), **_GRID)
     across, up = _on_torus(*(math.tau * rows[1] / np.ptp(ends, axis=1)).T)
     _dots(_bare(solid, titles[1]), across, up, MODEL)
 
