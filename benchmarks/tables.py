@@ -1,6 +1,6 @@
 """Samples of real tables, beside adversarial random forests. Prints the table of docs/tables.md.
 
-    python benchmarks/tables.py [PYTHON]
+    python benchmarks/tables.py [PYTHON] [the names of some tables]
 
 Needs the `benchmark` extra. With PYTHON, the interpreter of an environment that has `arfpy`, `pandas<3` and
 `numpy<2.3`, it measures the forests in place of `dk.fit`.

@@ -44,7 +44,9 @@ def test_a_process_of_ones_own():
     assert example("own_process")["samples"].mean(0).tolist() == pytest.approx([0.5, 0.25], abs=0.15)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/estimator.md", "docs/accuracy.md", "docs/given.md", "docs/spaces.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/estimator.md", "docs/accuracy.md", "docs/given.md", "docs/spaces.md"]
+)
 def test_the_code_on_a_page_runs(page, capsys):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     exec("\n".join(blocks), {})
