@@ -69,7 +69,7 @@ def test_imputation_draws_from_the_conditional():
     rows, particles, known, times = 500, 16, 0.15, PROCESS.times(129)
     observed = torch.tensor([[np.nan, np.sinh(known)]], dtype=torch.float32).expand(rows, 2)
     start = latent_law(PROCESS.T).sample((rows * particles,)).sinh()
-    y = impute(Reversal.of(PROCESS.sde(), score, times[0], start), PROCESS.level, start, observed, times, gen()).asinh()
+    y = impute(Reversal.of(PROCESS.sde(), score, times[0], start), PROCESS, start, observed, times, gen()).asinh()
     posterior = (WEIGHTS.log() - (known - MEANS[:, 1]) ** 2 / (2 * STD**2)).softmax(0)
     assert (y[:, 1] - known).abs().max() < 0.05
     assert_mean(y[:, 0], posterior @ MEANS[:, 0])

@@ -154,17 +154,18 @@ class Custom(AroundSDE):
         mean, spread, (low, high) = (self._at(table, t) for table in (self.means, self.spreads, self.ranges))
         if self.space.is_curved:
             return self.space.first_guess(x, mean, spread)
-        is_boxed = self.space.has_walls and not self.correlated
-        guess = self.space.first_guess(x, mean, spread) if is_boxed else self._gaussian(t).score(x)
+        if self.space.has_walls and not self.correlated:  # level far out, or a growing σ would let the flow run away
+            guess = self.space.first_guess(x.clamp(low - spread, high + spread), mean, spread)
+        else:
+            guess = self._gaussian(t).score(x)
+        if len(self.blurs):  # degenerate noise has no local equilibrium
+            return guess
         # Beyond where the paths go the network knows nothing, and a steep drift, reversed, would throw samples
         # out. There the score of local equilibrium, 2F/σ², takes over.
         system = self._given(x)
         below, above = ((_RAMP * beyond / spread).clamp(0, 1) for beyond in (low - x, x - high))
         inward = below * (F := system.F(t, x)).clamp(min=0) + above * F.clamp(max=0)
-        variance = system.noise.variance(system.sigma(t, x))
-        if self.space.has_walls or len(self.blurs):  # over their longer T, both together would let the flow run away
-            guess = guess * (1 - (below * (F > 0) + above * (F < 0)) * (variance > 0))
-        return 2 * inward * (variance > 0) / variance.where(variance > 0, 1) + guess
+        return 2 * inward / system.noise.variance(system.sigma(t, x)) + guess
 
     def _gaussian(self, t: Tensor) -> Gaussian:
         W = inverse_root(self._at(self.roots, t)) if len(self.roots) else 1 / self._at(self.spreads, t)

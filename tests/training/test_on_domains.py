@@ -54,7 +54,7 @@ def test_a_known_density_is_learned_and_integrates_to_one(name):
     new, x = np.split(known.draw(6400, np.random.default_rng(0)), [400])
     model = dk.fit(x, known.process(**SHORT), **BRIEF)
     assert (known.log_density(new) - model.log_prob(torch.tensor(new)).numpy()).mean() < 0.35  # from 1 to 2 at first
-    rows, measure = cells(name, 30)
+    rows, measure = cells(name, 48)
     assert (model.log_prob(rows).exp() * measure).sum() == pytest.approx(1, abs=0.03)
     samples = model.sample(2000, gen())
     model.process.coordinates.check(samples)
