@@ -26,6 +26,7 @@ from divker_torch.systems.sphere import Sphere
 _PAIRS, _PAIRS_FOR_COVARIANCE = 2048, 32_768  # of paths; they give a spread, or a whole covariance, to about a percent
 _RIDGE = 1e-6
 _RAMP = 4  # the score of local equilibrium has taken over a quarter of a spread beyond the paths
+_FAR = 4  # spreads, beyond which few paths go
 _USUAL_T, _FAR_OFF = 4.0, 30  # an SDE with no domain and full noise keeps that T, unless its own is this factor away
 _NOT_NORMAL, _BETTER = 0.06, 0.05  # a gap between distribution functions that calls for a mixture, and its gain in nats
 _SMOOTHING = 0.1  # of the data's median distance from a boundary
@@ -151,21 +152,27 @@ class Custom(AroundSDE):
         return self._gaussian(t).whiten(self.space.embedded(x))
 
     def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
-        mean, spread, (low, high) = (self._at(table, t) for table in (self.means, self.spreads, self.ranges))
+        mean, spread = self._at(self.means, t), self._at(self.spreads, t)
         if self.space.is_curved:
             return self.space.first_guess(x, mean, spread)
         if self.space.has_walls and not self.correlated:  # level far out, or a growing σ would let the flow run away
-            guess = self.space.first_guess(x.clamp(low - spread, high + spread), mean, spread)
-        else:
-            guess = self._gaussian(t).score(x)
-        if len(self.blurs):  # degenerate noise has no local equilibrium
-            return guess
+            return self.space.first_guess(x.clamp(mean - _FAR * spread, mean + _FAR * spread), mean, spread)
+        if self.space.has_walls or len(self.blurs):
+            return self._gaussian(t).score(x)
         # Beyond where the paths go the network knows nothing, and a steep drift, reversed, would throw samples
         # out. There the score of local equilibrium, 2F/σ², takes over.
-        system = self._given(x)
+        (low, high), system = self._at(self.ranges, t), self._given(x)
         below, above = ((_RAMP * beyond / spread).clamp(0, 1) for beyond in (low - x, x - high))
         inward = below * (F := system.F(t, x)).clamp(min=0) + above * F.clamp(max=0)
-        return 2 * inward / system.noise.variance(system.sigma(t, x)) + guess
+        return 2 * inward / system.noise.variance(system.sigma(t, x)) + self._gaussian(t).score(x)
+
+    def denoised(self, system: FlatSDE, t: Tensor, x: Tensor, score: Tensor) -> tuple[Tensor, Tensor]:
+        if not (system.invertible or isinstance(self.space, Sphere)):
+            raise DivkerError(
+                "Expected noise in every direction for impute, but this model's SDE has degenerate noise. Try a model "
+                "that is given the known columns, or the process Underdamped."
+            )
+        return super().denoised(system, t, x, score)
 
     def _gaussian(self, t: Tensor) -> Gaussian:
         W = inverse_root(self._at(self.roots, t)) if len(self.roots) else 1 / self._at(self.spreads, t)
