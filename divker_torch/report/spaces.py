@@ -53,9 +53,10 @@ def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str) -> None:
 
 def _globes(figure: SubFigure, points: list[np.ndarray], titles: Sequence[str]) -> None:
     """Two maps of equal area, and the samples on a globe that faces most of the data."""
-    grid = figure.add_gridspec(2, 2, width_ratios=(1, 1))
+    grid = figure.add_gridspec(2, 2)
     for row, (x, title, colour) in enumerate(zip(points, titles, (DATA, MODEL), strict=True)):
-        ax = figure.add_subplot(grid[row, 0], projection="mollweide", xticklabels=[], yticklabels=[])
+        ax = figure.add_subplot(grid[row, 0], projection="mollweide")
+        ax.tick_params(labelleft=False, labelbottom=False)
         _dots(ax, np.arctan2(x[:, 1], x[:, 0]), np.arcsin(x[:, 2].clip(-1, 1)), colour)
         ax.set_title(title, fontsize=11)
     some = points[0][:500]
