@@ -37,7 +37,7 @@ _POOL_VALUES = 2**25  # in the examples of one round; it bounds the memory
 _LARGEST_IMAGE = 4 * 96 * 96  # values; a CPU takes days for larger ones
 _FEW_ROWS = 20_000  # a table with more is not memorised within the default number of steps
 _TABLE_STEPS, _IMAGE_STEPS = 6000, 3000  # some minutes on two cores
-_SIMPLE_STEPS, _FEW_COORDINATES = 2000, 3  # a smooth density in a small domain gains 0.01 nats at most from more
+_SIMPLE_STEPS, _FEW_COORDINATES = 2000, 3  # a smooth density in a small domain gains little from more
 _IMAGE_RECIPE = Recipe(batch_size=64, paths=128, reuse=50, lr=0.002)
 # The best of some trials on real tables. The long average keeps the rate's noise from passing for memorising.
 _FOR_DETAIL = {"batch_size": 768, "lr": 0.004, "decay_after": 200, "average_over": 0.3}
