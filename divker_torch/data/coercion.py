@@ -85,7 +85,7 @@ def as_dataset(
 def _column_names(given: Any, data: Any) -> list[Any]:
     """Those that `given` names; none if it holds values, such as a whole number for each of the data's rows."""
     if isinstance(given, list | tuple) and (not given or not isinstance(given[0], float | list | np.ndarray)):
-        is_one_a_row = len(given) == length_hint(data, -1)
+        is_one_a_row = len(given) == length_hint(data, -1) and not any(isinstance(name, str) for name in given)
         return list(given) if len(set(given)) == len(given) and not is_one_a_row else []
     return [given] if type(given) in (str, int) else []
 

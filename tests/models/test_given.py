@@ -11,6 +11,7 @@ from truth import gen, normal
 
 import divker_torch as dk
 from divker_torch.commands.sample import main
+from divker_torch.data.coercion import as_dataset
 
 pytestmark = [pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning"), pytest.mark.xdist_group("given")]
 SMALL = {"steps": 2, "paths": 16, "batch_size": 8, "reuse": 2, "progress": False}
@@ -178,3 +179,8 @@ def test_a_given_value_that_the_set_up_never_saw_draws_a_notice():
         item["kind"] = "c"
     with pytest.warns(dk.DivkerWarning, match="count as gaps"):
         module.train_data.take(torch.arange(4))
+
+
+def test_as_many_names_as_rows_are_still_names():
+    frame = pd.DataFrame(normal(30, 31).numpy()).add_prefix("c")
+    assert as_dataset(frame, given=list(frame)[:30]).given_as.columns == list(frame)[:30]
