@@ -78,7 +78,8 @@ def _within(
     times = _refined(first, np.ones(len(first) - 1), knots)
     for _ in range(_MOST_REFINEMENTS):
         errors, factors = trial.errors(times, torch.searchsorted(times, outputs).tolist()), np.ones(len(times) - 1)
-        errors = [(stop, error * float((pieces(times)[:stop] ** -order).mean())) for stop, error in errors]
+        left = pieces(times) ** -order
+        errors = [(stop, error * float(left[:stop].mean())) for stop, error in errors]
         for stop, error in errors:
             wanted = min((error / (_AIM * tolerance)) ** (1 / order), _LARGEST_REFINEMENT)
             factors[:stop] = np.maximum(factors[:stop], wanted)

@@ -75,13 +75,8 @@ class Trial:
                 return [*found, (stops[-1], math.inf)]
             worst = worst if worst is not None and worst[0] > gap else (gap, coarse, fine)
             if n in ends:
-                found.append(
-                    (
-                        n,
-                        _score_gap(*self.inspection.system.space.comparable(*worst[1:]))
-                        / (_SEEN * (1 - 2.0**-self.order)),
-                    )
-                )
+                states = self.inspection.system.space.comparable(*worst[1:])
+                found.append((n, _score_gap(*states) / (_SEEN * (1 - 2.0**-self.order))))
                 worst = None
         return found
 

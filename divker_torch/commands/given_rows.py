@@ -68,10 +68,8 @@ def _given_frame(source: Source, model: DiffusionModel, missing: Sequence[str] |
     """The file's columns, with the given numbers read as a table's are: with decimal commas, percentages and so on."""
     import pandas as pd
 
-    names = clean_names(source.names or [""] * len(source.columns))
-    columns = {
-        name: as_series(cells, missing_words(missing)) for name, cells in zip(names, source.columns, strict=True)
-    }
+    names, empty = clean_names(source.names or [""] * len(source.columns)), missing_words(missing)
+    columns = {name: as_series(cells, empty) for name, cells in zip(names, source.columns, strict=True)}
     if isinstance(model.condition, Given) and (numeric := [name for name in model.condition.numeric if name in names]):
         columns |= zip(
             numeric, to_table(source, numeric, None, None, missing, True, None).values.numpy().T, strict=True

@@ -36,13 +36,14 @@ def sensitivity_error(study: StepStudy, dt: float, x: Tensor, nu_context: Tensor
     assert study.context is not None
     x, nu, context = (part.reshape(len(x), -1).cpu().double() for part in (x, nu_context, study.context))
     embedded = study.sde.space.embedded
-    varying = (embedded(x).std(0) > 0).nonzero()[:, 0]
+    points = embedded(x)
+    varying = (points.std(0) > 0).nonzero()[:, 0]
     coordinates, columns = varying[_some(len(varying), _MOST_COORDINATES)], _some(nu.shape[1], _MOST_COLUMNS)
     size, largest = nu.square().mean(0).sqrt(), context.abs().mean(0)
     shifts = _SHIFT * torch.where(largest > 0, largest.minimum(1 / size), 1 / size)
     shifts = torch.where(shifts.isfinite(), shifts, _SHIFT)
-    centre = embedded(x)[:, coordinates].mean(0)
-    fit = Marginals(embedded(x)[:, coordinates] - centre)
+    centre = points[:, coordinates].mean(0)
+    fit = Marginals(points[:, coordinates] - centre)
 
     def basis(states: Tensor) -> Tensor:
         return fit.basis(embedded(states)[:, coordinates] - centre)[0]
