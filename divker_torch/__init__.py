@@ -19,6 +19,9 @@ from divker_torch.systems.maps import RandomMap
 from divker_torch.systems.sde import SDE
 
 if TYPE_CHECKING:
+    from divker_torch.fitting.bridge import bridge
+    from divker_torch.fitting.fit import fit_sde
+    from divker_torch.fitting.result import SDEFit
     from divker_torch.laws.learning import learn_law
     from divker_torch.report.training import plot_report
     from divker_torch.training.diffusion import DiffusionModule
@@ -26,10 +29,13 @@ if TYPE_CHECKING:
 
 keep_old_import_paths()
 
-# These need Lightning or matplotlib, which take seconds to import.
+# These need Lightning, SciPy or matplotlib, which take seconds to import.
 _ON_FIRST_USE = {
     "DiffusionModule": "training.diffusion",
+    "SDEFit": "fitting.result",
+    "bridge": "fitting.bridge",
     "fit": "training.fit",
+    "fit_sde": "fitting.fit",
     "learn_law": "laws.learning",
     "plot_report": "report.training",
 }
@@ -44,15 +50,18 @@ __all__ = [
     "KinkWarning",
     "MapScoreEstimator",
     "RandomMap",
+    "SDEFit",
     "ScoreEstimator",
     "ScoreSample",
     "SimulationError",
     "alpha",
     "bin_scores",
+    "bridge",
     "check",
     "domains",
     "examples",
     "fit",
+    "fit_sde",
     "learn_law",
     "linear_response",
     "load",

@@ -24,7 +24,7 @@ LAYERS = [
         "diagnostics",
     ),
     *("preconditioning", "processes", "networks", "samplers", "reader", "schema", "models", "data", "training", "laws"),
-    *("loading", "report", "commands"),
+    *("loading", "report", "fitting", "commands"),
 ]
 LOWEST_LAYER = {
     "torchsde": "estimator",

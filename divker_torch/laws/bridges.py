@@ -58,7 +58,7 @@ class Bridges(NamedTuple):
     log_density_error: Tensor
 
 
-def weighted_bridges(paths: Tensor, times: Tensor, log_weights: Tensor, beyond: float) -> Bridges:
+def weighted_bridges(paths: Tensor, times: Tensor, log_weights: Tensor, beyond: float, remedy: str) -> Bridges:
     """With what the weights show. The end lies `beyond` standard deviations farther out than a typical path."""
     n = len(log_weights)
     ess = (1 / (n * log_weights.softmax(0).square().sum())).nan_to_num(0.0)
@@ -67,8 +67,7 @@ def weighted_bridges(paths: Tensor, times: Tensor, log_weights: Tensor, beyond: 
         error = error.new_tensor(math.inf)
         notify(
             f"These bridges cannot be trusted: their effective sample size is {float(ess):.1%}, and the end point lies "
-            f"{max(beyond, 0):.3g} standard deviations beyond the typical paths. The network knows too little of the "
-            "way there. Try a likelier end point or a longer T, or train for more steps."
+            f"{max(beyond, 0):.3g} standard deviations beyond the typical paths. {remedy}"
         )
     figures = log_weights, ess, log_weights.logsumexp(0) - math.log(n), error
     return Bridges(paths, times, *(moved_like(part, paths) for part in figures))

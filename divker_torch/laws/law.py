@@ -197,7 +197,13 @@ class Law(FittedModule):
             paths, log_weights = BackwardChain(self.chain, self._score, self.layout.first, generator)(chain_end, n)
             beyond = float(self.preconditioner(self.T, target).baseline.norm()) - target.numel() ** 0.5
         paths[1:-1], paths[-1] = space.inside(space.end_step(paths[1:-1].flatten(0, 1))).view_as(paths[1:-1]), target
-        return weighted_bridges(paths, self.times.clone(), log_weights + float(against_measure - log_slope), beyond)
+        remedy = (
+            "The network knows too little of the way there. Try a likelier end point or a longer T, or train for more "
+            "steps."
+        )
+        return weighted_bridges(
+            paths, self.times.clone(), log_weights + float(against_measure - log_slope), beyond, remedy
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the law to the file `path`, which `divker_torch.load(path, sde=sde)` opens. It holds no code."""

@@ -18,11 +18,11 @@ _MANY_STEPS = 10**5  # a plain step takes about a millisecond, so these take min
 class Progress:
     """Counts the steps of one call. `show=None` means in a terminal or a notebook, once the call is slow."""
 
-    def __init__(self, show: bool | None) -> None:
+    def __init__(self, show: bool | None, title: str = "paths") -> None:
         interactive = "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
         self.unseen = show is None and not interactive
         self.show_at = time.monotonic() + (0 if show else _SLOW if show is None and interactive else float("inf"))
-        self.done = self.total = 0
+        self.title, self.done, self.total = title, 0, 0
         self.bar: Any = None
 
     def warn_if_long(self, steps: int) -> None:
@@ -35,7 +35,7 @@ class Progress:
     def tick(self) -> None:
         self.done += 1
         if self.bar is None and time.monotonic() >= self.show_at:
-            self.bar = tqdm(desc="paths", unit="step", initial=self.done - 1, total=self.total)
+            self.bar = tqdm(desc=self.title, unit="step", initial=self.done - 1, total=self.total)
         if self.bar is not None:
             self.bar.total = self.total
             self.bar.update()

@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 
 from divker_torch.devices import kept_like
 from divker_torch.errors import DivkerError
-from divker_torch.systems.box import Box, Side
+from divker_torch.systems.box import Box, Side, refuse_outside
 from divker_torch.systems.calculus import gradient
 from divker_torch.systems.spaces import StateSpace
 
@@ -51,12 +51,7 @@ class Bounds(StateSpace):
                 "Expected the solver's step, since the boundary of a domain is smoothed over one step, but got none. "
                 "Try giving it as dt=."
             )
-        if len(outside := ((x0 < low.to(x0)) | (x0 > high.to(x0))).nonzero()):
-            row, k = outside[0].tolist()
-            raise DivkerError(
-                f"Expected start points inside the domain, but row {row} starts at {float(x0[row, k]):g} in coordinate "
-                f"{k}, outside the range from {low[k]:g} to {high[k]:g}. Try starting inside it, or a wider domain=."
-            )
+        refuse_outside(x0, low, high, "start points inside the domain")
 
         def variance(y: Tensor) -> Tensor:
             given = system.given(
@@ -72,6 +67,9 @@ class Bounds(StateSpace):
         )
         walls = torch.stack([low_wall, high_wall])
         return replace(self, low=low, high=high, clamps=(lower, upper), walls=walls if walls.isfinite().any() else None)
+
+    def check_inside(self, x: Tensor, what: str) -> None:
+        refuse_outside(x, *self.flat((x.shape[1],)), f"{what} inside the domain")
 
     def _clamp(
         self,

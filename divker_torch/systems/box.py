@@ -86,13 +86,7 @@ class Box(StateSpace):
 
     def check_inside(self, x: Tensor, what: str) -> None:
         sides = self.like(x)
-        if len(outside := ((x < sides.low_wall) | (x > sides.high_wall)).nonzero()):
-            row, k = outside[0].tolist()
-            low, high, _ = self.sides[k % len(self.sides)]
-            raise DivkerError(
-                f"Expected {what} between the walls, but row {row} has {float(x[row, k]):g} in coordinate {k}, outside "
-                f"the range from {low:g} to {high:g}. Try leaving that row out, or a wider range."
-            )
+        refuse_outside(x, sides.low_wall, sides.high_wall, f"{what} between the walls")
 
     def with_parameters(self, event: tuple[int, ...], count: int) -> Box:
         self._check_size(M := math.prod(event))
@@ -143,6 +137,12 @@ class Box(StateSpace):
         """For each coordinate; infinite where there is none."""
         sides = self.like(x)
         return torch.where(x - sides.low_wall < sides.high_wall - x, sides.low_wall, sides.high_wall)
+
+    def images(self, y: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """In each coordinate, the two points nearest to x that `end_step` takes to y; infinite where there is no second."""
+        period = self.like(x).radius * math.tau
+        near, wall = torch.where(period > 0, x + self.difference(y, x), y), self.nearest_wall(y)
+        return near, torch.where(period > 0, near + period * torch.where(x > near, 1, -1), 2 * wall - y)
 
     def embedded(self, x: Tensor) -> Tensor:
         """An angle becomes a point on a circle of the same length."""
@@ -244,6 +244,16 @@ class Periodic(Box, Remembered):
 
     def __init__(self, low: Any = -math.pi, high: Any = math.pi) -> None:
         super().__init__(_sides(low, high, True))
+
+
+def refuse_outside(x: Tensor, low: Tensor, high: Tensor, expected: str) -> None:
+    low, high = (side.to(x).expand(x.shape[1]) for side in (low, high))
+    if len(outside := ((x < low) | (x > high)).nonzero()):
+        row, k = outside[0].tolist()
+        raise DivkerError(
+            f"Expected {expected}, but row {row} has {float(x[row, k]):g} in coordinate {k}, outside the range from "
+            f"{float(low[k]):g} to {float(high[k]):g}. Try leaving that row out, or a wider range."
+        )
 
 
 def _sides(low: Any, high: Any, periodic: bool) -> list[Side]:

@@ -1,0 +1,1 @@
+"""Maximum likelihood for an SDE's parameters, by a particle filter whose particles are bridges."""

@@ -1,0 +1,176 @@
+"""Takes particles across their gaps, so that they end at what was observed, and weights them.
+
+Let b be the standard normal noise of the last steps of a gap, its *window*, and of the measurement. Let the columns of Q
+span the directions of b that move the observed values y. All other noise is drawn from its own law, and Newton's method
+finds the coefficients c of Q that lead to y. Then `N(c) / |det ∂y/∂c|` is an unbiased sample of the density of y, and the
+path is a bridge with that weight. For a linear SDE, and a window that fills the gap, the sample is exact.
+
+Particles are `(C, M, G, N)`: C copies, M coordinates, G gaps and N particles each. The first copy is the *leader*. The
+others take the same noise under slightly other parameters, so the differences of their weights give the score.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from divker_torch.fitting.grid import Grid
+from divker_torch.fitting.problem import Problem
+from divker_torch.fitting.stepping import Stepper
+from divker_torch.fitting.window import Window, directions
+from divker_torch.paths.randomness import seeded
+from divker_torch.systems.box import Box
+from divker_torch.systems.sphere import Sphere
+
+_BLOCK = 16  # steps whose noise is drawn at once
+_REMEASURE = 4  # steps, after which the particles' variance is measured again
+
+
+class Crossed(NamedTuple):
+    x: Tensor
+    log_weights: Tensor  # (C, G, N)
+    surprise: Tensor  # |c|² for each seen value, (G, N); it is about 1 where the model is right
+    path: Tensor | None = None  # the leader's states at the times of the grid, (times, M, G, N)
+
+
+@dataclass(frozen=True)
+class Crossing:
+    problem: Problem
+    stepper: Stepper
+    grid: Grid
+    points: np.ndarray  # the parameters of each copy
+    stride: int = 1  # 2 takes each pair of steps as one, under the same Brownian motion
+    records: bool = False  # whether to return the paths
+
+    def __call__(self, rows: np.ndarray, x: Tensor, seed: int, observes: bool = True) -> Crossed:
+        """Across the gaps that lead to these `rows`. Unless it `observes` them, the paths are free."""
+        (C, _, G, N), steps = x.shape, int(self.grid.steps[rows].max())
+        generator, times = seeded(seed, device=x.device), self.grid.times[rows, -steps - 1 :: self.stride].T
+        t, dt = times[:-1].to(x), times.diff(dim=0).to(x)
+        windows = -(-self.grid.windows[rows] // self.stride) * (observes and self.stepper.directions > 0)
+        free = len(t) - int(windows.max())
+        noises, path = self._noises(steps, x, generator), [x[0].flatten(1)] if self.records else None
+        x, log_weights = self._free_steps(t[:free], dt[:free], x, noises, path)
+        y, surprise = self.problem.rows.values[rows].to(x), x.new_ones(G, N)
+        if windows.any():
+            is_steered = torch.from_numpy(np.arange(free, len(t))[:, None] >= len(t) - windows).to(x.device)
+            pinned = self._pinned(t[free:], dt[free:], is_steered, x, y, torch.stack(list(noises)), generator, path)
+            x, log_weights, surprise = pinned.x, log_weights + pinned.log_weights, pinned.surprise
+        elif observes:
+            log_weights = log_weights + self.log_likelihood(self.problem.rows.times[rows], x, y)
+        log_weights = log_weights.nan_to_num(-math.inf, -math.inf, -math.inf).where(x.sum(1).isfinite(), -math.inf)
+        return Crossed(x, log_weights, surprise, None if path is None else torch.stack(path).unflatten(2, (G, N)))
+
+    def copies(self) -> Iterator[int]:
+        """Their numbers; while one is the latest, its parameters are the SDE's."""
+        for k, point in enumerate(self.points):
+            self.problem.parameters.assign(point)
+            yield k
+
+    def log_likelihood(self, times: np.ndarray, x: Tensor, y: Tensor) -> Tensor:
+        """Of the rows y, `(G, columns)`, given the particles at those times. Exact observations count for nothing."""
+        problem, space = self.problem, self.stepper.system.space
+        if problem.measurement.function is None:
+            noise = problem.measurement.deviations(problem.parameters, self.points).to(x)[:, None, None]
+            z = space.difference(x.movedim(1, 3), y[:, None]) / noise
+            return (-z * z / 2 - (noise * math.sqrt(math.tau)).log()).where((noise > 0) & ~y.isnan()[:, None], 0).sum(3)
+        found = torch.zeros_like(x[:, 0])
+        for k in self.copies():
+            for t in np.unique(times):
+                at = torch.from_numpy(times == t).to(x.device)
+                states, rows = x[k][:, at].flatten(1).T, y[at].repeat_interleave(x.shape[3], 0)
+                log_prob = problem.measurement.log_prob(
+                    x.new_full((), t), space.inside(space.end_step(states)), problem.parameters.context, rows
+                )
+                found[k, at] = log_prob.view(-1, x.shape[3]).to(x)
+        return found
+
+    def _noises(self, steps: int, x: Tensor, generator: torch.Generator) -> Iterator[Tensor]:
+        """For each step, `(channels and coins, G, N)`."""
+        K = self.stepper.channels
+        for first in range(0, steps, _BLOCK):
+            b = _antithetic((min(_BLOCK, steps - first), K + self.stepper.coins, *x.shape[2:]), x, generator)
+            b = b if self.stride == 1 else (b[::2] + b[1::2]) / 2**0.5
+            b[:, K:].sign_()
+            yield from b
+
+    def _free_steps(
+        self, t: Tensor, dt: Tensor, x: Tensor, noises: Iterator[Tensor], path: list[Tensor] | None
+    ) -> tuple[Tensor, Tensor]:
+        (C, M, G, N), log_weights = x.shape, torch.zeros_like(x[:, 0])
+        states, variance = [copy.flatten(1).T for copy in x], x.new_ones(()).expand(G * N, M)
+        for n, timing in enumerate(torch.stack([t, dt], 1)):
+            leader, b = states[0], next(noises).flatten(1).T
+            timing = timing.repeat_interleave(N, 1)[..., None]
+            if C > 1 and (n < _REMEASURE or n % _REMEASURE == 0):
+                variance = leader.T.reshape(M, G, N).nan_to_num(0, 0, 0).var(2).repeat_interleave(N, 1).T
+            for k in self.copies():
+                states[k], change = self.stepper.free(*timing, states[k], b, leader, variance)
+                log_weights[k] += change.reshape(G, N)
+            if path is not None:
+                path.append(states[0].T)
+        return torch.stack([state.T for state in states]).view(x.shape) if len(t) else x, log_weights
+
+    def _pinned(
+        self,
+        t: Tensor,
+        dt: Tensor,
+        is_steered: Tensor,
+        x: Tensor,
+        y: Tensor,
+        b: Tensor,
+        generator: torch.Generator,
+        path: list[Tensor] | None,
+    ) -> Crossed:
+        """Through the window, whose steps are `(steps, G)`, to the rows y."""
+        problem, columns, space, (C, M, G, N) = (
+            self.problem,
+            self.problem.seen_columns,
+            self.stepper.system.space,
+            x.shape,
+        )
+        seen = ~y[:, columns].isnan()
+        # A value that was not seen is given noise of its own and nothing else, so that its coefficient is 0.
+        noise = problem.measurement.deviations(problem.parameters, self.points)[:, None, columns].to(x)
+        errors = torch.diag_embed(noise.where(seen, 1))
+        log_weights = -seen.sum(1, keepdim=True).to(x) * (math.log(math.tau) / 2)
+        if isinstance(space, Sphere) and problem.measurement.is_exact and len(columns) == M:
+            # A whole state has one value more than the sphere has dimensions, so noise along it takes that one.
+            whole, width = seen.all(1, keepdim=True), self.stepper.system.scale[0]
+            along = y.nan_to_num(0) * whole
+            errors = errors + width * along[:, :, None] * along[:, None]
+            log_weights = log_weights + whole * (width * math.sqrt(math.tau)).log()
+        y, measured = y.where(~y.isnan(), x[0, :, :, 0].T), _antithetic((len(columns), G, N), x, generator)
+        problem.parameters.assign(self.points[0])
+        Q, c, lengths = directions(
+            self.stepper, t, dt, is_steered, x[0], y, columns, seen, errors[0], problem.sweeps, generator
+        )
+        window = Window.of(self.stepper, t, dt, b, measured, Q, y[:, columns], columns, seen, errors, lengths)
+        x, c = x.flatten(2), c.T.repeat_interleave(N, 1)
+        if isinstance(space, Box):
+            window, chosen = window.towards_an_image(space, x[0], c, y.repeat_interleave(N, 0), generator)
+            log_weights = log_weights + chosen.reshape(G, N)
+        c, is_solved = window.solve(x[0], c)
+        ends, log_densities, squares = zip(
+            *(window.finish(k, x[k], c, path if k == 0 else None) for k in self.copies()), strict=True
+        )
+        if isinstance(space, Box) and space.has_walls:
+            is_solved &= window.is_on_its_side(space, ends[0], y.repeat_interleave(N, 0))
+        log_weights = (log_weights + torch.stack(log_densities).reshape(C, G, N)).where(
+            is_solved.reshape(G, N), -math.inf
+        )
+        return Crossed(
+            torch.stack(ends).reshape(C, M, G, N),
+            log_weights,
+            squares[0].reshape(G, N) / seen.sum(1, keepdim=True).clamp(min=1),
+        )
+
+
+def _antithetic(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
+    """Standard normals, of which neighbours along the last axis are opposite. Drawing in float32 is much the quicker."""
+    half = torch.randn(*shape[:-1], shape[-1] // 2, generator=generator, device=like.device, dtype=torch.float32)
+    return torch.stack([half, -half], -1).flatten(-2).to(like.dtype)

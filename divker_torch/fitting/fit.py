@@ -1,0 +1,81 @@
+"""`fit_sde`."""
+
+from collections.abc import Collection, Mapping
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+import torch
+
+from divker_torch.errors import check_count, notify
+from divker_torch.fitting.observations import as_observations
+from divker_torch.fitting.planning import Plan
+from divker_torch.fitting.problem import Problem
+from divker_torch.fitting.result import SDEFit
+from divker_torch.fitting.search import Search
+from divker_torch.paths.progress import Progress
+from divker_torch.systems.parameters import context_unit, warn_if_context_sets_a_time
+from divker_torch.systems.sde import SDE
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def fit_sde(
+    sde: SDE,
+    guess: Mapping[str, float] | None,
+    times: Any,
+    observed: Any,
+    positive: Collection[str] = (),
+    start: Any = None,
+    measurement: Any = None,
+    snapshots: bool = False,
+    seed: int = 0,
+    *,
+    progress: bool | None = None,
+) -> SDEFit:
+    """Fit the parameters of an SDE to data, by maximum likelihood. The steps and the particles are chosen for you.
+
+    Args:
+        sde: an `SDE` on flat states `(B, M)`. Its coefficients take `(t, x, context)`, and the columns of the context
+            are the parameters, in the order of `guess`.
+        guess: a dict of names and first values. With None, the `nn.Parameter`s of the SDE's modules are fitted instead,
+            on a copy.
+        times: the increasing times of the observations, or a list of those for several series.
+        observed: a table `(len(times), M)`, with NaN where a coordinate was not seen; or a list of those.
+        positive: the names of the parameters that must stay above 0.
+        start: the state at the first time: a point, one for each series, or a torch distribution. Without it, the
+            likelihood is conditional on the first row, which must then be complete.
+        measurement: the standard deviation of Gaussian noise in the observations: a number, a parameter's name, or a
+            list with one of those for each coordinate. Or a function `(t, x, context)` that returns a torch
+            distribution of the observed row, which may then have any number of columns.
+        snapshots: if True, `observed[k]` is a table of different individuals at `times[k]`, or None. Without a
+            `start`, the first snapshot stands for the population at the start.
+        seed: of all randomness.
+        progress: whether to show a bar; by default in a terminal or a notebook, once the fit has taken some seconds.
+
+    Returns:
+        An `SDEFit`. If the fit or some of its errors cannot be believed, it warns, and those errors are infinite.
+    """
+    seed, data = check_count("seed", seed, least=0), as_observations(times, observed, snapshots)
+    problem = Problem.of(sde, guess, data, positive, start, measurement, observed)
+    with closing(Progress(progress, "fitting")) as bar:
+        plan = Plan(problem, bar, problem.parameters.guess)
+        plan.crossing.stepper.warn_if_slow()
+        search = Search(plan, _units(problem), seed)
+        found = search.run()
+        fit = SDEFit(sde, found, search.stepped(found), search.log_likelihood(found))
+    for fault in fit.faults:
+        notify(fault)
+    return fit
+
+
+def _units(problem: Problem) -> np.ndarray:
+    """A natural size for each coordinate of a point: a factor of e, the guess's own size, or one that has an effect."""
+    parameters, gap = problem.parameters, problem.rows.usual_gap
+    if parameters.context is None:  # the entries of one tensor are alike
+        sizes = np.concatenate([np.full(part.numel(), float(part.abs().max()) or 1.0) for part in parameters.tensors])
+    else:
+        found = problem.inspect(gap)
+        warn_if_context_sets_a_time(found, found.times[len(found.times) // 2])
+        sizes = context_unit(found, parameters.context, found.times[0].cpu() + torch.tensor([0, gap])).cpu().numpy()
+    return np.where(parameters.is_positive, 1.0, sizes)

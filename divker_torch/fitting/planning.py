@@ -1,0 +1,155 @@
+"""Chooses the steps and the window by trial runs of the filter, and evaluates the likelihood under that choice."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from divker_torch.fitting.crossing import Crossed, Crossing
+from divker_torch.fitting.filtering import Likelihood, likelihood
+from divker_torch.fitting.grid import Grid
+from divker_torch.fitting.problem import Problem
+from divker_torch.fitting.stepping import Stepper
+from divker_torch.paths.progress import Progress
+
+MOST_STEPS = 2048  # in a usual gap
+_TRIAL_ROWS, _TRIAL_SEGMENTS = 128, 512  # of a segment, and segments, that a trial runs on
+_TRIAL_PATHS, _FEWEST_TRIAL_PARTICLES, _MOST_TRIAL_PARTICLES = 2**13, 64, 512
+_AIM, _LARGEST_REFINEMENT = 0.8, 4.0  # as for the estimator's steps
+_MANY_PAIRS = 16  # beyond which twice the error is allowed: the bound then lay 2 to 5 times above the true error
+_EVEN = 0.9  # an effective share at which no shorter window could gain much
+_REACHED = 0.9  # of the rows; with fewer the steps may be unstable, or too few to carry the noise to every coordinate
+_FEW_EVEN, _FEW_UNEVEN, _FEW_IN_A_FILTER = 16, 96, 256  # with uneven weights, fewer would miss some rows altogether
+_SLACK = 4  # standard errors
+_SHORTER = 0.7  # a window half as long may be this much noisier: it is cheaper, and its score has lighter tails
+_TRIES_TO_REACH = 4
+_FARTHEST_CHANGE = 3.0  # nats, to which one path's change under coarser steps is limited
+
+
+@dataclass(frozen=True)
+class Plan:
+    problem: Problem
+    progress: Progress
+    point: np.ndarray  # at which it was made
+    pairs: int = 1  # of steps, in a usual gap
+    window: float = math.inf
+    fewest: int = 1  # pairs
+    effective: float = 0.0  # the mean effective share of the particles
+    step_error: float = math.inf  # of the log-likelihood; it also bounds that of an estimate, in standard errors
+
+    @cached_property
+    def crossing(self) -> Crossing:
+        problem = self.problem
+        problem.parameters.assign(self.point)
+        found = problem.inspect(problem.rows.usual_gap / (2 * self.pairs))
+        stepper = Stepper(found, problem.parameters.context, len(problem.seen_columns))
+        return Crossing(problem, stepper, Grid.of(problem.rows, found, self.pairs, self.window), self.point[None])
+
+    def evaluate(self, points: np.ndarray, particles: int, seed: int) -> Likelihood:
+        return likelihood(
+            replace(self.crossing, points=points), self.problem.rows.segments, particles, seed, self.progress
+        )
+
+    @property
+    def few(self) -> int:
+        """Particles, for a rough evaluation."""
+        if self.problem.rows.are_linked:
+            return _FEW_IN_A_FILTER
+        return _FEW_EVEN if self.effective > _EVEN else _FEW_UNEVEN
+
+    def refined(self, point: np.ndarray, tolerance: float, seed: int) -> "Plan":
+        """For these parameters, with steps whose error is under the `tolerance` if they can be afforded."""
+        plan = replace(self, point=point)
+        for _ in range(_TRIES_TO_REACH):
+            plan, found = plan._with_best_window(seed)
+            if (found.effective[:, plan._trial_rows] > 0).mean() > _REACHED or 8 * plan.pairs > MOST_STEPS:
+                break
+            plan = replace(plan, pairs=4 * plan.pairs)
+        else:
+            return replace(self, point=point)
+        first, error = plan.pairs, plan._step_error(seed)
+        if error < tolerance / 16 and plan.pairs >= 2 * self.fewest:  # they were chosen for a stiffer guess
+            return replace(plan, pairs=plan.pairs // 2).refined(point, tolerance, seed)
+        while error > (allowed := tolerance * (2 if plan.pairs > _MANY_PAIRS else 1)) and 2 * plan.pairs < MOST_STEPS:
+            factor = min((error / (_AIM * allowed)) ** 0.5, _LARGEST_REFINEMENT)
+            plan = replace(plan, pairs=min(math.ceil(plan.pairs * factor), MOST_STEPS // 2))
+            if plan.pairs >= 2 * first and plan.effective < _EVEN:
+                plan, first = plan._with_best_window(seed)[0], plan.pairs
+            error = plan._step_error(seed)
+        return replace(plan, step_error=error)
+
+    @cached_property
+    def _trial_segments(self) -> np.ndarray:
+        segments = self.problem.rows.segments
+        count = min(len(segments), max(_TRIAL_SEGMENTS // min(segments[:, 1].max(), _TRIAL_ROWS), 1))
+        by_length = segments[np.argsort(-segments[:, 1], kind="stable")]
+        return (
+            by_length[np.linspace(0, len(segments) - 1, count).round().astype(int)]
+            .clip(max=[math.inf, _TRIAL_ROWS])
+            .astype(int)
+        )
+
+    @property
+    def _trial_rows(self) -> np.ndarray:
+        return np.concatenate([first + 1 + np.arange(length) for first, length in self._trial_segments])
+
+    @property
+    def _trial_particles(self) -> int:
+        return 2 * int(
+            np.clip(_TRIAL_PATHS // len(self._trial_segments), _FEWEST_TRIAL_PARTICLES, _MOST_TRIAL_PARTICLES) // 2
+        )
+
+    def _with_best_window(self, seed: int) -> tuple["Plan", Likelihood]:
+        """From the whole gap down, by halves."""
+        plan, rows, particles = replace(self, window=math.inf), self._trial_rows, self._trial_particles
+        tried: list[tuple[Plan, Likelihood]] = []
+        while True:
+            grid = plan.crossing.grid
+            found = likelihood(plan.crossing, self._trial_segments, particles, seed, self.progress)
+            tried.append((replace(plan, effective=float(found.effective[:, rows].mean() / particles)), found))
+            best = _best([found for _, found in tried])
+            if not self.problem.seen_columns or tried[-1][0].effective > _EVEN or best < len(tried) - 2:
+                return tried[best]
+            plan = replace(plan, window=min(plan.window, self.problem.rows.gaps[rows].max()) / 2)
+            if (plan.crossing.grid.windows == grid.windows).all() and plan.window < self.problem.rows.usual_gap / self.pairs:
+                return tried[best]
+
+    def _step_error(self, seed: int) -> float:
+        """The root of the summed squares of each row's error, which is a third of its change under doubled steps."""
+        fine = self.crossing
+        coarse = replace(
+            fine,
+            stride=2,
+            stepper=replace(self, pairs=self.pairs / 2).crossing.stepper
+            if fine.stepper.depends_on_dt
+            else fine.stepper,
+        )
+
+        def both(rows: np.ndarray, x: Tensor, seed: int) -> Crossed:
+            one, other = fine(rows, x[:1], seed), coarse(rows, x[1:], seed)
+            change = (other.log_weights - one.log_weights).clamp(-_FARTHEST_CHANGE, _FARTHEST_CHANGE)
+            x = torch.cat([one.x, other.x.where(other.log_weights.isfinite()[:, None], one.x)])
+            return Crossed(x, torch.cat([one.log_weights, one.log_weights + change]), one.surprise)
+
+        twice = replace(fine, points=fine.points.repeat(2, 0))
+        found = likelihood(twice, self._trial_segments, self._trial_particles, seed, self.progress, both)
+        rows = self._trial_rows
+        # A row that the model finds surprising is as much more sensitive, but that is the model's fault or the guess's.
+        changes = found.changes[:, rows, 0] / max(1, np.median(found.surprise[:, rows]))
+        # The product of two runs is free of their noise.
+        return math.sqrt(max(changes.prod(0).mean(), 0) * (~self.problem.rows.is_first).sum()) / 3
+
+
+def _best(trials: list[Likelihood]) -> int:
+    """Of ever shorter windows, the least noisy. But weights with a heavy tail, or solutions that are missed, may show
+    only as a log-likelihood that is too low, so it must also be within its error of the highest."""
+    highest = max(trials, key=lambda found: found.total)
+    slack = _SLACK * math.sqrt(2 * highest.variance)
+    costs = [
+        found.variance * _SHORTER**k if found.total >= highest.total - slack else math.inf
+        for k, found in enumerate(trials)
+    ]
+    return int(np.argmin(costs))

@@ -1,0 +1,145 @@
+"""What `fit_sde` returns."""
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from divker_torch.errors import DivkerError, check_count
+from divker_torch.fitting.filtering import Likelihood
+from divker_torch.fitting.observations import increasing
+from divker_torch.fitting.paths import simulated, smoothed
+from divker_torch.fitting.search import Maximum
+from divker_torch.fitting.verdict import judge
+from divker_torch.limits import check_output_size
+from divker_torch.paths.progress import Progress
+from divker_torch.paths.randomness import derive_seed, draw_seed, seeded
+from divker_torch.systems.sde import SDE
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_NORMAL_95 = 1.959964
+
+
+class SDEFit:
+    """The parameters of an SDE that `fit_sde` found. Print it for a summary.
+
+    Attributes:
+        values: the estimates, as a dict by name, in the parameters' own units. A module's parameter keeps its shape.
+        errors: their standard errors, in the same form. One that cannot be believed is infinite.
+        covariance: of the estimates, `(P, P)`, in the order of `values`.
+        log_likelihood: at the estimates.
+        log_likelihood_error: its Monte Carlo error; infinite where it cannot be believed.
+        faults: sentences that say why errors are infinite. The list is empty if all is well.
+        sde: the SDE; or if its modules' parameters were fitted, a copy that holds the estimates.
+    """
+
+    def __init__(self, sde: SDE, found: Maximum, point: np.ndarray, final: Likelihood) -> None:
+        """For the package's own use. `final` is the likelihood at the `point`."""
+        parameters, verdict = found.plan.problem.parameters, judge(found, final)
+        slopes, distrusted = parameters.slopes(point), verdict.distrusted
+        covariance = np.where(
+            distrusted | distrusted[:, None], np.nan, found.total_covariance * slopes * slopes[:, None]
+        )
+        covariance[distrusted, distrusted] = math.inf
+        self.values = parameters.by_name(parameters.values(point))
+        self.errors = parameters.by_name(np.sqrt(covariance.diagonal()))
+        self.covariance, self.faults = torch.from_numpy(covariance), verdict.faults
+        self.log_likelihood = final.unbiased if final.effective.max(0).all() else -math.inf
+        self.log_likelihood_error = math.sqrt(final.variance) if verdict.trusts_likelihood else math.inf
+        self.sde = parameters.in_copy_of(sde, point)
+        self._plan = replace(found.plan, point=point, progress=Progress(False))
+
+    def __str__(self) -> str:
+        problem, point = self._plan.problem, self._plan.point
+        parameters, count = problem.parameters, int((~problem.rows.is_first).sum())
+        width, errors = max(map(len, [*parameters.labels, "parameter"])), self.covariance.diagonal().sqrt().numpy()
+        reach = _NORMAL_95 * errors / parameters.slopes(point).clip(min=np.finfo(float).tiny)
+        columns = parameters.values(point), errors, parameters.values(point - reach), parameters.values(point + reach)
+        headings = "estimate", "std. error", "[2.5%", "97.5%]"
+        table = [f"{'parameter':{width}}" + "".join(f"{heading:>13}" for heading in headings)]
+        for label, *figures in zip(parameters.labels, *columns, strict=True):
+            table.append(f"{label:{width}}" + "".join(f"{figure:13.6g}" for figure in figures))
+        rule = "-" * len(table[0])
+        lines = [
+            f"An SDE fitted by maximum likelihood to {count:,} observations",
+            f"log-likelihood {self.log_likelihood:.2f}, with a Monte Carlo error of {self.log_likelihood_error:.2f}",
+            f"AIC {2 * len(point) - 2 * self.log_likelihood:.2f}",
+        ]
+        return "\n".join(
+            [*lines, rule, table[0], rule, *table[1:], rule, *(f"Warning: {fault}" for fault in self.faults)]
+        )
+
+    __repr__ = __str__
+
+    @torch.no_grad()
+    def paths(self, n: int = 100, times: Any = None, generator: torch.Generator | None = None) -> Tensor | list[Tensor]:
+        """Draw smoothed paths: those of the whole state, given all the data, under the estimates.
+
+        For snapshots they are the paths of new individuals.
+
+        Args:
+            n: the number of paths.
+            times: increasing times, from the first observation on; by default those of the data.
+            generator: the source of all randomness.
+
+        Returns:
+            The states, `(len(times), n, M)`; or for a list of series, a list of those.
+        """
+        problem, seed = self._plan.problem, draw_seed(generator)
+        data, n = problem.data, check_count("the number of paths", n)
+        own = [one.times for one in data.series] if data.snapshot_times is None else [data.snapshot_times]
+        wanted = own if times is None else [_from(max(one[0] for one in own), times, "first")] * len(own)
+        check_output_size(n * problem.start.size * sum(map(len, wanted)))
+        if data.snapshot_times is None:
+            found = smoothed(self._plan, wanted, n, seed)
+            return found if data.is_list else found[0]
+        like = problem.like.new_empty(1, n, problem.start.size)
+        x = problem.start.draw(torch.zeros(1, dtype=torch.long), like, seeded(seed, device=like.device))[0][0]
+        return self._onward(own[0][:1], x, wanted[0], seed)
+
+    @torch.no_grad()
+    def forecast(self, times: Any, n: int = 1000, generator: torch.Generator | None = None) -> Tensor | list[Tensor]:
+        """Draw paths of the state after the data end. The estimates are taken as exact, and no measurement noise is added.
+
+        Args:
+            times: increasing times, from the last observation on.
+            n: the number of paths.
+            generator: the source of all randomness.
+
+        Returns:
+            The states, `(len(times), n, M)`; or for a list of series, a list of those.
+        """
+        data, seed = self._plan.problem.data, draw_seed(generator)
+        if data.snapshot_times is not None:
+            return self.paths(n, times, generator)
+        ends, n = [one.times[-1:] for one in data.series], check_count("the number of paths", n)
+        wanted = _from(max(end[0] for end in ends), times, "last")
+        check_output_size(n * self._plan.problem.start.size * len(wanted) * len(ends))
+        found = [
+            self._onward(end, x[0], wanted, derive_seed(seed, k))
+            for k, (end, x) in enumerate(zip(ends, smoothed(self._plan, ends, n, seed), strict=True))
+        ]
+        return found if data.is_list else found[0]
+
+    def plot(self) -> "Figure":
+        """Draw the data with the model's bands, and the residuals. Returns a matplotlib figure."""
+        from divker_torch.fitting.figure import draw_fit  # matplotlib takes a second to import
+
+        return draw_fit(self._plan, self.paths)
+
+    def _onward(self, first: Tensor, x: Tensor, wanted: Tensor, seed: int) -> Tensor:
+        return simulated(self._plan, torch.cat([first, wanted]).unique(), x, derive_seed(seed, 1))[-len(wanted) :]
+
+
+def _from(earliest: Tensor, times: Any, which: str) -> Tensor:
+    if (found := increasing(np.atleast_1d(times.cpu() if isinstance(times, Tensor) else times)))[0] < earliest:
+        raise DivkerError(
+            f"Expected times from the {which} observation on, at {float(earliest):g}, but got {float(found[0]):g}. Try "
+            "times on the data's own clock; paths() takes those within the data."
+        )
+    return found

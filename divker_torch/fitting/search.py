@@ -1,0 +1,250 @@
+"""Finds the maximum of the likelihood: roughly with few particles, and then by Newton's method with enough of them."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy import optimize
+
+from divker_torch.fitting.filtering import Likelihood
+from divker_torch.fitting.planning import Plan
+from divker_torch.paths.randomness import derive_seed
+
+# Errors that are aimed at: of the steps; and of the particles, in standard errors of an estimate and in nats.
+STEP_TOLERANCE, _SCORE_NOISE, _LIKELIHOOD_NOISE = 0.15, 0.12, 0.25
+_USUAL_ROWS = 500  # with more, the log-likelihood's error may grow as its own spread does, and the cost stays linear
+_ROUGH_STEP_ERROR = 0.03  # for each row, while the maximum is far off
+_MOST_PARTICLES, _MOST_STEPS_A_ROW = 2**15, 2**19  # of all particles and copies, in each of the two runs
+_ROUGH_NOISE, _ENOUGH = 0.25, 1.5  # before the curvature is known; and a shortfall of particles that is not worth a run
+_ROUGH_EVALUATIONS, _ROUNDS, _NEWTON_STEPS = 60, 2, 5
+_FIRST_RADIUS, _LARGEST_RADIUS = 0.5, 1e6  # in units of the guess, or of a positive parameter's logarithm
+_FAR, _THERE = 6.0, 0.5  # standard errors from the maximum, within which Newton's steps are taken, and the last of them
+_PROBE, _WIDEST_PROBE = 0.8, 0.5  # to each side for the curvature, in standard errors; and in a logarithm
+_LEAST_CURVATURE = 0.1  # of what the scores' outer products promise; with less, a direction counts as flat
+_LOOSE = 0.01  # the share of a parameter's direction that may lie along flat ones
+_FLAT = 1e-6  # information, as a share of the diagonal's, that finite differences can leave where there is none
+_WIDEST = 1.5  # the standard error of a logarithm beyond which a parameter could as well be 0 or infinite
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The likelihood at one point."""
+
+    point: np.ndarray
+    particles: int
+    likelihood: Likelihood
+    scores: np.ndarray  # (2, rows, P), for the two runs
+    influence: np.ndarray  # (2, population, P)
+
+    @property
+    def gradient(self) -> np.ndarray:
+        return self.scores.mean(0).sum(0)
+
+    @cached_property
+    def outer(self) -> np.ndarray:
+        """The sum of the outer products of the rows' scores, which estimates the information. It includes their noise."""
+        mean = self.scores.mean(0)
+        return mean.T @ mean
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """The Monte Carlo covariance of the gradient."""
+        return self.likelihood.noise(self.scores)
+
+    @cached_property
+    def axes(self) -> np.ndarray:
+        """Columns that span the directions which the data tell anything of, each about one standard error long."""
+        size = np.sqrt(self.outer.diagonal())
+        size = np.where(size > 0, size, 1)
+        values, vectors = np.linalg.eigh(self.outer / size / size[:, None])
+        return vectors[:, values > _FLAT] / np.sqrt(values[values > _FLAT]) / size[:, None]
+
+
+@dataclass(frozen=True)
+class Maximum:
+    plan: Plan
+    last: Evaluation
+    covariance: np.ndarray  # the inverse of the information, within the directions that the data determine
+    undetermined: np.ndarray  # for each parameter
+    is_observed: bool  # whether the information is the curvature, rather than the scores' outer products
+
+    @property
+    def step(self) -> np.ndarray:
+        return self.covariance @ self.last.gradient
+
+    @property
+    def distance(self) -> float:
+        """From the last point to the maximum, in standard errors of the farthest parameter."""
+        return float(self._in_errors(self.step**2).max())
+
+    @property
+    def noises(self) -> np.ndarray:
+        """The Monte Carlo errors of the estimates, in the same units."""
+        return self._in_errors((self.covariance @ self.last.noise @ self.covariance).diagonal())
+
+    @property
+    def noise(self) -> float:
+        return float(self.noises.max())
+
+    @property
+    def total_covariance(self) -> np.ndarray:
+        """With the Monte Carlo error, and that of a first snapshot which stands for the start."""
+        one, other = self.last.influence
+        return (
+            self.covariance
+            + self.covariance @ (self.last.noise + (one.T @ other + other.T @ one) / 2) @ self.covariance
+        )
+
+    @property
+    def has_converged(self) -> bool:
+        return bool((self._in_errors(self.step**2) < _THERE + 3 * self.noises).all())
+
+    def away_from(self, point: np.ndarray) -> float:
+        """The maximum's distance from there, in standard errors."""
+        return float(self._in_errors((self.last.point + self.step - point) ** 2).max())
+
+    def _in_errors(self, squares: np.ndarray) -> np.ndarray:
+        counts = ~self.undetermined & (self.covariance.diagonal() > 0)
+        return np.sqrt(
+            np.divide(squares.clip(min=0), self.covariance.diagonal(), out=np.zeros_like(squares), where=counts)
+        )
+
+
+class Search:
+    def __init__(self, plan: Plan, units: np.ndarray, seed: int) -> None:
+        """`units` are a natural size for each coordinate of a point."""
+        self.plan, self.units, self.seed, self.draws = plan, units, seed, 0
+        self.eps, rows = torch.finfo(plan.problem.like.dtype).eps, plan.problem.rows
+        self.nudges, self.rows = self.eps**0.5 * units, int((~rows.is_first).sum())
+
+    def evaluate(self, point: np.ndarray, particles: int, seed: int | None = None) -> Evaluation:
+        """With new random numbers, unless a `seed` is given."""
+        nudges = np.maximum(self.nudges, 1000 * self.eps * abs(point))  # or the parameters' own rounding would show
+        found = self.plan.evaluate(np.vstack([point, point + np.diag(nudges)]), particles, seed or self.new_seed())
+        result = Evaluation(point, particles, found, found.changes / nudges, found.influence / nudges)
+        # Far below a standard error, so that the difference is a derivative, and far above the rounding.
+        self.nudges = self.eps**0.25 / np.maximum(np.sqrt(result.outer.diagonal()), 1 / self.units)
+        return result
+
+    def new_seed(self) -> int:
+        self.draws += 1
+        return derive_seed(self.seed, self.draws)
+
+    def run(self) -> Maximum:
+        point, rough = self.plan.point, max(STEP_TOLERANCE, _ROUGH_STEP_ERROR * self.rows**0.5)
+        self.plan = self.plan.refined(point, rough, self.new_seed())
+        for _ in range(_ROUNDS):
+            point = self.roughly(point)
+            self.plan = self.plan.refined(point, STEP_TOLERANCE, self.new_seed())
+            found = self.within_axes(self.evaluate(point, self.plan.few))
+            if found.distance < _FAR + 2 * found.noise:
+                found = self.by_newton(found, _ROUGH_NOISE)
+                for _ in range(_ROUNDS):  # the curvature changes from place to place, so it is wanted near the maximum
+                    centre = self.stepped(found)
+                    found = self.by_newton(self.with_curvature(found), _SCORE_NOISE)
+                    if found.away_from(centre) < _THERE + found.noise:
+                        break
+                if found.has_converged:
+                    break
+            point = found.last.point
+        return found
+
+    def roughly(self, start: np.ndarray) -> np.ndarray:
+        """By a trust-region method, with the same random numbers throughout, until what is left to gain is noise."""
+        seed, seen, latest = self.new_seed(), {}, []
+
+        def at(u: np.ndarray) -> Evaluation:
+            if u.tobytes() not in seen:
+                seen[u.tobytes()] = self.evaluate(start + u * self.units, self.plan.few, seed)
+            return seen[u.tobytes()]
+
+        def curvature(u: np.ndarray) -> np.ndarray:
+            here = at(u)
+            # Far from the maximum the scores are large because the data are surprising, and not for any information.
+            surprise = max(1, here.likelihood.surprise.sum() / (2 * self.rows))
+            H = here.outer * self.units * self.units[:, None] / surprise
+            H += np.diag(_FLAT * H.diagonal() + _FLAT)
+            if latest and latest[-1] is not here:  # the update of BFGS, from the last step
+                s, y = (here.point - latest[-1].point) / self.units, (latest[-1].gradient - here.gradient) * self.units
+                if s @ y > 4 * math.sqrt((s * self.units) @ here.noise @ (s * self.units)):
+                    H += np.outer(y, y) / (s @ y) - np.outer(H @ s, H @ s) / (s @ H @ s)
+            return H
+
+        def stop_if_near(intermediate_result: optimize.OptimizeResult) -> None:
+            here = at(intermediate_result.x)
+            stalls = len(seen) - list(seen).index(intermediate_result.x.tobytes()) > 4
+            latest.append(here)
+            signal, noise = np.sum((here.axes.T @ here.gradient) ** 2), np.trace(here.axes.T @ here.noise @ here.axes)
+            if stalls or signal < 1 + 2 * noise:
+                raise StopIteration
+
+        latest.append(at(origin := np.zeros_like(start)))
+        options = {
+            "initial_trust_radius": _FIRST_RADIUS,
+            "max_trust_radius": _LARGEST_RADIUS,
+            "maxiter": _ROUGH_EVALUATIONS,
+        }
+        found = optimize.minimize(
+            lambda u: -at(u).likelihood.total,
+            origin,
+            method="trust-exact",
+            jac=lambda u: -at(u).gradient * self.units,
+            hess=curvature,
+            callback=stop_if_near,
+            options=options,
+        )
+        return at(found.x).point
+
+    def by_newton(self, found: Maximum, noise: float) -> Maximum:
+        """Until the maximum is near, and its Monte Carlo error is about that `noise`, in standard errors."""
+        for _ in range(_NEWTON_STEPS):
+            particles = self.particles_for(found, noise)
+            if found.distance < _THERE + found.noise and particles <= _ENOUGH * found.last.particles:
+                break
+            last = self.evaluate(self.stepped(found), particles)
+            found = replace(found, last=last) if found.is_observed else self.within_axes(last)
+        return found
+
+    def stepped(self, found: Maximum) -> np.ndarray:
+        """A parameter that the data do not determine could be sent anywhere, so the step is limited."""
+        is_positive, step = self.plan.problem.parameters.is_positive, found.step
+        return found.last.point + step / np.max(abs(step[is_positive]), initial=1)
+
+    def particles_for(self, found: Maximum, noise: float) -> int:
+        return self._affordable(found.last.particles * max((found.noise / noise) ** 2, 1), 1 + len(self.units))
+
+    def log_likelihood(self, found: Maximum) -> Likelihood:
+        """At the maximum. With no score to find, it can afford more particles."""
+        allowed = _LIKELIHOOD_NOISE**2 * max(1, self.rows / _USUAL_ROWS)
+        particles = self._affordable(found.last.particles * max(found.last.likelihood.variance / allowed, 2), 1)
+        return self.plan.evaluate(self.stepped(found)[None], particles, self.new_seed())
+
+    def _affordable(self, particles: float, copies: int) -> int:
+        most = min(_MOST_PARTICLES, _MOST_STEPS_A_ROW * self.rows / self.plan.crossing.grid.steps.sum()) / copies
+        return 2 * math.ceil(max(min(particles, most), self.plan.few) / 2)
+
+    def within_axes(self, here: Evaluation, information: np.ndarray | None = None) -> Maximum:
+        """From the `information` along the evaluation's axes; by default, that which its outer products give."""
+        axes = here.axes
+        values, vectors = np.linalg.eigh(np.eye(axes.shape[1]) if information is None else information)
+        axes = (axes @ vectors)[:, values > _LEAST_CURVATURE] / np.sqrt(values[values > _LEAST_CURVATURE])
+        covariance, size = axes @ axes.T, np.sqrt(here.outer.diagonal())
+        # A parameter is determined if the directions that are left out do not move it.
+        basis = np.linalg.qr(axes * size[:, None])[0]
+        is_loose = (basis**2).sum(1) < 1 - _LOOSE
+        is_wide = self.plan.problem.parameters.is_positive & (covariance.diagonal() > _WIDEST**2)
+        return Maximum(self.plan, here, covariance, is_loose | is_wide, information is not None)
+
+    def with_curvature(self, found: Maximum) -> Maximum:
+        """The observed information, from scores on both sides of the maximum under the same random numbers."""
+        here, seed, is_positive = found.last, self.new_seed(), self.plan.problem.parameters.is_positive
+        # Without resampling the score is smooth, and most of its noise cancels.
+        particles = self.particles_for(found, _SCORE_NOISE) if self.plan.problem.rows.are_linked else here.particles
+        slopes, centre = np.zeros((here.axes.shape[1],) * 2), self.stepped(found)
+        for k, axis in enumerate(here.axes.T):
+            reach = _PROBE / np.max(abs(axis[is_positive]) / _WIDEST_PROBE, initial=1)
+            behind, ahead = (self.evaluate(centre + side * reach * axis, particles, seed) for side in (-1, 1))
+            slopes[k] = here.axes.T @ (behind.gradient - ahead.gradient) / (2 * reach)
+        return self.within_axes(here, (slopes + slopes.T) / 2)
