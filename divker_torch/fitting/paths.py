@@ -15,7 +15,7 @@ from divker_torch.fitting.start import Start
 from divker_torch.paths.randomness import derive_seed, seeded
 
 # The paths of one filter share their early parts, so many small filters are run, and each gives few paths.
-_MOST_FILTERS, _PARTICLES_A_PATH = 256, 8
+_MOST_FILTERS, _PARTICLES_A_PATH = 128, 8
 _VALUES_KEPT = 2**24  # of particles, until the paths have been traced back
 
 

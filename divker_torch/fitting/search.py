@@ -14,7 +14,7 @@ from divker_torch.paths.randomness import derive_seed
 
 # Errors that are aimed at: of the steps; and of the particles, in standard errors of an estimate and in nats.
 STEP_TOLERANCE, _SCORE_NOISE, _LIKELIHOOD_NOISE = 0.15, 0.12, 0.25
-_USUAL_ROWS = 500  # with more, the log-likelihood's error may grow as its own spread does, and the cost stays linear
+_USUAL_ROWS = 1000  # with more, the log-likelihood's error may grow as its own spread does, and the cost stays linear
 _ROUGH_STEP_ERROR = 0.03  # for each row, while the maximum is far off
 _MOST_PARTICLES, _MOST_STEPS_A_ROW = 2**15, 2**19  # of all particles and copies, in each of the two runs
 _ROUGH_NOISE, _ENOUGH = 0.25, 1.5  # before the curvature is known; and a shortfall of particles that is not worth a run
