@@ -12,7 +12,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -82,7 +82,8 @@ def timed(fit: Callable[..., dk.DiffusionModel], **options: int) -> tuple[dk.Dif
 def fitter(known: Known, way: str, x: np.ndarray, seed: int) -> Callable[..., dk.DiffusionModel]:
     data, process = (known.flat(x)[0], dk.processes.VP()) if way == "vp" else (x, known.process())
     target = TARGETS[way]() if way in TARGETS else None
-    return lambda **options: dk.fit(data, process, target=target, seed=seed, progress=False, **options)
+    stops = way != "vp"  # with this many rows, an early stop would only cut its time short
+    return partial(dk.fit, data, process, target=target, seed=seed, progress=False, early_stopping=stops)
 
 
 @torch.no_grad()

@@ -114,7 +114,9 @@ class Plan:
             if not self.problem.seen_columns or tried[-1][0].effective > _EVEN or best < len(tried) - 2:
                 return tried[best]
             plan = replace(plan, window=min(plan.window, self.problem.rows.gaps[rows].max()) / 2)
-            if (plan.crossing.grid.windows == grid.windows).all() and plan.window < self.problem.rows.usual_gap / self.pairs:
+            if (
+                plan.crossing.grid.windows == grid.windows
+            ).all() and plan.window < self.problem.rows.usual_gap / self.pairs:
                 return tried[best]
 
     def _step_error(self, seed: int) -> float:
