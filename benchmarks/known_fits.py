@@ -1,4 +1,4 @@
-"""SDEs with data and exact likelihoods, from closed forms, Kalman filters and quadrature. None of that uses the package."""
+"""SDEs with data and exact likelihoods, which owe nothing to the package: closed forms, Kalman filters, quadrature."""
 
 import math
 from collections.abc import Callable
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import interpolate, linalg, optimize, stats
+from scipy.spatial.transform import Rotation
 
 import divker_torch as dk
 
@@ -199,3 +200,52 @@ def counts(n: int = 200) -> Known:
         "measurement": lambda t, x, c: torch.distributions.Poisson(x.exp()),
     }
     return Known(sde, truth, draw, log_likelihood, options)
+
+
+def between_walls(n: int = 300, gap: float = 0.5) -> Known:
+    """A pull towards a point near one of two reflecting walls."""
+    truth, cells = {"rate": 1.5, "level": 0.2, "noise": 0.5}, (np.arange(400) + 0.5) / 400
+
+    def densities(values: Array) -> Array:
+        return on_a_grid(lambda x: values[0] * (values[1] - x), values[2], cells, gap)
+
+    def draw(rng: np.random.Generator) -> tuple[Array, Array]:
+        chances, visited = densities(np.array([*truth.values()])), [100]
+        for _ in range(n):
+            visited.append(rng.choice(len(cells), p=chances[visited[-1]] / chances[visited[-1]].sum()))
+        return gap * np.arange(n + 1), cells[visited][:, None]
+
+    def log_likelihood(values: Array, times: Array, x: Array) -> float:
+        visited = (x[:, 0] * len(cells)).astype(int)
+        return np.log(densities(values)[visited[:-1], visited[1:]]).sum()
+
+    walls = dk.domains.Reflecting(0, 1)
+    sde = dk.SDE(lambda t, x, c: c[:, :1] * (c[:, 1:2] - x), lambda t, x, c: c[:, 2], domain=walls)
+    return Known(sde, truth, draw, log_likelihood)
+
+
+def turning_sphere(n: int = 200, gap: float = 0.5) -> Known:
+    """Brownian motion on a sphere that turns about its third axis."""
+    truth, degrees, angles = {"speed": 1.0, "noise": 0.6}, np.arange(60), np.linspace(0, math.pi, 2001)
+
+    def kernel(noise: float, cosines: Array) -> Array:
+        weights = (2 * degrees + 1) / (4 * math.pi) * np.exp(-degrees * (degrees + 1) * noise**2 * gap / 2)
+        return np.polynomial.legendre.legval(cosines, weights).clip(min=1e-300)
+
+    def turned(speed: float, x: Array) -> Array:
+        return Rotation.from_rotvec([0, 0, speed * gap]).apply(x)
+
+    def draw(rng: np.random.Generator) -> tuple[Array, Array]:
+        mass, x = (kernel(truth["noise"], np.cos(angles)) * np.sin(angles)).cumsum(), [np.array([1.0, 0, 0])]
+        for angle in np.interp(rng.random(n) * mass[-1], mass, angles):
+            across = np.cross(centre := turned(truth["speed"], x[-1]), rng.normal(size=3))
+            x.append(math.cos(angle) * centre + math.sin(angle) * across / np.linalg.norm(across))
+        return gap * np.arange(n + 1), np.array(x)
+
+    def log_likelihood(values: Array, times: Array, x: Array) -> float:
+        return np.log(kernel(values[1], (turned(values[0], x[:-1]) * x[1:]).sum(1))).sum()
+
+    def drift(t: torch.Tensor, x: torch.Tensor, c: torch.Tensor) -> torch.Tensor:
+        return c[:, :1] * torch.stack([-x[:, 1], x[:, 0], 0 * x[:, 2]], 1)
+
+    return Known(dk.SDE(drift, lambda t, x, c: c[:, 1], domain=dk.domains.Sphere()), truth, draw, log_likelihood)

@@ -48,14 +48,15 @@ class Crossing:
 
     def __call__(self, rows: np.ndarray, x: Tensor, seed: int, observes: bool = True) -> Crossed:
         """Across the gaps that lead to these `rows`. Unless it `observes` them, the paths are free."""
-        (C, _, G, N), steps = x.shape, int(self.grid.steps[rows].max())
+        (G, N), steps = x.shape[2:], int(self.grid.steps[rows].max())
         generator, times = seeded(seed, device=x.device), self.grid.times[rows, -steps - 1 :: self.stride].T
         t, dt = times[:-1].to(x), times.diff(dim=0).to(x)
         windows = -(-self.grid.windows[rows] // self.stride) * (observes and self.stepper.directions > 0)
         free = len(t) - int(windows.max())
         noises, path = self._noises(steps, x, generator), [x[0].flatten(1)] if self.records else None
-        x, log_weights = self._free_steps(t[:free], dt[:free], x, noises, path)
         y, surprise = self.problem.rows.values[rows].to(x), x.new_ones(G, N)
+        left = (times[-1] - times[:free]).to(x) if self.grid.guided and windows.any() else None
+        x, log_weights = self._free_steps(t[:free], dt[:free], x, noises, path, y, left)
         if windows.any():
             is_steered = torch.from_numpy(np.arange(free, len(t))[:, None] >= len(t) - windows).to(x.device)
             pinned = self._pinned(t[free:], dt[free:], is_steered, x, y, torch.stack(list(noises)), generator, path)
@@ -99,8 +100,9 @@ class Crossing:
             yield from b
 
     def _free_steps(
-        self, t: Tensor, dt: Tensor, x: Tensor, noises: Iterator[Tensor], path: list[Tensor] | None
+        self, t: Tensor, dt: Tensor, x: Tensor, noises: Iterator[Tensor], path: list[Tensor] | None, y: Tensor, left: Tensor | None
     ) -> tuple[Tensor, Tensor]:
+        """Those before the window. With the time that is `left` at each, they are guided towards the rows y."""
         (C, M, G, N), log_weights = x.shape, torch.zeros_like(x[:, 0])
         states, variance = [copy.flatten(1).T for copy in x], x.new_ones(()).expand(G * N, M)
         for n, timing in enumerate(torch.stack([t, dt], 1)):
@@ -108,6 +110,12 @@ class Crossing:
             timing = timing.repeat_interleave(N, 1)[..., None]
             if C > 1 and (n < _REMEASURE or n % _REMEASURE == 0):
                 variance = leader.T.reshape(M, G, N).nan_to_num(0, 0, 0).var(2).repeat_interleave(N, 1).T
+            if left is not None and (is_near := left[n] <= self.grid.guided).any():
+                self.problem.parameters.assign(self.points[0])
+                noise = self.problem.measurement.deviations(self.problem.parameters, self.points[:1]).to(x)
+                aim = y.nan_to_num(0), left[n, :, None], (noise**2).where(is_near[:, None] & ~y.isnan(), math.inf)
+                b, change = self.stepper.guided(*timing, leader, b, *(part.T.repeat_interleave(N, 1).T for part in aim))
+                log_weights += change.reshape(G, N)
             for k in self.copies():
                 states[k], change = self.stepper.free(*timing, states[k], b, leader, variance)
                 log_weights[k] += change.reshape(G, N)

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from divker_torch.accuracy.breaks import find_breaks
-from divker_torch.fitting.problem import Rows
+from divker_torch.fitting.problem import Problem
 from divker_torch.systems.box import Box
 from divker_torch.systems.inspection import Inspection
 
 _FEWEST_DEGENERATE = 4  # steps, in which noise can reach a coordinate through some others
-_CLEAR = 4.5  # standard deviations; a path reaches a wall or goes round a circle that far away once in 10⁵ times
+_CLEAR = 4.5  # standard deviations; a path goes that far once in 10⁵ times
 
 
 @dataclass(frozen=True)
@@ -22,11 +22,13 @@ class Grid:
 
     times: Tensor  # (rows, most steps + 1) in float64 on the CPU; a gap with fewer steps repeats its first time
     steps: np.ndarray
-    windows: np.ndarray  # the numbers of steps that are steered
+    windows: np.ndarray  # the numbers of last steps whose noise is solved for
+    guided: float  # between walls that is the fewest, and for this long the earlier steps are pulled to the observation
 
     @classmethod
-    def of(cls, rows: Rows, found: Inspection, pairs: int, window: float) -> "Grid":
-        """A gap has that many `pairs` of steps, or more if it is longer than usual. The `window` is a length of time."""
+    def of(cls, problem: Problem, found: Inspection, pairs: float, window: float) -> "Grid":
+        """A gap has that many `pairs` of steps, or more if it is longer than usual. The `window` is a time."""
+        rows = problem.rows
         breaks, grids = find_breaks(found, rows.times.min(), rows.times.max()).numpy(), []
         for end, gap, between in zip(rows.times, rows.gaps, rows.between, strict=True):
             knots = np.unique([end - gap, *between, *breaks[(breaks > end - gap) & (breaks < end)], end])
@@ -34,26 +36,22 @@ class Grid:
             grids.append(np.interp(np.arange(counts.sum() + 1), np.append(0, counts.cumsum()), knots))
         steps = np.array([len(grid) - 1 for grid in grids])
         times = np.stack([np.pad(grid, (steps.max() + 1 - len(grid), 0), "edge") for grid in grids])
-        longest = np.minimum(window, _clear_time(rows, found))[:, None] * (1 + 1e-9)
+        longest = min(window, _one_to_one_time(found, problem.seen_columns)) * (1 + 1e-9)
         windows = (times[:, -1:] - times[:, :-1] <= longest).sum(1)
         fewest = 1 if found.system.invertible else _FEWEST_DEGENERATE
-        return cls(torch.from_numpy(times), steps, windows.clip(min=fewest).clip(max=steps))
+        guided = window * (1 + 1e-6) if found.system.space.has_walls else 0.0
+        return cls(torch.from_numpy(times), steps, windows.clip(min=fewest).clip(max=steps), guided)
 
 
-def _clear_time(rows: Rows, found: Inspection) -> np.ndarray:
-    """How long before each row a path that ends there has surely not met a wall, nor gone round a circle.
+def _one_to_one_time(found: Inspection, seen: list[int]) -> float:
+    """For how long the end of a path is a smooth and one-to-one function of its noise, as the solver needs it to be.
 
-    Only for that long is the end a smooth and one-to-one function of the noise.
+    That ends once a path can go round the space. At a wall it may be folded at any time.
     """
-    system, space = found.system, found.system.space
-    if not isinstance(space, Box) or rows.values.shape[1] != found.sample.shape[1]:
-        return np.full(len(rows.times), math.inf)
-    y = rows.values.to(found.sample)
-    x = space.end_step(torch.where(y.isnan(), found.sample[0], y))
-    system, period = system.of_rows(torch.zeros(len(x), dtype=torch.long)), space.like(x).radius * math.tau
-    room = torch.where(period > 0, period, (x - space.nearest_wall(x)).abs()).where(~y.isnan(), math.inf)
-    limits = []
-    for t in found.times:
-        limits.append((room / _CLEAR) ** 2 / system.noise.variance(system.sigma(t, x)))
-        limits.append((room / (_CLEAR * system.F(t, x).abs())).where(period == 0, math.inf))
-    return torch.stack(limits).nan_to_num(0).amin((0, 2)).cpu().numpy()
+    system, space, x = found.system, found.system.space, found.sample
+    if space.has_walls or not (space.is_curved and seen):
+        return 0.0 if space.has_walls else math.inf
+    # On a circle the two nearest images are both tried. On a sphere, two ways lead to the antipode.
+    way = space.like(x).radius * math.tau if isinstance(space, Box) else x.new_full((1,), math.pi)
+    variances = torch.cat([system.noise.variance(system.sigma(t, x)).expand_as(x) for t in found.times])
+    return float(((way.where(way > 0, math.inf) / _CLEAR) ** 2 / variances.nan_to_num(0))[:, seen].min())

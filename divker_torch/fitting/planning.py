@@ -26,7 +26,8 @@ _FEW_EVEN, _FEW_UNEVEN, _FEW_IN_A_FILTER = 16, 96, 256  # with uneven weights, f
 _SLACK = 4  # standard errors
 _SHORTER = 0.7  # a window half as long may be this much noisier: it is cheaper, and its score has lighter tails
 _TRIES_TO_REACH = 4
-_FARTHEST_CHANGE = 3.0  # nats, to which one path's change under coarser steps is limited
+_FARTHEST_CHANGE = 3.0  # nats that coarser steps may lift a path's weight above its own, or above the mean
+_LARGEST_EXPONENT = 30.0  # far from overflow, even in float32
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Plan:
         problem.parameters.assign(self.point)
         found = problem.inspect(problem.rows.usual_gap / (2 * self.pairs))
         stepper = Stepper(found, problem.parameters.context, len(problem.seen_columns))
-        return Crossing(problem, stepper, Grid.of(problem.rows, found, self.pairs, self.window), self.point[None])
+        return Crossing(problem, stepper, Grid.of(problem, found, self.pairs, self.window), self.point[None])
 
     def evaluate(self, points: np.ndarray, particles: int, seed: int) -> Likelihood:
         return likelihood(
@@ -70,16 +71,23 @@ class Plan:
             plan = replace(plan, pairs=4 * plan.pairs)
         else:
             return replace(self, point=point)
-        first, error = plan.pairs, plan._step_error(seed)
-        if error < tolerance / 16 and plan.pairs >= 2 * self.fewest:  # they were chosen for a stiffer guess
-            return replace(plan, pairs=plan.pairs // 2).refined(point, tolerance, seed)
+        first, (least, error), order = plan.pairs, plan._step_error(seed), plan._order
+        # Longer steps may do, if these were chosen for a stiffer guess; and their error stands out from the noise.
+        if (error < tolerance / 4**order or least < tolerance < error / 2) and self.fewest < plan.pairs == self.pairs:
+            return replace(plan, pairs=max(plan.pairs // 3, self.fewest)).refined(point, tolerance, seed)
         while error > (allowed := tolerance * (2 if plan.pairs > _MANY_PAIRS else 1)) and 2 * plan.pairs < MOST_STEPS:
-            factor = min((error / (_AIM * allowed)) ** 0.5, _LARGEST_REFINEMENT)
-            plan = replace(plan, pairs=min(math.ceil(plan.pairs * factor), MOST_STEPS // 2))
+            factor = min((error / (_AIM * allowed)) ** (1 / order), _LARGEST_REFINEMENT)
+            pairs = min(math.ceil(plan.pairs * factor), MOST_STEPS // 2)
+            plan, expected = replace(plan, pairs=pairs), error * (plan.pairs / pairs) ** order
             if plan.pairs >= 2 * first and plan.effective < _EVEN:
                 plan, first = plan._with_best_window(seed)[0], plan.pairs
-            error = plan._step_error(seed)
+            # Finer steps can make the trial noisier, and noise alone must not call for finer ones still.
+            error = float(np.clip(expected, *plan._step_error(seed)))
         return replace(plan, step_error=error)
+
+    @property
+    def _order(self) -> int:
+        return 1 if self.problem.sde.space.has_walls else 2
 
     @cached_property
     def _trial_segments(self) -> np.ndarray:
@@ -119,20 +127,20 @@ class Plan:
             ).all() and plan.window < self.problem.rows.usual_gap / self.pairs:
                 return tried[best]
 
-    def _step_error(self, seed: int) -> float:
-        """The root of the summed squares of each row's error, which is a third of its change under doubled steps."""
+    def _step_error(self, seed: int) -> tuple[float, float]:
+        """The root of the summed squares of each row's error, from its change under doubled steps.
+
+        Returns a lower and an upper bound, which leave room for the noise of the trial.
+        """
         fine = self.crossing
-        coarse = replace(
-            fine,
-            stride=2,
-            stepper=replace(self, pairs=self.pairs / 2).crossing.stepper
-            if fine.stepper.depends_on_dt
-            else fine.stepper,
-        )
+        doubled = replace(self, pairs=self.pairs / 2).crossing if fine.stepper.depends_on_dt else fine
+        coarse = replace(fine, stride=2, stepper=doubled.stepper)
 
         def both(rows: np.ndarray, x: Tensor, seed: int) -> Crossed:
             one, other = fine(rows, x[:1], seed), coarse(rows, x[1:], seed)
-            change = (other.log_weights - one.log_weights).clamp(-_FARTHEST_CHANGE, _FARTHEST_CHANGE)
+            usual = one.log_weights.logsumexp(2, keepdim=True) - math.log(x.shape[3])
+            limited = other.log_weights.minimum(one.log_weights.maximum(usual) + _FARTHEST_CHANGE)
+            change = (limited - one.log_weights).clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
             x = torch.cat([one.x, other.x.where(other.log_weights.isfinite()[:, None], one.x)])
             return Crossed(x, torch.cat([one.log_weights, one.log_weights + change]), one.surprise)
 
@@ -140,9 +148,11 @@ class Plan:
         found = likelihood(twice, self._trial_segments, self._trial_particles, seed, self.progress, both)
         rows = self._trial_rows
         # A row that the model finds surprising is as much more sensitive, but that is the model's fault or the guess's.
-        changes = found.changes[:, rows, 0] / max(1, np.median(found.surprise[:, rows]))
-        # The product of two runs is free of their noise.
-        return math.sqrt(max(changes.prod(0).mean(), 0) * (~self.problem.rows.is_first).sum()) / 3
+        one, other = found.changes[:, rows, 0] / max(1, np.median(found.surprise[:, rows]))
+        # The product of two runs is free of their noise on average.
+        square, noise = one @ other, np.linalg.norm(one**2 - other**2) / 2
+        share = (~self.problem.rows.is_first).sum() / len(rows) / (2**self._order - 1) ** 2
+        return math.sqrt(max(square - _SLACK / 2 * noise, 0) * share), math.sqrt(max(square + noise, noise) * share)
 
 
 def _best(trials: list[Likelihood]) -> int:

@@ -72,6 +72,8 @@ class Stepper:
             return fn if net is None else net.for_new_paths()
 
         self.free = fast(self._free, x * 1.01, self.system.scale.expand_as(x) ** 2)
+        if directions and self.system.space.has_walls:
+            self.guided = fast(self._guided, x * 1.01, dt * 2, self.system.scale.expand_as(x) ** 2)
         if directions:
             c, Q = x.new_full((len(x), directions), 0.3), noise.repeat(1, directions)
             self.pinned = fast(self._pinned, c, Q, x.repeat(1, directions))
@@ -103,12 +105,30 @@ class Stepper:
         the difference of their weights, which gives the score, would be ever noisier. This is the kernel formula's
         cure, with the gain of a Gaussian law of this `variance`.
         """
-        noise, sigma, K = self.system.noise, self.system.sigma(t + dt / 2, leader), self.channels
-        pull = (leader - x) / (variance + noise.variance(sigma) * dt).clamp(min=torch.finfo(x.dtype).tiny)
-        shift = noise.apply_transposed(sigma, pull) * dt.sqrt()
+        b, log_weight = self._pulled(self.system.sigma(t + dt / 2, leader), dt, b, leader - x, dt, variance)
+        return self._advance(t, dt, x, b), log_weight
+
+    def _guided(
+        self, t: Tensor, dt: Tensor, x: Tensor, b: Tensor, y: Tensor, left: Tensor, variance: Tensor
+    ) -> tuple[Tensor, ...]:
+        """Noise for a path that is seen at y after the time `left`, with an error of that `variance`; and its log-weight.
+
+        The pull is that of a bridge under constant coefficients.
+        """
+        space, t = self.system.space, t + dt / 2
+        x = space.end_step(x)
+        miss = space.difference(y, x + self.system.F(t, x) * left)
+        return self._pulled(self.system.sigma(t, x), dt, b, miss, left, variance)
+
+    def _pulled(
+        self, sigma: Tensor, dt: Tensor, b: Tensor, miss: Tensor, within: Tensor, variance: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The noise b, shifted so as to make up for the `miss` `within` some time; and the log-weight of the shift."""
+        noise, K = self.system.noise, self.channels
+        variance = variance + noise.variance(sigma) * within
+        shift = noise.apply_transposed(sigma, torch.where(variance > 0, miss / variance, 0)) * dt.sqrt()
         shift = torch.where(shift != shift, 0, shift)
-        steered = torch.cat([b[:, :K] + shift, b[:, K:]], 1)
-        return self._advance(t, dt, x, steered), -(shift * (b[:, :K] + shift / 2)).sum(1, keepdim=True)
+        return torch.cat([b[:, :K] + shift, b[:, K:]], 1), -(shift * (b[:, :K] + shift / 2)).sum(1, keepdim=True)
 
     def _pinned(
         self, t: Tensor, dt: Tensor, x: Tensor, b: Tensor, c: Tensor, Q: Tensor, D: Tensor
