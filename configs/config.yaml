@@ -21,6 +21,7 @@ metrics: [sliced_wasserstein, two_sample, tails, likelihood, nearest, marginals,
 objective: sliced_wasserstein   # the metric that a sweep minimises
 study: null             # an experiment on the estimator alone, run in place of training
 law: null               # an SDE whose law is learned in place of the data's; see +experiment=law
+fit: null               # an SDE whose parameters are fitted to the data, in place of training; see +experiment=fit
 
 training:
   batch_size: 512

@@ -11,6 +11,7 @@ from divker_torch.systems.sde import SDE
 
 __all__ = [
     "cir",
+    "ckls",
     "cubic",
     "double_well",
     "fitzhugh_nagumo",
@@ -123,6 +124,12 @@ def fitzhugh_nagumo(timescale: float = 0.1, noise: float = 0.3) -> SDE:
 def cir(rate: float = 1.0, mean: float = 0.06, noise: float = 0.2) -> SDE:
     """Cox, Ingersoll and Ross: `dx = rate (mean − x) dt + noise √x dB`."""
     return SDE(lambda t, x: rate * (mean - x), lambda t, x: noise * x.sqrt(), "diagonal", domain=(0, None))
+
+
+@remembered
+def ckls() -> SDE:
+    """Chan, Karolyi, Longstaff and Sanders: `dx = (a + b x) dt + c xᵈ dB`, with the context (a, b, c, d)."""
+    return SDE(lambda t, x, p: p[:, :1] + p[:, 1:2] * x, lambda t, x, p: p[:, 2:3] * x ** p[:, 3:], domain=(0, None))
 
 
 @remembered

@@ -23,6 +23,7 @@ METHODS = {
     dk.alpha.Auto: "freeze plot",
     dk.processes.ForwardProcess: "drift diffusion sample_prior prior_log_prob fit standardise reference_score times",
     dk.samplers.Sampler: "__call__ step",
+    dk.SDEFit: "table paths forecast plot",
     Law: "score log_prob sample bridge save",
 }
 

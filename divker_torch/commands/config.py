@@ -88,7 +88,7 @@ def check_keys(config: dict[str, Any]) -> None:
     check_count("seed", config["seed"], least=0, most=2**63)
     for key, section in config.items():
         _check_section(key, section)
-    if config["study"] is None:
+    if config["study"] is None and config["fit"] is None:
         check_arguments("trainer", config["trainer"], get_object("lightning.pytorch.Trainer"))
 
 

@@ -28,6 +28,10 @@ def run(config: dict[str, Any], folder: Path) -> dict[str, Any] | None:
     if config["study"] is not None:
         metrics: dict[str, Any] = create(config["study"]).run(create(config["alpha"]), config["seed"], folder)
         return metrics
+    if config["fit"] is not None:
+        from divker_torch.commands.fit_run import fit_and_report
+
+        return fit_and_report(config, folder)
     from divker_torch.commands.training_run import train_and_report  # Lightning takes seconds to import
 
     return train_and_report(config, folder)

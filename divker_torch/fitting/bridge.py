@@ -78,9 +78,7 @@ def bridge(
         if 1 / (n * log_weights.softmax(0).square().sum()) > _GOOD_ESS or not log_weights.isfinite().any():
             break
     if 2 * plan.pairs >= MOST_STEPS and plan.step_error > 10 * _TOLERANCE:
-        notify(
-            f"Even {MOST_STEPS} steps leave an error of about {plan.step_error:.2g} in the log-density. Try a shorter T."
-        )
+        notify(f"Even {MOST_STEPS} steps leave the log-density about {plan.step_error:.2g} off. Try a shorter T.")
     like = start if isinstance(start, Tensor) and start.is_floating_point() else torch.zeros(())
     paths = moved_like(as_seen(crossing, paths), like)
     paths[0], paths[-1] = (moved_like(problem.sde.space.end_step(point[None]), like) for point in ends)
@@ -89,7 +87,7 @@ def bridge(
 
 
 def _best_of(crossing: Crossing, n: int, tries: int, seed: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Each of n paths is drawn by weight from its own tries, and has their mean weight. Tries come in antithetic pairs."""
+    """Each of n paths is drawn by weight from its own `tries` antithetic pairs, and has their mean weight."""
     start, size, found = crossing.problem.rows.values[0].to(crossing.problem.like), 2 * tries, []
     at_once = max(
         1, _VALUES_AT_ONCE // (size * crossing.grid.times.shape[1] * len(start) * (2 + crossing.stepper.channels))

@@ -1,9 +1,9 @@
 """Takes particles across their gaps, so that they end at what was observed, and weights them.
 
-Let b be the standard normal noise of the last steps of a gap, its *window*, and of the measurement. Let the columns of Q
-span the directions of b that move the observed values y. All other noise is drawn from its own law, and Newton's method
-finds the coefficients c of Q that lead to y. Then `N(c) / |det ∂y/∂c|` is an unbiased sample of the density of y, and the
-path is a bridge with that weight. For a linear SDE, and a window that fills the gap, the sample is exact.
+Let b be the standard normal noise of the last steps of a gap, its *window*, and of the measurement. Let the columns of
+Q span the directions of b that move the observed values y. All other noise is drawn from its own law, and Newton's
+method finds the coefficients c of Q that lead to y. Then `N(c) / |det ∂y/∂c|` is an unbiased sample of the density of
+y, and the path is a bridge with that weight. For a linear SDE, and a window that fills the gap, the sample is exact.
 
 Particles are `(C, M, G, N)`: C copies, M coordinates, G gaps and N particles each. The first copy is the *leader*. The
 others take the same noise under slightly other parameters, so the differences of their weights give the score.
@@ -100,7 +100,14 @@ class Crossing:
             yield from b
 
     def _free_steps(
-        self, t: Tensor, dt: Tensor, x: Tensor, noises: Iterator[Tensor], path: list[Tensor] | None, y: Tensor, left: Tensor | None
+        self,
+        t: Tensor,
+        dt: Tensor,
+        x: Tensor,
+        noises: Iterator[Tensor],
+        path: list[Tensor] | None,
+        y: Tensor,
+        left: Tensor | None,
     ) -> tuple[Tensor, Tensor]:
         """Those before the window. With the time that is `left` at each, they are guided towards the rows y."""
         (C, M, G, N), log_weights = x.shape, torch.zeros_like(x[:, 0])
@@ -135,12 +142,8 @@ class Crossing:
         path: list[Tensor] | None,
     ) -> Crossed:
         """Through the window, whose steps are `(steps, G)`, to the rows y."""
-        problem, columns, space, (C, M, G, N) = (
-            self.problem,
-            self.problem.seen_columns,
-            self.stepper.system.space,
-            x.shape,
-        )
+        problem, columns, space = self.problem, self.problem.seen_columns, self.stepper.system.space
+        C, M, G, N = x.shape
         seen = ~y[:, columns].isnan()
         # A value that was not seen is given noise of its own and nothing else, so that its coefficient is 0.
         noise = problem.measurement.deviations(problem.parameters, self.points)[:, None, columns].to(x)
@@ -179,6 +182,6 @@ class Crossing:
 
 
 def _antithetic(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
-    """Standard normals, of which neighbours along the last axis are opposite. Drawing in float32 is much the quicker."""
+    """Standard normals, of which neighbours along the last axis are opposite. Float32 is much quicker to draw."""
     half = torch.randn(*shape[:-1], shape[-1] // 2, generator=generator, device=like.device, dtype=torch.float32)
     return torch.stack([half, -half], -1).flatten(-2).to(like.dtype)

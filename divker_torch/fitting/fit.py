@@ -62,8 +62,7 @@ def fit_sde(
         plan = Plan(problem, bar, problem.parameters.guess)
         plan.crossing.stepper.warn_if_slow()
         search = Search(plan, _units(problem), seed)
-        found = search.run()
-        fit = SDEFit(sde, found, search.stepped(found), search.log_likelihood(found))
+        fit = SDEFit(sde, *search.finish(search.run()))
     for fault in fit.faults:
         notify(fault)
     return fit

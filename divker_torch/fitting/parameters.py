@@ -52,8 +52,8 @@ class Parameters:
             check_choice("a name in positive", name, named)
             if not (named[name] > 0).all():
                 raise DivkerError(
-                    f"Expected a guess above 0 for the positive parameter {name}, but got {float(named[name].min()):g}. "
-                    "Try a positive guess."
+                    f"Expected a guess above 0 for the positive parameter {name}, but got "
+                    f"{float(named[name].min()):g}. Try a positive guess."
                 )
         values = np.concatenate([value.detach().cpu().double().numpy().ravel() for value in named.values()])
         is_positive = np.concatenate([np.full(value.numel(), name in positive) for name, value in named.items()])

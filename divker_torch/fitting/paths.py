@@ -54,7 +54,7 @@ def smoothed(plan: Plan, wanted: list[Tensor], n: int, seed: int) -> list[Tensor
 
 def simulated(plan: Plan, times: Tensor, x: Tensor, seed: int) -> Tensor:
     """Free paths from the states x, `(n, M)`, at the first of the `times`: `(times, n, M)`."""
-    problem, (n, M) = plan.problem, x.shape
+    problem, M = plan.problem, x.shape[1]
     if len(times) == 1:
         return x[None]
     unseen = Series(times, times.new_full((len(times), len(problem.data.columns)), math.nan))

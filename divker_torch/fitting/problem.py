@@ -4,6 +4,7 @@ import copy
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ class Rows:
             kept, t = is_kept.nonzero()[0], one.times.numpy()
             times.append(t[kept])
             values.append(one.values[kept])
-            between += [t[:0], *(t[a + 1 : b] for a, b in zip(kept[:-1], kept[1:], strict=True))]
+            between += [t[:0], *(t[a + 1 : b] for a, b in pairwise(kept))]
         is_first = np.concatenate([np.arange(len(t)) == 0 for t in times])
         is_last, is_whole = np.roll(is_first, -1), is_exact & ~torch.cat(values).isnan().any(1).numpy()
         firsts, lasts = (is_first | (is_whole & ~is_last)).nonzero()[0], (is_last | (is_whole & ~is_first)).nonzero()[0]
@@ -155,12 +156,12 @@ class Problem:
         is_exact = torch.tensor([not part for part in self.measurement.noise], dtype=torch.bool)
         if self.measurement.function is None:
             self.sde.space.check_inside(self.data.rows.where(is_exact, torch.nan), "observations")
-            if self.start.points is not None:
-                if ((first - self.start.points).abs() > 1e-6 * first.abs())[:, is_exact].any():  # float32's rounding
-                    raise DivkerError(
-                        "Expected the start point to agree with what was seen exactly at the first time, but it does "
-                        "not. Try NaN in the first row, measurement noise, or a distribution as the start."
-                    )
+            points = first if self.start.points is None else self.start.points
+            if ((first - points).abs() > 1e-6 * first.abs())[:, is_exact].any():  # float32's rounding
+                raise DivkerError(
+                    "Expected the start point to agree with what was seen exactly at the first time, but it does "
+                    "not. Try NaN in the first row, measurement noise, or a distribution as the start."
+                )
         found = self.inspect(rows.usual_gap)
         for name, coefficient in ("drift", found.system.F), ("diffusion", found.system.sigma):
             if not coefficient(found.times[0], found.sample).isfinite().all():

@@ -34,6 +34,7 @@ class SDEFit:
         covariance: of the estimates, `(P, P)`, in the order of `values`.
         log_likelihood: at the estimates.
         log_likelihood_error: its Monte Carlo error; infinite where it cannot be believed.
+        aic: Akaike's criterion, by which to compare models of the same data; less is better.
         faults: sentences that say why errors are infinite. The list is empty if all is well.
         sde: the SDE; or if its modules' parameters were fitted, a copy that holds the estimates.
     """
@@ -51,28 +52,34 @@ class SDEFit:
         self.covariance, self.faults = torch.from_numpy(covariance), verdict.faults
         self.log_likelihood = final.unbiased if final.effective.max(0).all() else -math.inf
         self.log_likelihood_error = math.sqrt(final.variance) if verdict.trusts_likelihood else math.inf
+        self.aic = 2 * len(point) - 2 * self.log_likelihood
         self.sde = parameters.in_copy_of(sde, point)
         self._plan = replace(found.plan, point=point, progress=Progress(False))
 
-    def __str__(self) -> str:
-        problem, point = self._plan.problem, self._plan.point
-        parameters, count = problem.parameters, int((~problem.rows.is_first).sum())
-        width, errors = max(map(len, [*parameters.labels, "parameter"])), self.covariance.diagonal().sqrt().numpy()
-        reach = _NORMAL_95 * errors / parameters.slopes(point).clip(min=np.finfo(float).tiny)
+    def table(self) -> list[tuple[str, float, float, float, float]]:
+        """For each single parameter: its name, estimate and standard error, and the ends of its 95% interval.
+
+        The interval of a positive parameter is symmetric in its logarithm.
+        """
+        parameters, point = self._plan.problem.parameters, self._plan.point
+        errors = self.covariance.diagonal().sqrt().numpy()
+        with np.errstate(over="ignore"):
+            reach = _NORMAL_95 * errors / parameters.slopes(point).clip(min=np.finfo(float).tiny)
         columns = parameters.values(point), errors, parameters.values(point - reach), parameters.values(point + reach)
-        headings = "estimate", "std. error", "[2.5%", "97.5%]"
-        table = [f"{'parameter':{width}}" + "".join(f"{heading:>13}" for heading in headings)]
-        for label, *figures in zip(parameters.labels, *columns, strict=True):
-            table.append(f"{label:{width}}" + "".join(f"{figure:13.6g}" for figure in figures))
-        rule = "-" * len(table[0])
-        lines = [
+        return list(zip(parameters.labels, *(column.tolist() for column in columns), strict=True))
+
+    def __str__(self) -> str:
+        rows, count = self.table(), int((~self._plan.problem.rows.is_first).sum())
+        width = max(len("parameter"), *(len(row[0]) for row in rows))
+        header = f"{'parameter':{width}}" + "".join(f"{h:>13}" for h in ("estimate", "std. error", "[2.5%", "97.5%]"))
+        body = [f"{name:{width}}" + "".join(f"{figure:13.6g}" for figure in figures) for name, *figures in rows]
+        top = [
             f"An SDE fitted by maximum likelihood to {count:,} observations",
             f"log-likelihood {self.log_likelihood:.2f}, with a Monte Carlo error of {self.log_likelihood_error:.2f}",
-            f"AIC {2 * len(point) - 2 * self.log_likelihood:.2f}",
+            f"AIC {self.aic:.2f}",
         ]
-        return "\n".join(
-            [*lines, rule, table[0], rule, *table[1:], rule, *(f"Warning: {fault}" for fault in self.faults)]
-        )
+        rule = "-" * len(header)
+        return "\n".join([*top, rule, header, rule, *body, rule, *(f"Warning: {fault}" for fault in self.faults)])
 
     __repr__ = __str__
 
@@ -104,7 +111,7 @@ class SDEFit:
 
     @torch.no_grad()
     def forecast(self, times: Any, n: int = 1000, generator: torch.Generator | None = None) -> Tensor | list[Tensor]:
-        """Draw paths of the state after the data end. The estimates are taken as exact, and no measurement noise is added.
+        """Draw paths of the state after the data end. They take the estimates as exact, and have no measurement noise.
 
         Args:
             times: increasing times, from the last observation on.

@@ -9,7 +9,7 @@ import torch
 from scipy import optimize
 
 from divker_torch.fitting.filtering import Likelihood
-from divker_torch.fitting.planning import Plan
+from divker_torch.fitting.planning import MOST_STEPS, Plan
 from divker_torch.paths.randomness import derive_seed
 
 # Errors that are aimed at: of the steps; and of the particles, in standard errors of an estimate and in nats.
@@ -26,6 +26,10 @@ _LEAST_CURVATURE = 0.1  # of what the scores' outer products promise; with less,
 _LOOSE = 0.01  # the share of a parameter's direction that may lie along flat ones
 _FLAT = 1e-6  # information, as a share of the diagonal's, that finite differences can leave where there is none
 _WIDEST = 1.5  # the standard error of a logarithm beyond which a parameter could as well be 0 or infinite
+_WILDEST = 1e3  # nats by which a nudge may move a row; it keeps a search that has strayed from overflowing
+_BACK, _CLEARLY = 0.25, 5.0  # a step that led downhill is cut to that share; downhill by that many nats, beyond noise
+_TIGHT, _FOLLOWS = 0.1, 0.7  # a relative error within which a likelihood is quadratic; a correlation that is close
+_FAR_PROBE, _DROP_95 = 3.0, 1.92  # standard errors; and the fall of the log-likelihood at the end of a 95% interval
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ class Evaluation:
 
     @cached_property
     def outer(self) -> np.ndarray:
-        """The sum of the outer products of the rows' scores, which estimates the information. It includes their noise."""
+        """The summed outer products of the rows' scores, which estimate the information. They include their noise."""
         mean = self.scores.mean(0)
         return mean.T @ mean
 
@@ -69,6 +73,7 @@ class Maximum:
     covariance: np.ndarray  # the inverse of the information, within the directions that the data determine
     undetermined: np.ndarray  # for each parameter
     is_observed: bool  # whether the information is the curvature, rather than the scores' outer products
+    damping: float = 1.0  # the share of Newton's step that is taken; less than all, if that led downhill
 
     @property
     def step(self) -> np.ndarray:
@@ -99,7 +104,7 @@ class Maximum:
 
     @property
     def has_converged(self) -> bool:
-        return bool((self._in_errors(self.step**2) < _THERE + 3 * self.noises).all())
+        return self.damping == 1 and bool((self._in_errors(self.step**2) < _THERE + 3 * self.noises).all())
 
     def away_from(self, point: np.ndarray) -> float:
         """The maximum's distance from there, in standard errors."""
@@ -123,7 +128,8 @@ class Search:
         """With new random numbers, unless a `seed` is given."""
         nudges = np.maximum(self.nudges, 1000 * self.eps * abs(point))  # or the parameters' own rounding would show
         found = self.plan.evaluate(np.vstack([point, point + np.diag(nudges)]), particles, seed or self.new_seed())
-        result = Evaluation(point, particles, found, found.changes / nudges, found.influence / nudges)
+        changes = np.nan_to_num(found.changes).clip(-_WILDEST, _WILDEST)
+        result = Evaluation(point, particles, found, changes / nudges, found.influence / nudges)
         # Far below a standard error, so that the difference is a derivative, and far above the rounding.
         self.nudges = self.eps**0.25 / np.maximum(np.sqrt(result.outer.diagonal()), 1 / self.units)
         return result
@@ -204,22 +210,51 @@ class Search:
             if found.distance < _THERE + found.noise and particles <= _ENOUGH * found.last.particles:
                 break
             last = self.evaluate(self.stepped(found), particles)
-            found = replace(found, last=last) if found.is_observed else self.within_axes(last)
+            if _is_clearly_lower(last.likelihood, found.last.likelihood):
+                found = replace(found, damping=found.damping * _BACK)
+            else:
+                found = replace(found, last=last, damping=1.0) if found.is_observed else self.within_axes(last)
         return found
+
+    def finish(self, found: Maximum) -> tuple[Maximum, np.ndarray, Likelihood]:
+        """The estimate, and the likelihood there."""
+        final = self.log_likelihood(found, point := self.stepped(found))
+        if _is_clearly_lower(final, found.last.likelihood):
+            return replace(found, damping=0.0), found.last.point, self.log_likelihood(found, found.last.point)
+        return self.without_open_ends(found, final), point, final
 
     def stepped(self, found: Maximum) -> np.ndarray:
         """A parameter that the data do not determine could be sent anywhere, so the step is limited."""
-        is_positive, step = self.plan.problem.parameters.is_positive, found.step
+        is_positive, step = self.plan.problem.parameters.is_positive, found.step * found.damping
         return found.last.point + step / np.max(abs(step[is_positive]), initial=1)
 
     def particles_for(self, found: Maximum, noise: float) -> int:
         return self._affordable(found.last.particles * max((found.noise / noise) ** 2, 1), 1 + len(self.units))
 
-    def log_likelihood(self, found: Maximum) -> Likelihood:
-        """At the maximum. With no score to find, it can afford more particles."""
+    def log_likelihood(self, found: Maximum, point: np.ndarray, finer: float = 1) -> Likelihood:
+        """At or near the maximum, with steps that many times `finer`. With no score to find, more particles can run."""
         allowed = _LIKELIHOOD_NOISE**2 * max(1, self.rows / _USUAL_ROWS)
         particles = self._affordable(found.last.particles * max(found.last.likelihood.variance / allowed, 2), 1)
-        return self.plan.evaluate(self.stepped(found)[None], particles, self.new_seed())
+        pairs = min(int(finer) * self.plan.pairs, MOST_STEPS // 2)
+        plan = self.plan if pairs == self.plan.pairs else replace(self.plan, point=point, pairs=pairs)
+        return plan.evaluate(point[None], particles, self.new_seed())
+
+    def without_open_ends(self, found: Maximum, final: Likelihood) -> Maximum:
+        """The curvature misleads where the likelihood levels off, as it does in a rate that is quick beside the gaps.
+
+        So the loosest parameter is made much larger, with the others following. `final` is the likelihood at the top.
+        """
+        centre, errors = self.stepped(found), np.sqrt(found.covariance.diagonal())
+        sizes = np.where(self.plan.problem.parameters.is_positive, 1, centre)
+        shares = np.divide(errors, abs(sizes), out=0 * errors, where=~found.undetermined & (errors < abs(sizes)))
+        if shares[k := shares.argmax()] < _TIGHT:
+            return found
+        along, reach = found.covariance[k] / errors[k], min(_FAR_PROBE, _WIDEST / shares[k])
+        stiffer = math.exp(reach * shares[k])  # at most, if the parameter is a rate
+        far = self.log_likelihood(found, centre + np.sign(sizes[k]) * reach * along, stiffer)
+        fall = final.unbiased - far.unbiased + math.sqrt(final.variance + far.variance)
+        is_open = fall < _DROP_95 * (reach / _FAR_PROBE) ** 2
+        return replace(found, undetermined=found.undetermined | (is_open & (abs(along) > _FOLLOWS * errors)))
 
     def _affordable(self, particles: float, copies: int) -> int:
         most = min(_MOST_PARTICLES, _MOST_STEPS_A_ROW * self.rows / self.plan.crossing.grid.steps.sum()) / copies
@@ -248,3 +283,8 @@ class Search:
             behind, ahead = (self.evaluate(centre + side * reach * axis, particles, seed) for side in (-1, 1))
             slopes[k] = here.axes.T @ (behind.gradient - ahead.gradient) / (2 * reach)
         return self.within_axes(here, (slopes + slopes.T) / 2)
+
+
+def _is_clearly_lower(new: Likelihood, old: Likelihood) -> bool:
+    """Only the old one's noise counts: at a point far astray, the noise is as wild as the fall."""
+    return new.total < old.total - _CLEARLY * (1 + math.sqrt(old.variance))

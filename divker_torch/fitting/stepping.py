@@ -111,7 +111,7 @@ class Stepper:
     def _guided(
         self, t: Tensor, dt: Tensor, x: Tensor, b: Tensor, y: Tensor, left: Tensor, variance: Tensor
     ) -> tuple[Tensor, ...]:
-        """Noise for a path that is seen at y after the time `left`, with an error of that `variance`; and its log-weight.
+        """Noise, and its log-weight, for a path that is seen at y after the time `left`, with that error `variance`.
 
         The pull is that of a bridge under constant coefficients.
         """

@@ -45,21 +45,21 @@ def judge(found: Maximum, final: Likelihood) -> Verdict:
         )
     elif (is_thin := final.effective.mean(0) < _FEWEST_DRAWS).any():
         faults.append(
-            f"The bridges have under {_FEWEST_DRAWS:g} effective draws at {some_rows(is_thin)}, so the likelihood is not "
-            "known well enough. The model finds them very rare, or the gaps are too long. Try a better guess, a "
+            f"The bridges have under {_FEWEST_DRAWS:g} effective draws at {some_rows(is_thin)}, so the likelihood is "
+            "not known well enough. The model finds them very rare, or the gaps are too long. Try a better guess, a "
             "narrower start, or cutting the series in two there."
         )
     elif found.plan.step_error > _COARSEST:
         faults.append(
-            f"Even {MOST_STEPS} steps in a gap leave an error of about {found.plan.step_error:.2g} standard errors. The "
-            "SDE is too stiff for these gaps, or the data lie too near a boundary. Try other coordinates."
+            f"Even {MOST_STEPS} steps in a gap leave an error of about {found.plan.step_error:.2g} standard errors. "
+            "The SDE is too stiff for these gaps, or the data lie too near a boundary. Try other coordinates."
         )
     trusts_likelihood = not faults
     is_noisy = (found.noises > _NOISIEST) & ~found.undetermined
     if not found.has_converged and not faults:
         faults.append(
-            f"The fit has not converged: the maximum is still about {found.distance:.2g} standard errors away. Try these "
-            "values as a new guess, and name as positive the parameters that must be."
+            "The fit has not converged: the search ended where the likelihood still rises, or is far from quadratic. "
+            "Try these values as a new guess, fewer parameters, or naming as positive those that must be."
         )
     distrusted = np.full(len(labels), bool(faults))
     if not faults and found.undetermined.any():

@@ -105,8 +105,8 @@ class Window:
         errors: Tensor,
         lengths: Tensor,
     ) -> "Window":
-        """From the noises of the steps and of the measurement, `(…, G, N)`, and from tables that have a row for each gap."""
-        (O, G, N), K, steps = measured.shape, stepper.channels, len(t)  # noqa: E741
+        """From the noises of the steps and of the measurement, `(…, G, N)`, and tables with a row for each gap."""
+        (O, _, N), K, steps = measured.shape, stepper.channels, len(t)  # noqa: E741
 
         def for_each_path(by_gap: Tensor) -> Tensor:
             return by_gap[..., None].expand(*by_gap.shape, N).flatten(-2)
@@ -182,7 +182,7 @@ class Window:
     def towards_an_image(
         self, box: Box, x: Tensor, c: Tensor, y: Tensor, generator: torch.Generator
     ) -> tuple["Window", Tensor]:
-        """A path is seen at y if it ends at any image of y. Each draws one of the two nearest, and is weighted for that."""
+        """A path is seen at y if it ends at any image of y. Each draws one of the two nearest, with a weight."""
         end, _, miss, J = self.run(0, x, c)
         centre = end.T.clone()  # where the observed values would be at c = 0
         centre[:, self.columns] = (self.target + miss - (J * c).sum(1)).T.nan_to_num(0, 0, 0)

@@ -139,7 +139,7 @@ class Box(StateSpace):
         return torch.where(x - sides.low_wall < sides.high_wall - x, sides.low_wall, sides.high_wall)
 
     def images(self, y: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """In each coordinate, the two points nearest to x that `end_step` takes to y; infinite where there is no second."""
+        """In each coordinate, the two points nearest to x that `end_step` takes to y; a missing second is infinite."""
         period = self.like(x).radius * math.tau
         near, wall = torch.where(period > 0, x + self.difference(y, x), y), self.nearest_wall(y)
         return near, torch.where(period > 0, near + period * torch.where(x > near, 1, -1), 2 * wall - y)

@@ -1,0 +1,1 @@
+_target_: divker_torch.data.sets.rates

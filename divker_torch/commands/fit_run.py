@@ -1,0 +1,114 @@
+"""Fits an SDE to a table with a column of times, and fills the run's folder."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from hydra.utils import instantiate
+
+from divker_torch.commands.config import building, create
+from divker_torch.data.writing import as_text, write_columns
+from divker_torch.errors import DivkerError, check_choice, say
+from divker_torch.fitting.fit import fit_sde
+from divker_torch.reader.dates import from_counts
+from divker_torch.reader.names import position
+from divker_torch.reader.table import Table, as_list, read_table
+
+_NEEDED = ("sde", "time", "columns")
+_DEFAULTS: dict[str, Any] = {"positive": [], "snapshots": False}
+_DEFAULTS |= dict.fromkeys(("guess", "start", "measurement", "series", "time_unit"))
+_READING = ("header", "delimiter", "decimal", "encoding", "sheet", "missing", "skip")
+_SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "weeks": 604_800, "years": 31_557_600}
+
+
+def fit_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any]:
+    section = _checked(config["fit"])
+    times, observed = _observations(_read(config["data"], section), section)
+    with building():
+        parts = instantiate({key: section[key] for key in ("sde", "start", "measurement")}, _convert_="all")
+    options = {key: section[key] for key in ("guess", "positive", "snapshots")}
+    fit = fit_sde(**parts, **options, times=times, observed=observed, seed=config["seed"])
+    say(str(fit))
+    (folder / "summary.txt").write_text(f"{fit}\n", encoding="utf-8")
+    names, values, errors, *_ = zip(*fit.table(), strict=True)
+    write_columns(
+        folder / "estimates.csv",
+        ["parameter", "estimate", "standard_error"],
+        [list(map(as_text, names)), np.array(values), np.array(errors)],
+    )
+    fit.plot().savefig(folder / "report.png")
+    metrics = {"log_likelihood": fit.log_likelihood, "log_likelihood_error": fit.log_likelihood_error}
+    metrics |= {"objective": fit.aic, "error": fit.aic, "variance": fit.log_likelihood_error**2}
+    if not any(map(math.isfinite, errors)):
+        return metrics | {"failure": "no estimate can be believed, for the reason above."}
+    return metrics
+
+
+def _checked(section: Any) -> dict[str, Any]:
+    if not isinstance(section, dict) or any(key not in section for key in _NEEDED):
+        raise DivkerError(
+            f"Expected fit to be a section with {', '.join(_NEEDED)}, but got {section!r:.80}. Try starting from "
+            "+experiment=fit."
+        )
+    for key in section:
+        check_choice("the key of fit", key, (*_NEEDED, *_DEFAULTS))
+    section = _DEFAULTS | section | {"columns": as_list(section["columns"])}
+    check_choice("fit.time_unit", section["time_unit"], (None, *_SECONDS))
+    named = [name for name in (section["time"], section["series"], *section["columns"]) if name is not None]
+    if len(set(named)) < len(named):
+        raise DivkerError(
+            f"Expected different columns as fit.time, fit.series and fit.columns, but got {named}. Try naming each "
+            "once."
+        )
+    return section
+
+
+def _read(data: dict[str, Any], section: dict[str, Any]) -> Table:
+    """The column of times, and then those of the coordinates that are seen."""
+    wanted = [section["time"], *(name for name in section["columns"] if name is not None)]
+    if "path" in data:
+        options = {key: data[key] for key in _READING if key in data}
+        return read_table(str(data["path"]), wanted, section["series"], keep_incomplete=True, dates=True, **options)
+    dataset = create(data)
+    places = [position(name, dataset.columns, "column") for name in wanted]
+    return Table(dataset.values[:, places].double(), [dataset.columns[k] for k in places])
+
+
+def _observations(table: Table, section: dict[str, Any]) -> tuple[Any, Any]:
+    """`times` and `observed`, as `fit_sde` takes them."""
+    times, seen = _times(table, section["time_unit"]), iter(zip(table.columns[1:], table.values.T[1:], strict=True))
+    hidden = np.full(len(times), math.nan)
+    rows = pd.DataFrame(
+        dict((f"coordinate {k}", hidden) if name is None else next(seen) for k, name in enumerate(section["columns"]))
+    )
+    labels = np.array(table.labels or ["all"] * len(times))
+    if len(unplaced := (np.isnan(times) | (labels == "")).nonzero()[0]):
+        raise DivkerError(
+            f"Expected a time{' and a series' * bool(table.labels)} in each row, but row {unplaced[0] + 1} of the data "
+            "has an empty cell there. Try filling it in, or removing that row."
+        )
+    if section["snapshots"]:
+        # A start that is given may come before the first snapshot, as a row with a time and nothing else.
+        return np.unique(times), [rows[times == t].dropna(how="all") for t in np.unique(times)]
+    if table.labels is None:
+        return times, rows
+    members = [labels == name for name in dict.fromkeys(labels)]
+    return [times[own] for own in members], [rows[own] for own in members]
+
+
+def _times(table: Table, unit: str | None) -> np.ndarray:
+    """Dates are counted from the earliest."""
+    name, counts = table.columns[0], table.values[:, 0].numpy()
+    clock = table.types.get(name, {}).get("clock")
+    if (clock is None) != (unit is None):
+        held, right = ("dates", "days, or the unit of your SDE") if clock else ("numbers", "null")
+        raise DivkerError(
+            f"Expected a fit.time_unit just when the times are dates, but column {name!r} holds {held}. Try "
+            f"fit.time_unit={right}."
+        )
+    if clock is None or unit is None:
+        return counts
+    moments = from_counts(counts, clock, as_written=False)
+    return np.asarray((moments - moments.min()).dt.total_seconds() / _SECONDS[unit])
