@@ -23,9 +23,12 @@ class Known:
     log_likelihood: Callable[[Array, Any, Any], float]  # (values, times, observed)
     options: dict[str, Any] = field(default_factory=dict)
 
+    def guess(self, seed: int = 0) -> dict[str, float]:
+        """It is 50% off."""
+        return {name: value * (0.5 if (k + seed) % 2 else 1.5) for k, (name, value) in enumerate(self.truth.items())}
+
     def fit(self, times: Any, observed: Any, seed: int = 0) -> "dk.SDEFit":
-        """With the defaults, from a guess that is 50% off."""
-        guess = {name: value * (0.5 if (k + seed) % 2 else 1.5) for k, (name, value) in enumerate(self.truth.items())}
+        guess = self.guess(seed)
         return dk.fit_sde(self.sde, guess, times, observed, positive=list(guess), seed=seed, **self.options)
 
     def exact(self, times: Any, observed: Any) -> tuple[Array, Array, float]:

@@ -20,7 +20,8 @@ _MOST_PARTICLES, _MOST_STEPS_A_ROW = 2**15, 2**19  # of all particles and copies
 _ROUGH_NOISE, _ENOUGH = 0.25, 1.5  # before the curvature is known; and a shortfall of particles that is not worth a run
 _ROUGH_EVALUATIONS, _ROUNDS, _NEWTON_STEPS = 60, 2, 5
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.5, 1e6  # in units of the guess, or of a positive parameter's logarithm
-_FAR, _THERE = 6.0, 0.5  # standard errors from the maximum, within which Newton's steps are taken, and the last of them
+# Standard errors from the maximum, within which Newton's steps take over from each rough search; and the last of them.
+_NEAR, _THERE = (2.0, 2.0, 6.0, 6.0), 0.5
 _PROBE, _WIDEST_PROBE = 0.8, 0.5  # to each side for the curvature, in standard errors; and in a logarithm
 _LEAST_CURVATURE = 0.1  # of what the scores' outer products promise; with less, a direction counts as flat
 _LOOSE = 0.01  # the share of a parameter's direction that may lie along flat ones
@@ -141,11 +142,11 @@ class Search:
     def run(self) -> Maximum:
         point, rough = self.plan.point, max(STEP_TOLERANCE, _ROUGH_STEP_ERROR * self.rows**0.5)
         self.plan = self.plan.refined(point, rough, self.new_seed())
-        for _ in range(_ROUNDS):
-            point = self.roughly(point)
+        for attempt, near in enumerate(_NEAR):
+            point = self.roughly(point, 2**attempt * self.plan.few)  # noise is what stalls it
             self.plan = self.plan.refined(point, STEP_TOLERANCE, self.new_seed())
             found = self.within_axes(self.evaluate(point, self.plan.few))
-            if found.distance < _FAR + 2 * found.noise:
+            if found.distance < near + 2 * found.noise:
                 found = self.by_newton(found, _ROUGH_NOISE)
                 for _ in range(_ROUNDS):  # the curvature changes from place to place, so it is wanted near the maximum
                     centre = self.stepped(found)
@@ -157,13 +158,13 @@ class Search:
             point = found.last.point
         return found
 
-    def roughly(self, start: np.ndarray) -> np.ndarray:
+    def roughly(self, start: np.ndarray, particles: int) -> np.ndarray:
         """By a trust-region method, with the same random numbers throughout, until what is left to gain is noise."""
         seed, seen, latest = self.new_seed(), {}, []
 
         def at(u: np.ndarray) -> Evaluation:
             if u.tobytes() not in seen:
-                seen[u.tobytes()] = self.evaluate(start + u * self.units, self.plan.few, seed)
+                seen[u.tobytes()] = self.evaluate(start + u * self.units, particles, seed)
             return seen[u.tobytes()]
 
         def curvature(u: np.ndarray) -> np.ndarray:

@@ -1,0 +1,178 @@
+"""`fit_sde` against exact maximum likelihood. Prints the tables of docs/fitting.md.
+
+    python benchmarks/fitting.py accuracy | peers | rates | scaling | coverage [systems] [first seed] [last seed]
+
+Every fit has the defaults, and a guess that is 50% off. `peers` needs pymle-diffusion, from the extra `benchmark`.
+"""
+
+import contextlib
+import io
+import multiprocessing
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import known_fits
+import numpy as np
+import torch
+from known_fits import Array, Known, maximum
+from scipy import optimize, stats
+
+import divker_torch as dk
+from divker_torch.data.sets import rates as monthly_rates
+
+SYSTEMS = {
+    "square root": known_fits.square_root,
+    "double well": known_fits.double_well,
+    "position alone": known_fits.oscillator,
+    "irregular times": partial(known_fits.square_root, irregular=True),
+    "bent oscillator": partial(known_fits.oscillator, 500, "bent"),
+    "noisy position": partial(known_fits.oscillator, noise=0.1),
+    "counts": known_fits.counts,
+    "snapshots": known_fits.well_snapshots,
+    "walls": known_fits.between_walls,
+    "sphere": known_fits.turning_sphere,
+}
+SEEDS, DATA_SETS = 3, 100
+
+
+def timed(run: Callable[[], Any]) -> tuple[Any, float]:
+    started = time.perf_counter()
+    return run(), time.perf_counter() - started
+
+
+def against_exact(known: Known, seed: int) -> tuple[Array, ...]:
+    """The estimates' errors and the standard errors, both over the exact standard errors; the log-likelihood's error;
+    whether each interval covers the truth, ours and the exact one; and the seconds."""
+    data = known.draw(np.random.default_rng(seed))
+    (exact, errors, log_likelihood), (fit, seconds) = known.exact(*data), timed(lambda: known.fit(*data, seed))
+    values, own, low, high = np.array([row[1:] for row in fit.table()]).T
+    truth = np.array([*known.truth.values()])
+    covers = (low < truth) & (truth < high), abs(np.log(truth / exact)) < 1.96 * errors / exact
+    found = (values - exact) / errors, own / errors, fit.log_likelihood - log_likelihood, *covers, seconds
+    print(seed, *(np.round(part, 2) for part in found), *fit.faults, file=sys.stderr, flush=True)
+    return found
+
+
+def accuracy(names: str = ",".join(SYSTEMS)) -> None:
+    print("| system | largest error | standard errors | log-likelihood | s |")
+    for name in names.split(","):
+        found = [against_exact(SYSTEMS[name](), seed) for seed in range(SEEDS)]
+        off, ratios, nats, _, _, seconds = map(np.array, zip(*found, strict=True))
+        figures = f"{abs(off).max():.2f} | {ratios.min():.2f} to {ratios.max():.2f} | {abs(nats).max():.2f}"
+        print(f"| {name} | {figures} | {np.median(seconds):.0f} |", flush=True)
+
+
+def coverage(names: str = ",".join([*SYSTEMS][:3]), first: str = "0", last: str = str(DATA_SETS - 1)) -> None:
+    """An infinite error counts as a miss."""
+    print("| system | covered | by the exact intervals | infinite | error: rms, largest | standard errors | nats |")
+    for name in names.split(","):
+        found = [against_exact(SYSTEMS[name](), seed) for seed in range(int(first), int(last) + 1)]
+        off, ratios, nats, covers, exact, _ = map(np.array, zip(*found, strict=True))
+        is_sound = np.isfinite(ratios).all(1)
+        shares = [", ".join(f"{share:.0%}" for share in part.mean(0)) for part in (covers & np.isfinite(ratios), exact)]
+        off, ratios, nats = off[is_sound], ratios[is_sound], nats[is_sound]
+        figures = f"{np.sqrt((off**2).mean()):.2f}, {abs(off).max():.2f} | {ratios.min():.2f} to {ratios.max():.2f}"
+        print(f"| {name} | {' | '.join(shares)} | {(~is_sound).sum()} | {figures} | {abs(nats).max():.2f} |")
+
+
+def euler(sde: dk.SDE, values: Array, times: Array, x: Array) -> float:
+    """The log-likelihood of a scalar SDE under one Euler step for each gap."""
+    starts, gaps = torch.tensor(x[:-1]), np.diff(times)[:, None]
+    context = torch.tensor(values).expand(len(starts), -1)
+    drift, noise = (part(None, starts, context).reshape(-1, 1).numpy() for part in (sde.drift, sde.diffusion))
+    return stats.norm(x[:-1] + drift * gaps, abs(noise) * gaps**0.5).logpdf(x[1:]).sum()
+
+
+def pymle_fits(name: str, times: Array, x: Array, guess: Array) -> dict[str, Callable[[], Array]]:
+    """Its expansions, and its chain on a grid; with a tight optimiser, as its default one can stop short."""
+    from pymle.core import TransitionDensity as densities
+    from pymle.core.Model import Model1D
+    from pymle.ctmc.CTMCEstimator import CTMCEstimator
+    from pymle.ctmc.Generator1D import Generator1D
+    from pymle.ctmc.StateSpace import StateSpace
+    from pymle.fit.AnalyticalMLE import AnalyticalMLE
+    from pymle.fit.Minimizer import ScipyMinimizer
+    from pymle.models.CIR import CIR
+
+    class Well(Model1D):
+        def drift(self, x: Array, t: float) -> Array:
+            return self.params[0] * x - self.params[1] * x**3
+
+        def diffusion(self, x: Array, t: float) -> Array:
+            return self.params[2] + 0 * x
+
+    is_well, gap, x = name == "double well", times[1] - times[0], x[:, 0]
+    model, bounds = Well() if is_well else CIR(), [(value / 100, value * 100) for value in guess]
+    minimiser = ScipyMinimizer("Nelder-Mead", 1e-4, {"maxiter": 2000})
+
+    def by_expansion(kind: str) -> Array:
+        density = getattr(densities, f"{kind}Density")(model)
+        return AnalyticalMLE(x, bounds, gap, density, minimiser).estimate_params(guess).params
+
+    def on_a_grid() -> Array:
+        space, generator = StateSpace.from_sample(x, not is_well, 300), Generator1D(model)
+        generator.states = space.states
+        return CTMCEstimator(*space.bin_path(x), gap, generator, bounds, minimiser).estimate_params(guess).params
+
+    kinds = ["Kessler", "ShojiOzaki", *["AitSahalia"] * (not is_well)]
+    return {f"pymle, {kind}": partial(by_expansion, kind) for kind in kinds} | {"pymle, 300 states": on_a_grid}
+
+
+def peers() -> None:
+    print("| system | way | largest error, for each seed | s |")
+    for name in ("square root", "double well"):
+        known, results = SYSTEMS[name](), {}
+        for seed in range(SEEDS):
+            data, guess = known.draw(np.random.default_rng(seed)), np.array([*known.guess(seed).values()])
+            ways = {
+                "ours": lambda: [*known.fit(*data, seed).values.values()],  # noqa: B023
+                "Euler": lambda: maximum(lambda values: euler(known.sde, values, *data), guess)[0],  # noqa: B023
+            }
+            exact, errors, _ = known.exact(*data)
+            for way, run in (ways | pymle_fits(name, *data, guess)).items():
+                with contextlib.redirect_stdout(io.StringIO()):
+                    values, seconds = timed(run)
+                results.setdefault(way, []).append((abs((values - exact) / errors).max(), seconds))
+        for way, found in results.items():
+            off, seconds = zip(*found, strict=True)
+            print(f"| {name} | {way} | {', '.join(f'{z:.2f}' for z in off)} | {np.median(seconds):.2g} |", flush=True)
+
+
+def rates() -> None:
+    """R's Sim.DiffProc gives −237.88 at (2.077, −0.263, 0.130, 1.451) by Euler, and −237.78 by Kessler's method."""
+    table, guess, sde = monthly_rates().values.numpy(), {"a": 1.0, "b": -0.1, "c": 0.3, "d": 1.0}, dk.examples.ckls()
+    for months in (1, 6):
+        data = table[::months, 0], table[::months, 1:]
+        found = optimize.minimize(lambda values: -euler(sde, values, *data), [*guess.values()])  # noqa: B023
+        print(f"Every {months} months. Euler: {-found.fun:.2f} at {found.x.round(3)}")
+        print(*timed(partial(dk.fit_sde, sde, guess, *data, positive=["c"])), sep="\n")
+
+
+def _cost(rows: int, seen: str, noise: float) -> tuple[float, float, float]:
+    warnings.simplefilter("ignore")
+    known, before = known_fits.oscillator(rows, seen, noise), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    data = known.draw(np.random.default_rng(0))
+    fit, seconds = timed(lambda: known.fit(*data))
+    megabytes = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+    exact, errors, _ = known.exact(*data)
+    return seconds, megabytes, abs(([*fit.values.values()] - exact) / errors).max()
+
+
+def scaling(sizes: str = "500,5000") -> None:
+    """Each fit has a new process, so its time includes compiling."""
+    print("| oscillator | rows | s | MB | largest error |")
+    for seen, noise in ("bent", 0.0), ("both", 0.1), ("position", 0.0):
+        for rows in map(int, sizes.split(",")):
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                seconds, megabytes, off = pool.apply(_cost, (rows, seen, noise))
+            print(f"| {seen}, noise {noise} | {rows} | {seconds:.0f} | {megabytes:.0f} | {off:.2f} |", flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    {part.__name__: part for part in (accuracy, peers, rates, scaling, coverage)}[sys.argv[1]](*sys.argv[2:])
