@@ -18,9 +18,8 @@ from typing import Any
 
 import known_fits
 import numpy as np
-import torch
-from known_fits import Array, Known, maximum
-from scipy import optimize, stats
+from known_fits import Array, Known, ckls_log_likelihood, euler, maximum
+from scipy import optimize
 
 import divker_torch as dk
 from divker_torch.data.sets import rates as monthly_rates
@@ -54,7 +53,7 @@ def against_exact(known: Known, seed: int) -> tuple[Array, ...]:
     truth = np.array([*known.truth.values()])
     covers = (low < truth) & (truth < high), abs(np.log(truth / exact)) < 1.96 * errors / exact
     found = (values - exact) / errors, own / errors, fit.log_likelihood - log_likelihood, *covers, seconds
-    print(seed, *(np.round(part, 2) for part in found), *fit.faults, file=sys.stderr, flush=True)
+    print(seed, *(np.round(1.0 * part, 2) for part in found), *fit.faults, file=sys.stderr, flush=True)
     return found
 
 
@@ -78,14 +77,6 @@ def coverage(names: str = ",".join([*SYSTEMS][:3]), first: str = "0", last: str 
         off, ratios, nats = off[is_sound], ratios[is_sound], nats[is_sound]
         figures = f"{np.sqrt((off**2).mean()):.2f}, {abs(off).max():.2f} | {ratios.min():.2f} to {ratios.max():.2f}"
         print(f"| {name} | {' | '.join(shares)} | {(~is_sound).sum()} | {figures} | {abs(nats).max():.2f} |")
-
-
-def euler(sde: dk.SDE, values: Array, times: Array, x: Array) -> float:
-    """The log-likelihood of a scalar SDE under one Euler step for each gap."""
-    starts, gaps = torch.tensor(x[:-1]), np.diff(times)[:, None]
-    context = torch.tensor(values).expand(len(starts), -1)
-    drift, noise = (part(None, starts, context).reshape(-1, 1).numpy() for part in (sde.drift, sde.diffusion))
-    return stats.norm(x[:-1] + drift * gaps, abs(noise) * gaps**0.5).logpdf(x[1:]).sum()
 
 
 def pymle_fits(name: str, times: Array, x: Array, guess: Array) -> dict[str, Callable[[], Array]]:
@@ -150,7 +141,9 @@ def rates() -> None:
         data = table[::months, 0], table[::months, 1:]
         found = optimize.minimize(lambda values: -euler(sde, values, *data), [*guess.values()])  # noqa: B023
         print(f"Every {months} months. Euler: {-found.fun:.2f} at {found.x.round(3)}")
-        print(*timed(partial(dk.fit_sde, sde, guess, *data, positive=["c"])), sep="\n")
+        fit, seconds = timed(partial(dk.fit_sde, sde, guess, *data, positive=["c"]))
+        on_a_grid = (ckls_log_likelihood(values, *data) for values in (np.array([*fit.values.values()]), found.x))
+        print(f"{fit}\n{seconds:.1f} s. On a grid: {next(on_a_grid):.2f} there, and {next(on_a_grid):.2f} at Euler's")
 
 
 def _cost(rows: int, seen: str, noise: float) -> tuple[float, float, float]:

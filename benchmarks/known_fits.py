@@ -252,3 +252,25 @@ def turning_sphere(n: int = 200, gap: float = 0.5) -> Known:
         return c[:, :1] * torch.stack([-x[:, 1], x[:, 0], 0 * x[:, 2]], 1)
 
     return Known(dk.SDE(drift, lambda t, x, c: c[:, 1], domain=dk.domains.Sphere()), truth, draw, log_likelihood)
+
+
+def ckls_log_likelihood(values: Array, times: Array, x: Array) -> float:
+    """Of `dx = (a + b x) dt + c xᵈ dB` with d > 1, at even gaps. In `y = −x¹⁻ᵈ / c (d − 1)` the noise is 1."""
+    (a, b, c, d), x, gap = values, x[:, 0], times[1] - times[0]
+
+    def drift(y: Array) -> Array:
+        x = (c * (1 - d) * y) ** (1 / (1 - d))
+        return (a + b * x) / (c * x**d) - c * d * x ** (d - 1) / 2
+
+    y = x ** (1 - d) / (c * (1 - d))
+    cells = np.linspace(y.min() - 4 * gap**0.5, min(y.max() + 4 * gap**0.5, y.max() / 2), 1000)
+    logs = interpolate.RectBivariateSpline(cells, cells, np.log(on_a_grid(drift, 1.0, cells, gap)), kx=1, ky=1)
+    return (logs.ev(y[:-1], y[1:]) - np.log(c * x[1:] ** d)).sum()
+
+
+def euler(sde: dk.SDE, values: Array, times: Array, x: Array) -> float:
+    """The log-likelihood of a scalar SDE under one Euler step for each gap."""
+    starts, gaps = torch.tensor(x[:-1]), np.diff(times)[:, None]
+    context = torch.tensor(values).expand(len(starts), -1)
+    drift, noise = (part(None, starts, context).reshape(-1, 1).numpy() for part in (sde.drift, sde.diffusion))
+    return stats.norm(x[:-1] + drift * gaps, abs(noise) * gaps**0.5).logpdf(x[1:]).sum()

@@ -1,5 +1,6 @@
 """Every public call, on a pretend accelerator with no float64."""
 
+import math
 import threading
 from functools import partial
 from unittest import mock
@@ -94,6 +95,11 @@ def of_a_law(sde, point):
     return law.score(0.1, x), law.log_prob(0.1, x), found.paths, found.log_weights
 
 
+def of_a_fit(sde, rows, **options):
+    fit = dk.fit_sde(sde, {"rate": 1.0}, [0, 0.1, 0.2], torch.tensor(rows).to(DEVICE), **options)
+    return fit.paths(2), fit.forecast([0.3], 2)
+
+
 def sampled(sampler):
     return sampler(SYSTEMS["coupled"], lambda t, x: -x, start(), [0.1, 0.11, 0.12], gen())
 
@@ -135,6 +141,14 @@ CALLS = {
     "a fitted prior": lambda: modelled(normal(99, 2).exp(), P.Custom(IN_BOXES["a wall"], steps=32)),
     "a law at a wall": partial(of_a_law, IN_BOXES["a wall"], [0.1, 0.1]),
     "a law on a sphere": partial(of_a_law, dk.SDE(lambda t, x: 0 * x, 1.0, domain=dk.domains.Sphere()), [1.0, 0, 0]),
+    "a bridge": lambda: dk.bridge(E.underdamped(), torch.ones(2).to(DEVICE), [1.1, 1.0], 0.1, 4).paths,
+    "a fit": partial(
+        of_a_fit,
+        dk.SDE(lambda t, x, c: -c * x, 1.0),
+        [[1.0, math.nan], [0.9, 0.2], [0.8, math.nan]],
+        start=Normal(torch.zeros(2), 1.0),
+        measurement=0.1,
+    ),
     "a law": partial(of_a_law, E.underdamped(), [1.0, 0.0]),
     "a law in a domain": partial(of_a_law, E.cir(), [0.04]),
 }

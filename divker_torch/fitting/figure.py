@@ -72,14 +72,10 @@ def draw_fit(plan: Plan, paths: Callable[..., Any]) -> Figure:
     figure = new_figure(11, 0.4 + 2.5 * (len(seen) + len(hidden)))
     grid = figure.add_gridspec(len(seen) + len(hidden), 3, width_ratios=[3, 2, 0.6])
     shown = [(rows.series == k).numpy() for k in range(min(len(data.series), _MOST_SERIES))]
-    times = (
-        None if data.snapshot_times is None else torch.linspace(*data.snapshot_times[[0, -1]], 100, dtype=torch.float64)
-    )
+    times = None if data.snapshot_times is None else np.linspace(rows.times.min(), rows.times.max(), 100)
     drawn = paths(_PATHS * (1 if times is None else 10), times, seeded(0)) if hidden or times is not None else []
-    drawn, clocks = (
-        drawn if isinstance(drawn, list) else [drawn],
-        [one.times for one in data.series] if times is None else [times],
-    )
+    drawn = drawn if isinstance(drawn, list) else [drawn]
+    clocks = [one.times.numpy() for one in data.series] if times is None else [times]
 
     def draw_paths(ax: Axes, k: int) -> None:
         for t, x in zip(clocks[:_MOST_SERIES], drawn, strict=False):
@@ -124,7 +120,7 @@ def _draw_residuals(ax: Axes, side: Axes, times: np.ndarray, residuals: Tensor) 
     z = np.linspace(-4, 4, 81)
     side.hist(
         residuals[~residuals.isnan()].clamp(-4, 4),
-        z[::4],
+        z[::4].tolist(),
         density=True,
         orientation="horizontal",
         color=DATA,

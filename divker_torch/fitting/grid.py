@@ -26,7 +26,7 @@ class Grid:
     guided: float  # between walls that is the fewest, and for this long the earlier steps are pulled to the observation
 
     @classmethod
-    def of(cls, problem: Problem, found: Inspection, pairs: float, window: float) -> "Grid":
+    def of(cls, problem: Problem, found: Inspection, pairs: int, window: float) -> "Grid":
         """A gap has that many `pairs` of steps, or more if it is longer than usual. The `window` is a time."""
         rows = problem.rows
         breaks, grids = find_breaks(found, rows.times.min(), rows.times.max()).numpy(), []

@@ -70,7 +70,7 @@ class Measurement:
         """Refuse counts that are not whole, and the like: with no validation they would pass for data."""
         with no_validation():
             law = self.law(t, x, context)
-        support = (law.base_dist if isinstance(law, Independent) else law).support
+        support: Any = (law.base_dist if isinstance(law, Independent) else law).support
         if type(support) in _FIXED_SUPPORTS and len(wrong := rows[~(support.check(rows) | rows.isnan())]):
             raise DivkerError(
                 f"Expected observations that a {type(law).__name__} distribution can give, but got "

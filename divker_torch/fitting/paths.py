@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +18,16 @@ from divker_torch.paths.randomness import derive_seed, seeded
 # The paths of one filter share their early parts, so many small filters are run, and each gives few paths.
 _MOST_FILTERS, _PARTICLES_A_PATH = 128, 8
 _VALUES_KEPT = 2**24  # of particles, until the paths have been traced back
+
+
+class _Kept(NamedTuple):
+    """What is needed of a `Stage` to trace paths back through it."""
+
+    rows: np.ndarray
+    runs: np.ndarray
+    weights: Tensor
+    parents: Tensor
+    particles: list[Tensor]
 
 
 def smoothed(plan: Plan, wanted: list[Tensor], n: int, seed: int) -> list[Tensor]:
@@ -39,11 +50,11 @@ def smoothed(plan: Plan, wanted: list[Tensor], n: int, seed: int) -> list[Tensor
     N = 2 * math.ceil(max(plan.few, _PARTICLES_A_PATH * each) / 2)
     together = max(1, _VALUES_KEPT // (N * M * len(values)))
     for first in range(0, runs if len(segments) else 0, together):
-        part, batch, own_seed = found[:, first : first + together], [], derive_seed(seed, first)
+        part, own_seed, batch = found[:, first : first + together], derive_seed(seed, first), list[_Kept]()
         for stage in stages(crossing, segments, part.shape[1], N, own_seed, plan.progress):
             if stage.before is None:
                 _trace_back(batch, part, places, own_seed)
-            batch.append((stage._replace(before=(), crossed=()), _at_given_times(crossing, stage)))
+            batch.append(_Kept(stage.rows, stage.runs, stage.weights, stage.parents, _at_given_times(crossing, stage)))
         _trace_back(batch, part, places, own_seed)
     found = as_seen(crossing, found.transpose(1, 2).flatten(1, 2)[:, :n])
     if problem.measurement.function is None:  # not the rounding of the solver, nor the smoothing of a boundary
@@ -97,14 +108,14 @@ def _at_given_times(crossing: Crossing, stage: Stage) -> list[Tensor]:
     return found
 
 
-def _trace_back(batch: list[tuple[Stage, list[Tensor]]], found: Tensor, places: np.ndarray, seed: int) -> None:
+def _trace_back(batch: list[_Kept], found: Tensor, places: np.ndarray, seed: int) -> None:
     """Draw particles at the end of each segment, and write their ancestors into `found`. It empties the batch."""
     each = found.shape[2]
     chosen = torch.zeros(0, each, dtype=torch.long, device=found.device)
     while batch:
-        stage, particles = batch.pop()
+        stage = batch.pop()
         generator = seeded(seed, int(stage.rows[0]), int(stage.runs[0]), device=found.device)
         ending = systematic(stage.weights[len(chosen) :], each, generator)
         chosen = torch.cat([stage.parents[: len(chosen)].gather(1, chosen), ending])
-        for row, run, x, own in zip(stage.rows, stage.runs, particles, chosen, strict=True):
+        for row, run, x, own in zip(stage.rows, stage.runs, stage.particles, chosen, strict=True):
             found[places[row] + 1 - len(x) : places[row] + 1, run] = x[..., own].mT

@@ -14,6 +14,7 @@ from divker_torch.fitting.grid import Grid
 from divker_torch.fitting.problem import Problem
 from divker_torch.fitting.stepping import Stepper
 from divker_torch.paths.progress import Progress
+from divker_torch.systems.inspection import Inspection
 
 MOST_STEPS = 2048  # in a usual gap
 _TRIAL_ROWS, _TRIAL_SEGMENTS = 128, 512  # of a segment, and segments, that a trial runs on
@@ -43,11 +44,14 @@ class Plan:
 
     @cached_property
     def crossing(self) -> Crossing:
+        found, stepper = self._for_steps(2 * self.pairs)
+        return Crossing(self.problem, stepper, Grid.of(self.problem, found, self.pairs, self.window), self.point[None])
+
+    def _for_steps(self, steps: int) -> tuple[Inspection, Stepper]:
         problem = self.problem
         problem.parameters.assign(self.point)
-        found = problem.inspect(problem.rows.usual_gap / (2 * self.pairs))
-        stepper = Stepper(found, problem.parameters.context, len(problem.seen_columns))
-        return Crossing(problem, stepper, Grid.of(problem, found, self.pairs, self.window), self.point[None])
+        found = problem.inspect(problem.rows.usual_gap / steps)
+        return found, Stepper(found, problem.parameters.context, len(problem.seen_columns))
 
     def evaluate(self, points: np.ndarray, particles: int, seed: int) -> Likelihood:
         return likelihood(
@@ -133,8 +137,9 @@ class Plan:
         Returns a lower and an upper bound, which leave room for the noise of the trial.
         """
         fine = self.crossing
-        doubled = replace(self, pairs=self.pairs / 2).crossing if fine.stepper.depends_on_dt else fine
-        coarse = replace(fine, stride=2, stepper=doubled.stepper)
+        coarse = replace(
+            fine, stride=2, stepper=self._for_steps(self.pairs)[1] if fine.stepper.depends_on_dt else fine.stepper
+        )
 
         def both(rows: np.ndarray, x: Tensor, seed: int) -> Crossed:
             one, other = fine(rows, x[:1], seed), coarse(rows, x[1:], seed)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -93,13 +94,14 @@ class Problem:
         given: Any,
         fits: bool = True,
     ) -> "Problem":
-        """In float64, unless the device or the tensors in the coefficients allow only float32.
+        """On the device of the SDE's modules, or else of the tensor that was `given`.
 
-        The device is that of the SDE's modules, or else of the tensor that was `given`. Unless it `fits`, an empty
-        guess means that there are no parameters.
+        The CPU works in float64 if the coefficients allow it; another device, only if that tensor is. Unless it
+        `fits`, an empty guess means that there are no parameters.
         """
         tensors = [*check_sde(sde).parameters(), *(given if isinstance(given, list | tuple) else [given])]
-        device = next((part.device for part in tensors if isinstance(part, Tensor)), torch.device("cpu"))
+        first = next((part for part in tensors if isinstance(part, Tensor)), torch.zeros(()))
+        device = first.device
         measurement = Measurement.of(measurement, len(data.columns))
         start = Start.of(start, data, measurement)
         positive = [*([positive] if isinstance(positive, str) else positive or ()), *measurement.names]
@@ -112,10 +114,9 @@ class Problem:
             found.check()
             return found
 
-        try:
-            return in_dtype(torch.float64)
-        except (DivkerError, TypeError, RuntimeError):  # any other fault shows again
-            pass
+        if device.type == "cpu" or first.dtype == torch.float64:
+            with suppress(DivkerError, TypeError, RuntimeError):  # a fault that is not the dtype's shows again
+                return in_dtype(torch.float64)
         return in_dtype(torch.float32)
 
     @cached_property

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from divker_torch.errors import DivkerError, check_count
 from divker_torch.fitting.filtering import Likelihood
+from divker_torch.fitting.maximum import Maximum
 from divker_torch.fitting.observations import increasing
 from divker_torch.fitting.paths import simulated, smoothed
-from divker_torch.fitting.search import Maximum
 from divker_torch.fitting.verdict import judge
 from divker_torch.limits import check_output_size
 from divker_torch.paths.progress import Progress

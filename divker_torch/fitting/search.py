@@ -1,14 +1,14 @@
 """Finds the maximum of the likelihood: roughly with few particles, and then by Newton's method with enough of them."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 import torch
 from scipy import optimize
 
 from divker_torch.fitting.filtering import Likelihood
+from divker_torch.fitting.maximum import FLAT, THERE, Evaluation, Maximum
 from divker_torch.fitting.planning import MOST_STEPS, Plan
 from divker_torch.paths.randomness import derive_seed
 
@@ -20,102 +20,17 @@ _MOST_PARTICLES, _MOST_STEPS_A_ROW = 2**15, 2**19  # of all particles and copies
 _ROUGH_NOISE, _ENOUGH = 0.25, 1.5  # before the curvature is known; and a shortfall of particles that is not worth a run
 _ROUGH_EVALUATIONS, _ROUNDS, _NEWTON_STEPS = 60, 2, 5
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.5, 1e6  # in units of the guess, or of a positive parameter's logarithm
-# Standard errors from the maximum, within which Newton's steps take over from each rough search; and the last of them.
-_NEAR, _THERE = (2.0, 2.0, 6.0, 6.0), 0.5
+# Standard errors from the maximum, within which Newton's steps take over from each rough search.
+_NEAR = 2.0, 2.0, 6.0, 6.0
 _PROBE, _WIDEST_PROBE = 0.8, 0.5  # to each side for the curvature, in standard errors; and in a logarithm
 _LEAST_CURVATURE = 0.1  # of what the scores' outer products promise; with less, a direction counts as flat
 _LOOSE = 0.01  # the share of a parameter's direction that may lie along flat ones
-_FLAT = 1e-6  # information, as a share of the diagonal's, that finite differences can leave where there is none
-_WIDEST = 1.5  # the standard error of a logarithm beyond which a parameter could as well be 0 or infinite
+_WIDEST = 1.0  # the standard error of a logarithm beyond which a parameter could as well be 0 or infinite
+_TIED = 0.9  # the correlation with such a parameter at which another one is lost with it
 _WILDEST = 1e3  # nats by which a nudge may move a row; it keeps a search that has strayed from overflowing
 _BACK, _CLEARLY = 0.25, 5.0  # a step that led downhill is cut to that share; downhill by that many nats, beyond noise
 _TIGHT, _FOLLOWS = 0.1, 0.7  # a relative error within which a likelihood is quadratic; a correlation that is close
-_FAR_PROBE, _DROP_95 = 3.0, 1.92  # standard errors; and the fall of the log-likelihood at the end of a 95% interval
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """The likelihood at one point."""
-
-    point: np.ndarray
-    particles: int
-    likelihood: Likelihood
-    scores: np.ndarray  # (2, rows, P), for the two runs
-    influence: np.ndarray  # (2, population, P)
-
-    @property
-    def gradient(self) -> np.ndarray:
-        return self.scores.mean(0).sum(0)
-
-    @cached_property
-    def outer(self) -> np.ndarray:
-        """The summed outer products of the rows' scores, which estimate the information. They include their noise."""
-        mean = self.scores.mean(0)
-        return mean.T @ mean
-
-    @cached_property
-    def noise(self) -> np.ndarray:
-        """The Monte Carlo covariance of the gradient."""
-        return self.likelihood.noise(self.scores)
-
-    @cached_property
-    def axes(self) -> np.ndarray:
-        """Columns that span the directions which the data tell anything of, each about one standard error long."""
-        size = np.sqrt(self.outer.diagonal())
-        size = np.where(size > 0, size, 1)
-        values, vectors = np.linalg.eigh(self.outer / size / size[:, None])
-        return vectors[:, values > _FLAT] / np.sqrt(values[values > _FLAT]) / size[:, None]
-
-
-@dataclass(frozen=True)
-class Maximum:
-    plan: Plan
-    last: Evaluation
-    covariance: np.ndarray  # the inverse of the information, within the directions that the data determine
-    undetermined: np.ndarray  # for each parameter
-    is_observed: bool  # whether the information is the curvature, rather than the scores' outer products
-    damping: float = 1.0  # the share of Newton's step that is taken; less than all, if that led downhill
-
-    @property
-    def step(self) -> np.ndarray:
-        return self.covariance @ self.last.gradient
-
-    @property
-    def distance(self) -> float:
-        """From the last point to the maximum, in standard errors of the farthest parameter."""
-        return float(self._in_errors(self.step**2).max())
-
-    @property
-    def noises(self) -> np.ndarray:
-        """The Monte Carlo errors of the estimates, in the same units."""
-        return self._in_errors((self.covariance @ self.last.noise @ self.covariance).diagonal())
-
-    @property
-    def noise(self) -> float:
-        return float(self.noises.max())
-
-    @property
-    def total_covariance(self) -> np.ndarray:
-        """With the Monte Carlo error, and that of a first snapshot which stands for the start."""
-        one, other = self.last.influence
-        return (
-            self.covariance
-            + self.covariance @ (self.last.noise + (one.T @ other + other.T @ one) / 2) @ self.covariance
-        )
-
-    @property
-    def has_converged(self) -> bool:
-        return self.damping == 1 and bool((self._in_errors(self.step**2) < _THERE + 3 * self.noises).all())
-
-    def away_from(self, point: np.ndarray) -> float:
-        """The maximum's distance from there, in standard errors."""
-        return float(self._in_errors((self.last.point + self.step - point) ** 2).max())
-
-    def _in_errors(self, squares: np.ndarray) -> np.ndarray:
-        counts = ~self.undetermined & (self.covariance.diagonal() > 0)
-        return np.sqrt(
-            np.divide(squares.clip(min=0), self.covariance.diagonal(), out=np.zeros_like(squares), where=counts)
-        )
+_FAR_PROBES, _DROP_95 = (3.0, 5.0), 1.92  # standard errors; and how far a log-likelihood falls within a 95% interval
 
 
 class Search:
@@ -124,6 +39,7 @@ class Search:
         self.plan, self.units, self.seed, self.draws = plan, units, seed, 0
         self.eps, rows = torch.finfo(plan.problem.like.dtype).eps, plan.problem.rows
         self.nudges, self.rows = self.eps**0.5 * units, int((~rows.is_first).sum())
+        self.allowed_variance = _LIKELIHOOD_NOISE**2 * max(1, self.rows / _USUAL_ROWS)
 
     def evaluate(self, point: np.ndarray, particles: int, seed: int | None = None) -> Evaluation:
         """With new random numbers, unless a `seed` is given."""
@@ -151,7 +67,7 @@ class Search:
                 for _ in range(_ROUNDS):  # the curvature changes from place to place, so it is wanted near the maximum
                     centre = self.stepped(found)
                     found = self.by_newton(self.with_curvature(found), _SCORE_NOISE)
-                    if found.away_from(centre) < _THERE + found.noise:
+                    if found.away_from(centre) < THERE + found.noise:
                         break
                 if found.has_converged:
                     break
@@ -160,7 +76,7 @@ class Search:
 
     def roughly(self, start: np.ndarray, particles: int) -> np.ndarray:
         """By a trust-region method, with the same random numbers throughout, until what is left to gain is noise."""
-        seed, seen, latest = self.new_seed(), {}, []
+        seed, seen, latest = self.new_seed(), dict[bytes, Evaluation](), list[Evaluation]()
 
         def at(u: np.ndarray) -> Evaluation:
             if u.tobytes() not in seen:
@@ -172,7 +88,7 @@ class Search:
             # Far from the maximum the scores are large because the data are surprising, and not for any information.
             surprise = max(1, here.likelihood.surprise.sum() / (2 * self.rows))
             H = here.outer * self.units * self.units[:, None] / surprise
-            H += np.diag(_FLAT * H.diagonal() + _FLAT)
+            H += np.diag(FLAT * H.diagonal() + FLAT)
             if latest and latest[-1] is not here:  # the update of BFGS, from the last step
                 s, y = (here.point - latest[-1].point) / self.units, (latest[-1].gradient - here.gradient) * self.units
                 if s @ y > 4 * math.sqrt((s * self.units) @ here.noise @ (s * self.units)):
@@ -183,8 +99,7 @@ class Search:
             here = at(intermediate_result.x)
             stalls = len(seen) - list(seen).index(intermediate_result.x.tobytes()) > 4
             latest.append(here)
-            signal, noise = np.sum((here.axes.T @ here.gradient) ** 2), np.trace(here.axes.T @ here.noise @ here.axes)
-            if stalls or signal < 1 + 2 * noise:
+            if stalls or here.is_within(1):
                 raise StopIteration
 
         latest.append(at(origin := np.zeros_like(start)))
@@ -208,7 +123,7 @@ class Search:
         """Until the maximum is near, and its Monte Carlo error is about that `noise`, in standard errors."""
         for _ in range(_NEWTON_STEPS):
             particles = self.particles_for(found, noise)
-            if found.distance < _THERE + found.noise and particles <= _ENOUGH * found.last.particles:
+            if found.distance < THERE + found.noise and particles <= _ENOUGH * found.last.particles:
                 break
             last = self.evaluate(self.stepped(found), particles)
             if _is_clearly_lower(last.likelihood, found.last.likelihood):
@@ -220,6 +135,8 @@ class Search:
     def finish(self, found: Maximum) -> tuple[Maximum, np.ndarray, Likelihood]:
         """The estimate, and the likelihood there."""
         final = self.log_likelihood(found, point := self.stepped(found))
+        if final.variance > _ENOUGH * self.allowed_variance:  # heavy tails can make the need for particles look small
+            final = self.log_likelihood(found, point, more=final.variance / self.allowed_variance)
         if _is_clearly_lower(final, found.last.likelihood):
             return replace(found, damping=0.0), found.last.point, self.log_likelihood(found, found.last.point)
         return self.without_open_ends(found, final), point, final
@@ -232,10 +149,10 @@ class Search:
     def particles_for(self, found: Maximum, noise: float) -> int:
         return self._affordable(found.last.particles * max((found.noise / noise) ** 2, 1), 1 + len(self.units))
 
-    def log_likelihood(self, found: Maximum, point: np.ndarray, finer: float = 1) -> Likelihood:
-        """At or near the maximum, with steps that many times `finer`. With no score to find, more particles can run."""
-        allowed = _LIKELIHOOD_NOISE**2 * max(1, self.rows / _USUAL_ROWS)
-        particles = self._affordable(found.last.particles * max(found.last.likelihood.variance / allowed, 2), 1)
+    def log_likelihood(self, found: Maximum, point: np.ndarray, finer: float = 1, more: float = 1) -> Likelihood:
+        """At or near the maximum, with `finer` steps and `more` particles than its precision seems to need."""
+        shortfall = max(found.last.likelihood.variance / self.allowed_variance, 2)
+        particles = self._affordable(found.last.particles * shortfall * more, 1)
         pairs = min(int(finer) * self.plan.pairs, MOST_STEPS // 2)
         plan = self.plan if pairs == self.plan.pairs else replace(self.plan, point=point, pairs=pairs)
         return plan.evaluate(point[None], particles, self.new_seed())
@@ -246,16 +163,21 @@ class Search:
         So the loosest parameter is made much larger, with the others following. `final` is the likelihood at the top.
         """
         centre, errors = self.stepped(found), np.sqrt(found.covariance.diagonal())
-        sizes = np.where(self.plan.problem.parameters.is_positive, 1, centre)
+        is_positive = self.plan.problem.parameters.is_positive
+        sizes = np.where(is_positive, 1, centre)
         shares = np.divide(errors, abs(sizes), out=0 * errors, where=~found.undetermined & (errors < abs(sizes)))
         if shares[k := shares.argmax()] < _TIGHT:
             return found
-        along, reach = found.covariance[k] / errors[k], min(_FAR_PROBE, _WIDEST / shares[k])
-        stiffer = math.exp(reach * shares[k])  # at most, if the parameter is a rate
-        far = self.log_likelihood(found, centre + np.sign(sizes[k]) * reach * along, stiffer)
-        fall = final.unbiased - far.unbiased + math.sqrt(final.variance + far.variance)
-        is_open = fall < _DROP_95 * (reach / _FAR_PROBE) ** 2
-        return replace(found, undetermined=found.undetermined | (is_open & (abs(along) > _FOLLOWS * errors)))
+        along = np.sign(sizes[k]) * found.covariance[k] / errors[k]
+        for reach in np.unique(np.minimum(_FAR_PROBES, 2 * _WIDEST / shares[k])):
+            move = reach * along
+            is_scaled = ~is_positive & (shares > 0)  # such ridges are straight in the logarithms
+            move[is_scaled] = centre[is_scaled] * np.expm1(move[is_scaled] / centre[is_scaled])
+            far = self.log_likelihood(found, centre + move, finer=math.exp(reach * shares[k]))  # it may be a rate
+            fall = final.unbiased - far.unbiased + math.sqrt(final.variance + far.variance)
+            if fall > _DROP_95 * min(reach / _FAR_PROBES[0], 1) ** 2:
+                return found
+        return replace(found, undetermined=found.undetermined | (abs(along) > _FOLLOWS * errors))
 
     def _affordable(self, particles: float, copies: int) -> int:
         most = min(_MOST_PARTICLES, _MOST_STEPS_A_ROW * self.rows / self.plan.crossing.grid.steps.sum()) / copies
@@ -271,6 +193,8 @@ class Search:
         basis = np.linalg.qr(axes * size[:, None])[0]
         is_loose = (basis**2).sum(1) < 1 - _LOOSE
         is_wide = self.plan.problem.parameters.is_positive & (covariance.diagonal() > _WIDEST**2)
+        variances = covariance.diagonal()
+        is_wide = (covariance**2 > _TIED**2 * variances * variances[:, None])[is_wide].any(0)
         return Maximum(self.plan, here, covariance, is_loose | is_wide, information is not None)
 
     def with_curvature(self, found: Maximum) -> Maximum:

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, constraints
 
 from divker_torch.errors import DivkerError
 from divker_torch.fitting.measurement import Measurement, no_validation
@@ -103,7 +103,7 @@ class Start:
         x, own = mean + spread * u, _sample_like(self.law)
         with no_validation():
             flat = x.flatten(0, 2).to(own)
-            inside = self.law.support.check(flat).view(len(flat), -1).all(1)
+            inside = (self.law.support or constraints.real).check(flat).view(len(flat), -1).all(1)
             true = (
                 self.law.log_prob(torch.where(inside[:, None], flat, self._draws[0].to(own))).view(len(flat), -1).sum(1)
             )

@@ -51,7 +51,8 @@ class Stepper:
     """Every argument of its steps is `(B, ·)`. `b` is standard normal noise, and then any coins of the scheme."""
 
     def __init__(self, found: Inspection, context: Tensor | None, directions: int) -> None:
-        parts = {field.name: getattr(found.system, field.name) for field in fields(found.system)} | {"context": context}
+        parts: dict[str, Any] = {field.name: getattr(found.system, field.name) for field in fields(found.system)}
+        parts["context"] = context
         x, vectorised = found.sample, found.traceable
         t = found.times[0].expand(len(x), 1)
         try:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from divker_torch.fitting.filtering import Likelihood
+from divker_torch.fitting.maximum import Maximum
 from divker_torch.fitting.planning import MOST_STEPS
-from divker_torch.fitting.search import Maximum
 
 FARTHEST = 8.0  # standard deviations of the noise; a model that is right needs that many less than once in 10¹⁴ rows
 _FEWEST_DRAWS = 4.0  # effective ones; with fewer, a row's estimate is too skewed for its error bar

@@ -120,7 +120,9 @@ class Window:
             for_each_path(torch.stack([t, dt], 1)),
             b.flatten(2),
             for_each_path(Q[:, :-O].unflatten(1, (steps, K)).permute(1, 3, 2, 0).flatten(1, 2)),
-            *(for_each_path(part.T) for part in (seen.to(b), y, lengths)),
+            for_each_path(seen.to(b).T),
+            for_each_path(y.T),
+            for_each_path(lengths.T),
             (errors @ noise[:, -O:]).movedim(1, 2).flatten(2),
             for_each_path((errors @ Q[:, -O:]).movedim(1, 3)),
         )

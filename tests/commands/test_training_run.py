@@ -125,7 +125,8 @@ def test_the_sweep_of_schemes_finds_split_steps_nearer_the_sde(tmp_path):
     assert split < euler / 3
 
 
-SINGLE_RUNS = sorted({path.stem for path in (ROOT / "configs" / "experiment").glob("*.yaml")} - {"schemes"})
+TESTED_APART = {"schemes", "fit", "rates"}
+SINGLE_RUNS = sorted({path.stem for path in (ROOT / "configs" / "experiment").glob("*.yaml")} - TESTED_APART)
 
 
 @pytest.mark.parametrize("name", SINGLE_RUNS)

@@ -1,0 +1,106 @@
+"""What a search knows: the likelihood and its slope at a point, and the maximum that they point to."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from divker_torch.fitting.filtering import Likelihood
+from divker_torch.fitting.planning import Plan
+
+THERE = 0.5  # standard errors from the maximum, within which one more of Newton's steps is enough
+FLAT = 1e-6  # information, as a share of the diagonal's, that finite differences can leave where there is none
+_FAR = 3.0  # standard errors
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The likelihood at one point."""
+
+    point: np.ndarray
+    particles: int
+    likelihood: Likelihood
+    scores: np.ndarray  # (2, rows, P), for the two runs
+    influence: np.ndarray  # (2, population, P)
+
+    @property
+    def gradient(self) -> np.ndarray:
+        return self.scores.mean(0).sum(0)
+
+    @cached_property
+    def outer(self) -> np.ndarray:
+        """The summed outer products of the rows' scores, which estimate the information. They include their noise."""
+        mean = self.scores.mean(0)
+        return mean.T @ mean
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """The Monte Carlo covariance of the gradient."""
+        return self.likelihood.noise(self.scores)
+
+    @cached_property
+    def axes(self) -> np.ndarray:
+        """Columns that span the directions which the data tell anything of, each about one standard error long."""
+        size = np.sqrt(self.outer.diagonal())
+        size = np.where(size > 0, size, 1)
+        values, vectors = np.linalg.eigh(self.outer / size / size[:, None])
+        return vectors[:, values > FLAT] / np.sqrt(values[values > FLAT]) / size[:, None]
+
+    def is_within(self, errors: float) -> bool:
+        """Whether the gradient puts the maximum within that many standard errors in all, or is only noise."""
+        return bool(
+            np.sum((self.axes.T @ self.gradient) ** 2) < errors**2 + 2 * np.trace(self.axes.T @ self.noise @ self.axes)
+        )
+
+
+@dataclass(frozen=True)
+class Maximum:
+    plan: Plan
+    last: Evaluation
+    covariance: np.ndarray  # the inverse of the information, within the directions that the data determine
+    undetermined: np.ndarray  # for each parameter
+    is_observed: bool  # whether the information is the curvature, rather than the scores' outer products
+    damping: float = 1.0  # the share of Newton's step that is taken; less than all, if that led downhill
+
+    @property
+    def step(self) -> np.ndarray:
+        return self.covariance @ self.last.gradient
+
+    @property
+    def distance(self) -> float:
+        """From the last point to the maximum, in standard errors of the farthest parameter."""
+        return float(self._in_errors(self.step**2).max())
+
+    @property
+    def noises(self) -> np.ndarray:
+        """The Monte Carlo errors of the estimates, in the same units."""
+        return self._in_errors((self.covariance @ self.last.noise @ self.covariance).diagonal())
+
+    @property
+    def noise(self) -> float:
+        return float(self.noises.max())
+
+    @property
+    def total_covariance(self) -> np.ndarray:
+        """With the Monte Carlo error, and that of a first snapshot which stands for the start."""
+        one, other = self.last.influence
+        return (
+            self.covariance
+            + self.covariance @ (self.last.noise + (one.T @ other + other.T @ one) / 2) @ self.covariance
+        )
+
+    @property
+    def has_converged(self) -> bool:
+        if self.undetermined.any() and not self.last.is_within(_FAR):  # they only seem so, from afar
+            return False
+        return self.damping == 1 and bool((self._in_errors(self.step**2) < THERE + 3 * self.noises).all())
+
+    def away_from(self, point: np.ndarray) -> float:
+        """The maximum's distance from there, in standard errors."""
+        return float(self._in_errors((self.last.point + self.step - point) ** 2).max())
+
+    def _in_errors(self, squares: np.ndarray) -> np.ndarray:
+        counts = ~self.undetermined & (self.covariance.diagonal() > 0)
+        return np.sqrt(
+            np.divide(squares.clip(min=0), self.covariance.diagonal(), out=np.zeros_like(squares), where=counts)
+        )
