@@ -12,6 +12,7 @@ others take the same noise under slightly other parameters, so the differences o
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -68,9 +69,13 @@ class Crossing:
 
     def copies(self) -> Iterator[int]:
         """Their numbers; while one is the latest, its parameters are the SDE's."""
-        for k, point in enumerate(self.points):
-            self.problem.parameters.assign(point)
+        for k, values in enumerate(self._values):
+            self.problem.parameters.load(values)
             yield k
+
+    @cached_property
+    def _values(self) -> list[list[Tensor]]:
+        return [self.problem.parameters.as_tensors(point) for point in self.points]
 
     def log_likelihood(self, times: np.ndarray, x: Tensor, y: Tensor) -> Tensor:
         """Of the rows y, `(G, columns)`, given the particles at those times. Exact observations count for nothing."""
@@ -118,7 +123,7 @@ class Crossing:
             if C > 1 and (n < _REMEASURE or n % _REMEASURE == 0):
                 variance = leader.T.reshape(M, G, N).nan_to_num(0, 0, 0).var(2).repeat_interleave(N, 1).T
             if left is not None and (is_near := left[n] <= self.grid.guided).any():
-                self.problem.parameters.assign(self.points[0])
+                self.problem.parameters.load(self._values[0])
                 noise = self.problem.measurement.deviations(self.problem.parameters, self.points[:1]).to(x)
                 aim = y.nan_to_num(0), left[n, :, None], (noise**2).where(is_near[:, None] & ~y.isnan(), math.inf)
                 b, change = self.stepper.guided(*timing, leader, b, *(part.T.repeat_interleave(N, 1).T for part in aim))
@@ -156,7 +161,7 @@ class Crossing:
             errors = errors + width * along[:, :, None] * along[:, None]
             log_weights = log_weights + whole * (width * math.sqrt(math.tau)).log()
         y, measured = y.where(~y.isnan(), x[0, :, :, 0].T), _antithetic((len(columns), G, N), x, generator)
-        problem.parameters.assign(self.points[0])
+        problem.parameters.load(self._values[0])
         Q, c, lengths = directions(
             self.stepper, t, dt, is_steered, x[0], y, columns, seen, errors[0], problem.sweeps, generator
         )

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from divker_torch.devices import moved_like
 from divker_torch.errors import DivkerError, check_choice, check_number
 from divker_torch.systems.calling import takes_context
 from divker_torch.systems.sde import SDE
@@ -84,10 +85,15 @@ class Parameters:
         return np.where(self.is_positive, self.values(point), 1)
 
     def assign(self, point: np.ndarray) -> None:
-        values, first = torch.from_numpy(self.values(point)), 0
-        for tensor in self.tensors:
-            tensor.copy_(values[first : first + tensor.numel()].view(tensor.shape).to(tensor.dtype))
-            first += tensor.numel()
+        self.load(self.as_tensors(point))
+
+    def as_tensors(self, point: np.ndarray) -> list[Tensor]:
+        parts = torch.from_numpy(self.values(point)).split([tensor.numel() for tensor in self.tensors])
+        return [moved_like(part.view(own.shape), own) for part, own in zip(parts, self.tensors, strict=True)]
+
+    def load(self, values: list[Tensor]) -> None:
+        for tensor, value in zip(self.tensors, values, strict=True):
+            tensor.copy_(value)
 
     def in_copy_of(self, sde: SDE, point: np.ndarray) -> SDE:
         """The user's own `sde` if it takes a context, and otherwise a copy of it whose parameters are at this point."""

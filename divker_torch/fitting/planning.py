@@ -121,6 +121,7 @@ class Plan:
         while True:
             grid = plan.crossing.grid
             found = likelihood(plan.crossing, self._trial_segments, particles, seed, self.progress)
+            found = replace(found, block=1)  # a trial has too few blocks for a steady variance
             tried.append((replace(plan, effective=float(found.effective[:, rows].mean() / particles)), found))
             best = _best([found for _, found in tried])
             if not self.problem.seen_columns or tried[-1][0].effective > _EVEN or best < len(tried) - 2:

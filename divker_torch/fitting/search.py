@@ -30,6 +30,7 @@ _TIED = 0.9  # the correlation with such a parameter at which another one is los
 _WILDEST = 1e3  # nats by which a nudge may move a row; it keeps a search that has strayed from overflowing
 _BACK, _CLEARLY = 0.25, 5.0  # a step that led downhill is cut to that share; downhill by that many nats, beyond noise
 _TIGHT, _FOLLOWS = 0.1, 0.7  # a relative error within which a likelihood is quadratic; a correlation that is close
+_FIRST_LOOK = 0.2  # of the particles
 _FAR_PROBES, _DROP_95 = (3.0, 5.0), 1.92  # standard errors; and how far a log-likelihood falls within a 95% interval
 
 
@@ -173,10 +174,11 @@ class Search:
             move = reach * along
             is_scaled = ~is_positive & (shares > 0)  # such ridges are straight in the logarithms
             move[is_scaled] = centre[is_scaled] * np.expm1(move[is_scaled] / centre[is_scaled])
-            far = self.log_likelihood(found, centre + move, finer=math.exp(reach * shares[k]))  # it may be a rate
-            fall = final.unbiased - far.unbiased + math.sqrt(final.variance + far.variance)
-            if fall > _DROP_95 * min(reach / _FAR_PROBES[0], 1) ** 2:
-                return found
+            for more, doubt in (_FIRST_LOOK, 2), (1, -1):  # a rough look must be clear; a fine one is given the benefit
+                far = self.log_likelihood(found, centre + move, math.exp(reach * shares[k]), more)  # it may be a rate
+                fall = final.unbiased - far.unbiased - doubt * math.sqrt(final.variance + far.variance)
+                if fall > _DROP_95 * min(reach / _FAR_PROBES[0], 1) ** 2:
+                    return found
         return replace(found, undetermined=found.undetermined | (abs(along) > _FOLLOWS * errors))
 
     def _affordable(self, particles: float, copies: int) -> int:
