@@ -45,7 +45,7 @@ def test_a_process_of_ones_own():
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/estimator.md", "docs/accuracy.md", "docs/given.md", "docs/spaces.md"]
+    "page", ["README.md", "docs/estimator.md", "docs/accuracy.md", "docs/given.md", "docs/spaces.md", "docs/fitting.md"]
 )
 def test_the_code_on_a_page_runs(page, capsys):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)

@@ -47,7 +47,7 @@ class ForwardProcess(FittedModule, ABC, Remembered):
     on_cpu: tuple[str, ...] = ("refined_times",)
     noise = "isotropic"
     space = StateSpace()
-    splits = False  # whether its paths take second-order steps of `sde`, and not Euler steps of `chain`
+    takes_split_steps = False  # second-order steps of `sde`, and not Euler steps of `chain`
     log_spread: float | None = None  # for positive states: the spread that the data's logarithm is scaled to
 
     def __init__(self, T: float = 4.0, steps: int = 128, power: float = 2.5) -> None:
@@ -93,7 +93,7 @@ class ForwardProcess(FittedModule, ABC, Remembered):
         """`(m, s)` if the state at the time `t`, given the start x₀, is `N(m x₀, s²)`; otherwise None."""
         return None
 
-    def widths(self, t: Tensor, x: Tensor) -> Tensor | None:
+    def gathered_noise(self, t: Tensor, x: Tensor) -> Tensor | None:
         """For noise that cannot be divided by: how far it has blurred each coordinate of `x` by `t`, `(M,)`."""
         return None
 
@@ -105,7 +105,7 @@ class ForwardProcess(FittedModule, ABC, Remembered):
 
     def denoised(self, system: FlatSDE, t: Tensor, x: Tensor, score: Tensor) -> tuple[Tensor, Tensor]:
         """For the package's own use: a guess at the start of a path at `x`, by Tweedie's formula, and its variance."""
-        if (widths := self.widths(t, x)) is None:
+        if (widths := self.gathered_noise(t, x)) is None:
             variance = system.noise.variance(system.sigma(t, x)) * self.level(t) ** 2
         else:
             variance = widths**2
@@ -180,7 +180,7 @@ class ForwardProcess(FittedModule, ABC, Remembered):
 
     def walk(self, x: Tensor, generator: torch.Generator | None) -> Iterator[Transition]:
         """The steps from the states `x` through the training times, each as `(t, dt, x, ΔB, x')`."""
-        if self.splits:
+        if self.takes_split_steps:
             integrator = Integrator(inspect(self.sde(), self.times(), x, derivatives=0).system, Split())
         else:
             integrator = Integrator(_flat(self.chain(), x))
@@ -200,7 +200,7 @@ def _flat(sde: SDE, x: Tensor) -> FlatSDE:
 
 def preconditioner(process: ForwardProcess, system: FlatSDE, t: Tensor, x: Tensor) -> Preconditioner:
     """For a model of data: its network corrects the process's first guess, in units of the noise gathered so far."""
-    seen, guess, widths = process.standardise(t, x), process.reference_score(t, x), process.widths(t, x)
+    seen, guess, widths = process.standardise(t, x), process.reference_score(t, x), process.gathered_noise(t, x)
     level, sigma, space = process.level(t) if widths is None else widths, system.sigma(t, x), system.space
     if isinstance(space, Box) and space.has_walls:
         # The score at a wall is known, and with any other the probability flow would cross it. So the network's output
@@ -220,7 +220,7 @@ def normal_log_prob(x: Tensor, std: Tensor | float = 1.0) -> Tensor:
 
 
 def require_invertible(system: FlatSDE) -> FlatSDE:
-    """For a process that has no `widths`."""
+    """For a process that has no `gathered_noise`."""
     if not system.invertible:
         raise DivkerError(
             "Expected a forward process with a positive σ, or a square and invertible noise matrix, but this one's "

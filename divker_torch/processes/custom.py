@@ -77,7 +77,7 @@ class Custom(AroundSDE):
         system = inspect(self.sde(), self.times(), x, derivatives=0).system
         # The probability flow adds up the error of Euler steps, and `chain` corrects that for one rate of decay only.
         has_drift, is_cheap = self.given.drift is not no_drift, not Split().coins(system)
-        self.splits = has_drift and is_cheap and (self.space.ends_steps or not system.invertible)
+        self.takes_split_steps = has_drift and is_cheap and (self.space.ends_steps or not system.invertible)
         if self.finds_horizon and not len(self.horizon):
             self._find_horizon(system, x)
         self.calibrate(x, generator)  # first, so that the prior is fitted to the paths that training takes
@@ -145,7 +145,7 @@ class Custom(AroundSDE):
     def level(self, t: Tensor) -> Tensor:
         return self._at(self.levels, t)
 
-    def widths(self, t: Tensor, x: Tensor) -> Tensor | None:
+    def gathered_noise(self, t: Tensor, x: Tensor) -> Tensor | None:
         return self._at(self.blurs, t) if len(self.blurs) else None
 
     def standardise(self, t: Tensor, x: Tensor) -> Tensor:

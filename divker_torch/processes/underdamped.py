@@ -66,7 +66,7 @@ class Underdamped(ForwardProcess):
     def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
         return _times(-_covariance(t, 1.0).inverse(), x)
 
-    def widths(self, t: Tensor, x: Tensor) -> Tensor:
+    def gathered_noise(self, t: Tensor, x: Tensor) -> Tensor:
         return moved_like(_covariance(t, 0.0).inverse().diag().rsqrt(), x).repeat_interleave(x.shape[1] // 2)
 
     def noised(self, t: Tensor, x0: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:

@@ -208,7 +208,7 @@ class DiffusionModule(ScoreRegression):
         process.fit(x, generator)
         some = torch.randint(len(x), (_FOR_PRIOR_CHECK.rows(x.shape[1]),), generator=generator)
         system = inspect(process.sde(), process.times(), x, derivatives=0).system
-        if process.widths(process.times()[0], x) is None:
+        if process.gathered_noise(process.times()[0], x) is None:
             require_invertible(system)
         process.calibrate(x[some], generator)
         is_fine = self._seeks_detail and resolve_detail(self.model, x, seeded(self.seed, _DETAIL))

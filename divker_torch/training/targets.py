@@ -120,7 +120,7 @@ class DivergenceKernel(Target):
 
     def _call(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Call:
         policy, times = CompilePolicy.for_training(self.compile_mode, x0.numel() * process.steps), process.times()
-        scheme = "split" if self.scheme == "auto" and process.splits else self.scheme
+        scheme = "split" if self.scheme == "auto" and process.takes_split_steps else self.scheme
         # Only Euler steps need the process's corrections.
         sde = process.sde() if SCHEMES.get(scheme, Euler).order > 1 else process.chain()
         settings = Settings(sde, self.alpha, compile=policy, scheme=scheme, chunk_size=2 * _pairs_at_once(x0))
