@@ -3,11 +3,13 @@
 import ast
 import inspect
 import re
-import runpy
 
 import pytest
 import torch
+from hydra.utils import get_object
 from running import ROOT
+
+import divker_torch as dk
 
 PACKAGE = ROOT / "divker_torch"
 LAYERS = [
@@ -86,10 +88,19 @@ def test_every_error_says_what_was_expected_and_what_to_try():
     assert [(name, text) for name, text in sentences if not re.search(SENTENCE, text, re.DOTALL)] == []
 
 
+REFERENCE = re.findall(r"::: (\S+)(?:\n.*members: \[(.*)\])?", (ROOT / "docs" / "reference.md").read_text())
+
+
+def test_the_reference_has_every_public_name():
+    public = {f"divker_torch.{name}": getattr(dk, name) for name in dk.__all__}
+    modules = {name: thing for name, thing in public.items() if inspect.ismodule(thing)}
+    names = public.keys() - modules.keys() | {f"{name}.{own}" for name in modules for own in modules[name].__all__}
+    assert names - dict(REFERENCE).keys() == set()
+
+
 def test_every_public_docstring_names_its_arguments():
-    reference = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))
-    things = [thing for _, thing in reference["public"]() if not inspect.ismodule(thing)]
-    things += [getattr(owner, name) for owner, names in reference["METHODS"].items() for name in names.split()]
+    things = [get_object(name) for name, _ in REFERENCE]
+    things += [getattr(get_object(name), own) for name, methods in REFERENCE for own in re.findall(r"\w+", methods)]
     missing = [
         (thing.__qualname__, name)
         for thing in things

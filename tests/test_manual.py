@@ -6,9 +6,13 @@ import warnings
 from functools import partial
 
 import pytest
-from running import ROOT
+from running import QUICK, ROOT, train
 
 import divker_torch as dk
+
+
+def blocks_of(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
 def example(name):
@@ -48,24 +52,47 @@ def test_a_process_of_ones_own():
     "page", ["README.md", "docs/estimator.md", "docs/accuracy.md", "docs/given.md", "docs/spaces.md", "docs/fitting.md"]
 )
 def test_the_code_on_a_page_runs(page, capsys):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    blocks = blocks_of(page)
     exec("\n".join(blocks), {})
     assert capsys.readouterr().out.count("OK: no sign of bias") == "".join(blocks).count("dk.check(")
 
 
-def test_the_tutorial_runs(monkeypatch):
-    """With fewer paths and steps."""
+def test_the_tutorial_on_laws_runs(monkeypatch):
+    """With fewer paths, steps and observations."""
     monkeypatch.setattr(dk, "learn_law", partial(dk.learn_law, steps=100, paths=256, progress=False))
-    code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL))
+    code = "\n".join(blocks_of("docs/tutorial.md")).replace("20_000", "500").replace("2000", "50")
     with warnings.catch_warnings(action="ignore", category=dk.DivkerWarning):
-        exec(code.replace("dt=0.01", "dt=0.1").replace("20_000", "500").replace("2000", "50"), found := {})
+        exec(code.replace("arange(101)", "arange(21)"), found := {})
     assert found["found"].paths[-1, 0].tolist() == [1, 0]
     assert 0 < found["crossing"].median() < 4
+    assert abs(found["fit"].values["noise"] - 1) < 4 * found["fit"].errors["noise"] < 2
+    assert len(found["figure"].axes) == 4
+
+
+def test_the_tutorial_on_scores_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks_of("docs/tutorial-scores.md")), found := {})
+    assert found["verdict"].ok
+    assert (found["network"](found["points"][:, None]) - found["bins"].value).abs().median() < 0.2
+
+
+def test_the_tutorial_on_training_runs(tmp_path, monkeypatch):
+    """With a few steps."""
+    blocks = blocks_of("docs/tutorial-training.md")
+    (tmp_path / "my_process.py").write_text(blocks[0])
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    with warnings.catch_warnings(action="ignore", category=dk.DivkerWarning):
+        exec("\n".join(blocks).replace("20_000", "300").replace("steps=2000", "steps=10"), found := {})
+        words = blocks_of("docs/tutorial-training.md", "sh")[0].replace("\\", "").replace("'", "").split()[2:]
+        train(tmp_path / "sweep", *words, *QUICK)
+    assert found["samples"].isfinite().all()
+    assert (tmp_path / "sweep" / "summary.csv").read_text().count(",ok,") == 3
 
 
 def test_the_python_page_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)), found := {})
+    exec("\n".join(blocks_of("docs/python.md")), found := {})
     assert found["frame"].shape == (500, 2)
 
 
@@ -74,9 +101,3 @@ def test_links_lead_somewhere():
     links = [(page, link) for page in pages for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
     assert links
     assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
-
-
-def test_the_reference_is_current():
-    """If not, run `python docs/make_reference.py`."""
-    made = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))
-    assert made["PAGE"].read_text(encoding="utf-8") == made["page"]()

@@ -67,8 +67,9 @@ def draw_fit(plan: Plan, paths: Callable[..., Any]) -> Figure:
     """One line of panels for each observed column, and then one for each coordinate that is never seen."""
     problem, data, rows = plan.problem, plan.problem.data, plan.problem.rows
     (bands, residuals), is_direct = predictions(plan), problem.measurement.function is None
-    seen = (~rows.values.isnan()).any(0).nonzero()[:, 0].tolist()[:_MOST_COLUMNS]
-    hidden = [k for k in range(problem.start.size) if not is_direct or rows.values[:, k].isnan().all()][:_MOST_COLUMNS]
+    is_seen = (~rows.values[~rows.is_first].isnan()).any(0)
+    seen = is_seen.nonzero()[:, 0].tolist()[:_MOST_COLUMNS]
+    hidden = [k for k in range(problem.start.size) if not (is_direct and is_seen[k])][:_MOST_COLUMNS]
     figure = new_figure(11, 0.4 + 2.5 * (len(seen) + len(hidden)))
     grid = figure.add_gridspec(len(seen) + len(hidden), 3, width_ratios=[3, 2, 0.6])
     shown = [(rows.series == k).numpy() for k in range(min(len(data.series), _MOST_SERIES))]
