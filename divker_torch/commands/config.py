@@ -12,7 +12,7 @@ from hydra.errors import InstantiationException, MissingConfigException
 from hydra.utils import get_object, instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from divker_torch.errors import DivkerError, check_count, missing_extra
+from divker_torch.errors import DivkerError, check_choice, check_count, missing_extra
 
 _PACKAGE = Path(__file__).parents[1]
 # The wheel carries the configs inside the package; a clone keeps them beside it.
@@ -117,6 +117,21 @@ def check_arguments(name: str, section: dict[str, Any], target: Callable[..., An
         for key in section.keys() - parameters.keys():
             if not key.startswith("_"):
                 raise _unknown(f"{name}.{key}", [f"{name}.{known}" for known in parameters])
+
+
+def with_defaults(
+    config: dict[str, Any], name: str, needed: Collection[str], defaults: dict[str, Any]
+) -> dict[str, Any]:
+    """The section of that name, which the experiment of the same name fills in."""
+    section = config[name]
+    if not isinstance(section, dict) or any(key not in section for key in needed):
+        raise DivkerError(
+            f"Expected {name} to be a section with {', '.join(needed)}, but got {section!r:.80}. Try starting from "
+            f"+experiment={name}."
+        )
+    for key in section:
+        check_choice(f"the key of {name}", key, (*needed, *defaults))
+    return defaults | section
 
 
 @contextmanager

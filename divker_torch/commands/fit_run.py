@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from hydra.utils import instantiate
 
-from divker_torch.commands.config import building, create
+from divker_torch.commands.config import create, with_defaults
 from divker_torch.data.writing import as_text, write_columns
 from divker_torch.errors import DivkerError, check_choice, say
 from divker_torch.fitting.fit import fit_sde
@@ -24,10 +23,9 @@ _SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "weeks":
 
 
 def fit_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any]:
-    section = _checked(config["fit"])
+    section = _checked(config)
     times, observed = _observations(_read(config["data"], section), section)
-    with building():
-        parts = instantiate({key: section[key] for key in ("sde", "start", "measurement")}, _convert_="all")
+    parts = create({key: section[key] for key in ("sde", "start", "measurement")})
     options = {key: section[key] for key in ("guess", "positive", "snapshots")}
     fit = fit_sde(**parts, **options, times=times, observed=observed, seed=config["seed"])
     say(str(fit))
@@ -46,15 +44,9 @@ def fit_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any]:
     return metrics
 
 
-def _checked(section: Any) -> dict[str, Any]:
-    if not isinstance(section, dict) or any(key not in section for key in _NEEDED):
-        raise DivkerError(
-            f"Expected fit to be a section with {', '.join(_NEEDED)}, but got {section!r:.80}. Try starting from "
-            "+experiment=fit."
-        )
-    for key in section:
-        check_choice("the key of fit", key, (*_NEEDED, *_DEFAULTS))
-    section = _DEFAULTS | section | {"columns": as_list(section["columns"])}
+def _checked(config: dict[str, Any]) -> dict[str, Any]:
+    section = with_defaults(config, "fit", _NEEDED, _DEFAULTS)
+    section["columns"] = as_list(section["columns"])
     check_choice("fit.time_unit", section["time_unit"], (None, *_SECONDS))
     named = [name for name in (section["time"], section["series"], *section["columns"]) if name is not None]
     if len(set(named)) < len(named):

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from divker_torch.commands.config import with_defaults
 from divker_torch.data.writing import write_numbers
 from divker_torch.diagnostics.stein import stein_matrix
-from divker_torch.errors import DivkerError, check_choice, check_count
+from divker_torch.errors import DivkerError, check_count
 from divker_torch.laws.law import Law
 from divker_torch.paths.randomness import seeded
 from divker_torch.report.law import draw_law
@@ -20,15 +21,7 @@ _STEIN_PATHS = 50_000  # they show a miss of about a percent
 
 def check_law(config: dict[str, Any]) -> dict[str, Any]:
     """The section `law`, with its defaults."""
-    section = config["law"]
-    if not isinstance(section, dict) or any(key not in section for key in _NEEDED):
-        raise DivkerError(
-            f"Expected law to be a section with {', '.join(_NEEDED)}, but got {section!r:.80}. Try starting from "
-            "+experiment=law."
-        )
-    for key in section:
-        check_choice("the key of law", key, (*_NEEDED, *_DEFAULTS))
-    section = _DEFAULTS | section
+    section = with_defaults(config, "law", _NEEDED, _DEFAULTS)
     check_count("law.bridges", section["bridges"], least=2)
     check_count("samples", config["samples"], least=16)
     if not isinstance(section["ends"], list):
