@@ -77,10 +77,11 @@ def draw_fit(plan: Plan, paths: Callable[..., Any]) -> Figure:
     drawn = paths(_PATHS * (1 if times is None else 10), times, seeded(0)) if hidden or times is not None else []
     drawn = drawn if isinstance(drawn, list) else [drawn]
     clocks = [one.times.numpy() for one in data.series] if times is None else [times]
+    overlapping = min(len(clocks), _MOST_SERIES)
 
     def draw_paths(ax: Axes, k: int) -> None:
         for t, x in zip(clocks[:_MOST_SERIES], drawn, strict=False):
-            _band(ax, t, x[..., k].cpu().float().nanquantile(torch.tensor(_QUANTILES), 1))
+            _band(ax, t, x[..., k].cpu().float().nanquantile(torch.tensor(_QUANTILES), 1), overlapping)
 
     for line, k in enumerate(seen):
         ax, name = figure.add_subplot(grid[line, 0]), plain(data.columns[k])
@@ -94,7 +95,7 @@ def draw_fit(plan: Plan, paths: Callable[..., Any]) -> Figure:
             )
         for own in shown if times is None else []:
             own = own & ~bands[1, :, k].isnan().numpy()
-            _band(ax, rows.times[own], bands[:, own, k])
+            _band(ax, rows.times[own], bands[:, own, k], overlapping)
         for one in data.series if times is not None else data.series[:_MOST_SERIES]:
             ax.plot(one.times, one.values[:, k], ".", color=DATA, markersize=3)
         label(ax, f"{name}, and the 95% band of " + ("the population" if times is not None else "each next value"), "t")
@@ -107,8 +108,9 @@ def draw_fit(plan: Plan, paths: Callable[..., Any]) -> Figure:
     return figure
 
 
-def _band(ax: Axes, t: Any, quantiles: Tensor) -> None:
-    ax.fill_between(t, quantiles[0], quantiles[2], color=MODEL, alpha=0.25, linewidth=0)
+def _band(ax: Axes, t: Any, quantiles: Tensor, among: int = 1) -> None:
+    """One `among` several that may overlap, and must still let the data show."""
+    ax.fill_between(t, quantiles[0], quantiles[2], color=MODEL, alpha=0.25 / among, linewidth=0)
     ax.plot(t, quantiles[1], color=MODEL, linewidth=0.8)
 
 
