@@ -1,5 +1,6 @@
 """The user's own SDE as a forward process."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -26,7 +27,7 @@ from divker_torch.systems.sphere import Sphere
 _PAIRS, _PAIRS_FOR_COVARIANCE = 2048, 32_768  # of paths; they give a spread, or a whole covariance, to about a percent
 _RIDGE = 1e-6
 _RAMP = 4  # the score of local equilibrium has taken over a quarter of a spread beyond the paths
-_FAR = 4  # spreads, beyond which few paths go
+_LOGISTIC_RATE = math.pi / 3**0.5  # of the tails of a logistic law whose variance is 1
 _USUAL_T, _FAR_OFF = 4.0, 30  # an SDE with no domain and full noise keeps that T, unless its own is this factor away
 _NOT_NORMAL, _BETTER = 0.06, 0.05  # a gap between distribution functions that calls for a mixture, and its gain in nats
 _SMOOTHING = 0.1  # of the data's median distance from a boundary
@@ -155,8 +156,10 @@ class Custom(AroundSDE):
         mean, spread = self._at(self.means, t), self._at(self.spreads, t)
         if self.space.is_curved:
             return self.space.first_guess(x, mean, spread)
-        if self.space.has_walls and not self.correlated:  # level far out, or a growing σ would let the flow run away
-            return self.space.first_guess(x.clamp(mean - _FAR * spread, mean + _FAR * spread), mean, spread)
+        if self.space.has_walls and not self.correlated:
+            # The score of a logistic law. It levels off far out, where a growing σ would let the flow run away.
+            rate = _LOGISTIC_RATE / spread
+            return rate * (rate * (mean - x) / 2).tanh()
         if self.space.has_walls or len(self.blurs):
             return self._gaussian(t).score(x)
         # Beyond where the paths go the network knows nothing, and a steep drift, reversed, would throw samples

@@ -82,7 +82,13 @@ def test_a_square_root_process_in_its_own_units_finds_its_time_and_its_prior(of_
 
 
 @pytest.mark.xdist_group("rates")
-@pytest.mark.xfail(reason="a known limit: under a square-root process of one's own, it is off by about 0.2")
+def test_an_exponential_tail_beyond_a_wall_is_not_cut_off(of_rates):
+    tail = torch.linspace(0.07, 0.11, 9)  # from the 97% quantile to the 99.9% one
+    assert (RATES.log_prob(tail) - of_rates[0].log_prob(tail[:, None], steps=64)).abs().max() < 1
+
+
+@pytest.mark.xdist_group("rates")
+@pytest.mark.xfail(reason="a known limit: under a square-root process of one's own, it is off by about 0.15")
 def test_the_density_under_a_square_root_process_is_right_point_by_point(of_rates):
     model, x = of_rates
     assert (RATES.log_prob(x[:400, 0]) - model.log_prob(x[:400], steps=64)).abs().mean() < 0.1
