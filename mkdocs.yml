@@ -47,15 +47,12 @@ nav:
   - How to:
       - estimator.md
       - systems.md
-      - checking.md
       - choosing-alpha.md
       - law.md
       - fitting.md
-      - python.md
       - training.md
       - tables.md
-      - given.md
       - spaces.md
       - checkpoints.md
-  - Explanation: [method.md, accuracy.md, units.md, targets.md, detail.md, speed.md, gallery.md, paper.md]
+  - Explanation: [method.md, accuracy.md, detail.md, speed.md, gallery.md]
   - Reference: [notation.md, configuration.md, reference.md, architecture.md]

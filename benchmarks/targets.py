@@ -1,4 +1,4 @@
-"""Score error of each regression target, at equal time. Prints the table of docs/targets.md.
+"""Score error of each regression target, at equal time. Prints the table of docs/method.md.
 
     python benchmarks/targets.py [dimension ...]
 

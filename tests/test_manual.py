@@ -49,7 +49,7 @@ def test_a_process_of_ones_own():
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/estimator.md", "docs/accuracy.md", "docs/given.md", "docs/spaces.md", "docs/fitting.md"]
+    "page", ["README.md", "docs/estimator.md", "docs/accuracy.md", "docs/tables.md", "docs/spaces.md", "docs/fitting.md"]
 )
 def test_the_code_on_a_page_runs(page, capsys):
     blocks = blocks_of(page)
@@ -90,9 +90,9 @@ def test_the_tutorial_on_training_runs(tmp_path, monkeypatch):
     assert (tmp_path / "sweep" / "summary.csv").read_text().count(",ok,") == 3
 
 
-def test_the_python_page_runs(tmp_path, monkeypatch):
+def test_the_page_on_training_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks_of("docs/python.md")), found := {})
+    exec("\n".join(blocks_of("docs/training.md")), found := {})
     assert found["frame"].shape == (500, 2)
 
 
