@@ -31,22 +31,32 @@ class Detail(NamedTuple):
     gain: float
 
 
-def find_detail(x: Tensor, columns: list[int], generator: torch.Generator) -> tuple[list[Detail], float | None]:
+def find_detail(
+    x: Tensor, columns: list[int], generator: torch.Generator, smooth: Tensor | None = None
+) -> tuple[list[Detail], float | None]:
     """The detail in these columns of the rows `x`, and the size of the finest, in spreads.
 
     A pair counts for what it has beyond a Gaussian copula, since plain layers learn a straight ridge however thin
-    it is. The finest size counts such ridges too.
+    it is. The finest size counts such ridges too. What the rows `smooth` have as well does not count at all.
     """
     rows = x[:MOST_ROWS, columns].cpu().double().unique(dim=0)  # a repeated row would predict itself
-    rows = ((rows - rows.mean(0)) / rows.std(0)).nan_to_num(0)
+    mean, spread = rows.mean(0), rows.std(0)
+    rows = ((rows - mean) / spread).nan_to_num(0)
     least, codes = max(_LEAST_GAIN, _LEAST_TOTAL_GAIN / len(rows)), _cell_codes(rows)
-    gains: dict[tuple[int, ...], np.ndarray] = {(k,): _gains(code, 1) for k, code in enumerate(codes)}
+    others = (
+        None if smooth is None else _cell_codes(((smooth[: len(rows), columns].cpu() - mean) / spread).nan_to_num(0))
+    )
+
+    def own_gains(*group: int) -> np.ndarray:
+        return _gains(codes[[*group]]) if others is None else _gains(codes[[*group]]) - _gains(others[[*group]])
+
+    gains: dict[tuple[int, ...], np.ndarray] = {(k,): own_gains(k) for k in range(len(columns))}
     thin, paired = list(gains.values()), sorted(range(len(columns)), key=lambda k: -gains[k,].sum())[:_MOST_COLUMNS]
     plain = _cell_codes(_gaussian_copula(rows[:, paired], generator))
     for (a, j), (b, k) in itertools.combinations(enumerate(paired), 2):
-        thin.append(_gains(codes[j] * 2 + codes[k], 2))
+        thin.append(own_gains(j, k))
         if thin[-1].max() > least:
-            gains[j, k] = thin[-1] - _gains(plain[a] * 2 + plain[b], 2)
+            gains[j, k] = np.minimum(thin[-1], _gains(codes[[j, k]]) - _gains(plain[[a, b]]))
     found = [
         Detail(tuple(columns[k] for k in group), cell, float(gain.sum()))
         for group, gain in gains.items()
@@ -87,9 +97,9 @@ def _cell_codes(rows: Tensor) -> np.ndarray:
     return sum((cells >> bit & 1) << 2 * bit for bit in range(_BITS))  # type: ignore[return-value]
 
 
-def _gains(codes: np.ndarray, dimension: int) -> np.ndarray:
-    """Of each halving, from the coarsest on."""
-    codes, parts = np.sort(codes), 2**dimension
+def _gains(columns: np.ndarray) -> np.ndarray:
+    """Of each halving, from the coarsest on, for the codes of one column or of two."""
+    codes, parts = np.sort(columns[0] if len(columns) == 1 else columns[0] * 2 + columns[1]), 2 ** len(columns)
 
     def log_counts(halvings_left: int, prior: np.ndarray) -> np.ndarray:
         """The mean over rows of the logarithm of the other rows in their cell, plus the prior count."""

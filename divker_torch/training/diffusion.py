@@ -211,8 +211,11 @@ class DiffusionModule(ScoreRegression):
         if process.gathered_noise(process.times()[0], x) is None:
             require_invertible(system)
         process.calibrate(x[some], generator)
-        is_fine = self._seeks_detail and resolve_detail(self.model, x, seeded(self.seed, _DETAIL))
-        is_simple = process.space.ends_steps and x.shape[1] <= _FEW_COORDINATES and not (is_fine or self.model.given)
+        # A short run in a small domain has half the score error when it is trained as if it had detail.
+        is_small, is_given = process.space.ends_steps and x.shape[1] <= _FEW_COORDINATES, bool(self.model.given)
+        search = self.model, x, seeded(self.seed, _DETAIL)
+        is_fine = self._seeks_detail and resolve_detail(*search, always=is_small or is_given)
+        is_simple = is_small and not (is_fine or is_given)
         self.usual_steps = _IMAGE_STEPS if train.is_image else _SIMPLE_STEPS if is_simple else _TABLE_STEPS
         if self.has_detail:
             process.fit(x, generator)

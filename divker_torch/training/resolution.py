@@ -8,12 +8,15 @@ from torch import Tensor
 
 from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.networks import MLP
+from divker_torch.paths.randomness import normal_like
 from divker_torch.processes import ForwardProcess
+from divker_torch.systems.sphere import Sphere
 from divker_torch.training.detail import MOST_ROWS, draw_waves, find_detail
 
 # Training goes at least this fine. A network pools the rows along an edge, and so sees more than a histogram does; and
 # a law given other columns is often that much narrower than the columns' own.
 _LEAST_FINE = 1 / 32
+_SMOOTH = 1 / 16  # in spreads: the largest cell that counts as detail
 _TWINS = 256  # pairs of paths; they give the blur to some percent
 # The added times span the blurs from a quarter of the finest cell, which leaves that detail as it is, to a fifth of the
 # spread, from which on the process's own times are dense enough.
@@ -22,14 +25,18 @@ _TIMES_AN_OCTAVE = 0.15  # of blur, as a share of the process's steps: about as 
 
 
 @torch.no_grad()
-def resolve_detail(model: DiffusionModel, x: Tensor, generator: torch.Generator) -> bool:
-    """For the training states `x`, to which the process is fitted. Returns whether they have very fine detail."""
+def resolve_detail(model: DiffusionModel, x: Tensor, generator: torch.Generator, always: bool) -> bool:
+    """For the training states `x`, to which the process is fitted. Returns whether they have very fine detail.
+
+    With `always`, times are added even where no detail is found.
+    """
     process, space, rows = model.process, model.process.space, x[:MOST_ROWS]
     columns = model.scaling.continuous() if process.coordinates.rescales else list(range(x.shape[1]))
     # Angles are searched as they are, with the circle cut opposite a row.
     seen = space.difference(rows, x[:1]) if space.is_curved else process.standardise(process.times()[0].to(x), rows)
-    details, finest = find_detail(seen, columns, generator) if columns else ([], None)
-    if finest is None and not model.given:
+    smooth = _blurred(space, rows, generator) - x[:1] if isinstance(space, Sphere) else None
+    details, finest = find_detail(seen, columns, generator, smooth) if columns else ([], None)
+    if finest is None and not always:
         return False
     if finest is None or finest > _LEAST_FINE:
         details, finest = [detail._replace(cell=_LEAST_FINE) for detail in details], _LEAST_FINE
@@ -45,6 +52,11 @@ def resolve_detail(model: DiffusionModel, x: Tensor, generator: torch.Generator)
     first, last = blur.time_of(torch.tensor([_LEAST_BLUR * finest, _MOST_BLUR])).tolist()
     process.refine(first, last, round(process.steps * _TIMES_AN_OCTAVE * math.log2(_MOST_BLUR / _LEAST_BLUR / finest)))
     return finest < _LEAST_FINE
+
+
+def _blurred(sphere: Sphere, rows: Tensor, generator: torch.Generator) -> Tensor:
+    """Seen in two columns, even a smooth density on a sphere has a sharp rim. These rows have that and no more."""
+    return sphere.end_step(rows + _SMOOTH * sphere.moments(rows)[1] * normal_like(rows, generator))
 
 
 class _Blur:

@@ -59,6 +59,14 @@ def test_waves_go_to_the_columns_with_detail_in_any_order_and_units(order, power
     assert [speed > 20 for speed in fastest] == [column < 2 for column in order]
 
 
+@pytest.mark.parametrize(("width", "is_fine"), [(0.3, False), (0.1, False), (0.003, True)])
+def test_the_rim_of_a_sphere_is_no_detail_but_small_clusters_on_it_are(width, is_fine):
+    centres = torch.cat([torch.eye(3), -torch.eye(3)]).repeat(3000, 1)  # each on a rim, or at a column's end
+    x = torch.nn.functional.normalize(centres + width * normal(18_000, 3))
+    module = dk.DiffusionModule(x, P.Spherical(), **SMALL)
+    assert (module.usual_steps, module.model.network.waves is not None) == ((6000, True) if is_fine else (2000, False))
+
+
 def test_repeated_rows_and_few_rows_are_no_detail():
     assert find_detail(normal(300, 2).repeat(20, 1), [0, 1], gen()) == ([], None)
     assert find_detail(clusters(12), [0, 1], gen()) == ([], None)
