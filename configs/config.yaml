@@ -42,6 +42,31 @@ hydra:
     dir: outputs/${oc.env:DIVKER_RUN,${now:%Y-%m-%d}/${now:%H-%M-%S}}-sweep
   job:
     name: train
+  help:
+    header: |
+      Train a diffusion model, learn the law of an SDE, or fit an SDE's parameters to data.
+      Start from an experiment, and change any setting with key=value. Installed, the command is divker-train.
+
+        python train.py +experiment=moons                            a demo, in about a minute
+        python train.py +experiment=table data.path=my.csv           a model of your table
+        python train.py +experiment=images data.path=my_folder       a model of your images
+        python train.py +experiment=law_double_well                  the densities and bridges of an SDE
+        python train.py +experiment=rates                            an SDE fitted to interest rates
+        python train.py -m +experiment=moons process=student_t,vp    a sweep, with one run for each value
+
+      Each run writes its results to a new folder under outputs/. To go on from a checkpoint, add ckpt_path=FILE.
+      Add --help after an experiment to see that experiment's settings.
+    template: |
+      ${hydra.help.header}
+      == Choices ==
+      Choose a part with name=choice, as in process=vp. An experiment, a launcher or a search needs a + in front.
+
+      $APP_CONFIG_GROUPS
+      == Settings ==
+      These are the current values. Change one with its full name, as in trainer.max_steps=500.
+
+      $CONFIG
+      The manual's page on configuration explains the settings. Use --hydra-help for Hydra's own options.
   job_logging:
     root:
       handlers: [console]

@@ -49,7 +49,8 @@ def test_a_process_of_ones_own():
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/estimator.md", "docs/accuracy.md", "docs/tables.md", "docs/spaces.md", "docs/fitting.md"]
+    "page",
+    ["README.md", "docs/estimator.md", "docs/accuracy.md", "docs/tables.md", "docs/spaces.md", "docs/fitting.md"],
 )
 def test_the_code_on_a_page_runs(page, capsys):
     blocks = blocks_of(page)

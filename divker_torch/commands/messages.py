@@ -9,46 +9,44 @@ from typing import Any
 from divker_torch.errors import DivkerWarning, printable
 
 _MOST_LINES = 4
-_HEADLINES = {  # a metric: what it is, its figure, and what good looks like
-    "error_bound": ("the score's squared error is at most", "{error_bound:.1%}", "under 10% is good"),
-    "step_error": ("the time step's error in the score", "{step_error:.1%}", "under 5% is good"),
-    "ess_0": ("effective sample size of the first bridges", "{ess_0:.0%}", "over 90% is good"),
+_HEADLINES = {  # for each metric, a sentence that gives its figure and says what good looks like
+    "error_bound": "The learned score's squared error is at most {error_bound:.1%}; under 10% is good.",
+    "step_error": "The time steps leave an error of {step_error:.1%} in the score; under 5% is good.",
+    "ess_0": "The bridges to the first end point are worth {ess_0:.0%} as many exact ones; over 90% is good.",
     "worst_bin_in_standard_errors": (
-        "the worst bin's error, in standard errors",
-        "{worst_bin_in_standard_errors:.1f}",
-        "under 3 is good",
+        "The worst bin is {worst_bin_in_standard_errors:.1f} standard errors from the true score; under 3 is good."
     ),
     "fisher_information": (
-        "variance of ν above the score's own",
-        "{variance:.3g}",
-        "the score's own is {fisher_information:.3g}; less is better",
+        "The variance of ν is {variance:.3g} above the least that is possible, {fisher_information:.3g}."
     ),
-    "response": (
-        "linear response",
-        "{response:.3f}",
-        "−1 is right, to within {response_standard_error:.2g} or twice that",
-    ),
+    "response": "The linear response is {response:.3f} ± {response_standard_error:.2g}; the true value is −1.",
     "two_sample_accuracy": (
-        "a classifier tells samples from real rows",
-        "{two_sample_accuracy:.0%}",
-        "50% is best; under 60% is good",
+        "A classifier tells samples from real rows {two_sample_accuracy:.0%} of the time; 50% is best, and under 60% "
+        "is good."
     ),
-    "score_error": ("the score's squared error", "{score_error:.2%}", "under 1% is good"),
-    "stein_matrix": ("the score's miss in Stein's identity", "{stein_matrix:.3f}", "under 0.05 is good"),
-    "mode_weight_error": ("the largest error in a mode's share", "{mode_weight_error:.1%}", "under 1% is good"),
-    "frechet_ratio": ("Fréchet distance, over the training set's own", "{frechet_ratio:.2f}", "1 is best"),
+    "score_error": "The learned score's squared error is {score_error:.2%}; under 1% is good.",
+    "stein_matrix": (
+        "The learned score misses Stein's identity, which a true score obeys, by {stein_matrix:.3f}; under 0.05 is "
+        "good."
+    ),
+    "mode_weight_error": "The modes' shares of the samples are off by up to {mode_weight_error:.1%}; under 1% is good.",
+    "frechet_ratio": (
+        "By the Fréchet distance, samples are {frechet_ratio:.2f} times as far from held-out rows as training rows "
+        "are; 1 is best."
+    ),
     "confident_share": (
-        "samples that a classifier is sure of",
-        "{confident_share:.0%}",
-        "real ones: {confident_share_heldout:.0%}",
+        "A classifier is sure of the class of {confident_share:.0%} of the samples, and of "
+        "{confident_share_heldout:.0%} of the real rows."
     ),
-    "marginal_ks": ("the columns' mean KS distance", "{marginal_ks:.3f}", "under 0.02 is good"),
+    "marginal_ks": (
+        "The columns' distributions are off by a mean Kolmogorov-Smirnov distance of {marginal_ks:.3f}; under 0.02 is "
+        "good."
+    ),
     "nearest_train_samples": (
-        "distance to the nearest training row",
-        "{nearest_train_samples:.3g}",
-        "real rows: {nearest_train_heldout:.3g}; far less means copying",
+        "Samples lie {nearest_train_samples:.3g} from the nearest training row, and held-out rows "
+        "{nearest_train_heldout:.3g}; far less would mean copying."
     ),
-    "loss": ("the last loss", "{loss:.3g}", "it levels off above 0, so it compares like runs only"),
+    "loss": "The last loss is {loss:.3g}. It levels off above 0, so compare it only between similar runs.",
 }
 
 
@@ -71,9 +69,7 @@ def plain_warnings() -> Iterator[None]:
 
 def summary(metrics: dict[str, Any]) -> str:
     """The few figures that say most about a run, each beside what good looks like."""
-    lines = [
-        f"  {what:52}{figure.format(**metrics):>9}   {good.format(**metrics)}"
-        for key, (what, figure, good) in _HEADLINES.items()
-        if key in metrics
-    ]
-    return "\n".join(lines[:_MOST_LINES] + [f"Failed: {metrics.get('failure')}"] * ("failure" in metrics))
+    lines = [sentence.format(**metrics) for key, sentence in _HEADLINES.items() if key in metrics][:_MOST_LINES]
+    if "failure" in metrics:
+        lines.append(f"Failed: {metrics['failure']}")
+    return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""`divker-sample`: draws from a checkpoint, fills in missing values, or gives log-densities."""
+"""Use a trained model: draw samples from it, fill in the missing values of a file, or get its rows' log-densities."""
 
 import argparse
 import os
@@ -30,25 +30,25 @@ _SAMPLERS = {
 def parser_of_options() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("divker-sample", description=__doc__, allow_abbrev=False)
     add = parser.add_argument
-    add("checkpoint", help="a run's checkpoints/last.ckpt")
-    add("-n", "--samples", type=int, help="how many to draw (default 1000, or one for each given row)")
-    add("-o", "--output", type=Path, help="a .csv or .npy file; for images also a .png grid or a folder")
+    add("checkpoint", help="the model's file, such as checkpoints/last.ckpt in the folder of a run")
+    add("-n", "--samples", type=int, help="the number of samples (default: 1000, or one for each given row)")
+    add("-o", "--output", type=Path, help="where to write: a .csv or .npy file, or for images a .png or a folder")
     add("--overwrite", action="store_true", help="replace the output file if it exists")
-    add("--seed", type=int, help="for a repeatable result")
-    add("--sampler", choices=_SAMPLERS, help="by default the one chosen for training")
+    add("--seed", type=int, help="seed the random numbers, so that the result can be repeated")
+    add("--sampler", choices=_SAMPLERS, help="the way to draw samples (default: the one saved with the model)")
     add("--steps", type=int, help="the number of steps of the sampler, or of the ODE for --log-prob")
-    add("--label", help="the class, for a conditional model; by default each row draws its own")
-    add("--given", nargs="+", metavar="NAME=VALUE", help="the columns that the model is given; or a file of such rows")
-    add("--guidance", type=float, default=1.0, help="classifier-free guidance; 1 is none")
+    add("--label", help="the class to draw, if the model was trained with labels (default: a random one for each row)")
+    add("--given", nargs="+", metavar="NAME=VALUE", help="values of the columns to condition on, or a file of them")
+    add("--guidance", type=float, default=1.0, help="the strength of classifier-free guidance (default: 1, none)")
     task = parser.add_mutually_exclusive_group().add_argument
     task("--impute", metavar="FILE", help="fill in the empty cells (NaNs in an array) of this file")
     task("--log-prob", metavar="FILE", help="give the log-density of each row of this file")
     add("--missing", nargs="*", metavar="WORD", help="further words that mean an empty cell in that file")
-    add("--skip", type=int, default=0, help="lines to pass over at the start of that file")
-    add("--particles", type=int, default=16, help="for each row that is filled in (default 16)")
-    add("--traces", choices=("exact", "probe"), default="exact", help="for --log-prob; probe is for large states")
-    add("--device", default="cpu", help="such as cuda")
-    add("--trust", action="store_true", help="import and call the user's code that the checkpoint names")
+    add("--skip", type=int, default=0, help="the number of lines to pass over at the start of that file")
+    add("--particles", type=int, default=16, help="how many candidates --impute weighs for each row (default: 16)")
+    add("--traces", choices=("exact", "probe"), default="exact", help="probe makes --log-prob quicker but random")
+    add("--device", default="cpu", help="the device to run on, such as cuda (default: cpu)")
+    add("--trust", action="store_true", help="let the checkpoint import and call the code of yours that it names")
     return parser
 
 

@@ -57,4 +57,4 @@ def summarise(folder: Path, files: list[Path]) -> None:
     if sound.empty:
         sys.exit(f"Error: every setting failed; the reasons are in {folder / 'summary.csv'}.")
     means = sound.groupby("setting")["objective"].mean()
-    say(f"Best setting: {means.idxmin()} (objective {means.min():.4g}). The summary is in {folder}")
+    say(f"Best setting: {means.idxmin()} (the lowest objective, {means.min():.4g}). The summary is in {folder}")

@@ -137,6 +137,14 @@ def test_what_cannot_work_is_refused(overrides, message, tmp_path):
         train(tmp_path, *overrides.split())
 
 
+def test_the_help_says_what_the_command_does_and_lists_the_settings(tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        train(tmp_path, "+experiment=table", "--help")
+    shown = capsys.readouterr().out
+    assert shown.startswith("Train a diffusion model")
+    assert ["process: custom, " in shown, "max_steps: 6000" in shown] == [True, True]
+
+
 def test_a_run_ends_on_a_few_figures_that_a_cp1252_stream_can_take(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp1252"))
     train(tmp_path, "+experiment=paper_divker", "study.paths=500", "study.times=[0.1]")

@@ -90,7 +90,18 @@ def test_a_checkpoint_gives_the_same_scores_densities_and_samples(name, folder):
     torch.testing.assert_close(found, recorded, rtol=2e-3, atol=2e-3)
 
 
-@pytest.mark.parametrize("folder", OUTPUTS)
+@pytest.mark.parametrize("name", ["globe", "torus", "simplex", "underdamped", "boundary", "given"])
+def test_a_model_on_a_domain_or_with_given_columns_gives_the_same_samples_and_densities(name):
+    model, recorded = dk.load(HERE / "format_3" / f"{name}.ckpt"), OUTPUTS["format_3"]["models"][name]
+    given = {"kind": "a", "size": 0.5} if model.given else None
+    found = {
+        "x": model.sample(4, gen(), given=given),
+        "log_prob": model.log_prob(recorded["x"], gen(), given=given, steps=16),
+    }
+    torch.testing.assert_close(found, recorded, rtol=2e-3, atol=2e-3, equal_nan=True)
+
+
+@pytest.mark.parametrize("folder", ["format_1", "format_2"])
 def test_a_released_model_keeps_its_steps_for_log_prob(folder, tmp_path):
     dk.load(HERE / folder / "table.ckpt").save(tmp_path / "again.ckpt")
     model, x = dk.load(tmp_path / "again.ckpt"), OUTPUTS[folder]["table"]["x"]
@@ -98,8 +109,9 @@ def test_a_released_model_keeps_its_steps_for_log_prob(folder, tmp_path):
     assert torch.equal(model.log_prob(x, gen(), label=label), model.log_prob(x, gen(), label=label, steps=64))
 
 
-def test_a_law_gives_the_same_scores():
-    law, recorded = dk.load(HERE / "format_2" / "law.ckpt"), OUTPUTS["format_2"]["law"]
+@pytest.mark.parametrize("folder", ["format_2", "format_3"])
+def test_a_law_gives_the_same_scores(folder):
+    law, recorded = dk.load(HERE / folder / "law.ckpt"), OUTPUTS[folder]["law"]
     torch.testing.assert_close(law.score(0.1, recorded["x"]), recorded["score"], rtol=2e-3, atol=2e-3)
 
 
@@ -120,8 +132,9 @@ def test_a_checkpoint_resumes(name, folder, tmp_path, monkeypatch):
     assert train(tmp_path / "run", *RUNS[name], *resume)["steps"] == 15
 
 
-def test_a_released_fit_of_alpha_loads():
-    recorded, estimator = OUTPUTS["format_1"]["estimator"], dk.ScoreEstimator(dk.examples.ring(), "auto", 0.02)
+@pytest.mark.parametrize(("folder", "dt"), [("format_1", 0.02), ("format_3", None)])
+def test_a_released_fit_of_alpha_loads(folder, dt):
+    recorded, estimator = OUTPUTS[folder]["estimator"], dk.ScoreEstimator(dk.examples.ring(), "auto", dt)
     estimator.load_state_dict(recorded["state"])
     nu = estimator(recorded["x0"], 0.1, -recorded["x0"], gen()).nu
     torch.testing.assert_close(nu, recorded["nu"], rtol=1e-4, atol=1e-4)
