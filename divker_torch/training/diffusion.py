@@ -35,7 +35,7 @@ from divker_torch.training.targets import ClosedForm, DivergenceKernel, Examples
 _SETUP, _DETAIL = 7, 9  # uses of the seed, apart from those of the loop
 _POOL_VALUES = 2**25  # in the examples of one round; it bounds the memory
 _LARGEST_IMAGE = 4 * 96 * 96  # values; a CPU takes days for larger ones
-_FEW_ROWS = 20_000  # a table with more is not memorised within _TABLE_STEPS; a shorter run needs fewer
+_FEW_ROWS = 20_000  # a table with more is not memorised within _TABLE_STEPS
 _TABLE_STEPS, _IMAGE_STEPS = 6000, 3000  # some minutes on two cores
 _SIMPLE_STEPS, _FEW_COORDINATES = 2000, 3  # a smooth density in a small domain gains little from more
 _IMAGE_RECIPE = Recipe(batch_size=64, paths=128, reuse=50, lr=0.002)
@@ -178,8 +178,7 @@ class DiffusionModule(ScoreRegression):
 
     @property
     def may_memorise(self) -> bool:
-        few = _FEW_ROWS * self.usual_steps / _TABLE_STEPS
-        return self.has_detail or (self.train_data.size < few and self.train_data.values.ndim == 2)
+        return self.has_detail or (self.train_data.size < _FEW_ROWS and self.train_data.values.ndim == 2)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self._anneals:  # only now has a checkpoint had its say

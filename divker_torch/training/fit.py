@@ -38,8 +38,8 @@ def fit(
             coordinates with a domain and no very fine detail.
         device: where to train, and where the model is left; by default a GPU if there is one.
         progress: show a bar.
-        early_stopping: stop each noise level before it memorises a table, if that has fine detail or few rows: under
-            20,000, or a third of that where the default is 2000 steps.
+        early_stopping: stop each noise level before it memorises a table, if that has fine detail, under 20,000 rows,
+            or up to three coordinates with a domain.
 
     Returns:
         The trained model, with the running average of the network's weights.
