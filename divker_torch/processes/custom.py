@@ -157,9 +157,10 @@ class Custom(AroundSDE):
         if self.space.is_curved:
             return self.space.first_guess(x, mean, spread)
         if self.space.has_walls and not self.correlated:
-            # The score of a logistic law. It levels off far out, where a growing σ would let the flow run away.
-            rate = _LOGISTIC_RATE / spread
-            return rate * (rate * (mean - x) / 2).tanh()
+            # With x squashed so, a Gaussian's score becomes a logistic law's. That levels off far out, where a growing
+            # σ would let the flow run away.
+            reach = _LOGISTIC_RATE * (_LOGISTIC_RATE * (x - mean) / (2 * spread)).tanh()
+            return self.space.first_guess(mean + reach * spread, mean, spread)
         if self.space.has_walls or len(self.blurs):
             return self._gaussian(t).score(x)
         # Beyond where the paths go the network knows nothing, and a steep drift, reversed, would throw samples

@@ -139,7 +139,7 @@ def test_what_cannot_work_is_refused(overrides, message, tmp_path):
 
 def test_the_help_says_what_the_command_does_and_lists_the_settings(tmp_path, capsys):
     with pytest.raises(SystemExit):
-        train(tmp_path, "+experiment=table", "--help")
+        train(tmp_path, "--help", "+experiment=table")
     shown = capsys.readouterr().out
     assert shown.startswith("Train a diffusion model")
     assert ["process: custom, " in shown, "max_steps: 6000" in shown] == [True, True]
