@@ -18,6 +18,7 @@ _COARSEST, _HALVINGS = 1 / 8, 6  # in spreads: plain layers resolve cells of thi
 _BITS = 13  # of a cell's number along one column, which so covers 16 spreads before it wraps round
 _PRIOR_COUNTS = np.array([0.25, 1, 4, 16, 64])[:, None]  # of a cell; the best one is taken
 _LEAST_GAIN, _LEAST_TOTAL_GAIN = 0.02, 15  # nats a row, and over all rows; chance gives a few
+_SMOOTH_MARGIN = 1.5  # smoothing widens broad bumps too, which takes up to a quarter off the gains that they share
 _WAVES = 128  # as many as the default network has units, which adds about a tenth to its cost
 _LOWEST_FREQUENCY = 2.0  # radians a spread; plain layers learn anything slower
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples fill a circle most evenly
@@ -48,7 +49,8 @@ def find_detail(
     )
 
     def own_gains(*group: int) -> np.ndarray:
-        return _gains(codes[[*group]]) if others is None else _gains(codes[[*group]]) - _gains(others[[*group]])
+        gain = _gains(codes[[*group]])
+        return gain if others is None else (gain - _SMOOTH_MARGIN * _gains(others[[*group]])).clip(min=0)
 
     gains: dict[tuple[int, ...], np.ndarray] = {(k,): own_gains(k) for k in range(len(columns))}
     thin, paired = list(gains.values()), sorted(range(len(columns)), key=lambda k: -gains[k,].sum())[:_MOST_COLUMNS]
