@@ -63,7 +63,7 @@ def test_a_known_density_is_learned_and_integrates_to_one(name):
 
 def test_between_two_walls_the_first_guess_at_the_score_fades_as_the_law_becomes_uniform():
     """Or the network would have to cancel it, and the probability flow would add up what it leaves."""
-    model, x = dk.fit(SHARES**4, P.Reflected(**SHORT), **TINY), SHARES[:50]
+    model, x = dk.fit(SHARES / 2, P.Reflected(**SHORT), **TINY), SHARES[:50]
     early, late = (model.process.reference_score(torch.tensor(t), math.pi * x).abs().mean() for t in (0.01, 4.0))
     assert late < 0.1 < 0.5 < early
 
