@@ -61,8 +61,8 @@ class Measurement:
         rest = [None if context is None else context.expand(len(x), -1)] if takes_context(self.function) else []
         if not isinstance(found := self.function(t, x, *rest), Distribution):
             raise DivkerError(
-                f"Expected measurement to return a torch distribution, but got a {type(found).__name__}. Try, for "
-                "counts, torch.distributions.Poisson(rate) with a rate for each row of x."
+                f"Expected measurement to return a torch distribution, but got a {type(found).__name__}. Try one "
+                "such as torch.distributions.Poisson(rate) for counts, with a rate for each row of x."
             )
         return found
 
@@ -105,9 +105,8 @@ class Measurement:
 
 @contextmanager
 def no_validation() -> Iterator[None]:
-    before = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
+    before, Distribution._validate_args = Distribution._validate_args, False  # torch has no public way to read it
     try:
         yield
     finally:
-        Distribution.set_default_validate_args(before)
+        Distribution._validate_args = before

@@ -28,6 +28,8 @@ _NORMAL_95 = 1.959964
 class SDEFit:
     """The parameters of an SDE that `fit_sde` found. Print it for a summary.
 
+    Only `fit_sde` makes one, from what its search found, the point of the estimates, and the final likelihood there.
+
     Attributes:
         values: the estimates, as a dict by name, in the parameters' own units. A module's parameter keeps its shape.
         errors: their standard errors, in the same form. One that cannot be believed is infinite.
@@ -40,7 +42,6 @@ class SDEFit:
     """
 
     def __init__(self, sde: SDE, found: Maximum, point: np.ndarray, final: Likelihood) -> None:
-        """For the package's own use. `final` is the likelihood at the `point`."""
         parameters, verdict = found.plan.problem.parameters, judge(found, final)
         slopes, distrusted = parameters.slopes(point), verdict.distrusted
         covariance = np.where(
