@@ -18,7 +18,7 @@ from typing import Any
 
 import known_fits
 import numpy as np
-from known_fits import Array, Known, ckls_log_likelihood, euler, maximum
+from known_fits import Array, Known, ckls_log_likelihood, euler
 from scipy import optimize
 
 import divker_torch as dk
@@ -79,8 +79,15 @@ def coverage(names: str = ",".join([*SYSTEMS][:3]), first: str = "0", last: str 
         print(f"| {name} | {' | '.join(shares)} | {(~is_sound).sum()} | {figures} | {abs(nats).max():.2f} |")
 
 
+def euler_fit(known: Known, data: tuple[Array, Array], guess: Array) -> Array:
+    return np.exp(optimize.minimize(lambda logs: -euler(known.sde, np.exp(logs), *data), np.log(guess)).x)
+
+
 def pymle_fits(name: str, times: Array, x: Array, guess: Array) -> dict[str, Callable[[], Array]]:
-    """Its expansions, and its chain on a grid; with a tight optimiser, as its default one can stop short."""
+    """Its expansions, and its chain on a grid; with a tight optimiser, as its default one can stop short.
+
+    Far from the truth their likelihoods have false peaks, so the search is kept within a factor of 4 of the guess.
+    """
     from pymle.core import TransitionDensity as densities
     from pymle.core.Model import Model1D
     from pymle.ctmc.CTMCEstimator import CTMCEstimator
@@ -98,7 +105,7 @@ def pymle_fits(name: str, times: Array, x: Array, guess: Array) -> dict[str, Cal
             return self.params[2] + 0 * x
 
     is_well, gap, x = name == "double well", times[1] - times[0], x[:, 0]
-    model, bounds = Well() if is_well else CIR(), [(value / 100, value * 100) for value in guess]
+    model, bounds = Well() if is_well else CIR(), [(value / 4, value * 4) for value in guess]
     minimiser = ScipyMinimizer("Nelder-Mead", 1e-4, {"maxiter": 2000})
 
     def by_expansion(kind: str) -> Array:
@@ -106,7 +113,9 @@ def pymle_fits(name: str, times: Array, x: Array, guess: Array) -> dict[str, Cal
         return AnalyticalMLE(x, bounds, gap, density, minimiser).estimate_params(guess).params
 
     def on_a_grid() -> Array:
-        space, generator = StateSpace.from_sample(x, not is_well, 300), Generator1D(model)
+        # By default the grid ends a tenth beyond the data, and its ends then bias the fit.
+        space = StateSpace.from_sample(x, not is_well, 300, bump=0.2 if is_well else 0.9)
+        generator = Generator1D(model)
         generator.states = space.states
         return CTMCEstimator(*space.bin_path(x), gap, generator, bounds, minimiser).estimate_params(guess).params
 
@@ -122,7 +131,7 @@ def peers() -> None:
             data, guess = known.draw(np.random.default_rng(seed)), np.array([*known.guess(seed).values()])
             ways = {
                 "ours": lambda: [*known.fit(*data, seed).values.values()],  # noqa: B023
-                "Euler": lambda: maximum(lambda values: euler(known.sde, values, *data), guess)[0],  # noqa: B023
+                "Euler": partial(euler_fit, known, data, guess),
             }
             exact, errors, _ = known.exact(*data)
             for way, run in (ways | pymle_fits(name, *data, guess)).items():
