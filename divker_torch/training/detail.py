@@ -48,17 +48,17 @@ def find_detail(
         None if smooth is None else _cell_codes(((smooth[: len(rows), columns].cpu() - mean) / spread).nan_to_num(0))
     )
 
-    def own_gains(*group: int) -> np.ndarray:
-        gain = _gains(codes[[*group]])
+    def beyond_smooth(gain: np.ndarray, *group: int) -> np.ndarray:
         return gain if others is None else (gain - _SMOOTH_MARGIN * _gains(others[[*group]])).clip(min=0)
 
-    gains: dict[tuple[int, ...], np.ndarray] = {(k,): own_gains(k) for k in range(len(columns))}
+    gains: dict[tuple[int, ...], np.ndarray] = {(k,): beyond_smooth(_gains(codes[[k]]), k) for k in range(len(columns))}
     thin, paired = list(gains.values()), sorted(range(len(columns)), key=lambda k: -gains[k,].sum())[:_MOST_COLUMNS]
     plain = _cell_codes(_gaussian_copula(rows[:, paired], generator))
     for (a, j), (b, k) in itertools.combinations(enumerate(paired), 2):
-        thin.append(own_gains(j, k))
+        gain = _gains(codes[[j, k]])
+        thin.append(beyond_smooth(gain, j, k))
         if thin[-1].max() > least:
-            gains[j, k] = np.minimum(thin[-1], _gains(codes[[j, k]]) - _gains(plain[[a, b]]))
+            gains[j, k] = np.minimum(thin[-1], gain - _gains(plain[[a, b]]))
     found = [
         Detail(tuple(columns[k] for k in group), cell, float(gain.sum()))
         for group, gain in gains.items()
