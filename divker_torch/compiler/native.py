@@ -192,7 +192,7 @@ def native_step(module: GraphModule, args: list[Tensor], batched: int) -> Callab
         rows, u = inputs[-1].shape[0], shared(*inputs[:fixed])
         outputs = [u.new_empty_strided((rows, width), (1, rows)) for width in widths]
         stored = [x.resolve_neg() for x in inputs[fixed:]]  # a view may keep its sign apart from its memory
-        described = Inputs(*(part for x in stored for part in (x.data_ptr(), *x.stride())))
+        described = Inputs(*[part for x in stored for part in (x.data_ptr(), *x.stride())])
         threads = torch.get_num_threads() if rows * work > 2 * _WORK_A_THREAD else 1
         if kernel(rows, threads, u.data_ptr(), tables.data_ptr(), described, Outputs(*map(Tensor.data_ptr, outputs))):
             raise MemoryError
@@ -203,6 +203,9 @@ def native_step(module: GraphModule, args: list[Tensor], batched: int) -> Callab
 
 def _shared_part(module: GraphModule, lowering: Lowering, fixed: int) -> Callable[..., Tensor]:
     """From the first `fixed` arguments to the array that all paths share."""
+    if not lowering.shared:
+        nothing = torch.zeros(0, dtype=lowering.dtype, device="cpu")
+        return lambda *_: nothing
     graph = Graph()
     copies = {node: graph.placeholder(node.name) for node in module.graph.find_nodes(op="placeholder")[:fixed]}
 

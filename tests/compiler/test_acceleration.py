@@ -106,6 +106,14 @@ def test_a_native_step_is_the_plain_one_to_rounding(name, tracing):
     torch.testing.assert_close(native, plain, rtol=1e-9, atol=1e-9)
 
 
+def test_a_step_with_no_value_that_all_rows_share_is_native_too(tracing):
+    x = torch.randn(70, 2, generator=gen())
+    accelerate = acceleration.Accelerator("product", True, acceleration.CompilePolicy.of(True), column_major=True)
+    net = accelerate(lambda a, b: (a * b,), [x, x.exp()], 2, acceleration.Workload(1, 0))
+    assert routes() == ["native"]
+    torch.testing.assert_close(net.fast(x, x)[0], x * x)
+
+
 def test_a_native_step_lets_nan_through_to_be_reported(tracing):
     with pytest.raises(dk.SimulationError, match="drift returned NaN"):
         run(dk.SDE(lambda t, x: (2 - x).log().clamp(max=1) + 90, 1.0), T=0.1, compile=True)
