@@ -104,6 +104,13 @@ def pymle_fits(name: str, times: Array, x: Array, guess: Array) -> dict[str, Cal
         def diffusion(self, x: Array, t: float) -> Array:
             return self.params[2] + 0 * x
 
+    class Mended(Generator1D):
+        def make_Q(self) -> Array:
+            """An inward drift gives its last state a negative rate, which can blow the transition matrix up."""
+            Q = super().make_Q()
+            Q[-1] *= -np.sign(Q[-1, -1])
+            return Q
+
     is_well, gap, x = name == "double well", times[1] - times[0], x[:, 0]
     model, bounds = Well() if is_well else CIR(), [(value / 4, value * 4) for value in guess]
     minimiser = ScipyMinimizer("Nelder-Mead", 1e-4, {"maxiter": 2000})
@@ -115,7 +122,7 @@ def pymle_fits(name: str, times: Array, x: Array, guess: Array) -> dict[str, Cal
     def on_a_grid() -> Array:
         # By default the grid ends a tenth beyond the data, and its ends then bias the fit.
         space = StateSpace.from_sample(x, not is_well, 300, bump=0.2 if is_well else 0.9)
-        generator = Generator1D(model)
+        generator = Mended(model)
         generator.states = space.states
         return CTMCEstimator(*space.bin_path(x), gap, generator, bounds, minimiser).estimate_params(guess).params
 
@@ -123,9 +130,9 @@ def pymle_fits(name: str, times: Array, x: Array, guess: Array) -> dict[str, Cal
     return {f"pymle, {kind}": partial(by_expansion, kind) for kind in kinds} | {"pymle, 300 states": on_a_grid}
 
 
-def peers() -> None:
+def peers(names: str = "square root,double well") -> None:
     print("| system | way | largest error, for each seed | s |")
-    for name in ("square root", "double well"):
+    for name in names.split(","):
         known, results = SYSTEMS[name](), {}
         for seed in range(SEEDS):
             data, guess = known.draw(np.random.default_rng(seed)), np.array([*known.guess(seed).values()])
@@ -138,6 +145,7 @@ def peers() -> None:
                 with contextlib.redirect_stdout(io.StringIO()):
                     values, seconds = timed(run)
                 results.setdefault(way, []).append((abs((values - exact) / errors).max(), seconds))
+                print(name, seed, way, np.round(results[way][-1], 2), file=sys.stderr, flush=True)
         for way, found in results.items():
             off, seconds = zip(*found, strict=True)
             print(f"| {name} | {way} | {', '.join(f'{z:.2f}' for z in off)} | {np.median(seconds):.2g} |", flush=True)
