@@ -24,7 +24,7 @@ from divker_torch.processes.base import ForwardProcess, preconditioner
 from divker_torch.training import targets
 
 ROWS, TESTED, SAMPLES, JUDGED_TIMES = 20_000, 1500, 10_000, 8
-TRIAL_STEPS = 199  # from which a way's speed is taken
+TRIAL_STEPS, TIME_SLACK = 200, 0.08  # from which a way's speed is first taken; and by what share its time may be off
 FLAT_BELOW = 5e-4  # a time before which the sphere's series is too short, and its kernel Gaussian to 0.01%
 
 
@@ -79,10 +79,24 @@ def timed(fit: Callable[..., dk.DiffusionModel], **options: int) -> tuple[dk.Dif
     return fit(**options), time.process_time() - started
 
 
+def in_the_time(
+    fit: Callable[..., dk.DiffusionModel], budget: float, costs: dict[int, float]
+) -> tuple[dk.DiffusionModel, float]:
+    """`costs` are the seconds of earlier runs, by their steps. A run that misses the `budget` is made again."""
+    if not costs:
+        costs |= {steps: timed(fit, steps=steps)[1] for steps in (1, TRIAL_STEPS)}
+    while True:
+        last = [*costs][-1]
+        steps = round((budget - costs[1]) / (costs[last] - costs[1]) * last)
+        model, costs[steps] = timed(fit, steps=steps)
+        if abs(costs[steps] / budget - 1) < TIME_SLACK:
+            return model, costs[steps]
+
+
 def fitter(known: Known, way: str, x: np.ndarray, seed: int) -> Callable[..., dk.DiffusionModel]:
     data, process = (known.flat(x)[0], dk.processes.VP()) if way == "vp" else (x, known.process())
     target = TARGETS[way]() if way in TARGETS else None
-    stops = way != "vp"  # with this many rows, an early stop would only cut its time short
+    stops = way == "ours"  # with this many rows, an early stop would only cost a baseline time
     return partial(dk.fit, data, process, target=target, seed=seed, progress=False, early_stopping=stops)
 
 
@@ -118,7 +132,7 @@ def measure(model: dk.DiffusionModel, known: Known, way: str, new: np.ndarray) -
 
 
 def compare(name: str, ways: list[str], seeds: list[int]) -> None:
-    known, results, a_step = SPACES[name](), {way: [] for way in ways}, {}
+    known, results, costs = SPACES[name](), {way: [] for way in ways}, {}
     for seed in seeds:
         new, x = np.split(known.draw(TESTED + ROWS, np.random.default_rng(seed)), [TESTED])
         for way in ways:
@@ -127,10 +141,7 @@ def compare(name: str, ways: list[str], seeds: list[int]) -> None:
                 model, seconds = timed(fit)
                 budget = seconds
             else:
-                if way not in a_step:
-                    set_up, trial = (timed(fit, steps=steps)[1] for steps in (1, 1 + TRIAL_STEPS))
-                    a_step[way] = set_up, (trial - set_up) / TRIAL_STEPS
-                model, seconds = timed(fit, steps=round((budget - a_step[way][0]) / a_step[way][1]))
+                model, seconds = in_the_time(fit, budget, costs.setdefault(way, {}))
             results[way].append((*measure(model, known, way, new), seconds))
             print(name, way, seed, np.round(results[way][-1], 4), model.history[-1][0], file=sys.stderr, flush=True)
     for way, found in results.items():
