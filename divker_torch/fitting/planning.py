@@ -51,7 +51,7 @@ class Plan:
         problem = self.problem
         problem.parameters.assign(self.point)
         found = problem.inspect(problem.rows.usual_gap / steps)
-        return found, Stepper(found, problem.parameters.context, problem.seen_columns)
+        return found, Stepper(found, problem.parameters.context, len(problem.seen_columns))
 
     def evaluate(self, points: np.ndarray, particles: int, seed: int) -> Likelihood:
         return likelihood(

@@ -12,7 +12,6 @@ from torch.func import vmap
 from divker_torch.compiler.acceleration import Accelerator, CompilePolicy, Workload
 from divker_torch.compiler.safety_net import StepFunction
 from divker_torch.errors import notify
-from divker_torch.fitting.newton import newton_step
 from divker_torch.schemes import Integrator, Split
 from divker_torch.systems.bounds import Bounds
 from divker_torch.systems.calculus import pushforward
@@ -51,8 +50,7 @@ class _RowTimes(FlatSDE):
 class Stepper:
     """Every argument of its steps is `(B, ·)`. `b` is standard normal noise, and then any coins of the scheme."""
 
-    def __init__(self, found: Inspection, context: Tensor | None, columns: list[int]) -> None:
-        """The `columns` are the coordinates that paths are steered in."""
+    def __init__(self, found: Inspection, context: Tensor | None, directions: int) -> None:
         parts: dict[str, Any] = {field.name: getattr(found.system, field.name) for field in fields(found.system)}
         parts["context"] = context
         x, vectorised = found.sample, found.traceable
@@ -64,24 +62,22 @@ class Stepper:
         self.system = _RowTimes(**parts, vectorised=vectorised)
         self.depends_on_dt = isinstance(self.system.space, Bounds)  # its boundary is smoothed over one step
         self.is_slow = self.system.uses_time and not vectorised
-        self.integrator, self.directions = Integrator(self.system, Split()), len(columns)
+        self.integrator, self.directions = Integrator(self.system, Split()), directions
         self.channels, self.coins = self.system.channels, self.integrator.scheme.coins(self.system)
         accelerate = Accelerator(found.fingerprint, found.traceable and not self.is_slow, _POLICY, column_major=True)
         dt, noise = (found.times[-1] - found.times[0]).expand(len(x), 1) * 1e-6, x.new_ones(len(x), self.channels)
         common = [t, dt, x, torch.cat([noise / 2, noise[:, : self.coins]], 1)]
 
-        def fast(fn: StepFunction, *example: Tensor) -> StepFunction:
-            net = accelerate(fn, example, len(example), _WORK)
+        def fast(fn: StepFunction, *others: Tensor) -> StepFunction:
+            net = accelerate(fn, [*common, *others], len(common) + len(others), _WORK)
             return fn if net is None else net.for_new_paths()
 
-        self.free = fast(self._free, *common, x * 1.01, self.system.scale.expand_as(x) ** 2)
-        if columns and self.system.space.has_walls:
-            self.guided = fast(self._guided, *common, x * 1.01, dt * 2, self.system.scale.expand_as(x) ** 2)
-        if columns:
-            c, Q, D = x.new_full((len(x), len(columns)), 0.3), noise.repeat(1, len(columns)), x.repeat(1, len(columns))
-            self.pinned = fast(self._pinned, *common, c, Q, D)
-            x, slope = torch.ones_like(x), torch.eye(len(columns)).to(x).flatten().repeat(len(x), 1)
-            self.newton = fast(partial(newton_step, columns), x, x.repeat(1, len(columns)), c, c / 2, slope, c, c * 2)
+        self.free = fast(self._free, x * 1.01, self.system.scale.expand_as(x) ** 2)
+        if directions and self.system.space.has_walls:
+            self.guided = fast(self._guided, x * 1.01, dt * 2, self.system.scale.expand_as(x) ** 2)
+        if directions:
+            c, Q = x.new_full((len(x), directions), 0.3), noise.repeat(1, directions)
+            self.pinned = fast(self._pinned, c, Q, x.repeat(1, directions))
 
     def warn_if_slow(self) -> None:
         if self.is_slow:

@@ -13,7 +13,6 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from divker_torch.devices import on_cpu
-from divker_torch.fitting.newton import NewtonStep
 from divker_torch.fitting.stepping import Stepper
 from divker_torch.paths.randomness import normal_like
 from divker_torch.systems.box import Box
@@ -134,18 +133,22 @@ class Window:
 
     @cached_property
     def _steps(self) -> list[tuple[Tensor, ...]]:
-        """Each one's t, dt, b and Q, as rows. A filter has few paths, and slicing them costs as much as a step."""
+        """Each one's t, dt, b and Q, as rows. A filter has few paths, so slicing anew would cost it much time."""
         return list(zip(*self.timings[..., None].unbind(1), self.b.mT, self.Q.mT, strict=True))
 
-    def run(self, copy: int, x: Tensor, c: Tensor, path: list[Tensor] | None = None) -> NewtonStep:
-        """Through the window from x, under the coefficients c."""
-        x, c, D = x.T, c.T, x.new_zeros(()).expand(x.shape[1], len(c) * len(x))
+    def run(
+        self, copy: int, x: Tensor, c: Tensor, path: list[Tensor] | None = None
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The end, and its slope in c, `(O, M, ·)`; how far the observed values miss, and their slope, `(O, O, ·)`."""
+        x, D = x.T, x.new_zeros(()).expand(x.shape[1], len(c) * len(x))
+        c_by_row = c.T
         for t, dt, b, Q in self._steps:
-            x, D = self.stepper.pinned(t, dt, x, b, c, Q, D)
+            x, D = self.stepper.pinned(t, dt, x, b, c_by_row, Q, D)
             if path is not None:
                 path.append(x.T)
-        measurement = self.error[copy].T, self.error_slope[copy].flatten(0, 1).T, self.seen.T, self.target.T
-        return NewtonStep(*(part.T for part in self.stepper.newton(x, D, c, *measurement)))
+        x, D, slope = x.T, D.T.unflatten(0, (len(c), -1)), self.error_slope[copy]
+        miss = torch.addcmul(self.error[copy] + (slope * c).sum(1), self.seen, x[self.columns] - self.target)
+        return x, D, miss, torch.addcmul(slope, self.seen[:, None], D.transpose(0, 1)[self.columns])
 
     def solve(self, x: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
         """The leader's c, nearly, and whether it was found. A step that misses by more than the last is halved."""
@@ -153,12 +156,12 @@ class Window:
         window, paths, anchor, least = self, torch.arange(c.shape[1], device=c.device), c * 0, c[0] + math.inf
         is_open = x.sum(0).isfinite()
         for _ in range(_NEWTON_STEPS):
-            step = window.run(0, x, c)
-            size, is_regular = (step.miss / window.lengths).square().sum(0), step.log_det[0].isfinite()
-            is_done = ((step.c - c).abs().amax(0) < _NEAR) & is_regular
-            is_better = ((size < least) & is_regular) | is_done
+            miss, J = window.run(0, x, c)[2:]
+            (change, log_det), size = _solved(J, miss), (miss / window.lengths).square().sum(0)
+            is_done = (change.abs().amax(0) < _NEAR) & log_det.isfinite()
+            is_better = ((size < least) & log_det.isfinite()) | is_done
             anchor, least = torch.where(is_better, c, anchor), torch.where(is_better, size, least)
-            c = torch.where(is_better, step.c, (c + anchor) / 2)
+            c = torch.where(is_better, c - change, (c + anchor) / 2)
             share = float((is_open & ~is_done).sum()) / len(paths)
             if share < _FEW_LEFT:
                 found[:, paths], is_found[paths] = c, is_done
@@ -178,17 +181,20 @@ class Window:
 
         Every copy takes the same two steps, so that what is left of the error cancels in their differences.
         """
-        step = self.run(copy, x, self.run(copy, x, c).c, path)
-        squares = step.c.square().sum(0)
-        return step.end, -squares / 2 - step.log_det[0], squares
+        miss, J = self.run(copy, x, c)[2:]
+        c = c - _solved(J, miss)[0]
+        end, D, miss, J = self.run(copy, x, c, path)
+        change, log_det = _solved(J, miss)
+        squares = (c - change).square().sum(0)
+        return end - (D * change[:, None]).sum(0), -squares / 2 - log_det, squares
 
     def towards_an_image(
         self, box: Box, x: Tensor, c: Tensor, y: Tensor, generator: torch.Generator
     ) -> tuple["Window", Tensor]:
         """A path is seen at y if it ends at any image of y. Each draws one of the two nearest, with a weight."""
-        step = self.run(0, x, c)
-        centre, J = y.clone(), step.slope.unflatten(0, (len(c), -1))  # where the observed values would be at c = 0
-        centre[:, self.columns] = (self.target + step.miss - (J * c).sum(1)).T.nan_to_num(0, 0, 0)
+        end, _, miss, J = self.run(0, x, c)
+        centre = end.T.clone()  # where the observed values would be at c = 0
+        centre[:, self.columns] = (self.target + miss - (J * c).sum(1)).T.nan_to_num(0, 0, 0)
         near, far = (image.T[self.columns] for image in box.images(y, centre))
         centre = centre.T[self.columns]
         odds = (((near - centre) ** 2 - (far - centre) ** 2) / (2 * self.lengths**2)).where(self.seen > 0, -math.inf)
@@ -203,3 +209,13 @@ class Window:
             (self.error_slope[0].abs().sum(1) > 0) & (self.seen > 0) & box.nearest_wall(y).isfinite().T[self.columns]
         )
         return ~(is_noisy & (is_mirrored == is_within)).any(0)
+
+
+def _solved(J: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+    """`J⁻¹v` and `log det J`, by elimination. J is nearly triangular, so it needs no pivoting; a fold gives NaN."""
+    pivot = J[0, 0]
+    if len(v) == 1:
+        return v / pivot, pivot.log()
+    row, first = J[0, 1:] / pivot, v[0] / pivot
+    rest, log_det = _solved(J[1:, 1:] - J[1:, :1] * row, v[1:] - J[1:, 0] * first)
+    return torch.cat([(first - (row * rest).sum(0))[None], rest]), log_det + pivot.log()
