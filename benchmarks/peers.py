@@ -56,6 +56,10 @@ def ring(xp: Any) -> Any:
     return F, lambda x: 0.5 + xp.exp(-(x * x).mean(-1))
 
 
+def stiff_well(xp: Any) -> Any:
+    return lambda x: -50 * x / xp.sqrt(1 + x * x), lambda x: 5 * xp.ones_like(x[:, 0])
+
+
 def mlp(xp: Any) -> Any:
     rng = np.random.default_rng(0)
     first, second = (xp.asarray((rng.standard_normal(s) / s[0] ** 0.5).astype("f4")) for s in ((16, 64), (64, 16)))
@@ -154,46 +158,72 @@ def jax_scan(work: Work, generator: str, chunk: int | None = None, alpha: float 
     def of_chunk(k: int) -> Any:
         return jax.block_until_ready(solve(starts[k], jax.random.key(k, impl=generator)))
 
+    return _on_threads(of_chunk, len(starts))
+
+
+def numpy_by_hand(work: Work, values: int = 2**15, alpha: float = ALPHA) -> Run:
+    """In chunks of that many `values`, with the paths along the fast axis, on a thread for each core."""
+    step, dt = BY_HAND[work.coefficients], work.dt
+    xs, nus = (np.array_split(part.numpy(), max(1, part.numel() // values)) for part in work.start())
+
+    def of_chunk(k: int) -> tuple[Any, Any]:
+        rng, x, nu = np.random.Generator(np.random.SFC64(k)), xs[k].T.copy(), nus[k].T.copy()
+        for _ in range(work.steps):
+            x, nu = step(x, nu, rng.standard_normal(x.shape, np.float32) * dt**0.5, dt, alpha)
+        return x.T, nu.T
+
+    return _on_threads(of_chunk, len(xs))
+
+
+def _on_threads(of_chunk: Callable[[int], tuple[Any, Any]], chunks: int) -> Run:
     def run() -> tuple[Any, Any]:
         with ThreadPoolExecutor(os.cpu_count()) as pool:
-            xs, nus = zip(*pool.map(of_chunk, range(len(starts))), strict=True)
+            xs, nus = zip(*pool.map(of_chunk, range(chunks)), strict=True)
         return np.concatenate(xs), np.concatenate(nus)
 
     return run
 
 
-def numpy_by_hand(work: Work) -> Run | None:
-    """In chunks that fit the cache, with the paths along the fast axis."""
-    step = {cubic: _cubic_step, lorenz96: _lorenz96_step}.get(work.coefficients)
-    if step is None:
-        return None
-    start, dt = [part.numpy() for part in work.start()], work.dt
-
-    def run() -> tuple[Any, Any]:
-        rng, parts = np.random.Generator(np.random.SFC64(0)), []
-        for x, nu in zip(*(np.array_split(part, max(1, part.size // 2**15)) for part in start), strict=True):
-            x, nu = np.ascontiguousarray(x.T), np.ascontiguousarray(nu.T)
-            for _ in range(work.steps):
-                x, nu = step(x, nu, rng.standard_normal(x.shape, np.float32) * dt**0.5, dt)
-            parts.append((x.T, nu.T))
-        return np.concatenate([x for x, _ in parts]), np.concatenate([nu for _, nu in parts])
-
-    return run
-
-
-def _cubic_step(x: Any, nu: Any, dB: Any, dt: float) -> tuple[Any, Any]:
+def _cubic_step(x: Any, nu: Any, dB: Any, dt: float, alpha: float) -> tuple[Any, Any]:
     square = x * x
     bump = np.exp(-square)
-    sigma, slope, bend = 0.5 + bump, -2 * x * bump, (4 * square - 2) * bump
-    d_nu = ((slope * slope + 3 * square - ALPHA) * nu + 6 * x + 2 * bend * slope) * dt
-    return x - square * x * dt + sigma * dB, nu + d_nu - (slope * nu + bend + ALPHA / sigma) * dB
+    sigma, n, bend = 0.5 + bump, -2 * x * bump * dB, (4 * square - 2) * bump * dB
+    c = n * nu + bend
+    d_nu = ((3 * square - alpha) * nu + 6 * x) * dt - c + n * (c + bend) - alpha * dB / sigma
+    return x - square * x * dt + sigma * dB, nu + d_nu
 
 
-def _lorenz96_step(x: Any, nu: Any, dB: Any, dt: float) -> tuple[Any, Any]:
-    square, behind = (x * x).sum(0), np.roll(x, 1, 0)
-    bump, gap, carried = np.exp(-0.5 * square), np.roll(x, -1, 0) - np.roll(x, 2, 0), nu * behind
-    pulled = np.roll(carried, 1, 0) - np.roll(carried, -2, 0) + np.roll(nu * gap, -1, 0) - (1 + 0.02 * x) * nu
-    # Every term of σ's derivatives points along x or along ΔB.
-    along_x = bump * bump * ((x * nu).sum(0) + 1 + len(x) - 2 * square) * dt + bump * ((nu - x) * dB).sum(0)
-    nu = nu + (0.02 - pulled - ALPHA * nu) * dt + along_x * x + (bump - ALPHA / (2 + bump)) * dB
-    return x + (gap * behind - x + 8 - 0.01 * x * x) * dt + (2 + bump) * dB, nu
+def _stiff_well_step(x: Any, nu: Any, dB: Any, dt: float, alpha: float) -> tuple[Any, Any]:
+    q = 1 / (1 + x * x)
+    pull = 50 * dt * np.sqrt(q)
+    return x - pull * x + 5 * dB, (1 - alpha * dt) * nu + pull * q * (nu - 3 * x * q) - alpha / 5 * dB
+
+
+def _lorenz96_step(x: Any, nu: Any, dB: Any, dt: float, alpha: float) -> tuple[Any, Any]:
+    behind, gap = np.roll(x, 1, 0), np.roll(x, -1, 0) - np.roll(x, 2, 0)
+    carried, (sigma, along_x, along_dB) = nu * behind, _bump_terms(x, nu, dB, 2.0, 1.0, alpha)
+    pulled = np.roll(carried, 1, 0) - np.roll(carried, -2, 0) + np.roll(nu * gap, -1, 0) + (alpha - 1 - 0.02 * x) * nu
+    nu = nu + (0.02 - pulled) * dt + along_x * x + along_dB * dB
+    return x + (gap * behind - x + 8 - 0.01 * x * x) * dt + sigma * dB, nu
+
+
+def _ring_step(x: Any, nu: Any, dB: Any, dt: float, alpha: float) -> tuple[Any, Any]:
+    def neighbours(v: Any) -> Any:
+        return (np.roll(v, 1, 0) + np.roll(v, -1, 0)) * (dt / 2)
+
+    square_dt, (sigma, along_x, along_dB) = x * x * dt, _bump_terms(x, nu, dB, 0.5, 2 / len(x), alpha)
+    nu = (3 * square_dt + (1 - alpha * dt)) * nu - neighbours(nu) + (along_x + 6 * dt) * x + along_dB * dB
+    return x - square_dt * x + neighbours(x) + sigma * dB, nu
+
+
+def _bump_terms(x: Any, nu: Any, dB: Any, floor: float, k: float, alpha: float) -> tuple[Any, Any, Any]:
+    """`σ = floor + exp(−k|x|²/2)`, and the noise's part of the change of ν, which points along x and along ΔB."""
+    xx, x_dB, nu_dB, dB_dB = (np.einsum("ip,ip->p", a, b) for a, b in ((x, x), (x, dB), (nu, dB), (dB, dB)))
+    bump = np.exp(np.maximum(-k / 2 * xx, -20))  # subnormal numbers are slow
+    g = k * bump
+    c = g * (k * x_dB - nu_dB)
+    along_x = -c - g * (c * x_dB - g * dB_dB + g * k * x_dB * x_dB)
+    return floor + bump, along_x, g + g * g * x_dB - alpha / (floor + bump)
+
+
+BY_HAND = {cubic: _cubic_step, stiff_well: _stiff_well_step, lorenz96: _lorenz96_step, ring: _ring_step}

@@ -68,8 +68,17 @@ def best_jax_form(work: peers.Work) -> tuple[str, int | None]:
     """The fastest generator and size of chunks."""
     sizes = [rows for n in (13, 16, 19) if 16 <= (rows := 2 ** (n - work.M.bit_length())) < work.paths]
     forms = [(generator, rows) for generator in ("threefry2x32", "rbg") for rows in (*sizes, work.paths // 2, None)]
+    return _fastest(peers.jax_scan, work, forms)
+
+
+def best_numpy_form(work: peers.Work) -> tuple[int]:
+    """The fastest size of chunks."""
+    return _fastest(peers.numpy_by_hand, work, [(2**n,) for n in range(14, 19)])
+
+
+def _fastest(peer: Callable[..., peers.Run], work: peers.Work, forms: list[Any]) -> Any:
     short = replace(work, steps=max(8, min(work.steps, 2**24 // (work.paths * work.M))))
-    seconds, _ = medians({str(form): peers.jax_scan(short, *form) for form in forms}, 2, warm=0)
+    seconds, _ = medians({str(form): peer(short, *form) for form in forms}, 2, warm=0)
     return min(forms, key=lambda form: seconds[str(form)])
 
 
@@ -81,7 +90,7 @@ def against_peers() -> None:
             "compiled": peers.ours(work, compile=True),
             "uncompiled": peers.ours(work, compile=False),
             "JAX": peers.jax_scan(work, *best_jax_form(work)),
-            "NumPy": peers.numpy_by_hand(work),
+            "NumPy": peers.numpy_by_hand(work, *best_numpy_form(work)) if work.coefficients in peers.BY_HAND else None,
             "torchsde": peers.stock_torchsde(work),
             "Euler": peers.euler_alone(work),
             "normals": peers.normals_alone(work),

@@ -18,7 +18,7 @@ import numpy as np
 import peers
 import torch
 from known_laws import fokker_planck, score_error, slope_of
-from speed import best_jax_form, header, medians, row
+from speed import best_jax_form, best_numpy_form, header, medians, row
 from torch import Tensor
 
 import divker_torch as dk
@@ -26,17 +26,12 @@ from divker_torch.report.style import DATA, MODEL, TRUTH, label, new_figure
 
 TARGET = 0.005
 
-
-def stiff_well(xp: Any) -> Any:
-    return lambda x: -50 * x / xp.sqrt(1 + x * x), lambda x: 5 * xp.ones_like(x[:, 0])
-
-
 # Each with its α, and a number of split steps that leaves an error of some percent. Times are those of speed.py.
 SYSTEMS = {
     "1-D": (replace(peers.WORK["1-D"], paths=2**20), 10.0, 20),
     "Lorenz 96": (replace(peers.WORK["Lorenz 96"], paths=2**16), 10.0, 4),
     "ring": (replace(peers.WORK["ring"], paths=2**17), 10.0, 4),
-    "stiff well": (peers.Work(stiff_well, 1, 2**20, 150), 75.0, 40),
+    "stiff well": (peers.Work(peers.stiff_well, 1, 2**20, 150), 75.0, 40),
 }
 
 
@@ -106,14 +101,15 @@ def curve(way: Any, work: peers.Work, steps: int, order: int, error: Any) -> lis
 def main() -> None:
     names = [name for name in SYSTEMS if name.startswith(tuple(sys.argv[1:]) or "")]
     figure = new_figure(3.2 * len(names), 3.4)
-    header("work", "split: steps", "s", "Euler: steps", "ratio", "JAX: steps", "ratio", "defaults")
+    header("work", "split: steps", "s", *(f"{way}: steps | ratio" for way in ("Euler", "JAX", "NumPy")), "defaults")
     for name, ax in zip(names, figure.subplots(1, len(names), sharey=True, squeeze=False)[0], strict=True):
         work, alpha, steps = SYSTEMS[name]
-        error, form, cells = judge(work, alpha), best_jax_form(work), []
+        error, form, chunks, cells = judge(work, alpha), best_jax_form(work), best_numpy_form(work), []
         ways = {
             "split": (lambda w, a=alpha: peers.ours(w, a, scheme="split", compile=True), steps, 2, MODEL),
             "Euler": (lambda w, a=alpha: peers.ours(w, a, compile=True), 4 * steps, 1, DATA),
             "JAX": (lambda w, a=alpha, f=form: peers.jax_scan(w, *f, a), 4 * steps, 1, TRUTH),
+            "NumPy": (lambda w, a=alpha, f=chunks: peers.numpy_by_hand(w, *f, a), 4 * steps, 1, "0.6"),
         }
         for way, (make, first, order, colour) in ways.items():
             runs = sorted(curve(make, work, first, order, error))
