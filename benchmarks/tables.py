@@ -3,7 +3,7 @@
     python benchmarks/tables.py [PYTHON] [the names of some tables]
 
 Needs the `benchmark` extra. With PYTHON, the interpreter of an environment that has `arfpy`, `pandas<3` and
-`numpy<2.3`, it measures the forests in place of `dk.fit`.
+`numpy<2.3`, it measures the forests in place of `dk.fit` with its default process and with `vp`.
 """
 
 import importlib.util
@@ -49,9 +49,13 @@ def split(name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     return rows[len(rows) // 4 :], rows[: len(rows) // 4]
 
 
-def ours(train: pd.DataFrame, n: int) -> pd.DataFrame:
-    model = dk.fit(train, progress=False)
+def ours(train: pd.DataFrame, n: int, process: dk.processes.ForwardProcess | None = None) -> pd.DataFrame:
+    model = dk.fit(train, process, progress=False)
     return model.to_frame(model.sample(n, torch.Generator().manual_seed(0)))
+
+
+def vp(train: pd.DataFrame, n: int) -> pd.DataFrame:
+    return ours(train, n, dk.processes.VP())
 
 
 def forests(train: pd.DataFrame, n: int) -> pd.DataFrame:
@@ -59,6 +63,14 @@ def forests(train: pd.DataFrame, n: int) -> pd.DataFrame:
         train.to_csv(path := Path(folder) / "rows.csv", index=False)
         subprocess.run([sys.argv[1], "-W", "ignore", "-c", FOREST, path, str(n)], check=True)
         return pd.read_csv(path, keep_default_na=False)
+
+
+def by_ranks(train: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
+    """Each number becomes the training column's value at the same quantile, so popular values are as popular again."""
+    rows = rows.copy()
+    for name, column in train.select_dtypes("number").items():
+        rows[name] = np.quantile(column, (rows[name].rank(method="first") - 0.5) / len(rows), method="inverted_cdf")
+    return rows
 
 
 def like(train: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
@@ -110,8 +122,11 @@ if __name__ == "__main__":
     for name in [word for word in sys.argv[1:] if word in FILES] or FILES:
         train, heldout = split(name)
         real = like(train, train), like(train, heldout)
-        way = forests if set(sys.argv[1:]) - set(FILES) else ours
-        started, rows = time.perf_counter(), way(train, len(heldout))
-        seconds = f"{time.perf_counter() - started:.0f}"
-        print("|", " | ".join([name, way.__name__, *measures(like(train, rows), *real), seconds]), "|", flush=True)
+        for way in [forests] if set(sys.argv[1:]) - set(FILES) else [ours, vp]:
+            started, rows = time.perf_counter(), way(train, len(heldout))
+            seconds, forms = f"{time.perf_counter() - started:.0f}", {way.__name__: rows}
+            if way is forests:
+                forms["forests, by ranks"] = by_ranks(train, rows)
+            for form, rows in forms.items():
+                print("|", " | ".join([name, form, *measures(like(train, rows), *real), seconds]), "|", flush=True)
         print("|", " | ".join([name, "held out", *measures(real[1], real[0], real[0][: len(heldout)]), ""]), "|")
