@@ -11,7 +11,6 @@ from torch import Tensor
 from divker_torch.devices import moved_like
 from divker_torch.errors import DivkerError, check_count, check_number, notify
 from divker_torch.fitting.crossing import Crossing
-from divker_torch.fitting.filtering import systematic
 from divker_torch.fitting.observations import Observations, Series, numbers
 from divker_torch.fitting.paths import as_seen
 from divker_torch.fitting.planning import MOST_STEPS, Plan
@@ -19,7 +18,7 @@ from divker_torch.fitting.problem import Problem
 from divker_torch.laws.bridges import Bridges, weighted_bridges
 from divker_torch.limits import check_output_size
 from divker_torch.paths.progress import Progress
-from divker_torch.paths.randomness import derive_seed, draw_seed, seeded
+from divker_torch.paths.randomness import derive_seed, draw_seed, seeded, systematic
 from divker_torch.systems.sde import SDE
 
 _FEWEST_PAIRS = 32  # of steps, so that a path looks like one

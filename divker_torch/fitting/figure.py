@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from divker_torch.fitting.filtering import stages, systematic
+from divker_torch.fitting.filtering import stages
 from divker_torch.fitting.measurement import no_validation
 from divker_torch.fitting.paths import as_seen
 from divker_torch.fitting.planning import Plan
-from divker_torch.paths.randomness import derive_seed, normal_like, private_global_generator, seeded
+from divker_torch.paths.randomness import derive_seed, normal_like, private_global_generator, seeded, systematic
 from divker_torch.report.style import DATA, MODEL, TRUTH, label, new_figure, plain
 
 _PARTICLES, _PATHS = 512, 200

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from divker_torch.fitting.crossing import Crossed, Crossing
 from divker_torch.paths.progress import Progress
-from divker_torch.paths.randomness import derive_seed, normal_like, seeded
+from divker_torch.paths.randomness import derive_seed, normal_like, seeded, systematic
 
 _PATHS_AT_ONCE, _VALUES_AT_ONCE = 2**16, 2**23  # enough to hide the cost of a call; and some hundred MB
 _UNEVEN = 0.5  # the effective share of the particles below which they are resampled
@@ -74,13 +74,6 @@ def stages(
                     (x[0], log_weights.exp()),
                     (cross or crossing)(rows[:G] + 1, x, derive_seed(seed, number, n)),
                 )
-
-
-def systematic(weights: Tensor, n: int, generator: torch.Generator) -> Tensor:
-    """n particles for each row of weights, evenly spaced along their cumulative sum."""
-    offset = torch.rand(len(weights), 1, generator=generator, device=weights.device).to(weights)
-    sums, marks = weights.cumsum(1), (torch.arange(n, device=weights.device) + offset) / n
-    return torch.searchsorted(sums, marks * sums[:, -1:]).clamp(max=weights.shape[1] - 1)
 
 
 def _batches(crossing: Crossing, segments: np.ndarray, runs: int, N: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -11,7 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from divker_torch.paths.randomness import normal_like
+from divker_torch.paths.randomness import normal_like, systematic
 from divker_torch.processes import ForwardProcess
 from divker_torch.samplers import Reversal, check_finite, steps_down
 from divker_torch.systems.calculus import vjp
@@ -48,7 +48,7 @@ def impute(
         weights = check_finite(carried + twist, t).view(B, particles).softmax(1)
         uneven = weights.square().sum(1, keepdim=True) > 2 / particles  # under half the effective sample size
         own = torch.arange(particles, device=x.device)
-        parent = (first_of_row + torch.where(uneven, _resample(weights, particles, generator), own)).flatten()
+        parent = (first_of_row + torch.where(uneven, systematic(weights, particles, generator), own)).flatten()
         carried = torch.where(uneven.repeat_interleave(particles), -twist[parent], carried)
         x, score, slope = x[parent], aux[0][parent], slope[parent]
         shift = (noise.apply_transposed(system.sigma(t, x), slope) * dt.sqrt()).clamp(-_LONGEST_SHIFT, _LONGEST_SHIFT)
@@ -56,11 +56,4 @@ def impute(
         carried = carried - (shift * (draw + shift / 2)).sum(1)  # Girsanov
         x = reversal.step_back(t, dt, x, (draw + shift) * dt.sqrt(), score)
     weights = check_finite(carried + log_twist(times[0].to(x), x)[0], times[0]).view(B, particles).softmax(1)
-    return x[(first_of_row + _resample(weights, 1, generator)).flatten()]
-
-
-def _resample(weights: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
-    """Systematic resampling of each row."""
-    offset = torch.special.ndtr(normal_like(weights[:, :1], generator))
-    points = (offset + torch.arange(count, device=weights.device)) / count
-    return torch.searchsorted(weights.cumsum(1), points).clamp(max=weights.shape[1] - 1)
+    return x[(first_of_row + systematic(weights, 1, generator)).flatten()]

@@ -145,3 +145,10 @@ def draw_evenly(available: int, wanted: int, generator: torch.Generator) -> Tens
         return torch.from_numpy(np.random.default_rng(draw_seed(generator)).choice(available, wanted, replace=False))
     rounds = [torch.randperm(available, generator=generator) for _ in range(math.ceil(wanted / available))]
     return torch.cat(rounds)[:wanted]
+
+
+def systematic(weights: Tensor, n: int, generator: torch.Generator | None) -> Tensor:
+    """Systematic resampling: n indices for each row of weights, evenly spaced along their cumulative sum."""
+    offset = torch.rand(len(weights), 1, generator=generator, device=weights.device).to(weights)
+    sums, marks = weights.cumsum(1), (torch.arange(n, device=weights.device) + offset) / n
+    return torch.searchsorted(sums, marks * sums[:, -1:]).clamp(max=weights.shape[1] - 1)

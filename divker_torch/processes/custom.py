@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal
@@ -187,7 +186,9 @@ class Custom(AroundSDE):
 
     def _at(self, table: Tensor, t: Tensor) -> Tensor:
         if len(times := self.refined_times):
-            return interpolate(table, float(np.interp(float(t), times.tolist(), range(len(times)))))
+            n = int(torch.searchsorted(times[1:-1], float(t)))  # inside torch.func, NumPy cannot read a tensor
+            before, after = float(times[n]), float(times[n + 1])
+            return interpolate(table, n + (float(t) - before) / (after - before))
         return interpolate(table, float(self.progress(t)) * self.steps - 1)
 
 

@@ -91,7 +91,7 @@ def _flow(t: Tensor) -> Tensor:
 def _covariance(t: Tensor, variance: float) -> Tensor:
     """Of `(x, v)` at the time t, if x starts with that variance. Gamma functions spare it any cancellation."""
     orders = torch.tensor([1.0, 2.0, 3.0], dtype=torch.float64)
-    a, b, c = torch.special.gammainc(orders, torch.full_like(orders, 2 * float(t))).tolist()
+    a, b, c = map(float, torch.special.gammainc(orders, torch.full_like(orders, 2 * float(t))))
     gathered, flow = orders.new_tensor([[c, b - c], [b - c, 2 * (a - b) + c]]), _flow(t)
     return gathered + flow * orders.new_tensor([variance, _START_SPEED**2]) @ flow.T
 
@@ -99,4 +99,5 @@ def _covariance(t: Tensor, variance: float) -> Tensor:
 def _times(matrix: Tensor, x: Tensor) -> Tensor:
     """A 2 × 2 matrix, applied to each pair of a position and its velocity."""
     position, velocity = x.chunk(2, 1)
-    return torch.cat([a * position + b * velocity for a, b in matrix.tolist()], 1)
+    # Inside torch.func, older versions of torch fail on `tolist`.
+    return torch.cat([float(a) * position + float(b) * velocity for a, b in matrix], 1)

@@ -14,6 +14,7 @@ from divker_torch.paths.grid import step_timings
 from divker_torch.paths.randomness import NoiseStream
 from divker_torch.recursion.first_steps import Draw, FirstSteps, gaussian_draws, unit_rows
 from divker_torch.schemes import Euler, Integrator, Scheme
+from divker_torch.schemes.split import runge_kutta
 from divker_torch.systems.flat import FlatSDE
 
 TRIAL_PATHS = 32
@@ -46,10 +47,7 @@ class _RungeKutta(Euler):
             correction = 0 if system.additive else system.noise.advection(partial(system.sigma, t), y) * (dt / 2)
             return Euler().advance(system, t, dt, y, dB) - y - correction
 
-        k_1 = change(x)
-        k_2 = change(x + k_1 / 2)
-        k_3 = change(x + k_2 / 2)
-        return x + (k_1 + 2 * k_2 + 2 * k_3 + change(x + k_3)) / 6
+        return runge_kutta(lambda y: (change(y),), (x,), 1.0)[0]
 
 
 def first_steps_of_sde(integrator: Integrator, times: Tensor, by: int, x0: Tensor) -> tuple[Tensor, FirstSteps]:
