@@ -154,6 +154,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(CALLS))
 def test_it_mixes_no_devices_and_sends_no_float64(name):
     with pretending() as seen:
@@ -162,6 +163,7 @@ def test_it_mixes_no_devices_and_sends_no_float64(name):
     assert seen.faults == set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [3.0, "auto", dk.alpha.Matrix([[3, 1], [1, 3]])], ids=str)
 @pytest.mark.parametrize("name", SDES)
 def test_a_step_neither_copies_nor_waits(name, alpha):
@@ -174,6 +176,7 @@ def test_a_step_neither_copies_nor_waits(name, alpha):
     assert {place: more for place, more in (counts[2] - counts[1]).items() if more >= 20} == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", [[], ["data=sinh_mixture", "process=sinh"]])
 def test_the_end_of_a_run_samples_on_the_device_and_says_which_it_took(words, tmp_path, monkeypatch, capsys):
     def on_the_device(config, module, folder):

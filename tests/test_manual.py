@@ -31,6 +31,7 @@ def test_the_plain_loop_learns_the_modes():
     assert (found["samples"].abs() - 1).std() == pytest.approx(0.2, abs=0.06)
 
 
+@pytest.mark.slow
 def test_bridges_of_the_switch():
     found = example("bridges")
     assert found["found"].ess > 0.9
@@ -44,6 +45,7 @@ def test_bridges_of_the_switch():
     assert (found["law"].log_prob(2.0, x) - chain.log_prob(2.0, x)).abs().mean() < 0.05
 
 
+@pytest.mark.slow
 def test_a_process_of_ones_own():
     assert example("own_process")["samples"].mean(0).tolist() == pytest.approx([0.5, 0.25], abs=0.15)
 
@@ -91,6 +93,7 @@ def test_the_tutorial_on_training_runs(tmp_path, monkeypatch):
     assert (tmp_path / "sweep" / "summary.csv").read_text().count(",ok,") == 3
 
 
+@pytest.mark.slow
 def test_the_page_on_training_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks_of("docs/training.md")), found := {})

@@ -102,6 +102,7 @@ def test_a_requeued_job_goes_on_to_the_unbroken_runs_weights(slurm, tmp_path, mo
     torch.testing.assert_close(saved(folder)["state_dict"], saved(tmp_path / "whole")["state_dict"], rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_a_restarted_job_refuses_other_data_and_a_new_one_takes_up_nothing(slurm, tmp_path, monkeypatch):
     train(tmp_path, *QUICK)
     (tmp_path / "hpc_ckpt_1.ckpt").write_bytes(last(tmp_path).read_bytes())

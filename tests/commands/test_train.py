@@ -92,6 +92,7 @@ def test_optuna_searches_alpha(tmp_path):
     assert f"{runs['objective'].min():.10f}"[:8] in found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "launcher", [["+launcher=joblib"], ["+launcher=slurm", "hydra/launcher=submitit_local"]], ids=["joblib", "submitit"]
 )
@@ -100,6 +101,7 @@ def test_launchers(launcher, tmp_path):
     assert pd.read_csv(tmp_path / "summary.csv")["status"].tolist() == ["ok", "ok"]
 
 
+@pytest.mark.slow
 def test_the_wheel_works_from_an_empty_folder_with_a_users_own_experiment(tmp_path):
     """In a new environment, which borrows this one's dependencies but cannot see the source tree."""
 

@@ -129,6 +129,7 @@ TESTED_APART = {"schemes", "fit", "rates"}
 SINGLE_RUNS = sorted({path.stem for path in (ROOT / "configs" / "experiment").glob("*.yaml")} - TESTED_APART)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SINGLE_RUNS)
 def test_every_experiment_leaves_a_full_run_folder(name, tmp_path):
     if name.startswith(("paper", "lorenz96")) and name != "lorenz96_score":
@@ -151,6 +152,7 @@ def test_every_experiment_leaves_a_full_run_folder(name, tmp_path):
     assert [file for file in ["report.png", *expected] if not (tmp_path / "run" / file).stat().st_size] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [

@@ -53,6 +53,7 @@ def routes():
     return [route for known in acceleration._cache.values() for route, step in known.items() if callable(step)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "M", "route"),
     [

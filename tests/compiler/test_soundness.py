@@ -107,6 +107,7 @@ def test_new_parameters_need_no_new_step(no_net):
     assert len(acceleration._cache) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["-std=c99", "-std=gnu89", "-ffast-math"])
 def test_flags_in_cc_neither_crash_nor_hide_nan(flags, monkeypatch):
     monkeypatch.setenv("CXX", f"{native._compiler()} {flags}")

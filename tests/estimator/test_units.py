@@ -129,6 +129,7 @@ def test_a_failure_has_the_same_cause():
         dk.ScoreEstimator(sde, 3.0, 0.01)(torch.full((500, 1), 1e6), 1.0, generator=gen())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("population", [1e7, 6e7])
 def test_steps_that_float32_would_lose_are_taken_in_float64(population):
     x0 = torch.tensor([population - 100, 100.0]).repeat(2000, 1)

@@ -35,6 +35,7 @@ def assert_exact(fit, exact, within=0.4):
     assert fit.log_likelihood_error < 0.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_from_a_guess_half_off(name):
     known = CASES[name][0]()
@@ -60,6 +61,7 @@ def relaxing(rng, times, rate=1.0, noise=0.8):
     return np.array(x)[:, None]
 
 
+@pytest.mark.slow
 def test_many_series_with_gaps_and_unknown_measurement_noise():
     rng = np.random.default_rng(0)
     times = [np.append(0, rng.uniform(0.05, 0.4, rng.integers(4, 9)).cumsum()) for _ in range(40)]

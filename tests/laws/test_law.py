@@ -43,6 +43,7 @@ def geometric():
     return quick(GEOMETRIC, torch.ones(2), 1.0, 0.01, steps=600)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("t", [0.255, 1.0])
 def test_score_and_density_under_multiplicative_noise(geometric, t):
     truth = torch.distributions.LogNormal(-0.025 * t, 0.5 * t**0.5)
@@ -53,6 +54,7 @@ def test_score_and_density_under_multiplicative_noise(geometric, t):
     assert (geometric.log_prob(t, x) - truth.log_prob(x).sum(1)).abs().mean() < 0.05
 
 
+@pytest.mark.slow
 def test_bridges_under_multiplicative_noise(geometric):
     """In its logarithm this is a Brownian bridge."""
     found, grid = geometric.bridge([2.0, 0.6], 1000, gen()), np.linspace(0.02, 8, 2500)
@@ -77,6 +79,7 @@ def test_weights_are_exact_however_poor_the_network():
     assert abs(found.log_density - expected) < 4 * found.log_density_error < 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [[[0.0], [1]], [[0.0, 0], [0.6, -0.8]], [[1.0, 0, 1], [0, 1, -1]]])
 def test_bridges_under_noise_of_any_rank(noise):
     A, noise, end = torch.tensor([[0.0, 1], [-1, -0.5]]), torch.tensor(noise), torch.tensor([0.9, 0.2])
@@ -92,6 +95,7 @@ def test_bridges_under_noise_of_any_rank(noise):
         torch.testing.assert_close(found.paths[1:, :, 0], found.paths[:-1, :, 0] + 0.05 * found.paths[:-1, :, 1])
 
 
+@pytest.mark.slow
 def test_bridges_and_densities_in_a_domain():
     law, scale = unwarned(dk.examples.cir(), [0.04], 0.5, 0.005, steps=200), 0.01 * (1 - math.exp(-0.5))
     found = law.bridge([0.02], 500, gen())
@@ -102,6 +106,7 @@ def test_bridges_and_densities_in_a_domain():
     assert law.log_prob(0.5, [[-0.01]]) == -math.inf
 
 
+@pytest.mark.slow
 def test_an_end_that_the_network_knows_nothing_of_gets_no_confident_number(geometric):
     with pytest.warns(dk.DivkerWarning, match="cannot be trusted"):
         assert geometric.bridge([900.0, 1e-3], 50, gen()).log_density_error == math.inf
@@ -109,6 +114,7 @@ def test_an_end_that_the_network_knows_nothing_of_gets_no_confident_number(geome
         assert geometric.log_prob(1.0, [[1.0, 1.0], [900.0, 1e-3]])[1] < -5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rows", "distribution", "a distribution with edges"])
 def test_laws_from_many_points(kind):
     starts = {"rows": 2 + normal(20_000, 1), "distribution": torch.distributions.Normal(2.0, 1.0)}
@@ -122,6 +128,7 @@ def test_laws_from_many_points(kind):
         law.bridge([1.0])
 
 
+@pytest.mark.slow
 def test_separate_modes_get_their_weights():
     start = torch.distributions.MixtureSameFamily(
         torch.distributions.Categorical(torch.tensor([0.9, 0.1])),
@@ -139,6 +146,7 @@ def test_a_poor_law_and_a_coarse_step_warn():
     assert ["error bound" in str(seen[0].message), "Lower dt" in str(seen[1].message)] == [True, True]
 
 
+@pytest.mark.slow
 def test_a_rare_well_is_right_or_draws_a_warning():
     def f(x):
         return 14 * (x - x**3)
@@ -161,6 +169,7 @@ def test_a_gain_that_feeds_its_own_error_is_given_up():
     assert module.setbacks == 2
 
 
+@pytest.mark.slow
 def test_a_contracting_coordinate_without_noise_gets_a_local_gain():
     drift = lambda t, x: torch.stack([x[:, 1] - x[:, 0] ** 3, -0.1 * x[:, 1]], 1)  # noqa: E731
     module = LawModule(dk.SDE(drift, torch.tensor([[0.0], [0.45]]), "general"), [0.5, 0.0], 6.0, 0.04)
@@ -206,6 +215,7 @@ def test_the_first_few_steps_of_degenerate_noise_warn_when_they_are_asked_for():
         law.score(0.03, [[1.0, 0.0]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "dtype"), [("heston", torch.float64), ("van_der_pol", torch.float32)], ids=str)
 def test_units_do_not_matter(name, dtype):
     def answers(units):
@@ -227,6 +237,7 @@ def test_a_law_whose_steps_float32_would_lose_is_learned_in_float64():
     assert float(law.log_prob(1.0, [[1e8 + 1]])) == pytest.approx(-math.log(2 * math.pi) / 2, abs=0.05)
 
 
+@pytest.mark.slow
 def test_it_round_trips_and_refuses_another_sde(geometric, tmp_path):
     geometric.save(tmp_path / "law.ckpt")
     loaded, x = dk.load(tmp_path / "law.ckpt", sde=GEOMETRIC), normal(5, 2).exp()
@@ -238,6 +249,7 @@ def test_it_round_trips_and_refuses_another_sde(geometric, tmp_path):
         dk.load(tmp_path / "law.ckpt", sde=dk.SDE(lambda t, x: 0.2 * x, GEOMETRIC.diffusion, "diagonal"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -257,6 +269,7 @@ def test_bad_calls(geometric, call, message):
         call(geometric)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 @pytest.mark.parametrize("dt", [0.01, None])
 def test_the_command_line_gives_the_same_law_and_resumes_to_it(dt, tmp_path, monkeypatch):

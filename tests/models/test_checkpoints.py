@@ -53,6 +53,7 @@ def wait_for(path, process):
         time.sleep(0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT], ids=["kill -9", "ctrl-c"])
 def test_a_stopped_run_resumes_to_the_unbroken_runs_weights(how, tmp_path):
     every = 7 if how == signal.SIGKILL else 13
@@ -75,6 +76,7 @@ def test_a_stopped_run_resumes_to_the_unbroken_runs_weights(how, tmp_path):
     assert_same_run(tmp_path / "broken", tmp_path / "whole")
 
 
+@pytest.mark.slow
 def test_a_finished_run_with_dropout_goes_on_as_if_unbroken_and_its_network_needs_consent(tmp_path):
     train(tmp_path / "first", *OWN, "trainer.max_steps=7")
     train(tmp_path / "second", *OWN, f"ckpt_path={last(tmp_path / 'first')}")
@@ -168,6 +170,7 @@ def test_a_bad_file_gets_a_sentence_and_nothing_is_imported(write, message, tmp_
     assert "this" not in sys.modules
 
 
+@pytest.mark.slow
 def test_two_processes_simulate_different_paths_and_end_with_the_same_weights(tmp_path):
     (tmp_path / "spy.py").write_text(
         "import atexit, os, torch, divker_torch as dk\n"

@@ -125,6 +125,7 @@ def test_items_are_read_whole_and_under_the_runs_seed():
     assert not a.scaling.whole().any()
 
 
+@pytest.mark.slow
 def test_impute_reads_the_column_of_labels():
     frame = people(300)[["city", "pay"]].assign(x=normal(300))
     model, gaps = dk.fit(frame, labels="city", **SMALL | {"steps": 20}), frame.head(4).assign(pay=np.nan)

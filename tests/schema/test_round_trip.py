@@ -142,6 +142,7 @@ def test_dates_are_left_out_by_default_and_the_notice_names_the_option():
         untrained(pd.DataFrame({"day": [f"0{1 + k % 9}/0{1 + k % 7}/2024" for k in range(N)]}), dates=True)
 
 
+@pytest.mark.slow
 def test_gaps_are_learned_with_the_rest():
     returned = torch.rand(1500, generator=gen()).numpy() < 0.3
     frame = pd.DataFrame({"price": 50 + 8 * normal(1500), "returned": returned})

@@ -191,6 +191,7 @@ def at_the_walls(x, t):
     return torch.from_numpy(np.interp(x[:, 0], *between_walls(tilt, widening, 0.5, t))).log().float()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sde", "start", "end", "T", "truth"),
     [

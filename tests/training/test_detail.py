@@ -59,6 +59,7 @@ def test_waves_go_to_the_columns_with_detail_in_any_order_and_units(order, power
     assert [speed > 20 for speed in fastest] == [column < 2 for column in order]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("width", "is_fine"), [(0.3, False), (0.1, False), (0.003, True)])
 def test_the_rim_of_a_sphere_is_no_detail_but_small_clusters_on_it_are(width, is_fine):
     centres = torch.cat([torch.eye(3), -torch.eye(3)]).repeat(3000, 1)  # each on a rim, or at a column's end
@@ -72,22 +73,26 @@ def test_repeated_rows_and_few_rows_are_no_detail():
     assert find_detail(clusters(12), [0, 1], gen()) == ([], None)
 
 
+@pytest.mark.slow
 def test_smooth_data_train_as_without_the_search():
     found = [dk.fit(normal(500, 2), steps=3, detail=detail, progress=False, **SMALL) for detail in (True, False)]
     torch.testing.assert_close(*(model.state_dict() for model in found), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_the_density_is_near_the_truth(sharp):
     """With detail=False the same training stays about a nat away."""
     x = clusters(500, seed=7)
     assert -0.05 < (TRUTH.log_prob(x) - sharp.log_prob(x)).mean() < 0.2
 
 
+@pytest.mark.slow
 def test_log_prob_takes_enough_steps(sharp):
     x = clusters(100, seed=7)
     assert (sharp.log_prob(x) - sharp.log_prob(x, steps=1024)).abs().mean() < 0.02
 
 
+@pytest.mark.slow
 def test_the_density_integrates_to_one(sharp):
     """By importance sampling from a law that is wider than each cluster, and than all of them."""
     centres, widths = torch.cat([CENTRES, torch.zeros(1, 2)]), torch.cat([1.5 * WIDTHS, torch.tensor([2.0])])
@@ -98,6 +103,7 @@ def test_the_density_integrates_to_one(sharp):
     assert_mean(weights, 1.0)
 
 
+@pytest.mark.slow
 def test_samples_lie_no_nearer_to_the_rows_than_new_rows_do(sharp):
     ours, new = (
         torch.cdist(x.double(), clusters(6000).double()).amin(1) for x in (sharp.sample(2000, gen()), clusters(2000, 7))
@@ -105,6 +111,7 @@ def test_samples_lie_no_nearer_to_the_rows_than_new_rows_do(sharp):
     assert 0.5 - 4 * (0.5 / 2000) ** 0.5 < (ours > new.median()).float().mean() < 0.65
 
 
+@pytest.mark.slow
 def test_a_saved_model_keeps_its_waves_times_and_losses(sharp, tmp_path):
     sharp.save(tmp_path / "sharp.ckpt")
     loaded = dk.load(tmp_path / "sharp.ckpt")
@@ -114,6 +121,7 @@ def test_a_saved_model_keeps_its_waves_times_and_losses(sharp, tmp_path):
     assert by_noise.lines[1].get_ydata().tolist() == sharp.curves["heldout_loss"].tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "process", [P.VP(), P.VE(), P.StudentT(), P.Geometric(), dk.SDE(lambda t, x: -x - x**3, 1.0)], ids=type
 )
@@ -197,6 +205,7 @@ def test_a_law_has_detail_on_a_thin_ring_and_none_in_a_bowl():
     assert not LawModule(dk.SDE(lambda t, x: -x, 0.2), [1.0, 0.0], 0.1, 0.005).has_detail
 
 
+@pytest.mark.slow
 def test_log_prob_says_once_that_it_mixes_probabilities_with_densities():
     x = normal(600, 2).clamp(min=0)
     mixed, plain = (dk.fit(x, steps=1, scaling=scaling, progress=False, **SMALL) for scaling in ("table", "standard"))

@@ -72,6 +72,7 @@ def test_validate_runs_under_inference_mode(options):
     assert found["val_loss"] == pytest.approx(float(module(**options).heldout_loss()))
 
 
+@pytest.mark.slow
 def test_two_spawned_processes_train_one_model(tmp_path):
     (tmp_path / "own.py").write_text(
         "import lightning, torch, divker_torch as dk\n"

@@ -45,6 +45,7 @@ def test_it_learns_a_labelled_frame():
     assert (found["a"].median(), found["n"].median()) == pytest.approx((60, 4), abs=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("experiment", ["table", "images"])
 def test_the_defaults_give_the_command_lines_weights(experiment, tmp_path):
     path = tmp_path / "in.npy"
@@ -63,6 +64,7 @@ def test_every_form_of_the_same_rows_gives_the_same_model(tmp_path):
         torch.testing.assert_close(model.network.state_dict(), first.network.state_dict())
 
 
+@pytest.mark.slow
 def test_it_shows_a_bar_imports_no_hydra_and_leaves_no_files(tmp_path):
     code = (
         "import sys, torch, divker_torch as dk\n"

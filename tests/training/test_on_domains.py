@@ -80,6 +80,7 @@ def of_rates():
     return dk.fit(x, sde, **BRIEF), x
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("rates")
 def test_a_square_root_process_in_its_own_units_finds_its_time_and_its_prior(of_rates):
     model, x = of_rates
@@ -89,12 +90,14 @@ def test_a_square_root_process_in_its_own_units_finds_its_time_and_its_prior(of_
     assert ks_distance(samples, x) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("rates")
 def test_an_exponential_tail_beyond_a_wall_is_not_cut_off(of_rates):
     tail = torch.linspace(0.07, 0.11, 9)  # from the 97% quantile to the 99.9% one
     assert (RATES.log_prob(tail) - of_rates[0].log_prob(tail[:, None], steps=64)).abs().max() < 1
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("rates")
 @pytest.mark.xfail(reason="a known limit: under a square-root process of one's own, it is off by about 0.15")
 def test_the_density_under_a_square_root_process_is_right_point_by_point(of_rates):
@@ -105,6 +108,7 @@ def test_the_density_under_a_square_root_process_is_right_point_by_point(of_rate
 OSCILLATOR = dk.SDE(lambda t, x: x @ torch.tensor([[0.0, -1], [1, -2]]), torch.tensor([[0.0], [2]]), "general")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("process", [P.Underdamped(**SHORT), OSCILLATOR], ids=["hidden velocities", "one's own"])
 def test_degenerate_noise(process):
     truth = torch.distributions.MultivariateNormal(torch.tensor([50.0, 0]), torch.tensor([[4.0, 160], [160, 10_000]]))
@@ -165,6 +169,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_every_method_keeps_to_the_space_and_survives_saving(name, tmp_path):
     (process, x), given = MODELS[name], normal(300)
@@ -182,6 +187,7 @@ def test_every_method_keeps_to_the_space_and_survives_saving(name, tmp_path):
     assert loaded.score(loaded.process.T / 4, samples[:5]).isfinite().all()
 
 
+@pytest.mark.slow
 def test_imputed_angles_follow_the_known_ones_across_the_seam():
     first = math.tau * torch.rand(4000, 1, generator=gen())
     model = dk.fit(torch.cat([first, (first + 0.3 * normal(4000, 1)) % math.tau], 1), P.Torus(**SHORT), **BRIEF)
@@ -217,6 +223,7 @@ def test_a_fitted_prior_is_a_density_and_gives_its_own_samples(name):
     assert_mean(prior.sample(rows[:1].expand(4000, -1), 0).sin(), mass @ rows.sin() / mass.sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("process", "x"),
     [
@@ -233,6 +240,7 @@ def test_the_report_draws_every_space(process, x):
     assert sum(len(ax.collections) + len(ax.patches) > 0 for ax in figure.axes) >= 2
 
 
+@pytest.mark.slow
 def test_the_command_trains_places_on_two_processes(tmp_path):
     pd.DataFrame(80 * SHARES[:, :2].numpy(), columns=["north", "east"]).to_csv(tmp_path / "places.csv", index=False)
     words = [word for word in QUICK if not word.startswith("data.rows")]
