@@ -25,6 +25,7 @@ from divker_torch.training import targets
 
 ROWS, TESTED, SAMPLES, JUDGED_TIMES = 20_000, 1500, 10_000, 8
 TRIAL_STEPS, TIME_SLACK = 200, 0.08  # from which a way's speed is first taken; and by what share its time may be off
+TRIES = 6  # runs to meet that; each corrects the one before, so only a busy machine needs so many
 FLAT_BELOW = 5e-4  # a time before which the sphere's series is too short, and its kernel Gaussian to 0.01%
 
 
@@ -85,12 +86,13 @@ def in_the_time(
     """`costs` are the seconds of earlier runs, by their steps. A run that misses the `budget` is made again."""
     if not costs:
         costs |= {steps: timed(fit, steps=steps)[1] for steps in (1, TRIAL_STEPS)}
-    while True:
+    for _ in range(TRIES):
         last = [*costs][-1]
         steps = round((budget - costs[1]) / (costs[last] - costs[1]) * last)
         model, costs[steps] = timed(fit, steps=steps)
         if abs(costs[steps] / budget - 1) < TIME_SLACK:
             return model, costs[steps]
+    sys.exit(f"Expected a run of about {budget:.0f} s, but {TRIES} in a row missed that. Try an idle machine.")
 
 
 def fitter(known: Known, way: str, x: np.ndarray, seed: int) -> Callable[..., dk.DiffusionModel]:
