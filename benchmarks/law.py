@@ -137,7 +137,7 @@ class SlicedMatching(Denoising):
     kind = SlicedExamples
 
     def loss(self, network: nn.Module, batch: Examples) -> Tensor:
-        return Sliced().loss(lambda x: self.model.correction(network, batch.progress, x), batch)
+        return Sliced().loss(lambda x: self.model.output(network, batch.progress, x), batch)
 
 
 def baselines() -> None:
