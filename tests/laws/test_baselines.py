@@ -13,4 +13,5 @@ from divker_torch.training.trainer import train_here
 def test_a_baseline_trains(kind):
     module = kind(dk.examples.double_well(), [0.0], 0.2, 0.02, reuse=2, paths=64)
     train_here(module, 2, "cpu", False)
-    assert module.model.history[-1][0] == 2 and math.isfinite(module.model.history[-1][1])
+    assert module.model.history[-1][0] == 2
+    assert math.isfinite(module.model.history[-1][1])
