@@ -129,6 +129,16 @@ def score_after_dose(t: float, x: Tensor) -> Tensor:
     return (mean - x) / (0.05**2 * (1 - math.exp(-4 * t)))
 
 
+def pulse(t: Tensor, x: Tensor) -> Tensor:
+    return -x + 30 * (-(((t - 0.9) / 0.02) ** 2)).exp()
+
+
+def score_after_pulse(x: Tensor) -> Tensor:
+    """At t = 1, and in closed form for the same reason."""
+    mean = 30 * 0.02 * math.sqrt(math.pi) * math.exp(0.9 - 1 + 0.02**2 / 4)
+    return (mean - x) / (0.3**2 * (1 - math.exp(-2)) / 2)
+
+
 CHAIN = torch.diag(torch.ones(5), 1) + torch.diag(torch.ones(5), -1) - 2 * torch.eye(6)
 CASES = {
     "relaxation": on_a_line(lambda t, x: -x, 1.0, 2, 0, [0.1, 1, 5], (-6, 7)),
@@ -145,6 +155,8 @@ CASES = {
     "heavy tails": on_a_line(lambda t, x: -x, lambda t, x: (1 + 0.3 * x * x).sqrt(), 0, 0, [2], (-40, 40)),
     "wavy noise": on_a_line(lambda t, x: -x, lambda t, x: 1 + 0.5 * (2 * x).sin(), 0, 0.5, [1], (-7, 7)),
     "kink": on_a_line(lambda t, x: -x - 2 * x.relu(), 1.0, 0.5, 0, [1], (-5, 4)),
+    "saturating pull": on_a_line(lambda t, x: -(8 * x).clamp(-2, 2), 1.0, 0.5, 0, [1], (-5, 5)),
+    "many kinks": on_a_line(lambda t, x: 2 * (math.pi * x).sin().abs() - 1 - x / 2, 0.8, 0.1, 0, [1], (-5, 5)),
     "logistic growth": on_a_line(lambda t, x: 2 * x * (1 - x), lambda t, x: 0.3 * x, 0.1, 0, [1, 4], (0.003, 2.5)),
     "square root": on_a_line(
         lambda t, x: 1 - x, lambda t, x: 0.5 * x.sqrt(), 0.5, 0, [2], (1e-4, 6), bounds=(0, math.inf)
@@ -156,9 +168,7 @@ CASES = {
     "a dose": Case(
         dk.SDE(dose, 0.1), from_point([0]), [1.2, 5], lambda: [partial(score_after_dose, t) for t in (1.2, 5)]
     ),
-    "a smooth pulse": on_a_line(
-        lambda t, x: -x + 30 * (-(((t - 0.9) / 0.02) ** 2)).exp(), 0.3, 0, 0, [1], (-1.5, 2.6), breaks=[0.8]
-    ),
+    "a smooth pulse": Case(dk.SDE(pulse, 0.3), from_point([0]), [1], lambda: [score_after_pulse]),
     "a quench": on_a_line(
         lambda t, x: -x * (1 + 14 * (t > 0.77)),
         lambda t, x: 1 - 0.5 * (t > 0.4),

@@ -30,6 +30,9 @@ _ROUNDING = 8  # spacings of the numbers, which do not count as an error
 _SHRINK, _GROW, _CAUTION = 0.2, 2.0, 0.9  # the usual limits of a step-size controller
 _SHORTEST = 1e-10  # of the whole time; a step that must be shorter has met a singularity
 _WALLS_SHARE = 0.5  # of the tolerance, that is left to the error at reflecting walls
+# A kink leaves an error of first order, in a layer too thin for trial paths to show. It overtakes the error that they
+# do show when that falls below this, which is about the largest such level on ten known laws.
+_KINKS_LEAD_BELOW = 0.025
 _AIM = 0.85  # of the tolerance, so that the next measurement does not pass it by chance
 # A grid is refined by at most the first factor at once; after one below the second, the error follows from the order.
 _LARGEST_REFINEMENT, _TRUSTED_REFINEMENT, _MOST_REFINEMENTS = 4.0, 1.6, 6
@@ -55,14 +58,17 @@ def choose_steps(trial: Trial, knots: Tensor, outputs: Tensor, tolerance: float,
     first, allowed = _first_pass(trial, knots.tolist(), longest, _WALLS_SHARE * tolerance)
     knots, for_walls = torch.cat([knots, outputs]).unique(), np.append(0, (first.diff().numpy() / allowed).cumsum())
     if not for_walls[-1]:
-        return _within(tolerance, trial, first, knots, outputs, lambda times: np.ones(len(times) - 1))
+        steps = _within(tolerance, trial, first, knots, outputs, lambda times: np.ones(len(times) - 1))
+        return _allow_for_kinks(tolerance, trial, steps, knots)
     affordable = min(1, MOST_STEPS / for_walls[-1])
 
     def pieces(times: Tensor) -> np.ndarray:
         return np.maximum(np.diff(np.interp(times, first, for_walls * affordable)), 1)
 
-    times, error = _within((1 - _WALLS_SHARE) * tolerance, trial, first, knots, outputs, pieces)
-    return Steps(_refined(times, pieces(times), knots), (error or 0.0) + _WALLS_SHARE * tolerance / affordable)
+    rest = (1 - _WALLS_SHARE) * tolerance
+    times, error = _within(rest, trial, first, knots, outputs, pieces)
+    times, error = _allow_for_kinks(rest, trial, Steps(_refined(times, pieces(times), knots), error), knots)
+    return Steps(times, (error or 0.0) + _WALLS_SHARE * tolerance / affordable)
 
 
 def _within(
@@ -91,6 +97,16 @@ def _within(
         if factors.max() <= _TRUSTED_REFINEMENT and room >= 1:
             return Steps(times, max(error / factors[stop - 1] ** order for stop, error in errors))
     return steps
+
+
+def _allow_for_kinks(tolerance: float, trial: Trial, steps: Steps, knots: Tensor) -> Steps:
+    """The `steps`, refined evenly if the drift may have a kink. Their error was measured as if it had none."""
+    (times, error), inspection = steps, trial.inspection
+    if trial.order == 1 or not (inspection.system.kinked or inspection.switches) or not error or error > tolerance:
+        return steps
+    error = max(error, math.sqrt(error * _KINKS_LEAD_BELOW))
+    factor = max(1, min(error / (_AIM * tolerance), MOST_STEPS / (len(times) - 1)))
+    return Steps(_refined(times, np.full(len(times) - 1, factor), knots), error / factor)
 
 
 def warn_if_missed(steps: Steps, tolerance: float) -> None:

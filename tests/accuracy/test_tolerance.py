@@ -23,6 +23,14 @@ def test_the_true_error_is_near_the_tolerance_at_every_time(name, tolerance):
     assert resolution < tolerance / 2
 
 
+@pytest.mark.slow
+def test_the_tolerance_allows_for_the_error_at_a_kink():
+    """Trial paths alone see a third of it here."""
+    steps, error, resolution, warned, _ = measure("saturating pull", 2_000_000, tolerance=0.002)
+    assert (steps.error <= 0.002, warned) == (True, False)
+    assert error < 0.002 + resolution < 0.003
+
+
 @pytest.mark.parametrize("name", ["stiff well", "a quench"])
 def test_the_steps_are_the_same_in_any_units(name):
     case, grids = CASES[name], []
