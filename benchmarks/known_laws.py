@@ -24,7 +24,7 @@ def fokker_planck(
     """log h at each of the `times`, for a 1-D Itô SDE from `N(mean, std²)`; a `std` of 0 means a point.
 
     It takes finite volumes on the interval `reach`, and Crank-Nicolson steps that end at any `breaks`. The scores are
-    right to about 0.01%.
+    right to about 0.01%, or 0.2% where the drift moves the law by many times its width.
     """
     x = torch.linspace(*reach, 5001, dtype=torch.float64)[:, None]
     (mean, std), dx, t0 = start, float(x[1] - x[0]), 0.0
