@@ -20,7 +20,7 @@ from known_spaces import ANGLES, SPACES, Known, zonal
 from torch import Tensor
 
 import divker_torch as dk
-from divker_torch.processes.base import ForwardProcess, preconditioner
+from divker_torch.processes.base import ForwardProcess
 from divker_torch.training import targets
 
 ROWS, TESTED, SAMPLES, JUDGED_TIMES = 20_000, 1500, 10_000, 8
@@ -110,7 +110,7 @@ def score_error(model: dk.DiffusionModel, known: Known, new: np.ndarray) -> floa
     kernel = on_sphere if isinstance(process, dk.processes.Spherical) else in_box
     for t in process.T * ((torch.arange(JUDGED_TIMES) + 0.5) / JUDGED_TIMES) ** process.power:
         x = kernel(process, float(t), x0, torch.randn(x0.shape, generator=generator))[0]
-        frame = preconditioner(process, process.flat(x), t, x)
+        frame = process.preconditioner(process.flat(x), t, x)
         found = process.space.tangent(x, frame.score(model.output(model.network, frame.progress, frame.input, None)))
         truth, weight = known.score(float(t), x.double().numpy()), -math.expm1(-2 * t)
         miss, size = miss + weight * ((found.numpy() - truth) ** 2).mean(), size + weight * (truth**2).mean()

@@ -13,7 +13,6 @@ from divker_torch.estimator.estimator import ScoreEstimator, ScoreSample
 from divker_torch.estimator.maps import MapScoreEstimator
 from divker_torch.loading import load
 from divker_torch.models.diffusion import DiffusionModel
-from divker_torch.moved import keep_old_import_paths
 from divker_torch.reader.table import read_table
 from divker_torch.systems.maps import RandomMap
 from divker_torch.systems.sde import SDE
@@ -26,8 +25,6 @@ if TYPE_CHECKING:
     from divker_torch.report.training import plot_report
     from divker_torch.training.diffusion import DiffusionModule
     from divker_torch.training.fit import fit
-
-keep_old_import_paths()
 
 # These need Lightning, SciPy or matplotlib, which take seconds to import.
 _ON_FIRST_USE = {

@@ -20,6 +20,7 @@ __all__ = [
     "jacobi",
     "lorenz96",
     "mueller_brown",
+    "reaction_diffusion",
     "relaxation",
     "ring",
     "sir",
@@ -43,6 +44,17 @@ def cubic(noise: float = 0.5, bump: float = 1.0, stiffness: float = 1.0) -> SDE:
 def double_well(noise: float = 0.7) -> SDE:
     """`dx = (x − x³) dt + noise dB`: expanding at the barrier, contracting in the wells."""
     return SDE(lambda t, x: x - x**3, noise)
+
+
+@remembered
+def reaction_diffusion(coupling: float = 0.5, noise: float = 1.5) -> SDE:
+    """The Allen-Cahn equation `du = (coupling Δu + u − u³) dt + noise dB`, on images whose edges wrap round."""
+
+    def drift(t: Tensor, u: Tensor) -> Tensor:
+        laplacian = u.roll(1, -1) + u.roll(-1, -1) + u.roll(1, -2) + u.roll(-1, -2) - 4 * u
+        return coupling * laplacian + u - u**3
+
+    return SDE(drift, noise)
 
 
 @remembered

@@ -14,6 +14,7 @@ from divker_torch.migrations import KEY
 from divker_torch.models.checkpoint import read
 from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.models.parts import build
+from divker_torch.processes.format_3 import as_saved
 from divker_torch.systems.sde import SDE, check_sde
 
 
@@ -30,7 +31,8 @@ def load(
 
     Args:
         path: a file written by `save`, or a run's `checkpoints/last.ckpt`.
-        process, network, sampler: a fresh object for each part that is of your own making. The file fills its weights.
+        process, network, sampler: a fresh object for each part that is of your own making. The file fills its weights,
+            and gives an SDE its T and its times. An SDE with other coefficients is refused.
         trust: import and build such parts as the file names them, in place of passing them.
         sde: for a law, the SDE that it was learned for, unless that is one of `divker_torch.examples`.
 
@@ -55,18 +57,19 @@ def load(
             if "law" in entry:
                 model: Any = Law.described_by(entry, part("sde", sde and copy.deepcopy(check_sde(sde))), made)
             else:
-                model = DiffusionModel.described_by(entry, part("process", process), made, part("sampler", sampler))
+                forward = as_saved(part("process", process), contents["state_dict"])
+                model = DiffusionModel.described_by(entry, forward, made, part("sampler", sampler))
         state = contents["state_dict"].items()
         model.load_state_dict({key.removeprefix("model."): value for key, value in state if key.startswith("model.")})
+        is_its_own = (model if isinstance(model, Law) else model.process).has_its_own_sde()
     except (KeyError, TypeError, AttributeError, RuntimeError) as error:
         raise DivkerError(
             f"Expected parts like those that were trained, but the model in {path} could not be rebuilt "
             f"({one_line(error):.200}). Try passing the same classes, with the same arguments."
         ) from error
-    model.eval().requires_grad_(False)
-    if isinstance(model, Law) and not model.has_its_own_sde():
+    if not is_its_own:
         raise DivkerError(
-            f"Expected the SDE of the law in {path}, but that was learned for another SDE. Try the same one, with the "
-            "same parameters."
+            f"Expected the SDE of the {'law' if 'law' in entry else 'model'} in {path}, but that was learned for "
+            "another SDE. Try the same one, with the same parameters and any prior that it was given."
         )
-    return model
+    return model.eval().requires_grad_(False)

@@ -1,24 +1,28 @@
 """Brings what earlier releases stored up to the current format. docs/checkpoints.md describes that format.
 
-This is the only module that knows what older files lack.
+This module and `processes/format_3.py` know what older files lack.
 """
 
+import math
 from typing import Any
 
 import torch
 
-KEY, FORMAT = "divker_torch", 3  # a checkpoint's entry that describes the model, and the format that is written
+KEY, FORMAT = "divker_torch", 4  # a checkpoint's entry that describes the model, and the format that is written
 
 # By class: buffers that older `state_dict`s lack, which stay empty; and those that had another name.
 _ADDED_BUFFERS = {
     "Scaling": ("unit", "ranked", "knots", "exact"),
     "ForwardProcess": ("refined_times",),
     "StudentT": ("variances", "axes"),
-    "Custom": ("roots", "blurs", "horizon", "smoothing"),
+    "AroundSDE": ("horizon", "trial_states", "trial_values"),
+    "OnSpace": ("roots", "blurs"),
+    "Format3Custom": ("smoothing",),
     "FittedPrior": ("logits", "centres", "log_widths"),
     "Auto": ("spread",),
 }
 _RENAMED_BUFFERS = {"Law": {"witness": "coefficient_values"}}
+_UNUSED_BUFFERS = dict.fromkeys(("_InBox", "Spherical"), ("ranges", "prior_root", "smoothing"))
 _FAILED_BOUND = 100  # a law of format 2 was not tested for failure, but an error bound of 10,000% leaves no doubt
 
 
@@ -27,6 +31,8 @@ def upgrade_buffers(owner: type, state_dict: dict[str, Any], prefix: str) -> Non
     for name in (base.__name__ for base in owner.__mro__ if base.__module__.startswith(f"{KEY}.")):
         for added in _ADDED_BUFFERS.get(name, ()):
             state_dict.setdefault(prefix + added, torch.zeros(0))
+        for unused in _UNUSED_BUFFERS.get(name, ()):
+            state_dict.pop(prefix + unused, None)
         for old, new in _RENAMED_BUFFERS.get(name, {}).items():
             if prefix + old in state_dict:
                 state_dict[prefix + new] = state_dict.pop(prefix + old)
@@ -34,7 +40,7 @@ def upgrade_buffers(owner: type, state_dict: dict[str, Any], prefix: str) -> Non
 
 def upgrade(contents: dict[str, Any]) -> dict[str, Any]:
     """A checkpoint's contents as the current format has them. The entry `format` keeps the file's own number."""
-    for migrate in (_from_format_1, _from_format_2)[max(contents[KEY]["format"], 1) - 1 :]:
+    for migrate in (_from_format_1, _from_format_2, _from_format_3)[max(contents[KEY]["format"], 1) - 1 :]:
         contents = migrate(contents)
     return contents
 
@@ -47,13 +53,30 @@ def _from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
 
 def _from_format_2(contents: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(law := contents[KEY].get("law"), dict):
-        return contents | {KEY: {"likelihood_steps": 64, "types": {}, "given": None} | contents[KEY]}
+        return contents | {KEY: {"types": {}, "given": None} | contents[KEY]}
     failed = law.get("error_bound", 0) > _FAILED_BOUND
     law = {"scheme": "expanded", "grid": [], "rounds_clamp": True, "failed": failed, "early_step_errors": []} | law
     # A resumed training takes the averaged network for its best so far.
     state, averaged = contents.get("state_dict", {}), "model.network."
     best = {"best.network." + key.removeprefix(averaged): state[key] for key in state if key.startswith(averaged)}
     return contents | {KEY: contents[KEY] | {"law": law}, "state_dict": best | {"setbacks": torch.tensor(0)} | state}
+
+
+def _from_format_3(contents: dict[str, Any]) -> dict[str, Any]:
+    """A T that was given to `Custom` was not stored, but its steps' midpoints show it."""
+    state, name = contents.get("state_dict", {}), contents[KEY].get("process", {}).get("_target_")
+    horizon, refined, middles = (
+        state.get(f"model.process.{key}", torch.zeros(0)).tolist() for key in ("horizon", "refined_times", "midpoints")
+    )
+    if name != "divker_torch.processes.Custom" or not middles:
+        return contents
+    if refined:
+        horizon = horizon or refined[-1:]
+    else:
+        steps, power = len(middles), round(math.log2(middles[1] / middles[0] - 1), 4)
+        T = 2 * middles[-1] / (1 + (1 - 1 / steps) ** power)
+        horizon = [horizon[0] if horizon else float(f"{T:.6g}"), steps, power]
+    return contents | {"state_dict": state | {"model.process.horizon": torch.tensor(horizon, dtype=torch.float64)}}
 
 
 def config_for_resuming(config: dict[str, Any], entry: dict[str, Any]) -> dict[str, Any]:

@@ -9,8 +9,9 @@ both with time running down. `∇·D` vanishes for additive noise only.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -44,17 +45,17 @@ class Reversal:
     memory: dict[str, Tensor] = field(default_factory=dict)  # for a sampler, from one step to the next
     scheme: Scheme = field(default_factory=Euler)
 
+    usual_noise: ClassVar[float] = 0.5  # the share that `Midpoint` takes by default
+
     @classmethod
-    def of(
-        cls, sde: SDE, score: Score, t: Tensor, x: Tensor, dt: float | None = None, scheme: Scheme | None = None
-    ) -> "Reversal":
+    def of(cls, sde: SDE, score: Score, t: Tensor, x: Tensor, dt: float | None = None) -> "Reversal":
         """For use at any time; `t` is one at which to try the coefficients."""
         system = inspect(sde, t, x, derivatives=0, dt=dt).system
 
         def flat_score(t: Tensor, x: Tensor) -> Tensor:
             return system.space.extended_score(x, lambda y: score(t, system.unflatten(y)).flatten(1))
 
-        return cls(system, flat_score, scheme=scheme or Euler())
+        return cls(system, flat_score)
 
     def increment(self, x: Tensor, dt: Tensor, generator: torch.Generator | None) -> Tensor:
         """Brownian increments over `dt`, for paths like `x`."""
@@ -78,6 +79,22 @@ class Reversal:
         """The step `(t, dt, x, dB) -> x'` from t to t − dt, under the SDE's own noise and this drift."""
         integrator = Integrator(self.system.backward(drift), self.scheme)
         return lambda t, dt, x, dB: integrator.step(-t, dt, x, dB)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlowReversal(Reversal):
+    """The same from the velocity of the probability flow, which needs no division by the noise."""
+
+    flow: Score
+
+    # Steps of noise would blur what degenerate noise conserves, and the flow alone is what was learned.
+    usual_noise: ClassVar[float] = 0.0
+
+    def pull(self, t: Tensor, x: Tensor, score: Tensor | None = None) -> Tensor:
+        return 2 * (self.system.F(t, x) - self.flow(t, x)) if score is None else super().pull(t, x, score)
+
+    def velocity(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.flow(t, x)
 
 
 def steps_down(times: Tensor, like: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
@@ -147,13 +164,17 @@ class Sampler(ABC, Remembered):
         check_states(x)
         grid = as_times("times", times).reshape(-1)
         longest = float(grid.diff().max()) if len(grid) > 1 else 0.0
-        reversal, flat = Reversal.of(sde, score, grid[-1], x, longest, self.scheme), x.flatten(1)
-        generator = generator_for(x, generator)
-        for n, (t, t_next, dt) in enumerate(steps_down(grid, x), 1):
-            flat = reversal.system.space.end_step(self.step(reversal, t, t_next, dt, flat, generator))
-            if n % _CHECK_EVERY == 0 or n == len(grid) - 1:
-                check_finite(flat, t)
-        return reversal.system.space.inside(flat).view(x.shape)
+        reversal = Reversal.of(sde, score, grid[-1], x, longest)
+        return self.run(reversal, x.flatten(1), grid, generator_for(x, generator)).view(x.shape)
+
+    def run(self, reversal: Reversal, x: Tensor, times: Tensor, generator: torch.Generator | None) -> Tensor:
+        """For the package's own use: the same on flat states."""
+        reversal = replace(reversal, memory={}, scheme=self.scheme)
+        for n, (t, t_next, dt) in enumerate(steps_down(times, x), 1):
+            x = reversal.system.space.end_step(self.step(reversal, t, t_next, dt, x, generator))
+            if n % _CHECK_EVERY == 0 or n == len(times) - 1:
+                check_finite(x, t)
+        return reversal.system.space.inside(x)
 
 
 class Midpoint(Sampler):
@@ -165,12 +186,13 @@ class Midpoint(Sampler):
     Args:
         steps: as for `Sampler`.
         noise: the share η of the noise in `dx = (F − ½ (1 + η) (D s + ∇·D)) dt + √η Σ dB`, which has the same densities
-            for any η. 0 is the probability flow, and 1 the reverse SDE.
+            for any η. 0 is the probability flow, and 1 the reverse SDE. By default it is 0.5; or 0 for a model under
+            an SDE of your own, whose network has learned the flow.
     """
 
-    def __init__(self, steps: int = 47, noise: float = 0.5) -> None:
+    def __init__(self, steps: int = 47, noise: float | None = None) -> None:
         super().__init__(steps)
-        self.noise = check_number("sampler.noise", noise, least=0)
+        self.noise = None if noise is None else check_number("sampler.noise", noise, least=0)
 
     @property
     def euler_steps(self) -> int:
@@ -183,16 +205,24 @@ class Midpoint(Sampler):
         middle = torch.where(t_next > 0, ((t.sqrt() + t_next.sqrt()) / 2) ** 2, t - dt / 2)
         x = self._with_noise(reversal, t, t - middle, x, generator)
         guess = x + reversal.memory.get("drift", 0.0) * (t - middle)
-        drift = (1 + self.noise) / 2 * reversal.pull(middle, guess) - reversal.system.F(middle, guess)
+        if share := self._share(reversal):
+            drift = (1 + share) / 2 * reversal.pull(middle, guess) - reversal.system.F(middle, guess)
+        else:
+            drift = -reversal.velocity(middle, guess)
         reversal.memory["drift"] = drift
         return self._with_noise(reversal, middle, middle - t_next, x + drift * dt, generator)
+
+    def _share(self, reversal: Reversal) -> float:
+        return reversal.usual_noise if self.noise is None else self.noise
 
     def _with_noise(
         self, reversal: Reversal, t: Tensor, dt: Tensor, x: Tensor, generator: torch.Generator | None
     ) -> Tensor:
+        if not (share := self._share(reversal)):
+            return x
         pieces = 1 if reversal.system.additive else min(_MOST_PIECES, math.ceil(self.steps / _STEPS_A_PIECE))
-        step, length = reversal.backward(lambda t, x: torch.zeros_like(t)), dt * (self.noise / pieces)
-        for k in range(pieces if self.noise else 0):
+        step, length = reversal.backward(lambda t, x: torch.zeros_like(t)), dt * (share / pieces)
+        for k in range(pieces):
             x = step(t - dt * ((k + 0.5) / pieces), length, x, reversal.increment(x, length, generator))
         return x
 

@@ -1,5 +1,7 @@
 import gc
 import os
+from functools import partial
+from itertools import pairwise
 
 # The suite runs one worker a core, and so do the commands that it starts.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -11,7 +13,9 @@ import pytest
 import torch
 from hypothesis import settings
 
+from divker_torch import samplers
 from divker_torch.compiler import acceleration
+from divker_torch.systems.calculus import dot, linearise, random_signs
 
 gc.set_threshold(50_000)  # as the training command does
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
@@ -36,3 +40,21 @@ def tracing(monkeypatch):
     monkeypatch.setattr(acceleration, "_NATIVE_AFTER", 1e9)
     monkeypatch.setattr(acceleration, "_cache", type(acceleration._cache)())
     monkeypatch.setattr(acceleration, "_warned", set())
+
+
+@pytest.fixture
+def heun(monkeypatch):
+    """The released files' densities were recorded with Heun's steps, and one probe for each."""
+
+    def follow(velocity, x, times, exact, generator):
+        def rates(z, t, y):
+            v, pull = linearise(partial(velocity, t), y[:, :-1])
+            probes = torch.eye(x.shape[1])[:, None].expand(-1, len(x), -1) if exact else [z]
+            return torch.cat([v, sum(dot(pull(e), e) for e in probes)], 1)
+
+        y = torch.nn.functional.pad(x, (0, 1))
+        for (t, t_next), dt in zip(pairwise(times.to(x)), times.diff().to(x), strict=True):
+            y = samplers.heun(partial(rates, None if exact else random_signs(x, generator)), t, t_next, dt, y)
+        return y[:, :-1], y[:, -1]
+
+    monkeypatch.setattr("divker_torch.models.core.follow_with_divergence", follow)

@@ -8,7 +8,7 @@ from truth import SYSTEMS, assert_mean, gen, normal
 
 import divker_torch as dk
 from divker_torch.models.imputation import impute
-from divker_torch.models.likelihood import log_density
+from divker_torch.models.likelihood import follow_with_divergence
 from divker_torch.samplers import Reversal
 
 SAMPLERS = [dk.samplers.ReverseSDE(400), dk.samplers.PredictorCorrector(300), dk.samplers.ProbabilityFlow(48)]
@@ -59,7 +59,8 @@ def test_div_D_for_every_noise_structure(name):
 def test_log_density_with_exact_and_probed_traces():
     x, times = latent_law(0.0).sample((400,)).sinh(), PROCESS.times(65)
     reversal = Reversal.of(PROCESS.sde(), score, times[0], x)
-    exact, probed = (log_density(reversal, lambda x: log_h(PROCESS.T, x), x, times, e, gen()) for e in (True, False))
+    followed = (follow_with_divergence(reversal.velocity, x, times, is_exact, gen()) for is_exact in (True, False))
+    exact, probed = (log_h(PROCESS.T, ends) + change for ends, change in followed)
     torch.testing.assert_close(exact, log_h(0.0, x), atol=0.01, rtol=0)
     assert (probed - exact).std() > 0.01
     assert_mean(probed - exact)

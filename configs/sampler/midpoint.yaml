@@ -1,3 +1,3 @@
 _target_: divker_torch.samplers.Midpoint
 steps: 47
-noise: 0.5  # 0 is the probability flow, and 1 the reverse SDE
+noise: null  # 0 is the probability flow, and 1 the reverse SDE; by default 0.5, or 0 under an SDE of your own

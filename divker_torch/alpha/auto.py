@@ -10,6 +10,7 @@ gain below them. A step is given that entry below one more row: the pilot paths'
 each coordinate.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -79,6 +80,13 @@ class Auto(FittedSchedule):
     def stored(self) -> Tensor:
         # A fit with no spread measured all coordinates in the user's units.
         return torch.cat([self.spread if len(self.spread) else torch.ones_like(self.table[:, :1]), self.table], 1)
+
+    def with_rates(self, rates: Tensor) -> "Auto":
+        """For the package's own use: a copy with these rates on the steps of its fit, `(N,)`, and no matrix."""
+        plain = copy.deepcopy(self)
+        plain.mean_rate = rates.to(self.table)
+        plain.table = plain.mean_rate[:, None, None].repeat(1, 1, self.table.shape[2])
+        return plain
 
     def forward(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
         spread, weights = row[0], row[1:]

@@ -14,12 +14,14 @@ from divker_torch.errors import DivkerError, check_choice, check_count, check_nu
 from divker_torch.limits import MAX_OUTPUT_VALUES
 from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.paths.randomness import seeded
+from divker_torch.report.paths import draw_paths
 from divker_torch.report.training import draw_report
 from divker_torch.training.diffusion import DiffusionModule
 from divker_torch.training.metrics import METRICS, Evaluation, tail_radii
+from divker_torch.training.targets import EXPLODED
 
 _EVALUATION = 8  # a use of the seed
-_EXPLODED = 1e3  # the targets' mean square, which is about 1 in a sound run
+_PATHS_SHOWN = 6
 
 
 def check_evaluation(config: dict[str, Any], dataset: Dataset) -> None:
@@ -56,6 +58,8 @@ def evaluate(config: dict[str, Any], module: DiffusionModule, folder: Path) -> d
     write_samples(file, samples, model.schema, model.condition.as_columns(asked, n))
     if train.is_image and samples.shape[1] in (1, 3, 4):
         write_pictures(folder / "samples.png", samples[:400], float(train.values.min()), float(train.values.max()))
+        if model.process.learns_flow:
+            draw_paths(model, train.rows[:_PATHS_SHOWN], generator).savefig(folder / "paths.png")
     variance = float(model.curves["variance"].mean())
     shown, titles = (train.values, samples), ("data", "samples")
     if (train.rows == train.rows[0]).all():
@@ -72,7 +76,7 @@ def evaluate(config: dict[str, Any], module: DiffusionModule, folder: Path) -> d
     if objective not in metrics:
         say(f"The objective {objective!r} is not among the metrics, so the loss stands in for it.")
     metrics["objective"] = metrics["error"] = metrics.get(objective, metrics["loss"])
-    if variance > _EXPLODED:
+    if variance > EXPLODED:
         metrics["failure"] = f"The targets exploded (mean square {variance:.3g}). Raise α, or use alpha=auto."
     return metrics
 

@@ -48,8 +48,9 @@ def read_rows(path: str, model: DiffusionModel, missing: Sequence[str] | None = 
                 counted[k] = to_counts(as_series(counted[k], empty), kind["clock"], name)
         table = to_table(replace(source, columns=counted), model.columns, None, None, missing, True, list(model.levels))
     values = model.schema.renumbered(table.values, table.columns, table.levels)
-    if model.classes and model.label_name in set(names) - set(model.columns):
-        labels = [name or None for name in to_labels(source.columns[names.index(model.label_name)], empty).tolist()]
+    label_name = model.condition.description()["label_name"]
+    if model.classes and label_name in set(names) - set(model.columns):
+        labels = [name or None for name in to_labels(source.columns[names.index(label_name)], empty).tolist()]
     given = _given_frame(source, model, missing) if set(model.given) & set(names) else None
     return GivenRows(values, labels, source, table.columns, given)
 

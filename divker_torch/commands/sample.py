@@ -109,7 +109,7 @@ def _run(options: argparse.Namespace) -> None:
         n = several or _SAMPLES if options.samples is None else options.samples
         n = check_count("the number of samples", n, most=MAX_OUTPUT_VALUES)
         # The class of an image has no place in a .npy file, so there it stays unconditional.
-        draws_labels = model.class_rows and output.suffix != ".npy"
+        draws_labels = model.condition.description()["class_rows"] and output.suffix != ".npy"
         labels = [options.label] * n if options.label else model.draw_labels(n, generator) if draws_labels else None
         result = model.sample(n, generator, label=labels, given=given, guidance=options.guidance, progress=True)
         _write(output, model, result.cpu(), labels or given, None)

@@ -48,9 +48,8 @@ class Bins:
         generator, times = seeded(seed), as_times("study.times", self.times, 0).reshape(-1)
         x0 = torch.randn(check_count("study.paths", self.paths, least=100, most=_MOST_PATHS), 1, generator=generator)
         check_choice("study.truth", self.truth, ("chain", "sde"))
-        formula = None if self.formula == "divergence-kernel" else self.formula
         estimator = ScoreEstimator(
-            self.system, alpha, self.dt, formula=formula, scheme=self.scheme, tolerance=self.tolerance
+            self.system, alpha, self.dt, formula=self.formula, scheme=self.scheme, tolerance=self.tolerance
         )
         xs, nus = estimator(x0, times, -x0 if self.initial_score else None, generator)
         assert estimator.steps is not None

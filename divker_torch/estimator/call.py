@@ -138,7 +138,7 @@ def checked_step(
             )
         if dt is not None or is_euler:
             raise DivkerError(
-                "Expected a tolerance or given steps, but got both: a dt, a grid, an Euler scheme, a formula and "
-                "solver='torchsde' each fix the steps. Try leaving those out, or the tolerance."
+                "Expected a tolerance or given steps, but got both: a dt, a grid, an Euler scheme, "
+                "formula='kernel' and solver='torchsde' each fix the steps. Try leaving those out, or the tolerance."
             )
     return check_number("the step dt", dt, above=0) if dt is not None else euler_dt if is_euler else None

@@ -63,7 +63,7 @@ class ScoreEstimator(nn.Module):
         scheme: `"split"` takes steps of second order, and is the default with no `dt`. The others take Euler
             steps, of 0.002 unless `dt` is given. `"expanded"`, the default with a `dt` or a `grid`, has a bias of order
             dt in ν. `"exact"` has none for the chain of steps, at O(M³), or O(M) if the coordinates do not interact.
-            `"auto"` is exact where that is O(M). Naming a `formula` or `solver="torchsde"` also means Euler steps.
+            `"auto"` is exact where that is O(M). `formula="kernel"` and `solver="torchsde"` also mean Euler steps.
         tolerance: with no `dt`, the relative error that the steps may leave in the score, at every time asked for; by
             default 0.01. The choice is kept for later calls that are alike.
         traces: `"probe"` estimates the traces of Jacobians with one random ±1 vector a step, which adds variance but
@@ -85,7 +85,7 @@ class ScoreEstimator(nn.Module):
         dt: float | None = None,
         compile: bool | Literal["auto"] = "auto",
         *,
-        formula: Literal["divergence-kernel", "kernel"] | None = None,
+        formula: Literal["divergence-kernel", "kernel"] = "divergence-kernel",
         scheme: str | None = None,
         tolerance: float | None = None,
         traces: Literal["probe", "exact"] = "probe",
@@ -96,7 +96,7 @@ class ScoreEstimator(nn.Module):
     ) -> None:
         super().__init__()
         check_choice("compile", compile, (True, False, "auto"))
-        check_choice("formula", formula, ("divergence-kernel", "kernel", None))
+        check_choice("formula", formula, ("divergence-kernel", "kernel"))
         check_choice("scheme", scheme, (*SCHEMES, "auto", None))
         check_choice("traces", traces, ("probe", "exact"))
         check_choice("solver", solver, SOLVERS)
@@ -110,13 +110,11 @@ class ScoreEstimator(nn.Module):
             raise DivkerError(
                 f"Expected Euler steps for formula='kernel', but got scheme={scheme!r}. Try leaving one out."
             )
-        self.dt, self.tolerance, self._memory = (
-            checked_step(dt, scheme, tolerance, (bool(formula) and scheme is None) or solver == "torchsde"),
-            tolerance,
-            StepMemory(),
-        )
+        self.dt = checked_step(dt, scheme, tolerance, needs_euler=formula == "kernel" or solver == "torchsde")
+        self.tolerance = tolerance
+        self._memory = StepMemory()
         self.compile_mode: bool | str = compile  # `compile` is a method of nn.Module
-        self.formula, self.scheme, self.traces, self.solver = formula or "divergence-kernel", scheme, traces, solver
+        self.formula, self.scheme, self.traces, self.solver = formula, scheme, traces, solver
         self.differentiable, self.progress = differentiable, progress
         self.chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
 

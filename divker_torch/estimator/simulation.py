@@ -60,7 +60,7 @@ def sample_rows(call: Call, rows: Tensor) -> tuple[Tensor, Tensor]:
     """For training: at the n-th output time of an antithetic call, `(x, ν)` of the paths that `rows[n]` numbers."""
 
     def through(chunk: loop.Chunk, outputs: int) -> Iterator[tuple[Tensor, Tensor]]:
-        shortened = replace(chunk, timings=chunk.timings[: chunk.stops[outputs - 1]])
+        shortened = replace(chunk, timings=chunk.timings[: chunk.stops[:outputs][-1]])
         return (chunk.step.system.space.inside_with_score(x, nu) for x, nu in loop.solve(shortened))
 
     def solve(plan: Plan) -> tuple[Tensor, Tensor]:

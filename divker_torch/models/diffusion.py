@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
@@ -16,17 +15,16 @@ from divker_torch.limits import MAX_STEPS, check_output_size
 from divker_torch.models import checkpoint
 from divker_torch.models.calling import run_network
 from divker_torch.models.conditions import ClassLabels, Condition
+from divker_torch.models.core import ScoreModel
 from divker_torch.models.given import Given
 from divker_torch.models.imputation import impute
-from divker_torch.models.likelihood import FEWEST_STEPS, log_density, until_settled
+from divker_torch.models.likelihood import FEWEST_STEPS, until_settled
 from divker_torch.models.parts import describe
 from divker_torch.paths.grid import times_by_row
 from divker_torch.paths.randomness import generator_for
 from divker_torch.processes import VP, ForwardProcess, StudentT
-from divker_torch.processes.base import preconditioner
-from divker_torch.samplers import Reversal, Sampler, Score, check_finite
+from divker_torch.samplers import ProbabilityFlow, Sampler, check_finite
 from divker_torch.schema.frames import as_frame
-from divker_torch.schema.scaling import Scaling
 from divker_torch.schema.schema import Schema
 from divker_torch.systems.calculus import gradient
 
@@ -58,64 +56,54 @@ def network_arguments(schema: Schema, condition: Condition, process: ForwardProc
     return offered
 
 
-def _attribute_of(part: str, name: str) -> Any:
-    """A public attribute that belongs to one of the model's parts. One that lacks it gives its checkpoint's entry."""
-
-    def read(model: Any) -> Any:
-        owner = getattr(model, part)
-        return getattr(owner, name) if hasattr(owner, name) else owner.description()[name]
-
-    return property(read, lambda model, value: setattr(getattr(model, part), name, value))
-
-
 class DiffusionModel(nn.Module):
     """A trained diffusion model, as `divker_torch.fit` and `divker_torch.load` return it.
 
     Its methods take and return data in their own units. Below, B is a number of rows, and hₜ the density of the data
     after the forward process has run for the time t.
 
-    Args:
-        scaling: the map from the data's units to the states of the process.
+    Attributes:
+        schema: the data's columns and scaling.
+        condition: what the model is given: classes, columns or nothing.
         process: the forward process.
         network: the score network; see `divker_torch.networks`.
         sampler: the one that `sample` takes by default.
         shape: of one sample.
-        columns: the names of a table's columns.
-        classes: the names of the classes, for a conditional model.
-        schema, condition: fuller descriptions in place of `columns` and of `classes`, which training gives.
-
-    Attributes:
-        levels: for each column that is a category, the names that its values 0, 1, … stand for.
         history: `(step, mean loss)` over the training.
     """
 
     def __init__(
-        self,
-        scaling: Scaling,
-        process: ForwardProcess,
-        network: nn.Module,
-        sampler: Sampler,
-        shape: Sequence[int],
-        columns: Sequence[str] = (),
-        classes: Sequence[str] = (),
-        *,
-        schema: Schema | None = None,
-        condition: Condition | None = None,
+        self, schema: Schema, process: ForwardProcess, network: nn.Module, sampler: Sampler, condition: Condition
     ) -> None:
         super().__init__()
-        self.scaling, self.process, self.network, self.sampler = scaling, process, network, sampler
-        self.shape, self.schema = tuple(shape), schema or Schema(scaling, tuple(shape), list(columns))
-        self.condition = condition or (ClassLabels(classes) if classes else Condition())
+        self.schema = schema
+        self.scaling = schema.scaling
+        self.process = process
+        self.network = network
+        self.sampler = sampler
+        self.condition = condition
+        self.shape = schema.shape
+        # Only a table's state is shorter than its row, and that one is flat.
+        process.state_shape = tuple(process.coordinates.shape(self.shape))
         self._like = nn.Buffer(torch.zeros(()), persistent=False)  # follows `.to()`
         self.history: list[tuple[int, float]] = []
         self.curves: dict[str, Tensor] = {}  # of the training targets over time, for the report
-        self._likelihood_steps: int | None = None  # a model from an earlier release keeps its default
         self._said_bound = False
 
-    columns, levels, level_numbers = (_attribute_of("schema", name) for name in ("columns", "levels", "level_numbers"))
-    classes, label_name, class_rows = (
-        _attribute_of("condition", name) for name in ("classes", "label_name", "class_rows")
-    )
+    @property
+    def columns(self) -> list[str]:
+        """The names of a table's columns."""
+        return self.schema.columns
+
+    @property
+    def levels(self) -> dict[str, list[str]]:
+        """For each column that is a category, the names that its values 0, 1, … stand for."""
+        return self.schema.levels
+
+    @property
+    def classes(self) -> list[str]:
+        """The names of the classes, for a model that was trained with labels."""
+        return list(self.condition.classes) if isinstance(self.condition, ClassLabels) else []
 
     @property
     def given(self) -> list[str]:
@@ -129,9 +117,8 @@ class DiffusionModel(nn.Module):
         """The inverse of `description`. A `state_dict` has to fill its tensors."""
         schema = Schema.described_by(entry)
         condition = Given(**entry["given"]) if entry["given"] else Condition.described_by(entry)
-        model = cls(schema.scaling, process, network, sampler, schema.shape, schema=schema, condition=condition)
+        model = cls(schema, process, network, sampler, condition)
         model.history, model.curves = checkpoint.history_of(entry), entry["curves"]
-        model._likelihood_steps = entry["likelihood_steps"]
         return model
 
     def description(self) -> dict[str, Any]:
@@ -143,7 +130,6 @@ class DiffusionModel(nn.Module):
             "network_arguments": network_arguments(self.schema, self.condition, self.process),
             "history": checkpoint.packed_history(self.history),
             "curves": self.curves,
-            "likelihood_steps": self._likelihood_steps,
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -211,11 +197,10 @@ class DiffusionModel(nn.Module):
         n = check_count("the number of samples", n)
         check_output_size(n * math.prod(self.shape))
         sampler, codes = sampler or self.sampler, self._codes(self._asked(label, given), n, guidance)
-        times, parts, generator = self.process.times(sampler.steps + 1), [], generator_for(self._like, generator)
+        parts, generator = [], generator_for(self._like, generator)
         for rows in self._chunks(n, 1, progress):
-            score = self._state_score(codes, rows, guidance)
-            y = sampler(self.process.sde(), score, self._prior(rows.stop - rows.start, generator), times, generator)
-            parts.append(self._denoised(score, y))
+            core = self._core(codes, torch.arange(rows.start, rows.stop), guidance)
+            parts.append(self._rows(core.denoised(core.sample(sampler, generator))))
         return self._result(torch.cat(parts).view(n, *self.shape))
 
     @torch.no_grad()
@@ -237,7 +222,7 @@ class DiffusionModel(nn.Module):
             generator, label, given, progress: as for `sample`. Given columns may also be in the DataFrame.
             traces: `"exact"` takes one backward pass a step for each coordinate. `"probe"` takes one in all, with
                 Hutchinson's estimator, and gives a noisy result.
-            steps: a number of Heun's steps for the ODE. By default each row takes as many steps of order 4 as it needs
+            steps: a number of steps of order 4 for the ODE. By default each row takes as many as it needs
                 for an error of about 0.01 nats or less; with probes, whose noise is larger, their number is fixed.
 
         Returns:
@@ -253,18 +238,18 @@ class DiffusionModel(nn.Module):
         scaled, codes = self._scaled(x).repeat(draws, 1), self._codes(asked, len(x))
         states = coordinates.states(scaled, generator)
         y, own = self._like_states(states), torch.arange(len(scaled)) % len(x)
-        generator, prior = generator_for(y, generator), self.process.prior_log_prob
+        generator = generator_for(y, generator)
 
-        def integrate(rows: Tensor, steps: int, order: int = 4) -> Tensor:
+        def integrate(rows: Tensor, steps: int) -> Tensor:
             times, parts = self.process.times(steps + 1), []
             for chunk in self._chunks(len(rows), _BACKWARD_COST, progress):
-                reversal = self._reversal(self._state_score(codes, own[rows[chunk]]), y)
-                parts.append(log_density(reversal, prior, y[rows[chunk]], times, traces == "exact", generator, order))
+                core = self._core(codes, own[rows[chunk]])
+                parts.append(core.log_density(y[rows[chunk]], times, steps, traces == "exact", generator))
             return torch.cat(parts).cpu()
 
-        rows, steps = torch.arange(len(y)), self._likelihood_steps if steps is None else steps
+        rows = torch.arange(len(y))
         if steps is not None:
-            found = integrate(rows, check_count("steps", steps, most=MAX_STEPS), order=2)
+            found = integrate(rows, check_count("steps", steps, most=MAX_STEPS))
         elif traces == "exact":
             found = until_settled(integrate, rows, max(FEWEST_STEPS, self.process.steps // (2 * _TIMES_A_STEP)))
         else:
@@ -298,7 +283,7 @@ class DiffusionModel(nn.Module):
         of_states = torch.empty_like(y)
         for time in times.unique():
             for rows in (times == time).nonzero()[:, 0].split(self._chunk_rows(1)):
-                of_states[rows] = self._state_score(codes, rows)(time.to(y), y[rows])
+                of_states[rows] = self._core(codes, rows).score(time.to(y), y[rows])
 
         def log_density(rows: Tensor) -> Tensor:
             """To first order."""
@@ -338,10 +323,10 @@ class DiffusionModel(nn.Module):
         generator = generator_for(self._like, generator)
         for part in self._chunks(len(incomplete), particles, progress):
             rows = incomplete[part]
-            score = self._state_score(codes, rows.repeat_interleave(particles), guidance)
-            start = self._prior(len(rows) * particles, generator)
-            drawn = impute(self._reversal(score, start), self.process, start, y[rows], times, generator)
-            drawn = self._denoised(self._state_score(codes, rows, guidance), drawn)
+            core = self._core(codes, rows.repeat_interleave(particles), guidance)
+            start = core.at_the_end(self.sampler.steps, generator)
+            drawn = impute(core.reversal, self.process, start, y[rows], times, generator)
+            drawn = self._rows(self._core(codes, rows, guidance).denoised(drawn))
             gaps = x[rows].isnan()
             filled[rows] = self.process.coordinates.completed(torch.where(gaps, drawn.to(x), x[rows]), gaps)
         return self._result(filled.view(len(x), *self.shape))
@@ -358,18 +343,30 @@ class DiffusionModel(nn.Module):
         """For the package's own use: where the paths from these training rows start."""
         return self._like_states(self.process.coordinates.states(self.schema.encode(rows, generator), generator))
 
-    def _state_score(self, codes: Tensor | None, rows: slice | Tensor, guidance: float = 1.0) -> Score:
-        """The score of the process's states, for these rows of the condition's codes."""
-        given, system = None if codes is None else codes[rows], self.process.flat(self._blank(1))
+    def paths(self, rows: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """For the package's own use: paths forward from the rows, and as many of the flow's, with no condition.
 
-        def score(t: Tensor, y: Tensor) -> Tensor:
-            frame = preconditioner(self.process, system, t, y)
-            network = partial(self.output, self.network, frame.progress, frame.input)
+        Both are in the data's units, at each training time: `(times, B, *shape)`.
+        """
+        core, times = self._core(self._codes(None, len(rows)), torch.arange(len(rows))), self.process.times()
+        forward = [step.x_next for step in self.process.walk(self.states(rows, generator), generator)]
+        backward = [core.at_the_end(self.sampler.steps, generator)]
+        for step in times.unfold(0, 2, 1).flip(0):
+            backward.append(ProbabilityFlow().run(core.reversal, backward[-1], step, generator))
+        shape = len(times), len(rows), *self.shape
+        return self._rows(torch.cat(forward)).view(shape), self._rows(torch.cat(backward[::-1])).view(shape)
+
+    def _core(self, codes: Tensor | None, rows: Tensor, guidance: float = 1.0) -> ScoreModel:
+        """On the process's states, for these rows of the condition's codes."""
+        given = None if codes is None else codes[rows]
+
+        def network(progress: Tensor, seen: Tensor) -> Tensor:
+            output = self.output(self.network, progress, seen, given)
             if given is None or guidance == 1:
-                return frame.score(network(given))
-            return frame.score(torch.lerp(network(self.condition.omit(given)), network(given), guidance))
+                return output
+            return torch.lerp(self.output(self.network, progress, seen, self.condition.omit(given)), output, guidance)
 
-        return score
+        return ScoreModel(self.process, network, self._blank(len(rows)))
 
     def _asked(self, label: Label, given: Any, x: Any = None, reads_labels: bool = False) -> Any:
         """The condition's value: the argument that it takes, or else its columns in the rows `x`."""
@@ -382,7 +379,7 @@ class DiffusionModel(nn.Module):
                 "same argument as in training."
             )
         frame = as_frame(x, self.columns) if value is None and (takes_given or reads_labels) else None
-        is_own_column = not takes_given and self.label_name in self.columns
+        is_own_column = not takes_given and self.condition.description()["label_name"] in self.columns
         return value if frame is None or is_own_column else self.condition.found_in(frame)
 
     def _codes(self, label: Any, n: int, guidance: float = 1.0) -> Tensor | None:
@@ -399,17 +396,12 @@ class DiffusionModel(nn.Module):
         """Rounding must not carry them out of their space."""
         return self.process.space.end_step(moved_like(y, self._like))
 
-    def _reversal(self, score: Score, y: Tensor) -> Reversal:
-        return Reversal.of(self.process.sde(), score, self.process.times()[0], y)
-
-    def _denoised(self, score: Score, y: Tensor) -> Tensor:
-        """Remove the noise of the first training step, and return to the data's units."""
-        t, reversal = self.process.times()[0].to(y), self._reversal(score, y)
-        clean = reversal.step_back(t, t, y, y.new_zeros(len(y), reversal.system.channels))
-        clean, coordinates = check_finite(clean, t).cpu(), self.process.coordinates
+    def _rows(self, y: Tensor) -> Tensor:
+        """In the data's units."""
+        clean, coordinates = y.cpu(), self.process.coordinates
         # Rows that are not rescaled take their final dtype first, so that its rounding leaves them in their domain.
         rows = self.schema.decode(coordinates.rows(clean if coordinates.rescales else clean.to(self.scaling.template)))
-        check_finite(rows.masked_fill(rows.isnan() & self.scaling.keeps_gaps(), 0), t)
+        check_finite(rows.masked_fill(rows.isnan() & self.scaling.keeps_gaps(), 0), self.process.times()[0])
         return rows
 
     def _result(self, values: Tensor) -> Tensor:
@@ -417,9 +409,6 @@ class DiffusionModel(nn.Module):
 
     def _blank(self, n: int) -> Tensor:
         return self._like.new_zeros(n, math.prod(self.process.coordinates.shape(self.schema.state_shape)))
-
-    def _prior(self, n: int, generator: torch.Generator | None) -> Tensor:
-        return self.process.sample_prior(self._blank(n), generator)
 
     def _chunk_rows(self, cost: int) -> int:
         room = 1 if self._like.device.type == "cpu" else _DEVICE_ROOM

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.errors import notify
-from divker_torch.samplers import Reversal, check_finite, heun
+from divker_torch.samplers import Score, check_finite
 from divker_torch.schemes.split import runge_kutta
 from divker_torch.systems.calculus import Field, basis, dot, linearise, random_signs, trace_over_basis
 
@@ -16,40 +16,33 @@ FEWEST_STEPS, _MOST_STEPS = 16, 1024
 _SETTLED = 0.05  # nats between two results; at order 4 the finer one's error is then typically a tenth of that
 
 
-def log_density(
-    reversal: Reversal,
-    prior_log_prob: Field,
-    x: Tensor,
-    times: Tensor,
-    exact: bool,
-    generator: torch.Generator | None,
-    order: int = 2,
-) -> Tensor:
-    """`log h(x)` at the first of the increasing `times`, `(B,)`, given the density at the last. `order` is 2 or 4."""
-
-    def rates(z: Tensor | None, t: Tensor, y: Tensor) -> Tensor:
-        velocity, pull = linearise(partial(reversal.velocity, t), y[:, :-1])
-        divergence = _exact_divergence(pull, velocity) if z is None else dot(pull(z), z)
-        return torch.cat([velocity, divergence], 1)
-
-    def probe() -> Tensor | None:
-        """A fresh one each time lets the errors average out along the path."""
-        return None if exact else random_signs(x, generator)
+def follow(velocity: Score, x: Tensor, times: Tensor) -> Tensor:
+    """The flow from the first of the `times` to the last, in either direction, by steps of order 4."""
 
     def in_root_of_time(root: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Near the data the velocity can be as large as 1/√t, but in √t the flow is smooth."""
-        return torch.ones_like(root), 2 * root * rates(probe(), root * root, y)
+        return torch.ones_like(root), 2 * root * velocity(root * root, y)
 
-    y = torch.nn.functional.pad(x, (0, 1))
-    for (t, t_next), dt, (root, root_next) in zip(
-        pairwise(times.to(x)), times.diff().to(x), pairwise(times.sqrt().tolist()), strict=True
-    ):
-        if order == 2:
-            y = heun(partial(rates, probe()), t, t_next, dt, y)
-        else:
-            _, y = runge_kutta(in_root_of_time, (t.sqrt(), y), root_next - root)
-        check_finite(y, t)
-    return reversal.system.space.extended_log_density(y[:, :-1], prior_log_prob) + y[:, -1]
+    for t, (root, root_next) in zip(times.to(x), pairwise(float(t) ** 0.5 for t in times), strict=False):
+        _, x = runge_kutta(in_root_of_time, (t.sqrt(), x), root_next - root)
+        check_finite(x, t)
+    return x
+
+
+def follow_with_divergence(
+    velocity: Score, x: Tensor, times: Tensor, exact: bool, generator: torch.Generator | None
+) -> tuple[Tensor, Tensor]:
+    """The states at the last of the `times`, and the log-density at the first less that at the last, `(B,)`."""
+
+    def rates(t: Tensor, y: Tensor) -> Tensor:
+        v, pull = linearise(partial(velocity, t), y[:, :-1])
+        if exact:
+            return torch.cat([v, _exact_divergence(pull, v)], 1)
+        z = random_signs(v, generator)  # a fresh one each time lets the errors average out along the path
+        return torch.cat([v, dot(pull(z), z)], 1)
+
+    y = follow(rates, torch.nn.functional.pad(x, (0, 1)), times)
+    return y[:, :-1], y[:, -1]
 
 
 def until_settled(integrate: Callable[[Tensor, int], Tensor], rows: Tensor, steps: int) -> Tensor:

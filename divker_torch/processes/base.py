@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -15,8 +15,10 @@ from divker_torch.errors import DivkerError, check_count, check_number
 from divker_torch.fitted_state import FittedModule
 from divker_torch.limits import MAX_STEPS
 from divker_torch.origin import Remembered
+from divker_torch.preconditioning.flow import FlowPreconditioner
 from divker_torch.preconditioning.preconditioner import Preconditioner
 from divker_torch.processes.coordinates import Coordinates
+from divker_torch.processes.leg import GaussianLeg
 from divker_torch.schemes import Integrator, Split
 from divker_torch.schemes.integrator import Transition
 from divker_torch.systems.box import Box
@@ -28,6 +30,8 @@ from divker_torch.systems.spaces import StateSpace
 from divker_torch.systems.walls import near_walls
 
 _CALIBRATION_VALUES, _FEWEST_CALIBRATION_ROWS = 2**15, 128  # they give the mean contraction to about a percent
+_MOST_BLUR = 0.2  # in spreads; from there on a process's own times are dense enough for any detail
+_TIMES_AN_OCTAVE = 0.15  # of blur, as a share of the process's steps: about as many as the last octaves have
 
 
 class ForwardProcess(FittedModule, ABC, Remembered):
@@ -48,6 +52,7 @@ class ForwardProcess(FittedModule, ABC, Remembered):
     noise = "isotropic"
     space = StateSpace()
     takes_split_steps = False  # second-order steps of `sde`, and not Euler steps of `chain`
+    learns_flow = False  # whether the network corrects the probability flow, and not the score
     log_spread: float | None = None  # for positive states: the spread that the data's logarithm is scaled to
 
     def __init__(self, T: float = 4.0, steps: int = 128, power: float = 2.5) -> None:
@@ -56,6 +61,8 @@ class ForwardProcess(FittedModule, ABC, Remembered):
         self.steps = check_count("process.steps", steps, least=2, most=MAX_STEPS)
         self.power = check_number("process.power", power, least=1)
         self.coordinates = Coordinates()
+        self.leg: GaussianLeg | None = None  # what lies between T and the prior
+        self.state_shape: tuple[int, ...] = ()  # before it is flattened; a model sets it
         self.expect("midpoints", "damping", "refined_times")
 
     @abstractmethod
@@ -132,11 +139,29 @@ class ForwardProcess(FittedModule, ABC, Remembered):
         logs = np.interp(np.linspace(0, len(times) - 1, steps or len(times)), range(len(times)), times.log())
         return torch.cat([torch.from_numpy(logs[:-1]).exp(), times[-1:]])
 
-    def refine(self, first: float, last: float, more: int) -> None:
-        """For the package's own use: add `more` training times, evenly in log t from `first` to `last`.
+    def sampling_steps(self, usual: int) -> int:
+        """For the package's own use: those of the default sampler, which on a plain process are the `usual`."""
+        return usual
 
-        The process must then be fitted and calibrated anew.
+    def started(self, x0: Tensor, generator: torch.Generator | None) -> tuple[Tensor, Tensor | None]:
+        """For the package's own use: where paths from the states `x0` start, and any score sample there."""
+        return x0, None
+
+    def has_its_own_sde(self) -> bool:
+        """For the package's own use: whether the coefficients are those with which a loaded state was fitted."""
+        return True
+
+    @property
+    def has_detail(self) -> bool:
+        return len(self.refined_times) > 0
+
+    def refine(self, finest: float, time_of: Callable[[Tensor], Tensor]) -> None:
+        """For the package's own use: add training times, evenly in log t from the blur `finest` on.
+
+        Blurs are in spreads, and `time_of` says when each is reached. The process must then be fitted anew.
         """
+        first, last = time_of(torch.tensor([finest, _MOST_BLUR])).tolist()
+        more = round(self.steps * _TIMES_AN_OCTAVE * math.log2(_MOST_BLUR / finest))
         first = min(first, self.T / self.steps**self.power)
         t = np.geomspace(first, self.T, 4096)
         count = self.steps * (t / self.T) ** (1 / self.power) + more * np.log(t / (t + last)) / math.log(last / first)
@@ -146,6 +171,19 @@ class ForwardProcess(FittedModule, ABC, Remembered):
     def progress(self, t: Tensor) -> Tensor:
         """Time as the network sees it, `(t / T)^(1 / power)`."""
         return (t / self.T) ** (1 / self.power)
+
+    def preconditioner(self, system: FlatSDE, t: Tensor, x: Tensor) -> Preconditioner | FlowPreconditioner:
+        """For the package's own use: the network corrects the first guess, in units of the noise gathered so far."""
+        seen, guess, widths = self.standardise(t, x), self.reference_score(t, x), self.gathered_noise(t, x)
+        level, sigma, space = self.level(t) if widths is None else widths, system.sigma(t, x), system.space
+        if isinstance(space, Box) and space.has_walls:
+            # The score at a wall is known, and with any other the probability flow would cross it. So the network's
+            # output is multiplied by a gate that closes there. The gate travels with the network's input.
+            sides, width = space.like(x), level * system.noise.size(sigma) if widths is None else widths
+            gate, at_walls = near_walls(system, t, x, (sides.low_wall, sides.high_wall), width)
+            seen, guess = torch.cat([seen, gate], 1), torch.lerp(at_walls, guess, gate)
+        progress = self.progress(t).expand(len(x))
+        return Preconditioner(seen, progress, 1 / level, system.noise, sigma, by_noise=widths is None).around(guess)
 
     @torch.no_grad()
     def calibrate(self, x: Tensor, generator: torch.Generator) -> None:
@@ -196,20 +234,6 @@ def _flat(sde: SDE, x: Tensor) -> FlatSDE:
     if sde.noise != "general":
         return system
     return replace(system, channels=system.sigma(x.new_zeros(()), x[:2]).shape[-1])
-
-
-def preconditioner(process: ForwardProcess, system: FlatSDE, t: Tensor, x: Tensor) -> Preconditioner:
-    """For a model of data: its network corrects the process's first guess, in units of the noise gathered so far."""
-    seen, guess, widths = process.standardise(t, x), process.reference_score(t, x), process.gathered_noise(t, x)
-    level, sigma, space = process.level(t) if widths is None else widths, system.sigma(t, x), system.space
-    if isinstance(space, Box) and space.has_walls:
-        # The score at a wall is known, and with any other the probability flow would cross it. So the network's output
-        # is multiplied by a gate that closes there. The gate travels with the network's input.
-        sides, width = space.like(x), level * system.noise.size(sigma) if widths is None else widths
-        gate, at_walls = near_walls(system, t, x, (sides.low_wall, sides.high_wall), width)
-        seen, guess = torch.cat([seen, gate], 1), torch.lerp(at_walls, guess, gate)
-    progress = process.progress(t).expand(len(x))
-    return Preconditioner(seen, progress, 1 / level, system.noise, sigma, by_noise=widths is None).around(guess)
 
 
 def normal_log_prob(x: Tensor, std: Tensor | float = 1.0) -> Tensor:

@@ -9,13 +9,13 @@ from torch.nn.functional import normalize
 
 from divker_torch.paths.randomness import normal_like
 from divker_torch.processes import coordinates
-from divker_torch.processes.custom import Custom
+from divker_torch.processes.on_space import OnSpace
 from divker_torch.systems.box import Box, Periodic, Reflecting
 from divker_torch.systems.sde import SDE, no_drift
 from divker_torch.systems.sphere import Sphere
 
 
-class _InBox(Custom):
+class _InBox(OnSpace):
     """`dx = √2 dB` on states that each run from 0 to the same end."""
 
     def __init__(self, box: Box, rows: coordinates.Coordinates, T: float, steps: int, power: float) -> None:
@@ -85,7 +85,7 @@ class Simplex(_InBox):
         super().__init__(Reflecting(0, math.pi), coordinates.Composition(), T, steps, power)
 
 
-class Spherical(Custom):
+class Spherical(OnSpace):
     """For vectors of length 1 in any dimension, or places on the Earth: Brownian motion on the sphere.
 
     Args:

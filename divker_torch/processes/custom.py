@@ -1,205 +1,240 @@
-"""The user's own SDE as a forward process."""
+"""The user's own SDE as a forward process. All that the built-in processes are given by hand is measured on paths."""
 
-import math
+from collections import deque
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, MultivariateNormal
+from torch.distributions import Distribution
 
 from divker_torch.errors import DivkerError
-from divker_torch.paths.randomness import draw_seed, sample_from
-from divker_torch.preconditioning.moments import Gaussian, covariance_root, interpolate, inverse_root
+from divker_torch.origin import with_origin
+from divker_torch.paths.randomness import draw_evenly, draw_seed, normal_like, sample_from
+from divker_torch.preconditioning.flow import FlowPreconditioner
 from divker_torch.processes.around_sde import AroundSDE, summed_log_prob
-from divker_torch.processes.coordinates import Coordinates, Directions
-from divker_torch.processes.horizon import find_horizon
-from divker_torch.processes.prior import FittedPrior
-from divker_torch.schemes import Split
-from divker_torch.systems.bounds import Bounds, Smoothed
-from divker_torch.systems.box import Reflecting
+from divker_torch.processes.base import normal_log_prob
+from divker_torch.processes.clock import Clock, blur_and_spread
+from divker_torch.processes.coordinates import Unbounded
+from divker_torch.processes.flow_guess import FlowGuess
+from divker_torch.processes.leg import SDE_ENDS, GaussianLeg
+from divker_torch.processes.on_space import OnSpace
+from divker_torch.schemes import Integrator, Split
+from divker_torch.systems.bounds import Bounds
 from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.inspection import inspect
-from divker_torch.systems.sde import SDE, no_drift
-from divker_torch.systems.sphere import Sphere
+from divker_torch.systems.sde import SDE
+from divker_torch.systems.spaces import StateSpace
 
-_PAIRS, _PAIRS_FOR_COVARIANCE = 2048, 32_768  # of paths; they give a spread, or a whole covariance, to about a percent
-_RIDGE = 1e-6
-_RAMP = 4  # the score of local equilibrium has taken over a quarter of a spread beyond the paths
-_LOGISTIC_RATE = math.pi / 3**0.5  # of the tails of a logistic law whose variance is 1
-_USUAL_T, _FAR_OFF = 4.0, 30  # an SDE with no domain and full noise keeps that T, unless its own is this factor away
-_NOT_NORMAL, _BETTER = 0.06, 0.05  # a gap between distribution functions that calls for a mixture, and its gain in nats
-_SMOOTHING = 0.1  # of the data's median distance from a boundary
+_START_BLUR = 0.01  # in spreads. It gives the data a score sample to start from, whatever the noise
+_FINE_STEPS = 0.2  # for each factor e of the smallest blurs, as a share of `steps`, if the data have fine detail
+_MOST_CORRELATED, _ROWS_A_COORDINATE = 64, 20  # for a guess that knows the whole covariance
+_PAIRS_FOR_CLOCK, _PAIRS_FOR_GUESS = 1024, 8192  # of twin paths; they give a blur to 3%, and a covariance to 1%
+_MOST_VALUES, _FEWEST_PAIRS = 2**18, 128  # wider states get fewer
+_OUTLIERS = 16  # the rows farthest out, which are among the twins as they may need the shortest steps
+_T_FOR_PRIOR = 4.0
 
 
-class Custom(AroundSDE):
-    """Your own `SDE` as a forward process. The size of its states over time is measured on the training data.
+class _ByDomain(AroundSDE):
+    """A base of its own, so that the signature of `Custom` stays that of its `__init__`."""
 
-    With a domain the data keep their own units. A boundary that the SDE does not reach by itself, as with `sqrt(x)`,
-    is made to reflect, and the coefficients are smoothed next to it.
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        sde = args[0] if args else kwargs.get("sde")
+        if cls is Custom and isinstance(sde, SDE) and sde.space.ends_steps:
+            return with_origin(OnSpace(*args, **kwargs), (cls, args, kwargs))
+        return super().__new__(cls, *args, **kwargs)
+
+
+class Custom(_ByDomain):
+    """Your own `SDE` as a forward process; `process=sde` is short for `Custom(sde)`.
+
+    Paths from the data choose the training times, and give a first guess at the probability flow, which the network
+    corrects. After T a Gaussian leg carries the states on to a normal prior, so any T gives a right model.
+    Between walls, on circles and on spheres the network corrects a score instead, and a mixture is fitted as the prior.
 
     Args:
-        sde: an `SDE` on flat states `(B, M)`, with any noise that reaches every coordinate, and any domain.
-        prior: the law of the states at T, a `torch.distributions` object. By default it is fitted to them: a Gaussian
-            where one fits, and otherwise a mixture.
-        T: the final time, or None to take the time in which the SDE forgets the data, with more `steps` if it is stiff.
-        steps, power: as for `ForwardProcess`.
-        correlated: whiten by the paths' whole covariance rather than coordinate by coordinate, at M² a state.
+        sde: an `SDE` on states of the data's shape, with any noise and any domain. Without a domain it sees scaled
+            data, unless training has `scaling="none"`.
+        prior: the law of the states at T, a `torch.distributions` object, in place of the leg or the mixture.
+        T: the final time. By default it is when the paths have forgotten the data, or forget no more, or have been
+            bent by a quarter of their spread by what is nonlinear in the SDE. With a `prior` it is 4.
+        steps: about the number of noise levels in training. A stiff SDE gets more, if it needs them to reach a given T.
+        power: as for `ForwardProcess`; only between walls, on circles and on spheres.
+        correlated: whether the first guess knows the paths' whole covariance, at M² a state for M coordinates. By
+            default it does for up to 64 coordinates, given 20 rows for each.
     """
 
-    on_cpu = (*AroundSDE.on_cpu, "horizon")
+    learns_flow = takes_split_steps = True
+    on_cpu = (*AroundSDE.on_cpu, "finest")
+    start_blur: Tensor
+    finest: Tensor  # the blur from which training starts, in spreads, if the data have fine detail
 
     def __init__(
         self,
         sde: SDE,
         prior: Distribution | None = None,
-        T: float | None = _USUAL_T,
+        T: float | None = None,
         steps: int = 128,
         power: float = 2.5,
         *,
-        correlated: bool = False,
+        correlated: bool | None = None,
     ) -> None:
-        super().__init__(sde, _USUAL_T if T is None else T, steps, power)
-        self.prior, self.correlated, self.finds_horizon = prior, correlated, T is None
+        super().__init__(sde, _T_FOR_PRIOR if T is None else T, steps, power)
+        if sde.space.ends_steps:
+            raise DivkerError(
+                "Expected an SDE with no walls, circles or sphere for a subclass of Custom, but this one has such a "
+                "domain. Try Custom itself."
+            )
+        self.prior, self.correlated = prior, correlated
+        self.finds_horizon = T is None and prior is None
+        self.space = StateSpace()
         if isinstance(sde.space, Bounds):
-            self.space = Reflecting(sde.space.low, sde.space.high)
-        if correlated and self.space.is_curved:
-            raise DivkerError("Expected no angles or sphere for correlated=True, but the SDE has. Try leaving it out.")
-        self.coordinates = Directions() if isinstance(self.space, Sphere) else Coordinates(self.space)
-        self.mixture = FittedPrior(self.space)
-        self.expect("means", "spreads", "ranges", "levels", "blurs", "prior_root", "roots", "horizon", "smoothing")
+            self.coordinates = Unbounded(sde.space)
+        self.guess = FlowGuess()
+        self.leg = GaussianLeg(max(2, steps // 4)) if prior is None else None
+        self.expect("start_blur", "finest")
+        self._inspected: FlatSDE | None = None
 
     @torch.no_grad()
     def fit(self, x: Tensor, generator: torch.Generator) -> None:
-        if isinstance(bounds := self.given.space, Bounds):
-            self.smoothing = _SMOOTHING * bounds.median_distances(x)
         super().fit(x, generator)
-        system = inspect(self.sde(), self.times(), x, derivatives=0).system
-        # The probability flow adds up the error of Euler steps, and `chain` corrects that for one rate of decay only.
-        has_drift, is_cheap = self.given.drift is not no_drift, not Split().coins(system)
-        self.takes_split_steps = has_drift and is_cheap and (self.space.ends_steps or not system.invertible)
-        if self.finds_horizon and not len(self.horizon):
-            self._find_horizon(system, x)
-        self.calibrate(x, generator)  # first, so that the prior is fitted to the paths that training takes
-        self.fit_prior(self._measure(system, x, generator))
+        lengths, floor = self._lengths(x)
+        self.start_blur = lengths * (float(self.finest) if self.has_detail else _START_BLUR)
+        # The SDE may be defined on a short time only, which is not known yet.
+        self._inspected = inspect(self.sde(), torch.zeros(1), x, derivatives=0).system
+        clock = Clock(max(2, self.steps // 2), self.has_detail * _FINE_STEPS * self.steps / 2)
+        twins, T = self._twins(x, _PAIRS_FOR_CLOCK, lengths, generator), None if self.finds_horizon else self.T
+        self.guess.times = clock.times(Integrator(self._inspected, Split()), twins, floor, T, generator)
+        self.T, self._inspected = float(self.guess.times[-1]), None
+        self._measure(x, self._twins(x, _PAIRS_FOR_GUESS, lengths, generator), floor, generator)
+        self.note_settings(x)
 
-    def _find_horizon(self, system: FlatSDE, x: Tensor) -> None:
-        T, steps = find_horizon(system, x, self.power)
-        is_plain = system.invertible and not self.space.ends_steps
-        if not (is_plain and (system.uses_time or 1 / _FAR_OFF < T / self.T < _FAR_OFF)):
-            self.T, self.steps = T, max(steps, self.steps)
-        self.horizon = torch.tensor([self.T, self.steps], dtype=torch.float64)
+    def _lengths(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """A length for each coordinate, and what its own spread lacks of that. Pixels share one, as do constants."""
+        own = blur_and_spread(x.repeat(2, 1), x.new_zeros(()))[1].minimum(x.std(0))
+        common = own.square().mean().sqrt() if own.any() else x.new_ones(())
+        lengths = own.clamp(min=common) if len(self.event(x)) > 1 else own.where(own > 0, common)
+        return lengths, (lengths**2 - own**2).clamp(min=0).sqrt()
+
+    def _twins(self, x: Tensor, pairs: int, lengths: Tensor, generator: torch.Generator) -> Tensor:
+        pairs = min(pairs, max(_FEWEST_PAIRS, _MOST_VALUES * pairs // _PAIRS_FOR_GUESS // x.shape[1]))
+        if self.correlated:
+            pairs = max(pairs, _ROWS_A_COORDINATE * x.shape[1])
+        rows = draw_evenly(len(x), pairs, generator)
+        if pairs <= _PAIRS_FOR_CLOCK:
+            farthest = ((x - x.mean(0)) / lengths).abs().amax(1).argsort()[-_OUTLIERS:]
+            rows[-len(farthest) :] = farthest
+        return self.started(x[rows].repeat(2, 1), generator)[0]
+
+    def _measure(self, x: Tensor, twins: Tensor, floor: Tensor, generator: torch.Generator) -> None:
+        is_affordable = x.shape[1] <= min(_MOST_CORRELATED, len(x) / _ROWS_A_COORDINATE)
+        correlated, ends = is_affordable if self.correlated is None else self.correlated, deque[Tensor](maxlen=1)
+
+        def states() -> Iterator[Tensor]:
+            for step in self.walk(twins, generator):
+                ends.append(step.x_next)
+                yield step.x_next
+
+        self.guess.fit(self.flat(x), self.times(), states(), floor, correlated)
+        if self.leg is not None:
+            self.leg.fit(ends[0], correlated, generator)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
-        if len(self.horizon):
-            self.T, self.steps = float(self.horizon[0]), int(self.horizon[1])
+        self._inspected = None
 
-    def _measure(self, system: FlatSDE, x: Tensor, generator: torch.Generator) -> Tensor:
-        """Fill the tables from paths that start at the rows x. Returns their ends."""
-        space, rows, roots = self.space, [], []
-        starts = x[torch.randint(len(x), (_PAIRS_FOR_COVARIANCE if self.correlated else _PAIRS,), generator=generator)]
-        for t, _, before, _, x in self.walk(starts.repeat(2, 1), generator):
-            blur = space.difference(*x.chunk(2)).square().mean(0) / 2  # twins start together, and differ by the noise
-            variance = system.noise.variance(system.sigma(t, before)).mean(0)
-            # Data that keep their own units need a level for each coordinate.
-            level = blur / variance if space.ends_steps else blur.mean() / variance.mean()
-            rows.append((*space.moments(x), torch.stack(x.aminmax(dim=0)), level.sqrt(), space.lengths(blur).sqrt()))
-            if self.correlated:
-                roots.append(covariance_root(x, _RIDGE))
-        self.means, self.spreads, self.ranges, self.levels, blurs = map(torch.stack, zip(*rows, strict=True))
-        self.roots = torch.stack(roots) if roots else x.new_zeros(0)
-        is_matrix_on_domain = self.noise == "general" and space.ends_steps
-        if is_matrix_on_domain or isinstance(space, Sphere) or not system.invertible:
-            self.blurs = _from_the_first_step(blurs, self.times().to(x))
-        return x
-
-    def fit_prior(self, ends: Tensor) -> None:
-        """To the states at T."""
-        self.mixture = FittedPrior(self.space)
-        if not self.space.ends_steps:
-            self.prior_root = covariance_root(ends, _RIDGE)
-        if self.prior is not None or not (self.space.ends_steps or _gap_to_normal(ends) > _NOT_NORMAL):
-            return
-        self.mixture.fit(ends)
-        if not self.space.ends_steps and (self.mixture.log_prob(ends) - self._prior().log_prob(ends)).mean() < _BETTER:
-            self.mixture = FittedPrior(self.space)
-
-    def _given(self, x: Tensor) -> FlatSDE:
-        system, bounds = super()._given(x), self.given.space
-        return replace(system, space=Smoothed(bounds, self.smoothing)) if isinstance(bounds, Bounds) else system
+    # The SDE.
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._given(x).F(t, x)
+        return FlatSDE.of(self.sde(), (x.shape[1],)).F(t, x) if self.given.stratonovich else self._written_drift(t, x)
 
-    def sample_prior(self, like: Tensor, generator: torch.Generator | None) -> Tensor:
-        if len(self.mixture.logits):
-            return self.mixture.sample(like, draw_seed(generator))
-        return self.space.end_step(sample_from(self._prior(), like, draw_seed(generator)))
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._given(x).sigma(t, self.coordinates.interior(x))
 
-    def prior_log_prob(self, x: Tensor) -> Tensor:
-        if len(self.mixture.logits):
-            return self.mixture.log_prob(x)
-        return summed_log_prob(self._prior(), self.space.end_step(x))
+    def _written_drift(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._given(x).written_drift(t, self.coordinates.interior(x))
 
-    def level(self, t: Tensor) -> Tensor:
-        return self._at(self.levels, t)
+    def sde(self) -> SDE:
+        return SDE(self._written_drift, self.diffusion, self.noise, stratonovich=self.given.stratonovich)
 
-    def gathered_noise(self, t: Tensor, x: Tensor) -> Tensor | None:
-        return self._at(self.blurs, t) if len(self.blurs) else None
+    def flat(self, x: Tensor) -> FlatSDE:
+        if self._inspected is None:
+            typical = self.guess.moments[0, 0].expand(2, -1) if len(self.guess.moments) else x
+            self._inspected = inspect(self.sde(), self.times(), typical.to(x), derivatives=0).system
+        return self._inspected
+
+    def confined(self, x: Tensor) -> FlatSDE:
+        """The same where paths have been. Beyond that its coefficients level off, so no sampler's step is unstable."""
+        system = self.flat(x)
+
+        def within_range(coefficient: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
+            return lambda t, y: coefficient(t, y.clamp((found := self.guess.at(t)).low, found.high))
+
+        return replace(system, sde=SDE(within_range(system.F), within_range(system.sigma), self.noise))
+
+    def started(self, x0: Tensor, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        z = normal_like(x0, generator)
+        return x0 + self.start_blur * z, -z / self.start_blur
+
+    # The times.
+
+    @property
+    def has_detail(self) -> bool:
+        return len(self.finest) > 0
+
+    def refine(self, finest: float, time_of: Callable[[Tensor], Tensor]) -> None:
+        self.finest = torch.tensor([min(finest, _START_BLUR)])
+
+    def calibrate(self, x: Tensor, generator: torch.Generator) -> None:
+        """Split steps need no correction."""
+
+    def times(self, steps: int | None = None) -> Tensor:
+        if not len(times := self.guess.times):
+            return super().times(steps)
+        if steps is None:
+            return times
+        roots = np.interp(np.linspace(0, len(times) - 1, steps), range(len(times)), times.sqrt())
+        return torch.cat([torch.from_numpy(roots[:-1]) ** 2, times[-1:]])
+
+    def sampling_steps(self, usual: int) -> int:
+        return max(usual, len(self.times()))
+
+    def progress(self, t: Tensor) -> Tensor:
+        grid = self.times()
+        numbers = np.interp(t.cpu().double().sqrt(), [0, *grid.sqrt()], range(len(grid) + 1))
+        return torch.as_tensor(numbers * SDE_ENDS / len(grid)).to(t)
+
+    # What the network sees and gives.
+
+    def preconditioner(self, system: FlatSDE, t: Tensor, x: Tensor) -> FlowPreconditioner:
+        found, number = self.guess.at(t), max(0, self.guess.position(float(t))) + 1
+        progress = x.new_full((), number * SDE_ENDS / len(self.times())).expand(len(x))
+        seen = (x - found.mean) / found.spread
+        return FlowPreconditioner(seen, progress, self.guess.velocity(t, x), found.speed, system, t, x)
 
     def standardise(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._gaussian(t).whiten(self.space.embedded(x))
+        found = self.guess.at(t)
+        return (x - found.mean) / found.spread
 
     def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
-        mean, spread = self._at(self.means, t), self._at(self.spreads, t)
-        if self.space.is_curved:
-            return self.space.first_guess(x, mean, spread)
-        if self.space.has_walls and not self.correlated:
-            # With x squashed so, a Gaussian's score becomes a logistic law's. That levels off far out, where a growing
-            # σ would let the flow run away.
-            reach = _LOGISTIC_RATE * (_LOGISTIC_RATE * (x - mean) / (2 * spread)).tanh()
-            return self.space.first_guess(mean + reach * spread, mean, spread)
-        if self.space.has_walls or len(self.blurs):
-            return self._gaussian(t).score(x)
-        # Beyond where the paths go the network knows nothing, and a steep drift, reversed, would throw samples
-        # out. There the score of local equilibrium, 2F/σ², takes over.
-        (low, high), system = self._at(self.ranges, t), self._given(x)
-        below, above = ((_RAMP * beyond / spread).clamp(0, 1) for beyond in (low - x, x - high))
-        inward = below * (F := system.F(t, x)).clamp(min=0) + above * F.clamp(max=0)
-        return 2 * inward / system.noise.variance(system.sigma(t, x)) + self._gaussian(t).score(x)
+        if not (system := self.flat(x)).invertible:
+            return -self.standardise(t, x) / self.guess.at(t).spread
+        return self.preconditioner(system, t, x).score(torch.zeros_like(x))
 
-    def denoised(self, system: FlatSDE, t: Tensor, x: Tensor, score: Tensor) -> tuple[Tensor, Tensor]:
-        if not (system.invertible or isinstance(self.space, Sphere)):
-            raise DivkerError(
-                "Expected noise in every direction for impute, but this model's SDE has degenerate noise. Try a model "
-                "that is given the known columns, or the process Underdamped."
-            )
-        return super().denoised(system, t, x, score)
+    def gathered_noise(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.guess.at(t).blur
 
-    def _gaussian(self, t: Tensor) -> Gaussian:
-        W = inverse_root(self._at(self.roots, t)) if len(self.roots) else 1 / self._at(self.spreads, t)
-        return Gaussian(self._at(self.means, t), W)
+    # The prior, which with a leg is that of the leg's end.
 
-    def _prior(self) -> Distribution:
-        return self.prior or MultivariateNormal(self.means[-1], scale_tril=self.prior_root)
+    def sample_prior(self, like: Tensor, generator: torch.Generator | None) -> Tensor:
+        if self.prior is None:
+            return normal_like(like, generator)
+        return self.coordinates.states(sample_from(self.prior, like, draw_seed(generator)), None)
 
-    def _at(self, table: Tensor, t: Tensor) -> Tensor:
-        if len(times := self.refined_times):
-            n = int(torch.searchsorted(times[1:-1], float(t)))  # inside torch.func, NumPy cannot read a tensor
-            before, after = float(times[n]), float(times[n + 1])
-            return interpolate(table, n + (float(t) - before) / (after - before))
-        return interpolate(table, float(self.progress(t)) * self.steps - 1)
-
-
-def _from_the_first_step(blurs: Tensor, times: Tensor) -> Tensor:
-    """Euler steps pass the noise on late. Before that a coordinate's blur is taken to grow as a position's does."""
-    for n in reversed(range(len(times) - 1)):
-        blurs[n] = blurs[n].where(blurs[n] > 0, blurs[n + 1] * (times[n] / times[n + 1]) ** 1.5)
-    return blurs
-
-
-def _gap_to_normal(x: Tensor) -> float:
-    """The largest gap between the distribution function of a column and that of a normal law."""
-    u = ((x - x.mean(0)) / x.std(0)).cpu().sort(0).values
-    return float((torch.special.ndtr(u) - (torch.arange(len(u))[:, None] + 0.5) / len(u)).abs().max())
+    def prior_log_prob(self, x: Tensor) -> Tensor:
+        if self.prior is None:
+            return normal_log_prob(x)
+        rows = self.coordinates.interior(x)
+        return summed_log_prob(self.prior, rows) - self.coordinates.log_slope(rows, x)

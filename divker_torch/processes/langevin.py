@@ -28,6 +28,8 @@ class Langevin(AroundSDE):
         T, steps, power: as for `ForwardProcess`.
     """
 
+    sees_flat_states = True
+
     def __init__(
         self,
         density: Distribution | Field,
@@ -50,6 +52,7 @@ class Langevin(AroundSDE):
     def fit(self, x: Tensor, generator: torch.Generator) -> None:
         super().fit(x, generator)
         require_invertible(self._given(x))
+        self.note_settings(x)
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         system = self._given(x)

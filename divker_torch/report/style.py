@@ -2,8 +2,10 @@
 
 import io
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from torch import Tensor
 
 DATA, MODEL, TRUTH = "#1f6fb2", "#d9541e", "#333333"
 
@@ -29,3 +31,19 @@ def label(ax: Axes, title: str, x: str = "", y: str = "") -> None:
     ax.set(xlabel=x, ylabel=y)
     ax.set_title(title, fontsize=11)
     ax.spines[["top", "right"]].set_visible(False)
+
+
+def image_grid(ax: Axes, images: Tensor, low: float, high: float) -> None:
+    across = min(10, len(images))
+    down = min(7, len(images) // across)
+    pixels = ((images[: across * down] - low) / (high - low)).clamp(0, 1).numpy()
+    if pixels.shape[1] == 4:  # over a grey that shows both dark and light shapes
+        pixels = pixels[:, :3] * pixels[:, 3:] + 0.75 * (1 - pixels[:, 3:])
+    pixels = np.pad(
+        pixels if pixels.shape[1] == 3 else 1 - pixels[:, :1].repeat(3, 1),
+        ((0, 0), (0, 0), (1, 1), (1, 1)),
+        constant_values=1,
+    )
+    _, _, height, width = pixels.shape
+    ax.imshow(pixels.reshape(down, across, 3, height, width).transpose(0, 3, 1, 4, 2).reshape(down * height, -1, 3))
+    ax.set_axis_off()

@@ -16,7 +16,7 @@ from divker_torch.errors import DivkerError, DivkerWarning
 from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.paths.randomness import seeded
 from divker_torch.report.spaces import draw_in_space
-from divker_torch.report.style import DATA, MODEL, TRUTH, label, new_figure, plain
+from divker_torch.report.style import DATA, MODEL, TRUTH, image_grid, label, new_figure, plain
 from divker_torch.systems.box import Box
 
 # A close-up reaches 12 times as far as the 8th neighbour of its centre, which takes in a cluster of a hundred rows.
@@ -65,11 +65,11 @@ def draw_report(model: Any, data: Tensor, samples: Tensor, titles: tuple[str, st
         for ax, images, title in zip(
             top.subplots(1, 2, gridspec_kw={"wspace": 0.08}), (data, samples), titles, strict=True
         ):
-            _image_grid(ax, images, float(data.min()), float(data.max()))
+            image_grid(ax, images, float(data.min()), float(data.max()))
             label(ax, title)
     else:
         names = [plain(name) for name in model.columns] or [f"x{k}" for k in range(data[0].numel())]
-        has_detail = len(model.process.refined_times) > 0
+        has_detail = model.process.has_detail
         rows = data.flatten(1), samples.flatten(1)
         if not draw_in_space(top, model.process, rows, names, titles):
             _table_panels(top, rows[0].numpy(), rows[1].numpy(), names, titles, has_detail, _walls(model, rows[0]))
@@ -119,22 +119,6 @@ def _close_up(ax: Axes, rows: np.ndarray, data: np.ndarray, colour: str) -> None
         inset = ax.inset_axes((*corner, _INSET, _INSET), xlim=(left, right), ylim=(bottom, top), xticks=[], yticks=[])
         inset.scatter(rows[:, 0], rows[:, 1], s=2, alpha=0.5, color=colour, linewidths=0)
         ax.indicate_inset_zoom(inset, edgecolor="0.3")
-
-
-def _image_grid(ax: Axes, images: Tensor, low: float, high: float) -> None:
-    across = min(10, len(images))
-    down = min(7, len(images) // across)
-    pixels = ((images[: across * down] - low) / (high - low)).clamp(0, 1).numpy()
-    if pixels.shape[1] == 4:  # over a grey that shows both dark and light shapes
-        pixels = pixels[:, :3] * pixels[:, 3:] + 0.75 * (1 - pixels[:, 3:])
-    pixels = np.pad(
-        pixels if pixels.shape[1] == 3 else 1 - pixels[:, :1].repeat(3, 1),
-        ((0, 0), (0, 0), (1, 1), (1, 1)),
-        constant_values=1,
-    )
-    _, _, height, width = pixels.shape
-    ax.imshow(pixels.reshape(down, across, 3, height, width).transpose(0, 3, 1, 4, 2).reshape(down * height, -1, 3))
-    ax.set_axis_off()
 
 
 def _table_panels(

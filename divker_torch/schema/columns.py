@@ -15,6 +15,7 @@ _FEWEST_TO_SHAPE = 12  # distinct values, from which a column's skew can be told
 _ODD_VALUES, _ODD_ROWS = 0.2, 0.02  # at most these shares of the distinct values, and of the rows, are exceptions
 _FARTHEST = 12  # spreads from the centre, up to which the ranks' logistic curve tells values apart
 _BOUND_SHARE, _BOUND_ROWS = 0.02, 3  # of the rows at a column's extreme, which make it a hard bound
+_LONG_TAIL = 6  # standard deviations
 _WARPED_REACH = 0.5  # spreads that samples may lie beyond a warped column's extreme
 # At a sharp edge, the outermost √n rows span at most this many times what the next √n do, and at most this many times
 # what they would at the density of the column's bulk.
@@ -51,10 +52,12 @@ class Warp(NamedTuple):
         return y.exp() if self.is_log else torch.where(self.width > 0, y.sinh() * self.width + self.pivot, y)
 
 
-def fit_column(values: Tensor, is_category: bool, positive: bool, gap_share: float = 0.0) -> ColumnFit:
+def fit_column(
+    values: Tensor, is_category: bool, positive: bool, gap_share: float = 0.0, straight: bool = False
+) -> ColumnFit:
     """From its values, with no gaps. `positive` says that it is for a process on positive states.
 
-    `gap_share` is that of the rows in which samples are to have a gap.
+    `gap_share` is that of the rows in which samples are to have a gap. With `straight`, only a long tail is warped.
     """
     unit, is_odd = _usual_unit(values)
     units = torch.tensor(unit, dtype=torch.float64)
@@ -64,7 +67,10 @@ def fit_column(values: Tensor, is_category: bool, positive: bool, gap_share: flo
         masses = np.union1d(column[is_odd], [] if masses is None else masses)
     rest = column if masses is None else column[~torch.isin(column, torch.from_numpy(masses))]
     shaping = rest if len(rest.unique()) >= _FEWEST_TO_SHAPE else column
-    pivot, width = column.new_tensor(_fit_asinh(rest) if shaping is rest and not positive else (0.0, 0.0))
+    may_warp = shaping is rest and not positive
+    if may_warp and straight:
+        may_warp = bool((rest - rest.mean()).abs().max() > _LONG_TAIL * rest.std())
+    pivot, width = column.new_tensor(_fit_asinh(rest) if may_warp else (0.0, 0.0))
     warp = Warp(pivot, width, positive)
     centre, spread = warp(shaping).mean(), warp(shaping).std()
     spread = spread if spread > 0 else centre.abs().clamp(min=1)  # one value, beside gaps

@@ -57,6 +57,7 @@ class Scaling(FittedModule):
         discrete: Collection[int] = (),
         narrow: Collection[int] = (),
         keeps_gaps: bool = False,
+        straight: bool = False,
     ) -> None:
         """To the data `(rows, *shape)`, in which NaN is a gap.
 
@@ -66,6 +67,7 @@ class Scaling(FittedModule):
             log_spread: that of a process on positive states.
             discrete, narrow: the columns that are categories, and those that were float32.
             keeps_gaps: make a gap one more value of its column.
+            straight: leave the skew of a table's column unless it has a long tail.
         """
         check_choice("data.scaling", mode, MODES)
         if (discrete or keeps_gaps) and mode != "table":
@@ -95,7 +97,7 @@ class Scaling(FittedModule):
         self.spread = torch.full_like(x[0], log_spread or 1.0)
         self.low, self.high = torch.full_like(x[0], -math.inf), torch.full_like(x[0], math.inf)
         if mode == "table":
-            self._fit_columns(given, discrete, narrow, keeps_gaps)
+            self._fit_columns(given, discrete, narrow, keeps_gaps, straight)
         elif mode != "none":
             warped = self._warp()(x)
             self.centre = warped.nanmean(0)
@@ -106,14 +108,15 @@ class Scaling(FittedModule):
             by_channel = spreads.where(spreads > 0, 1), values.amin(1), values.amax(1)
             self.spread, self.low, self.high = (part.repeat_interleave(x.shape[1] // channels) for part in by_channel)
 
-    def _fit_columns(self, x: Tensor, discrete: Collection[int], narrow: Collection[int], keeps_gaps: bool) -> None:
+    def _fit_columns(
+        self, x: Tensor, discrete: Collection[int], narrow: Collection[int], keeps_gaps: bool, straight: bool
+    ) -> None:
         fits = {}
         for k, number in enumerate(self.active.nonzero()[:, 0].tolist()):
             seen = x[:, number][~x[:, number].isnan()]
             gap_share = (1 - len(seen) / len(x)) * keeps_gaps
-            found = fit_column(
-                seen.float() if number in narrow else seen, number in discrete, bool(self.log_spread), gap_share
-            )
+            seen = seen.float() if number in narrow else seen
+            found = fit_column(seen, number in discrete, bool(self.log_spread), gap_share, straight)
             for name in found._fields[:-1]:
                 getattr(self, name)[k] = getattr(found, name)
             if found.knots is not None:

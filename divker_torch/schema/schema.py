@@ -43,11 +43,12 @@ class Schema:
         log_spread: float | None,
         types: dict[str, ColumnType] | None = None,
         keeps_gaps: bool = False,
+        straight: bool = False,
     ) -> "Schema":
-        """To the data `(rows, *shape)`. `mode`, `log_spread` and `keeps_gaps` are as for `Scaling.fit`."""
+        """To the data `(rows, *shape)`. `mode`, `log_spread` and the last two are as for `Scaling.fit`."""
         scaling, types = Scaling(), types or {}
         narrow = [k for k, name in enumerate(columns) if types.get(name, {}).get("dtype", "").lower() == "float32"]
-        scaling.fit(values, mode, log_spread, [columns.index(name) for name in levels], narrow, keeps_gaps)
+        scaling.fit(values, mode, log_spread, [columns.index(name) for name in levels], narrow, keeps_gaps, straight)
         return cls(scaling, tuple(values.shape[1:]), list(columns), levels, types)
 
     @classmethod

@@ -78,7 +78,7 @@ class FlatSDE:
     def written_drift(self, t: Tensor, x: Tensor) -> Tensor:
         """The drift as the user wrote it, with no Stratonovich correction."""
         shaped, value = self.unflatten(x), self._coefficient("drift", t, x)
-        if not isinstance(value, Tensor) or value.shape != shaped.shape:
+        if not isinstance(value, Tensor) or value.shape not in (shaped.shape, x.shape):
             raise DivkerError(
                 f"Expected the drift to return a tensor of the shape of x, {tuple(shaped.shape)}, but got "
                 f"{shape_or_type(value)}. Try returning one value for each coordinate of each path."

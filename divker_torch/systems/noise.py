@@ -148,6 +148,8 @@ class Diagonal(Noise):
     """`Σ = diag σ(x)`; each entry may depend on all of x."""
 
     def flatten(self, value: Tensor, x: Tensor) -> Tensor:
+        if value.shape == x.flatten(1).shape:
+            return value
         if value.shape not in (x.shape, x.shape[1:], ()):
             raise _wrong_shape(value, x, "diagonal", "the shape of x")
         return value.expand(x.shape).flatten(1)

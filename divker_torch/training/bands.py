@@ -12,6 +12,7 @@ from divker_torch.training.regression import ScoreRegression
 from divker_torch.training.targets import Examples
 
 _BANDS, _BATCHES = 8, 24  # that many minibatches give a change in a band's loss to about 0.2%
+_LEG_BANDS = 2
 _SEED_USE = 10
 
 
@@ -33,13 +34,14 @@ class Bands:
             with torch.autocast(module.device.type, enabled=False):
                 examples = module.simulate(seeded(module.seed, _SEED_USE), _BATCHES, heldout)
             bands = self._band_of(examples)
-            self._examples[heldout] = [examples.select(bands == band) for band in range(len(self._times()))]
+            self._examples[heldout] = [examples.select(bands == band) for band in range(len(self._progress()))]
         return torch.stack([self._loss(part) for part in self._examples[heldout]]).cpu()
 
     def curves(self) -> dict[str, Tensor]:
         """For the report."""
         middles = torch.stack([times.median() for times in self._times()])
-        return {"band_times": middles, "heldout_loss": self.losses(), "training_loss": self.losses(heldout=False)}
+        heldout, training = (self.losses(heldout)[: len(middles)] for heldout in (True, False))
+        return {"band_times": middles, "heldout_loss": heldout, "training_loss": training}
 
     def hold(self, band: int, weights: dict[str, Tensor]) -> None:
         """From now on, train that band towards the network with these weights, and no longer towards the data."""
@@ -70,8 +72,12 @@ class Bands:
     def _times(self) -> tuple[Tensor, ...]:
         return self.module.model.process.times().chunk(_BANDS)
 
+    def _progress(self) -> list[Tensor]:
+        """The network's times in each band. Those of any Gaussian leg come last."""
+        process = self.module.model.process
+        of_leg = () if process.leg is None else process.leg.progress(process.leg.training_angles()).chunk(_LEG_BANDS)
+        return [*map(process.progress, self._times()), *of_leg]
+
     def _band_of(self, examples: Examples) -> Tensor:
-        parts = self._times()
-        between = torch.stack([(before[-1] + after[0]) / 2 for before, after in itertools.pairwise(parts)])
-        ends = moved_like(self.module.model.process.progress(between), examples.progress)
-        return torch.bucketize(examples.progress.contiguous(), ends)
+        ends = torch.stack([(before[-1] + after[0]) / 2 for before, after in itertools.pairwise(self._progress())])
+        return torch.bucketize(examples.progress.contiguous(), moved_like(ends, examples.progress))

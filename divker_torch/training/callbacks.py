@@ -16,7 +16,6 @@ from tqdm.auto import tqdm
 
 from divker_torch.errors import DivkerError, check_count, notify
 from divker_torch.models.checkpoint import write
-from divker_torch.training.stopping import StopBeforeMemorising as StopBeforeMemorising  # earlier releases had it here
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):

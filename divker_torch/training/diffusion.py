@@ -14,7 +14,7 @@ from divker_torch import networks, processes, samplers
 from divker_torch.data.coercion import READING, as_dataset
 from divker_torch.data.dataset import Dataset
 from divker_torch.data.gaps import without_gaps
-from divker_torch.errors import DivkerError, check_count, notify
+from divker_torch.errors import DivkerError, SimulationError, check_count, notify
 from divker_torch.estimator.coercion import Alpha
 from divker_torch.limits import MAX_OUTPUT_VALUES, SMALLER, check_limit
 from divker_torch.models.calling import make_network
@@ -22,7 +22,8 @@ from divker_torch.models.conditions import ClassLabels
 from divker_torch.models.diffusion import DiffusionModel, network_arguments
 from divker_torch.models.parts import describe
 from divker_torch.paths.randomness import draw_evenly, private_global_generator, seeded
-from divker_torch.processes.base import preconditioner, require_invertible
+from divker_torch.processes.base import require_invertible
+from divker_torch.processes.format_3 import as_saved
 from divker_torch.schema.schema import Schema
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.sde import SDE
@@ -30,7 +31,7 @@ from divker_torch.training.bands import Bands
 from divker_torch.training.prior_check import check_prior
 from divker_torch.training.regression import Recipe, ScoreRegression
 from divker_torch.training.resolution import resolve_detail
-from divker_torch.training.targets import ClosedForm, DivergenceKernel, Examples, Target, best_form
+from divker_torch.training.targets import EXPLODED, ClosedForm, DivergenceKernel, Examples, Target, best_form
 
 _SETUP, _DETAIL = 7, 9  # uses of the seed, apart from those of the loop
 _POOL_VALUES = 2**25  # in the examples of one round; it bounds the memory
@@ -132,7 +133,7 @@ class DiffusionModule(ScoreRegression):
             raise DivkerError(
                 "Expected alpha or target, but got both. Try giving α to the target, as DivergenceKernel(alpha)."
             )
-        target = best_form(copy.deepcopy(DivergenceKernel(alpha, "auto") if target is None else target), process)
+        target = best_form(copy.deepcopy(DivergenceKernel(alpha) if target is None else target), process)
         recipe, condition = _within_memory(recipe, process, train), train.condition
         schema = Schema.fitted(
             _seen_rows(train, heldout),
@@ -142,13 +143,14 @@ class DiffusionModule(ScoreRegression):
             process.log_spread,
             train.types,
             train.keeps_gaps,
+            straight=process.learns_flow,  # a warp would bend the user's SDE, and the data's tails
         )
         default: Callable[..., nn.Module] = networks.UNet if train.is_image else networks.MLP
         with private_global_generator(torch.device("cpu"), seed):
             arguments = network_arguments(schema, condition, process)
             made = make_network(default if network is None else network, arguments, condition.trial_codes())
         own = _checked("sampler", sampler or samplers.Midpoint(), samplers.Sampler)
-        model = DiffusionModel(schema.scaling, process, made, own, schema.shape, schema=schema, condition=condition)
+        model = DiffusionModel(schema, process, made, own, condition)
         super().__init__(model, target, recipe, seed)
         digested = train.rows if train.given is None else torch.cat([train.rows.double(), train.given], 1)
         self.data_digest = hashlib.sha256(digested.contiguous().numpy().data).hexdigest()
@@ -161,15 +163,14 @@ class DiffusionModule(ScoreRegression):
         self.settings = {"process": describe(process), "network": describe(made)}
         if isinstance(target, DivergenceKernel):
             self.settings["alpha"] = describe(target.alpha)
-        asked = process.steps
         with torch.no_grad():
             self._fit_parts(seeded(seed, _SETUP))
-        if sampler is None:  # an SDE that has turned out to need more steps needs them in reverse too
-            own.steps = own.steps * process.steps // asked
+        if describe(own) == describe(samplers.Midpoint()):  # a stiff SDE needs more steps in reverse too
+            own.steps = process.sampling_steps(own.steps)
 
     @property
     def has_detail(self) -> bool:
-        return len(self.model.process.refined_times) > 0  # so on resuming, the checkpoint decides
+        return self.model.process.has_detail  # so on resuming, the checkpoint decides
 
     @property
     def _anneals(self) -> bool:
@@ -197,13 +198,30 @@ class DiffusionModule(ScoreRegression):
             self.model.curves |= self.bands.curves()
         super().on_save_checkpoint(contents)
 
+    def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
+        super().on_load_checkpoint(contents)
+        if (saved := as_saved(self.model.process, contents["state_dict"])) is not self.model.process:
+            self.model.process = saved
+            saved.fit(self._first_states(generator := seeded(self.seed, _SETUP)), generator)
+
+    def on_fit_start(self) -> None:
+        super().on_fit_start()
+        if not self.model.process.has_its_own_sde():
+            raise DivkerError(
+                "Expected the checkpoint's own SDE, but it was trained under one with other coefficients. Try the same "
+                "one, with the same parameters."
+            )
+
+    def _first_states(self, generator: torch.Generator) -> Tensor:
+        rows = self.train_data.rows
+        return self.model.states(rows[: _FOR_PROCESS.rows(rows.shape[1])], generator)
+
     def _batch(self, pool: Examples, number: int) -> Examples:
         return self.bands.with_held_targets(pool).select(number)
 
     def _fit_parts(self, generator: torch.Generator) -> None:
         """Fit all but the network to the data."""
-        train, process, M = self.train_data, self.model.process, self.train_data.rows.shape[1]
-        x = self.model.states(train.rows[: _FOR_PROCESS.rows(M)], generator)
+        train, process, x = self.train_data, self.model.process, self._first_states(generator)
         process.fit(x, generator)
         some = torch.randint(len(x), (_FOR_PRIOR_CHECK.rows(x.shape[1]),), generator=generator)
         system = inspect(process.sde(), process.times(), x, derivatives=0).system
@@ -212,18 +230,24 @@ class DiffusionModule(ScoreRegression):
         process.calibrate(x[some], generator)
         # A short run in a small domain has half the score error when it is trained as if it had detail.
         is_small, is_given = process.space.ends_steps and x.shape[1] <= _FEW_COORDINATES, bool(self.model.given)
+
+        def refit() -> None:
+            process.fit(x, generator)
+            process.calibrate(x[some], generator)
+
         search = self.model, x, seeded(self.seed, _DETAIL)
-        is_fine = self._seeks_detail and resolve_detail(*search, always=is_small or is_given)
+        is_fine = self._seeks_detail and resolve_detail(*search, is_small or is_given, refit)
         is_simple = is_small and not (is_fine or is_given)
         self.usual_steps = _IMAGE_STEPS if train.is_image else _SIMPLE_STEPS if is_simple else _TABLE_STEPS
         if self.has_detail:
-            process.fit(x, generator)
-            process.calibrate(x[some], generator)
             self.start_from_average()
         few = x[some[: min(_FOR_ALPHA.rows(x.shape[1]), max(2, _PILOT_VALUES // (len(process.times()) * x.shape[1])))]]
         self.target.prepare(process, few, generator)
-        check_prior(process, x[some], None if train.codes is None else train.codes[some], generator)
+        if process.leg is None:
+            check_prior(process, x[some], None if train.codes is None else train.codes[some], generator)
         self.model.curves = self._curves(few[: self.recipe.paths // 2], generator)
+        if process.learns_flow and isinstance(self.target, DivergenceKernel):
+            _refuse_exploded(self.model.curves)
 
     def _curves(self, x0: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
         """Over time: α, the size of ν, and the mean square of what the network is asked to give."""
@@ -234,7 +258,7 @@ class DiffusionModule(ScoreRegression):
         for n, (x, nu) in enumerate(self.target.pairs(process, x0, generator)):
             t = times[n].to(x0)
             curves["nu_rms"].append(nu.square().mean().sqrt())
-            curves["variance"].append(preconditioner(process, system, t, x).output(nu).square().mean())
+            curves["variance"].append(process.preconditioner(system, t, x).output(nu).square().mean())
             if schedule is not None and table is not None:
                 rate = schedule(table[n], system, t, x)
                 curves["alpha"].append((rate.diagonal(dim1=1, dim2=2) if rate.ndim == 3 else rate).mean())
@@ -250,9 +274,10 @@ class DiffusionModule(ScoreRegression):
         the number of paths falls as 1/n on the n-th step; `recipe.paths` of them go to the end.
         """
         data, process = self.heldout_data if heldout else self._pool_data, self.model.process
-        wanted, N = batches * (self.recipe.batch_size // 2), len(process.times())
+        wanted, steps = batches * (self.recipe.batch_size // 2), len(process.times())
+        N = steps + (0 if process.leg is None else process.leg.levels)
         K, last = math.ceil(wanted / N), self.recipe.paths // 2
-        running = (last * N // torch.arange(1, N + 1)).clamp(max=min(N * K, max(last, N * K // 4)))
+        running = (last * steps // torch.arange(1, N + 1).clamp(max=steps)).clamp(max=min(N * K, max(last, N * K // 4)))
         paths = torch.arange(N * K).view(N, K) % (N * K if self.target.needs_no_paths else running[:, None])
         P = int(paths.max()) + 1
         starts, codes = data.take(draw_evenly(data.size, P, generator))
@@ -267,6 +292,16 @@ class DiffusionModule(ScoreRegression):
         codes = self.model.condition.omit(codes[paths.take(order)], dropped)
         codes = codes.to(self.dtype) if codes.is_floating_point() else codes
         return pool._replace(codes=torch.cat([codes, codes], 1).to(self.device))
+
+
+def _refuse_exploded(curves: dict[str, Tensor]) -> None:
+    variance = curves["variance"].cpu()
+    if not variance.mean() <= EXPLODED:
+        t = float(curves["times"][~(variance <= EXPLODED)][0])
+        raise SimulationError(
+            f"Expected targets of about unit size, but ν has exploded by t = {t:.3g}, as the SDE squeezes its paths "
+            "together faster than α lets ν forget. Try a larger α or alpha='auto', more noise, or a T below that time."
+        )
 
 
 def _within_memory(recipe: Recipe, process: processes.ForwardProcess, train: Dataset) -> Recipe:
@@ -289,7 +324,7 @@ def _seen_rows(train: Dataset, heldout: Dataset) -> Tensor:
 def _own_process(process: processes.ForwardProcess | SDE | None, train: Dataset) -> processes.ForwardProcess:
     if process is None:
         return processes.StudentT(10.0, joint=False, T=5.0) if train.is_image else processes.StudentT(joint=False)
-    given = processes.Custom(process, T=None) if isinstance(process, SDE) else process
+    given = processes.Custom(process) if isinstance(process, SDE) else process
     return _checked("process", given, processes.ForwardProcess).cpu()
 
 

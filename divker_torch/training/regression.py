@@ -26,6 +26,7 @@ from divker_torch.training.targets import Examples, Target
 _POOL, _STEP, _HELDOUT = range(3)  # the uses of the seed
 _EPOCH, _HELDOUT_BATCHES = 100, 16
 _FIXED = ("process", "network", "alpha", "target", "law")  # the settings that a resumed run must share
+_CHOSEN = ("T", "correlated")  # None leaves these to the library, and so to the checkpoint
 
 
 @dataclass(frozen=True)
@@ -250,5 +251,6 @@ def _refuse_loader(batch: Any) -> None:
 def _differ(saved: Any, now: Any) -> bool:
     """Keys that only one side has are passed over, so that a later version may add some."""
     if isinstance(saved, dict) and isinstance(now, dict):
-        return any(_differ(saved[key], now[key]) for key in saved.keys() & now.keys() - {"compile"})
+        left_open = {key for key in _CHOSEN if now.get(key) is None}
+        return any(_differ(saved[key], now[key]) for key in saved.keys() & now.keys() - {"compile"} - left_open)
     return bool(saved != now)

@@ -1,6 +1,6 @@
 """Adapts a diffusion model to the detail of its data: waves for the network, and more training times near the data."""
 
-import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -18,17 +18,16 @@ from divker_torch.training.detail import MOST_ROWS, draw_waves, find_detail
 _LEAST_FINE = 1 / 32
 _SMOOTH = 1 / 16  # in spreads: the largest cell that counts as detail
 _TWINS = 256  # pairs of paths; they give the blur to some percent
-# The added times span the blurs from a quarter of the finest cell, which leaves that detail as it is, to a fifth of the
-# spread, from which on the process's own times are dense enough.
-_LEAST_BLUR, _MOST_BLUR = 0.25, 0.2
-_TIMES_AN_OCTAVE = 0.15  # of blur, as a share of the process's steps: about as many as the last octaves have
+_LEAST_BLUR = 0.25  # of the finest cell; training starts from it, as it leaves that detail as it is
 
 
 @torch.no_grad()
-def resolve_detail(model: DiffusionModel, x: Tensor, generator: torch.Generator, always: bool) -> bool:
+def resolve_detail(
+    model: DiffusionModel, x: Tensor, generator: torch.Generator, always: bool, refit: Callable[[], None]
+) -> bool:
     """For the training states `x`, to which the process is fitted. Returns whether they have very fine detail.
 
-    With `always`, times are added even where no detail is found.
+    With `always`, times are added even where no detail is found. `refit` fits the process to them.
     """
     process, space, rows = model.process, model.process.space, x[:MOST_ROWS]
     columns = model.scaling.continuous() if process.coordinates.rescales else list(range(x.shape[1]))
@@ -41,6 +40,8 @@ def resolve_detail(model: DiffusionModel, x: Tensor, generator: torch.Generator,
     if finest is None or finest > _LEAST_FINE:
         details, finest = [detail._replace(cell=_LEAST_FINE) for detail in details], _LEAST_FINE
     spread, blur = seen.std(0), _Blur(process, x, generator)
+    process.refine(_LEAST_BLUR * finest, blur.time_of)
+    refit()
     if details and type(model.network) is MLP and model.network.waves is None:
         frequencies = draw_waves(details, seen)
         # Noise damps a wave by exp(−(blur · frequency)² / 2).
@@ -49,8 +50,6 @@ def resolve_detail(model: DiffusionModel, x: Tensor, generator: torch.Generator,
             frequencies = space.embedded_waves(frequencies * spread / space.lengths(spread), generator)
             frequencies = frequencies * space.moments(rows)[1]
         model.network.add_waves(frequencies, fades.float())
-    first, last = blur.time_of(torch.tensor([_LEAST_BLUR * finest, _MOST_BLUR])).tolist()
-    process.refine(first, last, round(process.steps * _TIMES_AN_OCTAVE * math.log2(_MOST_BLUR / _LEAST_BLUR / finest)))
     return finest < _LEAST_FINE
 
 

@@ -22,7 +22,7 @@ from divker_torch.estimator.picking import picked
 from divker_torch.estimator.simulation import sample, sample_rows
 from divker_torch.paths.randomness import normal_like
 from divker_torch.processes import VE, VP, Underdamped
-from divker_torch.processes.base import ForwardProcess, preconditioner, require_invertible
+from divker_torch.processes.base import ForwardProcess, require_invertible
 from divker_torch.schemes import SCHEMES, Move
 from divker_torch.schemes.euler import Euler
 from divker_torch.systems.calculus import Probe, push, random_signs
@@ -31,6 +31,7 @@ from divker_torch.systems.inspection import inspect
 
 Pairs = Iterator[tuple[Tensor, Tensor]]
 
+EXPLODED = 1e3  # the targets' mean square, which is about 1 in a sound run
 _CPU_CHUNK, _DEVICE_CHUNK = 2**17, 2**23  # values in the start points of one chunk
 
 
@@ -67,7 +68,7 @@ class Target(nn.Module, ABC):
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs: ...
 
     def chosen(self, process: ForwardProcess, x0: Tensor, rows: Tensor, generator: torch.Generator) -> Pairs:
-        """At the n-th training time, those of the 2P that `rows[n]` numbers."""
+        """At the n-th training time, those of the 2P that `rows[n]` numbers. Further rows are of the last time."""
         chunks = (
             (torch.cat([part, part + len(x0)]), lambda _, part=part: self.pairs(process, x0[part], generator))
             for part in torch.arange(len(x0)).split(_pairs_at_once(x0))
@@ -79,13 +80,22 @@ class Target(nn.Module, ABC):
     ) -> Iterator[Examples]:
         """What `chosen` gives, in the network's terms."""
         system, times = process.flat(x0), process.times().to(x0)
-        for t, (x, nu) in zip(times, self.chosen(process, x0, rows, generator), strict=True):
-            yield self.preconditioned(process, system, t, x, nu, generator)
+        pairs = self.chosen(process, x0, rows, generator)
+        for t, (x, nu) in zip(times, pairs, strict=False):
+            yield (latest := self.preconditioned(process, system, t, x, nu, generator))
+        if (leg := process.leg) is None:
+            return
+        for n, (angle, (ends, _)) in enumerate(zip(leg.training_angles().to(x0), pairs, strict=True)):
+            ends = ends.chunk(2)[n % 2]  # each takes both z and −z, so the paths of a pair take turns
+            z = normal_like(ends, generator)
+            y, velocity = leg.noised(angle, ends.repeat(2, 1), torch.cat([z, -z]))
+            extras = tuple(map(torch.zeros_like, latest.extras))
+            yield Examples(leg.progress(angle).expand(len(y)), y, velocity, extras)
 
     def preconditioned(
         self, process: ForwardProcess, system: FlatSDE, t: Tensor, x: Tensor, nu: Tensor, generator: torch.Generator
     ) -> Examples:
-        frame = preconditioner(process, system, t, x)
+        frame = process.preconditioner(system, t, x)
         return Examples(frame.progress, frame.input, frame.output(nu))
 
     def loss(self, network: Callable[[Tensor], Tensor], batch: Examples) -> Tensor:
@@ -99,7 +109,7 @@ class DivergenceKernel(Target):
     def __init__(
         self,
         alpha: Alpha = "auto",
-        scheme: str = "expanded",
+        scheme: str = "auto",
         compile: bool | Literal["auto"] = "auto",
     ) -> None:
         super().__init__()
@@ -107,10 +117,24 @@ class DivergenceKernel(Target):
         self.alpha, self.scheme, self.compile_mode = as_schedule(alpha), scheme, compile
 
     def prepare(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> None:
+        if process.learns_flow and not (isinstance(self.alpha, Auto) or self.alpha.gain_only):
+            self.alpha.inverse_time = True  # the score sample of a slight blur is huge, and must be forgotten
         if isinstance(self.alpha, FittedSchedule):
             self.alpha.in_noise_units = True
             self.pairs(process, x0, generator)
             self.alpha.freeze()
+        if isinstance(fitted := self.alpha, Auto) and process.learns_flow and not process.flat(x0).invertible:
+            # The fit spends its matrix on all of ν. Across whatever the noise conserves, ν stays huge and no gain
+            # helps, but the flow does not depend on that part.
+            times, with_matrix = fitted.times[1:], self._mean_square(process, x0, generator)
+            self.alpha = fitted.with_rates(1 / times + 1 / times[-1])
+            if not self._mean_square(process, x0, generator) < with_matrix:
+                self.alpha = fitted
+
+    def _mean_square(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> float:
+        system, pairs = process.flat(x0), self.pairs(process, x0, generator)
+        frames = zip(process.times().to(x0), pairs, strict=True)
+        return sum(float(process.preconditioner(system, t, x).output(nu).square().mean()) for t, (x, nu) in frames)
 
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs:
         return zip(*sample(self._call(process, x0, generator)), strict=True)
@@ -124,7 +148,8 @@ class DivergenceKernel(Target):
         # Only Euler steps need the process's corrections.
         sde = process.sde() if SCHEMES.get(scheme, Euler).order > 1 else process.chain()
         settings = Settings(sde, self.alpha, compile=policy, scheme=scheme, chunk_size=2 * _pairs_at_once(x0))
-        return settings.call(x0, times, None, generator, grid=times, antithetic=True)
+        x0, score0 = process.started(x0, generator)
+        return settings.call(x0, times, score0, generator, grid=times, antithetic=True)
 
 
 def _pairs_at_once(x0: Tensor) -> int:
@@ -143,6 +168,7 @@ class Denoising(Target):
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs:
         system = FlatSDE.of(process.chain(), (x0.shape[1],))
         require_invertible(inspect(process.sde(), process.times()[0], x0, derivatives=0).system)
+        x0 = process.started(x0, generator)[0]
         for t, dt, x, dB, _ in process.walk(x0 if self.antithetic else x0.repeat(2, 1), generator):
             x, dB = (x.repeat(2, 1), torch.cat([dB, -dB])) if self.antithetic else (x, dB)
             move = Move(system, t, dt, x, dB, system.scale, system.signs(x).expand_as(x))
@@ -190,17 +216,18 @@ class Sliced(Target):
     """
 
     def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> Pairs:
-        return ((x, torch.zeros_like(x)) for *_, x in process.walk(x0.repeat(2, 1), generator))
+        x0 = process.started(x0.repeat(2, 1), generator)[0]
+        return ((x, torch.zeros_like(x)) for *_, x in process.walk(x0, generator))
 
     def preconditioned(
         self, process: ForwardProcess, system: FlatSDE, t: Tensor, x: Tensor, nu: Tensor, generator: torch.Generator
     ) -> Examples:
-        frame, z = preconditioner(process, system, t, x), random_signs(x, generator)
+        frame, z = process.preconditioner(system, t, x), random_signs(x, generator)
 
         def probed_sigma(y: Tensor) -> Tensor:
-            return preconditioner(process, system, t, y).scaled(z)
+            return process.preconditioner(system, t, y).scaled(z)
 
-        sides = (probed_sigma(x), push(lambda y: preconditioner(process, system, t, y).input, x, z))
+        sides = (probed_sigma(x), push(lambda y: process.preconditioner(system, t, y).input, x, z))
         return Examples(frame.progress, frame.input, frame.output(nu) - push(probed_sigma, x, z), sides)
 
     def loss(self, network: Callable[[Tensor], Tensor], batch: Examples) -> Tensor:

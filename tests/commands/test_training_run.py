@@ -126,6 +126,7 @@ def test_the_sweep_of_schemes_finds_split_steps_nearer_the_sde(tmp_path):
 
 
 TESTED_APART = {"schemes", "fit", "rates"}
+OF_IMAGES = "digits", "mnist", "images", "reaction_diffusion"
 SINGLE_RUNS = sorted({path.stem for path in (ROOT / "configs" / "experiment").glob("*.yaml")} - TESTED_APART)
 
 
@@ -138,15 +139,16 @@ def test_every_experiment_leaves_a_full_run_folder(name, tmp_path):
     else:
         np.save(tmp_path / "in.npy", np.random.default_rng(0).random((40, 6, 6) if name == "images" else (40, 3)))
         overrides = [*TINY, *[f"data.path={tmp_path / 'in.npy'}"] * (name in ("table", "images"))]
-        overrides += ["network.channels=[4,4]" if name in ("digits", "mnist", "images") else "network.width=8"]
+        overrides += ["network.channels=[4,4]" if name in OF_IMAGES else "network.width=8"]
         overrides += ["metrics=[nearest]", "process.steps=16"] * (name in ("mnist", "images"))
         if name.startswith("law"):
             overrides += ["law.T=0.02", "law.dt=0.004", "law.bridges=20"]
         expected = [
             "checkpoints/last.ckpt",
             "metrics.csv",
-            "samples.npy" if name in ("digits", "mnist", "images") else "samples.csv",
+            "samples.npy" if name in OF_IMAGES else "samples.csv",
         ]
+        expected += ["paths.png"] * (name == "reaction_diffusion")
     metrics = train(tmp_path / "run", f"+experiment={name}", *overrides)
     assert np.isfinite(metrics["objective"])
     assert [file for file in ["report.png", *expected] if not (tmp_path / "run" / file).stat().st_size] == []

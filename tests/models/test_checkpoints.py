@@ -115,12 +115,12 @@ def test_a_new_run_in_an_old_folder_keeps_the_old_checkpoint(tmp_path):
     assert (tmp_path / "checkpoints" / "earlier-1.ckpt").read_text() == "precious"
 
 
-def test_format_1_opens_whole():
+def test_format_1_opens_whole(heun):
     """The fixture must never be regenerated: it stands for the files that users hold."""
     model, recorded = dk.load(FORMAT_1), torch.load(FORMAT_1.with_name("moons_outputs.pt"), weights_only=True)
     assert (model.columns, model.classes) == (["x", "y"], ["0", "1"])
     torch.testing.assert_close(model.score(0.2, recorded["x"], label=1), recorded["score"], rtol=1e-4, atol=1e-4)
-    torch.testing.assert_close(model.log_prob(recorded["x"]), recorded["log_prob"], rtol=1e-4, atol=1e-4)
+    torch.testing.assert_close(model.log_prob(recorded["x"], steps=64), recorded["log_prob"], rtol=1e-4, atol=1e-4)
 
 
 def test_format_1_resumes(tmp_path):
@@ -153,7 +153,7 @@ def flipped(path):
         (lambda path: path.write_text("hello"), "not a divker_torch checkpoint"),
         (lambda path: torch.save({"state_dict": {}}, path), "not a divker_torch checkpoint"),
         (lambda path: torch.save(Path("an object"), path), "not a divker_torch checkpoint"),
-        (edited(lambda entry: entry.update(format=4)), "format 4.*upgrading"),
+        (edited(lambda entry: entry.update(format=5)), "format 5.*upgrading"),
         (edited(lambda entry: entry["network"].update(width=9)), "could not be rebuilt"),
         (edited(lambda entry: entry["network"].update(_target_="this.s")), "trust=True"),
         (

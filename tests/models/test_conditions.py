@@ -24,8 +24,8 @@ class KnowsTheScore(torch.nn.Module):
 
 def test_a_model_takes_a_condition_that_carries_numbers():
     schema = Schema.fitted(torch.randn(9, 1), [], {}, "none", None)
-    parts = schema.scaling, dk.processes.VP(), KnowsTheScore(), dk.samplers.Midpoint(), (1,)
-    model, means = dk.DiffusionModel(*parts, schema=schema, condition=Mean()), torch.linspace(-1, 1, 6000)
+    parts = schema, dk.processes.VP(), KnowsTheScore(), dk.samplers.Midpoint(), Mean()
+    model, means = dk.DiffusionModel(*parts), torch.linspace(-1, 1, 6000)
     assert_mean((model.sample(6000, gen(), label=means)[:, 0] - means)[:, None] * torch.stack([means, means**2], 1))
     torch.testing.assert_close(model.score(0.5, torch.zeros(1, 1), label=2.0), torch.tensor([[2 * 0.6065307]]))
 

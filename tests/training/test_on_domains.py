@@ -82,9 +82,9 @@ def of_rates():
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("rates")
-def test_a_square_root_process_in_its_own_units_finds_its_time_and_its_prior(of_rates):
+def test_a_square_root_process_in_its_own_units_finds_its_time(of_rates):
     model, x = of_rates
-    assert 2 < 200 * model.process.T < 10
+    assert 0.1 < 200 * model.process.T < 10  # a leg follows, so it need not have forgotten the data
     samples = model.sample(2000, gen())
     assert samples.min() >= 0
     assert ks_distance(samples, x) < 0.05
@@ -99,7 +99,6 @@ def test_an_exponential_tail_beyond_a_wall_is_not_cut_off(of_rates):
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("rates")
-@pytest.mark.xfail(reason="a known limit: under a square-root process of one's own, it is off by about 0.15")
 def test_the_density_under_a_square_root_process_is_right_point_by_point(of_rates):
     model, x = of_rates
     assert (RATES.log_prob(x[:400, 0]) - model.log_prob(x[:400], steps=64)).abs().mean() < 0.1

@@ -5,7 +5,6 @@ import torch
 from truth import assert_mean, gen, normal
 
 import divker_torch as dk
-from divker_torch.processes.base import preconditioner
 from divker_torch.training import targets
 
 
@@ -33,7 +32,7 @@ def test_every_targets_loss_is_least_at_the_score(target, process):
     def network(scaled):
         x = scaled.sinh() if curved else scaled
         score = -x.asinh() / (variance * (1 + x * x).sqrt()) - x / (1 + x * x) if curved else -x / variance
-        return preconditioner(process, process.flat(x), t, x).output(score) + epsilon * x.tanh()
+        return process.preconditioner(process.flat(x), t, x).output(score) + epsilon * x.tanh()
 
     slopes = []
     for rows in torch.arange(P).chunk(40):

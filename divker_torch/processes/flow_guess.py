@@ -1,0 +1,100 @@
+"""The first guess at a probability flow: the nearest to it among some simple velocities, at each training time.
+
+The flow's velocity is `v = F − (D s + ∇·D) / 2`. Whatever the score s is, integration by parts gives
+
+    E[v] = E[F]        E[v (x − m)ᵀ] = Cov(F, x) + E[D] / 2
+
+for the paths' mean m. With their covariance C, the least squares are therefore solved by
+
+    v₀(x) = E[F] + (Cov(F, x) + E[D] / 2) C⁻¹ (x − m)
+
+Bounded `bumps` in each coordinate are fitted to what that leaves, by the same identity for any function φ of xᵢ:
+
+    E[vᵢ φ] = E[Fᵢ φ] + E[Dᵢᵢ φ'] / 2
+
+Far from the data this flow cannot run off, however steep F is, and so densities have the prior's tails.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from divker_torch.fitted_state import FittedModule
+from divker_torch.preconditioning.moments import interpolate, times
+from divker_torch.processes import bumps
+from divker_torch.processes.clock import blur_and_spread
+from divker_torch.systems.flat import FlatSDE
+
+_RIDGE = 1e-6  # relative to each variance
+_LEAST_SPEED = 1e-3  # of a correction, relative to the drift's size; a smaller one would be all rounding
+
+
+class Moments(NamedTuple):
+    """Of the paths at one time. Each is `(M,)`."""
+
+    mean: Tensor
+    spread: Tensor
+    blur: Tensor
+    low: Tensor  # the range of the paths
+    high: Tensor
+    drift: Tensor  # E[F]
+    speed: Tensor  # the size of what a sample of the velocity has beyond v₀
+
+
+class FlowGuess(FittedModule):
+    on_cpu = ("times",)
+    times: Tensor
+    moments: Tensor  # (times, 7, M)
+    slopes: Tensor  # of v₀, transposed: (times, M, M), or the diagonals alone
+    heights: Tensor  # of the bumps, (times, M, bumps)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.expect("times", "moments", "slopes", "heights")
+
+    def fit(self, system: FlatSDE, grid: Tensor, twins: Iterable[Tensor], floor: Tensor, correlated: bool) -> None:
+        """To the states of twin paths at each time of the `grid`. Their spread counts as at least the `floor`."""
+        rows = [_measured(system, t.to(x), x, floor, correlated) for t, x in zip(grid, twins, strict=True)]
+        self.times = grid
+        self.moments, self.slopes, self.heights = map(torch.stack, zip(*rows, strict=True))
+
+    def position(self, t: float) -> float:
+        """Counts the training times from 0, and runs evenly in √t between them."""
+        # Inside torch.func, NumPy cannot read a tensor.
+        n = int(torch.searchsorted(self.times[1:-1], t))
+        before, after = np.sqrt([float(self.times[n]), float(self.times[n + 1])])
+        return n + float((max(t, 0) ** 0.5 - before) / (after - before))
+
+    def at(self, t: Tensor) -> Moments:
+        return Moments(*interpolate(self.moments, self.position(float(t))))
+
+    def velocity(self, t: Tensor, x: Tensor) -> Tensor:
+        """v₀."""
+        found, position = self.at(t), self.position(float(t))
+        affine = found.drift + times(x - found.mean, interpolate(self.slopes, position))
+        return affine + bumps.summed((x - found.mean) / found.spread, interpolate(self.heights, position))
+
+
+def _measured(system: FlatSDE, t: Tensor, x: Tensor, floor: Tensor, correlated: bool) -> tuple[Tensor, Tensor, Tensor]:
+    blur, spread = blur_and_spread(x, floor)
+    F, sigma = system.F(t, x), system.sigma(t, x)
+    variance = system.noise.variance(sigma).expand_as(x)
+    # In units of the spread, so that no choice of units can spoil the solution.
+    u, f = (x - x.mean(0)) / spread, (F - F.mean(0)) / spread
+    if correlated:
+        D = torch.einsum("bik,bjk->ij", sigma, sigma) / len(x) if sigma.ndim == 3 else variance.mean(0).diag()
+        u_wide = u.double()
+        C = u_wide.T @ u_wide / len(x)
+        sides = torch.stack([u_wide.T @ f.double() / len(x), (D / spread / spread[:, None] / 2).double()])
+        by_drift, by_noise = torch.linalg.solve(C + _RIDGE * C.diag().diag(), sides).to(x)
+        slope = (by_drift + by_noise) * spread / spread[:, None]
+    else:
+        by_drift = (u * f).mean(0) / u.square().mean(0)
+        slope = by_drift + variance.mean(0) / (2 * x.var(0))
+    unexplained = (f - times(u, by_drift)).std(0) + _LEAST_SPEED * (F / spread).abs().mean(0)
+    speed = torch.hypot(unexplained * spread, (variance / blur).square().mean(0).sqrt() / 2)
+    heights = bumps.fitted(u, F - F.mean(0) - times(x - x.mean(0), slope), variance / (2 * spread))
+    return torch.stack(Moments(x.mean(0), spread, blur, x.amin(0), x.amax(0), F.mean(0), speed)), slope, heights
