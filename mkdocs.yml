@@ -51,6 +51,7 @@ nav:
       - law.md
       - fitting.md
       - training.md
+      - own-sde.md
       - tables.md
       - spaces.md
       - checkpoints.md

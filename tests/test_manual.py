@@ -52,7 +52,15 @@ def test_a_process_of_ones_own():
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/estimator.md", "docs/accuracy.md", "docs/tables.md", "docs/spaces.md", "docs/fitting.md"],
+    [
+        "README.md",
+        "docs/estimator.md",
+        "docs/accuracy.md",
+        "docs/tables.md",
+        "docs/spaces.md",
+        "docs/fitting.md",
+        "docs/own-sde.md",
+    ],
 )
 def test_the_code_on_a_page_runs(page, capsys):
     blocks = blocks_of(page)

@@ -7,3 +7,5 @@ defaults:
 process:
   sde:
     _target_: divker_torch.examples.reaction_diffusion
+training:
+  lr: 0.003

@@ -5,4 +5,4 @@ prior: null       # by default a Gaussian leg follows the SDE
 T: null           # by default the paths choose it
 steps: 128
 power: 2.5        # only between walls, on circles and on spheres
-correlated: null  # whether the first guess knows the paths' whole covariance; by default up to 64 coordinates
+correlated: null  # whether the first guess knows the paths' whole covariance; by default for up to 64 columns

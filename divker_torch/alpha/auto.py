@@ -205,7 +205,8 @@ class Auto(FittedSchedule):
             # The regressions see pure numbers, whose squares no choice of units can make overflow.
             pure = features[0] * dt, features[1] * (dt / area)
             carried, kernel = (self._unit_free(part, features, spread) for part in (terms.carried, terms.kernel))
-            w_0, w_1, w_2 = fit_rates(pure, carried, kernel, axes=axes, rising=pilot.from_kernel)
+            starts_huge = pilot.from_kernel or self.in_noise_units  # in training, also from the score of a slight blur
+            w_0, w_1, w_2 = fit_rates(pure, carried, kernel, axes=axes, rising=starts_huge)
             # The step that erases ν₀ has keep = 0, and α dt = 1 whatever the fit says.
             row = torch.cat([(1 - keep + keep * w_0) / dt, keep * w_1, keep * w_2 / area])
             rate = _rate(row, features)

@@ -63,7 +63,7 @@ class Custom(_ByDomain):
         steps: about the number of noise levels in training. A stiff SDE gets more, if it needs them to reach a given T.
         power: as for `ForwardProcess`; only between walls, on circles and on spheres.
         correlated: whether the first guess knows the paths' whole covariance, at M² a state for M coordinates. By
-            default it does for up to 64 coordinates, given 20 rows for each.
+            default it does for up to 64 coordinates, given 20 rows for each, but not for images.
     """
 
     learns_flow = takes_split_steps = True
@@ -130,7 +130,9 @@ class Custom(_ByDomain):
 
     def _measure(self, x: Tensor, twins: Tensor, floor: Tensor, generator: torch.Generator) -> None:
         is_affordable = x.shape[1] <= min(_MOST_CORRELATED, len(x) / _ROWS_A_COORDINATE)
-        correlated, ends = is_affordable if self.correlated is None else self.correlated, deque[Tensor](maxlen=1)
+        is_image = len(self.event(x)) == 3  # a convolution cannot correct a guess that mixes all the pixels
+        correlated = is_affordable and not is_image if self.correlated is None else self.correlated
+        ends = deque[Tensor](maxlen=1)
 
         def states() -> Iterator[Tensor]:
             for step in self.walk(twins, generator):

@@ -20,7 +20,7 @@ def draw_paths(model: DiffusionModel, rows: Tensor, generator: torch.Generator) 
         image_grid(ax, paths[steps].transpose(0, 1).flatten(0, 1), float(forward.min()), float(forward.max()))
         width = (ax.get_xlim()[1] + 0.5) / _TIMES
         ax.set_axis_on()
-        ax.set_xticks([(k + 0.5) * width - 0.5 for k in range(_TIMES)], [f"{t:.2f}" for t in times[steps]])
+        ax.set_xticks([(k + 0.5) * width - 0.5 for k in range(_TIMES)], [f"{t:.2g}" for t in times[steps]], size=8)
         ax.set(yticks=[], frame_on=False)
         label(ax, title, "t")
     return figure

@@ -10,6 +10,7 @@ from running import QUICK, last, train
 from truth import assert_mean, gen, normal
 
 import divker_torch as dk
+from divker_torch.data.sets import digits
 from divker_torch.training.prior_check import ks_distance
 
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
@@ -76,6 +77,12 @@ def test_the_times_follow_the_sdes_own_pace():
 def test_noise_that_conserves_a_norm_gives_targets_of_unit_size():
     model = dk.DiffusionModule(ROWS, Custom(SDES["rotating noise"](2), T=1.0), detail=False).model
     assert model.curves["variance"].max() < 2
+
+
+@pytest.mark.slow
+def test_a_steep_drift_that_couples_many_pixels_gives_targets_of_unit_size():
+    process = Custom(dk.examples.reaction_diffusion(), steps=64)
+    assert dk.DiffusionModule(digits(), process, paths=2048).model.curves["variance"].max() < 1.5
 
 
 def schedule(top):
