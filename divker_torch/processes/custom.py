@@ -214,7 +214,7 @@ class Custom(_ByDomain):
         found, number = self.guess.at(t), max(0, self.guess.position(float(t))) + 1
         progress = x.new_full((), number * SDE_ENDS / len(self.times())).expand(len(x))
         seen = (x - found.mean) / found.spread
-        return FlowPreconditioner(seen, progress, self.guess.velocity(t, x), found.speed, system, t, x)
+        return FlowPreconditioner(seen, progress, self.guess.velocity(system, t, x), found.speed, system, t, x)
 
     def standardise(self, t: Tensor, x: Tensor) -> Tensor:
         found = self.guess.at(t)

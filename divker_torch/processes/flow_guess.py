@@ -12,10 +12,15 @@ Bounded `bumps` in each coordinate are fitted to what that leaves, by the same i
 
     E[vᵢ φ] = E[Fᵢ φ] + E[Dᵢᵢ φ'] / 2
 
+Where the nonlinear part of F about keeps volumes, as in a fluid, it only stirs the states, and no noise balances it.
+Then F itself is added, levelled off beyond the paths' range, and the rest is fitted as if F were 0. For a drift that
+contracts, that would throw the tails out.
+
 Far from the data this flow cannot run off, however steep F is, and so densities have the prior's tails.
 """
 
 from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,9 +31,11 @@ from divker_torch.fitted_state import FittedModule
 from divker_torch.preconditioning.moments import interpolate, times
 from divker_torch.processes import bumps
 from divker_torch.processes.clock import blur_and_spread
+from divker_torch.systems.calculus import jacobian
 from divker_torch.systems.flat import FlatSDE
 
 _RIDGE = 1e-6  # relative to each variance
+_WIDEST_STIRRED, _STIRRED_ROWS = 256, 16  # coordinates and rows, for which the Jacobians are cheap
 _LEAST_SPEED = 1e-3  # of a correction, relative to the drift's size; a smaller one would be all rounding
 
 
@@ -40,14 +47,15 @@ class Moments(NamedTuple):
     blur: Tensor
     low: Tensor  # the range of the paths
     high: Tensor
-    drift: Tensor  # E[F]
+    drift: Tensor  # E[F], or 0 where it stirs
+    stirs: Tensor  # 1 or 0
     speed: Tensor  # the size of what a sample of the velocity has beyond v₀
 
 
 class FlowGuess(FittedModule):
     on_cpu = ("times",)
     times: Tensor
-    moments: Tensor  # (times, 7, M)
+    moments: Tensor  # (times, 8, M)
     slopes: Tensor  # of v₀, transposed: (times, M, M), or the diagonals alone
     heights: Tensor  # of the bumps, (times, M, bumps)
 
@@ -71,16 +79,19 @@ class FlowGuess(FittedModule):
     def at(self, t: Tensor) -> Moments:
         return Moments(*interpolate(self.moments, self.position(float(t))))
 
-    def velocity(self, t: Tensor, x: Tensor) -> Tensor:
+    def velocity(self, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
         """v₀."""
         found, position = self.at(t), self.position(float(t))
         affine = found.drift + times(x - found.mean, interpolate(self.slopes, position))
-        return affine + bumps.summed((x - found.mean) / found.spread, interpolate(self.heights, position))
+        stirring = found.stirs * system.F(t, x.clamp(found.low, found.high))
+        return affine + stirring + bumps.summed((x - found.mean) / found.spread, interpolate(self.heights, position))
 
 
 def _measured(system: FlatSDE, t: Tensor, x: Tensor, floor: Tensor, correlated: bool) -> tuple[Tensor, Tensor, Tensor]:
     blur, spread = blur_and_spread(x, floor)
-    F, sigma = system.F(t, x), system.sigma(t, x)
+    stirs = torch.full_like(spread, _only_stirs(system, t, x, spread))
+    whole_F, sigma = system.F(t, x), system.sigma(t, x)
+    F = whole_F * (1 - stirs)
     variance = system.noise.variance(sigma).expand_as(x)
     # In units of the spread, so that no choice of units can spoil the solution.
     u, f = (x - x.mean(0)) / spread, (F - F.mean(0)) / spread
@@ -94,7 +105,18 @@ def _measured(system: FlatSDE, t: Tensor, x: Tensor, floor: Tensor, correlated: 
     else:
         by_drift = (u * f).mean(0) / u.square().mean(0)
         slope = by_drift + variance.mean(0) / (2 * x.var(0))
-    unexplained = (f - times(u, by_drift)).std(0) + _LEAST_SPEED * (F / spread).abs().mean(0)
+    unexplained = (f - times(u, by_drift)).std(0) + _LEAST_SPEED * (whole_F / spread).abs().mean(0)
     speed = torch.hypot(unexplained * spread, (variance / blur).square().mean(0).sqrt() / 2)
     heights = bumps.fitted(u, F - F.mean(0) - times(x - x.mean(0), slope), variance / (2 * spread))
-    return torch.stack(Moments(x.mean(0), spread, blur, x.amin(0), x.amax(0), F.mean(0), speed)), slope, heights
+    moments = Moments(x.mean(0), spread, blur, x.amin(0), x.amax(0), F.mean(0), stirs, speed)
+    return torch.stack(moments), slope, heights
+
+
+def _only_stirs(system: FlatSDE, t: Tensor, x: Tensor, spread: Tensor) -> bool:
+    """Whether the Jacobian of F differs from path to path, but its trace hardly does."""
+    # A coordinate with no noise would have no room for a correction where F has levelled off.
+    if x.shape[1] > _WIDEST_STIRRED or not system.invertible:
+        return False
+    J = jacobian(partial(system.F, t), x[:_STIRRED_ROWS]) * spread / spread[:, None]
+    change, rounding = J.std(0).max(), 1e-4 * J.abs().max()
+    return bool(change > rounding and J.diagonal(dim1=1, dim2=2).sum(1).std() < change / 4)
