@@ -85,6 +85,10 @@ def main(dimensions: str = "2,8", seeds: str = "0,1,2", parts: str = "") -> None
     print("|---" * (1 + 4 * len(sizes)) + "|")
     for name in names:
         print(f"| {name} |", " | ".join(cells(M, name) for M in sizes), "|")
+    per_step = {job: result.seconds / result.steps for job, result in found.items()}
+    ratios = {job: seconds / per_step[*job[:2], "vp"] for job, seconds in per_step.items() if job[2] != "vp"}
+    print(f"A step takes a median {statistics.median(ratios.values()):.1f} times as long as under vp, with the set-up.")
+    print("Over 1.5 times:", {job: round(ratio, 1) for job, ratio in ratios.items() if ratio > 1.5})
     print(f"Peak memory grew at most {max(result.growth for result in found.values()):.2f}-fold after step {EARLY}.")
 
 

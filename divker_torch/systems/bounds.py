@@ -106,11 +106,6 @@ class Bounds(StateSpace):
             width = ((2 * width.log2()).round() / 2).exp2()
         return torch.stack([has.to(x), bound, width]), torch.where(fades, -inward * math.inf, given)
 
-    def median_distances(self, x: Tensor) -> Tensor:
-        """Of the rows x from the lower and from the upper bounds, `(2, M)`. Rows on a bound cannot make it 0."""
-        distances = torch.stack([(x - side.to(x)).abs() for side in self.flat((x.shape[1],))]).nan_to_num(1, 1, 1)
-        return distances.median(1).values.maximum(distances.mean(1) / 2)
-
     def flat(self, event: tuple[int, ...]) -> tuple[Tensor, Tensor]:
         """`low` and `high` for states of that shape, each `(M,)`."""
         sides = self.low, self.high
