@@ -62,7 +62,8 @@ def test_a_process_of_ones_own():
         "docs/own-sde.md",
     ],
 )
-def test_the_code_on_a_page_runs(page, capsys):
+def test_the_code_on_a_page_runs(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     blocks = blocks_of(page)
     exec("\n".join(blocks), {})
     assert capsys.readouterr().out.count("OK: no sign of bias") == "".join(blocks).count("dk.check(")
