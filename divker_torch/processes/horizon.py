@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from divker_torch.paths.randomness import generator_for, seeded
+from divker_torch.processes.clock import MOST_STEPS
 from divker_torch.schemes import Integrator
 from divker_torch.systems.calculus import all_finite, linearise, random_signs
 from divker_torch.systems.flat import FlatSDE
 
-MOST_STEPS = 1024  # of a training path; an SDE that would need more is stopped before it has forgotten
 _PAIRS, _ROWS = 1024, 128  # of twin paths, which give a correlation to 0.03; and rows for the rates
 # Correlations of twins. Those of the usual process fall from the first to the second in a seventh of the time that is
 # then left to its usual T.
@@ -23,7 +23,10 @@ _MEASURE_EVERY = 8  # steps
 
 @torch.no_grad()
 def find_horizon(system: FlatSDE, x: Tensor, power: float) -> tuple[float, int]:
-    """T, and the fewest steps to it at `T (n / steps)^power`, for paths from the rows x."""
+    """T, and the fewest steps to it at `T (n / steps)^power`, for paths from the rows x.
+
+    An SDE that would need over `MOST_STEPS` is stopped before it has forgotten.
+    """
     integrator, space, generator = Integrator(system), system.space, generator_for(x, seeded(0))
     x, start = x[torch.randint(len(x), (_PAIRS,), generator=seeded(0))].repeat(2, 1), x.new_zeros(())
     spread = space.moments(x)[1][: x.shape[1]]

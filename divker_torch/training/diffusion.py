@@ -202,7 +202,8 @@ class DiffusionModule(ScoreRegression):
         super().on_load_checkpoint(contents)
         if (saved := as_saved(self.model.process, contents["state_dict"])) is not self.model.process:
             self.model.process = saved
-            saved.fit(self._first_states(generator := seeded(self.seed, _SETUP)), generator)
+            generator = seeded(self.seed, _SETUP)
+            saved.fit(self._first_states(generator), generator)
 
     def on_fit_start(self) -> None:
         super().on_fit_start()
