@@ -52,6 +52,7 @@ nav:
       - fitting.md
       - training.md
       - own-sde.md
+      - own-loop.md
       - tables.md
       - spaces.md
       - checkpoints.md

@@ -20,12 +20,12 @@ from targets import Deadline
 from torch import Tensor, nn
 
 import divker_torch as dk
+from divker_torch.diffusion.targets import Examples, Sliced
 from divker_torch.estimator.estimator import ScoreSample
 from divker_torch.laws.examples import LawExamples
 from divker_torch.laws.module import TIMES, LawModule
 from divker_torch.paths.randomness import normal_like
 from divker_torch.systems.calculus import push, random_signs
-from divker_torch.training.targets import Examples, Sliced
 from divker_torch.training.trainer import make_trainer, train
 
 SWITCH = PlaneChain(dk.examples.switch(), torch.ones(2), 0.02, -1.2, 3.4)

@@ -23,10 +23,10 @@ from paper_sdes import SDES, density
 from torch import Tensor
 
 import divker_torch as dk
+from divker_torch.diffusion import targets
 from divker_torch.paths.randomness import normal_like
 from divker_torch.processes import Custom, ForwardProcess
 from divker_torch.systems.calculus import gradient, jacobian
-from divker_torch.training import targets
 from divker_torch.training.trainer import train_here
 
 ROWS, TESTED, STEPS, T = 10_000, 1500, 2000, 1.0
@@ -47,10 +47,19 @@ class LocalLinearisation(targets.Target):
         super().__init__()
         self.lag = lag
 
-    def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> targets.Pairs:
+    def pairs(
+        self, process: ForwardProcess, x0: Tensor, generator: torch.Generator, score0: Tensor | None = None
+    ) -> targets.Pairs:
         return self.chosen(process, x0, torch.arange(2 * len(x0)).expand(len(process.times()), -1), generator)
 
-    def chosen(self, process: ForwardProcess, x0: Tensor, rows: Tensor, generator: torch.Generator) -> targets.Pairs:
+    def chosen(
+        self,
+        process: ForwardProcess,
+        x0: Tensor,
+        rows: Tensor,
+        generator: torch.Generator,
+        score0: Tensor | None = None,
+    ) -> targets.Pairs:
         times, states = [0.0, *process.times().tolist()], [process.started(x0, generator)[0]]
         states += [step.x_next for step in process.walk(states[0], generator)]
         for n, kept in enumerate(rows[:, : rows.shape[1] // 2], 1):
@@ -131,7 +140,7 @@ def score_error(model: dk.DiffusionModel, name: str) -> float:
         seen = h > 1e-5 * h.max()
         x, weights, truth = GRID[seen], h[seen, None], score[seen].float()
         frame = model.process.preconditioner(model.process.flat(x), torch.tensor(t), x)
-        miss = model.output(model.network, frame.progress, frame.input, None) - frame.output(truth)
+        miss = model.core.output(model.network, frame.progress, frame.input, None) - frame.output(truth)
         size = frame.scaled(truth)
         errors.append(float((weights * (miss * frame.speed) ** 2).sum() / (weights * (size * frame.speed) ** 2).sum()))
     return statistics.mean(errors)

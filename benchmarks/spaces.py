@@ -20,8 +20,8 @@ from known_spaces import ANGLES, SPACES, Known, zonal
 from torch import Tensor
 
 import divker_torch as dk
+from divker_torch.diffusion import targets
 from divker_torch.processes.base import ForwardProcess
-from divker_torch.training import targets
 
 ROWS, TESTED, SAMPLES, JUDGED_TIMES = 20_000, 1500, 10_000, 8
 TRIAL_STEPS, TIME_SLACK = 200, 0.08  # from which a way's speed is first taken; and by what share its time may be off
@@ -34,10 +34,19 @@ class ExactTransition(targets.Target):
 
     needs_no_paths = True
 
-    def pairs(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator) -> targets.Pairs:
+    def pairs(
+        self, process: ForwardProcess, x0: Tensor, generator: torch.Generator, score0: Tensor | None = None
+    ) -> targets.Pairs:
         return self.chosen(process, x0, torch.arange(2 * len(x0)).expand(len(process.times()), -1), generator)
 
-    def chosen(self, process: ForwardProcess, x0: Tensor, rows: Tensor, generator: torch.Generator) -> targets.Pairs:
+    def chosen(
+        self,
+        process: ForwardProcess,
+        x0: Tensor,
+        rows: Tensor,
+        generator: torch.Generator,
+        score0: Tensor | None = None,
+    ) -> targets.Pairs:
         kernel = on_sphere if isinstance(process, dk.processes.Spherical) else in_box
         for t, kept in zip(process.times().tolist(), rows, strict=True):
             starts, which = (kept % len(x0)).unique(return_inverse=True)
@@ -111,7 +120,9 @@ def score_error(model: dk.DiffusionModel, known: Known, new: np.ndarray) -> floa
     for t in process.T * ((torch.arange(JUDGED_TIMES) + 0.5) / JUDGED_TIMES) ** process.power:
         x = kernel(process, float(t), x0, torch.randn(x0.shape, generator=generator))[0]
         frame = process.preconditioner(process.flat(x), t, x)
-        found = process.space.tangent(x, frame.score(model.output(model.network, frame.progress, frame.input, None)))
+        found = process.space.tangent(
+            x, frame.score(model.core.output(model.network, frame.progress, frame.input, None))
+        )
         truth, weight = known.score(float(t), x.double().numpy()), -math.expm1(-2 * t)
         miss, size = miss + weight * ((found.numpy() - truth) ** 2).mean(), size + weight * (truth**2).mean()
     return miss / size

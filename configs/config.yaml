@@ -11,29 +11,31 @@ defaults:
 
 seed: 0
 ckpt_path: null         # a checkpoint to resume from
+init: null              # a saved model to go on from, on these data; it brings its process and its network
+optimizer: null         # in place of ours and its rate schedule, as in optimizer='{_target_:torch.optim.SGD,lr:0.1}'
 checkpoint_every: 500   # steps
 holdout: 0.1            # the share of rows kept from training, or their number
-early_stopping: false   # stop each noise level before a small or finely detailed table is memorised
+early_stopping: true    # stop each noise level before a small or finely detailed table is memorised
 detail: true            # look for fine detail in a table or a law, and adapt the training to it
 samples: 5000           # drawn at the end
 guidance: 1.0           # for those samples, if the model is conditional
 metrics: [sliced_wasserstein, two_sample, tails, likelihood, nearest, marginals, score_error]
-objective: sliced_wasserstein   # the metric that a sweep minimises
+objective: negative_log_likelihood  # the figure that a sweep minimises; this one is of held-out rows
 study: null             # an experiment on the estimator alone, run in place of training
 law: null               # an SDE whose law is learned in place of the data's; see +experiment=law
 fit: null               # an SDE whose parameters are fitted to the data, in place of training; see +experiment=fit
 
-training:
-  batch_size: 512
-  paths: null           # that reach the last time in each round; by default 4096, and fewer for wide states
-  reuse: 100            # minibatches drawn from all the times of those paths
-  lr: 0.003
-  warmup: 50            # steps
-  decay_after: 1000     # from this step on, the learning rate falls as 1/√step; with fine detail, evenly to 0
-  weight_decay: 0.0
-  average_over: 0.1     # the weight average spans this share of the steps so far
-  label_dropout: 0.1    # the share of examples that train the unconditional score
-  log_every: 25         # steps
+training:               # null leaves a key to the library, as in Python; docs/training.md has those defaults
+  batch_size: null
+  paths: null           # that reach the last time in each round
+  reuse: null           # minibatches drawn from all the times of those paths
+  lr: null
+  warmup: null          # steps
+  decay_after: null     # from this step on, the learning rate falls as 1/√step; with fine detail, evenly to 0
+  weight_decay: null
+  average_over: null    # the weight average spans this share of the steps so far
+  label_dropout: null   # the share of examples that train the unconditional score
+  log_every: null       # steps
 
 hydra:
   run:

@@ -7,6 +7,7 @@ from divker_torch import alpha, domains, examples, networks, processes, samplers
 from divker_torch.diagnostics.statistics import bin_scores, linear_response
 from divker_torch.diagnostics.stein import stein_residuals
 from divker_torch.diagnostics.verdict import check
+from divker_torch.diffusion.model import ScoreModel
 from divker_torch.errors import DivkerError, DivkerWarning, KinkWarning, SimulationError
 from divker_torch.estimator.augmented import CovectorSDE
 from divker_torch.estimator.estimator import ScoreEstimator, ScoreSample
@@ -49,6 +50,7 @@ __all__ = [
     "RandomMap",
     "SDEFit",
     "ScoreEstimator",
+    "ScoreModel",
     "ScoreSample",
     "SimulationError",
     "alpha",

@@ -58,8 +58,8 @@ def sent(values: Tensor, device: torch.device) -> Tensor:
         return values
 
 
-def distribution_like(distribution: Any, x: Tensor) -> Any:
-    """The distribution if it is on the device of x, and otherwise a copy that is."""
+def distribution_like(distribution: Any, x: Tensor, checks: bool = True) -> Any:
+    """The distribution, or a copy that checks no arguments: if it is not on the device of x, or without `checks`."""
     seen: dict[int, Any] = {}
     elsewhere = []
 
@@ -77,4 +77,4 @@ def distribution_like(distribution: Any, x: Tensor) -> Any:
         return seen.get(id(part), part)
 
     twin = moved(distribution)
-    return twin if elsewhere else distribution
+    return twin if elsewhere or not checks else distribution

@@ -80,12 +80,16 @@ def _from_format_3(contents: dict[str, Any]) -> dict[str, Any]:
 
 
 def config_for_resuming(config: dict[str, Any], entry: dict[str, Any]) -> dict[str, Any]:
-    """A run that began in format 1 goes on with the defaults of its time.
+    """A run goes on with the defaults of its time.
 
-    It took the expanded scheme and a plain MLP; and of a table every numeric column, no incomplete row, and all steps.
+    Format 1 took the expanded scheme and a plain MLP; and of a table every numeric column, no incomplete row, and all
+    steps.
     A law keeps its even steps, which were once the default.
     """
     before = entry.get("config", {})
+    # Configs once named the defaults that are now left to the library.
+    left_open = {key: before.get("training", {}).get(key) for key, value in config["training"].items() if value is None}
+    config = config | {"training": config["training"] | left_open}
     if isinstance(law := config["law"], dict) and law.get("dt") is None and not entry.get("law", {}).get("grid", True):
         config = config | {"law": law | {name: entry["law"][name] for name in ("dt", "scheme")}}
     if entry["format"] < 3 or "detail" in before:

@@ -8,6 +8,7 @@ both with time running down. `∇·D` vanishes for additive noise only.
 
 import math
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -165,16 +166,18 @@ class Sampler(ABC, Remembered):
         grid = as_times("times", times).reshape(-1)
         longest = float(grid.diff().max()) if len(grid) > 1 else 0.0
         reversal = Reversal.of(sde, score, grid[-1], x, longest)
-        return self.run(reversal, x.flatten(1), grid, generator_for(x, generator)).view(x.shape)
+        states = self.walk(reversal, x.flatten(1), grid, generator_for(x, generator))
+        return deque(states, maxlen=1)[0].view(x.shape)
 
-    def run(self, reversal: Reversal, x: Tensor, times: Tensor, generator: torch.Generator | None) -> Tensor:
-        """For the package's own use: the same on flat states."""
+    def walk(self, reversal: Reversal, x: Tensor, times: Tensor, generator: torch.Generator | None) -> Iterator[Tensor]:
+        """For the package's own use: the flat states at each of the times, from the last to the first."""
         reversal = replace(reversal, memory={}, scheme=self.scheme)
+        yield reversal.system.space.inside(x)
         for n, (t, t_next, dt) in enumerate(steps_down(times, x), 1):
             x = reversal.system.space.end_step(self.step(reversal, t, t_next, dt, x, generator))
             if n % _CHECK_EVERY == 0 or n == len(times) - 1:
                 check_finite(x, t)
-        return reversal.system.space.inside(x)
+            yield reversal.system.space.inside(x)
 
 
 class Midpoint(Sampler):

@@ -57,4 +57,4 @@ def heun(monkeypatch):
             y = samplers.heun(partial(rates, None if exact else random_signs(x, generator)), t, t_next, dt, y)
         return y[:, :-1], y[:, -1]
 
-    monkeypatch.setattr("divker_torch.models.core.follow_with_divergence", follow)
+    monkeypatch.setattr("divker_torch.diffusion.flow.follow_with_divergence", follow)

@@ -71,6 +71,19 @@ def modelled(data, process=None, **options):
     return x, model.score(0.1, x), model.log_prob(x, gen(), steps=4, traces="probe"), model.impute(gappy, particles=2)
 
 
+def in_a_loop(process):
+    model, x = dk.ScoreModel(dk.networks.MLP([2], width=8), process, normal(99, 2)).to(DEVICE), start()
+    t, noisy, nu = model.noise(x, score0=-x, generator=gen())
+    drawn = model.sample(4, gen(), log_likelihood=lambda x: -x.square().sum(1), tolerance=1.0)
+    return (
+        model.loss(x, generator=gen()),
+        nu,
+        model.score(t, noisy),
+        model.decode(model.encode(x, steps=4), steps=4),
+        drawn,
+    )
+
+
 def with_detail():
     module = dk.DiffusionModule((normal(8, 2).repeat(100, 1) + 0.01 * normal(800, 2)), P.StudentT(steps=16), **SMALL)
     module.to(DEVICE).bands.hold(0, module.model.network.state_dict())
@@ -124,6 +137,8 @@ CALLS = {
     "a map with a gain": partial(mapped, lambda x: x[:, :, None].cos() * torch.eye(2, 1, device=x.device), "general"),
     **{name: partial(sampled, getattr(dk.samplers, name)()) for name in set(dk.samplers.__all__) - {"Sampler"}},
     "levels and labels": lambda: modelled(torch.cat([normal(99, 2), normal(99, 1).sign()], 1), labels=[0, 1, 2] * 33),
+    "a loop under an SDE": lambda: in_a_loop(P.Custom(E.cubic(), steps=16)),
+    "a loop under vp": lambda: in_a_loop(P.VP(steps=16)),
     "fine detail": with_detail,
     "images": lambda: modelled(normal(30, 1, 4, 4)),
     **{

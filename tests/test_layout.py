@@ -25,7 +25,19 @@ LAYERS = [
         "estimator",
         "diagnostics",
     ),
-    *("preconditioning", "processes", "networks", "samplers", "reader", "schema", "models", "data", "training", "laws"),
+    *(
+        "preconditioning",
+        "processes",
+        "networks",
+        "samplers",
+        "diffusion",
+        "reader",
+        "schema",
+        "models",
+        "data",
+        "training",
+        "laws",
+    ),
     *("loading", "report", "fitting", "commands"),
 ]
 LOWEST_LAYER = {

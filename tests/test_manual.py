@@ -9,6 +9,7 @@ import pytest
 from running import QUICK, ROOT, train
 
 import divker_torch as dk
+from divker_torch.diffusion.prior_check import ks_distance
 
 
 def blocks_of(page, language="python"):
@@ -29,6 +30,23 @@ def test_the_plain_loop_learns_the_modes():
     found = example("plain_loop")
     assert found["right_share"] == pytest.approx(0.75, abs=0.05)
     assert (found["samples"].abs() - 1).std() == pytest.approx(0.2, abs=0.06)
+
+
+def test_a_network_with_a_symmetry_keeps_it():
+    assert example("symmetry")["miss"] < 1e-4
+
+
+@pytest.mark.slow
+def test_the_inverse_problem_finds_the_posterior():
+    found = example("inverse_problem")
+    weights = found["log_likelihood"](found["data"]).softmax(0)
+    assert ks_distance(found["draws"], found["data"][weights.multinomial(10_000, replacement=True)]).max() < 0.1
+
+
+@pytest.mark.slow
+def test_forces_cut_the_gap_by_a_third():
+    gaps = example("forces")["gaps"]
+    assert gaps["with"] < 2 / 3 * gaps["without"]
 
 
 @pytest.mark.slow
@@ -60,6 +78,7 @@ def test_a_process_of_ones_own():
         "docs/spaces.md",
         "docs/fitting.md",
         "docs/own-sde.md",
+        "docs/own-loop.md",
     ],
 )
 def test_the_code_on_a_page_runs(page, capsys, tmp_path, monkeypatch):
@@ -95,11 +114,14 @@ def test_the_tutorial_on_training_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     with warnings.catch_warnings(action="ignore", category=dk.DivkerWarning):
-        exec("\n".join(blocks).replace("20_000", "300").replace("steps=2000", "steps=10"), found := {})
+        exec(
+            "\n".join(blocks).replace("20_000", "300").replace("steps=2000", "steps=10").replace("1500", "10"),
+            found := {},
+        )
         words = blocks_of("docs/tutorial-training.md", "sh")[0].replace("\\", "").replace("'", "").split()[2:]
         train(tmp_path / "sweep", *words, *QUICK)
     assert found["samples"].isfinite().all()
-    assert (tmp_path / "sweep" / "summary.csv").read_text().count(",ok,") == 3
+    assert (tmp_path / "sweep" / "summary.csv").read_text().count(",ok,") == 6
 
 
 @pytest.mark.slow

@@ -7,8 +7,8 @@ from scipy import stats
 from truth import SYSTEMS, assert_mean, gen, normal
 
 import divker_torch as dk
-from divker_torch.models.imputation import impute
-from divker_torch.models.likelihood import follow_with_divergence
+from divker_torch.diffusion.likelihood import follow_with_divergence
+from divker_torch.diffusion.particles import impute
 from divker_torch.samplers import Reversal
 
 SAMPLERS = [dk.samplers.ReverseSDE(400), dk.samplers.PredictorCorrector(300), dk.samplers.ProbabilityFlow(48)]

@@ -4,6 +4,7 @@ columns: null     # names, or positions from 0; by default every numeric column
 label: null       # a column of classes, for a conditional model
 categories: null  # auto, or names: text columns to model; otherwise they are left out
 given: null       # names: a model of the other columns, given these
+scores: null      # names: the gradient of the log-density, as a column for each modelled one and in their order
 dates: false      # model dates, times and durations; otherwise they are left out
 gaps: fill        # or keep: model which cells are empty
 incomplete: use   # or drop: rows with empty cells

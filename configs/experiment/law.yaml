@@ -14,11 +14,3 @@ law:
 objective: error_bound
 network:
   depth: 2
-trainer:
-  max_steps: 3600
-training:  # null suits them to the SDE and the number of its steps
-  paths: null
-  reuse: null
-  lr: null
-  decay_after: null
-  average_over: null

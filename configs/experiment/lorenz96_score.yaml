@@ -8,6 +8,9 @@ defaults:
 samples: 3000
 metrics: [stein]
 objective: stein_matrix
+early_stopping: false
+trainer:
+  max_steps: 4000
 training:  # the error falls with the number of paths that the weight average has seen
   paths: 8192
   reuse: 100

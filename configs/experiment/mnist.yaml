@@ -7,12 +7,6 @@ defaults:
 samples: 200
 guidance: 2.0
 metrics: [classifier, nearest, sliced_wasserstein]
+objective: sliced_wasserstein  # a likelihood of so many pixels is slow and noisy
 process:
   T: 5.0  # at 4 the paths still remember their class
-trainer:
-  max_steps: 3000
-training:
-  batch_size: 64
-  paths: 128
-  reuse: 50
-  lr: 0.002

@@ -5,5 +5,6 @@ defaults:
   - override /process: student_t
 
 samples: 30000
+early_stopping: false
 trainer:
   max_steps: 3000

@@ -30,6 +30,7 @@ class Schedule(nn.Module, Remembered):
     """
 
     inverse_time = False  # whether α includes 1/t, which the solvers treat exactly
+    forgets_start = False  # whether α is at least 1/t, and so needs no help without an initial score
     needs_grid = False  # whether α is only defined on a whole grid, not at a single time
     gain_only = False  # whether it is a gain on the innovation, with no α
     effort = 0.0  # what it adds to a step, in plain steps; it decides how soon tracing repays
@@ -100,6 +101,29 @@ class InverseTime(Constant):
 
     def __init__(self, value: float = 0.0) -> None:
         super().__init__(value)
+
+
+class Started(Schedule):
+    """`max(α, 1/t)`, for training with no initial score. A slower α could not forget the first step's huge ν."""
+
+    forgets_start = True
+
+    def __init__(self, schedule: Schedule) -> None:
+        super().__init__()
+        self.schedule = schedule
+        self.effort = schedule.effort
+
+    def coefficients(self, times: Tensor) -> Tensor:
+        return self.schedule.coefficients(times)
+
+    def forward(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
+        rate: Tensor = self.schedule(row, system, t, x)
+        if rate.ndim == 3:  # a matrix has no maximum
+            return rate + torch.eye(x.shape[1], dtype=x.dtype, device=x.device) / t
+        return rate.maximum(1 / t)
+
+    def gain(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Field | None:
+        return self.schedule.gain(row, system, t, x)
 
 
 class NoiseScaled(Constant):

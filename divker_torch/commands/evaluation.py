@@ -10,6 +10,7 @@ from torch import Tensor
 
 from divker_torch.data.dataset import Dataset
 from divker_torch.data.writing import write_pictures, write_samples
+from divker_torch.diffusion.targets import EXPLODED
 from divker_torch.errors import DivkerError, check_choice, check_count, check_number, say
 from divker_torch.limits import MAX_OUTPUT_VALUES
 from divker_torch.models.diffusion import DiffusionModel
@@ -18,10 +19,10 @@ from divker_torch.report.paths import draw_paths
 from divker_torch.report.training import draw_report
 from divker_torch.training.diffusion import DiffusionModule
 from divker_torch.training.metrics import METRICS, Evaluation, tail_radii
-from divker_torch.training.targets import EXPLODED
 
 _EVALUATION = 8  # a use of the seed
 _PATHS_SHOWN = 6
+_MEASURED_BY = {"negative_log_likelihood": ["likelihood"], "sliced_wasserstein": ["sliced_wasserstein"]}
 
 
 def check_evaluation(config: dict[str, Any], dataset: Dataset) -> None:
@@ -68,14 +69,17 @@ def evaluate(config: dict[str, Any], module: DiffusionModule, folder: Path) -> d
     draw_report(model, *shown, titles).savefig(folder / "report.png")
     run = Evaluation(model, train, heldout, samples, generator)
     metrics: dict[str, Any] = {"loss": model.history[-1][1], "variance": variance}
-    for name in config["metrics"]:
+    objective = config["objective"]
+    for name in dict.fromkeys([*config["metrics"], *_MEASURED_BY.get(objective, ())]):
         metrics |= METRICS[name](run)
     if "tails" in config["metrics"]:
         _write_tails(folder / "tails.csv", *tail_radii(run))
-    objective = config["objective"]
-    if objective not in metrics:
-        say(f"The objective {objective!r} is not among the metrics, so the loss stands in for it.")
-    metrics["objective"] = metrics["error"] = metrics.get(objective, metrics["loss"])
+    if objective not in metrics:  # the loss will not do, as it holds the variance of the target
+        say(f"The objective {objective!r} is not among the metrics, so sliced_wasserstein stands in for it.")
+        objective = "sliced_wasserstein"
+        metrics = METRICS[objective](run) | metrics
+    metrics["objective"] = metrics["error"] = metrics[objective]
+    metrics["objective_name"] = objective
     if variance > EXPLODED:
         metrics["failure"] = f"The targets exploded (mean square {variance:.3g}). Raise α, or use alpha=auto."
     return metrics

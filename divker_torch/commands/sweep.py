@@ -13,7 +13,7 @@ from divker_torch.errors import say
 
 
 class Summary(Callback):
-    """Writes `summary.csv` and `summary.png` from the runs' `metrics.json`, and prints the best setting."""
+    """Writes `summary.csv` and `summary.png` from the runs' `metrics.json`, and says which setting is best."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         self.started = time.time()
@@ -29,6 +29,7 @@ class Summary(Callback):
 def summarise(folder: Path, files: list[Path]) -> None:
     import pandas as pd
 
+    from divker_torch.commands.ranking import objective_name, ranked, verdict
     from divker_torch.data.writing import as_text
     from divker_torch.report.sweep import draw_summary, draw_tails
 
@@ -47,14 +48,18 @@ def summarise(folder: Path, files: list[Path]) -> None:
     runs = pd.concat([varied.drop(columns=first, errors="ignore"), results], axis=1)
     runs.insert(0, "setting", settings)
     runs.insert(0, "run", [str(path.parent.relative_to(folder)) for path in files])
+    ranking = ranked(runs)
+    runs.insert(2, "setting_mean", runs["setting"].map(ranking["mean"]))
+    runs.insert(3, "setting_standard_error", runs["setting"].map(ranking["standard_error"]))
     runs.map(lambda cell: as_text(cell) if isinstance(cell, str) else cell).to_csv(folder / "summary.csv", index=False)
-    draw_summary(folder / "summary.png", runs)
+    draw_summary(folder / "summary.png", runs, objective_name(runs))
     tails = [(setting, path.with_name("tails.csv")) for setting, path in zip(settings, files, strict=True)]
     if tails := [(setting, path) for setting, path in tails if path.exists()]:
         draw_tails(folder / "tails.png", [(setting, pd.read_csv(path)) for setting, path in tails])
-    say(runs[["run", "setting", *first]].to_string(index=False))
-    sound = runs.groupby("setting").filter(lambda group: (group["status"] == "ok").all())
-    if sound.empty:
+    if not (failed := runs[runs["status"] != "ok"]).empty:
+        say(failed[["run", "setting", "status"]].to_string(index=False))
+    if ranking.empty:
         sys.exit(f"Error: every setting failed; the reasons are in {folder / 'summary.csv'}.")
-    means = sound.groupby("setting")["objective"].mean()
-    say(f"Best setting: {means.idxmin()} (the lowest objective, {means.min():.4g}). The summary is in {folder}")
+    say(f"The {objective_name(runs)}, by setting; lower is better:")
+    say(ranking.reset_index().to_string(index=False, float_format="{:.4g}".format, na_rep=""))
+    say(f"{verdict(runs, ranking)} The summary is in {folder}")

@@ -12,10 +12,9 @@ from lightning.pytorch.plugins.io import CheckpointIO
 
 from divker_torch.commands import slurm
 from divker_torch.commands.config import create
-from divker_torch.errors import DivkerError, check_count
-from divker_torch.limits import MAX_TRAINING_STEPS
+from divker_torch.errors import DivkerError
 from divker_torch.training.callbacks import AtomicCheckpointIO, Checkpointing, GracefulStop
-from divker_torch.training.stopping import StopBeforeMemorising
+from divker_torch.training.regression import ScoreRegression
 from divker_torch.training.trainer import make_trainer
 
 _HELD_OUT_LOSS = {
@@ -26,9 +25,9 @@ _HELD_OUT_LOSS = {
 }
 
 
-def configured_trainer(config: dict[str, Any], folder: Path, saving: Checkpointing) -> Trainer:
+def configured_trainer(config: dict[str, Any], folder: Path, saving: Checkpointing, module: ScoreRegression) -> Trainer:
     options = create(config["trainer"])  # which builds any `_target_` within it
-    check_count("trainer.max_steps", options.get("max_steps"), most=MAX_TRAINING_STEPS)
+    run = module.run(options.get("max_steps"), config["early_stopping"])
     if str(options.get("precision")).endswith("16-true"):
         raise DivkerError(
             "Expected full or mixed precision, but got pure half precision. Try trainer.precision=bf16-mixed."
@@ -47,10 +46,12 @@ def configured_trainer(config: dict[str, Any], folder: Path, saving: Checkpointi
         "logger": loggers or False,
         "default_root_dir": folder / "lightning",
         "enable_checkpointing": True,
+        "max_steps": run.steps,
     }
-    stopping = [StopBeforeMemorising()] * (config["early_stopping"] and config["law"] is None)
-    watched = _HELD_OUT_LOSS if callbacks or loggers else {}
-    trainer = make_trainer([GracefulStop(slurm.signals()), *stopping, *callbacks, saving], **watched | options | ours)
+    watched = _HELD_OUT_LOSS if callbacks or loggers or module.has_users_optimizer else {}
+    trainer = make_trainer(
+        [GracefulStop(slurm.signals()), *run.callbacks, *callbacks, saving], **watched | options | ours
+    )
     if options.get("profiler") and not (profiler := vars(trainer)["profiler"]).filename:
         profiler.filename, profiler.dirpath = "profile", profiler.dirpath or str(folder)
     if trainer.strategy.launcher and HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN:

@@ -18,8 +18,10 @@ from divker_torch.commands.evaluation import check_evaluation, evaluate
 from divker_torch.commands.law_run import check_law, evaluate_law
 from divker_torch.commands.trainer import configured_trainer
 from divker_torch.data.coercion import as_dataset
-from divker_torch.errors import import_extra, say
-from divker_torch.laws.module import LawModule
+from divker_torch.errors import DivkerError, check_count, import_extra, say
+from divker_torch.laws.module import STEPS, LawModule
+from divker_torch.limits import MAX_TRAINING_STEPS
+from divker_torch.loading import load
 from divker_torch.migrations import KEY, config_for_resuming
 from divker_torch.models import checkpoint
 from divker_torch.models.parts import build
@@ -41,8 +43,10 @@ def train_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any] | N
         import_extra("tensorboard", "tensorboard")
     logger = create(config["logger"], save_dir=str(folder))
     saving = Checkpointing(own, config["checkpoint_every"], logger)
-    trainer = configured_trainer(config, folder, saving)
+    if config["trainer"].get("max_steps") is not None:
+        check_count("trainer.max_steps", config["trainer"]["max_steps"], most=MAX_TRAINING_STEPS)
     module = prepare(config) if config["law"] is None else prepare_law(config)
+    trainer = configured_trainer(config, folder, saving, module)
     if resume is not None:
         module.check_resumable(checkpoint.read(resume)[KEY])
     if trainer.is_global_zero:
@@ -78,20 +82,27 @@ def prepare(config: dict[str, Any]) -> DiffusionModule:
     check_evaluation(config, dataset)
     with building(), private_global_generator(torch.device("cpu"), config["seed"]):
         process, sampler = (build(config[part], trust=True) for part in ("process", "sampler"))
-
     options = {"target": create(config["target"]), **{key: config[key] for key in ("holdout", "detail", "seed")}}
-    module = DiffusionModule(
-        dataset, process, partial(_network, config), sampler=sampler, **options, **config["training"]
-    )
+    if config["optimizer"] is not None:
+        options["optimizer"] = create(config["optimizer"], _partial_=True)
+    if config["init"] is None:
+        options |= {"process": process, "network": partial(_network, config)}
+    else:  # a file runs no code by itself, so an SDE has to be named again
+        is_users = config["process"].keys() & {"sde", "density"}
+        options["init"] = load(str(config["init"]), process=process if is_users else None)
+    module = DiffusionModule(dataset, sampler=sampler, **options, **config["training"])
     module.settings = config
     return module
 
 
 def prepare_law(config: dict[str, Any]) -> LawModule:
     section = check_law(config)
+    if config["init"] is not None or config["optimizer"] is not None:
+        raise DivkerError("Expected no init or optimizer for a law, but got one. Try leaving it out.")
     with building(), private_global_generator(torch.device("cpu"), config["seed"]):
         sde, start = (build(section[part], trust=True) for part in ("sde", "start"))
-    options = {"seed": config["seed"], "network": partial(_network, config), "steps": config["trainer"]["max_steps"]}
+    options = {"seed": config["seed"], "network": partial(_network, config)}
+    options["steps"] = config["trainer"].get("max_steps") or STEPS
     options |= {"detail": config["detail"]} | {key: section[key] for key in ("T", "dt", "scheme", "tolerance")}
     module = LawModule(sde, start, **options, **config["training"])
     taken = {"dt": module.model.dt, "scheme": module.model.layout.scheme}

@@ -9,7 +9,7 @@ by its values, part of that record, so a changed closure is never served a stale
 import threading
 import warnings
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
 from typing import TypeVar
@@ -53,12 +53,15 @@ class CompilePolicy:
     allowed: bool = True
     native_at_once: bool = False
     compiled_at_once: bool = False
+    traced_at_once: bool = False
     counts_earlier_calls: bool = True
     compiles_pilot: bool = True  # the step of the pilot paths, on which α is fitted
 
     @classmethod
-    def of(cls, compile: bool | str) -> "CompilePolicy":
+    def of(cls, compile: "bool | str | CompilePolicy") -> "CompilePolicy":
         """For the argument `compile=`."""
+        if isinstance(compile, CompilePolicy):
+            return compile
         check_choice("compile", compile, (True, False, "auto"))
         return cls(allowed=bool(compile), native_at_once=compile is True, compiled_at_once=compile is True)
 
@@ -72,13 +75,18 @@ class CompilePolicy:
             return cls.of(compile)
         return cls(values > _WORTH_COMPILING, native_at_once=True, counts_earlier_calls=False, compiles_pilot=False)
 
+    @classmethod
+    def for_minibatches(cls, compile: bool | str) -> "CompilePolicy":
+        """For a step that is built once, and then serves a whole training."""
+        return replace(cls.for_training(compile, _WORTH_COMPILING + 1), traced_at_once=True)
+
     def routes(self, so_far: float, work: Workload, device: torch.device) -> list[str]:
         """Those to try, the fastest first. `so_far` are the seconds of plain steps asked for, this `work` included."""
         counted = so_far if self.counts_earlier_calls else work.seconds
         repays = {
             "native": self.allowed and device.type == "cpu" and (self.native_at_once or counted > _NATIVE_AFTER),
             "compiled": self.allowed and (self.compiled_at_once or counted > _COMPILE_AFTER),
-            "traced": so_far > _TRACE_AFTER,
+            "traced": self.traced_at_once or so_far > _TRACE_AFTER,
         }
         return [route for route in repays if repays[route]]
 

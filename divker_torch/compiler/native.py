@@ -10,7 +10,7 @@ import shlex
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -179,26 +179,49 @@ class _Writer:
         return f"at[{sum(map(len, self.tables[:-1]))} + {counter}]"
 
 
-def native_step(module: GraphModule, args: list[Tensor], batched: int) -> Callable[..., tuple[Tensor, ...]]:
+class NativeStep:
     """The traced `module` for any number of rows. Its last `batched` arguments and its results are `(rows, ·)`."""
-    lowering = Lowering(module, args, batched)
-    writer, fixed = _Writer(lowering), len(args) - batched
-    kernel, shared = _compiled(writer.source(), _compiler()), _shared_part(module, lowering, fixed)
-    tables = torch.from_numpy(np.concatenate(writer.tables).astype(np.int32))
-    widths, work = [len(output.places) for output in lowering.outputs], lowering.values[-1].first
-    Inputs, Outputs = ctypes.c_int64 * (3 * batched), ctypes.c_void_p * len(widths)
 
-    def step(*inputs: Tensor) -> tuple[Tensor, ...]:
-        rows, u = inputs[-1].shape[0], shared(*inputs[:fixed])
-        outputs = [u.new_empty_strided((rows, width), (1, rows)) for width in widths]
-        stored = [x.resolve_neg() for x in inputs[fixed:]]  # a view may keep its sign apart from its memory
-        described = Inputs(*[part for x in stored for part in (x.data_ptr(), *x.stride())])
-        threads = torch.get_num_threads() if rows * work > 2 * _WORK_A_THREAD else 1
-        if kernel(rows, threads, u.data_ptr(), tables.data_ptr(), described, Outputs(*map(Tensor.data_ptr, outputs))):
-            raise MemoryError
+    def __init__(self, module: GraphModule, args: list[Tensor], batched: int) -> None:
+        lowering = Lowering(module, args, batched)
+        writer = _Writer(lowering)
+        self.fixed = len(args) - batched
+        self.kernel = _compiled(writer.source(), _compiler())
+        self.shared = _shared_part(module, lowering, self.fixed)
+        self.tables = torch.from_numpy(np.concatenate(writer.tables).astype(np.int32))
+        self.widths = [len(output.places) for output in lowering.outputs]
+        self.work = lowering.values[-1].first
+        self.Inputs = ctypes.c_int64 * (3 * batched)
+        self.Outputs = ctypes.c_void_p * len(self.widths)
+
+    def __call__(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        rows, u = inputs[-1].shape[0], self.shared(*inputs[: self.fixed])
+        outputs = [u.new_empty_strided((rows, width), (1, rows)) for width in self.widths]
+        stored = [x.resolve_neg() for x in inputs[self.fixed :]]  # a view may keep its sign apart from its memory
+        described = self.Inputs(*[part for x in stored for part in (x.data_ptr(), *x.stride())])
+        self._run(rows, u.data_ptr(), described, self.Outputs(*map(Tensor.data_ptr, outputs)))
         return tuple(outputs)
 
-    return step
+    def walker(self, fixed: Sequence[Sequence[Tensor]]) -> Callable[..., None]:
+        """For a `Walk` whose steps have these first arguments. It calls no torch from one step to the next."""
+        shared = [self.shared(*arguments) for arguments in fixed]
+
+        def walk(blocks: Tensor, starts: np.ndarray, running: np.ndarray, noise: Iterable[Tensor]) -> None:
+            places = starts[:-1, None] + np.arange(len(blocks)) * blocks.shape[1]
+            addresses = blocks.data_ptr() + blocks.element_size() * places
+            described = np.stack(np.broadcast_arrays(addresses, 1, running[:, None]), 2).reshape(len(running), -1)
+            steps = zip(running[1:].tolist(), shared, described.tolist(), addresses[1:].tolist(), noise, strict=False)
+            for rows, u, inputs, outputs, bits in steps:
+                self._run(
+                    rows, u.data_ptr(), self.Inputs(*inputs, bits.data_ptr(), *bits.stride()), self.Outputs(*outputs)
+                )
+
+        return walk
+
+    def _run(self, rows: int, shared: int, inputs: Any, outputs: Any) -> None:
+        threads = torch.get_num_threads() if rows * self.work > 2 * _WORK_A_THREAD else 1
+        if self.kernel(rows, threads, shared, self.tables.data_ptr(), inputs, outputs):
+            raise MemoryError
 
 
 def _shared_part(module: GraphModule, lowering: Lowering, fixed: int) -> Callable[..., Tensor]:

@@ -19,7 +19,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 from divker_torch.compiler.erfinv import fusable_erfinv
 from divker_torch.compiler.layout import lay_out, with_layout, with_rows
-from divker_torch.compiler.native import native_step
+from divker_torch.compiler.native import NativeStep
 from divker_torch.compiler.operations import Unsupported, name_of
 from divker_torch.compiler.rewrites import in_known_operations
 from divker_torch.compiler.safety_net import StepFunction
@@ -56,7 +56,7 @@ def native(program: Program) -> StepFunction:
     """As one C function."""
     trial = program.trial()
     module = _graph(program.fn, trial, program.record, "real", in_known_operations())
-    return native_step(module, [*program.record.parameters, *trial], program.batched)
+    return NativeStep(module, [*program.record.parameters, *trial], program.batched)
 
 
 def compiled(program: Program) -> StepFunction:

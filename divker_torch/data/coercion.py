@@ -14,6 +14,7 @@ from divker_torch.data.dataset import Dataset, number_classes
 from divker_torch.data.images import read_images
 from divker_torch.data.on_demand import OnDemand
 from divker_torch.data.preparing import from_table, given_table, with_given_columns, with_given_rows
+from divker_torch.data.scores import score_columns, with_scores
 from divker_torch.errors import DivkerError, check_choice
 from divker_torch.reader import files
 from divker_torch.reader.table import Table, as_list, read_frame, read_table
@@ -35,9 +36,22 @@ _OF_FRAMES = {"columns", "label", "missing", "keep_incomplete", "categories", "d
 
 
 def as_dataset(
-    data: Any, labels: Any = None, categories: Any = None, given: Any = None, gaps: str = "fill", **reading: Any
+    data: Any,
+    labels: Any = None,
+    categories: Any = None,
+    given: Any = None,
+    gaps: str = "fill",
+    scores: Any = None,
+    **reading: Any,
 ) -> Dataset:
     """The arguments are those of `DiffusionModule`; `reading` are options of `read_table`."""
+    if (names := score_columns(scores)) and reading.get("columns") is not None:
+        reading["columns"] = [*as_list(reading["columns"]), *names]
+    dataset = _without_scores(data, labels, categories, given, gaps, reading)
+    return dataset if scores is None else with_scores(dataset, scores)
+
+
+def _without_scores(data: Any, labels: Any, categories: Any, given: Any, gaps: str, reading: dict[str, Any]) -> Dataset:
     check_choice("gaps", gaps, ("fill", "keep"))
     reading = {name: value for name, value in (reading | {"categories": categories}).items() if value is not None}
     reading = {name: value for name, value in reading.items() if name != "dates" or value}

@@ -32,6 +32,7 @@ class Dataset:
         types: as a `Table` has them.
         keeps_gaps: whether the model is to give gaps where the data would. Otherwise they are filled for training.
         given, given_as: the numbers that the model is given with each row, `(rows, C)`, and what they stand for.
+        scores: the gradient of the log-density at each row, shaped as the values, if it is known.
     """
 
     values: Tensor
@@ -46,6 +47,7 @@ class Dataset:
     keeps_gaps: bool = False
     given: Tensor | None = None
     given_as: Given | None = None
+    scores: Tensor | None = None
 
     @property
     def rows(self) -> Tensor:
@@ -74,6 +76,9 @@ class Dataset:
             return self.rows[numbers], self.given_as.codes(self.given[numbers])
         return self.rows[numbers], None if self.codes is None else self.codes[numbers]
 
+    def scores_of(self, numbers: Tensor | slice) -> Tensor | None:
+        return None if self.scores is None else self.scores.flatten(1)[numbers]
+
     @property
     def is_image(self) -> bool:
         return self.values.ndim == 4
@@ -84,8 +89,10 @@ class Dataset:
         return self.subset(order[count:]), self.subset(order[:count])
 
     def subset(self, rows: Tensor) -> "Dataset":
-        labels, given = (None if part is None else part[rows] for part in (self.labels, self.given))
-        return replace(self, values=self.values[rows], labels=labels, given=given)
+        labels, given, scores = (
+            None if part is None else part[rows] for part in (self.labels, self.given, self.scores)
+        )
+        return replace(self, values=self.values[rows], labels=labels, given=given, scores=scores)
 
 
 def held_out(n: int, holdout: float) -> int:

@@ -138,6 +138,7 @@ def table(
     given: Sequence[str] | str | None = None,
     gaps: str = "fill",
     dates: bool = False,
+    scores: Sequence[str] | str | None = None,
 ) -> Dataset:
     """The user's table; the options are those of `read_table`. `incomplete` rows are to `use` or to `drop`."""
     check_choice("data.incomplete", incomplete, ("use", "drop"))
@@ -153,7 +154,8 @@ def table(
     if Path(path).expanduser().is_dir() or files.holds_images(os.path.expanduser(path)):
         read_table(path)  # says what is wrong
     return replace(
-        as_dataset(path, label, categories, as_list(given) or None, gaps, columns=columns, **reading), scaling=scaling
+        as_dataset(path, label, categories, as_list(given) or None, gaps, scores, columns=columns, **reading),
+        scaling=scaling,
     )
 
 

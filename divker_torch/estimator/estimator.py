@@ -113,7 +113,7 @@ class ScoreEstimator(nn.Module):
         self.dt = checked_step(dt, scheme, tolerance, needs_euler=formula == "kernel" or solver == "torchsde")
         self.tolerance = tolerance
         self._memory = StepMemory()
-        self.compile_mode: bool | str = compile  # `compile` is a method of nn.Module
+        self.compile_mode: bool | str | CompilePolicy = compile  # `compile` is a method of nn.Module
         self.formula, self.scheme, self.traces, self.solver = formula, scheme, traces, solver
         self.differentiable, self.progress = differentiable, progress
         self.chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)

@@ -12,6 +12,7 @@ from divker_torch.alpha.cache import CallSummary
 from divker_torch.alpha.fitted import FittedSchedule, Pilot
 from divker_torch.compiler.acceleration import Accelerator, CompilePolicy, Workload
 from divker_torch.compiler.layout import evenly_spaced, with_layout
+from divker_torch.compiler.safety_net import SafetyNet
 from divker_torch.estimator.call import Call
 from divker_torch.estimator.loop import Chunk
 from divker_torch.estimator.monitor import Monitor
@@ -59,6 +60,7 @@ class Plan:
             self.first_steps = KernelStep(step.system, step_timings(self.times)[0].to(self.x0))
         self.skipped = 0 if self.first_steps is None else self.first_steps.last  # steps that no solver has to take
         self.stops: list[int] = torch.searchsorted(self.times, outputs).tolist()
+        self.net: SafetyNet | None = None  # the fast step, once the first chunk has been made
 
     def chunks(self) -> Iterator[tuple[Rows, Chunk]]:
         """Each chunk, with the rows of the result that it fills."""
@@ -73,15 +75,16 @@ class Plan:
         accelerate = Accelerator(found.fingerprint, found.traceable and not plain, policy, found.column_major)
         self.monitor.progress.expect(work.calls)
         folds = self._fit(accelerate) if self.refits else [(None, self.schedule.coefficients(self.times).to(self.x0))]
-        timings, net = self._timings(folds[0][1][0]), None
+        timings = self._timings(folds[0][1][0])
         parts = [(rows, table) for members, table in folds for rows in self._split(members, size)]
         self.monitor.progress.expect(len(parts) * (steps - self.skipped) - work.calls)
         for number, (rows, table) in enumerate(parts):
             chunk = self._chunk(rows, timings, table, number)
             if not number and not plain and len(chunk.timings):
-                net = accelerate(self.step, self._example(chunk), 3 + len(self.context), work)
-            if net is not None and len(chunk.x) > 1:
-                chunk = replace(chunk, advance=net.for_new_paths(check=not number or steps >= _STEPS_WORTH_A_CHECK))
+                self.net = accelerate(self.step, self._example(chunk), 3 + len(self.context), work)
+            if self.net is not None and len(chunk.x) > 1:
+                check = not number or steps >= _STEPS_WORTH_A_CHECK
+                chunk = replace(chunk, advance=self.net.for_new_paths(check))
             if self.call.antithetic:
                 index = torch.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows.cpu()
                 rows = torch.cat([index, index + B])
@@ -108,14 +111,22 @@ class Plan:
         self, rows: Rows, seed: int, antithetic: bool = False, column_major: bool = False
     ) -> tuple[Tensor, Tensor, tuple[Tensor, ...], NoiseStream]:
         """x, ν and the context of these rows after any first steps, and their noise from there on."""
-        x, nu0, system = self.x0[rows], self.call.nu0, self.step.system
+        x, nu0 = self.x0[rows], self.call.nu0
         start = [x, torch.zeros_like(x) if nu0 is None else nu0[rows], *(part[rows] for part in self.context)]
         x, nu, *context = (part.repeat(2, 1) for part in start) if antithetic else start
-        noise = NoiseStream(seed, len(x), max(x.shape[1], system.channels), x.dtype, x.device, column_major, antithetic)
+        noise = self.noise(x, seed, antithetic, column_major)
+        return *self.started(x, nu, noise, *context), tuple(context), noise
+
+    def noise(self, x: Tensor, seed: int, antithetic: bool, column_major: bool = False) -> NoiseStream:
+        width = max(x.shape[1], self.step.system.channels)
+        return NoiseStream(seed, len(x), width, x.dtype, x.device, column_major, antithetic)
+
+    def started(self, x: Tensor, nu: Tensor, noise: NoiseStream, *context: Tensor) -> tuple[Tensor, Tensor]:
+        """x and ν after any first steps."""
         if self.first_steps is not None:
-            draws = gaussian_draws(replace(noise, seed=derive_seed(seed, _FIRST_STEPS)), system, x)
+            draws = gaussian_draws(replace(noise, seed=derive_seed(noise.seed, _FIRST_STEPS)), self.step.system, x)
             x, nu = self.first_steps.given(*context)(x, draws)
-        return x, nu, tuple(context), noise
+        return x, nu
 
     def _chunk(self, rows: Rows, timings: Tensor, table: Tensor, number: int) -> Chunk:
         seed, k = derive_seed(self.call.seed, _PATHS, number), self.skipped
@@ -131,7 +142,7 @@ class Plan:
             helped = weight.ndim == 3 or not bool((weight > 1 - 1e-4).all())
         else:
             helped = not (schedule.gain_only or isinstance(schedule, FittedSchedule))
-        inverse_time = schedule.inverse_time or (self.erases and helped)
+        inverse_time = schedule.inverse_time or (self.erases and helped and not schedule.forgets_start)
         return step_timings(times, erase=self.erases and self.renews, inverse_time=inverse_time).to(self.x0)
 
     def _fit(self, accelerate: Accelerator) -> list[Fold]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from divker_torch.estimator import loop, torchsde_route
 from divker_torch.estimator.call import Call, Settings, run_precisely
 from divker_torch.estimator.picking import picked
 from divker_torch.estimator.planning import Plan
+from divker_torch.estimator.prepared import Prepared
 from divker_torch.estimator.stepping import with_steps
 from divker_torch.paths.grid import subdivided
 from divker_torch.paths.progress import Progress
@@ -25,7 +27,7 @@ from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.inspection import Inspection, inspect
 from divker_torch.systems.precision import check_system
 
-Solve = Callable[[Plan], tuple[Tensor, Tensor]]
+Result = TypeVar("Result")
 
 SOLVERS = {"fused": loop.solve, "torchsde": torchsde_route.solve}
 _RETRY = 4  # times the steps
@@ -69,7 +71,11 @@ def sample_rows(call: Call, rows: Tensor) -> tuple[Tensor, Tensor]:
     return _run(call, solve)
 
 
-def _run(call: Call, solve: Solve) -> tuple[Tensor, Tensor]:
+def prepare(call: Call) -> Prepared:
+    return _run(call, Prepared)
+
+
+def _run(call: Call, solve: Callable[[Plan], Result]) -> Result:
     settings, memory = call.settings, call.settings.memory
     with settings.torch_modes(call.x0.device), closing(Progress(settings.progress)) as progress:
         stepped = with_steps(call, _inspect, progress)
@@ -86,8 +92,8 @@ def _run(call: Call, solve: Solve) -> tuple[Tensor, Tensor]:
         return found
 
 
-def _run_on_grid(call: Call, inspection: Inspection, solve: Solve, progress: Progress) -> tuple[Tensor, Tensor]:
-    def attempt(correction: Correction) -> tuple[Tensor, Tensor]:
+def _run_on_grid(call: Call, inspection: Inspection, solve: Callable[[Plan], Result], progress: Progress) -> Result:
+    def attempt(correction: Correction) -> Result:
         integrator = Integrator(inspection.system, _scheme(settings, inspection.system, correction))
         progress.total = progress.done
         return solve(Plan(call, Step(integrator, correction, settings.schedule), inspection, progress))

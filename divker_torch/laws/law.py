@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from divker_torch.devices import moved_like
+from divker_torch.diffusion.calling import run_network
 from divker_torch.errors import DivkerError, check_count, check_number, notify
 from divker_torch.fitted_state import FittedModule
 from divker_torch.laws.bridges import BackwardChain, Bridges, weighted_bridges
@@ -21,7 +22,6 @@ from divker_torch.laws.density import log_density_in
 from divker_torch.laws.whitening import inverted, whitening
 from divker_torch.limits import check_output_size
 from divker_torch.models import checkpoint
-from divker_torch.models.calling import run_network
 from divker_torch.models.parts import describe
 from divker_torch.paths.grid import ROUNDING, times_by_row
 from divker_torch.paths.randomness import seeded

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, Trainer
 
 from divker_torch.errors import check_count
 from divker_torch.laws.law import Law
@@ -12,16 +11,6 @@ from divker_torch.laws.module import STEPS, LawModule
 from divker_torch.limits import MAX_TRAINING_STEPS
 from divker_torch.systems.sde import SDE
 from divker_torch.training.trainer import train_here
-
-_WIDE, _WIDE_STEPS = 16, 4200  # coordinates, beyond which the larger network needs some more steps
-_SHARP = 0.003  # whitened, so this is about the error bound; the squared error is then typically a tenth of it
-
-
-class _StopOnceSharp(Callback):
-    """Ends the training after a round whose new paths showed the network to be all but exact."""
-
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
-        trainer.should_stop |= pl_module.latest_miss < _SHARP and trainer.global_step % pl_module.recipe.reuse == 0
 
 
 def learn_law(
@@ -63,8 +52,7 @@ def learn_law(
     if steps is not None:
         check_count("steps", steps, most=MAX_TRAINING_STEPS)
     module = LawModule(sde, start, T, dt, seed, network, steps or STEPS, scheme, tolerance, detail, **training)
-    most = steps or (_WIDE_STEPS if module.model.starts.shape[1] > _WIDE else STEPS)
-    may_stop = steps is None and module.model.layout.scheme == "split"
-    train_here(module, most, device, progress, *[_StopOnceSharp()] * may_stop)
+    run = module.run(steps, early_stopping=True)
+    train_here(module, run.steps, device, progress, *run.callbacks)
     module.assess()
     return module.model

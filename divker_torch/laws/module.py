@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from lightning.pytorch import Callback, Trainer
 from torch import Tensor, nn
 
+from divker_torch.diffusion.targets import DivergenceKernel, Examples
 from divker_torch.errors import SimulationError, check_count
 from divker_torch.laws.assessment import assess
 from divker_torch.laws.best_state import BestState
@@ -23,8 +25,7 @@ from divker_torch.laws.setup import untrained_law
 from divker_torch.models.parts import describe
 from divker_torch.paths.randomness import draw_evenly, seeded
 from divker_torch.systems.sde import SDE
-from divker_torch.training.regression import Recipe, ScoreRegression
-from divker_torch.training.targets import DivergenceKernel, Examples
+from divker_torch.training.regression import Recipe, Run, ScoreRegression
 
 STEPS = 3600
 TIMES = 96  # of each path, that become examples
@@ -35,6 +36,15 @@ _ROUND_STEPS, _PATH_STEPS, _LEARNED_GAIN_COST = 4800, 10**7, 5
 _ROUNDS, _PAIRS = (4, 12), (192, 2048)  # the fewest and the most
 _JUDGED_ROWS = 2**16  # of a round's examples, by which its gain is judged
 _MOST_SETBACKS = 2  # a network that is still far off may cause the first
+_WIDE, _WIDE_STEPS = 16, 4200  # coordinates, beyond which the larger network needs some more steps
+_SHARP = 0.003  # whitened, so this is about the error bound; the squared error is then typically a tenth of it
+
+
+class _StopOnceSharp(Callback):
+    """Ends the training after a round whose new paths showed the network to be all but exact."""
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
+        trainer.should_stop |= pl_module.latest_miss < _SHARP and trainer.global_step % pl_module.recipe.reuse == 0
 
 
 class LawModule(ScoreRegression):
@@ -75,6 +85,11 @@ class LawModule(ScoreRegression):
     @property
     def has_detail(self) -> bool:
         return self._has_detail
+
+    def run(self, steps: int | None, early_stopping: bool) -> Run:
+        may_stop = early_stopping and steps is None and self.model.layout.scheme == "split"
+        usual = _WIDE_STEPS if self.model.starts.shape[1] > _WIDE else STEPS
+        return Run(steps or usual, [_StopOnceSharp()] if may_stop else [])
 
     @property
     def gain(self) -> LearnedGain:

@@ -6,8 +6,8 @@ slopes of waves would make it a far noisier gain.
 
 import torch
 
+from divker_torch.diffusion.detail import find_detail
 from divker_torch.laws.law import Law
-from divker_torch.training.detail import find_detail
 
 _FEWEST_PATHS, _PATHS, _MOST_WORK = 256, 8192, 2**25  # the last is in coordinates × steps, and takes about a second
 _LOOKED_AT = 1 / 4, 1 / 2, 1  # shares of T

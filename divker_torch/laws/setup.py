@@ -21,7 +21,7 @@ from divker_torch.laws.law import Law
 from divker_torch.laws.steps import chosen_grid
 from divker_torch.laws.whitening import measure, views_in
 from divker_torch.limits import MAX_DATA_VALUES, check_limit
-from divker_torch.models.calling import make_network
+from divker_torch.models.parts import make_network
 from divker_torch.paths.randomness import draw_evenly, draw_seed, private_global_generator, seeded
 from divker_torch.recursion.first_steps_search import first_steps_of_sde
 from divker_torch.schemes.base import SCHEMES

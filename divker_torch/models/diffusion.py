@@ -2,54 +2,40 @@
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
 from divker_torch.devices import moved_like, sent
-from divker_torch.errors import DivkerError, check_choice, check_count, check_number, notify
-from divker_torch.limits import MAX_STEPS, check_output_size
+from divker_torch.diffusion.calling import network_shape
+from divker_torch.diffusion.conditions import Told
+from divker_torch.diffusion.model import ScoreModel, Trajectory
+from divker_torch.diffusion.noising import Noised
+from divker_torch.diffusion.particles import impute
+from divker_torch.errors import DivkerError, check_count, check_number
 from divker_torch.models import checkpoint
-from divker_torch.models.calling import run_network
 from divker_torch.models.conditions import ClassLabels, Condition
-from divker_torch.models.core import ScoreModel
 from divker_torch.models.given import Given
-from divker_torch.models.imputation import impute
-from divker_torch.models.likelihood import FEWEST_STEPS, until_settled
 from divker_torch.models.parts import describe
-from divker_torch.paths.grid import times_by_row
-from divker_torch.paths.randomness import generator_for
+from divker_torch.paths.randomness import draw_seed, generator_for, seeded
 from divker_torch.processes import VP, ForwardProcess, StudentT
-from divker_torch.samplers import ProbabilityFlow, Sampler, check_finite
+from divker_torch.samplers import Sampler, check_finite
 from divker_torch.schema.frames import as_frame
 from divker_torch.schema.schema import Schema
-from divker_torch.systems.calculus import gradient
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Label = int | str | Sequence[int | str] | Tensor | None
 
-_CHUNK_ROWS, _CHUNK_VALUES = 4096, 2**17  # what suits a processor's cache
-_DEVICE_ROOM = 16  # times that, on a GPU
-_BACKWARD_COST = 4  # the memory of a row in `log_prob`, in rows of a plain call
 _MOST_PARTICLES = 10**5
-_HIDDEN_DRAWS = 4  # of a row's velocities in `log_prob`; the bound is the logarithm of their mean weight
-_TIMES_A_STEP = 4  # training times, for each step of `log_prob` with probes; most rows settle at that with exact traces
-
-
-def network_shape(schema: Schema, process: ForwardProcess) -> list[int]:
-    """A network sees an angle as two numbers, and the two outputs that it gives for them are added."""
-    first, *rest = process.coordinates.shape(schema.state_shape)
-    return [process.space.views * first, *rest]
 
 
 def network_arguments(schema: Schema, condition: Condition, process: ForwardProcess) -> dict[str, Any]:
     """What a network's constructor is offered."""
-    offered = {"shape": network_shape(schema, process)} | condition.network_arguments()
+    offered = {"shape": network_shape(schema.state_shape, process)} | condition.network_arguments()
     # These two leave a standard normal column about as it is, and forget at unit rate.
     if isinstance(process, StudentT | VP) and any(edges := schema.scaling.edges()):
         return offered | {"edges": edges, "clock": [process.T, process.power]}
@@ -59,10 +45,13 @@ def network_arguments(schema: Schema, condition: Condition, process: ForwardProc
 class DiffusionModel(nn.Module):
     """A trained diffusion model, as `divker_torch.fit` and `divker_torch.load` return it.
 
-    Its methods take and return data in their own units. Below, B is a number of rows, and hₜ the density of the data
-    after the forward process has run for the time t.
+    It is a `ScoreModel` behind the data's scaling, and its methods take and return data in their own units. Below, B is
+    a number of rows, and hₜ the density of the data after the forward process has run for the time t. The process runs
+    on scaled rows, and a state at the time t is the row that it would be the scaled form of. The weights are frozen;
+    `requires_grad_()` frees them.
 
     Attributes:
+        core: the `ScoreModel` on scaled rows, which shares the network and the process.
         schema: the data's columns and scaling.
         condition: what the model is given: classes, columns or nothing.
         process: the forward process.
@@ -88,7 +77,16 @@ class DiffusionModel(nn.Module):
         self._like = nn.Buffer(torch.zeros(()), persistent=False)  # follows `.to()`
         self.history: list[tuple[int, float]] = []
         self.curves: dict[str, Tensor] = {}  # of the training targets over time, for the report
-        self._said_bound = False
+        self._cores: list[ScoreModel] = []  # at most one; as a submodule it would double the `state_dict`
+
+    @property
+    def core(self) -> ScoreModel:
+        if not self._cores or (self._cores[0].network, self._cores[0].process) != (self.network, self.process):
+            # Rows that are not rescaled come in their final dtype, so that its rounding leaves them in their domain.
+            dtype = None if self.process.coordinates.rescales else self.scaling.template.dtype
+            self._cores = [ScoreModel.around(self.network, self.process, self.schema.state_shape, dtype, self.sampler)]
+        self._cores[0].sampler = self.sampler
+        return self._cores[0]
 
     @property
     def columns(self) -> list[str]:
@@ -177,8 +175,11 @@ class DiffusionModel(nn.Module):
         given: Any = None,
         guidance: float = 1.0,
         sampler: Sampler | None = None,
+        trajectory: bool = False,
+        log_likelihood: Callable[[Tensor], Tensor] | None = None,
         progress: bool = False,
-    ) -> Tensor:
+        **posterior: Any,
+    ) -> Any:
         """Draw new rows, by running the forward process backward from its prior.
 
         Args:
@@ -189,19 +190,21 @@ class DiffusionModel(nn.Module):
                 dict, an array or a tensor. Without it the samples are unconditional.
             guidance: the weight of classifier-free guidance. Above 1 it pushes samples further towards their condition.
             sampler: one from `divker_torch.samplers`, in place of the model's own.
-            progress: show a bar.
+            trajectory, log_likelihood, progress: as for `ScoreModel.sample`, in the data's units.
+            posterior: its `particles` and its `tolerance`.
 
         Returns:
-            The samples, `(n, *shape)`.
+            The samples, `(n, *shape)`; or with `trajectory`, the `times` and the `states`.
         """
-        n = check_count("the number of samples", n)
-        check_output_size(n * math.prod(self.shape))
-        sampler, codes = sampler or self.sampler, self._codes(self._asked(label, given), n, guidance)
-        parts, generator = [], generator_for(self._like, generator)
-        for rows in self._chunks(n, 1, progress):
-            core = self._core(codes, torch.arange(rows.start, rows.stop), guidance)
-            parts.append(self._rows(core.denoised(core.sample(sampler, generator))))
-        return self._result(torch.cat(parts).view(n, *self.shape))
+        told = self._told(self._asked(label, given), check_count("the number of samples", n), guidance)
+        if callable(f := log_likelihood):
+            log_likelihood = lambda y: f(self._samples_with_slope(y))  # noqa: E731
+        options = {"sampler": sampler, "log_likelihood": log_likelihood, "progress": progress} | posterior
+        found = self.core.sample(n, generator, condition=told, trajectory=trajectory, **options)
+        if not trajectory:
+            return self._samples(found)
+        on_the_way = [self._unscaled(y).to(self.scaling.template.dtype) for y in found.states[:-1]]
+        return Trajectory(found.times, torch.stack([*map(self._result, on_the_way), self._samples(found.states[-1])]))
 
     @torch.no_grad()
     def log_prob(
@@ -220,77 +223,102 @@ class DiffusionModel(nn.Module):
         Args:
             x: the rows, `(B, *shape)`, or a DataFrame.
             generator, label, given, progress: as for `sample`. Given columns may also be in the DataFrame.
-            traces: `"exact"` takes one backward pass a step for each coordinate. `"probe"` takes one in all, with
-                Hutchinson's estimator, and gives a noisy result.
-            steps: a number of steps of order 4 for the ODE. By default each row takes as many as it needs
-                for an error of about 0.01 nats or less; with probes, whose noise is larger, their number is fixed.
+            traces, steps: as for `ScoreModel.log_prob`.
 
         Returns:
             The log-density at each row, `(B,)`, in nats. With a domain it is against that space's own measure. Under
             `Underdamped` it is a random lower bound.
         """
-        check_choice("traces", traces, ("exact", "probe"))
-        asked, x = self._asked(label, given, x), self.schema.to_tensor(x)
-        coordinates, draws = self.process.coordinates, _HIDDEN_DRAWS if self.process.coordinates.hidden else 1
-        if coordinates.hidden and not self._said_bound:
-            self._said_bound = True
-            notify("This model has hidden velocities, so log_prob is a lower bound on the log-density, and random.")
-        scaled, codes = self._scaled(x).repeat(draws, 1), self._codes(asked, len(x))
-        states = coordinates.states(scaled, generator)
-        y, own = self._like_states(states), torch.arange(len(scaled)) % len(x)
-        generator = generator_for(y, generator)
+        rows, told = self._rows_and_told(x, label, given)
+        options: dict[str, Any] = {"condition": told, "traces": traces, "steps": steps, "progress": progress}
+        return self._result(self.schema.log_density(rows, self.core.log_prob(self._scaled(rows), generator, **options)))
 
-        def integrate(rows: Tensor, steps: int) -> Tensor:
-            times, parts = self.process.times(steps + 1), []
-            for chunk in self._chunks(len(rows), _BACKWARD_COST, progress):
-                core = self._core(codes, own[rows[chunk]])
-                parts.append(core.log_density(y[rows[chunk]], times, steps, traces == "exact", generator))
-            return torch.cat(parts).cpu()
-
-        rows = torch.arange(len(y))
-        if steps is not None:
-            found = integrate(rows, check_count("steps", steps, most=MAX_STEPS))
-        elif traces == "exact":
-            found = until_settled(integrate, rows, max(FEWEST_STEPS, self.process.steps // (2 * _TIMES_A_STEP)))
-        else:
-            found = integrate(rows, max(FEWEST_STEPS, len(self.process.times()) // _TIMES_A_STEP))
-        found = (found + coordinates.log_slope(scaled, states)).view(draws, -1).logsumexp(0) - math.log(draws)
-        return self._result(self.schema.log_density(x, found))
-
-    @torch.no_grad()
     def score(self, t: float | Tensor, x: Tensor, *, label: Label = None, given: Any = None) -> Tensor:
-        """The learned score `∇log hₜ(x)`.
+        """The learned score `∇log hₜ(x)`, per unit of the data. It is differentiable in x and in the weights.
 
         Args:
-            t: one time from 0 to `process.T`, or one for each row, `(B,)`.
+            t: one time from 0 to `process.prior_time`, or one for each row, `(B,)`.
             x: the rows, `(B, *shape)`, or a DataFrame.
             label, given: as for `log_prob`.
 
         Returns:
             The score at each row, `(B, *shape)`.
         """
-        asked, x = self._asked(label, given, x), self.schema.to_tensor(x)
-        times = times_by_row(t, len(x), 0, self.process.T, "a time in that range").clamp(
-            min=float(self.process.times()[0])
+        rows, told = self._rows_and_told(x, label, given)
+        return self._score(rows, self.core.score(t, self._scaled(rows), told))
+
+    def loss(
+        self,
+        x0: Tensor,
+        *,
+        label: Label = None,
+        given: Any = None,
+        score0: Tensor | None = None,
+        generator: torch.Generator | None = None,
+        **options: Any,
+    ) -> Tensor:
+        """`ScoreModel.loss`, for rows in the data's units.
+
+        Args:
+            x0, score0, generator: as for `noise`.
+            label, given: as for `log_prob`.
+            options: its `weight`, `per_row` and `antithetic`.
+        """
+        rows, told = self._rows_and_told(x0, label, given)
+        y, score0 = self._starts(rows, score0, generator)
+        return self.core.loss(y, told, score0=score0, generator=generator, **options)
+
+    @torch.no_grad()
+    def noise(
+        self, x0: Tensor, *, score0: Tensor | None = None, per_row: int = 1, generator: torch.Generator | None = None
+    ) -> Noised:
+        """`ScoreModel.noise`, in the data's units.
+
+        Args:
+            x0: the rows, `(B, *shape)`, or a DataFrame.
+            score0, per_row, generator: as there.
+        """
+        self._require_no_point_masses("noise")
+        y, score0 = self._starts(self.schema.to_tensor(x0), score0, generator)
+        t, y, nu = self.core.noise(y, score0=score0, per_row=per_row, generator=generator)
+        x = self._unscaled(y)
+        return Noised(
+            t, *(part.to(self.scaling.template.dtype) for part in (self._result(x), self._score(x.flatten(1), nu)))
         )
-        coordinates, scaled, codes = self.process.coordinates, self._scaled(x), self._codes(asked, len(x))
-        if coordinates.hidden:
-            raise DivkerError(
-                "Expected a model whose states are its rows, but this one's score is that of positions and hidden "
-                "velocities together. Try a model with another process, such as VP."
-            )
-        y = self._like_states(coordinates.states(scaled, None))
-        of_states = torch.empty_like(y)
-        for time in times.unique():
-            for rows in (times == time).nonzero()[:, 0].split(self._chunk_rows(1)):
-                of_states[rows] = self._core(codes, rows).score(time.to(y), y[rows])
 
-        def log_density(rows: Tensor) -> Tensor:
-            """To first order."""
-            states = coordinates.states(rows, None)
-            return (states * of_states.cpu()).sum(1) + coordinates.log_slope(rows, states)
+    @torch.no_grad()
+    def encode(
+        self, x: Tensor, t: float | None = None, *, label: Label = None, given: Any = None, **options: Any
+    ) -> Tensor:
+        """`ScoreModel.encode`, in the data's units. The default's latents have none, and no constant column.
 
-        return self._result(self.schema.score(x, gradient(log_density, scaled)).view(len(x), *self.shape))
+        Args:
+            x, label, given: as for `log_prob`.
+            t, options: its `t`, `steps` and `generator`.
+        """
+        rows, told = self._rows_and_told(x, label, given)
+        if t is None:
+            return self.core.encode(self._scaled(rows), condition=told, **options)
+        self._require_no_point_masses("a time short of the prior's")
+        return self._result(
+            self._unscaled(self.core.encode(self._scaled(rows), t, condition=told, **options)).to(rows.dtype)
+        )
+
+    @torch.no_grad()
+    def decode(
+        self, z: Tensor, t: float | None = None, *, label: Label = None, given: Any = None, steps: int | None = None
+    ) -> Tensor:
+        """The inverse of `encode`.
+
+        Args:
+            z, t, steps: as for `ScoreModel.decode`.
+            label, given: as for `sample`.
+        """
+        told = self._told(self._asked(label, given), len(z))
+        if t is not None:
+            self._require_no_point_masses("a time short of the prior's")
+            z = self._scaled(self.schema.to_tensor(z))
+        return self._samples(self.core.decode(z, t, condition=told, steps=steps))
 
     @torch.no_grad()
     def impute(
@@ -317,56 +345,38 @@ class DiffusionModel(nn.Module):
         """
         asked = self._asked(label, given, x, reads_labels=True)
         x, particles = self.schema.to_tensor(x, gaps=True), check_count("particles", particles, most=_MOST_PARTICLES)
-        codes, times = self._codes(asked, len(x), guidance), self.process.times(self.sampler.euler_steps + 1)
-        y, incomplete, filled = self._scaled(x).to(self._like), x.isnan().any(1).nonzero()[:, 0], x.clone()
+        told, core = self._told(asked, len(x), guidance), self.core
+        times = self.process.times(self.sampler.euler_steps + 1)
+        y, incomplete, filled = self._scaled(x).flatten(1).to(self._like), x.isnan().any(1).nonzero()[:, 0], x.clone()
         y = y.masked_fill(sent(x[:, self.scaling.active].isnan(), y.device), math.nan)  # unknown, rather than a gap
         generator = generator_for(self._like, generator)
-        for part in self._chunks(len(incomplete), particles, progress):
+        for part in core.chunks(len(incomplete), particles, progress):
             rows = incomplete[part]
-            core = self._core(codes, rows.repeat_interleave(particles), guidance)
-            start = core.at_the_end(self.sampler.steps, generator)
-            drawn = impute(core.reversal, self.process, start, y[rows], times, generator)
-            drawn = self._rows(self._core(codes, rows, guidance).denoised(drawn))
+            with core.flow(told[rows.repeat_interleave(particles)], len(rows) * particles) as flow:
+                start = flow.at_T(self.sampler.steps, generator)
+                drawn = impute(flow.reversal, self.process, start, y[rows], times, generator)
+            with core.flow(told[rows], len(rows)) as flow:
+                drawn = self._samples(core.rows.of_states(flow.denoised(drawn))).flatten(1).cpu()
             gaps = x[rows].isnan()
             filled[rows] = self.process.coordinates.completed(torch.where(gaps, drawn.to(x), x[rows]), gaps)
         return self._result(filled.view(len(x), *self.shape))
 
-    def output(self, network: nn.Module, progress: Tensor, seen: Tensor, codes: Tensor | None) -> Tensor:
-        """For the package's own use: the network's correction to the score, from a `Preconditioner`'s input."""
-        shape, space = network_shape(self.schema, self.process), self.process.space
-        size = math.prod(shape)
-        output = run_network(network, shape, progress, seen[:, :size] if space.has_walls else seen, codes)
-        output = output.unflatten(1, (space.views, -1)).sum(1) if space.views > 1 else output
-        return output * seen[:, size:] if space.has_walls else output
-
     def states(self, rows: Tensor, generator: torch.Generator) -> Tensor:
         """For the package's own use: where the paths from these training rows start."""
-        return self._like_states(self.process.coordinates.states(self.schema.encode(rows, generator), generator))
+        return self.core.rows.states(self.schema.encode(rows, generator), generator)
 
-    def paths(self, rows: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """For the package's own use: paths forward from the rows, and as many of the flow's, with no condition.
+    def state_scores(self, rows: Tensor, states: Tensor, scores: Tensor | None) -> Tensor | None:
+        """For the package's own use: the scores of the `states`, from those of their flat rows."""
+        return None if scores is None else self.core.rows.state_score(states, self.schema.state_score(rows, scores))
 
-        Both are in the data's units, at each training time: `(times, B, *shape)`.
-        """
-        core, times = self._core(self._codes(None, len(rows)), torch.arange(len(rows))), self.process.times()
-        forward = [step.x_next for step in self.process.walk(self.states(rows, generator), generator)]
-        backward = [core.at_the_end(self.sampler.steps, generator)]
-        for step in times.unfold(0, 2, 1).flip(0):
-            backward.append(ProbabilityFlow().run(core.reversal, backward[-1], step, generator))
-        shape = len(times), len(rows), *self.shape
-        return self._rows(torch.cat(forward)).view(shape), self._rows(torch.cat(backward[::-1])).view(shape)
+    def forward_paths(self, rows: Tensor, generator: torch.Generator) -> Tensor:
+        """For the package's own use: paths from the rows at each training time, `(times, B, *shape)`."""
+        steps = self.process.walk(self.states(rows, generator), generator)
+        return torch.stack([self._samples(self.core.rows.of_states(step.x_next)) for step in steps])
 
-    def _core(self, codes: Tensor | None, rows: Tensor, guidance: float = 1.0) -> ScoreModel:
-        """On the process's states, for these rows of the condition's codes."""
-        given = None if codes is None else codes[rows]
-
-        def network(progress: Tensor, seen: Tensor) -> Tensor:
-            output = self.output(self.network, progress, seen, given)
-            if given is None or guidance == 1:
-                return output
-            return torch.lerp(self.output(self.network, progress, seen, self.condition.omit(given)), output, guidance)
-
-        return ScoreModel(self.process, network, self._blank(len(rows)))
+    def _rows_and_told(self, x: Any, label: Label, given: Any) -> tuple[Tensor, Any]:
+        asked, rows = self._asked(label, given, x), self.schema.to_tensor(x)
+        return rows, self._told(asked, len(rows))
 
     def _asked(self, label: Label, given: Any, x: Any = None, reads_labels: bool = False) -> Any:
         """The condition's value: the argument that it takes, or else its columns in the rows `x`."""
@@ -382,41 +392,56 @@ class DiffusionModel(nn.Module):
         is_own_column = not takes_given and self.condition.description()["label_name"] in self.columns
         return value if frame is None or is_own_column else self.condition.found_in(frame)
 
-    def _codes(self, label: Any, n: int, guidance: float = 1.0) -> Tensor | None:
-        codes = self.condition.encode(label, n)
-        if check_number("guidance", guidance) != 1 and label is None:
+    def _told(self, label: Any, n: int, guidance: float = 1.0) -> Any:
+        """What the core takes as `condition=`."""
+        codes = Told.of(self.condition.encode(label, n), n, self._like).codes
+        if check_number("guidance", guidance) == 1:
+            return Told(codes)
+        if label is None or codes is None:
             raise DivkerError("Expected a label, since guidance steers towards it, but got none. Try label= or given=.")
-        return None if codes is None else codes.to(self._like if codes.is_floating_point() else self._like.device)
+        return Told(codes, self.condition.omit(codes), guidance)
 
-    def _scaled(self, x: Tensor) -> Tensor:
-        self.process.coordinates.check(x)
-        return self.schema.encode(x)
+    def _require_no_point_masses(self, what: str) -> None:
+        if self.scaling.mass_shares().any():
+            raise DivkerError(
+                f"Expected continuous columns for {what}, but this model has categories or repeated values, for which "
+                "a noisy state has no value in the data's units. Try model.core, which works on the scaled rows."
+            )
 
-    def _like_states(self, y: Tensor) -> Tensor:
-        """Rounding must not carry them out of their space."""
-        return self.process.space.end_step(moved_like(y, self._like))
+    def _scaled(self, rows: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        self.process.coordinates.check(rows.detach())
+        return self.schema.encode(rows, generator).view(len(rows), *self.core.shape)
 
-    def _rows(self, y: Tensor) -> Tensor:
-        """In the data's units."""
-        clean, coordinates = y.cpu(), self.process.coordinates
-        # Rows that are not rescaled take their final dtype first, so that its rounding leaves them in their domain.
-        rows = self.schema.decode(coordinates.rows(clean if coordinates.rescales else clean.to(self.scaling.template)))
+    def _starts(self, rows: Tensor, score0: Any, generator: torch.Generator | None) -> tuple[Tensor, Tensor | None]:
+        """Scaled as in training, with their scores."""
+        y = self._scaled(rows, seeded(draw_seed(generator)))
+        if score0 is None:
+            return y, None
+        self.scaling.require_smooth()
+        if (scores := self.schema.to_tensor(score0)).shape != rows.shape:
+            raise DivkerError(
+                f"Expected a score for each of the {len(rows)} rows, but score0 has {len(scores)}. Try indexing both "
+                "with the same rows."
+            )
+        return y, self.schema.state_score(rows, scores).view_as(y)
+
+    def _score(self, rows: Tensor, of_scaled: Tensor) -> Tensor:
+        return self._result(self.schema.score(rows, of_scaled.flatten(1).cpu()).view(len(rows), *self.shape))
+
+    def _samples(self, y: Tensor) -> Tensor:
+        """From scaled rows."""
+        rows = self.schema.decode(y.detach().flatten(1).cpu())
         check_finite(rows.masked_fill(rows.isnan() & self.scaling.keeps_gaps(), 0), self.process.times()[0])
-        return rows
+        return self._result(rows.view(len(y), *self.shape))
+
+    def _samples_with_slope(self, y: Tensor) -> Tensor:
+        """`_samples`, with the gradient that it would have if it did not round or clip."""
+        rows = self._result(self.schema.decode(y.detach().flatten(1).cpu()).view(len(y), *self.shape))
+        smooth = self._unscaled(y).nan_to_num(0, 0, 0)
+        return rows + moved_like(smooth - smooth.detach(), rows)
+
+    def _unscaled(self, y: Tensor) -> Tensor:
+        return self.scaling.unscale(y.flatten(1).cpu()).view(len(y), *self.shape)
 
     def _result(self, values: Tensor) -> Tensor:
         return sent(values, self._like.device)
-
-    def _blank(self, n: int) -> Tensor:
-        return self._like.new_zeros(n, math.prod(self.process.coordinates.shape(self.schema.state_shape)))
-
-    def _chunk_rows(self, cost: int) -> int:
-        room = 1 if self._like.device.type == "cpu" else _DEVICE_ROOM
-        return max(1, room * min(_CHUNK_ROWS, max(1, _CHUNK_VALUES // math.prod(self.shape))) // cost)
-
-    def _chunks(self, n: int, cost: int, progress: bool) -> Iterator[slice]:
-        size = self._chunk_rows(cost)
-        with tqdm(total=n, unit="row", disable=not progress) as bar:
-            for start in range(0, n, size):
-                yield slice(start, min(start + size, n))
-                bar.update(min(size, n - start))

@@ -1,16 +1,24 @@
 """Processes, networks and samplers as plain `_target_` configs, and back. No Hydra is needed for the package's own."""
 
+import copy
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor, nn
 
 from divker_torch import alpha, domains, examples, networks, processes, samplers
+from divker_torch.diffusion.calling import failed_trial, try_network
 from divker_torch.errors import DivkerError
 from divker_torch.origin import ORIGIN, with_origin
 
 OPAQUE = "_opaque_"  # marks a part that holds code or tensors, which a config cannot give
+_TRY_A_CLASS = (
+    "It must be in float32, and constant columns are not part of x. Try passing a class, which is then built with "
+    "shape= and classes=."
+)
 
 
 def _public(*modules: Any) -> dict[str, Callable[..., Any]]:
@@ -85,6 +93,31 @@ def build(spec: Any, trust: bool, offered: Mapping[str, Any] | None = None) -> A
     from hydra.utils import get_object, instantiate
 
     return with_origin(instantiate(spec, **taken(get_object(spec["_target_"]), offered), _convert_="all"), spec)
+
+
+def make_network(network: Callable[..., Any], arguments: dict[str, Any], codes: Tensor | None = None) -> nn.Module:
+    """A copy of a module, or what a class or function makes from those of the `arguments` that it takes.
+
+    It is tried on a small batch, with these `codes` of a condition, before any path is simulated.
+    """
+    try:
+        if isinstance(network, nn.Module):
+            made = copy.deepcopy(network)
+        else:
+            given = taken(network, arguments)
+            made = network(**given)
+            if isinstance(network, type) and not hasattr(made, ORIGIN):
+                with_origin(made, (network, (), given))
+        made.cpu().eval()
+    except (TypeError, RuntimeError, IndexError, AttributeError) as error:
+        raise failed_trial(error, arguments["shape"], codes, _TRY_A_CLASS) from error
+    try_network(made, arguments["shape"], torch.zeros(()), codes, _TRY_A_CLASS)
+    if not list(made.parameters()):
+        raise DivkerError(
+            "Expected a network to train, but it has no parameters. Try keeping its layers in attributes or an "
+            "nn.ModuleList."
+        )
+    return made
 
 
 def taken(maker: Callable[..., Any], offered: Mapping[str, Any] | None) -> dict[str, Any]:

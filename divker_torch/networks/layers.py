@@ -24,6 +24,11 @@ class Conditioning(nn.Module):
                 "Expected no labels, since the network was built with no classes, but got some. Try building it with "
                 "classes= or given=."
             )
+        if label is None and self.label is not None:
+            raise DivkerError(
+                "Expected a condition, since the network was built with classes= or given=, but got none. Try passing "
+                "condition=; the number after the last class stands for no class."
+            )
         angles = t[:, None] * self.frequencies
         h = self.time(torch.cat([angles.sin(), angles.cos(), t.log()[:, None] / 2], 1))
         return silu(h if self.label is None else h + self.label(label))

@@ -37,12 +37,16 @@ def seeded(*parts: int, device: torch.device | str = "cpu") -> torch.Generator:
     return torch.Generator(device).manual_seed(derive_seed(*parts))
 
 
-def generator_for(x: Tensor, generator: torch.Generator | None) -> torch.Generator | None:
-    """A generator on the device of x that follows from this one, so that a loop need not copy its noise there."""
+def check_generator(generator: torch.Generator | None) -> None:
     if generator is not None and not isinstance(generator, torch.Generator):
         raise DivkerError(
             f"Expected a torch.Generator, but got generator={generator!r:.40}. Try torch.Generator().manual_seed(seed)."
         )
+
+
+def generator_for(x: Tensor, generator: torch.Generator | None) -> torch.Generator | None:
+    """A generator on the device of x that follows from this one, so that a loop need not copy its noise there."""
+    check_generator(generator)
     if generator is None or generator.device.type == x.device.type:
         return generator
     return seeded(draw_seed(generator), device=x.device)
@@ -115,10 +119,13 @@ class NoiseStream:
     device: torch.device
     column_major: bool = False
     antithetic: bool = False  # the second half of the rows gets the opposite increments
+    adjacent: bool = False  # or, in row-major order, every second row does
 
     def __iter__(self) -> Iterator[Tensor]:
         for bits in self._words():
-            if self.antithetic:
+            if self.antithetic and self.adjacent:
+                bits = torch.stack([bits, ~bits], 2).flatten(1, 2)
+            elif self.antithetic:
                 bits = torch.cat([bits, ~bits], 2 if self.column_major else 1)
             yield from (bits.mT if self.column_major else bits).unbind()
 

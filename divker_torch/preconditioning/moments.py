@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from divker_torch.devices import moved_like
+
 
 class Gaussian(NamedTuple):
     mean: Tensor  # (M,)
@@ -35,8 +37,14 @@ def inverse_root(root: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(root, torch.eye(root.shape[-1]).to(root).expand_as(root), upper=False)
 
 
-def interpolate(table: Tensor, position: float) -> Tensor:
-    """The entry at a position that need not be whole. Beyond its ends a table is constant."""
-    position = min(max(position, 0), len(table) - 1)
-    n = min(int(position), len(table) - 2)
-    return torch.lerp(table[n], table[n + 1], position - n)
+def interpolate(table: Tensor, position: Tensor | float) -> Tensor:
+    """The entry at a position that need not be whole, given on the CPU. Beyond its ends a table is constant."""
+    position = torch.as_tensor(position, dtype=torch.float64).clamp(0, len(table) - 1)
+    n = position.long().clamp(max=len(table) - 2)
+    return torch.lerp(table[n], table[n + 1], moved_like(position - n, table))
+
+
+def position_in(grid: Tensor, value: Tensor) -> Tensor:
+    """Counts the entries of an increasing float64 `grid` from 0, and runs evenly between them."""
+    n = (grid[1:-1] < value).sum()
+    return n + (value - grid[n]) / (grid[n + 1] - grid[n])

@@ -40,6 +40,9 @@ class AroundSDE(ForwardProcess):
         return self._given(x).sigma(t, x)
 
     def fit(self, x: Tensor, generator: torch.Generator) -> None:
+        self.look_at_sde(x)
+
+    def look_at_sde(self, x: Tensor) -> None:
         shaped = self.coordinates.interior(x).view(-1, *self.event(x))
         self._system = inspect(self.given, self.times()[0], shaped, derivatives=0, space=StateSpace()).system
 

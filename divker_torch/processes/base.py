@@ -27,6 +27,7 @@ from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.sde import SDE, Coefficient
 from divker_torch.systems.spaces import StateSpace
+from divker_torch.systems.symmetry import Symmetry
 from divker_torch.systems.walls import near_walls
 
 _CALIBRATION_VALUES, _FEWEST_CALIBRATION_ROWS = 2**15, 128  # they give the mean contraction to about a percent
@@ -53,6 +54,7 @@ class ForwardProcess(FittedModule, ABC, Remembered):
     space = StateSpace()
     takes_split_steps = False  # second-order steps of `sde`, and not Euler steps of `chain`
     learns_flow = False  # whether the network corrects the probability flow, and not the score
+    symmetry = Symmetry()  # of the network, which what `fit` measures must keep; a model sets it
     log_spread: float | None = None  # for positive states: the spread that the data's logarithm is scaled to
 
     def __init__(self, T: float = 4.0, steps: int = 128, power: float = 2.5) -> None:
@@ -83,6 +85,9 @@ class ForwardProcess(FittedModule, ABC, Remembered):
 
     def fit(self, x: Tensor, generator: torch.Generator) -> None:
         """Store, in buffers, what the process takes from the training states `x`. It may draw from `generator`."""
+
+    def look_at_sde(self, x: Tensor) -> None:
+        """For the package's own use: what `fit` finds out about the coefficients, and a file does not hold."""
 
     def level(self, t: Tensor) -> Tensor:
         """The noise level at the time `t`: the standard deviation that a path has gathered, in units of σ."""
@@ -138,6 +143,11 @@ class ForwardProcess(FittedModule, ABC, Remembered):
             return self.T * torch.linspace(1 / self.steps, 1, steps or self.steps, dtype=torch.float64) ** self.power
         logs = np.interp(np.linspace(0, len(times) - 1, steps or len(times)), range(len(times)), times.log())
         return torch.cat([torch.from_numpy(logs[:-1]).exp(), times[-1:]])
+
+    @property
+    def prior_time(self) -> float:
+        """The time of the prior: T, or 2T if a Gaussian leg follows."""
+        return self.T if self.leg is None else 2 * self.T
 
     def sampling_steps(self, usual: int) -> int:
         """For the package's own use: those of the default sampler, which on a plain process are the `usual`."""

@@ -14,6 +14,7 @@ from divker_torch.systems.bounds import Bounds
 from divker_torch.systems.box import Box, Periodic, Reflecting, Side
 from divker_torch.systems.spaces import StateSpace
 from divker_torch.systems.sphere import Sphere
+from divker_torch.systems.symmetry import Symmetry
 
 _OFF = 1e-3  # in a sum; shares that were rounded to four decimals lie nearer
 _LEAST_SHARE = 1e-12  # in place of an exact 0, where the slope of a square root is infinite
@@ -40,6 +41,9 @@ class Coordinates(FittedModule):
     def fit(self, rows: Tensor) -> None:
         """Take what is needed from all the data's rows, which are checked."""
         self.check(rows)
+
+    def keep(self, symmetry: Symmetry) -> None:
+        """Make what was fitted symmetric."""
 
     def check(self, rows: Tensor) -> None:
         """Refuse a row that lies outside the domain. NaN passes."""
@@ -95,6 +99,9 @@ class Unbounded(Coordinates):
         typical = typical.where(typical > 0, distances.nanmean(0).nan_to_num(0, 0, 0))  # most rows lie on a bound
         self.width = (_SOFTNESS * typical.where(typical > 0, 1)).float()
         self.ends = bounds.where(bounds.isfinite(), bounds.sign() * _FAR * self.width).float()
+
+    def keep(self, symmetry: Symmetry) -> None:
+        self.width = symmetry.pooled(self.width)
 
     def states(self, rows: Tensor, generator: torch.Generator | None) -> Tensor:
         low, high = self._log_slopes(rows)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from divker_torch.devices import moved_like
 from divker_torch.errors import DivkerError
 from divker_torch.origin import with_origin
 from divker_torch.paths.randomness import draw_evenly, draw_seed, normal_like, sample_from
@@ -63,7 +64,8 @@ class Custom(_ByDomain):
         steps: about the number of noise levels in training. A stiff SDE gets more, if it needs them to reach a given T.
         power: as for `ForwardProcess`; only between walls, on circles and on spheres.
         correlated: whether the first guess knows the paths' whole covariance, at M² a state for M coordinates. By
-            default it does for up to 64 coordinates, given 20 rows for each, but not for images.
+            default it does for up to 64 coordinates, given 20 rows for each, but not for images, nor for a
+            network with a symmetry.
     """
 
     learns_flow = takes_split_steps = True
@@ -99,7 +101,7 @@ class Custom(_ByDomain):
 
     @torch.no_grad()
     def fit(self, x: Tensor, generator: torch.Generator) -> None:
-        super().fit(x, generator)
+        self.look_at_sde(x)
         lengths, floor = self._lengths(x)
         self.start_blur = lengths * (float(self.finest) if self.has_detail else _START_BLUR)
         # The SDE may be defined on a short time only, which is not known yet.
@@ -115,6 +117,7 @@ class Custom(_ByDomain):
         """A length for each coordinate, and what its own spread lacks of that. Pixels share one, as do constants."""
         own = blur_and_spread(x.repeat(2, 1), x.new_zeros(()))[1].minimum(x.std(0))
         common = own.square().mean().sqrt() if own.any() else x.new_ones(())
+        own = self.symmetry.size(own)
         lengths = own.clamp(min=common) if len(self.event(x)) > 1 else own.where(own > 0, common)
         return lengths, (lengths**2 - own**2).clamp(min=0).sqrt()
 
@@ -131,7 +134,7 @@ class Custom(_ByDomain):
     def _measure(self, x: Tensor, twins: Tensor, floor: Tensor, generator: torch.Generator) -> None:
         is_affordable = x.shape[1] <= min(_MOST_CORRELATED, len(x) / _ROWS_A_COORDINATE)
         is_image = len(self.event(x)) == 3  # a convolution cannot correct a guess that mixes all the pixels
-        correlated = is_affordable and not is_image if self.correlated is None else self.correlated
+        correlated = is_affordable and not (is_image or self.symmetry) if self.correlated is None else self.correlated
         ends = deque[Tensor](maxlen=1)
 
         def states() -> Iterator[Tensor]:
@@ -139,9 +142,9 @@ class Custom(_ByDomain):
                 ends.append(step.x_next)
                 yield step.x_next
 
-        self.guess.fit(self.flat(x), self.times(), states(), floor, correlated)
+        self.guess.fit(self.flat(x), self.times(), states(), floor, correlated, self.symmetry)
         if self.leg is not None:
-            self.leg.fit(ends[0], correlated, generator)
+            self.leg.fit(ends[0], correlated, self.symmetry, generator)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
@@ -211,10 +214,10 @@ class Custom(_ByDomain):
     # What the network sees and gives.
 
     def preconditioner(self, system: FlatSDE, t: Tensor, x: Tensor) -> FlowPreconditioner:
-        found, number = self.guess.at(t), max(0, self.guess.position(float(t))) + 1
-        progress = x.new_full((), number * SDE_ENDS / len(self.times())).expand(len(x))
-        seen = (x - found.mean) / found.spread
-        return FlowPreconditioner(seen, progress, self.guess.velocity(system, t, x), found.speed, system, t, x)
+        position = self.guess.position(t)
+        guess, found = self.guess.velocity(system, t, x, position)
+        progress = moved_like((position.clamp(min=0) + 1) * SDE_ENDS / len(self.times()), x).expand(len(x))
+        return FlowPreconditioner((x - found.mean) / found.spread, progress, guess, found.speed, system, t, x)
 
     def standardise(self, t: Tensor, x: Tensor) -> Tensor:
         found = self.guess.at(t)

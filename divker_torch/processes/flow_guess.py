@@ -23,16 +23,16 @@ from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from divker_torch.fitted_state import FittedModule
-from divker_torch.preconditioning.moments import interpolate, times
+from divker_torch.preconditioning.moments import interpolate, position_in, times
 from divker_torch.processes import bumps
 from divker_torch.processes.clock import blur_and_spread
 from divker_torch.systems.calculus import jacobian
 from divker_torch.systems.flat import FlatSDE
+from divker_torch.systems.symmetry import Symmetry
 
 _RIDGE = 1e-6  # relative to each variance
 _WIDEST_STIRRED, _STIRRED_ROWS = 256, 16  # coordinates and rows, for which the Jacobians are cheap
@@ -63,38 +63,49 @@ class FlowGuess(FittedModule):
         super().__init__()
         self.expect("times", "moments", "slopes", "heights")
 
-    def fit(self, system: FlatSDE, grid: Tensor, twins: Iterable[Tensor], floor: Tensor, correlated: bool) -> None:
+    def fit(
+        self,
+        system: FlatSDE,
+        grid: Tensor,
+        twins: Iterable[Tensor],
+        floor: Tensor,
+        correlated: bool,
+        symmetry: Symmetry,
+    ) -> None:
         """To the states of twin paths at each time of the `grid`. Their spread counts as at least the `floor`."""
-        rows = [_measured(system, t.to(x), x, floor, correlated) for t, x in zip(grid, twins, strict=True)]
+        rows = [_measured(system, t.to(x), x, floor, correlated, symmetry) for t, x in zip(grid, twins, strict=True)]
         self.times = grid
         self.moments, self.slopes, self.heights = map(torch.stack, zip(*rows, strict=True))
 
-    def position(self, t: float) -> float:
+    def position(self, t: Tensor) -> Tensor:
         """Counts the training times from 0, and runs evenly in √t between them."""
-        # Inside torch.func, NumPy cannot read a tensor.
-        n = int(torch.searchsorted(self.times[1:-1], t))
-        before, after = np.sqrt([float(self.times[n]), float(self.times[n + 1])])
-        return n + float((max(t, 0) ** 0.5 - before) / (after - before))
+        return position_in(self.times.sqrt(), t.cpu().double().clamp(min=0).sqrt())
 
     def at(self, t: Tensor) -> Moments:
-        return Moments(*interpolate(self.moments, self.position(float(t))))
+        return Moments(*interpolate(self.moments, self.position(t)))
 
-    def velocity(self, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
-        """v₀."""
-        found, position = self.at(t), self.position(float(t))
+    def velocity(self, system: FlatSDE, t: Tensor, x: Tensor, position: Tensor) -> tuple[Tensor, Moments]:
+        """v₀, and the moments at the time t, which has that `position`."""
+        found = Moments(*interpolate(self.moments, position))
         affine = found.drift + times(x - found.mean, interpolate(self.slopes, position))
         stirring = found.stirs * system.F(t, x.clamp(found.low, found.high))
-        return affine + stirring + bumps.summed((x - found.mean) / found.spread, interpolate(self.heights, position))
+        bends = bumps.summed((x - found.mean) / found.spread, interpolate(self.heights, position))
+        return affine + stirring + bends, found
 
 
-def _measured(system: FlatSDE, t: Tensor, x: Tensor, floor: Tensor, correlated: bool) -> tuple[Tensor, Tensor, Tensor]:
+def _measured(
+    system: FlatSDE, t: Tensor, x: Tensor, floor: Tensor, correlated: bool, symmetry: Symmetry
+) -> tuple[Tensor, Tensor, Tensor]:
     blur, spread = blur_and_spread(x, floor)
+    mean = symmetry.odd(x.mean(0))
+    spread = symmetry.size(spread, x.mean(0))
     stirs = torch.full_like(spread, _only_stirs(system, t, x, spread))
     whole_F, sigma = system.F(t, x), system.sigma(t, x)
     F = whole_F * (1 - stirs)
     variance = system.noise.variance(sigma).expand_as(x)
+    drift = symmetry.odd(F.mean(0))
     # In units of the spread, so that no choice of units can spoil the solution.
-    u, f = (x - x.mean(0)) / spread, (F - F.mean(0)) / spread
+    u, f = (x - mean) / spread, (F - drift) / spread
     if correlated:
         D = torch.einsum("bik,bjk->ij", sigma, sigma) / len(x) if sigma.ndim == 3 else variance.mean(0).diag()
         u_wide = u.double()
@@ -103,13 +114,14 @@ def _measured(system: FlatSDE, t: Tensor, x: Tensor, floor: Tensor, correlated: 
         by_drift, by_noise = torch.linalg.solve(C + _RIDGE * C.diag().diag(), sides).to(x)
         slope = (by_drift + by_noise) * spread / spread[:, None]
     else:
-        by_drift = (u * f).mean(0) / u.square().mean(0)
-        slope = by_drift + variance.mean(0) / (2 * x.var(0))
+        by_drift = symmetry.pooled((u * f).mean(0)) / symmetry.pooled(u.square().mean(0))
+        slope = by_drift + symmetry.pooled(variance.mean(0)) / (2 * symmetry.pooled(x.var(0) + (x.mean(0) - mean) ** 2))
     unexplained = (f - times(u, by_drift)).std(0) + _LEAST_SPEED * (whole_F / spread).abs().mean(0)
     speed = torch.hypot(unexplained * spread, (variance / blur).square().mean(0).sqrt() / 2)
-    heights = bumps.fitted(u, F - F.mean(0) - times(x - x.mean(0), slope), variance / (2 * spread))
-    moments = Moments(x.mean(0), spread, blur, x.amin(0), x.amax(0), F.mean(0), stirs, speed)
-    return torch.stack(moments), slope, heights
+    heights = bumps.fitted(u, F - drift - times(x - mean, slope), variance / (2 * spread))
+    low, high = symmetry.extremes(x.amin(0), x.amax(0))
+    moments = Moments(mean, spread, symmetry.size(blur), low, high, drift, stirs, symmetry.size(speed))
+    return torch.stack(moments), slope, symmetry.odd(heights.T).T
 
 
 def _only_stirs(system: FlatSDE, t: Tensor, x: Tensor, spread: Tensor) -> bool:

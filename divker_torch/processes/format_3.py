@@ -6,7 +6,6 @@ It is never fitted to data: a file fills its tables.
 from collections.abc import Mapping
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal
 
@@ -38,9 +37,6 @@ class Format3Custom(OnSpace):
             self.space = Reflecting(bounds.low, bounds.high)
             self.coordinates, self.mixture = Coordinates(self.space), FittedPrior(self.space)
         self.expect("ranges", "prior_root", "smoothing")
-
-    def fit(self, x: Tensor, generator: torch.Generator) -> None:
-        self._choose_scheme(x, generator)
 
     def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
         guess = super().reference_score(t, x)

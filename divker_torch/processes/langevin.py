@@ -63,7 +63,8 @@ class Langevin(AroundSDE):
         if not isinstance(self.density, Distribution):
             return gradient(self.density, x)
         if (place := (x.device, x.dtype)) not in self._densities:
-            self._densities[place] = distribution_like(self.density, debug_unwrap(x))
+            # A check reads values, and so would keep the step from being compiled.
+            self._densities[place] = distribution_like(self.density, debug_unwrap(x), checks=False)
         return gradient(self._densities[place].log_prob, x)
 
     def sample_prior(self, like: Tensor, generator: torch.Generator | None) -> Tensor:

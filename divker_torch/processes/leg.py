@@ -3,6 +3,8 @@
 The states at T are whitened to y, and mixed with normal noise z as `y cos θ + z sin θ`. That is the variance-preserving
 process, and at θ = π/2 it is exactly normal. So no prior is fitted, and any T is right. The network gives the
 probability flow's velocity in θ, which is the conditional mean of `z cos θ − y sin θ`.
+
+To a user the leg is the time from T to 2T, and its states are those of the SDE, with the whitening undone.
 """
 
 import math
@@ -15,6 +17,7 @@ from divker_torch.fitted_state import FittedModule
 from divker_torch.paths.randomness import normal_like
 from divker_torch.preconditioning.moments import interpolate, times
 from divker_torch.processes import bumps
+from divker_torch.systems.symmetry import Symmetry
 
 # The network's times for the leg start here. The SDE's end well before, since its output jumps in between.
 SDE_ENDS, _LEG_STARTS = 0.65, 0.75
@@ -35,9 +38,11 @@ class GaussianLeg(FittedModule):
         self.levels = levels
         self.expect("mean", "spread", "roots", "heights")
 
-    def fit(self, ends: Tensor, correlated: bool, generator: torch.Generator) -> None:
+    def fit(self, ends: Tensor, correlated: bool, symmetry: Symmetry, generator: torch.Generator) -> None:
         """To the states at T."""
-        self.mean, self.spread, self.roots = ends.mean(0), ends.std(0), ends.new_ones(2, ends.shape[1])
+        self.mean = symmetry.odd(ends.mean(0))
+        self.spread = symmetry.size(ends.std(0), ends.mean(0))
+        self.roots = ends.new_ones(2, ends.shape[1])
         if correlated:
             u = ((ends - self.mean) / self.spread).double()
             variances, axes = torch.linalg.eigh(u.T @ u / len(u))
@@ -48,7 +53,7 @@ class GaussianLeg(FittedModule):
         for angle in self.angles(self.levels).to(ends):
             u = y * angle.cos() + z * angle.sin()
             fits.append(bumps.fitted(u, -y * angle.sin(), torch.ones_like(u) * angle.sin() * angle.cos()))
-        self.heights = torch.stack(fits)
+        self.heights = symmetry.odd(torch.stack(fits).mT).mT
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
@@ -56,7 +61,7 @@ class GaussianLeg(FittedModule):
 
     def guess(self, angle: Tensor, y: Tensor) -> Tensor:
         """At the velocity."""
-        position = self.levels * (max(float(angle), 0) / (math.pi / 2)) ** (1 / _POWER)
+        position = self.levels * (angle.cpu().double().clamp(min=0) / (math.pi / 2)) ** (1 / _POWER)
         return bumps.summed(y, interpolate(self.heights, position))
 
     def whiten(self, x: Tensor) -> Tensor:
@@ -64,6 +69,9 @@ class GaussianLeg(FittedModule):
 
     def unwhiten(self, y: Tensor) -> Tensor:
         return times(y, self.roots[0]) * self.spread + self.mean
+
+    def unwhiten_score(self, score: Tensor) -> Tensor:
+        return times(score, self.roots[1]) / self.spread
 
     def log_slope(self, x: Tensor) -> Tensor:
         """`log det ∂whiten/∂x`, for each row or for all."""
@@ -76,6 +84,12 @@ class GaussianLeg(FittedModule):
 
     def training_angles(self) -> Tensor:
         return self.angles(2 * self.levels)[1::2]
+
+    def time(self, angle: Tensor, T: float) -> Tensor:
+        return T * (1 + angle / (math.pi / 2))
+
+    def angle(self, t: Tensor, T: float) -> Tensor:
+        return (t / T - 1) * (math.pi / 2)
 
     def progress(self, angle: Tensor) -> Tensor:
         """Time as the network sees it."""

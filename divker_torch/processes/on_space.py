@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 
 from divker_torch.errors import DivkerError
 from divker_torch.paths.randomness import draw_seed, sample_from
-from divker_torch.preconditioning.moments import Gaussian, covariance_root, interpolate, inverse_root
+from divker_torch.preconditioning.moments import Gaussian, covariance_root, interpolate, inverse_root, position_in
 from divker_torch.processes.around_sde import AroundSDE, summed_log_prob
 from divker_torch.processes.coordinates import Coordinates, Directions
 from divker_torch.processes.horizon import find_horizon
@@ -52,7 +52,7 @@ class OnSpace(AroundSDE):
 
     @torch.no_grad()
     def fit(self, x: Tensor, generator: torch.Generator) -> None:
-        system = self._choose_scheme(x, generator)
+        system = self._choose_scheme(x)
         if self.finds_horizon and not len(self.horizon):
             self.T, needed = find_horizon(system, x, self.power)
             self.steps = max(needed, self.steps)
@@ -60,8 +60,11 @@ class OnSpace(AroundSDE):
         self.fit_prior(self._measure(system, x, generator))
         self.note_settings(x)
 
-    def _choose_scheme(self, x: Tensor, generator: torch.Generator) -> FlatSDE:
-        AroundSDE.fit(self, x, generator)
+    def look_at_sde(self, x: Tensor) -> None:
+        self._choose_scheme(x)
+
+    def _choose_scheme(self, x: Tensor) -> FlatSDE:
+        super().look_at_sde(x)
         system = inspect(self.sde(), self.times(), x, derivatives=0).system
         # The probability flow adds up the error of Euler steps, and `chain` corrects that for one rate of decay only.
         has_drift, is_cheap = self.given.drift is not no_drift, not Split().coins(system)
@@ -78,10 +81,13 @@ class OnSpace(AroundSDE):
             rows.append((*space.moments(x), (blur / variance).sqrt(), space.lengths(blur).sqrt()))
             if self.correlated:
                 roots.append(covariance_root(x, _RIDGE))
-        self.means, self.spreads, self.levels, blurs = map(torch.stack, zip(*rows, strict=True))
+        means, spreads, levels, blurs = map(torch.stack, zip(*rows, strict=True))
+        self.means = self.symmetry.odd(means)
+        self.spreads = self.symmetry.size(spreads, means)
+        self.levels = self.symmetry.size(levels)
         self.roots = torch.stack(roots) if roots else x.new_zeros(0)
         if self.noise == "general" or isinstance(space, Sphere) or not system.invertible:
-            self.blurs = _from_the_first_step(blurs, self.times().to(x))
+            self.blurs = _from_the_first_step(self.symmetry.size(blurs), self.times().to(x))
         return x
 
     def fit_prior(self, ends: Tensor) -> None:
@@ -139,11 +145,9 @@ class OnSpace(AroundSDE):
         return self.prior
 
     def _at(self, table: Tensor, t: Tensor) -> Tensor:
-        if len(times := self.refined_times):
-            n = int(torch.searchsorted(times[1:-1], float(t)))  # inside torch.func, NumPy cannot read a tensor
-            before, after = float(times[n]), float(times[n + 1])
-            return interpolate(table, n + (float(t) - before) / (after - before))
-        return interpolate(table, float(self.progress(t)) * self.steps - 1)
+        if self.has_detail:
+            return interpolate(table, position_in(self.refined_times, t.cpu().double()))
+        return interpolate(table, self.progress(t).cpu().double() * self.steps - 1)
 
 
 def _from_the_first_step(blurs: Tensor, times: Tensor) -> Tensor:

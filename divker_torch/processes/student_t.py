@@ -59,7 +59,7 @@ class StudentT(ForwardProcess):
             shares, drawn = x.new_tensor(_TAIL_QUANTILES), self.sample_prior(x.repeat(4, 1), generator)
             ratio = (x.norm(dim=1).quantile(shares) / drawn.norm(dim=1).quantile(shares)).log().mean()
             self.scale.mul_((ratio * min(1, _HEAVY_DF / df)).exp().clamp(0.5, 2))  # far quantiles are noisy
-        if 1 < x.shape[1] <= min(_MOST_COLUMNS, len(x) / _ROWS_A_COLUMN):
+        if 1 < x.shape[1] <= min(_MOST_COLUMNS, len(x) / _ROWS_A_COLUMN) and not self.symmetry:
             self.variances, self.axes = (variances * (width / self.scale) ** 2).to(self.df), axes.to(self.df)
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:

@@ -6,13 +6,17 @@ from torch import Tensor
 
 from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.report.style import image_grid, label, new_figure
+from divker_torch.samplers import ProbabilityFlow
 
 _TIMES = 10
 
 
 def draw_paths(model: DiffusionModel, rows: Tensor, generator: torch.Generator) -> Figure:
     """A line for each of these training rows, and as many new samples."""
-    times, (forward, backward) = model.process.times(), model.paths(rows, generator)
+    times, forward = model.process.times(), model.forward_paths(rows, generator).cpu()
+    # Its last steps are the training times, from T down, and then one more to the samples.
+    states = model.sample(len(rows), generator, sampler=ProbabilityFlow(len(times) - 1), trajectory=True).states
+    backward = states[:-1].flip(0).cpu()
     shown = torch.linspace(0, len(times) - 1, _TIMES).round().long()
     figure = new_figure(12, 4.2)
     panels = (forward, shown, "forward, from the data"), (backward, shown.flip(0), "reverse, from the leg's end at T")

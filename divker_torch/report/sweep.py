@@ -7,20 +7,22 @@ import pandas as pd
 from divker_torch.report.style import DATA, MODEL, TRUTH, label, new_figure, plain
 
 
-def draw_summary(path: Path, runs: pd.DataFrame) -> None:
-    """Error and variance against the setting, a dot for each run."""
+def draw_summary(path: Path, runs: pd.DataFrame, objective: str) -> None:
+    """The objective and one more figure against the setting: a dot for each run, and a mean with its standard error."""
     settings = list(dict.fromkeys(runs["setting"]))
     figure = new_figure(11, 1.4 + 0.3 * min(len(settings), 100))
     axes = figure.subplots(1, 2, sharey=True)
     row, failed = runs["setting"].map(settings.index), runs["status"] != "ok"
-    for ax, column in zip(axes, ("error", "variance"), strict=True):
+    other = "error" if runs["objective"].equals(runs["variance"]) else "variance"
+    axes[0].errorbar(runs["setting_mean"], row, xerr=runs["setting_standard_error"], fmt="|", color=TRUTH, capsize=4)
+    for ax, column, title in zip(axes, ("objective", other), (objective.replace("_", " "), other), strict=True):
         values = runs[column].astype(float)
-        ax.plot(values[~failed], row[~failed], "o", color=DATA)
+        ax.plot(values[~failed], row[~failed], "o", color=DATA, alpha=0.6)
         ax.plot(values[failed], row[failed], "x", color=MODEL)
-        if (values > 0).any() and values.max() > 10 * values.min():
+        if (values.dropna() > 0).all() and values.max() > 10 * values.min():
             ax.set_xscale("log")
         ax.grid(axis="y", alpha=0.3)
-        label(ax, column)
+        label(ax, title)
     marked = set(runs["setting"][failed])
     axes[0].set_yticks(range(len(settings)), [plain(name) + " (failed)" * (name in marked) for name in settings])
     axes[0].set_ylim(len(settings) - 0.5, -0.5)

@@ -18,6 +18,7 @@ from divker_torch.paths.randomness import normal_like
 from divker_torch.schema.columns import Warp, fit_column, rounded
 from divker_torch.schema.ranks import Ranks
 from divker_torch.systems.calculus import gradient
+from divker_torch.systems.symmetry import Symmetry
 
 MODES = ("none", "standard", "table", "image", "series")
 Columns = Tensor | slice
@@ -108,6 +109,12 @@ class Scaling(FittedModule):
             by_channel = spreads.where(spreads > 0, 1), values.amin(1), values.amax(1)
             self.spread, self.low, self.high = (part.repeat_interleave(x.shape[1] // channels) for part in by_channel)
 
+    def keep(self, symmetry: Symmetry) -> None:
+        """Treat alike the columns that the symmetry exchanges. They must be neither warped nor ranked."""
+        self.spread = symmetry.size(self.spread, self.centre)
+        self.centre = symmetry.odd(self.centre)
+        self.low, self.high = symmetry.extremes(self.low, self.high)
+
     def _fit_columns(
         self, x: Tensor, discrete: Collection[int], narrow: Collection[int], keeps_gaps: bool, straight: bool
     ) -> None:
@@ -141,17 +148,28 @@ class Scaling(FittedModule):
         return (self.log_spread * y).exp() if self.log_spread else y
 
     def decode(self, y: Tensor) -> Tensor:
-        y = y.double().log() / self.log_spread if self.log_spread else y.double()
-        if len(self.ranked):
-            standard, lower = Ranks(*self.knots.unbind()).decode(y[:, self.ranked])
-            y = y.index_copy(1, self.ranked, standard)
-        x = rounded(self._warp().inverse(y * self.spread + self.centre), self._units)
+        x, lower = self._unscaled(y)
+        is_gap = x.isnan()
+        x = rounded(x, self._units)
         if len(self.ranked):
             mass = self.exact.gather(1, lower.T).T
-            x[:, self.ranked] = mass.where(mass.isfinite() & ~standard.isnan(), x[:, self.ranked])
+            x[:, self.ranked] = mass.where(mass.isfinite() & ~is_gap[:, self.ranked], x[:, self.ranked])
         full = self.template.repeat(len(x), 1)
         full[:, self.active] = (x.clamp(self.low, self.high) + 0.0).to(full)
         return full
+
+    def unscale(self, y: Tensor) -> Tensor:
+        """`decode` for noisy states: differentiable, in float64, and with no rounding or clipping."""
+        return self.template.double().repeat(len(y), 1).masked_scatter(self.active, self._unscaled(y)[0])
+
+    def _unscaled(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The columns that vary; and for the ranked ones, the knot that starts each value's segment."""
+        y = y.double().log() / self.log_spread if self.log_spread else y.double()
+        lower = self.ranked
+        if len(self.ranked):
+            standard, lower = Ranks(*self.knots.unbind()).decode(y[:, self.ranked])
+            y = y.index_copy(1, self.ranked, standard)
+        return self._warp().inverse(y * self.spread + self.centre), lower
 
     def dequantise(self, x: Tensor, generator: torch.Generator) -> Tensor:
         """Spread rounded values over their cells, so that they have a density; point masses stay as they are."""
@@ -163,6 +181,13 @@ class Scaling(FittedModule):
             mass = Ranks(*self.knots.unbind()).is_point_mass(self._standardised(values[:, self.ranked], self.ranked))
             moved[:, self.ranked] = values[:, self.ranked].where(mass, moved[:, self.ranked])
         return x.double().masked_scatter(self.active, moved)
+
+    def require_smooth(self) -> None:
+        if len(self.ranked) or self._units.any():
+            raise DivkerError(
+                "Expected a smooth scaling for the data's own scores, but this model's ranks or rounds some columns. "
+                "Try a model that was fitted with scores=, or with scaling='standard'."
+            )
 
     def edges(self) -> list[list[float]]:
         """For each column of the states, where one point mass's share ends and the next begins."""

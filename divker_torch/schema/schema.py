@@ -162,6 +162,11 @@ class Schema:
         found = gradient(lambda x: (scaling.encode(x) * of_states).sum(1) + scaling.log_slope(x), x.double())
         return found.masked_fill(x.isnan(), 0).to(x.dtype)
 
+    def state_score(self, x: Tensor, score: Tensor) -> Tensor:
+        """The inverse of `score`. Each column is mapped by itself."""
+        slope, bend = (gradient(part, x.double()) for part in (self.scaling.encode, self.scaling.log_slope))
+        return ((score - bend) / slope)[:, self.scaling.active]
+
 
 def as_rows(data: Any) -> Tensor:
     """A tensor on the CPU, with NaN for what a mask hides."""

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from divker_torch.devices import moved_like
+from divker_torch.diffusion.targets import Examples
 from divker_torch.paths.randomness import seeded
 from divker_torch.training.regression import ScoreRegression
-from divker_torch.training.targets import Examples
 
 _BANDS, _BATCHES = 8, 24  # that many minibatches give a change in a band's loss to about 0.2%
 _LEG_BANDS = 2
@@ -55,7 +55,7 @@ class Bands:
             teacher, rows = copy.deepcopy(model.network), self._band_of(pool) == band
             teacher.load_state_dict(self._held[band])
             part = pool.select(rows)
-            output = model.output(teacher, part.progress, part.input, part.codes)
+            output = model.core.output(teacher, part.progress, part.input, part.codes)
             pool.target[rows] = output.to(pool.target)
             for extra in pool.extras:  # they belong to the old target
                 extra[rows] = 0

@@ -87,7 +87,7 @@ class Checkpointing(Checkpoint):
 
 
 class StepProgress(Callback):
-    """One bar over the whole run; there are no epochs."""
+    """One bar over the whole run."""
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.bar = tqdm(

@@ -5,33 +5,33 @@ import hashlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from divker_torch import networks, processes, samplers
+from divker_torch import processes, samplers
 from divker_torch.data.coercion import READING, as_dataset
 from divker_torch.data.dataset import Dataset
 from divker_torch.data.gaps import without_gaps
-from divker_torch.errors import DivkerError, SimulationError, check_count, notify
+from divker_torch.diffusion.noising import Noiser
+from divker_torch.diffusion.parts import default_sampler, own_sampler
+from divker_torch.diffusion.survey import FOR_PROCESS, TRIAL_PATHS, Survey
+from divker_torch.diffusion.targets import DivergenceKernel, Examples, Target, best_form
+from divker_torch.errors import DivkerError, check_count, notify
 from divker_torch.estimator.coercion import Alpha
-from divker_torch.limits import MAX_OUTPUT_VALUES, SMALLER, check_limit
-from divker_torch.models.calling import make_network
+from divker_torch.limits import MAX_OUTPUT_VALUES, SMALLER, Budget, check_limit
 from divker_torch.models.conditions import ClassLabels
-from divker_torch.models.diffusion import DiffusionModel, network_arguments
+from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.models.parts import describe
-from divker_torch.paths.randomness import draw_evenly, private_global_generator, seeded
-from divker_torch.processes.base import require_invertible
+from divker_torch.paths.randomness import draw_evenly, seeded
 from divker_torch.processes.format_3 import as_saved
-from divker_torch.schema.schema import Schema
-from divker_torch.systems.inspection import inspect
 from divker_torch.systems.sde import SDE
 from divker_torch.training.bands import Bands
-from divker_torch.training.prior_check import check_prior
-from divker_torch.training.regression import Recipe, ScoreRegression
-from divker_torch.training.resolution import resolve_detail
-from divker_torch.training.targets import EXPLODED, ClosedForm, DivergenceKernel, Examples, Target, best_form
+from divker_torch.training.batches import read_batch
+from divker_torch.training.regression import Recipe, Run, ScoreRegression
+from divker_torch.training.setup import continued_model, new_model, reading_like
+from divker_torch.training.stopping import StopBeforeMemorising
 
 _SETUP, _DETAIL = 7, 9  # uses of the seed, apart from those of the loop
 _POOL_VALUES = 2**25  # in the examples of one round; it bounds the memory
@@ -42,32 +42,17 @@ _SIMPLE_STEPS, _FEW_COORDINATES = 2000, 3  # a smooth density in a small domain 
 _IMAGE_RECIPE = Recipe(batch_size=64, paths=128, reuse=50, lr=0.002)
 # The best of some trials on real tables. The long average keeps the rate's noise from passing for memorising.
 _FOR_DETAIL = {"batch_size": 768, "lr": 0.004, "decay_after": 200, "average_over": 0.3}
-
-
-class _Budget(NamedTuple):
-    """How many rows a task gets: as many as hold about so many `values`, within bounds."""
-
-    values: int
-    least: int
-    most: int
-
-    def rows(self, M: int) -> int:
-        return min(self.most, max(self.least, self.values // M))
-
-
-# Each keeps its task to seconds, or to a small share of the training time.
-_PATHS = _Budget(2**17, 256, 4096)  # of one round
-_FOR_IMAGE_SCALING, _FOR_PROCESS = _Budget(2**23, 4096, 2**23), _Budget(2**23, 256, 50_000)
-_FOR_PRIOR_CHECK, _FOR_ALPHA = _Budget(2**21, 256, 2048), _Budget(2**16, 128, 2**16)
-_PILOT_VALUES = 2**24  # over all steps of the paths on which α is fitted
+_PATHS = Budget(2**17, 256, 4096)  # of one round, which so takes a small share of the training time
+_OF_OUR_OPTIMISER = ("lr", "warmup", "decay_after", "weight_decay")
 
 
 class DiffusionModule(ScoreRegression):
-    """A LightningModule that trains a diffusion model; `Trainer.fit(module)` needs no loader.
+    """A LightningModule that trains a diffusion model; `Trainer.fit(module)` needs no loader, but takes any.
 
     The trained model is `module.model`. An epoch is 100 steps. It logs `train_loss`, and after each epoch
     `val_loss`, on fixed paths from held-out rows. The defaults are those of `+experiment=table`, and for images
-    those of `+experiment=images`. The parts passed in are copied, and stay as they are.
+    those of `+experiment=images`. The parts passed in are copied, and stay as they are. An overridden
+    `configure_optimizers` is obeyed as `optimizer` is; the weights to train are `self.network.parameters()`.
 
     Args:
         data: a tensor or array, `(rows, columns)` or `(rows, C, H, W)`; a DataFrame; the path of a table or of
@@ -83,6 +68,11 @@ class DiffusionModule(ScoreRegression):
         given: what the model is conditioned on, in place of labels: the names of columns; or an array, a tensor or a
             DataFrame with a row for each of the data's; for a `Dataset`, also True for the second part of each pair, or
             keys of each dict.
+        scores: the gradient of the data's log-density at each row, in the data's units and shape; or the names of a
+            table's columns that hold it. ν then starts from it, and far fewer rows are needed.
+        init: a trained model to go on from, with its scaling, process, times and weights.
+        optimizer: a function from the network's parameters to what Lightning's `configure_optimizers` may return. No
+            rate schedule or clipping of ours is added.
         gaps: `"fill"` a table's empty cells for training, or `"keep"` them, so that samples have gaps as the data do.
         dates: model a table's dates, times and durations. Otherwise they are left out.
         sampler: the one that `model.sample` takes by default.
@@ -110,6 +100,9 @@ class DiffusionModule(ScoreRegression):
         *,
         categories: Any = None,
         given: Any = None,
+        scores: Any = None,
+        init: DiffusionModel | None = None,
+        optimizer: Callable[..., Any] | None = None,
         gaps: str = "fill",
         dates: bool = False,
         sampler: samplers.Sampler | None = None,
@@ -121,52 +114,38 @@ class DiffusionModule(ScoreRegression):
         **training: Any,
     ) -> None:
         seed = check_count("seed", seed, least=0, most=2**63)
-        reading = {name: training.pop(name) for name in READING if name in training}
-        dataset = as_dataset(data, labels, categories, given, gaps, dates=dates, **reading)
-        process = _own_process(process, dataset)
-        process.coordinates.fit(dataset.rows)
-        scaling = (scaling or dataset.scaling) if process.coordinates.rescales else "none"
-        train, heldout = replace(dataset, scaling=scaling).split(holdout)
-        M = train.rows.shape[1]
-        recipe = (_IMAGE_RECIPE if train.is_image else Recipe(paths=_PATHS.rows(M))).changed(training)
-        if target is not None and alpha != "auto":
-            raise DivkerError(
-                "Expected alpha or target, but got both. Try giving α to the target, as DivergenceKernel(alpha)."
-            )
-        target = best_form(copy.deepcopy(DivergenceKernel(alpha) if target is None else target), process)
-        recipe, condition = _within_memory(recipe, process, train), train.condition
-        schema = Schema.fitted(
-            _seen_rows(train, heldout),
-            train.columns,
-            train.levels,
-            train.scaling,
-            process.log_spread,
-            train.types,
-            train.keeps_gaps,
-            straight=process.learns_flow,  # a warp would bend the user's SDE, and the data's tails
+        _refuse_conflicts(
+            {"init": init, "optimizer": optimizer, "target": target},
+            {"process": process, "network": network, "scaling": scaling, "alpha": None if alpha == "auto" else alpha}
+            | training,
         )
-        default: Callable[..., nn.Module] = networks.UNet if train.is_image else networks.MLP
-        with private_global_generator(torch.device("cpu"), seed):
-            arguments = network_arguments(schema, condition, process)
-            made = make_network(default if network is None else network, arguments, condition.trial_codes())
-        own = _checked("sampler", sampler or samplers.Midpoint(), samplers.Sampler)
-        model = DiffusionModel(schema, process, made, own, condition)
-        super().__init__(model, target, recipe, seed)
-        digested = train.rows if train.given is None else torch.cat([train.rows.double(), train.given], 1)
-        self.data_digest = hashlib.sha256(digested.contiguous().numpy().data).hexdigest()
+        reading = {"labels": labels, "categories": categories, "given": given, "gaps": gaps, "dates": dates}
+        reading |= {name: training.pop(name) for name in READING if name in training}
+        dataset = as_dataset(data, scores=scores, **(reading if init is None else reading_like(init, data, reading)))
+        usual = _IMAGE_RECIPE if dataset.is_image else Recipe(paths=_PATHS.rows(dataset.rows.shape[1]))
+        recipe = usual.changed(training)
+        if init is None:
+            model, train, heldout = new_model(dataset, process, network, scaling, holdout, seed)
+        else:
+            model, train, heldout = continued_model(init, dataset, holdout)
+        model.sampler = model.sampler if sampler is None else own_sampler(sampler)
+        target = copy.deepcopy(DivergenceKernel(alpha) if target is None else target)
+        target = best_form(target, model.process, train.scores is not None)
+        super().__init__(model, target, _within_memory(recipe, model.process, train), seed, optimizer)
+        self.data_digest = _digest(train)
         self.train_data, self.heldout_data, self._pool_data = without_gaps(train, heldout, (seed, _SETUP))
-        self._seeks_detail = detail and not train.is_image
         self._for_detail = {name: value for name, value in _FOR_DETAIL.items() if training.get(name) is None}
+        self._noiser: Noiser | None = None  # for the batches of a user's loader
+        self._reads_loader = False
         self.bands = Bands(self)
-        if isinstance(condition, ClassLabels) and (unseen := condition.untrained()):
+        if isinstance(model.condition, ClassLabels) and (unseen := model.condition.untrained()):
             notify(f"The classes {unseen} have no training row, as all theirs are held out. Add rows, or merge them.")
-        self.settings = {"process": describe(process), "network": describe(made)}
+        self.settings = {"process": describe(model.process), "network": describe(model.network)}
         if isinstance(target, DivergenceKernel):
             self.settings["alpha"] = describe(target.alpha)
-        with torch.no_grad():
-            self._fit_parts(seeded(seed, _SETUP))
-        if describe(own) == describe(samplers.Midpoint()):  # a stiff SDE needs more steps in reverse too
-            own.steps = process.sampling_steps(own.steps)
+        self._measure(is_new=init is None, seeks_detail=detail and not train.is_image)
+        if describe(model.sampler) == describe(samplers.Midpoint()):
+            model.sampler = default_sampler(model.process)
 
     @property
     def has_detail(self) -> bool:
@@ -179,12 +158,16 @@ class DiffusionModule(ScoreRegression):
 
     @property
     def may_memorise(self) -> bool:
-        return self.has_detail or (self.train_data.size < _FEW_ROWS and self.train_data.values.ndim == 2)
+        is_small_table = self.train_data.size < _FEW_ROWS and self.train_data.values.ndim == 2
+        return (self.has_detail or is_small_table) and not self._reads_loader
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def run(self, steps: int | None, early_stopping: bool) -> Run:
+        return Run(steps or self.usual_steps, [StopBeforeMemorising()] if early_stopping else [])
+
+    def default_optimizer(self) -> torch.optim.Optimizer:
         if self._anneals:  # only now has a checkpoint had its say
             self.recipe = self.recipe.changed(self._for_detail)
-        return super().configure_optimizers()
+        return super().default_optimizer()
 
     def learning_rate(self) -> float:
         return self.recipe.rate(self.global_step, self.trainer.max_steps if self._anneals else 0)
@@ -202,8 +185,7 @@ class DiffusionModule(ScoreRegression):
         super().on_load_checkpoint(contents)
         if (saved := as_saved(self.model.process, contents["state_dict"])) is not self.model.process:
             self.model.process = saved
-            generator = seeded(self.seed, _SETUP)
-            saved.fit(self._first_states(generator), generator)
+            saved.look_at_sde(self._survey().x)
 
     def on_fit_start(self) -> None:
         super().on_fit_start()
@@ -213,60 +195,60 @@ class DiffusionModule(ScoreRegression):
                 "one, with the same parameters."
             )
 
-    def _first_states(self, generator: torch.Generator) -> Tensor:
-        rows = self.train_data.rows
-        return self.model.states(rows[: _FOR_PROCESS.rows(rows.shape[1])], generator)
-
     def _batch(self, pool: Examples, number: int) -> Examples:
         return self.bands.with_held_targets(pool).select(number)
 
-    def _fit_parts(self, generator: torch.Generator) -> None:
-        """Fit all but the network to the data."""
-        train, process, x = self.train_data, self.model.process, self._first_states(generator)
-        process.fit(x, generator)
-        some = torch.randint(len(x), (_FOR_PRIOR_CHECK.rows(x.shape[1]),), generator=generator)
-        system = inspect(process.sde(), process.times(), x, derivatives=0).system
-        if process.gathered_noise(process.times()[0], x) is None:
-            require_invertible(system)
-        process.calibrate(x[some], generator)
+    def _survey(self) -> Survey:
+        train, generator = self.train_data, seeded(self.seed, _SETUP)
+        first = slice(FOR_PROCESS.rows(train.rows.shape[1]))
+        x = self.model.states(train.rows[first], generator)
+        return Survey(
+            self.model.process, x, self.model.state_scores(train.rows[first], x, train.scores_of(first)), generator
+        )
+
+    @torch.no_grad()
+    def _measure(self, is_new: bool, seeks_detail: bool) -> None:
+        """Fit all but the network to the data. The process of a trained network stays as it is."""
+        model, train, survey = self.model, self.train_data, self._survey()
+        survey.check_scores()
         # A short run in a small domain has half the score error when it is trained as if it had detail.
-        is_small, is_given = process.space.ends_steps and x.shape[1] <= _FEW_COORDINATES, bool(self.model.given)
-
-        def refit() -> None:
-            process.fit(x, generator)
-            process.calibrate(x[some], generator)
-
-        search = self.model, x, seeded(self.seed, _DETAIL)
-        is_fine = self._seeks_detail and resolve_detail(*search, is_small or is_given, refit)
-        is_simple = is_small and not (is_fine or is_given)
+        is_small = model.process.space.ends_steps and survey.x.shape[1] <= _FEW_COORDINATES
+        is_fine = False
+        if is_new:
+            survey.fit_process()
+        else:
+            survey.keep_process()
+        if is_new and seeks_detail:
+            columns = model.scaling.continuous() if model.process.coordinates.rescales else range(survey.x.shape[1])
+            always = is_small or bool(model.given)
+            is_fine = survey.resolve_detail(model.network, list(columns), always, seeded(self.seed, _DETAIL))
+            self.start_from_average()  # which may have waves now
+        is_simple = is_small and not (is_fine or model.given)
         self.usual_steps = _IMAGE_STEPS if train.is_image else _SIMPLE_STEPS if is_simple else _TABLE_STEPS
-        if self.has_detail:
-            self.start_from_average()
-        few = x[some[: min(_FOR_ALPHA.rows(x.shape[1]), max(2, _PILOT_VALUES // (len(process.times()) * x.shape[1])))]]
-        self.target.prepare(process, few, generator)
-        if process.leg is None:
-            check_prior(process, x[some], None if train.codes is None else train.codes[some], generator)
-        self.model.curves = self._curves(few[: self.recipe.paths // 2], generator)
-        if process.learns_flow and isinstance(self.target, DivergenceKernel):
-            _refuse_exploded(self.model.curves)
+        survey.prepare(self.target)
+        model.curves = survey.check(self.target, self.recipe.paths // 2, train.codes)
 
-    def _curves(self, x0: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
-        """Over time: α, the size of ν, and the mean square of what the network is asked to give."""
-        process, schedule = self.model.process, getattr(self.target, "alpha", None)
-        system, times = process.flat(x0), process.times()
-        table = None if schedule is None else schedule.coefficients(nn.functional.pad(times, (1, 0))).to(x0)
-        curves: dict[str, list[Tensor]] = {"times": list(times), "nu_rms": [], "variance": [], "alpha": []}
-        for n, (x, nu) in enumerate(self.target.pairs(process, x0, generator)):
-            t = times[n].to(x0)
-            curves["nu_rms"].append(nu.square().mean().sqrt())
-            curves["variance"].append(process.preconditioner(system, t, x).output(nu).square().mean())
-            if schedule is not None and table is not None:
-                rate = schedule(table[n], system, t, x)
-                curves["alpha"].append((rate.diagonal(dim1=1, dim2=2) if rate.ndim == 3 else rate).mean())
-            elif isinstance(self.target, ClosedForm) and (transition := process.transition(t)):
-                # The α under which ν is that target.
-                curves["alpha"].append(system.noise.variance(system.sigma(t, x)).mean() / transition[1] ** 2)
-        return {name: torch.stack(values) for name, values in curves.items() if values}
+    def examples_of(self, batch: Any, generator: torch.Generator) -> Examples:
+        """An antithetic pair for each row of a loader's batch."""
+        model, has_scores = self.model, self.train_data.scores is not None
+        self._reads_loader = True
+        rows, codes, scores = read_batch(batch, model, has_scores)
+        x = model.states(rows, generator)
+        if self._noiser is None or self._noiser.times.device != x.device or self._noiser.process is not model.process:
+            survey = self._survey()
+            survey.keep_process()
+            self._noiser = Noiser(model.process, self.target, *survey.few(TRIAL_PATHS))
+        _, examples = self._noiser.examples(x, model.state_scores(rows, x, scores), 1, True, generator)
+        codes = self._sometimes_omitted(codes, generator)
+        return examples if codes is None else examples._replace(codes=torch.cat([codes, codes]))
+
+    def _sometimes_omitted(self, codes: Tensor | None, generator: torch.Generator, axes: int = 1) -> Tensor | None:
+        """On the device. The first `axes` run over examples."""
+        if codes is None:
+            return None
+        dropped = torch.rand(codes.shape[:axes], generator=generator) < self.recipe.label_dropout
+        codes = self.model.condition.omit(codes, dropped)
+        return (codes.to(self.dtype) if codes.is_floating_point() else codes).to(self.device)
 
     def simulate(self, generator: torch.Generator, batches: int, heldout: bool = False) -> Examples:
         """Every training time gives the same number K of pairs.
@@ -281,28 +263,34 @@ class DiffusionModule(ScoreRegression):
         running = (last * steps // torch.arange(1, N + 1).clamp(max=steps)).clamp(max=min(N * K, max(last, N * K // 4)))
         paths = torch.arange(N * K).view(N, K) % (N * K if self.target.needs_no_paths else running[:, None])
         P = int(paths.max()) + 1
-        starts, codes = data.take(draw_evenly(data.size, P, generator))
+        numbers = draw_evenly(data.size, P, generator)
+        starts, codes = data.take(numbers)
+        x0 = self.model.states(starts, generator)
+        score0 = self.model.state_scores(starts, x0, data.scores_of(numbers))
         rows = torch.cat([paths, paths + P], 1)
-        per_time = list(self.target.examples(process, self.model.states(starts, generator), rows, generator))
+        per_time = list(self.target.examples(process, x0, rows, generator, score0))
         order = draw_evenly(N * K, wanted, generator).view(batches, -1)
         first = order // K * 2 * K + order % K
         pool = Examples.join(per_time).select(torch.cat([first, first + K], 1).to(self.device))
-        if codes is None:
-            return pool
-        dropped = torch.rand(order.shape, generator=generator) < self.recipe.label_dropout
-        codes = self.model.condition.omit(codes[paths.take(order)], dropped)
-        codes = codes.to(self.dtype) if codes.is_floating_point() else codes
-        return pool._replace(codes=torch.cat([codes, codes], 1).to(self.device))
+        codes = self._sometimes_omitted(None if codes is None else codes[paths.take(order)], generator, axes=2)
+        return pool if codes is None else pool._replace(codes=torch.cat([codes, codes], 1))
 
 
-def _refuse_exploded(curves: dict[str, Tensor]) -> None:
-    variance = curves["variance"].cpu()
-    if not variance.mean() <= EXPLODED:
-        t = float(curves["times"][~(variance <= EXPLODED)][0])
-        raise SimulationError(
-            f"Expected targets of about unit size, but ν has exploded by t = {t:.3g}, as the SDE squeezes its paths "
-            "together faster than α lets ν forget. Try a larger α or alpha='auto', more noise, or a T below that time."
-        )
+def _refuse_conflicts(chosen: dict[str, Any], others: dict[str, Any]) -> None:
+    """Each of the `chosen` arguments settles some of the `others`."""
+    settled = {"init": ("process", "network", "scaling"), "optimizer": _OF_OUR_OPTIMISER, "target": ("alpha",)}
+    for name in (name for name, value in chosen.items() if value is not None):
+        for other in (other for other in settled[name] if others.get(other) is not None):
+            raise DivkerError(
+                f"Expected {other} or {name}, but got both, and {name}= brings its own. Try leaving one of them out"
+                f"{'; α goes into a target as DivergenceKernel(alpha)' * (name == 'target')}."
+            )
+
+
+def _digest(train: Dataset) -> str:
+    more = [part.flatten(1) for part in (train.given, train.scores) if part is not None]
+    rows = torch.cat([train.rows.double(), *more], 1) if more else train.rows
+    return hashlib.sha256(rows.contiguous().numpy().data).hexdigest()
 
 
 def _within_memory(recipe: Recipe, process: processes.ForwardProcess, train: Dataset) -> Recipe:
@@ -312,27 +300,3 @@ def _within_memory(recipe: Recipe, process: processes.ForwardProcess, train: Dat
     size = 2 * max(recipe.paths * process.steps, recipe.batch_size * recipe.reuse) * M
     check_limit("the number of values simulated in a round", size, MAX_OUTPUT_VALUES, SMALLER)
     return replace(recipe, reuse=max(1, min(recipe.reuse, _POOL_VALUES // (recipe.batch_size * M))))
-
-
-def _seen_rows(train: Dataset, heldout: Dataset) -> Tensor:
-    """Those that the schema is fitted to. A table's include the held-out rows, so that every category is known."""
-    if train.is_image:
-        return train.values[: _FOR_IMAGE_SCALING.rows(train.rows.shape[1])]
-    needs_all = train.scaling == "table" or train.rows.isnan().any()
-    return torch.cat([train.values, heldout.values]) if needs_all else train.values
-
-
-def _own_process(process: processes.ForwardProcess | SDE | None, train: Dataset) -> processes.ForwardProcess:
-    if process is None:
-        return processes.StudentT(10.0, joint=False, T=5.0) if train.is_image else processes.StudentT(joint=False)
-    given = processes.Custom(process) if isinstance(process, SDE) else process
-    return _checked("process", given, processes.ForwardProcess).cpu()
-
-
-def _checked(name: str, part: Any, kind: type) -> Any:
-    if not isinstance(part, kind):
-        raise DivkerError(
-            f"Expected {name} to be a {kind.__name__}, but got {part!r}. Try an object made from one of the classes in "
-            f"divker_torch.{'processes' if name == 'process' else 'samplers'}, or from a subclass of your own."
-        )
-    return copy.deepcopy(part)

@@ -12,7 +12,6 @@ from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.processes import ForwardProcess
 from divker_torch.systems.sde import SDE
 from divker_torch.training.diffusion import DiffusionModule
-from divker_torch.training.stopping import StopBeforeMemorising
 from divker_torch.training.trainer import train_here
 
 
@@ -33,7 +32,8 @@ def fit(
     """Train a diffusion model on `data`. No file is written; Ctrl-C returns the model as trained so far.
 
     Args:
-        data, process, network, alpha, labels, seed, options: as for `DiffusionModule`.
+        data, process, network, alpha, labels, seed, options: as for `DiffusionModule`, whose options include
+            `scores`, `init` and `optimizer`.
         steps: the number of optimiser steps; by default 6000; 3000 for images; and 2000 for up to three
             coordinates with a domain and no very fine detail.
         device: where to train, and where the model is left; by default a GPU if there is one.
@@ -48,5 +48,6 @@ def fit(
         check_count("steps", steps, most=MAX_TRAINING_STEPS)
     with enough_memory("training", "smaller images or a map-style Dataset, or lower paths or batch_size"):
         module = DiffusionModule(data, process, network, alpha, labels, seed=seed, **options)
-        train_here(module, steps or module.usual_steps, device, progress, *[StopBeforeMemorising()] * early_stopping)
+        run = module.run(steps, early_stopping)
+        train_here(module, run.steps, device, progress, *run.callbacks)
     return module.model

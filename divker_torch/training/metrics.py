@@ -14,10 +14,10 @@ from torch import Tensor
 
 from divker_torch.data.dataset import Dataset
 from divker_torch.diagnostics.stein import stein_matrix, stein_residuals
+from divker_torch.diffusion.prior_check import ks_distance
 from divker_torch.errors import DivkerError, say
 from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.paths.randomness import normal_like
-from divker_torch.training.prior_check import ks_distance
 
 _MOST_ROWS = 5000  # for the measures whose cost is quadratic
 

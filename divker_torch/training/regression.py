@@ -8,20 +8,20 @@ import copy
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
 
+from divker_torch.diffusion.targets import Examples, Target
 from divker_torch.errors import DivkerError, SimulationError, check_choice, check_count, check_number
 from divker_torch.migrations import FORMAT, KEY, upgrade
 from divker_torch.models.checkpoint import history_of
 from divker_torch.paths.randomness import derive_seed, private_global_generator, seeded
 from divker_torch.training.soap import SOAP
-from divker_torch.training.targets import Examples, Target
 
 _POOL, _STEP, _HELDOUT = range(3)  # the uses of the seed
 _EPOCH, _HELDOUT_BATCHES = 100, 16
@@ -31,7 +31,7 @@ _CHOSEN = ("T", "correlated")  # None leaves these to the library, and so to the
 
 @dataclass(frozen=True)
 class Recipe:
-    """The `training` section of the config; configs/config.yaml explains each field."""
+    """The `training` section of the config, with its defaults; configs/config.yaml explains each field."""
 
     batch_size: int = 512
     paths: int = 1024
@@ -64,15 +64,30 @@ class Recipe:
         return self.lr * min((step + 1) / self.warmup, 1, decay)
 
 
+class Run(NamedTuple):
+    """How long a training goes on."""
+
+    steps: int
+    callbacks: list[Callback]  # that may end it sooner
+
+
 class ScoreRegression(LightningModule, ABC):
     """Trains `network`, and keeps its running average in `model.network`. A subclass says where examples come from.
 
-    It simulates its own examples, so its loaders only count steps: an epoch is 100 of them, and ends with the
+    It simulates its own examples, so its own loaders only count steps: an epoch is 100 of them, and ends with the
     held-out loss. It logs `train_loss` and `val_loss`.
     """
 
-    def __init__(self, model: Any, target: Target, recipe: Recipe, seed: int) -> None:
+    def __init__(
+        self, model: Any, target: Target, recipe: Recipe, seed: int, optimizer: Callable[..., Any] | None = None
+    ) -> None:
         super().__init__()
+        if optimizer is not None and (isinstance(optimizer, str) or not callable(optimizer)):
+            raise DivkerError(
+                f"Expected a function of the parameters as the optimizer, but got {optimizer!r:.40}. The network is "
+                "copied, so try optimizer=lambda parameters: torch.optim.Adam(parameters)."
+            )
+        self._make_optimizer = optimizer
         self.network = copy.deepcopy(model.network).train()
         if not any(parameter.requires_grad for parameter in self.network.parameters()):
             self.network.requires_grad_(True)  # that of a loaded model
@@ -90,6 +105,10 @@ class ScoreRegression(LightningModule, ABC):
     @abstractmethod
     def has_detail(self) -> bool:
         """Whether there is fine detail to learn, for which Adam is too slow."""
+
+    @abstractmethod
+    def run(self, steps: int | None, early_stopping: bool) -> Run:
+        """For Python and the command line alike. `steps` are those that the user asked for, if any."""
 
     def learning_rate(self) -> float:
         return self.recipe.rate(self.global_step)
@@ -109,7 +128,18 @@ class ScoreRegression(LightningModule, ABC):
     def val_dataloader(self) -> Iterable[int]:
         return range(1)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    @property
+    def has_users_optimizer(self) -> bool:
+        """Even an override that starts from ours counts, as it may add a schedule."""
+        method = getattr(self.configure_optimizers, "__func__", None)
+        return self._make_optimizer is not None or method is not ScoreRegression.configure_optimizers
+
+    def configure_optimizers(self) -> Any:
+        if self._make_optimizer is None:
+            return self.default_optimizer()
+        return self._make_optimizer(list(self.network.parameters()))
+
+    def default_optimizer(self) -> torch.optim.Optimizer:
         if self.has_detail:
             return SOAP(self.network.parameters(), self.recipe.lr, self.recipe.weight_decay)
         fused = "mixed" not in self.trainer.precision  # Lightning cannot clip a fused optimiser's scaled gradients
@@ -120,8 +150,10 @@ class ScoreRegression(LightningModule, ABC):
     def configure_gradient_clipping(
         self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
     ) -> None:
-        """The targets have heavy tails and must not be clipped, so the gradient is, unless the Trainer says 0."""
-        self.clip_gradients(optimizer, 1.0 if gradient_clip_val is None else gradient_clip_val, gradient_clip_algorithm)
+        """The targets have heavy tails and must not be clipped, so under our optimiser the gradient is, by default."""
+        if gradient_clip_val is None and not self.has_users_optimizer:
+            gradient_clip_val = 1.0
+        self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
 
     def on_fit_start(self) -> None:
         self.train()  # or Lightning warns of the averaged model, which stays in eval mode from the next hook on
@@ -133,26 +165,43 @@ class ScoreRegression(LightningModule, ABC):
         self.model.eval()
         self.target.eval()
 
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        return batch  # rows are scaled on the CPU
+
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        _refuse_loader(batch)
         parts = self.trainer.accumulate_grad_batches
         count = self.global_step * parts + batch_idx % parts
+        examples = self._from_pool(count) if isinstance(batch, int) else self._from_loader(batch, _POOL, count)
+        for group in () if self.has_users_optimizer else self.trainer.optimizers[0].param_groups:
+            group["lr"] = self.learning_rate()
+        with private_global_generator(self.device, derive_seed(self.seed, _STEP, self.global_rank, count)):  # dropout
+            loss = self.loss(self.network, examples)
+        self._unread.append(loss.detach())
+        self.log("train_loss", loss, prog_bar=True, batch_size=len(examples.input))
+        return loss
+
+    def validation_step(self, batch: Any, batch_idx: int = 0, *_: Any) -> None:
+        if isinstance(batch, int):
+            loss, rows = self.heldout_loss(), 1
+        else:
+            examples = self._from_loader(batch, _HELDOUT, batch_idx)
+            loss, rows = self.loss(self.model.network, examples), len(examples.input)
+        self.log("val_loss", loss, prog_bar=True, batch_size=rows, sync_dist=True)
+
+    def examples_of(self, batch: Any, generator: torch.Generator) -> Examples:
+        raise DivkerError("Expected no loader, as this module has no rows, but got one. Try Trainer.fit(module).")
+
+    def _from_pool(self, count: int) -> Examples:
         block, number = divmod(count, self.recipe.reuse)
         if self._pool is None or self._pool[0] != block:
             self._pool, started = None, time.perf_counter()
             self._pool = block, self._simulated(self.recipe.reuse, _POOL, self.global_rank, block)
             self.simulation_seconds += time.perf_counter() - started
-        for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = self.learning_rate()
-        with private_global_generator(self.device, derive_seed(self.seed, _STEP, self.global_rank, count)):  # dropout
-            loss = self.loss(self.network, self._batch(self._pool[1], number))
-        self._unread.append(loss.detach())
-        self.log("train_loss", loss, prog_bar=True, batch_size=self.recipe.batch_size)
-        return loss
+        return self._batch(self._pool[1], number)
 
-    def validation_step(self, batch: Any, *_: Any) -> None:
-        _refuse_loader(batch)
-        self.log("val_loss", self.heldout_loss(), prog_bar=True, batch_size=1, sync_dist=True)
+    def _from_loader(self, batch: Any, use: int, number: int) -> Examples:
+        with torch.inference_mode(False), torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+            return self.examples_of(batch, seeded(self.seed, use, self.global_rank, number))
 
     @torch.no_grad()
     def heldout_loss(self) -> Tensor:
@@ -170,7 +219,8 @@ class ScoreRegression(LightningModule, ABC):
             return self.simulate(seeded(self.seed, use, *number), batches, heldout=use == _HELDOUT)
 
     def loss(self, network: nn.Module, batch: Examples) -> Tensor:
-        return self.target.loss(lambda x: self.model.output(network, batch.progress, x, batch.codes), batch)
+        core = getattr(self.model, "core", self.model)  # a law is its own
+        return self.target.loss(lambda x: core.output(network, batch.progress, x, batch.codes), batch)
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         step = self.global_step + 1
@@ -238,14 +288,6 @@ class ScoreRegression(LightningModule, ABC):
                 f"{' and '.join(changed)}. Try those of that run; on the command line, its .hydra/overrides.yaml lists "
                 "them."
             )
-
-
-def _refuse_loader(batch: Any) -> None:
-    if not isinstance(batch, int):  # the module's own loaders count steps
-        raise DivkerError(
-            "Expected Trainer.fit(module) with no loader, as the module draws its own rows, but got one. Try "
-            "DiffusionModule(loader.dataset), and holdout= for the validation rows."
-        )
 
 
 def _differ(saved: Any, now: Any) -> bool:

@@ -19,6 +19,9 @@ from divker_torch.errors import DivkerError, notify, one_line
 from divker_torch.training.callbacks import GracefulStop, StepProgress
 from divker_torch.training.regression import ScoreRegression
 
+# A user's rate schedule may count epochs, or follow the held-out loss.
+WITH_EPOCHS: dict[str, Any] = {"limit_val_batches": 1, "num_sanity_val_steps": 0}
+
 
 def train_here(
     module: ScoreRegression, steps: int, device: torch.device | str | None, progress: bool, *callbacks: Callback
@@ -37,6 +40,7 @@ def train_here(
         max_steps=steps,
         enable_progress_bar=progress,
         plugins=[LightningEnvironment()],  # inside a cluster's job, too, this is one process
+        **(WITH_EPOCHS if module.has_users_optimizer else {}),
     )
     if (stopped_by := train(trainer, module)) == signal.SIGTERM:
         print(f"Terminated after training step {trainer.global_step} of {steps}.", file=sys.stderr)
@@ -46,7 +50,7 @@ def train_here(
 
 
 def make_trainer(callbacks: list[Callback], enable_progress_bar: bool = True, **options: Any) -> Trainer:
-    """A trainer for one unbroken run of steps, with no epochs."""
+    """A trainer for one unbroken run of steps."""
     stop = [] if any(isinstance(callback, GracefulStop) for callback in callbacks) else [GracefulStop()]
     defaults: dict[str, Any] = dict.fromkeys(("logger", "enable_model_summary", "enable_checkpointing"), False)
     # Under Slurm, Lightning would resume from any hpc_ckpt_*.ckpt in its root folder.
@@ -60,7 +64,9 @@ def train(trainer: Any, module: ScoreRegression, resume: str | None = None) -> i
     """Returns the signal that stopped the run, or 0. The module is left on its device."""
     (stop,) = (callback for callback in trainer.callbacks if isinstance(callback, GracefulStop))
     with stop.listening(), _quiet(), _blaming_settings(MisconfigurationException):
-        trainer.fit(module, itertools.count(), ckpt_path=resume, weights_only=True)
+        trainer.fit(
+            module, None if module.has_users_optimizer else itertools.count(), ckpt_path=resume, weights_only=True
+        )
     module.close_log_entry(trainer.global_step)
     module.to(trainer.strategy.root_device).model.eval()
     return stop.received

@@ -9,7 +9,7 @@ from truth import SYSTEMS, assert_mean, gen, normal, stein_terms
 
 import divker_torch as dk
 from divker_torch.diagnostics.quadrature import euler_density
-from divker_torch.training.targets import DivergenceKernel
+from divker_torch.diffusion.targets import DivergenceKernel
 
 SCHEDULES = {
     "constant": lambda: dk.alpha.Constant(5),

@@ -1,5 +1,6 @@
 """The command line: mistakes, sweeps, and the installed package."""
 
+import json
 import os
 import subprocess
 import sys
@@ -12,6 +13,7 @@ from hydra.errors import MissingConfigException
 from running import QUICK, ROOT, train
 
 from divker_torch.commands.config import as_sentence
+from divker_torch.commands.sweep import summarise
 
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 STUDY = ["+experiment=paper_divker", "study.paths=2000", "study.dt=0.02", "study.times=[2.0]"]
@@ -74,8 +76,42 @@ def test_a_sweep_marks_what_explodes_and_names_the_best(tmp_path, capsys):
     assert "ν exploded" in runs["failure"][0, 0.01]
     assert "blew up" in runs["failure"][10, 0.5]
     assert runs["variance"][40, 0.01] > 3 * runs["variance"][10, 0.01]
-    assert "Best setting: alpha.value=10 study.dt=0.01 " in capsys.readouterr().out
+    assert "The lowest is alpha.value=10 study.dt=0.01, but with one seed" in capsys.readouterr().out
     assert (tmp_path / "summary.png").stat().st_size
+
+
+def summed_up(folder, objectives, key="alpha"):
+    for number, (name, seed, value) in enumerate(
+        (n, *pair) for n, own in objectives.items() for pair in enumerate(own)
+    ):
+        record = {"status": "ok", "objective": value, "objective_name": "negative_log_likelihood", "variance": 1.0}
+        (folder / str(number)).mkdir()
+        record["overrides"] = [f"{key}={name}", f"seed={seed}"]
+        (folder / str(number) / "metrics.json").write_text(json.dumps(record))
+    summarise(folder, sorted(folder.rglob("metrics.json")))
+    return pd.read_csv(folder / "summary.csv").set_index(key)
+
+
+@pytest.mark.parametrize(
+    ("objectives", "key", "said"),
+    [
+        ({"a": [0.037, 0.054], "b": [0.033, 0.058]}, "alpha", "cannot be told apart: alpha=a; alpha=b."),
+        ({"a": [0.64, 0.63], "b": [0.54, 0.52]}, "alpha", "Best setting: alpha=b,"),
+        ({"a": [0.9, 0.91], "b": [0.5, 0.52], "c": [0.51, 0.53]}, "alpha", "told apart: alpha=b; alpha=c."),
+        ({"a": [0.64, 0.63], "b": [0.54, 0.52]}, "data", "not comparable (data)"),
+    ],
+)
+def test_a_sweep_names_a_winner_only_if_its_seeds_show_one(objectives, key, said, tmp_path, capsys):
+    runs = summed_up(tmp_path, objectives, key)
+    assert said in capsys.readouterr().out
+    first, second = objectives["b"]
+    assert runs["setting_mean"]["b"].tolist() == pytest.approx([(first + second) / 2] * 2)
+    assert runs["setting_standard_error"]["b"].tolist() == pytest.approx([abs(first - second) / 2] * 2)
+
+
+def test_a_training_is_ranked_by_its_held_out_likelihood_whatever_its_metrics(tmp_path):
+    found = train(tmp_path, *(word for word in QUICK if word != "objective=loss"))
+    assert found["objective"] == found["negative_log_likelihood"]
 
 
 def test_a_training_sweep_over_schedules(tmp_path):

@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from lightning.pytorch import Trainer
 from running import TINY, last, train
-from torch.utils.data import DataLoader, Subset, TensorDataset
+from torch.utils.data import Subset, TensorDataset
 from truth import gen, normal
 
 import divker_torch as dk
@@ -106,8 +105,6 @@ def test_dicts_carry_labels_and_other_items_get_advice():
     for data, labels in ((TensorDataset(X, Y[:, 0]), None), (people(60), ["age", "city"])):
         with pytest.raises(dk.DivkerError, match="given="):
             dk.DiffusionModule(data, labels=labels)
-    with pytest.raises(dk.DivkerError, match="no loader"):
-        Trainer(max_steps=2, logger=False, enable_checkpointing=False).fit(dk.DiffusionModule(X), DataLoader(X))
 
 
 def test_items_are_read_whole_and_under_the_runs_seed():

@@ -6,7 +6,7 @@ from scipy import stats
 from truth import assert_mean, coupled, gen, general, normal
 
 import divker_torch as dk
-from divker_torch.training.prior_check import check_prior
+from divker_torch.diffusion.prior_check import check_prior
 
 D = torch.distributions
 TWO_MODES = torch.cat([0.3 * normal(3000, 2) + 1, 0.3 * normal(1000, 2, seed=2) - 1])

@@ -5,8 +5,8 @@ import torch
 from truth import assert_mean, gen, normal, stein_terms
 
 import divker_torch as dk
+from divker_torch.diffusion.targets import DivergenceKernel
 from divker_torch.schemes import SCHEMES, Scheme
-from divker_torch.training.targets import DivergenceKernel
 
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 DT, STEPS = 0.25, 4

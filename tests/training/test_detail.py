@@ -12,8 +12,8 @@ from lightning.pytorch import Trainer
 from truth import assert_mean, gen, normal
 
 import divker_torch as dk
+from divker_torch.diffusion.detail import draw_waves, find_detail
 from divker_torch.laws.module import LawModule
-from divker_torch.training.detail import draw_waves, find_detail
 from divker_torch.training.soap import SOAP
 from divker_torch.training.stopping import StopBeforeMemorising
 

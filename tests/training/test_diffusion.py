@@ -12,7 +12,7 @@ from lightning.pytorch.loggers import CSVLogger
 from truth import normal
 
 import divker_torch as dk
-from divker_torch.training.targets import Sliced
+from divker_torch.diffusion.targets import Sliced
 
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning", "error:.*eval mode")
 X = (normal(300, 2) + 4 * normal(300, 1, seed=2).sign()).float()

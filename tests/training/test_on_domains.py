@@ -12,10 +12,10 @@ from torch.nn.functional import normalize
 from truth import assert_mean, gen, normal
 
 import divker_torch as dk
+from divker_torch.diffusion.prior_check import ks_distance
 from divker_torch.domains import Periodic, Reflecting, Sphere
 from divker_torch.processes.prior import FittedPrior
 from divker_torch.systems.box import Box, Side
-from divker_torch.training.prior_check import ks_distance
 
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 P, SHORT = dk.processes, {"steps": 48}

@@ -11,7 +11,7 @@ from truth import assert_mean, gen, normal
 
 import divker_torch as dk
 from divker_torch.data.sets import digits
-from divker_torch.training.prior_check import ks_distance
+from divker_torch.diffusion.prior_check import ks_distance
 
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 Custom = dk.processes.Custom

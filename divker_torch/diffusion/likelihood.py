@@ -1,8 +1,9 @@
 """Log-densities from the probability flow: along it, `d log h / dt = −div velocity`."""
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import torch
 from torch import Tensor
@@ -18,6 +19,11 @@ _SETTLED = 0.05  # nats between two results; at order 4 the finer one's error is
 
 def follow(velocity: Score, x: Tensor, times: Tensor) -> Tensor:
     """The flow from the first of the `times` to the last, in either direction, by steps of order 4."""
+    return deque(chain([x], following(velocity, x, times)), maxlen=1)[0]
+
+
+def following(velocity: Score, x: Tensor, times: Tensor) -> Iterator[Tensor]:
+    """The states after each step of `follow`."""
 
     def in_root_of_time(root: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Near the data the velocity can be as large as 1/√t, but in √t the flow is smooth."""
@@ -25,8 +31,7 @@ def follow(velocity: Score, x: Tensor, times: Tensor) -> Tensor:
 
     for t, (root, root_next) in zip(times.to(x), pairwise(float(t) ** 0.5 for t in times), strict=False):
         _, x = runge_kutta(in_root_of_time, (t.sqrt(), x), root_next - root)
-        check_finite(x, t)
-    return x
+        yield check_finite(x, t)
 
 
 def follow_with_divergence(

@@ -4,14 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from divker_torch.models.diffusion import DiffusionModel
+from divker_torch.diffusion.detail import MOST_ROWS, draw_waves, find_detail
 from divker_torch.networks import MLP
 from divker_torch.paths.randomness import normal_like
 from divker_torch.processes import ForwardProcess
 from divker_torch.systems.sphere import Sphere
-from divker_torch.training.detail import MOST_ROWS, draw_waves, find_detail
 
 # Training goes at least this fine. A network pools the rows along an edge, and so sees more than a histogram does; and
 # a law given other columns is often that much narrower than the columns' own.
@@ -23,14 +22,19 @@ _LEAST_BLUR = 0.25  # of the finest cell; training starts from it, as it leaves 
 
 @torch.no_grad()
 def resolve_detail(
-    model: DiffusionModel, x: Tensor, generator: torch.Generator, always: bool, refit: Callable[[], None]
+    process: ForwardProcess,
+    network: nn.Module,
+    x: Tensor,
+    columns: list[int],
+    generator: torch.Generator,
+    always: bool,
+    refit: Callable[[], None],
 ) -> bool:
-    """For the training states `x`, to which the process is fitted. Returns whether they have very fine detail.
+    """For the states `x`, to which the process is fitted. Returns whether these `columns` have very fine detail.
 
     With `always`, times are added even where no detail is found. `refit` fits the process to them.
     """
-    process, space, rows = model.process, model.process.space, x[:MOST_ROWS]
-    columns = model.scaling.continuous() if process.coordinates.rescales else list(range(x.shape[1]))
+    space, rows = process.space, x[:MOST_ROWS]
     # Angles are searched as they are, with the circle cut opposite a row.
     seen = space.difference(rows, x[:1]) if space.is_curved else process.standardise(process.times()[0].to(x), rows)
     smooth = _blurred(space, rows, generator) - x[:1] if isinstance(space, Sphere) else None
@@ -42,14 +46,14 @@ def resolve_detail(
     spread, blur = seen.std(0), _Blur(process, x, generator)
     process.refine(_LEAST_BLUR * finest, blur.time_of)
     refit()
-    if details and type(model.network) is MLP and model.network.waves is None:
+    if details and type(network) is MLP and network.waves is None:
         frequencies = draw_waves(details, seen)
         # Noise damps a wave by exp(−(blur · frequency)² / 2).
         fades = process.progress(blur.time_of(2**0.5 / (frequencies * spread).norm(dim=1)))
         if space.is_curved:
             frequencies = space.embedded_waves(frequencies * spread / space.lengths(spread), generator)
             frequencies = frequencies * space.moments(rows)[1]
-        model.network.add_waves(frequencies, fades.float())
+        network.add_waves(frequencies, fades.float())
     return finest < _LEAST_FINE
 
 

@@ -5,7 +5,7 @@ import torch
 from truth import assert_mean, gen, normal
 
 import divker_torch as dk
-from divker_torch.training import targets
+from divker_torch.diffusion import targets
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""A diffusion model on tensors: its loss, its score, its samples and its density."""

@@ -1,0 +1,82 @@
+"""Takes in the parts of a model: its process, its sampler and its network."""
+
+import copy
+import inspect
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from divker_torch.diffusion.calling import symmetry_of, try_network, unwrapped
+from divker_torch.errors import DivkerError
+from divker_torch.networks import MLP, UNet
+from divker_torch.processes import Custom, ForwardProcess
+from divker_torch.samplers import Midpoint, Sampler
+from divker_torch.systems.sde import SDE
+from divker_torch.systems.symmetry import Symmetry
+
+Part = TypeVar("Part")
+
+_TRY_THE_SHAPE = "Try a network for that shape, with the condition as a third argument if there is one."
+
+
+def own_process(process: ForwardProcess | SDE) -> ForwardProcess:
+    """A copy, on the CPU."""
+    return _copied("process", Custom(process) if isinstance(process, SDE) else process, ForwardProcess).cpu()  # type: ignore[type-abstract]
+
+
+def own_sampler(sampler: Sampler) -> Sampler:
+    return _copied("sampler", sampler, Sampler)  # type: ignore[type-abstract]
+
+
+def default_sampler(process: ForwardProcess) -> Midpoint:
+    """For a fitted process. A stiff SDE needs more steps in reverse too."""
+    sampler = Midpoint()
+    sampler.steps = process.sampling_steps(sampler.steps)
+    return sampler
+
+
+def _copied(name: str, part: Any, kind: type[Part]) -> Part:
+    if not isinstance(part, kind):
+        raise DivkerError(
+            f"Expected {name} to be a {kind.__name__}, but got {part!r}. Try an object made from one of the classes in "
+            f"divker_torch.{'processes' if name == 'process' else 'samplers'}, or from a subclass of your own."
+        )
+    return copy.deepcopy(part)
+
+
+def found_symmetry(
+    network: nn.Module, shape: Sequence[int], process: ForwardProcess, like: Tensor, codes: Tensor | None
+) -> Symmetry:
+    """The network's, after a trial. One that cannot run without a condition, if there is none, may have any."""
+    plain, codes = unwrapped(network), None if codes is None else codes[:3]
+    if codes is None and type(plain) in (MLP, UNet) and plain.conditioning.label is not None:  # type: ignore[union-attr]
+        return Symmetry()
+    try:
+        try_network(network, shape, like, codes, _TRY_THE_SHAPE)
+    except DivkerError as error:
+        may_need_one = codes is None and len(inspect.signature(plain.forward).parameters) > 2
+        if type(plain) in (MLP, UNet) or not (may_need_one and error.__cause__):
+            raise
+        return Symmetry.of_invariants(torch.zeros(1, torch.Size(shape).numel() // process.space.views))
+    return symmetry_of(network, shape, process, like, codes)
+
+
+def save_unwrapped(model: nn.Module, state: dict[str, Any], prefix: str, _: Any) -> None:
+    """So that the state of a compiled or distributed network fits a plain one."""
+    _rename(state, _wrapped_prefix(model, prefix), f"{prefix}network.")
+
+
+def load_wrapped(model: nn.Module, state: dict[str, Any], prefix: str) -> None:
+    _rename(state, f"{prefix}network.", _wrapped_prefix(model, prefix))
+
+
+def _wrapped_prefix(model: nn.Module, prefix: str) -> str:
+    plain = unwrapped(model.get_submodule("network"))
+    return next(f"{prefix}{name}." for name, module in model.named_modules() if module is plain)
+
+
+def _rename(state: dict[str, Any], old: str, new: str) -> None:
+    keys = [key for key in state if key.startswith(old)] if old != new else []
+    state.update({new + key.removeprefix(old): state.pop(key) for key in keys})
