@@ -150,6 +150,7 @@ class ScoreModel(nn.Module):
         some = torch.randperm(len(rows), generator=generator)[: FOR_PROCESS.rows(rows.shape[1])]
         survey = Survey(process, on_cpu.states(rows[some], generator), None, generator)
         survey.fit_process()
+        survey.check_units()
         if detail and len(self.shape) == 1:
             seen = rows if process.coordinates.hidden else survey.x
             survey.resolve_detail(self.network, list(range(seen.shape[1])), False, generator)

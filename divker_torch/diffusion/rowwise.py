@@ -12,21 +12,23 @@ _TRIAL_ROWS = 5
 
 
 class Rowwise:
-    """For one function. It takes all rows at once if a trial proves that right, and otherwise each time in turn.
+    """Takes all rows at once if a trial of that function proves it right, and otherwise each time in turn.
 
     A function that reads t in Python, as `math.exp(t)` and `if t < 1` do, needs the latter.
     """
 
     def __init__(self, may_try: bool = True) -> None:
-        self.at_once: bool | None = None if may_try else False
+        self.may_try = may_try
+        self.proved: dict[str, bool] = {}  # by the function's name
 
     def __call__(self, fn: AtOneTime, t: Tensor, *rows: Tensor) -> Sequence[Tensor]:
         """`t` has no axis, or is `(B,)`."""
         if not t.ndim:
             return fn(t, *rows)
-        if self.at_once is None and len(t) > 1:
-            self.at_once = _agree(fn, t[:_TRIAL_ROWS], *(part[:_TRIAL_ROWS].detach() for part in rows))
-        return at_once(fn, t, *rows) if self.at_once else in_turn(fn, t, *rows)
+        name = getattr(fn, "__name__", "")
+        if self.may_try and name not in self.proved and len(t) > 1:
+            self.proved[name] = _agree(fn, t[:_TRIAL_ROWS], *(part[:_TRIAL_ROWS].detach() for part in rows))
+        return at_once(fn, t, *rows) if self.proved.get(name) else in_turn(fn, t, *rows)
 
 
 def at_once(fn: AtOneTime, t: Tensor, *rows: Tensor) -> Sequence[Tensor]:

@@ -9,6 +9,7 @@ from divker_torch.diffusion.targets import EXPLODED, ClosedForm, DivergenceKerne
 from divker_torch.errors import DivkerError, SimulationError
 from divker_torch.limits import Budget
 from divker_torch.processes import ForwardProcess
+from divker_torch.processes.around_sde import AroundSDE
 from divker_torch.processes.base import require_invertible
 from divker_torch.systems.inspection import inspect
 
@@ -18,6 +19,7 @@ _FOR_PRIOR_CHECK = Budget(2**21, 256, 2048)
 _FOR_ALPHA = Budget(2**16, 128, 2**16)
 _PILOT_VALUES = 2**24  # over all steps of the paths on which α is fitted
 TRIAL_PATHS = 256  # on which the steps for minibatches are checked, once
+_FAR_FROM_UNIT = 30  # a factor; the first step would blur such data away, or the last would not forget them
 _ROWS_AN_AXIS = 20  # with fewer, the rows' principal axes lean on the rows themselves
 _BY_CHANCE, _HARMLESS = 6, 0.2  # a miss of Stein's identity, in standard errors; and what may come on top of that
 
@@ -73,6 +75,17 @@ class Survey:
         if process.learns_flow and isinstance(target, DivergenceKernel):
             _refuse_exploded(curves)
         return curves
+
+    def check_units(self) -> None:
+        """A process that is not built on a user's SDE or density has its times and its prior set for unit size."""
+        seen = self.process.standardise(self.process.times()[0].to(self.x), self.x)
+        spread, size = float(seen.var(0).mean().sqrt()), float(seen.square().mean().sqrt())
+        if not isinstance(self.process, AroundSDE) and not (spread > 1 / _FAR_FROM_UNIT and size < _FAR_FROM_UNIT):
+            raise DivkerError(
+                f"Expected data of about unit size for {type(self.process).__name__}, but it sees a spread of "
+                f"{spread:.2g} and a size of {size:.2g}. Try standardising them; or an SDE of your own, or "
+                "divker_torch.fit, which take any units."
+            )
 
     def check_scores(self) -> None:
         """By Stein's identity, `E[s·u] = 0` and `E[(s·u) (x·u)] = −1` along any axis u, for a centred x."""

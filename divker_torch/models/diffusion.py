@@ -15,6 +15,7 @@ from divker_torch.diffusion.model import ScoreModel, Trajectory
 from divker_torch.diffusion.noising import Noised
 from divker_torch.diffusion.particles import impute
 from divker_torch.errors import DivkerError, check_count, check_number
+from divker_torch.limits import check_output_size
 from divker_torch.models import checkpoint
 from divker_torch.models.conditions import ClassLabels, Condition
 from divker_torch.models.given import Given
@@ -196,7 +197,8 @@ class DiffusionModel(nn.Module):
         Returns:
             The samples, `(n, *shape)`; or with `trajectory`, the `times` and the `states`.
         """
-        told = self._told(self._asked(label, given), check_count("the number of samples", n), guidance)
+        check_output_size(check_count("the number of samples", n) * math.prod(self.shape))
+        told = self._told(self._asked(label, given), n, guidance)
         if callable(f := log_likelihood):
             log_likelihood = lambda y: f(self._samples_with_slope(y))  # noqa: E731
         options = {"sampler": sampler, "log_likelihood": log_likelihood, "progress": progress} | posterior

@@ -44,7 +44,7 @@ def new_model(
     if dataset.scores is not None and mode == "table":  # ranks would put jumps into the density, which no score shows
         mode = "standard"
     train, heldout = replace(dataset, scaling=mode).split(holdout)
-    schema, condition = _schema(train, heldout, process), train.condition
+    schema, condition = _fitted_schema(train, heldout, process), train.condition
     default: Callable[..., Any] = networks.UNet if train.is_image else networks.MLP
     with private_global_generator(torch.device("cpu"), seed):
         arguments = network_arguments(schema, condition, process)
@@ -53,7 +53,7 @@ def new_model(
     process.coordinates.keep(process.symmetry)
     if process.symmetry and mode == "table" and not (scaling or train.levels or train.keeps_gaps):
         train, heldout = (replace(part, scaling="standard") for part in (train, heldout))
-        schema = _schema(train, heldout, process)
+        schema = _fitted_schema(train, heldout, process)
     if train.scaling not in ("none", "table"):
         schema.scaling.keep(process.symmetry.of_first(len(schema.scaling.centre)))
     return DiffusionModel(schema, process, made, Midpoint(), condition), train, heldout
@@ -63,7 +63,7 @@ def _default_process(dataset: Dataset) -> processes.ForwardProcess:
     return processes.StudentT(10.0, joint=False, T=5.0) if dataset.is_image else processes.StudentT(joint=False)
 
 
-def _schema(train: Dataset, heldout: Dataset, process: processes.ForwardProcess) -> Schema:
+def _fitted_schema(train: Dataset, heldout: Dataset, process: processes.ForwardProcess) -> Schema:
     return Schema.fitted(
         _seen_rows(train, heldout),
         train.columns,

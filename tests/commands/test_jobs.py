@@ -50,7 +50,7 @@ def test_sigterm_saves_says_how_to_go_on_and_fails(tmp_path, capsys):
 
 
 def test_sigterm_during_fit_returns_no_model(monkeypatch):
-    monkeypatch.setattr("divker_torch.training.fit.StopBeforeMemorising", lambda: Sends("SIGTERM"))
+    monkeypatch.setattr("divker_torch.training.diffusion.StopBeforeMemorising", lambda: Sends("SIGTERM"))
     with pytest.raises(SystemExit, match="143"):
         dk.fit(normal(99, 2), steps=9, paths=16, progress=False)
 
@@ -143,7 +143,7 @@ def test_the_help_says_what_the_command_does_and_lists_the_settings(tmp_path, ca
         train(tmp_path, "--help", "+experiment=table")
     shown = capsys.readouterr().out
     assert shown.startswith("Train a diffusion model")
-    assert ["process: custom, " in shown, "max_steps: 6000" in shown] == [True, True]
+    assert ["process: custom, " in shown, "samples: 20000" in shown] == [True, True]
 
 
 def test_a_run_ends_on_a_few_figures_that_a_cp1252_stream_can_take(tmp_path, monkeypatch):

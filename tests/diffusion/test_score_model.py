@@ -22,6 +22,7 @@ STEEP = dk.SDE(lambda t, x: x.flip(1) / 2 - x**3, lambda t, x: 0.5 + torch.exp(-
 CASES = {
     "steep": (P.Custom(STEEP, steps=32), X),
     "reads t": (P.Custom(dk.SDE(lambda t, x: -math.exp(t) * x, 1.0), steps=32), X),
+    "its noise reads t": (P.Custom(dk.SDE(lambda t, x: -x, lambda t, x: math.exp(t)), steps=32), X),
     "degenerate": (P.Custom(dk.examples.underdamped(), steps=32), X),
     "positive": (
         P.Custom(dk.SDE(lambda t, x: 1 - x, lambda t, x: x.sqrt(), "diagonal", domain=(0, None)), steps=32),
@@ -237,6 +238,8 @@ def test_it_trains_under_plain_ddp_and_imports_neither_pandas_nor_lightning(tmp_
         (lambda m: dk.ScoreModel(mlp(), P.VP(), X[:, 0]), r"data\[:, None\]"),
         (lambda m: dk.ScoreModel(mlp(), P.VP(), np.ones((50, 2))), "to be a tensor"),
         (lambda m: dk.ScoreModel(mlp(), P.VP(), X / 0), "NaN or infinity"),
+        (lambda m: dk.ScoreModel(mlp(), P.VP(), X / 100), "about unit size"),
+        (lambda m: dk.ScoreModel(mlp(), P.VP(), X + 100), "about unit size"),
         (lambda m: dk.ScoreModel(mlp(3), P.VP(), X), r"shape \(B, 2\)"),
         (lambda m: dk.ScoreModel(dk.networks.MLP, P.VP(), X), "nn.Module"),
         (lambda m: dk.ScoreModel(mlp(), "vp", X), "ForwardProcess"),

@@ -54,8 +54,12 @@ def keys_of(section):
 
 
 def test_released_config_keys_and_flags_remain():
+    def keys_in(name):
+        return set(keys_of(OmegaConf.to_container(OmegaConf.load(ROOT / "configs" / f"{name}.yaml"))))
+
+    inherited = keys_in("config") | {f"trainer.{key}" for key in keys_in("trainer/cpu")}
     for name, keys in COMMANDS["configs"].items():
-        assert set(keys) <= set(keys_of(OmegaConf.to_container(OmegaConf.load(ROOT / "configs" / f"{name}.yaml"))))
+        assert set(keys) <= keys_in(name) | (inherited if name.startswith("experiment/") else set())
     assert set(COMMANDS["sample_flags"]) <= set(parser_of_options()._option_string_actions)
 
 

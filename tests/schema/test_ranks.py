@@ -51,7 +51,7 @@ def test_a_heavy_tail_goes_on_beyond_the_data():
 
 def untrained(column):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("divker_torch.training.diffusion.check_prior", lambda *_: None)
+        patch.setattr("divker_torch.diffusion.survey.check_prior", lambda *_: None)
         return dk.DiffusionModule(np.asarray(column, float)[:, None], dk.processes.VP(steps=8), paths=16).model
 
 
