@@ -126,7 +126,6 @@ def scores(seed: int) -> dict[str, float]:
         for way, given in ("without", None), ("with", forces):
             model = dk.fit(x, process, scores=given, scaling="standard", seed=seed, progress=False)
             found[f"{name}, {M}-D, {way} scores"] = gap(model, M)
-            print(found, model.history[-1], file=sys.stderr, flush=True)
     return found
 
 

@@ -46,6 +46,9 @@ _HEADLINES = {  # for each metric, a sentence that gives its figure and says wha
         "Samples lie {nearest_train_samples:.3g} from the nearest training row, and held-out rows "
         "{nearest_train_heldout:.3g}; far less would mean copying."
     ),
+    "negative_log_likelihood": (
+        "Held-out rows have a negative log-likelihood of {negative_log_likelihood:.4g} nats; lower is better."
+    ),
     "loss": "The last loss is {loss:.3g}. It levels off above 0, so compare it only between similar runs.",
 }
 
