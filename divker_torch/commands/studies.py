@@ -117,6 +117,7 @@ def _concluded(metrics: dict[str, Any], x: Tensor, nu: Tensor, folder: Path, lea
     """Save the samples, and mark a ν that exploded without overflowing."""
     np.savez(folder / "samples.npz", x=x.numpy(), nu=nu.numpy())
     metrics |= {"tail_index": tail_index(nu.double().norm(dim=1)), "objective": metrics["variance"]}
+    metrics["objective_name"] = "variance"
     if metrics["variance"] > _EXPLODED * least:
         metrics["failure"] = f"ν exploded (variance {metrics['variance']:.3g}). Try a larger α, or alpha=auto."
     return metrics

@@ -109,6 +109,11 @@ def test_a_sweep_names_a_winner_only_if_its_seeds_show_one(objectives, key, said
     assert runs["setting_standard_error"]["b"].tolist() == pytest.approx([abs(first - second) / 2] * 2)
 
 
+def test_a_sweep_whose_settings_all_fail_says_so(tmp_path):
+    with pytest.raises(SystemExit, match="every setting failed"):
+        train(tmp_path, "-m", *STUDY[:2], "study.times=[2.0]", "alpha=constant", "alpha.value=0,10", "study.dt=0.5")
+
+
 def test_a_training_is_ranked_by_its_held_out_likelihood_whatever_its_metrics(tmp_path):
     found = train(tmp_path, *(word for word in QUICK if word != "objective=loss"))
     assert found["objective"] == found["negative_log_likelihood"]
