@@ -29,6 +29,7 @@ class Result(NamedTuple):
     T: float
     gap: float
     beyond: float  # the largest error of log_prob at the three far points, as a share of the truth
+    nats: float  # and that error itself, which no choice of units changes
     seconds: float
     steps: int
     growth: float  # the peak memory at the end, over that after EARLY steps
@@ -61,8 +62,9 @@ def run(job: tuple[int, int, str]) -> Result:
     seconds, growth, model = time.perf_counter() - started, peak_memory() / early.peak, module.model
     assert model.sample(2000).isfinite().all()
     gap = (truth.log_prob(new) - model.log_prob(new)).mean()
-    miss = (model.log_prob(beyond) / truth.log_prob(beyond) - 1).abs().max()
-    result = Result(model.process.T, float(gap), float(miss), seconds, model.history[-1][0], growth)
+    miss = (model.log_prob(beyond) - truth.log_prob(beyond)).abs()
+    share = (miss / truth.log_prob(beyond).abs()).max()
+    result = Result(model.process.T, float(gap), float(share), float(miss.max()), seconds, model.history[-1][0], growth)
     print(job, result, file=sys.stderr, flush=True)
     return result
 
@@ -85,6 +87,7 @@ def main(dimensions: str = "2,8", seeds: str = "0,1,2", parts: str = "") -> None
     print("|---" * (1 + 4 * len(sizes)) + "|")
     for name in names:
         print(f"| {name} |", " | ".join(cells(M, name) for M in sizes), "|")
+    print("Beyond, in nats:", {(M, name): round(mean(M, name, "nats"), 1) for M, name in product(sizes, names)})
     per_step = {job: result.seconds / result.steps for job, result in found.items()}
     ratios = {job: seconds / per_step[*job[:2], "vp"] for job, seconds in per_step.items() if job[2] != "vp"}
     print(f"A step takes a median {statistics.median(ratios.values()):.1f} times as long as under vp, with the set-up.")

@@ -13,7 +13,7 @@ KEY, FORMAT = "divker_torch", 4  # a checkpoint's entry that describes the model
 # By class: buffers that older `state_dict`s lack, which stay empty; and those that had another name.
 _ADDED_BUFFERS = {
     "Scaling": ("unit", "ranked", "knots", "exact"),
-    "ForwardProcess": ("refined_times",),
+    "ForwardProcess": ("refined_times", "longer_T"),
     "StudentT": ("variances", "axes"),
     "AroundSDE": ("horizon", "trial_states", "trial_values"),
     "OnSpace": ("roots", "blurs"),

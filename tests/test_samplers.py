@@ -7,8 +7,8 @@ from scipy import stats
 from truth import SYSTEMS, assert_mean, gen, normal
 
 import divker_torch as dk
+from divker_torch.diffusion.imputation import impute, until_carried
 from divker_torch.diffusion.likelihood import follow_with_divergence
-from divker_torch.diffusion.particles import impute
 from divker_torch.samplers import Reversal
 
 SAMPLERS = [dk.samplers.ReverseSDE(400), dk.samplers.PredictorCorrector(300), dk.samplers.ProbabilityFlow(48)]
@@ -70,11 +70,44 @@ def test_imputation_draws_from_the_conditional():
     rows, particles, known, times = 500, 16, 0.15, PROCESS.times(129)
     observed = torch.tensor([[np.nan, np.sinh(known)]], dtype=torch.float32).expand(rows, 2)
     start = latent_law(PROCESS.T).sample((rows * particles,)).sinh()
-    y = impute(Reversal.of(PROCESS.sde(), score, times[0], start), PROCESS, start, observed, times, gen()).asinh()
+    y = impute(Reversal.of(PROCESS.sde(), score, times[0], start), PROCESS, start, observed, times, gen())[0].asinh()
     posterior = (WEIGHTS.log() - (known - MEANS[:, 1]) ** 2 / (2 * STD**2)).softmax(0)
     assert (y[:, 1] - known).abs().max() < 0.05
     assert_mean(y[:, 0], posterior @ MEANS[:, 0])
     assert_mean(y[:, 0] ** 2, 1 + STD**2)
+
+
+def filled_under_one_factor(rows, M, known):
+    """The last coordinate of normal rows with all correlations 0.9, given that half of the others are `known`."""
+    process, filled, counts = dk.processes.VP(), torch.zeros(rows), []
+    times, observed = process.times(65), torch.tensor([known, np.nan]).repeat_interleave(M // 2)
+
+    def score(t, x):
+        (shrink, blur), mean = process.transition(t), x.mean(1, keepdim=True)
+        return -(x - mean) / (0.1 * shrink**2 + blur**2) - mean / ((0.1 + 0.9 * M) * shrink**2 + blur**2)
+
+    def fill(numbers, particles):
+        counts.append(particles)
+        start = normal(len(numbers) * particles, M, seed=len(counts))
+        reversal = Reversal.of(process.sde(), score, times[0], start)
+        x, variance = impute(reversal, process, start, observed.expand(len(numbers), M), times, gen())
+        filled[numbers] = x[:, -1]
+        return variance
+
+    until_carried(fill, torch.arange(rows), M)
+    return filled, counts
+
+
+def test_a_row_that_few_particles_cannot_carry_gets_more():
+    filled, counts = filled_under_one_factor(300, 32, 1.5)
+    assert counts[-1] >= 32
+    assert_mean(filled, 1.5 * 0.9 * 16 / (0.1 + 0.9 * 16))
+    assert filled_under_one_factor(20, 2, 1.5)[1] == [16]
+
+
+def test_a_row_that_needs_too_many_particles_is_refused():
+    with pytest.raises(dk.SimulationError, match=r"row 0 .*name a number of `particles`"):
+        filled_under_one_factor(1, 2000, 1.5)
 
 
 def test_a_sampler_that_blows_up_says_when():

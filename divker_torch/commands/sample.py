@@ -45,7 +45,7 @@ def parser_of_options() -> argparse.ArgumentParser:
     task("--log-prob", metavar="FILE", help="give the log-density of each row of this file")
     add("--missing", nargs="*", metavar="WORD", help="further words that mean an empty cell in that file")
     add("--skip", type=int, default=0, help="the number of lines to pass over at the start of that file")
-    add("--particles", type=int, default=16, help="how many candidates --impute weighs for each row (default: 16)")
+    add("--particles", type=int, help="how many candidates --impute weighs for each row (default: as it needs)")
     add("--traces", choices=("exact", "probe"), default="exact", help="probe makes --log-prob quicker but random")
     add("--device", default="cpu", help="the device to run on, such as cuda (default: cpu)")
     add("--trust", action="store_true", help="let the checkpoint import and call the code of yours that it names")

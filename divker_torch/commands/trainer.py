@@ -15,14 +15,9 @@ from divker_torch.commands.config import create
 from divker_torch.errors import DivkerError
 from divker_torch.training.callbacks import AtomicCheckpointIO, Checkpointing, GracefulStop
 from divker_torch.training.regression import ScoreRegression
-from divker_torch.training.trainer import make_trainer
+from divker_torch.training.trainer import WITH_EPOCHS, make_trainer
 
-_HELD_OUT_LOSS = {
-    "limit_val_batches": 1,
-    "val_check_interval": 100,
-    "check_val_every_n_epoch": None,
-    "num_sanity_val_steps": 0,
-}
+_HELD_OUT_LOSS = WITH_EPOCHS | {"val_check_interval": 100, "check_val_every_n_epoch": None}
 
 
 def configured_trainer(config: dict[str, Any], folder: Path, saving: Checkpointing, module: ScoreRegression) -> Trainer:

@@ -41,6 +41,8 @@ def find_detail(
     it is. The finest size counts such ridges too. What the rows `smooth` have as well does not count at all.
     """
     rows = x[:MOST_ROWS, columns].cpu().double().unique(dim=0)  # a repeated row would predict itself
+    if len(rows) < 2:
+        return [], None
     mean, spread = rows.mean(0), rows.std(0)
     rows = ((rows - mean) / spread).nan_to_num(0)
     least, codes = max(_LEAST_GAIN, _LEAST_TOTAL_GAIN / len(rows)), _cell_codes(rows)

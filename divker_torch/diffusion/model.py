@@ -19,7 +19,7 @@ from divker_torch.diffusion.likelihood import FEWEST_STEPS, until_settled
 from divker_torch.diffusion.noising import Noised, Noiser, Noisers
 from divker_torch.diffusion.parts import default_sampler, found_symmetry, load_wrapped, own_process, save_unwrapped
 from divker_torch.diffusion.posterior import Posterior, check_request
-from divker_torch.diffusion.rows import Rows
+from divker_torch.diffusion.rows import Rows, one_for_each
 from divker_torch.diffusion.rowwise import Rowwise
 from divker_torch.diffusion.survey import FOR_PROCESS, TRIAL_PATHS, Survey
 from divker_torch.diffusion.targets import Target
@@ -151,6 +151,8 @@ class ScoreModel(nn.Module):
         survey = Survey(process, on_cpu.states(rows[some], generator), None, generator)
         survey.fit_process()
         survey.check_units()
+        if fault := survey.reach_prior(None, may_lengthen=True):
+            raise DivkerError(fault)
         if detail and len(self.shape) == 1:
             seen = rows if process.coordinates.hidden else survey.x
             survey.resolve_detail(self.network, list(range(seen.shape[1])), False, generator)
@@ -230,11 +232,7 @@ class ScoreModel(nn.Module):
         flat = rows.checked("x0", x0)
         check_output_size(check_count("per_row", per_row) * flat.numel())
         check_generator(generator)
-        if score0 is not None and len(score0 := rows.checked("score0", score0)) != len(flat):
-            raise DivkerError(
-                f"Expected a score for each of the {len(flat)} rows, but score0 has {len(score0)}. Try indexing both "
-                "with the same rows."
-            )
+        score0 = None if score0 is None else one_for_each(rows.checked("score0", score0), flat)
         states = rows.states(flat, generator)
         scores = None if score0 is None else rows.state_score(states, score0)
         return self._noisers.get(self.process, self.target, states, scores), states, scores

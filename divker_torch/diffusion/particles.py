@@ -1,4 +1,4 @@
-"""Sequential Monte Carlo on the reverse SDE, and with it the filling of missing coordinates.
+"""Sequential Monte Carlo on the reverse SDE.
 
 Particles are steered by the *twist*, a guess at the log-likelihood given xₜ, and weighted to undo the steering exactly.
 So with enough particles the result is the model's own conditional law, however poor the guess.
@@ -6,16 +6,13 @@ So with enough particles the result is the model's own conditional law, however 
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from divker_torch.paths.randomness import normal_like, systematic
-from divker_torch.processes import ForwardProcess
 from divker_torch.samplers import Reversal, check_finite, steps_down
-from divker_torch.systems.calculus import vjp
 
 _LONGEST_SHIFT = 2.0  # of one step's noise; any cap leaves the weights exact
 
@@ -34,6 +31,7 @@ class Particles(NamedTuple):
     x: Tensor
     log_weights: Tensor  # (groups, particles), before the log-likelihood is added
     log_evidence: Tensor  # (groups,); it has been taken out of the weights at resampling
+    variance: Tensor  # of that, to first order
 
 
 def steered(
@@ -49,12 +47,14 @@ def steered(
     own = torch.arange(size, device=x.device)
     first_of_group = size * torch.arange(groups, device=x.device)[:, None]
     carried = x.new_zeros(groups, size)  # each particle's log-weight, less its current twist
-    log_evidence = x.new_zeros(groups)
+    log_evidence, variance = x.new_zeros(2, groups)
     for n, (t, _, dt) in enumerate(steps_down(times, x)):
         twist, slope, pull = look(n, t, x)
         log_weights = check_finite(carried + twist.view_as(carried), t)
         weights = log_weights.softmax(1)
-        uneven = weights.square().sum(1, keepdim=True) > 2 / size  # under half the effective sample size
+        excess = weights.square().sum(1) - 1 / size
+        uneven = excess[:, None] > 1 / size  # under half the effective sample size
+        variance = variance + uneven[:, 0] * excess
         parent = (first_of_group + torch.where(uneven, systematic(weights, size, generator), own)).flatten()
         log_evidence = log_evidence + uneven[:, 0] * (log_weights.logsumexp(1) - math.log(size))
         carried = torch.where(uneven, -twist[parent].view_as(carried), carried)
@@ -64,41 +64,9 @@ def steered(
         draw = normal_like(shift, generator)
         carried = carried - (shift * (draw + shift / 2)).sum(1).view_as(carried)  # Girsanov
         x = step_back(reversal, t, dt, x, (draw + shift) * dt.sqrt(), pull[parent])
-    return Particles(x, carried, log_evidence)
+    return Particles(x, carried, log_evidence, variance)
 
 
 def step_back(reversal: Reversal, t: Tensor, dt: Tensor, x: Tensor, dB: Tensor, pull: Tensor) -> Tensor:
     """`Reversal.step_back` with the pull at hand."""
     return reversal.backward(lambda t, x: pull - reversal.system.F(t, x))(t, dt, x, dB)
-
-
-def impute(
-    reversal: Reversal,
-    process: ForwardProcess,
-    start: Tensor,
-    observed: Tensor,
-    times: Tensor,
-    generator: torch.Generator | None,
-) -> Tensor:
-    """States for the B scaled rows `observed`, with NaN where missing. `start` has `B · particles` states at T.
-
-    Overwriting the known coordinates with noisy copies, the usual recipe, is biased, and undefined when the noise
-    couples coordinates. The twist is a Gaussian that sharpens to the constraint itself as t → 0.
-    """
-    B, particles = len(observed), len(start) // len(observed)
-    target = observed.repeat_interleave(particles, 0)
-    known, target = ~target.isnan(), target.nan_to_num(0.0)
-
-    def twist(t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        score = reversal.score(t, x)
-        x0, variance = process.denoised(reversal.system, t, x, score)
-        miss = process.coordinates.miss(target, x0)
-        return (-0.5 * known * (miss * miss / variance + variance.log())).sum(1), score
-
-    def look(_: int, t: Tensor, x: Tensor) -> Look:
-        value, pull_back, score = vjp(partial(twist, t), x, has_aux=True)
-        return Look(value, pull_back(torch.ones_like(value))[0], reversal.pull(t, x, score))
-
-    x, log_weights, _ = steered(reversal, look, start, B, times, generator)
-    weights = check_finite(log_weights + twist(times[0].to(x), x)[0].view(B, -1), times[0]).softmax(1)
-    return x[particles * torch.arange(B, device=x.device) + systematic(weights, 1, generator)[:, 0]]

@@ -1,11 +1,8 @@
-"""Warns when the forward paths have not reached the prior by T, so that sampling would start in the wrong place."""
-
-import warnings
+"""Finds out whether the forward paths have missed the prior by T, so that sampling would start in the wrong place."""
 
 import torch
 from torch import Tensor
 
-from divker_torch.errors import DivkerWarning
 from divker_torch.paths.randomness import normal_like
 from divker_torch.processes.base import ForwardProcess
 
@@ -24,7 +21,7 @@ def ks_distance(a: Tensor, b: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def check_prior(process: ForwardProcess, x0: Tensor, labels: Tensor | None, generator: torch.Generator) -> None:
+def prior_fault(process: ForwardProcess, x0: Tensor, labels: Tensor | None, generator: torch.Generator) -> str | None:
     end, n = process.endpoints(x0, generator), min(_MOST_DRAWS, max(_FEWEST_DRAWS, _MOST_VALUES // x0.shape[1]))
     # The centre has draws of its own: in many dimensions the others would lean along its sampling error.
     prior, spare = process.sample_prior(x0.new_empty(5 * n, x0.shape[1]), generator).split(4 * n)
@@ -46,12 +43,11 @@ def check_prior(process: ForwardProcess, x0: Tensor, labels: Tensor | None, gene
                 own := float(ks_distance(group @ axes, prior @ axes).max())
             ) > _WIDEST_GAP + _BY_CHANCE_IN_A_CLASS / len(group) ** 0.5:
                 unreached, gap = True, max(gap, own)
-    if unreached:
-        warnings.warn(
-            f"The forward paths have not reached the prior by T = {process.T:g}: their distribution functions differ "
-            f"by up to {gap:.2f}, and their median radius is {float(reached[1] / radii.median()):.2f} of the prior's. "
-            "Samples will be biased. Raise process.T (and process.steps with it), or choose a process that forgets "
-            "the data and their classes faster.",
-            DivkerWarning,
-            stacklevel=2,
-        )
+    if not unreached:
+        return None
+    return (
+        f"Expected the forward paths to reach the prior by T = {process.T:g}, but their distribution functions differ "
+        f"by up to {gap:.2f}, and their median radius is {float(reached[1] / radii.median()):.2f} of the prior's, so "
+        "samples would be biased. Try a larger T for the process (process.T), or one that forgets the data and their "
+        "classes faster. An SDE of your own, with no prior, is right at any T."
+    )

@@ -12,6 +12,15 @@ from divker_torch.processes import ForwardProcess
 from divker_torch.systems.calculus import all_finite, gradient
 
 
+def one_for_each(scores: Tensor, rows: Tensor) -> Tensor:
+    if len(scores) != len(rows):
+        raise DivkerError(
+            f"Expected a score for each of the {len(rows)} rows, but got {len(scores)}. Try indexing both with the "
+            "same rows."
+        )
+    return scores
+
+
 @dataclass(frozen=True)
 class Rows:
     """Rows of the `shape`, which are returned in the `dtype`. States are in the dtype and on the device of `like`.

@@ -1,13 +1,16 @@
 """Measures a process and its target on the data, once, before any training."""
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 
-from divker_torch.diffusion.prior_check import check_prior
+from divker_torch.diffusion.prior_check import prior_fault
 from divker_torch.diffusion.resolution import resolve_detail
 from divker_torch.diffusion.targets import EXPLODED, ClosedForm, DivergenceKernel, Target
-from divker_torch.errors import DivkerError, SimulationError
+from divker_torch.errors import DivkerError, SimulationError, notify
 from divker_torch.limits import Budget
+from divker_torch.paths.randomness import seeded
 from divker_torch.processes import ForwardProcess
 from divker_torch.processes.around_sde import AroundSDE
 from divker_torch.processes.base import require_invertible
@@ -20,6 +23,7 @@ _FOR_ALPHA = Budget(2**16, 128, 2**16)
 _PILOT_VALUES = 2**24  # over all steps of the paths on which α is fitted
 TRIAL_PATHS = 256  # on which the steps for minibatches are checked, once
 _FAR_FROM_UNIT = 30  # a factor; the first step would blur such data away, or the last would not forget them
+_LONGER, _LENGTHENINGS = 1.25, 3  # of T; after more, the same steps would be too long
 _ROWS_AN_AXIS = 20  # with fewer, the rows' principal axes lean on the rows themselves
 _BY_CHANCE, _HARMLESS = 6, 0.2  # a miss of Stein's identity, in standard errors; and what may come on top of that
 
@@ -50,12 +54,7 @@ class Survey:
 
     def resolve_detail(self, network: nn.Module, columns: list[int], always: bool, generator: torch.Generator) -> bool:
         """As `resolve_detail` does."""
-
-        def refit() -> None:
-            self.process.fit(self.x, self.generator)
-            self.process.calibrate(self.x[self.some], self.generator)
-
-        return resolve_detail(self.process, network, self.x, columns, generator, always, refit)
+        return resolve_detail(self.process, network, self.x, columns, generator, always, self._refit)
 
     def few(self, most: int) -> tuple[Tensor, Tensor | None]:
         """At most that many of the states, and their scores."""
@@ -66,13 +65,28 @@ class Survey:
         x, scores = self.few(self._pilot_rows())
         target.prepare(self.process, x, self.generator, scores)
 
-    def check(self, target: Target, paths: int, labels: Tensor | None = None) -> dict[str, Tensor]:
-        """Refuse what cannot train. Returns curves over time: α, the size of ν, and the targets' mean square."""
+    def reach_prior(self, labels: Tensor | None, may_lengthen: bool) -> str | None:
+        """Raise T until the paths reach the prior. If they do not, returns the message for that."""
         process = self.process
-        if process.leg is None:
-            check_prior(process, self.x[self.some], None if labels is None else labels[self.some], self.generator)
+        if process.leg is not None:
+            return None
+        fault = partial(prior_fault, process, self.x[self.some], None if labels is None else labels[self.some])
+        if not (message := fault(seeded(0))) or not may_lengthen or isinstance(process, AroundSDE):
+            return message
+        for _ in range(_LENGTHENINGS):
+            process.lengthen(_LONGER)
+            self._refit()
+            if not fault(seeded(0)):
+                process.lengthen(_LONGER)  # the check passes a small miss, and this T has only just passed
+                self._refit()
+                notify(f"The forward process needs longer to forget these data, so T is raised to {process.T:.3g}.")
+                return None
+        return message
+
+    def check(self, target: Target, paths: int) -> dict[str, Tensor]:
+        """Refuse what cannot train. Returns curves over time: α, the size of ν, and the targets' mean square."""
         curves = self._curves(target, *self.few(min(paths, self._pilot_rows())))
-        if process.learns_flow and isinstance(target, DivergenceKernel):
+        if self.process.learns_flow and isinstance(target, DivergenceKernel):
             _refuse_exploded(curves)
         return curves
 
@@ -105,6 +119,10 @@ class Survey:
                 "is divided by kT) and the order of their rows. Data that end at a hard edge, or lie in a subspace as "
                 "centred particles do, have no such gradient."
             )
+
+    def _refit(self) -> None:
+        self.process.fit(self.x, self.generator)
+        self.process.calibrate(self.x[self.some], self.generator)
 
     def _choose_some(self) -> None:
         self.some = torch.randint(len(self.x), (_FOR_PRIOR_CHECK.rows(self.x.shape[1]),), generator=self.generator)

@@ -11,9 +11,10 @@ from torch import Tensor, nn
 from divker_torch.devices import moved_like, sent
 from divker_torch.diffusion.calling import network_shape
 from divker_torch.diffusion.conditions import Told
+from divker_torch.diffusion.imputation import impute, until_carried
 from divker_torch.diffusion.model import ScoreModel, Trajectory
 from divker_torch.diffusion.noising import Noised
-from divker_torch.diffusion.particles import impute
+from divker_torch.diffusion.rows import one_for_each
 from divker_torch.errors import DivkerError, check_count, check_number
 from divker_torch.limits import check_output_size
 from divker_torch.models import checkpoint
@@ -331,7 +332,7 @@ class DiffusionModel(nn.Module):
         label: Label = None,
         given: Any = None,
         guidance: float = 1.0,
-        particles: int = 16,
+        particles: int | None = None,
         progress: bool = False,
     ) -> Tensor:
         """Fill in missing values, each row's by a draw given the rest of that row.
@@ -340,28 +341,43 @@ class DiffusionModel(nn.Module):
             x: the rows, `(B, *shape)`, or a DataFrame, with NaN where a value is missing.
             generator, label, given, guidance, progress: as for `sample`. The labels, or the given columns, may also be
                 in the DataFrame.
-            particles: the number of candidate paths for each row. More give less bias, in proportionally more time.
+            particles: a fixed number of candidate paths for each row. More give less bias, in proportionally more time.
+                By default each row gets as many as its draw needs, and one that needs too many is refused.
 
         Returns:
             A copy of the rows, `(B, *shape)`, with no NaN. A model that keeps gaps may also draw a gap.
         """
         asked = self._asked(label, given, x, reads_labels=True)
-        x, particles = self.schema.to_tensor(x, gaps=True), check_count("particles", particles, most=_MOST_PARTICLES)
+        x = self.schema.to_tensor(x, gaps=True)
         told, core = self._told(asked, len(x), guidance), self.core
         times = self.process.times(self.sampler.euler_steps + 1)
         y, incomplete, filled = self._scaled(x).flatten(1).to(self._like), x.isnan().any(1).nonzero()[:, 0], x.clone()
         y = y.masked_fill(sent(x[:, self.scaling.active].isnan(), y.device), math.nan)  # unknown, rather than a gap
         generator = generator_for(self._like, generator)
-        for part in core.chunks(len(incomplete), particles, progress):
-            rows = incomplete[part]
-            with core.flow(told[rows.repeat_interleave(particles)], len(rows) * particles) as flow:
-                start = flow.at_T(self.sampler.steps, generator)
-                drawn = impute(flow.reversal, self.process, start, y[rows], times, generator)
-            with core.flow(told[rows], len(rows)) as flow:
-                drawn = self._samples(core.rows.of_states(flow.denoised(drawn))).flatten(1).cpu()
-            gaps = x[rows].isnan()
-            filled[rows] = self.process.coordinates.completed(torch.where(gaps, drawn.to(x), x[rows]), gaps)
+
+        def fill(numbers: Tensor, particles: int) -> Tensor:
+            variances = torch.zeros(len(numbers))
+            for part in core.chunks(len(numbers), particles, progress):
+                rows = numbers[part]
+                with core.flow(told[rows.repeat_interleave(particles)], len(rows) * particles) as flow:
+                    start = flow.at_T(self.sampler.steps, generator)
+                    drawn, variance = impute(flow.reversal, self.process, start, y[rows], times, generator)
+                with core.flow(told[rows], len(rows)) as flow:
+                    drawn = self._samples(core.rows.of_states(flow.denoised(drawn))).flatten(1).cpu()
+                gaps = x[rows].isnan()
+                filled[rows] = self.process.coordinates.completed(torch.where(gaps, drawn.to(x), x[rows]), gaps)
+                variances[part] = variance.cpu()
+            return variances
+
+        if particles is None:
+            until_carried(fill, incomplete, y.shape[1])
+        else:
+            fill(incomplete, check_count("particles", particles, most=_MOST_PARTICLES))
         return self._result(filled.view(len(x), *self.shape))
+
+    def output(self, network: nn.Module, progress: Tensor, seen: Tensor, codes: Tensor | None) -> Tensor:
+        """For the package's own use: the core's."""
+        return self.core.output(network, progress, seen, codes)
 
     def states(self, rows: Tensor, generator: torch.Generator) -> Tensor:
         """For the package's own use: where the paths from these training rows start."""
@@ -420,11 +436,7 @@ class DiffusionModel(nn.Module):
         if score0 is None:
             return y, None
         self.scaling.require_smooth()
-        if (scores := self.schema.to_tensor(score0)).shape != rows.shape:
-            raise DivkerError(
-                f"Expected a score for each of the {len(rows)} rows, but score0 has {len(scores)}. Try indexing both "
-                "with the same rows."
-            )
+        scores = one_for_each(self.schema.to_tensor(score0), rows)
         return y, self.schema.state_score(rows, scores).view_as(y)
 
     def _score(self, rows: Tensor, of_scaled: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -43,13 +44,13 @@ class ForwardProcess(FittedModule, ABC, Remembered):
     `t` is a time with no axis, and `x` is a batch of B flat, scaled states of M coordinates, `(B, M)`.
 
     Args:
-        T: the final time.
+        T: the final time. Training raises it, if the paths have not reached the prior by then.
         steps: the number of steps of a training path.
         power: the steps lie at `T (n / steps)^power`, so a power above 1 puts them closer together near the data.
             For data with fine detail, training adds more steps there.
     """
 
-    on_cpu: tuple[str, ...] = ("refined_times",)
+    on_cpu: tuple[str, ...] = ("refined_times", "longer_T")
     noise = "isotropic"
     space = StateSpace()
     takes_split_steps = False  # second-order steps of `sde`, and not Euler steps of `chain`
@@ -65,7 +66,8 @@ class ForwardProcess(FittedModule, ABC, Remembered):
         self.coordinates = Coordinates()
         self.leg: GaussianLeg | None = None  # what lies between T and the prior
         self.state_shape: tuple[int, ...] = ()  # before it is flattened; a model sets it
-        self.expect("midpoints", "damping", "refined_times")
+        self.expect("midpoints", "damping", "refined_times", "longer_T")
+        self._given_T = self.T
 
     @abstractmethod
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
@@ -177,6 +179,17 @@ class ForwardProcess(FittedModule, ABC, Remembered):
         count = self.steps * (t / self.T) ** (1 / self.power) + more * np.log(t / (t + last)) / math.log(last / first)
         self.refined_times = torch.from_numpy(np.interp(np.linspace(count[0], count[-1], self.steps + more), count, t))
         self.midpoints = self.damping = torch.zeros(0)
+
+    def lengthen(self, factor: float) -> None:
+        """For the package's own use: raise T. The process must then be fitted anew."""
+        self.T *= factor
+        self.longer_T = torch.tensor([self.T], dtype=torch.float64)
+        self.midpoints = self.damping = torch.zeros(0)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        was_longer = len(self.longer_T)
+        super()._load_from_state_dict(*args, **kwargs)
+        self.T = float(self.longer_T) if len(self.longer_T) else self._given_T if was_longer else self.T
 
     def progress(self, t: Tensor) -> Tensor:
         """Time as the network sees it, `(t / T)^(1 / power)`."""

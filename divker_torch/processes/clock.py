@@ -35,7 +35,8 @@ class Clock:
         overtime: it also stops after this multiple of `steps`,
         stalled: or once the last fifth of `steps` have made less than this share of a plain SDE's progress.
         distortion: or once the SDE's nonlinear part has moved some coordinate by this many spreads. It folds the law
-            into new shapes, which a network has to learn on top of the data's own.
+            into new shapes, which a network has to learn on top of the data's own. If a given T lies beyond
+            that, the rest of the way gets at least twice `steps`, pro rata.
         typical, rarest: the most that dt times the local rate may be, on nine paths in ten and on all of them.
         bend: how far a coefficient may be from linear in time over a step, by its effect as a share of the blur.
     """
@@ -70,6 +71,8 @@ class Clock:
             if T is None and len(times) > 2 and self._is_done(float(angle.mean()), readings, float(distorted.max())):
                 break
             longest = 2 * (t - times[-2]) if t else _first_step(system, x, blur)
+            if T is not None and distorted.max() > self.distortion:
+                longest = min(longest, T / (2 * self.steps))
             dt = self._longest_step(system, t, longest, x[:_ROWS], local, angle, spread)
             if dt is None and T is None and len(times) > 2:  # the coefficients end here, as a schedule may
                 break

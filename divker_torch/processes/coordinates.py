@@ -1,26 +1,23 @@
 """The maps between the data's rows, once they are scaled, and the states of a forward process. Both are flat."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad, softplus
+from torch.nn.functional import pad
 
 from divker_torch.errors import DivkerError, notify
 from divker_torch.fitted_state import FittedModule
-from divker_torch.systems.bounds import Bounds
 from divker_torch.systems.box import Box, Periodic, Reflecting, Side
+from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.spaces import StateSpace
 from divker_torch.systems.sphere import Sphere
 from divker_torch.systems.symmetry import Symmetry
 
 _OFF = 1e-3  # in a sum; shares that were rounded to four decimals lie nearer
 _LEAST_SHARE = 1e-12  # in place of an exact 0, where the slope of a square root is infinite
-_SOFTNESS = 0.25  # of the data's median distance from a boundary
-_MARGIN = 1e-3  # of that softness; so far inside its domain an SDE's coefficients have a finite slope
-_FAR = 1e15  # widths; it stands for infinity, which has no slope
 _MOST_PERIODS = 3  # that angles may span; radians that were never wrapped do, but degrees span 57
 
 
@@ -63,6 +60,13 @@ class Coordinates(FittedModule):
         """Where the coefficients of a user's SDE are taken, for the states x."""
         return x
 
+    def drift(self, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
+        """Of the states x, under a user's `system` for the rows. It is in Itô's or Stratonovich's form, as that is."""
+        return system.written_drift(t, x)
+
+    def diffusion(self, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
+        return system.sigma(t, x)
+
     def log_slope(self, rows: Tensor, x: Tensor) -> Tensor:
         """The log-density of the rows less that of their states x, `(B,)`."""
         return torch.zeros_like(rows[:, 0])
@@ -74,70 +78,6 @@ class Coordinates(FittedModule):
     def completed(self, rows: Tensor, drawn: Tensor) -> Tensor:
         """The rows, with only their `drawn` entries changed so that they lie in the domain."""
         return rows
-
-
-class Unbounded(Coordinates):
-    """Stretches a domain onto all of ℝᴹ, and leaves it as it is some widths w inside. From the states u, the rows are
-
-    x = low + w softplus((u − low) / w) − w softplus((u − high) / w)
-    """
-
-    domain: Bounds
-    ends: Tensor  # low and high, (2, M); far away where there is no bound
-    width: Tensor
-
-    def __init__(self, domain: Bounds) -> None:
-        super().__init__(domain)
-        self.has_low, self.has_high = (bool(side.isfinite().any()) for side in (domain.low, domain.high))
-        self.expect("ends", "width")
-
-    def fit(self, rows: Tensor) -> None:
-        super().fit(rows)
-        bounds = torch.stack(self.domain.flat((rows.shape[1],)))
-        distances = (rows.double() - bounds[:, None]).abs().amin(0)
-        typical = distances.nanmedian(0).values.nan_to_num(0, 0, 0)
-        typical = typical.where(typical > 0, distances.nanmean(0).nan_to_num(0, 0, 0))  # most rows lie on a bound
-        self.width = (_SOFTNESS * typical.where(typical > 0, 1)).float()
-        self.ends = bounds.where(bounds.isfinite(), bounds.sign() * _FAR * self.width).float()
-
-    def keep(self, symmetry: Symmetry) -> None:
-        self.width = symmetry.pooled(self.width)
-
-    def states(self, rows: Tensor, generator: torch.Generator | None) -> Tensor:
-        low, high = self._log_slopes(rows)
-        return rows + self.width.to(rows) * (low - high)
-
-    def rows(self, x: Tensor) -> Tensor:
-        low, high = self.domain.flat((x.shape[1],))
-        return self._squeezed(x, 0, softplus).clamp(low.to(x), high.to(x))
-
-    def interior(self, x: Tensor) -> Tensor:
-        return self._squeezed(x, _MARGIN, _quick_softplus)
-
-    def log_slope(self, rows: Tensor, x: Tensor) -> Tensor:
-        low, high = (part.neg().exp() for part in self._log_slopes(rows))
-        return (low + high - 1).log().sum(1)
-
-    def _log_slopes(self, rows: Tensor) -> list[Tensor]:
-        """`log(1 − exp(−distance / w))` for each side, and 0 where it has no bound."""
-        width = self.width.to(rows)
-        depths = ((rows - end).abs() / width for end in self.ends.to(rows))
-        return [(-(-depth.clamp(min=_MARGIN**2)).expm1()).log() for depth in depths]
-
-    def _squeezed(self, u: Tensor, margin: float, ramp: Callable[[Tensor], Tensor]) -> Tensor:
-        """Into the domain, less that `margin` of widths."""
-        x, ends, width = u, self.ends.to(u), self.width.to(u)
-        if self.has_low:
-            x = x + width * ramp((ends[0] - u) / width + margin)
-        if self.has_high:
-            x = x - width * ramp((u - ends[1]) / width + margin)
-        return x
-
-
-def _quick_softplus(z: Tensor) -> Tensor:
-    """To 1e-7. A compiled step with torch's own derivatives of it takes three times as long."""
-    s = z.sigmoid()
-    return s * (z - (s + 1e-7).log()) - (1 - s) * (1 - s + 1e-7).log()
 
 
 class Directions(Coordinates):

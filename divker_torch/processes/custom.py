@@ -18,10 +18,10 @@ from divker_torch.preconditioning.flow import FlowPreconditioner
 from divker_torch.processes.around_sde import AroundSDE, summed_log_prob
 from divker_torch.processes.base import normal_log_prob
 from divker_torch.processes.clock import Clock, blur_and_spread
-from divker_torch.processes.coordinates import Unbounded
 from divker_torch.processes.flow_guess import FlowGuess
 from divker_torch.processes.leg import SDE_ENDS, GaussianLeg
 from divker_torch.processes.on_space import OnSpace
+from divker_torch.processes.unbounded import Unbounded
 from divker_torch.schemes import Integrator, Split
 from divker_torch.systems.bounds import Bounds
 from divker_torch.systems.flat import FlatSDE
@@ -33,6 +33,7 @@ _START_BLUR = 0.01  # in spreads. It gives the data a score sample to start from
 _FINE_STEPS = 0.2  # for each factor e of the smallest blurs, as a share of `steps`, if the data have fine detail
 _MOST_CORRELATED, _ROWS_A_COORDINATE = 64, 20  # for a guess that knows the whole covariance
 _PAIRS_FOR_CLOCK, _PAIRS_FOR_GUESS = 1024, 8192  # of twin paths; they give a blur to 3%, and a covariance to 1%
+_PAIRS_FOR_COVARIANCE = 65_536  # if it is asked for: its errors add up over the coordinates
 _MOST_VALUES, _FEWEST_PAIRS = 2**18, 128  # wider states get fewer
 _OUTLIERS = 16  # the rows farthest out, which are among the twins as they may need the shortest steps
 _T_FOR_PRIOR = 4.0
@@ -94,6 +95,7 @@ class Custom(_ByDomain):
         self.space = StateSpace()
         if isinstance(sde.space, Bounds):
             self.coordinates = Unbounded(sde.space)
+            self.noise = "diagonal" if sde.noise == "isotropic" else sde.noise
         self.guess = FlowGuess()
         self.leg = GaussianLeg(max(2, steps // 4)) if prior is None else None
         self.expect("start_blur", "finest")
@@ -110,7 +112,8 @@ class Custom(_ByDomain):
         twins, T = self._twins(x, _PAIRS_FOR_CLOCK, lengths, generator), None if self.finds_horizon else self.T
         self.guess.times = clock.times(Integrator(self._inspected, Split()), twins, floor, T, generator)
         self.T, self._inspected = float(self.guess.times[-1]), None
-        self._measure(x, self._twins(x, _PAIRS_FOR_GUESS, lengths, generator), floor, generator)
+        pairs = _PAIRS_FOR_COVARIANCE if self.correlated else _PAIRS_FOR_GUESS
+        self._measure(x, self._twins(x, pairs, lengths, generator), floor, generator)
         self.note_settings(x)
 
     def _lengths(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -156,10 +159,10 @@ class Custom(_ByDomain):
         return FlatSDE.of(self.sde(), (x.shape[1],)).F(t, x) if self.given.stratonovich else self._written_drift(t, x)
 
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._given(x).sigma(t, self.coordinates.interior(x))
+        return self.coordinates.diffusion(self._given(x), t, x)
 
     def _written_drift(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._given(x).written_drift(t, self.coordinates.interior(x))
+        return self.coordinates.drift(self._given(x), t, x)
 
     def sde(self) -> SDE:
         return SDE(self._written_drift, self.diffusion, self.noise, stratonovich=self.given.stratonovich)

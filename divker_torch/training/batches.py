@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from divker_torch.diffusion.rows import one_for_each
 from divker_torch.errors import DivkerError, notify
 from divker_torch.models.diffusion import DiffusionModel
 
@@ -42,4 +43,5 @@ def read_batch(batch: Any, model: DiffusionModel, has_scores: bool) -> Batch:
             "Try making the module from more rows, drawn at random."
         )
     codes = model.condition.encode(parts[1], len(rows)) if name else None
-    return Batch(rows, codes, model.schema.to_tensor(parts[len(wanted)]).detach() if has_scores else None)
+    scores = one_for_each(model.schema.to_tensor(parts[len(wanted)]).detach(), rows) if has_scores else None
+    return Batch(rows, codes, scores)

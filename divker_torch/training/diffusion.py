@@ -137,6 +137,7 @@ class DiffusionModule(ScoreRegression):
         self._for_detail = {name: value for name, value in _FOR_DETAIL.items() if training.get(name) is None}
         self._noiser: Noiser | None = None  # for the batches of a user's loader
         self._reads_loader = False
+        self._unreached: str | None = None  # the message, if the paths miss the prior
         self.bands = Bands(self)
         if isinstance(model.condition, ClassLabels) and (unseen := model.condition.untrained()):
             notify(f"The classes {unseen} have no training row, as all theirs are held out. Add rows, or merge them.")
@@ -183,12 +184,17 @@ class DiffusionModule(ScoreRegression):
 
     def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
         super().on_load_checkpoint(contents)
+        if self._unreached:  # a saved run must stay open to resuming
+            notify(self._unreached)
+            self._unreached = None
         if (saved := as_saved(self.model.process, contents["state_dict"])) is not self.model.process:
             self.model.process = saved
             saved.look_at_sde(self._survey().x)
 
     def on_fit_start(self) -> None:
         super().on_fit_start()
+        if self._unreached:
+            raise DivkerError(self._unreached)
         if not self.model.process.has_its_own_sde():
             raise DivkerError(
                 "Expected the checkpoint's own SDE, but it was trained under one with other coefficients. Try the same "
@@ -218,6 +224,8 @@ class DiffusionModule(ScoreRegression):
             survey.fit_process()
         else:
             survey.keep_process()
+        # A network for edges has been built for the present T.
+        self._unreached = survey.reach_prior(train.codes, may_lengthen=is_new and not any(model.scaling.edges()))
         if is_new and seeks_detail:
             columns = model.scaling.continuous() if model.process.coordinates.rescales else range(survey.x.shape[1])
             always = is_small or bool(model.given)
@@ -226,7 +234,7 @@ class DiffusionModule(ScoreRegression):
         is_simple = is_small and not (is_fine or model.given)
         self.usual_steps = _IMAGE_STEPS if train.is_image else _SIMPLE_STEPS if is_simple else _TABLE_STEPS
         survey.prepare(self.target)
-        model.curves = survey.check(self.target, self.recipe.paths // 2, train.codes)
+        model.curves = survey.check(self.target, self.recipe.paths // 2)
 
     def examples_of(self, batch: Any, generator: torch.Generator) -> Examples:
         """An antithetic pair for each row of a loader's batch."""

@@ -219,8 +219,7 @@ class ScoreRegression(LightningModule, ABC):
             return self.simulate(seeded(self.seed, use, *number), batches, heldout=use == _HELDOUT)
 
     def loss(self, network: nn.Module, batch: Examples) -> Tensor:
-        core = getattr(self.model, "core", self.model)  # a law is its own
-        return self.target.loss(lambda x: core.output(network, batch.progress, x, batch.codes), batch)
+        return self.target.loss(lambda x: self.model.output(network, batch.progress, x, batch.codes), batch)
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         step = self.global_step + 1

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from divker_torch import networks, processes
 from divker_torch.data.dataset import Dataset
@@ -38,6 +38,11 @@ def new_model(
     seed: int,
 ) -> tuple[DiffusionModel, Dataset, Dataset]:
     """With the training and the held-out rows. Its process is still to be fitted."""
+    if isinstance(network, nn.Module) and isinstance(process, processes.ForwardProcess) and process.state_shape:
+        raise DivkerError(
+            "Expected a new process beside a ready-made network, but got that of a model. Its times and the data's "
+            "scaling would be measured anew, which spoils what a network has learned. Try init=model to go on from it."
+        )
     process = _default_process(dataset) if process is None else own_process(process)
     process.coordinates.fit(dataset.rows)
     mode = (scaling or dataset.scaling) if process.coordinates.rescales else "none"

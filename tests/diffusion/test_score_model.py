@@ -245,7 +245,7 @@ def test_it_trains_under_plain_ddp_and_imports_neither_pandas_nor_lightning(tmp_
         (lambda m: dk.ScoreModel(mlp(), "vp", X), "ForwardProcess"),
         (lambda m: dk.ScoreModel(mlp(classes=2), P.VP(steps=8), X).loss(X), "Expected a condition"),
         (lambda m: m.loss(X[0]), r"x0\[None\]"),
-        (lambda m: m.loss(X, score0=SCORES[:5]), "score0 has 5"),
+        (lambda m: m.loss(X, score0=SCORES[:5]), "but got 5"),
         (lambda m: m.loss(X, score0=SCORES[:, :1]), "score0"),
         (lambda m: m.loss(X, condition=torch.zeros(3)), "1 or 4000 rows"),
         (lambda m: m.loss(X[:9], weight=lambda t: t[:, None]), "one number for each"),

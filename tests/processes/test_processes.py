@@ -1,3 +1,4 @@
+import math
 import warnings
 
 import pytest
@@ -6,7 +7,7 @@ from scipy import stats
 from truth import assert_mean, coupled, gen, general, normal
 
 import divker_torch as dk
-from divker_torch.diffusion.prior_check import check_prior
+from divker_torch.diffusion.prior_check import prior_fault
 
 D = torch.distributions
 TWO_MODES = torch.cat([0.3 * normal(3000, 2) + 1, 0.3 * normal(1000, 2, seed=2) - 1])
@@ -80,14 +81,31 @@ def test_the_mixture_finds_the_weights():
     assert sorted(fitted("mixture").weights.tolist()) == pytest.approx([0.25, 0.75], abs=0.005)
 
 
-def test_warns_only_when_the_prior_is_not_reached():
-    with warnings.catch_warnings(action="error"):
-        check_prior(dk.processes.VP(), TWO_MODES, None, gen())
-        check_prior(dk.processes.VP(steps=64), normal(1024, 2000), None, gen())
-    with pytest.warns(dk.DivkerWarning, match="Raise process.T"):
-        check_prior(dk.processes.VP(T=0.3), TWO_MODES, None, gen())
-    with pytest.warns(dk.DivkerWarning, match="classes"):
-        check_prior(fitted("mixture"), TWO_MODES, (TWO_MODES[:, 0] > 0).long(), gen())
+def test_only_a_prior_that_is_not_reached_is_a_fault():
+    assert prior_fault(dk.processes.VP(), TWO_MODES, None, gen()) is None
+    assert prior_fault(dk.processes.VP(steps=64), normal(1024, 2000), None, gen()) is None
+    assert "larger T" in prior_fault(dk.processes.VP(T=0.3), TWO_MODES, None, gen())
+    assert "classes" in prior_fault(fitted("mixture"), TWO_MODES, (TWO_MODES[:, 0] > 0).long(), gen())
+
+
+def test_a_T_that_is_a_little_short_is_raised_and_kept(tmp_path):
+    walks = normal(300, 1, 1) + 0.05 * normal(300, 1, 100, seed=2)
+    with pytest.warns(dk.DivkerWarning, match="T is raised"):
+        model = dk.fit(walks, dk.processes.VP(T=2.0, steps=32), steps=1, progress=False)
+    assert 10 * math.exp(-model.process.T) < 0.75  # what is left of the data along their widest axis
+    model.save(tmp_path / "m.ckpt")
+    assert torch.equal(dk.load(tmp_path / "m.ckpt").sample(2, gen()), model.sample(2, gen()))
+    fresh = dk.processes.VP(T=2.0, steps=32)
+    model.process.load_state_dict(fresh.state_dict())  # as on resuming an earlier run
+    assert model.process.T == 2
+
+
+def test_a_prior_that_is_not_reached_is_refused_before_any_step():
+    rows, process = TWO_MODES.sign() + 0.1 * normal(*TWO_MODES.shape), dk.processes.VP(T=0.05)
+    with pytest.raises(dk.DivkerError, match="reach the prior"):
+        dk.ScoreModel(dk.networks.MLP(rows.shape[1:]), process, rows)
+    with pytest.raises(dk.DivkerError, match="reach the prior"):
+        dk.fit(rows, process, scaling="standard", detail=False)
 
 
 @pytest.mark.parametrize(

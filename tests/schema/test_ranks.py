@@ -50,9 +50,7 @@ def test_a_heavy_tail_goes_on_beyond_the_data():
 
 
 def untrained(column):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("divker_torch.diffusion.survey.check_prior", lambda *_: None)
-        return dk.DiffusionModule(np.asarray(column, float)[:, None], dk.processes.VP(steps=8), paths=16).model
+    return dk.DiffusionModule(np.asarray(column, float)[:, None], dk.processes.VP(steps=8), paths=16).model
 
 
 def test_log_prob_is_a_probability_at_a_level_and_a_density_between():

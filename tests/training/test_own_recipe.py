@@ -145,6 +145,12 @@ def test_one_tiny_step_from_a_model_leaves_it_as_it_was(process, options, tmp_pa
     assert tuned.network.last.weight.any()
 
 
+def test_a_trained_models_parts_are_no_way_to_go_on():
+    model = fit(X, steps=1)
+    with pytest.raises(dk.DivkerError, match="init=model"):
+        dk.fit(X[:100], model.process, model.network)
+
+
 def test_going_on_learns_the_new_rows_and_leaves_the_first_model_alone():
     model = fit(X, scaling="standard")
     before = model.sample(200, gen())

@@ -1,0 +1,76 @@
+"""Fills in missing coordinates with particles on the reverse SDE, a group of them for each row.
+
+Overwriting the known coordinates with noisy copies, the usual recipe, is biased, and undefined when the noise couples
+coordinates. Here the twist is a Gaussian that sharpens to the constraint itself as t → 0.
+
+A draw's bias grows with the variance of its group's log-evidence, which the weights show along the way. By default a
+row gets as many particles as bring that below 1, the usual mark for a particle filter.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from divker_torch.diffusion.particles import Look, steered
+from divker_torch.errors import SimulationError
+from divker_torch.limits import Budget
+from divker_torch.paths.randomness import systematic
+from divker_torch.processes import ForwardProcess
+from divker_torch.samplers import Reversal, check_finite
+from divker_torch.systems.calculus import vjp
+
+_FIRST = 16  # particles for a row; fewer could not show how uneven their weights are
+_MOST = Budget(2**16, 64, 4096)
+_SPARE = 1.5  # times the particles that seem to be needed
+
+
+def impute(
+    reversal: Reversal,
+    process: ForwardProcess,
+    start: Tensor,
+    observed: Tensor,
+    times: Tensor,
+    generator: torch.Generator | None,
+) -> tuple[Tensor, Tensor]:
+    """States for the B scaled rows `observed`, with NaN where missing, and the variance of each one's log-evidence.
+
+    `start` has `B · particles` states at T.
+    """
+    B, particles = len(observed), len(start) // len(observed)
+    target = observed.repeat_interleave(particles, 0)
+    known, target = ~target.isnan(), target.nan_to_num(0.0)
+
+    def twist(t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        score = reversal.score(t, x)
+        x0, variance = process.denoised(reversal.system, t, x, score)
+        miss = process.coordinates.miss(target, x0)
+        return (-0.5 * known * (miss * miss / variance + variance.log())).sum(1), score
+
+    def look(_: int, t: Tensor, x: Tensor) -> Look:
+        value, pull_back, score = vjp(partial(twist, t), x, has_aux=True)
+        return Look(value, pull_back(torch.ones_like(value))[0], reversal.pull(t, x, score))
+
+    x, log_weights, _, variance = steered(reversal, look, start, B, times, generator)
+    weights = check_finite(log_weights + twist(times[0].to(x), x)[0].view(B, -1), times[0]).softmax(1)
+    chosen = particles * torch.arange(B, device=x.device) + systematic(weights, 1, generator)[:, 0]
+    return x[chosen], variance + weights.square().sum(1) - 1 / particles
+
+
+def until_carried(fill: Callable[[Tensor, int], Tensor], rows: Tensor, M: int) -> None:
+    """`fill(rows, particles)` draws the rows with these numbers anew, and returns those variances."""
+    particles, most = _FIRST, _MOST.rows(M)
+    while len(rows):
+        variance = fill(rows, particles)
+        rows, needed = rows[variance > 1], particles * variance[variance > 1]
+        if len(hopeless := rows[needed > most]):
+            raise SimulationError(
+                f"Expected {most:,} particles to carry a draw, but {len(hopeless):,} rows need more, such as row "
+                f"{int(hopeless[0])} (counted from 0). Their known values are too many, as in a large image, or too "
+                "unlikely under the model. Try a model that is given those values; or name a number of `particles`, "
+                "which accepts an approximation."
+            )
+        if len(rows):
+            particles = min(most, math.ceil(max(2 * particles, _SPARE * float(needed.median()))))
