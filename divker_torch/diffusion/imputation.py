@@ -25,6 +25,7 @@ from divker_torch.systems.calculus import vjp
 _FIRST = 16  # particles for a row; fewer could not show how uneven their weights are
 _MOST = Budget(2**16, 64, 4096)
 _SPARE = 1.5  # times the particles that seem to be needed
+_HOPELESS = 2  # times the most; a need that seems smaller may be chance
 
 
 def impute(
@@ -53,9 +54,11 @@ def impute(
         value, pull_back, score = vjp(partial(twist, t), x, has_aux=True)
         return Look(value, pull_back(torch.ones_like(value))[0], reversal.pull(t, x, score))
 
-    x, log_weights, _, variance = steered(reversal, look, start, B, times, generator)
-    weights = check_finite(log_weights + twist(times[0].to(x), x)[0].view(B, -1), times[0]).softmax(1)
+    # The last step sharpens the twist manyfold. Weights after it would show little but that step's own noise.
+    x, log_weights, _, variance = steered(reversal, look, start, B, times[1:], generator)
+    weights = check_finite(log_weights + twist(times[1].to(x), x)[0].view(B, -1), times[1]).softmax(1)
     chosen = particles * torch.arange(B, device=x.device) + systematic(weights, 1, generator)[:, 0]
+    x = steered(reversal, look, x, len(x), times[:2], generator).x
     return x[chosen], variance + weights.square().sum(1) - 1 / particles
 
 
@@ -65,12 +68,14 @@ def until_carried(fill: Callable[[Tensor, int], Tensor], rows: Tensor, M: int) -
     while len(rows):
         variance = fill(rows, particles)
         rows, needed = rows[variance > 1], particles * variance[variance > 1]
-        if len(hopeless := rows[needed > most]):
+        if len(hopeless := rows[needed > _HOPELESS * most]):
             raise SimulationError(
                 f"Expected {most:,} particles to carry a draw, but {len(hopeless):,} rows need more, such as row "
                 f"{int(hopeless[0])} (counted from 0). Their known values are too many, as in a large image, or too "
                 "unlikely under the model. Try a model that is given those values; or name a number of `particles`, "
                 "which accepts an approximation."
             )
+        if particles == most:  # what is left is within the scatter of the variance's estimate
+            return
         if len(rows):
             particles = min(most, math.ceil(max(2 * particles, _SPARE * float(needed.median()))))

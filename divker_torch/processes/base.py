@@ -119,6 +119,9 @@ class ForwardProcess(FittedModule, ABC, Remembered):
 
     def denoised(self, system: FlatSDE, t: Tensor, x: Tensor, score: Tensor) -> tuple[Tensor, Tensor]:
         """For the package's own use: a guess at the start of a path at `x`, by Tweedie's formula, and its variance."""
+        if (transition := self.transition(t)) is not None:
+            shrink, blur = transition
+            return (x + blur**2 * score) / shrink, (blur / shrink) ** 2
         if (widths := self.gathered_noise(t, x)) is None:
             variance = system.noise.variance(system.sigma(t, x)) * self.level(t) ** 2
         else:
