@@ -26,6 +26,7 @@ _ROWS, _EXTREME_ROWS = 192, 16  # of the first pass; the extreme ones are the st
 # A step's error, over how far it moves the paths. The first, for all paths together, leaves some percent in the score.
 # The second, for the worst path, keeps those stable that are far rarer still.
 _TYPICAL_ERROR, _WORST_ERROR = 0.02, 0.1
+_NO_MOVE = 1e-4  # of the start's scale. Where noise sets in as a power of t, no first step is short enough otherwise
 _ROUNDING = 8  # spacings of the numbers, which do not count as an error
 _SHRINK, _GROW, _CAUTION = 0.2, 2.0, 0.9  # the usual limits of a step-size controller
 _SHORTEST = 1e-10  # of the whole time; a step that must be shorter has met a singularity
@@ -149,7 +150,7 @@ def _first_pass(trial: Trial, knots: list[float], longest: float, wall_tolerance
             gap = torch.add(*(coarse - fine).chunk(2)).abs() / 2
             miss = ((gap - _ROUNDING * eps * x.abs()).clamp(min=0) / spread).norm(dim=1)
             move = ((fine[: len(x)] - x) / spread).norm(dim=1)
-            usual = move[:_ROWS].square().mean().sqrt() + eps
+            usual = move[:_ROWS].square().mean().sqrt() + eps + _NO_MOVE * (system.scale / spread).min()
             ratio = torch.maximum(
                 miss[:_ROWS].square().mean().sqrt() / usual / _TYPICAL_ERROR,
                 (miss / (move + usual)).max() / _WORST_ERROR,

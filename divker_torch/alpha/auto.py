@@ -19,7 +19,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from divker_torch.alpha.fitted import FittedSchedule, Pilot
+from divker_torch.alpha.fitted import Fit, FittedSchedule, Pilot
 from divker_torch.alpha.least_squares import fit_gain, fit_rates, smoothed
 from divker_torch.compiler.acceleration import Workload
 from divker_torch.compiler.layout import with_layout
@@ -31,7 +31,9 @@ from divker_torch.systems.units import RunningSpread, jitter, nearby
 
 _WEIGHTS = 3  # w₀, w₁ and w₂
 _SIZES = (1.0, 1.25, 1.6)  # multiples of the fit that are tried; the variance is flat around its minimum
+_FIRMER = 1.5  # times the mean α
 _TRIAL_PATHS = 96  # for each variant; they share their noise, so a few tell them apart
+_TYPICAL_PATHS, _LEVEL_PATHS = 256, 16  # for figures that need be right within a small factor only
 _PATHS_A_COORDINATE = 32  # for a matrix, whose sampling error adds about M / paths to the variance
 _CHEAP_PILOT, _PILOT_SHARE = 1024, 16  # a matrix gets its paths if they are this few, or 1/16 of the call's
 _WIDEST_MATRIX, _WIDEST_NEEDED_MATRIX = 64, 512  # coordinates; it costs M² a path
@@ -51,6 +53,7 @@ class _Fit(NamedTuple):
     means: Tensor  # the mean α, as tables of w₀ alone
     spreads: Tensor  # (folds, N, M)
     variance: Tensor  # the second feature's mean, (folds, M or 1)
+    typical: Tensor  # the 90% quantile of |ν| at the output times, (times, M)
 
 
 class Auto(FittedSchedule):
@@ -102,25 +105,31 @@ class Auto(FittedSchedule):
     def gain(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Field | None:
         return None if row.shape[0] <= 1 + _WEIGHTS else lambda r: r @ row[1 + _WEIGHTS :]
 
-    def fit(self, pilot: Pilot) -> tuple[Tensor, Tensor]:
+    def fit(self, pilot: Pilot) -> Fit:
         M, dt = pilot.x.shape[1], pilot.timings[:, 2]
         # A rate cannot reach a coordinate that has no noise of its own; only a matrix can.
         needs_matrix = not pilot.step.correction.divides_by_noise
         found = self._fit_needed_matrix(pilot) if needs_matrix else self._fit_optional_matrix(pilot)
-        tables = smoothed(found.tables, dt, _PACE_OF_NEEDED_MATRIX if needs_matrix else _PACE)
+        levels = _noise_levels(pilot)
+        tables = smoothed(found.tables, dt, levels, _PACE_OF_NEEDED_MATRIX if needs_matrix else _PACE)
         mean_rate = found.means.mean((0, 2, 3))
         if M > 1:
             kinds = [tables]
             if not needs_matrix:
                 # Where the features tell little, their weights are all sampling error.
                 of_time_alone = torch.zeros_like(tables)
-                of_time_alone[:, :, :1] = smoothed(found.means, dt, _PACE)
+                of_time_alone[:, :, :1] = smoothed(found.means, dt, levels, _PACE)
                 kinds += [_pooled(tables, found.variance), of_time_alone]
             variants = torch.stack([size * table for table in kinds for size in _SIZES])
             best = self._best_variants(pilot, variants, found.spreads)
             tables, mean_rate = variants[best, range(pilot.folds)], mean_rate * _SIZES[best[0] % len(_SIZES)]
             tables = tables[:, :, : next((rows for rows in (1, _WEIGHTS) if not tables[:, :, rows:].any()), None)]
-        return torch.cat([found.spreads[:, :, None], tables.expand(-1, -1, -1, M)], 2), mean_rate
+        return Fit(torch.cat([found.spreads[:, :, None], tables.expand(-1, -1, -1, M)], 2), mean_rate, found.typical)
+
+    def firmer(self, fit: Fit) -> Fit:
+        tables = fit.tables.clone()
+        tables[:, :, 1] += (_FIRMER - 1) * fit.mean_rate[:, None]
+        return replace(fit, tables=tables, mean_rate=_FIRMER * fit.mean_rate)
 
     def _matrix_paths(self, M: int) -> int:
         return self.paths or max(_PATHS_A_COORDINATE * M, self.pilot_paths(M))
@@ -193,6 +202,7 @@ class Auto(FittedSchedule):
         running = RunningSpread(system.scale, system.space.lengths)
         x, nu, context = pilot.x, pilot.nu, [part.repeat(2, 1) for part in pilot.context]
         rows, rates, spreads, variances = [], [], list[Tensor](), []
+        stops, typical = set(pilot.stops), {0: _typical(nu)}
         for n, (timing, bits) in enumerate(pilot.steps(pilot.noise)):
             (_, _, dt, keep), latest = timing.unbind(), running(n, pilot.by_fold(x))
             if not n or latest is not spreads[-1]:
@@ -216,13 +226,16 @@ class Auto(FittedSchedule):
                 nu = terms.next_nu(rate, terms.r.nan_to_num(0, 0, 0) @ G, dt, keep)
                 row = torch.cat([row.expand(-1, -1, G.shape[2]), G], 1)
             x, nu = terms.x[0].flatten(0, 1), nu[0].flatten(0, 1)
+            if n + 1 in stops:
+                typical[n + 1] = _typical(nu)
             rows.append(row)
             rates.append(rate[0].clamp(max=1 / dt).nanmean(1, True))
             spreads.append(latest)
             variances.append(features[1][0, :, :_TRIAL_PATHS])
         tables, means = (torch.stack(part, 1).nan_to_num(0, 0, 0) for part in (rows, rates))
         some_variances = torch.cat(variances[:: 1 + n // 16], 1)  # a mean needs only some of the steps
-        return _Fit(tables, means, torch.stack(spreads, 1), some_variances.nanmean(1))
+        at_outputs = torch.stack([typical[max(stop, 0)] for stop in pilot.stops])
+        return _Fit(tables, means, torch.stack(spreads, 1), some_variances.nanmean(1), at_outputs)
 
     def _best_variants(self, pilot: Pilot, variants: Tensor, spreads: Tensor) -> list[int]:
         """For each fold, the variant `(V, folds, N, ·, ·)` with the least `E|ν|²` at the output times.
@@ -251,6 +264,20 @@ class Auto(FittedSchedule):
         change = cost - cost[0]
         upper_bound = change.mean(-1) + 2 * change.std(-1) / paths**0.5
         return torch.where(upper_bound < 0, change.mean(-1), 0).argmin(0).tolist()
+
+
+def _typical(nu: Tensor) -> Tensor:
+    some = nu[:: 1 + len(nu) // _TYPICAL_PATHS].abs().nan_to_num(0, 0, 0)
+    return some.sort(0).values[len(some) * 9 // 10]
+
+
+def _noise_levels(pilot: Pilot) -> Tensor:
+    """Each coordinate's σ² in the middle of each step, at fixed states, `(N, M or 1)`."""
+    system, (t, t_next, *_) = pilot.step.given(*pilot.context).system, pilot.timings.unbind(1)
+    if not system.uses_time:
+        return torch.ones_like(t)[:, None]
+    system, x = system.of_rows(torch.arange(_LEVEL_PATHS)), nearby(pilot.x[:_LEVEL_PATHS], system.scale)
+    return torch.stack([system.noise.variance(system.sigma(s, x)).nanmean(0) for s in (t + t_next) / 2])
 
 
 def _pooled(tables: Tensor, variance: Tensor) -> Tensor:

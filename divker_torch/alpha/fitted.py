@@ -63,6 +63,14 @@ class Pilot:
         return self.progress.over(zip(self.timings, noise, strict=False), len(self.timings))
 
 
+@dataclass(frozen=True)
+class Fit:
+    tables: Tensor  # the coefficients for each fold, (folds, N, ...)
+    mean_rate: Tensor  # the mean α on each step, (N,)
+    typical: Tensor | None = None  # for `Outliers`, if the schedule can be made `firmer`
+    inflation: float = 1.0  # by outliers that a firmer α did not mend, as they belong to the score itself
+
+
 class FittedSchedule(Schedule, FittedModule, ABC):
     """Until frozen, it is fitted for each call unlike the one before. The latest fit is part of `state_dict()`."""
 
@@ -73,7 +81,8 @@ class FittedSchedule(Schedule, FittedModule, ABC):
         super().__init__()
         self.paths = None if paths is None else check_count("paths", paths, least=16, most=10**7)
         self.expect("times", "table", "mean_rate")
-        self._latest: tuple[dict[str, Any], dict[str, Tensor], tuple[Tensor, Tensor]] | tuple[()] = ()
+        self.latest: Fit | None = None
+        self._latest_call: tuple[dict[str, Any], dict[str, Tensor]] | tuple[()] = ()
         self.frozen: Tensor = nn.Buffer(torch.tensor(False))
 
     def pilot_paths(self, M: int) -> int:
@@ -81,18 +90,25 @@ class FittedSchedule(Schedule, FittedModule, ABC):
         return self.paths or max(_WANTED_VALUES // M, min(_WANTED_PATHS, affordable))
 
     @abstractmethod
-    def fit(self, pilot: Pilot) -> tuple[Tensor, Tensor]:
-        """The coefficients for each fold, `(folds, N, ...)`, and the mean α on each step, `(N,)`."""
+    def fit(self, pilot: Pilot) -> Fit: ...
+
+    def firmer(self, fit: Fit) -> Fit:
+        """The same with a larger α in all states."""
+        raise NotImplementedError
 
     def refit(self, pilot: Callable[[], Pilot], times: Tensor, call: CallSummary) -> Tensor:
         given = inspect.signature(type(self)).parameters
         settings = {
             name: value for name, value in vars(self).items() if isinstance(value, int | float) and name in given
         }
-        latest = self._latest
-        if not (latest and latest[0] == settings and call.is_like(latest[1])):
-            latest = self._latest = settings, call.record(), self.fit(pilot())
-        tables, mean_rate = latest[2]
+        earlier = self._latest_call
+        if not (self.latest and earlier and earlier[0] == settings and call.is_like(earlier[1])):
+            self.latest, self._latest_call = self.fit(pilot()), (settings, call.record())
+        return self.take(self.latest, times)
+
+    def take(self, fit: Fit, times: Tensor) -> Tensor:
+        """Make it the latest fit. Returns its tables, with a row for each step between the `times`."""
+        self.latest, tables, mean_rate = fit, fit.tables, fit.mean_rate
         skipped = len(times) - 1 - len(mean_rate)  # the first steps were taken at once, and have no fit
         first = torch.arange(-skipped, len(mean_rate)).clamp(min=0)
         tables, mean_rate = tables[:, first], mean_rate[first]
@@ -165,7 +181,7 @@ class Safe(FittedSchedule):
         super().__init__(paths)
         self.margin = check_number("margin", margin, least=1)
 
-    def fit(self, pilot: Pilot) -> tuple[Tensor, Tensor]:
+    def fit(self, pilot: Pilot) -> Fit:
         x, noise, step = pilot.x, iter(pilot.noise), pilot.step.given(*pilot.context)
         spread = pilot.by_row(spread_of(pilot.by_fold(x), step.system.scale))
         w = nn.functional.normalize(increment(next(noise), x.new_ones(()))[:, : x.shape[1]], dim=1)
@@ -180,4 +196,4 @@ class Safe(FittedSchedule):
             w, growth = moved / size[:, None], growth + size.log()
         rate = growth.nan_to_num(0, 0, 0).view(pilot.folds, -1).amax(1) / pilot.timings[:, 2].sum()
         tables = (self.margin * rate.clamp(min=0))[:, None].repeat(1, len(pilot.timings))
-        return tables, tables[0]
+        return Fit(tables, tables[0])

@@ -8,6 +8,7 @@ from torch import Tensor
 _RIDGE, _GAIN_RIDGE = 1e-3, 1e-4  # relative; they keep the condition of the equations within float32
 _TINY = 1e-30  # in place of a sum of 0
 _WIDEST_REACH = 12  # steps on each side over which a fit is averaged, which cuts its noise to a fifth
+_LIKE_NOISE = 2.0  # a ratio of variances
 
 
 def fit_rates(
@@ -57,12 +58,21 @@ def fit_gain(left: Tensor, r: Tensor, shrink: bool) -> Tensor:
     return -torch.linalg.solve_ex(square + ridge, cross)[0].nan_to_num(0, 0, 0)
 
 
-def smoothed(tables: Tensor, dt: Tensor, pace: int) -> Tensor:
-    """Average each step's fit with its neighbours'. The window widens by a step in every `pace`."""
+def smoothed(tables: Tensor, dt: Tensor, levels: Tensor, pace: int) -> Tensor:
+    """Average each step's fit with its neighbours'. The window widens by a step in every `pace`.
+
+    α goes with the noise's variance, and one meant for other noise can be ruinous. So a window holds only steps with
+    like `levels` of that, `(N, ·)`, and it stays centred.
+    """
     n = torch.arange(len(dt), device=dt.device)
+    reach = n // pace
+    offsets = range(-_WIDEST_REACH, _WIDEST_REACH + 1)
+    neighbours = [(n + offset).clamp(0, len(dt) - 1) for offset in offsets]
+    for offset, neighbour in zip(offsets, neighbours, strict=True):
+        unlike = levels.maximum(levels[neighbour]) > _LIKE_NOISE * levels.minimum(levels[neighbour])
+        reach = reach.where(~unlike.any(1), reach.clamp(max=abs(offset) - 1))
     total, span = torch.zeros_like(tables), torch.zeros_like(dt)
-    for offset in range(-_WIDEST_REACH, _WIDEST_REACH + 1):
-        neighbour = (n + offset).clamp(0, len(dt) - 1)
-        weight = dt[neighbour] * ((n // pace >= abs(offset)) & (neighbour == n + offset))
+    for offset, neighbour in zip(offsets, neighbours, strict=True):
+        weight = dt[neighbour] * ((reach >= abs(offset)) & (neighbour == n + offset))
         total, span = total + weight[:, None, None] * tables[:, neighbour], span + weight
     return total / span[:, None, None]

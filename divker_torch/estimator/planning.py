@@ -8,8 +8,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from divker_torch.alpha.auto import Auto
 from divker_torch.alpha.cache import CallSummary
 from divker_torch.alpha.fitted import FittedSchedule, Pilot
+from divker_torch.alpha.outliers import Outliers
 from divker_torch.compiler.acceleration import Accelerator, CompilePolicy, Workload
 from divker_torch.compiler.layout import evenly_spaced, with_layout
 from divker_torch.compiler.safety_net import SafetyNet
@@ -42,6 +44,7 @@ Fold = tuple[Tensor | None, Tensor]  # its rows, or None for all; and the schedu
 class Plan:
     def __init__(self, call: Call, step: Step, inspection: Inspection, progress: Progress) -> None:
         self.call, self.step, self.inspection, self.schedule = call, step, inspection, call.settings.schedule
+        progress.total = progress.done  # an earlier plan may have been given up
         self.x0, self.times, outputs = call.x0.flatten(1), call.times, call.outputs.reshape(-1)
         self.context = () if call.context is None else (call.context.reshape(len(self.x0), -1),)
         self.monitor = Monitor(inspection, step.correction, progress, call.checks_dtype)
@@ -61,6 +64,7 @@ class Plan:
         self.skipped = 0 if self.first_steps is None else self.first_steps.last  # steps that no solver has to take
         self.stops: list[int] = torch.searchsorted(self.times, outputs).tolist()
         self.net: SafetyNet | None = None  # the fast step, once the first chunk has been made
+        self.outliers: Outliers | None = None  # once α has been fitted, if it can be made firmer
 
     def chunks(self) -> Iterator[tuple[Rows, Chunk]]:
         """Each chunk, with the rows of the result that it fills."""
@@ -137,9 +141,12 @@ class Plan:
     def _timings(self, first_row: Tensor) -> Tensor:
         """Without an initial score the schedule gains 1/t, unless it needs no such help."""
         schedule, sample, times = self.schedule, self.inspection.sample, self.times
-        weight = schedule(first_row, self.step.system, times[1].to(sample), sample) * float(times[1] - times[0])
-        if self.renews:  # a first step that takes the kernel formula alone, up to rounding, erases ν₀ by itself
-            helped = weight.ndim == 3 or not bool((weight > 1 - 1e-4).all())
+        rate = schedule(first_row, self.step.system, times[1].to(sample), sample)
+        if isinstance(self.first_steps, KernelStep) and isinstance(schedule, Auto) and len(times) > 2:
+            # A fit that began as this call does is about 1/t already. Any more would be ruinous where the noise fades.
+            helped = not self.refits and float(rate.mean() * (times[2] - times[0])) < 1 / 2
+        elif self.renews:  # a first step that takes the kernel formula alone, up to rounding, erases ν₀ by itself
+            helped = rate.ndim == 3 or not bool((rate * float(times[1] - times[0]) > 1 - 1e-4).all())
         else:
             helped = not (schedule.gain_only or isinstance(schedule, FittedSchedule))
         inverse_time = schedule.inverse_time or (self.erases and helped and not schedule.forgets_start)
@@ -169,6 +176,8 @@ class Plan:
         with torch.no_grad():
             summary = CallSummary(self.inspection, self.times, starts, kind, may_see_starts=self.erases)
             tables = schedule.refit(lambda: pilot(schedule.pilot_paths(M)), self.times, summary)
+        if schedule.latest is not None and schedule.latest.typical is not None:
+            self.outliers = Outliers(schedule.latest.typical)
         return [(None if self.erases else fold.to(device), table) for fold, table in zip(folds, tables, strict=True)]
 
 

@@ -9,6 +9,7 @@ from typing import TypeVar
 from torch import Tensor
 
 from divker_torch.accuracy.choice import MOST_STEPS
+from divker_torch.alpha.fitted import FittedSchedule
 from divker_torch.errors import DivkerError, SimulationError
 from divker_torch.estimator import loop, torchsde_route
 from divker_torch.estimator.call import Call, Settings, run_precisely
@@ -31,6 +32,7 @@ Result = TypeVar("Result")
 
 SOLVERS = {"fused": loop.solve, "torchsde": torchsde_route.solve}
 _RETRY = 4  # times the steps
+_CLEARLY = 2.0  # a ratio of mean squares
 _TRY_THE_DEFAULT = "Try the default formula, which takes any noise."
 
 
@@ -51,6 +53,8 @@ def sample_in_own_dtype(call: Call) -> tuple[Tensor, Tensor]:
         for rows, chunk in plan.chunks() if plan.stops[-1] else ():
             for n, (x, nu) in enumerate(SOLVERS[call.settings.solver](chunk), at_start):
                 plan.monitor.check_space(x)
+                if plan.outliers is not None:
+                    plan.outliers.add(n, nu)
                 xs[n, rows], nus[n, rows] = plan.step.system.space.inside_with_score(x, nu)
         shape = (*call.outputs.shape, copies * len(x0), *x0.shape[1:])
         return xs.view(shape), nus.view(shape)
@@ -95,8 +99,8 @@ def _run(call: Call, solve: Callable[[Plan], Result]) -> Result:
 def _run_on_grid(call: Call, inspection: Inspection, solve: Callable[[Plan], Result], progress: Progress) -> Result:
     def attempt(correction: Correction) -> Result:
         integrator = Integrator(inspection.system, _scheme(settings, inspection.system, correction))
-        progress.total = progress.done
-        return solve(Plan(call, Step(integrator, correction, settings.schedule), inspection, progress))
+        step = Step(integrator, correction, settings.schedule)
+        return _with_firm_alpha(partial(Plan, call, step, inspection, progress), solve)
 
     settings = call.settings
     progress.warn_if_long(len(call.times) - 1)
@@ -110,6 +114,25 @@ def _run_on_grid(call: Call, inspection: Inspection, solve: Callable[[Plan], Res
             if inspection.clamped_root:
                 raise SimulationError(f"{error} {TRY_A_DOMAIN}") from None
     return attempt(general)
+
+
+def _with_firm_alpha(new_plan: Callable[[], Plan], solve: Callable[[Plan], Result]) -> Result:
+    """While outliers rule the mean square of ν, the same paths run again under a larger α, as long as that helps."""
+    plan = new_plan()
+    found, schedule = solve(plan), plan.schedule
+    while (outliers := plan.outliers) is not None:
+        assert isinstance(schedule, FittedSchedule) and schedule.latest is not None
+        fit = schedule.latest
+        if outliers.inflation <= _CLEARLY * fit.inflation:
+            break
+        schedule.take(schedule.firmer(fit), plan.times)
+        plan = new_plan()
+        again = solve(plan)
+        if plan.outliers is None or plan.outliers.total * _CLEARLY > outliers.total:
+            schedule.take(replace(fit, inflation=outliers.inflation), plan.times)
+            break
+        found = again
+    return found
 
 
 def _inspect(call: Call) -> Inspection:
