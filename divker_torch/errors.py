@@ -31,15 +31,15 @@ class DivkerError(ValueError):
 
 
 class SimulationError(DivkerError):
-    """Raised when the paths, or their score samples ν, stop being finite part-way. The message gives the time."""
+    """Raised when a simulation cannot give a right result, as when its paths blow up. The message gives the cause."""
 
 
 class DivkerWarning(UserWarning):
-    """Warns that the result may not be what was meant, or comes more slowly than it could."""
+    """Says how the input was read, or that a result is noisy, or comes more slowly than it could."""
 
 
 class KinkWarning(DivkerWarning):
-    """Warns that a coefficient of the SDE has a kink or a jump, which biases the score where paths cross it."""
+    """Warns that paths cross a kink in the diffusion. The result is right, but takes many more steps."""
 
 
 def notify(message: str) -> None:

@@ -5,6 +5,7 @@ score on that grid is then measured on trial paths, and the grid is refined befo
 """
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from divker_torch.accuracy.trial import Trial
-from divker_torch.errors import SimulationError, notify
+from divker_torch.accuracy.trial import Judged, Trial
+from divker_torch.errors import KinkWarning, SimulationError
 from divker_torch.paths.randomness import draw_evenly, generator_for, seeded
 from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.faults import fault_near
@@ -22,7 +23,7 @@ from divker_torch.systems.units import spread_of
 
 MOST_STEPS = 100_000
 _FEWEST_STEPS = 8
-_ROWS, _EXTREME_ROWS = 192, 16  # of the first pass; the extreme ones are the starts at which a step is least stable
+_ROWS = 192  # of the first pass, beside the extreme ones
 # A step's error, over how far it moves the paths. The first, for all paths together, leaves some percent in the score.
 # The second, for the worst path, keeps those stable that are far rarer still.
 _TYPICAL_ERROR, _WORST_ERROR = 0.02, 0.1
@@ -31,9 +32,8 @@ _ROUNDING = 8  # spacings of the numbers, which do not count as an error
 _SHRINK, _GROW, _CAUTION = 0.2, 2.0, 0.9  # the usual limits of a step-size controller
 _SHORTEST = 1e-10  # of the whole time; a step that must be shorter has met a singularity
 _WALLS_SHARE = 0.5  # of the tolerance, that is left to the error at reflecting walls
-# A kink leaves an error of first order, in a layer too thin for trial paths to show. It overtakes the error that they
-# do show when that falls below this, which is about the largest such level on ten known laws.
-_KINKS_LEAD_BELOW = 0.025
+_LAYERS_SHARE = 0.6  # and to the layers at kinks; being finer than the rest, their error adds to it in squares
+_GRADING = 0.15  # towards a time at which a layer must be thin, a step is this share of the time left
 _AIM = 0.85  # of the tolerance, so that the next measurement does not pass it by chance
 # A grid is refined by at most the first factor at once; after one below the second, the error follows from the order.
 _LARGEST_REFINEMENT, _TRUSTED_REFINEMENT, _MOST_REFINEMENTS = 4.0, 1.6, 6
@@ -44,8 +44,8 @@ class Steps(NamedTuple):
 
     Attributes:
         times: their ends, with the start first.
-        error: the estimated relative error that they leave in the score, at the worst of the times asked for. It is
-            None if the steps were given rather than chosen.
+        error: the estimated relative error that they leave in the score and any sensitivities, at the worst of the
+            times asked for. It is None if the steps were given rather than chosen.
     """
 
     times: Tensor
@@ -53,23 +53,49 @@ class Steps(NamedTuple):
 
 
 @torch.no_grad()
-def choose_steps(trial: Trial, knots: Tensor, outputs: Tensor, tolerance: float, longest: float = math.inf) -> Steps:
-    """From the first of the `knots` to the last, through all the others and the `outputs`, and at most `longest`."""
-    longest = min(longest, float(knots[-1] - knots[0]) / _FEWEST_STEPS)
-    first, allowed = _first_pass(trial, knots.tolist(), longest, _WALLS_SHARE * tolerance)
+def choose_steps(
+    trial: Trial, knots: Tensor, outputs: Tensor, tolerance: float, longest: float = math.inf, always: bool = False
+) -> Steps:
+    """From the first of the `knots` to the last, through all the others and the `outputs`, and at most `longest`.
+
+    With `always` the tolerance holds between the outputs too, though not within the rounded kinks of σ.
+    """
+    span = float(knots[-1] - knots[0])
+    if longest * MOST_STEPS < span:
+        raise _too_many(tolerance, f"the coefficients or α allow no step over {longest:.2g}")
+    first, allowed = _first_pass(trial, knots.tolist(), min(longest, span / _FEWEST_STEPS), _WALLS_SHARE * tolerance)
     knots, for_walls = torch.cat([knots, outputs]).unique(), np.append(0, (first.diff().numpy() / allowed).cumsum())
-    if not for_walls[-1]:
-        steps = _within(tolerance, trial, first, knots, outputs, lambda times: np.ones(len(times) - 1))
-        return _allow_for_kinks(tolerance, trial, steps, knots)
-    affordable = min(1, MOST_STEPS / for_walls[-1])
+    if for_walls[-1] > MOST_STEPS:
+        raise _too_many(tolerance, f"the walls alone call for {for_walls[-1]:,.0f}")
 
     def pieces(times: Tensor) -> np.ndarray:
-        return np.maximum(np.diff(np.interp(times, first, for_walls * affordable)), 1)
+        return np.maximum(np.diff(np.interp(times, first, for_walls)), 1)
 
-    rest = (1 - _WALLS_SHARE) * tolerance
-    times, error = _within(rest, trial, first, knots, outputs, pieces)
-    times, error = _allow_for_kinks(rest, trial, Steps(_refined(times, pieces(times), knots), error), knots)
-    return Steps(times, (error or 0.0) + _WALLS_SHARE * tolerance / affordable)
+    at_walls = _WALLS_SHARE * tolerance if for_walls[-1] else 0.0
+    has_layers = trial.inspection.rough_drift or trial.crosses_rounding
+    in_layers = _LAYERS_SHARE * (tolerance - at_walls) if has_layers else 0.0
+    smooth = math.sqrt((tolerance - at_walls) ** 2 - in_layers**2)
+    (times, error), judged = _within(smooth, trial, first, knots, outputs, pieces)
+    assert error is not None
+    if error > smooth:
+        raise _too_many(tolerance, f"{len(times) - 1:,} still leave about {error:.2%}")
+    times = _refined(times, pieces(times), knots) if at_walls else times
+    if has_layers:
+        times, left = _thinning_layers(times, knots, outputs[outputs > knots[0]], judged, _AIM * in_layers, always)
+        if len(times) > 2 * MOST_STEPS or not (times.diff() > 0).all():
+            raise _too_many(tolerance, "the kinks of the coefficients call for more")
+        error = math.hypot(error, left)
+    if trial.crosses_rounding:
+        message = f"Paths cross a kink in σ, so this takes {len(times) - 1:,} steps. A smooth σ would take fewer."
+        warnings.warn(message, KinkWarning, stacklevel=2)
+    return Steps(times, error + at_walls)
+
+
+def _too_many(tolerance: float, reason: str) -> SimulationError:
+    return SimulationError(
+        f"Expected to meet the tolerance of {tolerance:.2%} within {MOST_STEPS:,} steps, but {reason}. Try a larger "
+        "tolerance or a shorter run, or give dt= yourself."
+    )
 
 
 def _within(
@@ -79,45 +105,50 @@ def _within(
     knots: Tensor,
     outputs: Tensor,
     pieces: Callable[[Tensor], np.ndarray],
-) -> Steps:
-    """The `first` grid, refined. The error is that after each step has been cut into its `pieces`."""
+) -> tuple[Steps, dict[float, Judged]]:
+    """The `first` grid, refined; and the last verdicts, by time. The error is that of the steps' `pieces`."""
     outputs, order = outputs[outputs > knots[0]], trial.order
     times = _refined(first, np.ones(len(first) - 1), knots)
     for _ in range(_MOST_REFINEMENTS):
-        errors, factors = trial.errors(times, torch.searchsorted(times, outputs).tolist()), np.ones(len(times) - 1)
-        left = pieces(times) ** -order
-        errors = [(stop, error * float(left[:stop].mean())) for stop, error in errors]
+        verdicts, factors = trial.errors(times, torch.searchsorted(times, outputs).tolist()), np.ones(len(times) - 1)
+        judged, left = {float(times[found.stop]): found for found in verdicts}, pieces(times) ** -order
+        errors = [(stop, error * float(left[:stop].mean())) for stop, error, *_ in verdicts]
         for stop, error in errors:
             wanted = min((error / (_AIM * tolerance)) ** (1 / order), _LARGEST_REFINEMENT)
             factors[:stop] = np.maximum(factors[:stop], wanted)
         worst, room = max(error for _, error in errors), MOST_STEPS / factors.sum()
         steps = Steps(times, worst)
         if worst <= tolerance or len(times) > MOST_STEPS:
-            return steps
+            break
         times = _refined(times, factors * min(1, room), knots)
         if factors.max() <= _TRUSTED_REFINEMENT and room >= 1:
-            return Steps(times, max(error / factors[stop - 1] ** order for stop, error in errors))
-    return steps
+            return Steps(times, max(error / factors[stop - 1] ** order for stop, error in errors)), judged
+    return steps, judged
 
 
-def _allow_for_kinks(tolerance: float, trial: Trial, steps: Steps, knots: Tensor) -> Steps:
-    """The `steps`, refined evenly if the drift may have a kink. Their error was measured as if it had none."""
-    (times, error), inspection = steps, trial.inspection
-    if trial.order == 1 or not (inspection.system.kinked or inspection.switches) or not error or error > tolerance:
-        return steps
-    error = max(error, math.sqrt(error * _KINKS_LEAD_BELOW))
-    factor = max(1, min(error / (_AIM * tolerance), MOST_STEPS / (len(times) - 1)))
-    return Steps(_refined(times, np.full(len(times) - 1, factor), knots), error / factor)
-
-
-def warn_if_missed(steps: Steps, tolerance: float) -> None:
-    if steps.error is not None and steps.error > tolerance:
-        reason = f"the limit of {MOST_STEPS:,}" if len(steps.times) > MOST_STEPS else "as the error falls too slowly"
-        notify(
-            f"Expected to meet the tolerance of {tolerance:.2%}, but stopped at {len(steps.times) - 1:,} steps "
-            f"({reason}) with an error of about {steps.error:.2%}. Try a larger tolerance or a shorter run, or give "
-            "dt= yourself."
+def _thinning_layers(
+    times: Tensor, knots: Tensor, outputs: Tensor, judged: dict[float, Judged], tolerance: float, always: bool
+) -> tuple[Tensor, float]:
+    """The `times` with steps that shrink towards each output, as its layers need; and the error left in those."""
+    ends, shortest, worst = outputs.numpy(), [], 0.0
+    for end, last in zip(ends, times.diff()[torch.searchsorted(times, outputs) - 1].tolist(), strict=True):
+        found = next(verdict for time, verdict in judged.items() if time >= end)
+        layers = [layer for layer in (found.of_drift, None if always else found.of_diffusion) if layer and layer.error]
+        shortest.append(min([last, *(layer.step_for(tolerance / len(layers) ** 0.5) for layer in layers)]))
+        worst = max(worst, math.hypot(*(layer.error * (shortest[-1] / layer.dt) ** layer.order for layer in layers)))
+    grading, cuts = 0.0 if always else _GRADING, [times.numpy()]
+    for begin, end, dt in zip([float(times[0]), *ends], ends, shortest, strict=False) if grading else ():
+        before = (
+            dt * np.expm1(np.arange(math.ceil(math.log1p(grading * (end - begin) / dt) / grading)) * grading) / grading
         )
+        cuts.append(end - before)
+    fine = np.unique(np.concatenate(cuts))
+    middles = (fine[:-1] + fine[1:]) / 2
+    following = np.searchsorted(ends, middles).clip(max=len(ends) - 1)
+    allowed = np.array(shortest)[following] + grading * (ends[following] - middles)
+    allowed = np.minimum(allowed, times.diff().numpy()[np.searchsorted(times[1:-1], middles)])
+    factors = np.diff(fine) / allowed
+    return _refined(torch.from_numpy(fine), factors * min(1, 3 * MOST_STEPS / factors.sum()), knots), worst
 
 
 def _refined(times: Tensor, factors: np.ndarray, knots: Tensor) -> Tensor:
@@ -133,7 +164,7 @@ def _refined(times: Tensor, factors: np.ndarray, knots: Tensor) -> Tensor:
 def _first_pass(trial: Trial, knots: list[float], longest: float, wall_tolerance: float) -> tuple[Tensor, np.ndarray]:
     """The times, and for each step the length that reflecting walls would allow."""
     generator, span, at_walls = seeded(0), knots[-1] - knots[0], []
-    rows = torch.cat([draw_evenly(len(trial.x0), _ROWS, generator), _extreme_rows(trial)])
+    rows = torch.cat([draw_evenly(len(trial.x0), _ROWS, generator), trial.extremes])
     integrator, x = trial.integrator(longest, rows.repeat(2)), trial.x0[rows]
     source, system = generator_for(x, generator), integrator.system.of_rows(torch.arange(len(x)))
     times, wanted, eps = knots[:1], longest, torch.finfo(x.dtype).eps
@@ -180,11 +211,3 @@ def _wall_step(system: FlatSDE, t: Tensor, dt: float, x: Tensor, tolerance: floa
         dt *= tolerance / error
         error = system.space.step_error(system, t, x.new_full((), dt), x) or tolerance
     return dt * tolerance / error if error else math.inf
-
-
-def _extreme_rows(trial: Trial) -> Tensor:
-    """Those that lie farthest out, or whose context does."""
-    values = trial.x0 if trial.context is None else torch.cat([trial.x0, trial.context.flatten(1).to(trial.x0)], 1)
-    distance = ((values - values.mean(0)) / spread_of(values, math.inf)).cpu()
-    sides = distance.amax(1), -distance.amin(1)
-    return torch.cat([side.topk(min(len(side), _EXTREME_ROWS // 2)).indices for side in sides])

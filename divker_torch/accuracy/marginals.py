@@ -9,8 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, softplus
 
+from divker_torch.systems.units import fixed_normals
+
 MOST_AXES = 8  # coordinates that are tested one by one; each further test raises the chance of a false alarm
 PATHS_FOR_MIXTURES = 20  # for each coordinate; with fewer, the covariance is too rough to choose directions by
+_ITERATIONS = 12
 _KNOTS = (0.005, 0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97, 0.995)  # quantiles, about evenly spaced for a normal law
 _RIDGE = 1e-3  # neighbouring steps are nearly the same function
 _MORE_EVIDENCE = 0.75  # standard errors
@@ -92,13 +95,23 @@ def _significant(samples: Tensor, errors: float) -> Tensor:
     return torch.where(square > errors**2 * variance, square - variance, 0)
 
 
+def _leading_directions(rows: Tensor) -> Tensor:
+    """About the first two right singular vectors, by subspace iteration."""
+    found = fixed_normals(rows.new_empty(rows.shape[1], 2))
+    for _ in range(_ITERATIONS):
+        found = torch.linalg.qr(rows.T @ (rows @ found))[0]
+    return found
+
+
 def directions(x: Tensor, change: Tensor) -> Tensor:
     """`(M, ·)`: the coordinates, and the mixtures of them, along which `change` is largest for the spread of x."""
     (n, M), spread = x.shape, x.std(0).clamp(min=1e-300)
     u, change = (x - x.mean(0)) / spread, change / spread
     axes = torch.arange(M, device=x.device)[:, None] == change.square().mean(0).topk(min(M, MOST_AXES)).indices
-    if M == 1 or n < PATHS_FOR_MIXTURES * M:
+    if M == 1:
         return axes.to(x) / spread[:, None]
+    if n < PATHS_FOR_MIXTURES * M:  # a collective mode that changes more than the rest still stands out
+        return torch.cat([axes.to(x), _leading_directions(change)], 1) / spread[:, None]
     variances, vectors = torch.linalg.eigh(u.T @ u / n)
     whitening = vectors / variances.clamp(min=1e-12).sqrt()
     mixtures = whitening @ torch.linalg.eigh((change @ whitening).T @ (change @ whitening))[1][:, -2:]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from divker_torch.accuracy.breaks import Breaks
 from divker_torch.accuracy.choice import Steps
 
 
@@ -13,4 +14,6 @@ class StepMemory:
     taken: Steps | None = None  # by the latest call, whether chosen or given
     chosen: Steps | None = None
     request: Hashable = None  # what they were chosen for: the times, the tolerance and the scheme
+    cause: Hashable = None  # and the coefficients' constants and breaks
     record: dict[str, Tensor] = field(default_factory=dict)  # of the system and the start points
+    breaks: tuple[Hashable, Breaks] | None = None  # the latest that were found, after what they depend on

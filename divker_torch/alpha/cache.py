@@ -5,6 +5,7 @@ path's own start point, and that is ruled out.
 """
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from divker_torch.systems.units import nearby
 
 _ROWS = 1024  # of the start points, by which two calls are compared; a quarter of that is too few to tell laws apart
 _SLACK = 5  # standard errors, by which their quantiles may differ
+_FARTHER = 2.0  # times as far from the median as any earlier row: a few such rows show in no quantile
 _SOUGHT = 16  # earlier rows that are looked for among the new ones
 
 
@@ -23,6 +25,7 @@ class CallSummary:
     def __init__(
         self, inspection: Inspection, times: Tensor, starts: Sequence[Tensor], kind: Hashable, may_see_starts: bool
     ) -> None:
+        self.starts = starts
         self.inspection, self.times, self.x0, self.may_see_starts = inspection, times, starts[0], may_see_starts
         B = len(self.x0)
         self.key = hash((inspection.fingerprint, times.numpy().tobytes(), kind, B.bit_length(), len(starts)))
@@ -35,13 +38,17 @@ class CallSummary:
         tried = {"x": nearby(self.inspection.sample, system.scale)}
         tried |= {} if system.context is None else {"context": system.context}
         numbers = torch.tensor([self.key, len(self.x0)])
-        return tried | {"numbers": numbers, "sample": self.sample, "coefficients": self._coefficients(tried)}
+        found = {"numbers": numbers, "sample": self.sample, "extremes": self._extremes()}
+        return tried | found | {"coefficients": self._coefficients(tried)}
 
     def is_like(self, earlier: dict[str, Tensor]) -> bool:
         (key, B), then, now = earlier["numbers"].tolist(), earlier["sample"], self.sample
         if key != self.key or then.shape[1] != now.shape[1]:
             return False
         if not torch.equal(self._coefficients(earlier), earlier["coefficients"]):  # parameters change in place
+            return False
+        extremes, centre = self._extremes(), then.median(0).values
+        if ((extremes - centre).abs().amax(0) > _FARTHER * (earlier["extremes"] - centre).abs().amax(0)).any():
             return False
         if len(self.x0) == B and torch.equal(then, now):  # the same rows, which fall into the same folds
             return True
@@ -54,12 +61,18 @@ class CallSummary:
         before, after = then.quantile(shares, 0), now.quantile(shares, 0)
         return bool(((before - after).abs() <= slack * (before[2] - before[0])).all())
 
+    def _extremes(self) -> Tensor:
+        """The least and the largest of each column."""
+        return torch.cat(
+            [torch.stack([part.detach().amin(0), part.detach().amax(0)]).to(self.x0) for part in self.starts], 1
+        )
+
     def _has_rows_of(self, then: Tensor) -> bool:
         """Whether the earlier rows are among these, in other places. A few may be by chance, in one dimension."""
         column = self.x0[:, 0].contiguous()
         return sum(bool((column == value).any()) for value in then[:: len(then) // _SOUGHT, 0]) > _SOUGHT // 3
 
     def _coefficients(self, tried: dict[str, Tensor]) -> Tensor:
-        system, x = self.inspection.system.given(tried.get("context")), tried["x"]
+        system, x = replace(self.inspection.system, rounding=None).given(tried.get("context")), tried["x"]
         t = self.times[(len(self.times) - 1) // 2].to(x)
         return torch.cat([system.F(t, x), system.sigma(t, x).flatten(1)], 1).nan_to_num(0, 0, 0)

@@ -64,14 +64,13 @@ def _some(available: int, most: int) -> Tensor:
     return torch.linspace(0, available - 1, min(available, most)).round().long()
 
 
-def _shifted_ends(study: StepStudy, dt: float, shift: Tensor, dtype: torch.dtype, checks: bool) -> tuple[Tensor, ...]:
+def _shifted_ends(study: StepStudy, dt: float, shift: Tensor, dtype: torch.dtype) -> tuple[Tensor, ...]:
     """The states at the last time under `context ± shift`, in float64 on the CPU."""
     x0, context = study.starts(_PATHS, dtype)
     assert context is not None
     times = subdivided(study.grid(dt), FINER)
     found = study.inspected(x0, context, dt / FINER)
-    if checks:
-        check_system(found.system, times, found.sample, x0.flatten(1))
+    check_system(found.system, times, found.sample, x0.flatten(1))
     change = shift.to(dtype).to(context.device).view(context.shape[1:])
     integrator = Integrator(found.system.given(torch.cat([context + change, context - change])), study.scheme)
     noise = (dB.repeat(2, 1) for dB in integrator.increments(times, x0.flatten(1), study.generator))

@@ -72,9 +72,11 @@ def stein_bias(x: Tensor, nu: Tensor, taper: bool = False, significant: float = 
     """
     x, nu = (part[:_MOST_PATHS].detach().flatten(1).cpu().double() for part in (x, nu))
     axes = directions(x, nu * x.var(0))
-    axes = axes[:, : min(x.shape[1], MOST_AXES)] if taper else axes  # a mixture would bring in the others' tails
+    # A mixture would bring in the others' tails; and one that is chosen on few paths would fail by chance.
+    by_coordinate = taper or len(x) < PATHS_FOR_MIXTURES * x.shape[1]
+    axes = axes[:, : min(x.shape[1], MOST_AXES)] if by_coordinate else axes
     # Any v with v·axis = 1 gives a score sample of x·axis. This one has the least variance if the law is Gaussian.
-    centred, by_coordinate = x - x.mean(0), taper or len(x) < PATHS_FOR_MIXTURES * x.shape[1]
+    centred = x - x.mean(0)
     v = axes * x.var(0)[:, None] if by_coordinate else centred.T @ (centred @ axes)
     fit = Marginals(x @ axes, taper)
     terms = fit.terms(x @ axes, nu @ (v / (v * axes).sum(0)))

@@ -18,7 +18,7 @@ from divker_torch.paths.progress import Progress
 from divker_torch.schemes import Integrator, Scheme
 from divker_torch.systems.calculus import all_finite, dot, linearise, random_signs
 from divker_torch.systems.flat import FlatSDE
-from divker_torch.systems.inspection import Inspection, inspect
+from divker_torch.systems.inspection import Inspection, inspect_rounded
 from divker_torch.systems.precision import check_system, in_enough_precision
 from divker_torch.systems.sde import SDE
 from divker_torch.systems.units import spread_of
@@ -56,7 +56,9 @@ class StepStudy:
 
     def inspected(self, x0: Tensor, context: Tensor | None, dt: float) -> Inspection:
         t0 = torch.tensor(self.t0, dtype=torch.float64)
-        return inspect(self.sde, t0, x0, derivatives=0, dt=dt * self.scheme.blur, context=context)
+        return inspect_rounded(
+            self.sde, t0, x0, span=(self.t0, self.t), derivatives=0, dt=dt * self.scheme.blur, context=context
+        )
 
     def error(self, dt: float, paths: int = 8192) -> float:
         """The relative error of the score at time t, in the worst direction found."""
@@ -78,13 +80,12 @@ class StepStudy:
         return self.x0.detach()[rows].to(dtype), context.to(dtype) if context is not None and is_real else context
 
     @torch.no_grad()
-    def _errors(self, dt: float, paths: int, edges: list[int], dtype: torch.dtype, checks: bool) -> list[float]:
+    def _errors(self, dt: float, paths: int, edges: list[int], dtype: torch.dtype) -> list[float]:
         x0, context = self.starts(paths, dtype)
         times, x = self.grid(dt), x0.flatten(1)
         fine_times, dt = subdivided(times, FINER), float(times.diff().max())
         by_step = [self.inspected(x0, context, h) for h in (dt, dt / FINER)]
-        if checks:
-            check_system(by_step[1].system, fine_times, by_step[1].sample, x)
+        check_system(by_step[1].system, fine_times, by_step[1].sample, x)
         system, finer = (found.system.given(context) for found in by_step)
         coarse_steps, fine_steps = Integrator(system, self.scheme), Integrator(finer, self.scheme)
         noise, same_noise = tee(fine_steps.increments(fine_times, x, self.generator))

@@ -29,7 +29,7 @@ from divker_torch.diagnostics.stein import (
     tail_index,
 )
 from divker_torch.diagnostics.step_error import PROPORTIONAL, StepStudy
-from divker_torch.errors import DivkerError, DivkerWarning, KinkWarning, SimulationError, check_number, printable, say
+from divker_torch.errors import DivkerError, DivkerWarning, SimulationError, check_number, printable, say
 from divker_torch.estimator.coercion import InitialScore, as_context, as_initial_score
 from divker_torch.estimator.estimator import ContextSample, ScoreEstimator, ScoreSample
 from divker_torch.paths.grid import even_grid
@@ -130,13 +130,14 @@ def check(
     nu0, context = as_initial_score(score0, x0), as_context(context, x0, estimator.sde)
     progress = estimator.progress if progress is None else progress
 
+    estimator = estimator.scratch_copy()
     start, settings = None if nu0 is None else nu0.view(x0.shape), estimator.settings()
     options: dict[str, Any] = {"t0": t0, "context": context, "progress": progress}
     with torch.no_grad(), differentiable_kernels(x0.device), closing(Progress(progress)) as bar:
         try:
-            if settings.dt is None:
-                estimator(x0, t, start, seeded(0), **options)  # it chooses the steps
-            grid = even_grid(t0, t, settings.dt) if settings.dt else settings.memory.taken.times  # type: ignore[union-attr]
+            if settings.dt is None or settings.scheme == "split":
+                estimator(x0, t, start, seeded(0), **options)  # it chooses the steps, or adds the breaks
+            grid = estimator.steps.times if estimator.steps else even_grid(t0, t, settings.dt or 0.0)
             run = partial(_on_grid, grid, settings.scheme, x0, start, generator, options)
             xs, nus = run(estimator)
         except SimulationError as error:
@@ -144,7 +145,8 @@ def check(
         else:
             scheme, dt = SCHEMES.get(settings.scheme, Euler)(), float(grid.diff().max())
             source = seeded(draw_seed(generator))
-            study = StepStudy(estimator.sde, scheme, x0, context, t0, t, source, bar, None if settings.dt else grid)
+            is_even = settings.dt is not None and len(grid) == len(even_grid(t0, t, settings.dt))
+            study = StepStudy(estimator.sde, scheme, x0, context, t0, t, source, bar, None if is_even else grid)
             start_is_off = nu0 is not None and _start_is_off(estimator.sde.space, x0, nu0)
             verdict = _judge(xs, nus, study, dt, start_is_off, estimator, run)
             if sensitivities and context is not None and context.is_floating_point() and estimator.formula != "kernel":
@@ -176,7 +178,7 @@ def _on_grid(
 def _finer(study: StepStudy, dt: float, error: float, at_most: float | None = None) -> tuple[float | None, str]:
     """A step that would do, unless the steps are chosen; and that as advice."""
     if study.uneven is not None:
-        return None, "Lower the tolerance to a quarter"
+        return None, "Lower the tolerance to a quarter, or dt to a half"
     good_dt = min(study.good_step(dt, error), at_most or dt)
     return good_dt, f"Lower dt to {good_dt:g}"
 
@@ -184,8 +186,7 @@ def _finer(study: StepStudy, dt: float, error: float, at_most: float | None = No
 def _with_sensitivities(verdict: Verdict, study: StepStudy, dt: float, sample: Callable[[], ContextSample]) -> Verdict:
     not_needed = "If you need no sensitivities, check with sensitivities=False."
     try:
-        with warnings.catch_warnings(action="ignore", category=KinkWarning):  # a jump shows in the differences
-            x, nu_context = sample()
+        x, nu_context = sample()
     except DivkerError as error:
         return replace(verdict, advice=(*verdict.advice, f"context_score failed. {error} {not_needed}"))
     size, column = sensitivity_error(study, dt, x, nu_context)
@@ -266,8 +267,7 @@ def _judge(
             advice.append(f"{lower}: with steps of {dt:.3g} the score is off by about {step_error + bias:.0%}.")
         else:
             advice.append(
-                f"The score is off by {bias:.0%}. Look for a jump in F or a kink in σ, and make it smooth. If there is "
-                f"none: {lower}, or use scheme='exact'."
+                f"The score is off by {bias:.0%}. {lower}. If a coefficient changes very sharply in x, make it wider."
             )
     if error > _WIDEST_ERROR and not advice:
         needed = math.ceil(len(x) * min(_SPARE_PATHS * error / _WIDEST_ERROR, 1e6) ** 2)  # the error may be infinite

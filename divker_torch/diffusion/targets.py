@@ -240,7 +240,8 @@ class DivergenceKernel(Target):
         estimator.compile_mode = CompilePolicy.for_training(self.compile_mode, x0.numel() * process.steps)
         times = process.times()
         x0, score0 = _started(process, x0, score0, generator)
-        return estimator.settings(grid=times).call(x0, times, score0, generator, grid=times, antithetic=True)
+        settings = replace(estimator.settings(grid=times), keeps_grid=True)
+        return settings.call(x0, times, score0, generator, grid=times, antithetic=True)
 
 
 def _started(

@@ -8,21 +8,22 @@ import torch
 from torch import Tensor, nn
 from torch.func import vmap
 
-from divker_torch.errors import DivkerError, SimulationError, check_choice, check_number, notify
+from divker_torch.errors import DivkerError, SimulationError, check_choice, check_number
 from divker_torch.estimator.coercion import Alpha, as_context, as_schedule
 from divker_torch.estimator.equation import GainEquation, KernelEquation
 from divker_torch.recursion.corrections import Correction, NoiseVanished, corrections_for
 from divker_torch.recursion.step import nu_blew_up
-from divker_torch.systems import kinks
 from divker_torch.systems.calculus import all_finite, basis, random_signs
 from divker_torch.systems.faults import fault_at
 from divker_torch.systems.flat import FlatSDE
-from divker_torch.systems.inspection import inspect
+from divker_torch.systems.inspection import inspect, inspect_rounded
 from divker_torch.systems.kernels import differentiable_kernels
+from divker_torch.systems.kinks import Watch
 from divker_torch.systems.precision import TooNarrow, check_system
 from divker_torch.systems.sde import SDE, check_sde
 from divker_torch.systems.units import spread_of
 
+_WATCH_EVERY = 8  # steps, if a coefficient may jump
 _TRY_A_GAIN = "Try alpha=divker_torch.alpha.Gain(G), or the fitted `alpha` of a ScoreEstimator."
 
 
@@ -42,7 +43,7 @@ class CovectorSDE(nn.Module):
         traces: `"probe"` or `"exact"`, as for `ScoreEstimator`.
         event_shape: the shape in which the coefficients take a state, if not `(M,)`.
         generator: the source of the random probes.
-        dt: the step that `sdeint` will take. A domain needs it, and so does a drift with a kink.
+        dt: the step that `sdeint` will take. A domain needs it, and so does a coefficient with a kink.
         context: a row for each path, as for `ScoreEstimator`.
     """
 
@@ -81,7 +82,7 @@ class CovectorSDE(nn.Module):
             )
         self._row(self.t0)  # refuses a schedule that is yet to be fitted
         self._inspected: tuple[FlatSDE, Correction] | None = None
-        self._warned_of_escape = False
+        self._watch, self._calls = Watch([]), 0
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
         """The drift of the state `y`, `(B, 2M)`, at the time `t`."""
@@ -90,7 +91,7 @@ class CovectorSDE(nn.Module):
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
         """The noise matrix of the state `y` at the time `t`, `(B, 2M, K)`. `sdeint` asks for it once, to learn K."""
-        self._inspected, self._warned_of_escape = None, False  # a new integration: look at the coefficients again
+        self._inspected = None  # a new integration: look at the coefficients again
         with differentiable_kernels(y.device):
             equation = self._equation(t, y)
             return vmap(equation.diffusion, out_dims=2)(basis(equation.increments))
@@ -115,9 +116,10 @@ class CovectorSDE(nn.Module):
         if self._inspected is None or self._inspected[0].event != event:
             self._inspected = self._inspect(t, x.unflatten(1, event), row)
         (system, correction), dt = self._inspected, t.new_tensor(self.dt or 0.0)
-        if not self._warned_of_escape and (warning := system.space.escape_warning(x)):
-            self._warned_of_escape = True
-            notify(warning)
+        system.space.check_kept(x)
+        if self._calls % _WATCH_EVERY == 0:
+            self._watch.check(system, t, x)
+        self._calls += 1
         ds_dt = 0.0 if self.horizon is None else 1 / (self.horizon - self.t0)
         s = 1.0 if self.horizon is None else (t - self.t0) * ds_dt
         form = KernelEquation if correction.divides_by_noise else GainEquation
@@ -129,15 +131,20 @@ class CovectorSDE(nn.Module):
 
     def _inspect(self, t: Tensor, x: Tensor, row: Tensor) -> tuple[FlatSDE, Correction]:
         context = as_context(self.context, x, self.sde)
-        found = inspect(self.sde, t, x, derivatives=2, dt=self.dt, context=context, takes_kinks=self.dt is not None)
+        if self.dt is None:
+            found = inspect(self.sde, t, x, derivatives=2, context=context)
+        else:
+            span = float(t), float(t) + _WATCH_EVERY * self.dt
+            found = inspect_rounded(
+                self.sde, t, x, span=span, derivatives=2, dt=self.dt, context=context, takes_kinks=True
+            )
+        self._watch, self._calls = Watch(found.suspects), 0
         system, correction = found.system.given(context), corrections_for(found.system, self.alpha.gain_only)[0]
         if self.dt is not None:
             try:
                 check_system(found.system, t.cpu().double() + torch.tensor([0, self.dt]), found.sample, x.flatten(1))
             except TooNarrow as error:
-                notify(f"{error} The result may be wrong. Try float64 for the state and the times.")
-        if system.kinked and found.switches and kinks.jumps(system, t, x.flatten(1), x.flatten(1), system.scale):
-            kinks.warn_of("drift", found.switches, jump=True)
+                raise DivkerError(f"{error} Try float64 for the state and the times.") from None
         if not system.invertible and self.alpha.gain(row, found.system, t, found.sample) is None:
             raise DivkerError(
                 f"Expected positive, invertible noise for a rate α, but at t = {float(t):.6g} it is not. {_TRY_A_GAIN}"

@@ -12,7 +12,6 @@ from divker_torch.alpha import Schedule
 from divker_torch.compiler.acceleration import CompilePolicy
 from divker_torch.errors import DivkerError, check_number
 from divker_torch.estimator.coercion import InitialScore, as_context, as_initial_score
-from divker_torch.limits import check_output_size
 from divker_torch.paths.grid import Times, as_times, even_grid, merged_grid
 from divker_torch.paths.randomness import draw_seed
 from divker_torch.schemes.base import SCHEMES
@@ -42,6 +41,7 @@ class Settings:
     chunk_size: int | None = None
     progress: bool | None = False
     tolerance: float = TOLERANCE
+    keeps_grid: bool = False  # a given grid ends at the coefficients' breaks already
     memory: StepMemory = field(default_factory=StepMemory)
 
     @contextmanager
@@ -63,10 +63,10 @@ class Settings:
         needs_start_score: bool = True,
     ) -> "Call":
         """Check the arguments of `ScoreEstimator.forward`."""
-        check_states(x0)
         t0 = check_number("t0", t0)
-        outputs, context = as_times("t", t, t0), as_context(context, x0, self.sde)
-        check_output_size(2 * outputs.numel() * x0.numel())
+        outputs = as_times("t", t, t0)
+        check_states(x0, returned=2 * (1 + antithetic) * outputs.numel())
+        context = as_context(context, x0, self.sde)
         with self.torch_modes(x0.device):
             nu0 = as_initial_score(score0, x0 if self.differentiable else x0.detach())
         if not self.differentiable:
@@ -99,6 +99,11 @@ class Call:
     chooses_steps: bool = False  # then `times` are provisional
     parameters: int = 0  # trailing coordinates that are changes of the context
     checks_dtype: bool = False
+    varies_context: bool = False  # the steps must suit the derivatives in the context too
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return float(self.times[0]), float(self.times[-1])
 
     @property
     def dt(self) -> float:
@@ -112,13 +117,13 @@ Run = Callable[[Call], tuple[Tensor, Tensor]]  # gives states, and what belongs 
 def run_precisely(call: Call, run: Run) -> list[Tensor]:
     """`run(call)`, in float64 if the dtype of x0 is too narrow. The result has the dtype of x0."""
 
-    def attempt(dtype: torch.dtype, checks: bool) -> tuple[Tensor, Tensor]:
+    def attempt(dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         def cast(part: Tensor | None) -> Tensor | None:
             return part.to(dtype) if part is not None and part.is_floating_point() else part
 
-        wide = replace(call, x0=call.x0.to(dtype), nu0=cast(call.nu0), context=cast(call.context), checks_dtype=checks)
+        wide = replace(call, x0=call.x0.to(dtype), nu0=cast(call.nu0), context=cast(call.context), checks_dtype=True)
         for name, values in (("x0", wide.x0), ("the context", wide.context)):
-            if checks and values is not None and values.is_floating_point():
+            if values is not None and values.is_floating_point():
                 check_range(name, values.reshape(len(values), -1))
         return run(wide)
 

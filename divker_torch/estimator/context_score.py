@@ -11,30 +11,28 @@ from divker_torch.alpha import Auto
 from divker_torch.estimator.call import Call
 from divker_torch.estimator.simulation import sample_in_own_dtype
 from divker_torch.estimator.stepping import with_steps
+from divker_torch.limits import check_output_size
 from divker_torch.paths.progress import Progress
 from divker_torch.paths.randomness import derive_seed
-from divker_torch.systems.inspection import Inspection, inspect
-from divker_torch.systems.parameters import context_unit, warn_if_context_sets_a_time, with_context_as_state
-
-_SENSITIVITY_ERROR = 3  # times the score's: that goes as (rate · dt)², and a sensitivity differentiates the rate
+from divker_torch.systems.inspection import Inspection, inspect_rounded
+from divker_torch.systems.parameters import context_unit, refuse_context_as_time, with_context_as_state
 
 
 def sample_context_score(call: Call, joint: bool) -> tuple[Tensor, Tensor]:
     """The states and `nu_context` of `ScoreEstimator.context_score`."""
     (B, *event), M, settings = call.x0.shape, call.x0[0].numel(), call.settings
-    with closing(Progress(settings.progress)) as progress:
-        stricter = replace(call, settings=replace(settings, tolerance=settings.tolerance / _SENSITIVITY_ERROR))
-        call, inspection = with_steps(stricter, _inspect, progress)
     assert call.context is not None
-    warn_if_context_sets_a_time(inspection, call.times[len(call.times) // 2])
+    check_output_size(2 * call.outputs.numel() * (call.x0.numel() + call.context.numel()))
+    with closing(Progress(settings.progress)) as progress:
+        call, inspection = with_steps(replace(call, varies_context=True), _inspect, progress)
+    assert call.context is not None
     unit = context_unit(inspection, call.context, call.times)
     no_change = call.x0.new_zeros(B, len(unit))
     sde = with_context_as_state(settings.sde, tuple(event), call.context, unit)
+    schedule = Auto(paths=getattr(settings.schedule, "paths", None))
     joined = replace(
         call,
-        settings=replace(
-            settings, sde=sde, schedule=Auto(paths=getattr(settings.schedule, "paths", None)), memory=StepMemory()
-        ),
+        settings=replace(settings, sde=sde, schedule=schedule, keeps_grid=True, memory=StepMemory()),
         x0=torch.cat([call.x0.flatten(1), no_change], 1),
         nu0=None if call.nu0 is None else torch.cat([call.nu0, no_change], 1),
         parameters=len(unit),
@@ -45,7 +43,10 @@ def sample_context_score(call: Call, joint: bool) -> tuple[Tensor, Tensor]:
 
 
 def _inspect(call: Call) -> Inspection:
-    return inspect(call.settings.sde, call.times, call.x0, derivatives=0, dt=call.dt, context=call.context)
+    options = {"span": call.span, "derivatives": 0, "dt": call.dt, "context": call.context}
+    found = inspect_rounded(call.settings.sde, call.times, call.x0, **options)
+    refuse_context_as_time(found, call.times[len(call.times) // 2])
+    return found
 
 
 def _by_transition(call: Call) -> tuple[Tensor, Tensor]:

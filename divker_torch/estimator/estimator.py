@@ -1,5 +1,7 @@
 """The score estimator: simulates paths, and carries a score sample ν with `E[ν | x] = ∇log h(x)` along each."""
 
+import copy
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import torch
@@ -7,6 +9,7 @@ from torch import Tensor, nn
 
 from divker_torch.accuracy.choice import Steps
 from divker_torch.accuracy.memory import StepMemory
+from divker_torch.alpha.fitted import FittedSchedule
 from divker_torch.compiler.acceleration import CompilePolicy
 from divker_torch.errors import DivkerError, check_choice, check_count, check_number
 from divker_torch.estimator.call import TOLERANCE, Settings, checked_step, run_precisely
@@ -60,12 +63,12 @@ class ScoreEstimator(nn.Module):
         dt: the largest time step. By default the steps are chosen to meet the `tolerance`.
         compile: `True`, `False`, or `"auto"` to compile the step once the calls so far are enough to repay it.
         formula: `"divergence-kernel"`, or `"kernel"`, which needs additive noise but only one derivative of the drift.
-        scheme: `"split"` takes steps of second order, and is the default with no `dt`. The others take Euler
-            steps, of 0.002 unless `dt` is given. `"expanded"`, the default with a `dt` or a `grid`, has a bias of order
-            dt in ν. `"exact"` has none for the chain of steps, at O(M³), or O(M) if the coordinates do not interact.
-            `"auto"` is exact where that is O(M). `formula="kernel"` and `solver="torchsde"` also mean Euler steps.
-        tolerance: with no `dt`, the relative error that the steps may leave in the score, at every time asked for; by
-            default 0.01. The choice is kept for later calls that are alike.
+        scheme: `"split"`, the default, takes steps of second order. The others take the paper's Euler steps, of 0.002
+            unless `dt` is given. `"expanded"` has a bias of order dt in ν. `"exact"` has none for the chain of steps,
+            at O(M³), or O(M) if the coordinates do not interact. `"auto"` is exact where that is O(M).
+            `formula="kernel"` and `solver="torchsde"` also mean Euler steps.
+        tolerance: with no `dt`, the relative error that the steps may leave in the score and in any
+            sensitivities, at every time asked for; by default 0.01. The choice is kept for later calls that are alike.
         traces: `"probe"` estimates the traces of Jacobians with one random ±1 vector a step, which adds variance but
             no bias. `"exact"` computes them, at M times the cost.
         solver: `"fused"` for the estimator's own loop, or `"torchsde"` for `torchsde.sdeint`.
@@ -162,7 +165,7 @@ class ScoreEstimator(nn.Module):
         *,
         t0: float = 0.0,
         grid: Times | None = None,
-        joint: bool = False,
+        joint: bool = True,
         progress: bool | None = None,
     ) -> ContextSample:
         """Samples for sensitivities: `∂E[Φ]/∂context = E[Φ nu_context]`, for any payoff Φ, smooth or not.
@@ -173,10 +176,9 @@ class ScoreEstimator(nn.Module):
             x0, t, score0, generator, t0, grid, progress: as for `forward`.
             context: the parameters, a row of floats for each path. They may enter the drift and the noise, but the law
                 of `x0` must not depend on them.
-            joint: by default `E[nu_context | x] = ∂ log h / ∂context` at each time, so Φ may read the state at that
-                time only. With `True`, `nu_context[k]` sums the scores of the transitions between the times up to
-                `t[k]`. Then Φ may read the states at all those times, as the payoff of a barrier option does, at the
-                price of more variance.
+            joint: by default `nu_context[k]` sums the scores of the transitions between the times up to `t[k]`, so Φ
+                may read the states at all those times, as the payoff of a barrier option does. `False` gives less
+                variance, but then Φ may read the state at `t[k]` only.
 
         Returns:
             The states `x`, and `nu_context`, shaped as the context. Several times add a leading axis to both.
@@ -240,12 +242,20 @@ class ScoreEstimator(nn.Module):
             self.alpha,
             dt,
             CompilePolicy.of(self.compile_mode),
-            scheme=self.scheme or ("split" if dt is None else "expanded"),
+            scheme=self.scheme or ("expanded" if needs_euler else "split"),
             progress=self.progress if progress is None else progress,
             tolerance=self.tolerance or TOLERANCE,
             memory=self._memory,
             **{name: getattr(self, name) for name in ("formula", "traces", "solver", "differentiable", "chunk_size")},
         )
+
+    def scratch_copy(self) -> "ScoreEstimator":
+        """For the package's own use: one whose calls leave this one's steps and fitted α as they are."""
+        other = copy.copy(self)
+        alpha = copy.deepcopy(self.alpha) if isinstance(self.alpha, FittedSchedule) else self.alpha
+        other._modules = self._modules | {"alpha": alpha}
+        other._memory = replace(self._memory, taken=None)
+        return other
 
     def extra_repr(self) -> str:
         found = self.settings()

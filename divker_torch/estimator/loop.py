@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from divker_torch.errors import SimulationError
-from divker_torch.estimator.monitor import CHECK_EVERY, Monitor
+from divker_torch.estimator.monitor import Monitor
 from divker_torch.paths.randomness import NoiseStream
 from divker_torch.recursion.step import Step, nu_blew_up
 from divker_torch.systems.calculus import all_finite
@@ -40,7 +40,7 @@ def solve(chunk: Chunk) -> Iterator[tuple[Tensor, Tensor]]:
     for n, bits in zip(range(steps), chunk.noise, strict=False):
         x, nu = chunk.advance(chunk.timings[n], chunk.coefficients[n], spread(n, x), x, nu, bits, *chunk.context)
         chunk.monitor.progress.tick()
-        if (n + 1) % CHECK_EVERY == 0 or n + 1 == steps:
+        if (n + 1) % chunk.monitor.every == 0 or n + 1 == steps:
             # NaN and infinity persist, so an occasional check finds them, and a replay finds their cause.
             if not all_finite(x, nu):
                 raise _first_failure(chunk) or nu_blew_up(chunk.timings[n, 1])

@@ -13,7 +13,7 @@ from divker_torch.devices import distribution_like
 from divker_torch.errors import DivkerError, SimulationError, check_choice, check_count
 from divker_torch.estimator.coercion import InitialScore, as_initial_score
 from divker_torch.estimator.estimator import ScoreSample
-from divker_torch.limits import MAX_STEPS, check_output_size
+from divker_torch.limits import MAX_STEPS
 from divker_torch.paths.grid import step_timings
 from divker_torch.paths.randomness import derive_seed, draw_seed, sample_from, seeded
 from divker_torch.recursion.corrections import GainForm, KernelForm, NoiseVanished, Terms
@@ -25,11 +25,13 @@ from divker_torch.schemes.random_map import MapKernelStep, MapStep
 from divker_torch.systems.calculus import all_finite, gradient, random_signs
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.kernels import differentiable_kernels
+from divker_torch.systems.kinks import Watch
 from divker_torch.systems.maps import RandomMap
 from divker_torch.systems.sde import check_states
 
 States = Iterator[tuple[int, Tensor, Tensor]]  # a number of steps, and x and ν after them
 
+_WATCH_EVERY = 16  # steps, if a coefficient may have a kink
 _PILOT_PATHS, _PILOT_PATHS_A_COORDINATE = 1024, 32  # a fitted gain's sampling error adds M / paths to the variance
 
 
@@ -84,21 +86,26 @@ class MapScoreEstimator(nn.Module):
         Returns:
             The states `x` and the score samples `nu`, each shaped as `x0`. Several numbers of steps add a leading axis.
         """
-        check_states(x0)
         wanted, kernel = torch.as_tensor(steps), self.formula == "kernel"
         stops = [check_count("steps", stop, most=MAX_STEPS) for stop in wanted.reshape(-1).tolist()]
         if not stops or stops != sorted(set(stops)):
             raise DivkerError(
                 f"Expected steps to increase strictly, but got {steps!r}. Try sorting them, less repeats."
             )
-        check_output_size(2 * len(stops) * x0.numel())
+        check_states(x0, returned=2 * len(stops))
 
         def collected(states: States) -> ScoreSample:
-            kept = [(x, nu) for n, x, nu in map(_checked, states) if n in stops]
+            watch, t, kept = Watch(found.suspects), x0.new_zeros(()), []
+            watch.check(system, t, x0.flatten(1))
+            for n, x, nu in map(_checked, states):
+                if n < stops[-1] and (n & (n - 1) == 0 or n % _WATCH_EVERY == 0):
+                    watch.check(system, t + n, x)
+                kept += [(x, nu)] * (n in stops)
             return ScoreSample(*(torch.stack(side).view(*wanted.shape, *x0.shape) for side in zip(*kept, strict=True)))
 
         with differentiable_kernels(x0.device):
-            system = inspect(self.system.coefficients, torch.zeros(1), x0, derivatives=1 if kernel else 2).system
+            found = inspect(self.system.coefficients, torch.zeros(1), x0, derivatives=1 if kernel else 2)
+            system = found.system
             if kernel and not (system.invertible and system.additive and self.gain is None):
                 raise DivkerError(
                     "Expected an invertible σ that ignores x, and no gain, for formula='kernel', but got another. Try "

@@ -6,18 +6,19 @@ import torch
 from torch import Tensor
 
 from divker_torch.compiler.layout import evenly_spaced
-from divker_torch.errors import notify
+from divker_torch.errors import SimulationError
 from divker_torch.paths.progress import Progress
 from divker_torch.recursion.corrections import Correction, NoiseVanished
-from divker_torch.systems import kinks
 from divker_torch.systems.calculus import linearise
 from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.inspection import Inspection
+from divker_torch.systems.kinks import Watch
 from divker_torch.systems.noise import General
 from divker_torch.systems.precision import check_steps
 from divker_torch.systems.units import spread_of
 
-CHECK_EVERY = 64  # steps; a check waits for the device, and costs about one plain step
+_CHECK_EVERY = 64  # steps; a check waits for the device, and costs about one plain step
+_WATCHES = 8  # checks in a run at the least, if a coefficient may jump
 _ROWS = 32  # for the checks that evaluate the coefficients
 _POWER_ITERATIONS = 4
 # Sizes of ∇F dt. Steps overshoot above 1; the first iteration may miss the largest by M^¼, and ends the search if it is
@@ -26,15 +27,17 @@ _CLEARLY_STABLE, _ACCURATE = 0.2, 0.05
 
 
 class Monitor:
-    """One for each run. Each warning is given once."""
+    """One for each run."""
 
-    def __init__(self, inspection: Inspection, correction: Correction, progress: Progress, checks_dtype: bool) -> None:
-        self.system, self.switches, self.progress = inspection.system, inspection.switches, progress
-        self.checks_dtype = checks_dtype
+    def __init__(
+        self, inspection: Inspection, correction: Correction, progress: Progress, checks_dtype: bool, steps: int
+    ) -> None:
+        self.system, self.progress, self.checks_dtype = inspection.system, progress, checks_dtype
+        self.watch = Watch(inspection.suspects)
+        self.every = min(_CHECK_EVERY, steps // _WATCHES + 1) if inspection.suspects else _CHECK_EVERY
         self.checks_orientation = correction.divides_by_noise and isinstance(self.system.noise, General)
-        self.chunks, self.stable, self.contained = 0, True, True
+        self.chunks = 0
         self.orientation: Tensor | None = None
-        self.earlier: Tensor | None = None
 
     @torch.no_grad()
     def check(self, n: int, timings: Tensor, x: Tensor, context: tuple[Tensor, ...]) -> None:
@@ -43,26 +46,16 @@ class Monitor:
         self.chunks += n == 0
         if self.checks_orientation:
             self._check_orientation(system, t, x)
-        self.check_space(x)
+        system.space.check_kept(x)
+        if self.chunks <= 1 or n in (0, len(timings)):
+            self.watch.check(system, t, x, is_start=n == 0)
         if n & (n - 1) and n < len(timings):  # the rest only at powers of two, and at the end
             return
         rows = evenly_spaced(len(x), _ROWS, x.device)
         if self.checks_dtype and n:
             check_steps(system.of_rows(rows), t, float(dt), len(timings), x[rows], spread_of(x))
-        if self.chunks > 1:
-            return
-        spread = spread_of(x, system.scale)
-        if self.stable:
-            self._check_stability(system.of_rows(rows), t, float(dt), x[rows], spread)
-        if self.switches and kinks.jumps(system, t, x, x if self.earlier is None else self.earlier, spread):
-            switches, self.switches = self.switches, set()
-            kinks.warn_of("drift", switches, jump=True)
-        self.earlier = x if self.switches else None
-
-    def check_space(self, x: Tensor) -> None:
-        if self.contained and (warning := self.system.space.escape_warning(x)):
-            self.contained = False
-            notify(warning)
+        if self.chunks <= 1:
+            self._check_stability(system.of_rows(rows), t, float(dt), x[rows], spread_of(x, system.scale))
 
     def _check_orientation(self, system: FlatSDE, t: Tensor, x: Tensor) -> None:
         """A determinant passes through 0 with no NaN to show it."""
@@ -82,9 +75,8 @@ class Monitor:
             if size < _CLEARLY_STABLE / x.shape[1] ** 0.25:
                 return
         if size > 1:
-            self.stable = False
-            notify(
-                f"Steps of {dt:.3g} overshoot, and are unstable or nearly so: at t = {float(t):.4g} the drift "
-                f"changes at a rate of {size / dt:.3g}. The paths and the score are far from the SDE's. Lower dt to "
-                f"about {_ACCURATE * dt / size:.1g} (in training, raise process.steps), and run divker_torch.check."
+            raise SimulationError(
+                f"Expected stable steps, but those of {dt:.3g} overshoot: at t = {float(t):.4g} the drift changes at a "
+                f"rate of {size / dt:.3g}. Try leaving the steps to the tolerance, or a dt of about "
+                f"{_ACCURATE * dt / size:.1g} (in training, more process.steps)."
             )

@@ -47,7 +47,7 @@ class Plan:
         progress.total = progress.done  # an earlier plan may have been given up
         self.x0, self.times, outputs = call.x0.flatten(1), call.times, call.outputs.reshape(-1)
         self.context = () if call.context is None else (call.context.reshape(len(self.x0), -1),)
-        self.monitor = Monitor(inspection, step.correction, progress, call.checks_dtype)
+        self.monitor = Monitor(inspection, step.correction, progress, call.checks_dtype, len(self.times) - 1)
         self.refits = isinstance(self.schedule, FittedSchedule) and not self.schedule.frozen
         # Whether one step gives a score sample by itself. If not, the law may have no density without ν₀.
         self.renews = step.correction.divides_by_noise

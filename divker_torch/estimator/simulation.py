@@ -25,7 +25,7 @@ from divker_torch.schemes import SCHEMES, Euler, ExpandedEuler, Integrator, Sche
 from divker_torch.schemes.euler import EulerKernel
 from divker_torch.systems.faults import TRY_A_DOMAIN
 from divker_torch.systems.flat import FlatSDE
-from divker_torch.systems.inspection import Inspection, inspect
+from divker_torch.systems.inspection import Inspection, inspect_rounded
 from divker_torch.systems.precision import check_system
 
 Result = TypeVar("Result")
@@ -52,7 +52,7 @@ def sample_in_own_dtype(call: Call) -> tuple[Tensor, Tensor]:
             xs[0], nus[0] = space.inside_with_score(space.end_step(x), nu) if space.ends_steps else (x, nu)
         for rows, chunk in plan.chunks() if plan.stops[-1] else ():
             for n, (x, nu) in enumerate(SOLVERS[call.settings.solver](chunk), at_start):
-                plan.monitor.check_space(x)
+                plan.step.system.space.check_kept(x)
                 if plan.outliers is not None:
                     plan.outliers.add(n, nu)
                 xs[n, rows], nus[n, rows] = plan.step.system.space.inside_with_score(x, nu)
@@ -121,8 +121,9 @@ def _with_firm_alpha(new_plan: Callable[[], Plan], solve: Callable[[Plan], Resul
     plan = new_plan()
     found, schedule = solve(plan), plan.schedule
     while (outliers := plan.outliers) is not None:
-        assert isinstance(schedule, FittedSchedule) and schedule.latest is not None
+        assert isinstance(schedule, FittedSchedule)
         fit = schedule.latest
+        assert fit is not None
         if outliers.inflation <= _CLEARLY * fit.inflation:
             break
         schedule.take(schedule.firmer(fit), plan.times)
@@ -138,10 +139,11 @@ def _with_firm_alpha(new_plan: Callable[[], Plan], solve: Callable[[Plan], Resul
 def _inspect(call: Call) -> Inspection:
     settings, times = call.settings, call.times
     kernel, scheme = settings.formula == "kernel", SCHEMES.get(settings.scheme, ExpandedEuler)
-    inspection = inspect(
+    inspection = inspect_rounded(
         settings.sde,
         scheme.sampled_times(times),
         call.x0,
+        span=call.span,
         derivatives=1 if kernel else 1 + scheme.order,
         dt=call.dt * scheme.blur,
         context=call.context,

@@ -1,65 +1,139 @@
 """Gives a call its time steps: those that the user named, or ones that are chosen to meet the tolerance."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from divker_torch.accuracy.breaks import find_breaks
-from divker_torch.accuracy.choice import Steps, choose_steps, warn_if_missed
-from divker_torch.accuracy.trial import Trial
+from divker_torch.accuracy.breaks import Breaks, find_breaks
+from divker_torch.accuracy.choice import Steps, choose_steps
+from divker_torch.accuracy.nudges import Nudges
+from divker_torch.accuracy.trial import Trial, extreme_rows, stiffness
 from divker_torch.alpha import Matrix
 from divker_torch.alpha.cache import CallSummary
+from divker_torch.compiler.layout import evenly_spaced
 from divker_torch.estimator.call import Call
+from divker_torch.paths.grid import without
 from divker_torch.paths.progress import Progress
-from divker_torch.schemes.base import SCHEMES
+from divker_torch.schemes import SCHEMES, Euler
 from divker_torch.systems.calculus import basis
 from divker_torch.systems.inspection import Inspection
+from divker_torch.systems.precision import check_breaks
 from divker_torch.systems.units import jitter
 
 _GAIN_STEP = 0.5  # the most of ν that a matrix may renew in one step; beyond 2 it would be unstable
+_ROWS = 32  # of a context, at whose own switch times the steps may end
+
+Inspect = Callable[[Call], Inspection]
 
 
-def with_steps(call: Call, inspect: Callable[[Call], Inspection], progress: Progress) -> tuple[Call, Inspection]:
+def with_steps(call: Call, inspect: Inspect, progress: Progress) -> tuple[Call, Inspection]:
     """The call on its final grid, and what `inspect` finds on that."""
-    settings, memory, ends = call.settings, call.settings.memory, call.times[[0, -1]]
-    if not call.chooses_steps:
-        memory.taken = Steps(call.times)
-        return call, inspect(call)
-    request = call.times.numpy().tobytes(), call.outputs.numpy().tobytes(), settings.tolerance, settings.scheme
-    steps = memory.chosen if memory.request == request else None
-    inspection = inspect(call if steps is None else replace(call, times=steps.times))
-    with torch.no_grad():
-        # Unlike a wrong guess at α, wrong steps would bias the score, so all that the coefficients use is compared.
-        breaks, longest = find_breaks(inspection, *ends.tolist()), _longest_step(call, inspection)
-        exact = torch.cat([breaks, breaks.new_tensor([longest]), *map(_digest, inspection.constants)])
-        if steps is None or not (
-            torch.equal(exact, memory.record["exact"]) and _summary(call, inspection).is_like(memory.record)
-        ):
-            trial = Trial(inspection, SCHEMES[settings.scheme](), call.x0.detach().flatten(1), call.context, progress)
-            knots = torch.cat([ends, breaks]).unique()
-            steps = choose_steps(trial, knots, call.outputs.reshape(-1), settings.tolerance, longest)
-            inspection = inspect(replace(call, times=steps.times))
-            memory.request, memory.record = request, _summary(call, inspection).record() | {"exact": exact}
-    memory.taken = memory.chosen = steps
-    warn_if_missed(steps, settings.tolerance)
+    steps, inspection = _chosen(call, inspect, progress) if call.chooses_steps else _given(call, inspect)
+    call.settings.memory.taken = steps
     return replace(call, times=steps.times, chooses_steps=False), inspection
 
 
-def _summary(call: Call, inspection: Inspection) -> CallSummary:
-    starts = [part.reshape(len(part), -1) for part in (call.x0, call.context) if part is not None]
-    return CallSummary(inspection, call.times, starts, None, may_see_starts=True)
+def _given(call: Call, inspect: Inspect) -> tuple[Steps, Inspection]:
+    """With an end at each switch and pulse; but a chain of Euler steps that is asked for by name stays as it is."""
+    inspection, settings, times = inspect(call), call.settings, call.times
+    if settings.keeps_grid or len(times) < 2 or SCHEMES.get(settings.scheme, Euler).order == 1:
+        return Steps(times), inspection
+    missed = without(_breaks(call, inspection, _nudges(call, inspection))[0].missed_by(times), times)
+    if not len(missed):
+        return Steps(times), inspection
+    times = torch.cat([times, missed]).unique()
+    return Steps(times), inspect(replace(call, times=times))
 
 
-def _digest(constant: Tensor) -> Tensor:
-    """Two numbers that change when any of its entries does."""
-    values = constant.detach().to_dense().flatten().cpu().real.double().nan_to_num(0, 0, 0)
-    return torch.stack([values.sum(), values @ jitter(values)])
+def _chosen(call: Call, inspect: Inspect, progress: Progress) -> tuple[Steps, Inspection]:
+    """Unlike a wrong guess at α, wrong steps would bias the score. So they are reused only for the very same system."""
+    settings, memory, ends, outputs = call.settings, call.settings.memory, call.times[[0, -1]], call.outputs.reshape(-1)
+    request = _bytes(call.times), _bytes(outputs), settings.tolerance, settings.scheme
+    steps = memory.chosen if memory.request == request else None
+    inspection = inspect(call if steps is None else replace(call, times=steps.times))
+    nudges, x0 = _nudges(call, inspection), call.x0.detach().flatten(1)
+    with torch.no_grad():
+        breaks, longest = _breaks(call, inspection, nudges)
+        longest = min(longest, _longest_for_gain(call, inspection))
+        starts = [x0] if call.context is None else [x0, call.context.reshape(len(x0), -1)]
+        starts += [] if call.context is None else [stiffness(inspection, x0, call.context)]
+
+        def summary(found: Inspection) -> tuple[Hashable, CallSummary]:
+            cause = _constants(found), _bytes(breaks.times), longest, _differentiated(nudges)
+            return cause, CallSummary(found, call.times, starts, None, may_see_starts=True)
+
+        cause, alike = summary(inspection)
+        if steps is None or not (inspection.is_recorded and cause == memory.cause and alike.is_like(memory.record)):
+            scheme, knots = SCHEMES[settings.scheme](), torch.cat([ends, without(breaks.times, outputs)]).unique()
+            trial = Trial(inspection, scheme, x0, call.context, progress, extreme_rows(starts), nudges)
+            steps = choose_steps(trial, knots, outputs, settings.tolerance, longest)
+            inspection = inspect(replace(call, times=steps.times))
+            cause, alike = summary(inspection)
+            memory.request, memory.cause, memory.record, memory.chosen = request, cause, alike.record(), steps
+    return steps, inspection
 
 
-def _longest_step(call: Call, inspection: Inspection) -> float:
+def _nudges(call: Call, inspection: Inspection) -> Nudges | None:
+    tracked = torch.is_grad_enabled()
+    has_context = call.context is not None and (call.varies_context or (tracked and call.context.requires_grad))
+    parameters = {id(constant): constant for constant in inspection.constants if tracked and constant.requires_grad}
+    return Nudges.of(call.context if has_context else None, list(parameters.values()))
+
+
+def _differentiated(nudges: Nudges | None) -> Hashable:
+    return nudges and (nudges.context is not None, len(nudges.parameters))
+
+
+def _breaks(call: Call, inspection: Inspection, nudges: Nudges | None) -> tuple[Breaks, float]:
+    """And the longest step, if the rows switch at too many times of their own for the steps to end at each."""
+    memory, (t0, end), longest = call.settings.memory, call.span, math.inf
+    if call.context is not None and inspection.system.uses_time:
+        breaks, longest = _breaks_by_row(call, inspection, nudges)
+    else:
+        named = inspection.system.sde.breaks
+        cause = hash(inspection.fingerprint), _constants(inspection), t0, end, _differentiated(nudges), named
+        if not (inspection.traceable and memory.breaks and memory.breaks[0] == cause):
+            memory.breaks = cause, find_breaks(inspection, t0, end, nudges)
+        breaks = memory.breaks[1]
+    if call.checks_dtype:
+        check_breaks(breaks.times[breaks.is_switch], call.x0.dtype)
+    return breaks, longest
+
+
+def _breaks_by_row(call: Call, inspection: Inspection, nudges: Nudges | None) -> tuple[Breaks, float]:
+    assert call.context is not None
+    context, x0, (t0, end) = call.context.detach(), call.x0.detach().flatten(1), call.span
+
+    def of_rows(rows: Tensor) -> Breaks:
+        found = replace(inspection, system=inspection.system.given(context[rows]), sample=x0[rows])
+        return find_breaks(found, t0, end, nudges)
+
+    even, extremes = evenly_spaced(len(x0), 2 * _ROWS, x0.device), extreme_rows([context.reshape(len(x0), -1)])
+    rows = torch.cat([even, extremes.to(even.device)])
+    breaks = of_rows(rows)
+    if len(x0) <= 2 * _ROWS or breaks.is_switch.sum() < _ROWS:
+        return breaks, math.inf
+    own = of_rows(even[:1].repeat(2))
+    if 2 * own.is_switch.sum() > breaks.is_switch.sum():  # they are common to all rows
+        return breaks, math.inf
+    ends = own.times.new_tensor([t0, end])
+    return own, call.settings.tolerance * float(torch.cat([own.times[own.is_switch], ends]).unique().diff().min())
+
+
+def _bytes(values: Tensor) -> bytes:
+    return values.numpy().tobytes()
+
+
+def _constants(inspection: Inspection) -> Hashable:
+    """For each, two numbers that change when any of its entries does."""
+    flat = (c.detach().to_dense().flatten().cpu().real.double().nan_to_num(0, 0, 0) for c in inspection.constants)
+    return tuple((float(values.sum()), float(values @ jitter(values))) for values in flat)
+
+
+def _longest_for_gain(call: Call, inspection: Inspection) -> float:
     """A rate α stops at `1/dt` by itself, but a given matrix or gain does not."""
     schedule, system, x = call.settings.schedule, inspection.system, inspection.sample
     if not isinstance(schedule, Matrix):

@@ -16,7 +16,6 @@ from torch import Tensor
 
 from divker_torch.estimator.equation import KernelEquation
 from divker_torch.estimator.loop import Chunk
-from divker_torch.estimator.monitor import CHECK_EVERY
 from divker_torch.paths.randomness import increment, private_global_generator, probe
 from divker_torch.schemes import ExpandedEuler
 from divker_torch.systems.calculus import all_finite
@@ -46,9 +45,10 @@ class _NumberedSystem:
             return y, y
         n, chunk, bits = int(number), self.chunk, self.drawn
         timing, row, step = chunk.timings[n], chunk.coefficients[n], chunk.step.given(*chunk.context)
-        (t, t_next, dt, _), (x, mu), system = timing, y.chunk(2, 1), step.system
+        (t, t_next, dt, _), (x, mu) = timing, y.chunk(2, 1)
+        system = step.system.for_step(dt)
         spread = self.spread(n, x)
-        if n % CHECK_EVERY == 0:
+        if n % chunk.monitor.every == 0:
             chunk.monitor.check(n, chunk.timings, x, chunk.context)
         if self.continuous:
             probed = type(step.integrator.scheme) is ExpandedEuler

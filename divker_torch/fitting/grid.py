@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.accuracy.breaks import find_breaks
+from divker_torch.accuracy.nudges import Nudges
 from divker_torch.fitting.problem import Problem
 from divker_torch.systems.box import Box
 from divker_torch.systems.inspection import Inspection
@@ -29,7 +30,9 @@ class Grid:
     def of(cls, problem: Problem, found: Inspection, pairs: int, window: float) -> "Grid":
         """A gap has that many `pairs` of steps, or more if it is longer than usual. The `window` is a time."""
         rows = problem.rows
-        breaks, grids = find_breaks(found, rows.times.min(), rows.times.max()).numpy(), []
+        context = found.system.context
+        nudges = Nudges.of(context, problem.parameters.tensors if context is None else [])  # an amplitude may be 0
+        breaks, grids = find_breaks(found, rows.times.min(), rows.times.max(), nudges).times.numpy(), []
         for end, gap, between in zip(rows.times, rows.gaps, rows.between, strict=True):
             knots = np.unique([end - gap, *between, *breaks[(breaks > end - gap) & (breaks < end)], end])
             counts = 2 * np.ceil(np.diff(knots) * (pairs / min(gap or 1, rows.usual_gap)) - 1e-6).clip(min=1)

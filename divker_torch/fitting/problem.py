@@ -19,6 +19,7 @@ from divker_torch.fitting.parameters import Parameters
 from divker_torch.fitting.start import Start
 from divker_torch.schemes import Split
 from divker_torch.systems.inspection import Inspection, inspect
+from divker_torch.systems.kinks import Watch
 from divker_torch.systems.sde import SDE, check_sde
 
 _SWEEPS = 4
@@ -170,6 +171,9 @@ class Problem:
                     f"Expected a guess at which the SDE is defined, but the {name} is not finite there. Try another "
                     "guess, or a domain= if the coefficients are defined only for some states."
                 )
+        context = self.parameters.context
+        system = found.system.given(None if context is None else context.expand(len(self.states), -1))
+        Watch(found.suspects).check(system, found.times[0], self.states)
         if self.measurement.function is not None:
             seen = rows.values[(~rows.values.isnan()).any(1)].to(self.like)
             x = found.system.space.inside(found.sample[:1]).expand(len(seen), -1)

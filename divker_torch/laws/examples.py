@@ -87,9 +87,8 @@ class LawExamples:
         policy = CompilePolicy.for_training(
             "auto", 0 if exact else int(max(1, gain.effort)) * x0.numel() * len(law.times)
         )
-        settings = Settings(
-            law.sde, gain, compile=policy, scheme=law.layout.scheme, traces="exact" if exact else "probe"
-        )
+        traces = "exact" if exact else "probe"
+        settings = Settings(law.sde, gain, compile=policy, scheme=law.layout.scheme, traces=traces, keeps_grid=True)
         return sample(settings.call(x0, law.times[steps], nu0, generator, grid=law.times[1:], antithetic=True))
 
     def _choice(self) -> _Choice:

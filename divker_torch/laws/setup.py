@@ -18,7 +18,7 @@ from divker_torch.estimator.call import TOLERANCE, checked_step
 from divker_torch.estimator.coercion import as_initial_score
 from divker_torch.laws.chain import Chain, Layout
 from divker_torch.laws.law import Law
-from divker_torch.laws.steps import chosen_grid
+from divker_torch.laws.steps import chosen_grid, grid_through_breaks
 from divker_torch.laws.whitening import measure, views_in
 from divker_torch.limits import MAX_DATA_VALUES, check_limit
 from divker_torch.models.parts import make_network
@@ -78,7 +78,7 @@ def untrained_law(
     space.check_inside(rows, "start points")
     check_choice("scheme", scheme, (*SCHEMES, None))
     dt = checked_step(dt, scheme, tolerance, euler_dt=_EULER_DT)
-    scheme = scheme or ("split" if dt is None else "expanded")
+    scheme = scheme or "split"
     with private_global_generator(torch.device("cpu"), seed):
         # Four units for each coordinate and some to spare, up to what two cores can train in minutes.
         default = partial(networks.MLP, width=min(512, 96 + 32 * math.ceil(M / 8)), depth=2)
@@ -87,18 +87,17 @@ def untrained_law(
     starts = rows[draw_evenly(len(rows), min(len(rows), _MOST_PATHS), generator)]
     has_score = isinstance(start, Distribution) and _has_score(start, starts)
 
-    def in_dtype(dtype: torch.dtype, checks: bool) -> Law:
-        if checks:
-            check_range("the start", starts.to(dtype))
-        grid = [] if dt else chosen_grid(sde, starts.to(dtype), T, SCHEMES[scheme](), tolerance or TOLERANCE)
+    def in_dtype(dtype: torch.dtype) -> Law:
+        check_range("the start", starts.to(dtype))
+        if dt is None:
+            grid = chosen_grid(sde, starts.to(dtype), T, SCHEMES[scheme](), tolerance or TOLERANCE)
+        else:
+            grid = grid_through_breaks(sde, starts.to(dtype), T, dt) if SCHEMES[scheme].order > 1 else []
         layout = Layout(T, dt or float(np.diff(grid).max()), scheme, views, grid=grid)
         check_limit("the size of the paths' covariances", len(layout.times) * M * M, MAX_DATA_VALUES, "a larger dt")
         chain = Chain(sde, starts.to(dtype), layout)
-        if checks:
-            check_system(chain.system, chain.times, chain.starts[:_CHECKED_ROWS], chain.starts)
-        measured, table = _measured(
-            chain, replace(layout, first=0 if has_score else _first_density(chain)), generator, checks
-        )
+        check_system(chain.system, chain.times, chain.starts[:_CHECKED_ROWS], chain.starts)
+        measured, table = _measured(chain, replace(layout, first=0 if has_score else _first_density(chain)), generator)
         tensors = {"starts": chain.starts, "table": table, "coefficient_values": chain.coefficient_values(table)}
         return Law(sde, made, measured, tensors)
 
@@ -116,7 +115,7 @@ def _first_density(chain: Chain) -> int:
     return first_steps.last + len(grid) - len(chain.times)
 
 
-def _measured(chain: Chain, layout: Layout, generator: torch.Generator, checks: bool) -> tuple[Layout, Tensor]:
+def _measured(chain: Chain, layout: Layout, generator: torch.Generator) -> tuple[Layout, Tensor]:
     """The layout with its `by_noise`, and the paths' moments at each time that has a density."""
     system, times, steps = chain.system, chain.times, len(chain.times) - 1
     if layout.first >= steps:
@@ -131,7 +130,7 @@ def _measured(chain: Chain, layout: Layout, generator: torch.Generator, checks: 
         rows = []
         for n, x in enumerate(chain.walk(paths, generator)):
             t = times[n].to(x)
-            if checks and n in (max(layout.first, _UNDER_WAY), steps):
+            if n in (max(layout.first, _UNDER_WAY), steps):
                 check_steps(system, t, float(times[n] - times[n - 1]), steps, x[:_CHECKED_ROWS], spread_of(x))
             if n >= layout.first:
                 rows.append(measure(system, t, x, by_noise))

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from divker_torch.accuracy.breaks import find_breaks
-from divker_torch.accuracy.choice import choose_steps, warn_if_missed
-from divker_torch.accuracy.trial import Trial
+from divker_torch.accuracy.choice import choose_steps
+from divker_torch.accuracy.trial import Trial, extreme_rows
+from divker_torch.paths.grid import even_grid, without
 from divker_torch.paths.progress import Progress
-from divker_torch.schemes.base import Scheme
-from divker_torch.systems.inspection import inspect
+from divker_torch.schemes import Scheme, Split
+from divker_torch.systems.inspection import inspect, inspect_rounded
 from divker_torch.systems.sde import SDE
 
 JUDGED_FROM = 1 / 32  # of T: the tolerance holds from then on, and a law warns of any earlier time that is crude
@@ -24,11 +25,11 @@ _EQUAL_STEPS, _FIRST_STEP = 4, 1 / 1024  # the second is a share of T
 
 def chosen_grid(sde: SDE, starts: Tensor, T: float, scheme: Scheme, tolerance: float) -> list[float]:
     outputs = T * torch.cat([torch.tensor([JUDGED_FROM]), torch.arange(1, _JUDGED + 1) / _JUDGED]).double()
-    inspection = inspect(sde, outputs, starts, derivatives=0, dt=T / _FEWEST_STEPS * scheme.blur)
-    breaks, trial = find_breaks(inspection, 0.0, T), Trial(inspection, scheme, starts, None, Progress(False))
+    inspection = inspect_rounded(sde, outputs, starts, span=(0.0, T), derivatives=0, dt=T / _FEWEST_STEPS * scheme.blur)
+    breaks = find_breaks(inspection, 0.0, T).times
+    trial = Trial(inspection, scheme, starts, None, Progress(False), extreme_rows([starts]))
     knots = torch.cat([outputs.new_tensor([0, T]), breaks]).unique()
-    steps = choose_steps(trial, knots, torch.cat([outputs, breaks]).unique(), tolerance, T / _FEWEST_STEPS)
-    warn_if_missed(steps, tolerance)
+    steps = choose_steps(trial, knots, torch.cat([outputs, breaks]).unique(), tolerance, T / _FEWEST_STEPS, always=True)
     first = min(float(steps.times[1]), T * _FIRST_STEP)
     growing = _EQUAL_STEPS * (1 + 1 / _EQUAL_STEPS) ** np.arange(math.ceil(2 * _EQUAL_STEPS * math.log(T / first)))
     by_age = first * np.append(np.arange(_EQUAL_STEPS), growing)
@@ -38,3 +39,11 @@ def chosen_grid(sde: SDE, starts: Tensor, T: float, scheme: Scheme, tolerance: f
         between = np.linspace(begin, end, max(1, round(end - begin)) + 1)[1:-1]
         grid += [*np.interp(between, numbers, by_age).tolist(), t]
     return grid
+
+
+def grid_through_breaks(sde: SDE, starts: Tensor, T: float, dt: float) -> list[float]:
+    """Steps of at most `dt` that end at each switch and pulse. The list is empty if even steps will do."""
+    even = even_grid(0.0, T, dt)
+    inspection = inspect(sde, Split.sampled_times(even), starts, derivatives=0, dt=dt * Split.blur)
+    missed = without(find_breaks(inspection, 0.0, T).missed_by(even), even)
+    return even_grid(0.0, torch.cat([missed, even[-1:]]), dt).tolist() if len(missed) else []

@@ -72,9 +72,14 @@ def merged_grid(t0: float, outputs: Tensor, grid: Tensor) -> Tensor:
             f"Expected a grid that reaches t = {outputs[-1]:g}, but it ends at {grid[-1]:g}. Try a longer one."
         )
     check_limit("the number of steps", len(grid), MAX_STEPS, "a coarser grid")
-    nearest = outputs[torch.searchsorted((outputs[1:] + outputs[:-1]) / 2, grid.contiguous())]
-    kept = grid[((grid - nearest).abs() > _SAME * nearest.abs()) & (grid < outputs[-1])]
+    kept = without(grid[grid < outputs[-1]], outputs)
     return torch.cat([outputs.new_tensor([t0]), kept, outputs]).unique()
+
+
+def without(times: Tensor, others: Tensor) -> Tensor:
+    """The `times` that do not round to one of the increasing `others`."""
+    nearest = others[torch.searchsorted((others[1:] + others[:-1]) / 2, times.contiguous())]
+    return times[(times - nearest).abs() > _SAME * nearest.abs()]
 
 
 def subdivided(times: Tensor, parts: int) -> Tensor:

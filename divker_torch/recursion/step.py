@@ -55,7 +55,8 @@ class Step:
         dB = increment(system.channel_part(bits), dt)
         if self.integrator.scheme.coins(system):
             dB = torch.cat([dB, probe(bits >> 2, dB) * dt.sqrt()], 1)
-        return Move(system, t, dt, x, dB, spread, probe(bits, x), probe(bits >> 1, x) if system.kinked else None)
+        kink_signs = probe(bits >> 1, x) if system.kinked else None
+        return Move(system.for_step(dt), t, dt, x, dB, spread, probe(bits, x), kink_signs)
 
     def terms(self, move: Move, nu: Tensor) -> Terms:
         """Back in the state space. The schedule comes after that, so that it treats a path and its image alike."""

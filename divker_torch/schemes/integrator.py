@@ -45,7 +45,7 @@ class Integrator:
 
     def free_step(self, t: Tensor, dt: Tensor, x: Tensor, dB: Tensor) -> Tensor:
         """One that may end outside the state space, and so is smooth."""
-        return self.scheme.advance(self.system, t, dt, x, dB)
+        return self.scheme.advance(self.system.for_step(dt), t, dt, x, dB)
 
     def increment(self, x: Tensor, dt: Tensor, generator: torch.Generator | None) -> Tensor:
         """Brownian increments over `dt` for paths like `x`, followed by any coins that the scheme takes."""

@@ -17,7 +17,7 @@ from torch.distributions import constraints
 from torch.nn.functional import pad
 
 from divker_torch.devices import kept_like
-from divker_torch.errors import DivkerError
+from divker_torch.errors import DivkerError, SimulationError
 from divker_torch.systems.box import Box, Side, refuse_outside
 from divker_torch.systems.calculus import gradient
 from divker_torch.systems.spaces import StateSpace
@@ -145,18 +145,17 @@ class Bounds(StateSpace):
                 y = torch.where(has > 0, y - width**2 / (y - bound), y)
         return y, gradient(self.inside, y).log().sum(1)
 
-    def escape_warning(self, x: Tensor) -> str | None:
+    def check_kept(self, x: Tensor) -> None:
         if self.walls is None:
-            return None
-        share = ((x < self.walls[0]) | (x > self.walls[1])).to(x.dtype).mean(0)
-        if share.max() <= _STRAY_SHARE:
-            return None
-        return (
-            "Expected the paths to stay inside domain= by themselves, but some reach a boundary of coordinate "
-            f"{int(share.argmax())} at which the noise does not vanish. domain= neither reflects nor absorbs: they "
-            "pass through, and are squeezed back in the result, so states and scores are wrong. Try "
-            "domain=divker_torch.domains.Reflecting(low, high) for walls that reflect."
-        )
+            return
+        strays = ((x < self.walls[0]) | (x > self.walls[1])).sum(0)
+        if strays.max() > _STRAY_SHARE * len(x) + 1:
+            raise SimulationError(
+                "Expected the paths to stay inside domain= by themselves, but some reach a boundary of coordinate "
+                f"{int(strays.argmax())} at which the noise does not vanish. A plain boundary neither reflects nor "
+                "absorbs. Try domain=divker_torch.domains.Reflecting(low, high) for walls that reflect, or shorter "
+                "steps if the drift should keep the paths away."
+            )
 
     def log_density(self, x: Tensor, value: Tensor) -> Tensor:
         return value.where(((x > self.low.to(x)) & (x < self.high.to(x))).all(1), -math.inf)

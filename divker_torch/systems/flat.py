@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,12 +12,14 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.overrides import TorchFunctionMode
 
 from divker_torch.devices import kept_like
 from divker_torch.errors import DivkerError, shape_or_type
 from divker_torch.systems.calculus import Probe, fixed_signs
 from divker_torch.systems.calling import Caller, takes_context
 from divker_torch.systems.noise import STRUCTURES, Noise
+from divker_torch.systems.rounding import Rounding
 from divker_torch.systems.sde import SDE, Coefficient
 from divker_torch.systems.spaces import StateSpace
 
@@ -43,6 +46,7 @@ class FlatSDE:
     kinked: bool = False  # F has no second derivative to rely on
     uses_time: bool = True
     parameters: int = 0  # the number of trailing coordinates that never move
+    rounding: Rounding | None = None  # of the kinks in Σ
     backward_drift: Callable[[Tensor, Tensor], Tensor] | None = None  # see `backward`
 
     @classmethod
@@ -61,6 +65,10 @@ class FlatSDE:
     def of_rows(self, rows: Tensor) -> FlatSDE:
         """The same for these of its paths."""
         return self if self.context is None else self.given(self.context[rows])
+
+    def for_step(self, dt: Tensor) -> FlatSDE:
+        """The same with any kinks in Σ rounded for a step of that length."""
+        return self if self.rounding is None else replace(self, rounding=self.rounding.for_step(dt))
 
     def backward(self, drift: Callable[[Tensor, Tensor], Tensor]) -> FlatSDE:
         """The SDE in the reversed time `τ = −t`, with the same noise and the Itô drift `drift(t, x)`."""
@@ -85,19 +93,31 @@ class FlatSDE:
             )
         return self.space.extended(x, value.flatten(1).to(x.dtype))
 
-    def sigma(self, t: Tensor, x: Tensor) -> Tensor:
-        """Σ in the compact form that `noise` works with."""
-        value = as_tensor_like(self._coefficient("diffusion", t, x), x)
+    def sigma(self, t: Tensor, x: Tensor, mode: TorchFunctionMode | None = None) -> Tensor:
+        """Σ in the compact form that `noise` works with. The user's function runs under the `mode`."""
+        value = as_tensor_like(
+            self._coefficient("diffusion", t, x, mode or (self.rounding and self.rounding.mode())), x
+        )
         return self.space.extended(x, self.noise.flatten(value, self.unflatten(x)))
 
-    def call(self, caller: Caller, fn: Coefficient, t: Tensor, x: Tensor, with_context: bool) -> Any:
+    def call(
+        self,
+        caller: Caller,
+        fn: Coefficient,
+        t: Tensor,
+        x: Tensor,
+        with_context: bool,
+        mode: TorchFunctionMode | None = None,
+    ) -> Any:
         """A user's function of `(t, x)` or `(t, x, context)`, at these flat states."""
         context = [self.context] if with_context and self.context is not None else []
-        return caller(fn, t, self.unflatten(self.space.inside(x)), *context)
+        states = self.unflatten(self.space.inside(x))
+        with mode or nullcontext():
+            return caller(fn, t, states, *context)
 
-    def _coefficient(self, name: str, t: Tensor, x: Tensor) -> Any:
+    def _coefficient(self, name: str, t: Tensor, x: Tensor, mode: TorchFunctionMode | None = None) -> Any:
         t = t if self.backward_drift is None else -t
-        return self.call(self.sde.callers[name], getattr(self.sde, name), t, x, name in self.given_context)
+        return self.call(self.sde.callers[name], getattr(self.sde, name), t, x, name in self.given_context, mode)
 
     def signs(self, x: Tensor) -> Tensor:
         """A fixed ±1 pattern, `(M,)`, in the dtype and on the device of `x`."""

@@ -14,6 +14,7 @@ from divker_torch.systems import kinks, trials
 from divker_torch.systems.calculus import all_finite, gradient
 from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.recording import Tracker
+from divker_torch.systems.rounding import ROUNDED, Rounding
 from divker_torch.systems.sde import SDE
 from divker_torch.systems.spaces import StateSpace
 from divker_torch.systems.units import jitter, nearby, start_scale
@@ -33,7 +34,10 @@ class Inspection:
     constants: list[Tensor]  # the tensors that the coefficients close over
     traceable: bool
     column_major: bool  # whether the paths should lie along the fast axis of memory
-    switches: set[str]  # operations of the drift that may hide a jump
+    is_recorded: bool  # the fingerprint and the constants show all that the coefficients do at the inspected times
+    suspects: list[kinks.Suspect]
+    rough_drift: bool  # it may have a kink
+    roundable: bool  # σ has kinks that a `Rounding` would take
     clamped_root: bool  # σ is like sqrt(max(x, 0)), so where it vanishes the paths have left its domain
 
 
@@ -48,6 +52,7 @@ class _Survey:
     ignores_x: bool = True
     elementwise: bool = True
     reads_values: bool = False
+    reads_rows: bool = False
     uses_time: bool = False
     may_see_positions: bool = False
     blind: bool = False
@@ -64,6 +69,7 @@ def inspect(
     takes_kinks: bool = False,
     parameters: int = 0,
     space: StateSpace | None = None,
+    rounding: Rounding | None = None,
 ) -> Inspection:
     """Check `sde` at the states `x`, `(B, *event)`, for a formula that takes this many derivatives of it.
     Three are of the diffusion alone.
@@ -77,7 +83,7 @@ def inspect(
         rows, times = _sample_rows(x), times.to(x).clone()
         sample, some_times = flat[rows], _first_middle_last(list(times.reshape(-1)))
         system = FlatSDE.of(sde, tuple(x.shape[1:]), None if context is None else context.detach()[rows])
-        system = replace(system, space=space or sde.space)
+        system = replace(system, space=space or sde.space, rounding=rounding)
         system.signs(sample)  # made here, outside any trace
         with _explained("diffusion", x, sample):
             diffusion = _survey(system, "diffusion", times, sample)
@@ -102,7 +108,7 @@ def inspect(
                 smooth = _run_trials(system, name, survey, sample, derivatives)
             if survey.may_see_positions:  # the few rows of the sample may all have got the same
                 _check_rows(system.given(context), name, some_times, flat)
-            if _judge_smoothness(name, survey, smooth, derivatives, takes_kinks and name == "drift"):
+            if _judge_smoothness(name, survey, smooth, takes_kinks and name == "drift"):
                 system = replace(system, kinked=True)
         sigmas = [system.sigma(t, sample) for branch in diffusion.branches.values() for t in _first_middle_last(branch)]
         if (
@@ -111,7 +117,15 @@ def inspect(
             and not (system.additive or _has_third_derivative(system, diffusion, sample))
         ):
             system = replace(system, kinked=True)
-    channels, switches = noise.channels(sigmas[0], M), kinks.rough(drift.operations)
+    channels = noise.channels(sigmas[0], M)
+    clamped_root = bool(kinks.rough(diffusion.operations) and diffusion.operations & {"sqrt", "pow"})
+    traceable = not (drift.reads_values or diffusion.reads_values)
+    # Within a domain, a root's slope is rightly steep near the bound.
+    pole_counts = clamped_root and type(system.space) is StateSpace
+    suspects = kinks.suspects("drift", drift.operations, derivatives > 1 and not takes_kinks) + [
+        suspect._replace(pole_counts=pole_counts and suspect.in_slope)
+        for suspect in kinks.suspects("diffusion", diffusion.operations, derivatives > 1)
+    ]
     invertible = channels == M and not any(all_finite(sigma) and noise.fault(sigma) for sigma in sigmas)
     return Inspection(
         replace(system, channels=channels, invertible=invertible),
@@ -119,11 +133,26 @@ def inspect(
         some_times,
         constants=drift.constants + diffusion.constants,
         fingerprint=(sde.noise, system.event, x.dtype, x.device, drift.fingerprint, diffusion.fingerprint),
-        traceable=not (drift.reads_values or diffusion.reads_values),
+        traceable=traceable,
         column_major=sigmas[0].ndim == 2 and _suits_columns(M, drift.operations | diffusion.operations),
-        switches=set() if switches & kinks.JUMPS else switches,
-        clamped_root=bool(kinks.rough(diffusion.operations) and diffusion.operations & {"sqrt", "pow"}),
+        is_recorded=not any(survey.blind or survey.reads_rows for survey in (drift, diffusion)),
+        suspects=suspects,
+        rough_drift=system.kinked or bool(kinks.rough(drift.operations)),
+        roundable=bool(diffusion.operations & ROUNDED) and not clamped_root and len(diffusion.branches) == 1,
+        clamped_root=clamped_root,
     )
+
+
+def inspect_rounded(sde: SDE, times: Tensor, x: Tensor, *, span: tuple[float, float], **options: Any) -> Inspection:
+    """As `inspect`, but with any kinks in σ rounded, for paths that run over that `span` of time."""
+    found = inspect(sde, times, x, **options)
+    if not found.roundable or span[0] == span[1]:
+        return found
+    context = options.get("context")
+    with torch.inference_mode(False):
+        system = found.system.given(None if context is None else context.detach())
+        rounding = Rounding.measured(system, x.detach().flatten(1), *span, options["dt"])
+    return replace(inspect(sde, times, x, **options, rounding=rounding), constants=found.constants)
 
 
 def _survey(system: FlatSDE, name: str, times: Tensor, sample: Tensor) -> _Survey:
@@ -144,10 +173,12 @@ def _survey(system: FlatSDE, name: str, times: Tensor, sample: Tensor) -> _Surve
         survey.elementwise &= proved and tracker.is_elementwise(value)
         survey.operations |= tracker.operations_between_x_and(value)
         survey.reads_values |= tracker.reads_values
+        survey.reads_rows |= tracker.reads_rows
         survey.uses_time |= tracker.depends_on_t(value)
         survey.may_see_positions |= tracker.may_see_positions or tracker.blind
-        survey.fingerprint = survey.fingerprint or tuple(tracker.fingerprint)
-        survey.constants = survey.constants or tracker.closed_over
+        record = tuple(tracker.fingerprint)
+        survey.fingerprint = hash((survey.fingerprint, record)) if survey.fingerprint else record
+        survey.constants = list({id(tensor): tensor for tensor in survey.constants + tracker.closed_over}.values())
         branch = survey.branches.setdefault(tuple(tracker.names), [])
         if not survey.reads_values or (not tracker.reads_t and len(survey.branches) == 1 and not branch):
             branch += [every[k] for k in _first_middle_last(list(range(len(every))))]
@@ -213,8 +244,8 @@ def _check_rows(system: FlatSDE, name: str, times: list[Tensor], x: Tensor) -> N
         trials.check_rows(name, partial(of_rows, t), len(x))
 
 
-def _judge_smoothness(name: str, survey: _Survey, smooth: bool, derivatives: int, takes_kinks: bool) -> bool:
-    """Refuse or warn of what the formula cannot take. Returns whether it must use finite differences for a kink."""
+def _judge_smoothness(name: str, survey: _Survey, smooth: bool, takes_kinks: bool) -> bool:
+    """Refuse what the formula cannot take. Returns whether it must use finite differences for a kink."""
     found = kinks.rough(survey.operations)
     if not (smooth or takes_kinks):
         raise DivkerError(
@@ -222,10 +253,6 @@ def _judge_smoothness(name: str, survey: _Survey, smooth: bool, derivatives: int
             "with cdist or a hand-written backward. Try plain torch operations (differences in place of cdist); in the "
             "drift alone, ScoreEstimator's default scheme can do without."
         )
-    if derivatives and found & kinks.JUMPS:
-        kinks.warn_of(name, found & kinks.JUMPS, jump=True)
-    elif derivatives > 1 and found and not takes_kinks:
-        kinks.warn_of(name, found, jump=False)
     return takes_kinks and (bool(found) or not smooth or survey.blind)
 
 

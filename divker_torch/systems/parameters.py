@@ -1,7 +1,6 @@
 """Adds changes of the context to the state, with no drift and no noise. The score then holds `∂ log h / ∂context`."""
 
 import math
-import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from divker_torch.errors import KinkWarning
+from divker_torch.errors import DivkerError
 from divker_torch.systems.calculus import linearise
 from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.inspection import Inspection
@@ -64,7 +63,7 @@ def context_unit(inspection: Inspection, context: Tensor, times: Tensor) -> Tens
     return torch.where(size > 0, size, torch.where(effect > 0, 1 / effect, 1))
 
 
-def warn_if_context_sets_a_time(inspection: Inspection, t: Tensor) -> None:
+def refuse_context_as_time(inspection: Inspection, t: Tensor) -> None:
     """No path meets a switch such as `t > context` by moving, so only the operations can show it."""
     system, x = inspection.system, inspection.sample
     assert system.context is not None
@@ -75,10 +74,8 @@ def warn_if_context_sets_a_time(inspection: Inspection, t: Tensor) -> None:
             given = system.given(context)
             value = tracker.run(given.written_drift if name == "drift" else given.sigma, time, x.clone())
         if tracker.switches_in_time(value):
-            warnings.warn(
+            raise DivkerError(
                 f"Expected the {name} to be continuous in the context, but it compares the context with the time, as "
-                "in `t > c`. If it jumps there, the sensitivity misses the jump, and may come out as 0. Try a smooth "
-                "switch some steps wide, such as sigmoid((t − c) / width); write a ramp with relu or clamp.",
-                KinkWarning,
-                stacklevel=2,
+                "in `t > c`. A sensitivity would miss a jump there. Try a smooth switch, such as sigmoid((t − c) / "
+                "width); write a ramp with relu or clamp."
             )

@@ -6,7 +6,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from divker_torch.errors import DivkerError, SimulationError, notify
+from divker_torch.errors import DivkerError, SimulationError
 from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.units import spread_of
 
@@ -24,30 +24,28 @@ class TooNarrow(Exception):
     """The dtype in use cannot hold the numbers. The message is a sentence that says which."""
 
 
-def in_enough_precision(run: Callable[[torch.dtype, bool], Result], dtype: torch.dtype) -> Result:
-    """`run(dtype, True)`; if that raises `TooNarrow`, the same in float64; failing that, a warning.
-
-    The second argument says whether `run` should check the dtype at all.
-    """
+def in_enough_precision(run: Callable[[torch.dtype], Result], dtype: torch.dtype) -> Result:
+    """`run(dtype)`; if that raises `TooNarrow`, the same in float64; failing that, an error."""
     try:
-        return run(dtype, True)
+        return run(dtype)
     except TooNarrow as error:
         fault, remedy = str(error), "Try measuring the state from a nearby origin, and in units of about its spread."
     if dtype != torch.float64:
         try:
-            return run(torch.float64, True)
+            return run(torch.float64)
         except TooNarrow as error:
             fault = str(error)
         except SimulationError:
             raise
         except (DivkerError, RuntimeError, TypeError):  # from float32 weights, or a device without float64
             remedy = "The call could not be repeated in float64. Try float64 for x0 and the SDE's tensors, on the CPU."
-    try:
-        result = run(dtype, False)
-    except DivkerError as error:
-        raise type(error)(f"{fault} {remedy}") from error
-    notify(f"{fault} The result may be wrong. {remedy}")
-    return result
+    raise DivkerError(f"{fault} {remedy}")
+
+
+def check_breaks(times: Tensor, dtype: torch.dtype) -> None:
+    """Raise `TooNarrow` if rounding the time changes the length of a pulse between these switches by over 1%."""
+    if len(short := times[1:][times.diff() * _HARMLESS < torch.finfo(dtype).eps * times[1:].abs()]):
+        raise TooNarrow(f"Expected {_name(dtype)} to resolve a pulse that ends at t = {short[0]:.9g}, but it cannot.")
 
 
 def check_range(what: str, values: Tensor) -> None:
@@ -97,7 +95,7 @@ def check_steps(
 
 
 def narrowed(x: Tensor, *others: Tensor, dtype: torch.dtype, event_size: int) -> list[Tensor]:
-    """States and what belongs to them, back in the caller's dtype, with a word if that cannot hold them."""
+    """States and what belongs to them, back in the caller's dtype, or an error if that cannot hold them."""
     found = [part.to(dtype) for part in (x, *others)]
     if x.dtype == dtype:
         return found
@@ -107,9 +105,8 @@ def narrowed(x: Tensor, *others: Tensor, dtype: torch.dtype, event_size: int) ->
     states = x.detach().reshape(-1, event_size)
     spread = spread_of(states)
     if ((spread > 0) & (spread < torch.finfo(dtype).eps * states.abs().mean(0))).any():
-        notify(
-            f"The paths were run in float64, but {_name(dtype)} is too coarse to return them in: its rounding is "
-            f"larger than their spread. {remedy}"
+        raise DivkerError(
+            f"Expected {_name(dtype)} to hold the states, but its rounding is larger than their spread. {remedy}"
         )
     return found
 

@@ -92,9 +92,9 @@ class Recorder(TorchDispatchMode):
         self.names.append(name)
         self.edits_in_place |= func._schema.is_mutable
         if name in _READS or _shape_follows_values(func, name, args):
-            for tensor in _tensors(args):
+            for tensor in tensors_in(args):
                 self.note_read(tensor, exported=False)
-        outputs = list(_tensors(result))
+        outputs = list(tensors_in(result))
         self._follow(func, name, args, kwargs, outputs)
         self._register(outputs)
 
@@ -167,7 +167,7 @@ class Tracker(Recorder):
         self._read_with_time |= self.reads_t and self.depends_on_x(tensor)
 
     def _follow(self, func: Any, name: str, args: Any, kwargs: Any, outputs: list[Tensor]) -> None:
-        inputs = list(_tensors((args, *kwargs.values())))
+        inputs = list(tensors_in((args, *kwargs.values())))
         self._alive += outputs
         edits_values = func._schema.is_mutable and torch.Tag.inplace_view not in func.tags
         self.edits_arguments |= edits_values and any(_storage(tensor) in self._arguments for tensor in outputs)
@@ -216,17 +216,17 @@ class _Exports(TorchFunctionMode):
         if name in EXPORTS or name in _NUMBERS:
             self.recorder.note_read(debug_unwrap(args[0]), exported=name in EXPORTS)
         elif name in _CONSTRUCTORS:
-            for tensor in _tensors([arg for arg in (*args, *(kwargs or {}).values()) if not isinstance(arg, Tensor)]):
+            for tensor in tensors_in([arg for arg in (*args, *(kwargs or {}).values()) if not isinstance(arg, Tensor)]):
                 self.recorder.note_read(debug_unwrap(tensor), exported=True)
         return func(*args, **(kwargs or {}))
 
 
-def _tensors(value: Any) -> Iterator[Tensor]:
+def tensors_in(value: Any) -> Iterator[Tensor]:
     if isinstance(value, Tensor):
         yield value
     elif isinstance(value, list | tuple):
         for item in value:
-            yield from _tensors(item)
+            yield from tensors_in(item)
 
 
 def _storage(tensor: Tensor) -> int:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from divker_torch.devices import PartlyOnCpu, kept_like
 from divker_torch.errors import DivkerError, check_choice, check_number
-from divker_torch.limits import MAX_OUTPUT_VALUES, check_limit
+from divker_torch.limits import check_output_size
 from divker_torch.systems.bounds import as_space
 from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.calling import Caller
@@ -26,8 +26,8 @@ class SDE(nn.Module):
     A batch holds B paths. A state has any shape `event`, with M coordinates in all, and is driven by K Brownian
     motions.
 
-    The coefficients must be deterministic, treat each row on its own and take any batch size. The diffusion must be
-    smooth; the drift may have kinks. In a call with `context=`, those that take a third argument are given it. Modules,
+    The coefficients must be deterministic, treat each row on its own and take any batch size. They may have kinks in x,
+    but no jumps. In a call with `context=`, those that take a third argument are given it. Modules,
     and methods of modules, are registered, so `.to()` and `state_dict()` reach their parameters.
 
     Args:
@@ -40,6 +40,8 @@ class SDE(nn.Module):
         domain: where the states live. Walls, angles and spheres are in `divker_torch.domains`. For an SDE that stays
             within a range by itself, as with `sqrt(x)`, give `torch.distributions.constraints.positive`, a pair
             `(low, high)`, or a list with one for each coordinate. Returned states lie inside.
+        breaks: times at which steps must end, as a coefficient switches or has a short pulse there. Those that follow
+            from tensor operations on t are found without this; name any that come from Python numbers or NumPy.
     """
 
     def __init__(
@@ -50,6 +52,7 @@ class SDE(nn.Module):
         *,
         stratonovich: bool = False,
         domain: Any = None,
+        breaks: Iterable[float] = (),
     ) -> None:
         super().__init__()
         check_choice("noise", noise, STRUCTURES)
@@ -67,23 +70,25 @@ class SDE(nn.Module):
         self.drift, self.diffusion = drift, diffusion
         self.noise, self.stratonovich = noise, stratonovich
         self.space = as_space(domain)
+        self.breaks = _as_breaks(breaks)
         self.callers = {"drift": Caller(), "diffusion": Caller()}
         owners = {id(owner): owner for fn in (drift, diffusion) if (owner := _owner(fn)) is not None}
         self.owners = nn.ModuleList(owners.values())
 
     @classmethod
-    def from_torchsde(cls, model: Any, *, domain: Any = None) -> SDE:
+    def from_torchsde(cls, model: Any, *, domain: Any = None, breaks: Iterable[float] = ()) -> SDE:
         """Wrap a torchsde model, Itô or Stratonovich.
 
         Args:
             model: anything with the methods `f` and `g` (or `f_and_g`), and the attributes `noise_type` and `sde_type`.
-            domain: as for `SDE`.
+            domain, breaks: as for `SDE`.
 
         Returns:
             An `SDE` that calls the model, and shares its parameters.
         """
         wrapped = TorchsdeCoefficients(model)
-        return cls(wrapped.drift, wrapped.diffusion, wrapped.noise, stratonovich=wrapped.stratonovich, domain=domain)
+        options = {"stratonovich": wrapped.stratonovich, "domain": domain, "breaks": breaks}
+        return cls(wrapped.drift, wrapped.diffusion, wrapped.noise, **options)
 
     def extra_repr(self) -> str:
         return f"noise={self.noise!r}" + ", stratonovich=True" * self.stratonovich
@@ -91,6 +96,12 @@ class SDE(nn.Module):
 
 def no_drift(t: Tensor, x: Tensor) -> Tensor:
     return torch.zeros_like(x)
+
+
+def _as_breaks(breaks: Any) -> tuple[float, ...]:
+    times = breaks.tolist() if hasattr(breaks, "tolist") else breaks
+    times = times if isinstance(times, Iterable) and not isinstance(times, str) else [times]
+    return tuple(sorted({check_number("each of the breaks", t) for t in times}))
 
 
 def _owner(fn: Any) -> nn.Module | None:
@@ -107,8 +118,8 @@ class _Constant(PartlyOnCpu):
         return kept_like(self.value, x)
 
 
-def check_states(x0: Any) -> None:
-    """Refuse anything but a batch of finite start points."""
+def check_states(x0: Any, returned: int = 1) -> None:
+    """Refuse anything but a batch of finite start points. The call's result is `returned` times as large."""
     if not isinstance(x0, Tensor):
         raise DivkerError(f"Expected x0 to be a tensor, but got a {type(x0).__name__}. Try torch.as_tensor(x0).")
     if x0.ndim < 2 or not x0.numel():
@@ -118,7 +129,7 @@ def check_states(x0: Any) -> None:
         )
     if x0.dtype not in (torch.float32, torch.float64):
         raise DivkerError(f"Expected x0 in float32 or float64, but got dtype {x0.dtype}. Try x0.float().")
-    check_limit("the number of values in x0", x0.numel(), MAX_OUTPUT_VALUES, "splitting the call")
+    check_output_size(returned * x0.numel())
     if not all_finite(x0):
         raise DivkerError("Expected finite start points, but x0 holds NaN or infinity. Try removing those rows.")
 

@@ -109,9 +109,8 @@ class StateSpace:
         """The same for the log-density, `(B,)`."""
         return log_density(x)
 
-    def escape_warning(self, x: Tensor) -> str | None:
-        """What to tell the user, if these states show that the paths have left the space in a way that matters."""
-        return None
+    def check_kept(self, x: Tensor) -> None:
+        """Raise if these states show that the paths have left the space in a way that matters."""
 
     # What a network sees.
 
