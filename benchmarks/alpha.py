@@ -64,7 +64,7 @@ def true_score(case: Case) -> Field | None:
 def simulate(case: Case, alpha: float | dk.alpha.Schedule, seed: int = 0) -> tuple[Tensor, Tensor]:
     generator = torch.Generator().manual_seed(seed)
     x0 = case.std * torch.randn(case.paths, case.M, generator=generator)
-    return dk.ScoreEstimator(case.sde, alpha, case.dt)(x0, case.T, -x0 / case.std**2, generator)
+    return dk.ScoreEstimator(case.sde, alpha, case.dt, scheme="expanded")(x0, case.T, -x0 / case.std**2, generator)
 
 
 def report(case: Case) -> None:

@@ -43,14 +43,18 @@ def errors(law: Any, truth: Any, densities: bool = True) -> tuple[float, float]:
     found = []
     for t in (law.T / 10, law.T / 2, law.T):
         x = truth.sample(t, 2000)
-        score, miss = truth.score(t, x), law.log_prob(t, x) - truth.log_prob(t, x) if densities else torch.zeros(1)
+        score, miss = (
+            truth.score(t, x),
+            law.log_prob(t, x, rare="guess") - truth.log_prob(t, x) if densities else torch.zeros(1),
+        )
         found.append([(law.score(t, x) - score).square().mean() / score.square().mean(), miss.abs().mean()])
     return tuple(torch.tensor(found).mean(0).tolist())
 
 
 def learned(*args: Any) -> tuple[Any, str]:
     started = time.perf_counter()
-    return dk.learn_law(*args, progress=False), f"{time.perf_counter() - started:.0f}"
+    scheme = "expanded" if len(args) > 3 and args[3] else None  # with a dt, the truth is that of the Euler chain
+    return dk.learn_law(*args, scheme=scheme, progress=False), f"{time.perf_counter() - started:.0f}"
 
 
 def accuracy(

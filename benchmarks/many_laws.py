@@ -6,6 +6,7 @@ The truth is the density of the same Euler chain, at 0.4 T and at T. A point is 
 95% of the paths. *Rare* points have a lower density, down to e⁻¹⁴ of the largest; each gets a call of its own.
 """
 
+import math
 import sys
 import time
 import warnings
@@ -223,38 +224,37 @@ SYSTEMS = {
 
 
 def tally(law: Any, system: System) -> tuple[Tensor, Tensor, Tensor, bool]:
-    """The errors at common points; at rare ones, and whether those warned; and whether the common ones did."""
-    common, rare, warned, alarmed = [], [], [], False
+    """The errors at common points; at rare ones, and whether those doubted; and whether the common ones did."""
+    common, rare, doubted, alarmed = [], [], [], False
     for end in (round(0.4 * system.T / system.dt) * system.dt, system.T):
         drawn, at_drawn, others, at_others = system.truth(system, end)
         usual, top = at_drawn.nan_to_num(-1e9).quantile(0.05), at_drawn.nan_to_num(-1e9).max()
-        with warnings.catch_warnings(record=True, action="always") as seen:
-            common.append((law.log_prob(end, drawn[at_drawn > usual]) - at_drawn[at_drawn > usual]).abs().float())
-        alarmed |= bool(seen)
+        points, truth = drawn[at_drawn > usual], at_drawn[at_drawn > usual]
+        common.append((law.log_prob(end, points, rare="guess") - truth).abs().float())
+        alarmed |= bool(law.log_prob(end, points, rare="nan").isnan().any())
         rows = ((at_others <= at_drawn.nanquantile(0.05)) & (at_others > top - 14)).nonzero()[:, 0]
         for row in rows[torch.randperm(len(rows))[:POINTS]]:
-            with warnings.catch_warnings(record=True, action="always") as seen:
-                rare.append(abs(float(law.log_prob(end, others[row, None]) - at_others[row])))
-            warned.append(bool(seen))
-    return torch.cat(common), torch.tensor(rare), torch.tensor(warned, dtype=torch.bool), alarmed
+            rare.append(abs(float(law.log_prob(end, others[row, None], rare="nan") - at_others[row])))
+            doubted.append(math.isnan(rare[-1]))
+    return torch.cat(common), torch.tensor(rare), torch.tensor(doubted, dtype=torch.bool), alarmed
 
 
 def report(name: str, system: System) -> None:
     torch.manual_seed(0)
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
-        law = dk.learn_law(system.sde, system.start, system.T, system.dt, progress=False)
+        law = dk.learn_law(system.sde, system.start, system.T, system.dt, scheme="expanded", progress=False)
     cells = [name, f"{time.perf_counter() - started:.0f}", f"{law.error_bound:.1%}", f"{law.step_error:.1%}"]
     if not law.failed:
-        common, rare, warned, alarmed = tally(law, system)
-        cells += [f"{common.mean():.3f}", f"{(common <= 0.1).float().mean():.1%}" + " (warned)" * alarmed, len(rare)]
-        cells += [int(warned.sum()), int((~warned & ~(rare <= 0.5)).sum()), f"{max(rare[~warned], default=0):.2f}"]
+        common, rare, doubted, alarmed = tally(law, system)
+        cells += [f"{common.mean():.3f}", f"{(common <= 0.1).float().mean():.1%}" + " (doubted)" * alarmed, len(rare)]
+        cells += [int(doubted.sum()), int((~doubted & ~(rare <= 0.5)).sum()), f"{max(rare[~doubted], default=0):.2f}"]
     print("|", *(f"{cell} |" for cell in cells + ["failed"] * law.failed), flush=True)
 
 
 if __name__ == "__main__":
     print(
-        "| system | s | bound | step error | common: mean error | within 0.1 | rare | warned | silently off | worst |"
+        "| system | s | bound | step error | common: mean error | within 0.1 | rare | doubted | silently off | worst |"
     )
     for name, system in SYSTEMS.items():
         if name.startswith(tuple(sys.argv[1:]) or ""):

@@ -80,7 +80,10 @@ WORK = {
 
 
 def ours(work: Work, alpha: Any = ALPHA, **options: Any) -> Run:
-    estimator, (x0, nu0) = dk.ScoreEstimator(work.sde(), alpha, work.dt, **options), work.start()
+    estimator, (x0, nu0) = (
+        dk.ScoreEstimator(work.sde(), alpha, work.dt, **{"scheme": "expanded"} | options),
+        work.start(),
+    )
     return lambda: estimator(x0, work.steps * work.dt, nu0)
 
 

@@ -26,7 +26,7 @@ def drift(t: Tensor, x: Tensor, forcing: Tensor) -> Tensor:
 
 def by_context_score(parameters: int) -> Tensor:
     """`nu_context` only adds up along a path, so what it gathered before the window is noise, and is taken off."""
-    estimator = dk.ScoreEstimator(dk.SDE(drift, NOISE), dt=DT)
+    estimator = dk.ScoreEstimator(dk.SDE(drift, NOISE), dt=DT, scheme="expanded")
     xs, nus = estimator.context_score(torch.randn(PATHS, M), TIMES, torch.full((PATHS, parameters), 8.0))
     phi, recent = xs.mean(2)[LATE], (nus - nus.roll(round(WINDOW / 0.1), 0))[LATE]
     return ((phi - phi.mean())[..., None] * recent).mean(0)[:, 0]

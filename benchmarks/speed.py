@@ -108,7 +108,7 @@ def cost_of_auto() -> None:
     for name, usual in list(WORK.items())[:3]:
         for work in (usual, replace(usual, paths=20 * usual.paths, steps=50)):
             runs = {str(alpha): peers.ours(work, alpha) for alpha in ("auto", 10)}
-            estimator, (x0, nu0) = dk.ScoreEstimator(work.sde(), dt=work.dt), work.start()
+            estimator, (x0, nu0) = dk.ScoreEstimator(work.sde(), dt=work.dt, scheme="expanded"), work.start()
             runs["new"] = partial(anew, estimator, x0, work.steps * work.dt, nu0)
             seconds, _ = medians(runs, 3)
             row(name, f"{work.paths:,} × {work.steps}", seconds["auto"] / seconds["10"], seconds["new"] / seconds["10"])

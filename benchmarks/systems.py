@@ -53,7 +53,7 @@ if __name__ == "__main__":
     print("| system | variance | Stein: largest residual, in s.e. | widest s.e. | s |\n" + "|---" * 5 + "|")
     for name, (sde, start, T, dt) in SYSTEMS.items():
         started = time.perf_counter()
-        x, nu = dk.ScoreEstimator(sde, dt=dt)(torch.tensor(start).float().repeat(PATHS, 1), T)
+        x, nu = dk.ScoreEstimator(sde, dt=dt, scheme="expanded")(torch.tensor(start).float().repeat(PATHS, 1), T)
         seconds, (value, error) = time.perf_counter() - started, dk.stein_residuals(x, nu)
         variance = (nu.double() @ torch.linalg.cholesky(x.double().T.cov().reshape(len(start), -1))).square().mean()
         print(

@@ -11,7 +11,7 @@ import time
 import warnings
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -30,7 +30,6 @@ class Case:
     times: Sequence[float]
     scores: Callable[[], list[Score]]  # at those times
     bounds: tuple[float, float] | None = None
-    alpha: float | None = None  # in place of the default
 
 
 def from_point(point: Any) -> Any:
@@ -188,15 +187,11 @@ CASES = {
     "sinh, 10-D": warped(Warped(10), [1]),
     "Kramers": at_rest(dk.examples.underdamped(), lambda x: x[:, 0] ** 2 - x[:, 0] ** 4 / 2 - x[:, 1] ** 2, 2, 3.0),
     "limit cycle": at_rest(dk.SDE(columns(swirl), 0.6), lambda x: -(((x * x).sum(1) - 1) ** 2) * (2 / 0.36), 2, 1.0),
-    # The fitted α cannot follow its stiff direction under any scheme, and the variance would hide the error.
-    "curved valley": replace(
-        at_rest(
-            dk.SDE(columns(lambda x, y: [-x + 8 * x * (y - x * x / 2), -8 * (y - x * x / 2)]), 0.7),
-            lambda x: -(x[:, 0] ** 2 + 8 * (x[:, 1] - x[:, 0] ** 2 / 2) ** 2) / 0.49,
-            2,
-            1.0,
-        ),
-        alpha=60.0,
+    "curved valley": at_rest(
+        dk.SDE(columns(lambda x, y: [-x + 8 * x * (y - x * x / 2), -8 * (y - x * x / 2)]), 0.7),
+        lambda x: -(x[:, 0] ** 2 + 8 * (x[:, 1] - x[:, 0] ** 2 / 2) ** 2) / 0.49,
+        2,
+        1.0,
     ),
     "isotropic noise, 3-D": isotropic_rest(3),
     "crossed noise": crossed_rest(2),
@@ -225,7 +220,6 @@ def measure(name: str, paths: int, **options: Any) -> tuple[Any, float, float, b
     second, length = float(10 ** (6 * torch.rand(()) - 3)), 10 ** (6 * torch.rand(x0.shape[1]) - 3)
     length = length[:1].expand_as(length) if case.sde.noise == "isotropic" else length
     options |= {"dt": options["dt"] * second} if "dt" in options else {}
-    options |= {"alpha": case.alpha / second} if case.alpha else {}
     estimator, started = dk.ScoreEstimator(in_units(case, length, second), **options), time.perf_counter()
     with warnings.catch_warnings(record=True, action="always", category=dk.DivkerWarning) as seen:
         xs, nus = estimator(x0 * length, [t * second for t in case.times], None if score0 is None else score0 / length)

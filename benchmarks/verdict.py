@@ -118,9 +118,16 @@ def settings() -> Iterator[Setting]:
         yield Setting("Jacobi", dk.examples.jacobi(4, 6), point(0.4), 1.5, lambda x: 3 / x - 5 / (1 - x), {"dt": dt})
 
 
+def estimator_for(setting: Setting) -> dk.ScoreEstimator:
+    """The settings with a dt are those of Euler steps."""
+    return dk.ScoreEstimator(
+        setting.sde, **({"scheme": "expanded"} if "dt" in setting.options else {}) | setting.options
+    )
+
+
 def true_error(setting: Setting) -> float:
     x0, score0 = setting.start(200_000 if setting.T / setting.options.get("dt", 0.002) < 300 else 60_000)
-    x, nu = dk.ScoreEstimator(setting.sde, **setting.options)(x0, setting.T, score0)
+    x, nu = estimator_for(setting)(x0, setting.T, score0)
     low, high = x.quantile(torch.tensor([0.005, 0.995]), 0)
     bulk = ((x > low) & (x < high)).all(1)  # where the quadrature holds and the regression has a variance
     x, nu, truth = x[bulk].double(), nu[bulk].double(), setting.score(x[bulk]).double()
@@ -137,7 +144,7 @@ if __name__ == "__main__":
     found = []
     for setting in settings():
         x0, score0 = setting.start(10_000)
-        verdict = dk.check(dk.ScoreEstimator(setting.sde, **setting.options), x0, setting.T, score0, verbose=False)
+        verdict = dk.check(estimator_for(setting), x0, setting.T, score0, verbose=False)
         try:
             error = true_error(setting)
         except dk.SimulationError:

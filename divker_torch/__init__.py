@@ -8,7 +8,7 @@ from divker_torch.diagnostics.statistics import bin_scores, linear_response
 from divker_torch.diagnostics.stein import stein_residuals
 from divker_torch.diagnostics.verdict import check
 from divker_torch.diffusion.model import ScoreModel
-from divker_torch.errors import DivkerError, DivkerWarning, KinkWarning, SimulationError
+from divker_torch.errors import DivkerError, DivkerWarning, FitError, KinkWarning, SimulationError
 from divker_torch.estimator.augmented import CovectorSDE
 from divker_torch.estimator.estimator import ScoreEstimator, ScoreSample
 from divker_torch.estimator.maps import MapScoreEstimator
@@ -45,6 +45,7 @@ __all__ = [
     "DiffusionModule",
     "DivkerError",
     "DivkerWarning",
+    "FitError",
     "KinkWarning",
     "MapScoreEstimator",
     "RandomMap",

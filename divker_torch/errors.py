@@ -34,6 +34,14 @@ class SimulationError(DivkerError):
     """Raised when a simulation cannot give a right result, as when its paths blow up. The message gives the cause."""
 
 
+class FitError(DivkerError):
+    """Raised when the estimates of `fit_sde` cannot be believed. Its `fit` is the `SDEFit` where the search ended."""
+
+    def __init__(self, message: str, fit: Any = None) -> None:
+        super().__init__(message)
+        self.fit = fit
+
+
 class DivkerWarning(UserWarning):
     """Says how the input was read, or that a result is noisy, or comes more slowly than it could."""
 

@@ -90,8 +90,10 @@ def config_for_resuming(config: dict[str, Any], entry: dict[str, Any]) -> dict[s
     # Configs once named the defaults that are now left to the library.
     left_open = {key: before.get("training", {}).get(key) for key, value in config["training"].items() if value is None}
     config = config | {"training": config["training"] | left_open}
-    if isinstance(law := config["law"], dict) and law.get("dt") is None and not entry.get("law", {}).get("grid", True):
-        config = config | {"law": law | {name: entry["law"][name] for name in ("dt", "scheme")}}
+    if isinstance(law := config["law"], dict) and not entry.get("law", {}).get("grid", True):
+        # No dt once meant Euler steps, and so did a dt with no scheme.
+        left_open = {name: entry["law"][name] for name in ("dt", "scheme") if law.get(name) is None}
+        config = config | {"law": law | left_open}
     if entry["format"] < 3 or "detail" in before:
         config = config | {"detail": before.get("detail", False)}
     is_from_format_2 = entry["format"] == 2 or before.get("from_format_2")

@@ -5,7 +5,7 @@ law:
     _target_: divker_torch.examples.double_well
   start: [0.2]  # a point, rows, or a torch.distributions object
   T: 3.0
-  dt: null      # a number means Euler steps of that length, unless scheme=split
+  dt: null      # the longest step, in place of a tolerance
   scheme: null
   tolerance: null # with no dt, the error that the chosen steps may leave in the score; by default 0.01
   ends: []      # end points to draw bridges to

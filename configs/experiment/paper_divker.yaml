@@ -11,8 +11,8 @@ study:
     bump: 1.0
   times: [3.0]
   dt: 0.002
-  scheme: null     # with a dt, null is the paper's Euler chain; or split
-  tolerance: null  # for dt=null
+  scheme: expanded # the paper's Euler chain; or split
+  tolerance: null  # for dt=null with scheme=split
   paths: 50000
   initial_score: true
   formula: divergence-kernel

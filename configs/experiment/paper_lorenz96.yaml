@@ -13,6 +13,6 @@ study:
   start: 1.0
   T: 0.3
   dt: 0.002
-  scheme: null
+  scheme: expanded  # the paper's Euler chain
   tolerance: null
   paths: 10000

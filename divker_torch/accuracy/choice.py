@@ -75,13 +75,19 @@ def choose_steps(
     has_layers = trial.inspection.rough_drift or trial.crosses_rounding
     in_layers = _LAYERS_SHARE * (tolerance - at_walls) if has_layers else 0.0
     smooth = math.sqrt((tolerance - at_walls) ** 2 - in_layers**2)
-    (times, error), judged = _within(smooth, trial, first, knots, outputs, pieces)
+    outputs, times, early = outputs[outputs > knots[0]], _refined(first, np.ones(len(first) - 1), knots), None
+    if trial.crosses_rounding and not always:  # trial paths would see a thick layer, and ask for short steps throughout
+        times = _refined(times, np.full(len(times) - 1, 2.0), knots)
+        early = _by_time(trial.errors(times, torch.searchsorted(times, outputs).tolist()), times)
+        times = _thinning_layers(times, knots, outputs, early, _AIM * in_layers, _GRADING)[0]
+    (times, error), judged = _within(smooth, trial, times, knots, outputs, pieces)
     assert error is not None
     if error > smooth:
         raise _too_many(tolerance, f"{len(times) - 1:,} still leave about {error:.2%}")
     times = _refined(times, pieces(times), knots) if at_walls else times
     if has_layers:
-        times, left = _thinning_layers(times, knots, outputs[outputs > knots[0]], judged, _AIM * in_layers, always)
+        grading = 0.0 if always else _GRADING
+        times, left = _thinning_layers(times, knots, outputs, early or judged, _AIM * in_layers, grading)
         if len(times) > 2 * MOST_STEPS or not (times.diff() > 0).all():
             raise _too_many(tolerance, "the kinks of the coefficients call for more")
         error = math.hypot(error, left)
@@ -101,17 +107,16 @@ def _too_many(tolerance: float, reason: str) -> SimulationError:
 def _within(
     tolerance: float,
     trial: Trial,
-    first: Tensor,
+    times: Tensor,
     knots: Tensor,
     outputs: Tensor,
     pieces: Callable[[Tensor], np.ndarray],
 ) -> tuple[Steps, dict[float, Judged]]:
-    """The `first` grid, refined; and the last verdicts, by time. The error is that of the steps' `pieces`."""
-    outputs, order = outputs[outputs > knots[0]], trial.order
-    times = _refined(first, np.ones(len(first) - 1), knots)
+    """The `times`, refined; and the last verdicts. The error is that of the steps' `pieces`."""
+    order = trial.order
     for _ in range(_MOST_REFINEMENTS):
         verdicts, factors = trial.errors(times, torch.searchsorted(times, outputs).tolist()), np.ones(len(times) - 1)
-        judged, left = {float(times[found.stop]): found for found in verdicts}, pieces(times) ** -order
+        judged, left = _by_time(verdicts, times), pieces(times) ** -order
         errors = [(stop, error * float(left[:stop].mean())) for stop, error, *_ in verdicts]
         for stop, error in errors:
             wanted = min((error / (_AIM * tolerance)) ** (1 / order), _LARGEST_REFINEMENT)
@@ -126,17 +131,21 @@ def _within(
     return steps, judged
 
 
+def _by_time(verdicts: list[Judged], times: Tensor) -> dict[float, Judged]:
+    return {float(times[found.stop]): found for found in verdicts}
+
+
 def _thinning_layers(
-    times: Tensor, knots: Tensor, outputs: Tensor, judged: dict[float, Judged], tolerance: float, always: bool
+    times: Tensor, knots: Tensor, outputs: Tensor, judged: dict[float, Judged], tolerance: float, grading: float
 ) -> tuple[Tensor, float]:
     """The `times` with steps that shrink towards each output, as its layers need; and the error left in those."""
     ends, shortest, worst = outputs.numpy(), [], 0.0
     for end, last in zip(ends, times.diff()[torch.searchsorted(times, outputs) - 1].tolist(), strict=True):
         found = next(verdict for time, verdict in judged.items() if time >= end)
-        layers = [layer for layer in (found.of_drift, None if always else found.of_diffusion) if layer and layer.error]
+        layers = [layer for layer in (found.of_drift, found.of_diffusion if grading else None) if layer and layer.error]
         shortest.append(min([last, *(layer.step_for(tolerance / len(layers) ** 0.5) for layer in layers)]))
         worst = max(worst, math.hypot(*(layer.error * (shortest[-1] / layer.dt) ** layer.order for layer in layers)))
-    grading, cuts = 0.0 if always else _GRADING, [times.numpy()]
+    cuts = [times.numpy()]
     for begin, end, dt in zip([float(times[0]), *ends], ends, shortest, strict=False) if grading else ():
         before = (
             dt * np.expm1(np.arange(math.ceil(math.log1p(grading * (end - begin) / dt) / grading)) * grading) / grading

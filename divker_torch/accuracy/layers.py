@@ -20,7 +20,7 @@ from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.units import spread_of
 
 # The score's error over that change. They follow from the shape of the smoothing, and so are the same for any kink.
-_OF_DRIFT, _OF_DIFFUSION = 0.27, 1.0
+_OF_DRIFT, _OF_DIFFUSION = 0.27, 1.9
 
 
 class Layer(NamedTuple):

@@ -29,6 +29,7 @@ _APART = 1.0  # spreads. Paths that the order of the noise parts so far, as at a
 _SEEN = 0.75  # of an error, on known laws; the rest lies in finer detail or farther out than the paths show
 _MOST_JUDGED = 12  # output times
 _EXTREME_ROWS = 16
+_ALIKE = 0.8  # a ratio of rates
 _FINE_GRID = 256  # steps; paths that leave their domain even on so many do so by the SDE
 _VALUES_AT_ONCE = 2**18
 
@@ -60,10 +61,11 @@ class Trial:
     progress: Progress
     extremes: Tensor  # the rows at which a step may be least stable
     nudges: Nudges | None = None
+    quickest: Tensor | None = None  # the rows whose context makes the drift clearly quicker than it is for most
 
     @property
     def order(self) -> int:
-        return 1 if self.crosses_rounding else self.scheme.order_on(self.inspection.system)
+        return self.scheme.order_on(self.inspection.system)
 
     @property
     def crosses_rounding(self) -> bool:
@@ -88,7 +90,17 @@ class Trial:
         return [torch.cat([one, torch.cat([other[:, :K], -other[:, K:]], 1)]) for one, other in pairs]
 
     def errors(self, times: Tensor, stops: list[int]) -> list[Judged]:
-        """After some of these numbers of steps. Of many, each stretch is judged where the paths differ most."""
+        """After some of these numbers of steps. The score is given the context, so the quickest is judged apart."""
+        found = self._errors(times, stops)
+        if self.quickest is None or self.context is None or math.isinf(found[-1].error):
+            return found
+        apart = replace(self, x0=self.x0[self.quickest], context=self.context[self.quickest])._errors(times, stops)
+        if math.isinf(apart[-1].error):
+            return apart
+        return [one._replace(error=max(one.error, other.error)) for one, other in zip(found, apart, strict=True)]
+
+    def _errors(self, times: Tensor, stops: list[int]) -> list[Judged]:
+        """Of many stops, each stretch is judged where the paths differ most."""
         ranks = torch.logspace(0, math.log2(len(stops)), _MOST_JUDGED, 2).round().long() - 1
         ends = set(stops) if len(stops) <= _MOST_JUDGED else {stops[rank] for rank in ranks.tolist()}
         found: list[Judged] = []
@@ -172,6 +184,12 @@ def extreme_rows(columns: Sequence[Tensor]) -> Tensor:
     distance = (offsets / spread_of(values, offsets.abs().mean(0))).nan_to_num(0, 0, 0).cpu()
     sides = distance.amax(1), -distance.amin(1)
     return torch.cat([side.topk(min(len(side), _EXTREME_ROWS // 2)).indices for side in sides])
+
+
+def quickest_rows(rates: Tensor) -> Tensor | None:
+    """From each row's `stiffness`."""
+    rates = rates[:, 0]
+    return (rates >= _ALIKE * rates.max()).nonzero()[:, 0] if rates.median() < _ALIKE * rates.max() else None
 
 
 def stiffness(inspection: Inspection, x0: Tensor, context: Tensor) -> Tensor:

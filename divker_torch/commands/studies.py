@@ -98,7 +98,9 @@ class Response:
         estimator = ScoreEstimator(self.system, alpha, self.dt, scheme=self.scheme, tolerance=self.tolerance)
         xs, nus = estimator(x0, times, generator=generator)
         dt = self.dt or EULER_DT
-        orbit = ScoreEstimator(self.system, 1 / dt, dt)(x0[:1], torch.arange(1, 601) / 200, generator=generator).x
+        orbit = ScoreEstimator(self.system, 1 / dt, dt, scheme="expanded")(
+            x0[:1], torch.arange(1, 601) / 200, generator=generator
+        ).x
         phi, squares = xs[-1].mean(1), nus.double().square().sum(2).mean(1)
         response, deviations = linear_response(phi, nus[-1], torch.ones(M)), phi * nus[-1].sum(1) + 1
         draw_response(folder / "report.png", orbit[:, 0], deviations, times, squares.sqrt())

@@ -1,5 +1,6 @@
 """Checks values and labels that come from Python rather than from a file."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from divker_torch.data.images import channels_first
 from divker_torch.errors import DivkerError
+from divker_torch.limits import MAX_DATA_VALUES, check_limit
 from divker_torch.reader.names import cell_name
 
 
@@ -16,6 +18,10 @@ def as_values(data: Any, numbers: Tensor | None = None, gaps: bool = False) -> T
 
     `numbers` are the rows' own numbers, for messages.
     """
+    size = math.prod(getattr(data, "shape", ()))
+    check_limit(
+        "the number of values in the data", size, MAX_DATA_VALUES, "a map-style Dataset, which is read in parts"
+    )
     values = as_real(data)
     values = channels_first(values) if values.ndim == 4 else values
     if not 2 <= values.ndim <= 4 or not values.shape[1:].numel():

@@ -8,7 +8,7 @@ from itertools import chain, pairwise
 import torch
 from torch import Tensor
 
-from divker_torch.errors import notify
+from divker_torch.errors import SimulationError
 from divker_torch.samplers import Score, check_finite
 from divker_torch.schemes.split import runge_kutta
 from divker_torch.systems.calculus import Field, basis, dot, linearise, random_signs, trace_over_basis
@@ -61,7 +61,7 @@ def until_settled(integrate: Callable[[Tensor, int], Tensor], rows: Tensor, step
         coarse, found[unsettled] = found[unsettled], integrate(rows[unsettled], steps)
         unsettled = unsettled[(found[unsettled] - coarse).abs() > _SETTLED]
     if len(unsettled):
-        notify(
+        raise SimulationError(
             f"Expected log_prob to settle within {_MOST_STEPS} steps, but for {len(unsettled)} rows it still moved by "
             f"over {_SETTLED} nats. Try model.double(), or a larger number as steps=."
         )

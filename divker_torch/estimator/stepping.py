@@ -10,7 +10,7 @@ from torch import Tensor
 from divker_torch.accuracy.breaks import Breaks, find_breaks
 from divker_torch.accuracy.choice import Steps, choose_steps
 from divker_torch.accuracy.nudges import Nudges
-from divker_torch.accuracy.trial import Trial, extreme_rows, stiffness
+from divker_torch.accuracy.trial import Trial, extreme_rows, quickest_rows, stiffness
 from divker_torch.alpha import Matrix
 from divker_torch.alpha.cache import CallSummary
 from divker_torch.compiler.layout import evenly_spaced
@@ -68,7 +68,8 @@ def _chosen(call: Call, inspect: Inspect, progress: Progress) -> tuple[Steps, In
         cause, alike = summary(inspection)
         if steps is None or not (inspection.is_recorded and cause == memory.cause and alike.is_like(memory.record)):
             scheme, knots = SCHEMES[settings.scheme](), torch.cat([ends, without(breaks.times, outputs)]).unique()
-            trial = Trial(inspection, scheme, x0, call.context, progress, extreme_rows(starts), nudges)
+            quickest = quickest_rows(starts[-1]) if call.context is not None and _varies(call.context) else None
+            trial = Trial(inspection, scheme, x0, call.context, progress, extreme_rows(starts), nudges, quickest)
             steps = choose_steps(trial, knots, outputs, settings.tolerance, longest)
             inspection = inspect(replace(call, times=steps.times))
             cause, alike = summary(inspection)
@@ -121,6 +122,10 @@ def _breaks_by_row(call: Call, inspection: Inspection, nudges: Nudges | None) ->
         return breaks, math.inf
     ends = own.times.new_tensor([t0, end])
     return own, call.settings.tolerance * float(torch.cat([own.times[own.is_switch], ends]).unique().diff().min())
+
+
+def _varies(context: Tensor) -> bool:
+    return bool((context != context[:1]).any())
 
 
 def _bytes(values: Tensor) -> bytes:

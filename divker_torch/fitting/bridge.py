@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.devices import moved_like
-from divker_torch.errors import DivkerError, check_count, check_number, notify
+from divker_torch.errors import DivkerError, SimulationError, check_count, check_number
 from divker_torch.fitting.crossing import Crossing
 from divker_torch.fitting.observations import Observations, Series, numbers
 from divker_torch.fitting.paths import as_seen
@@ -77,7 +77,10 @@ def bridge(
         if 1 / (n * log_weights.softmax(0).square().sum()) > _GOOD_ESS or not log_weights.isfinite().any():
             break
     if 2 * plan.pairs >= MOST_STEPS and plan.step_error > 10 * _TOLERANCE:
-        notify(f"Even {MOST_STEPS} steps leave the log-density about {plan.step_error:.2g} off. Try a shorter T.")
+        raise SimulationError(
+            f"Expected an accurate bridge within {MOST_STEPS} steps, but those leave its log-density about "
+            f"{plan.step_error:.2g} off. Try a shorter T."
+        )
     like = start if isinstance(start, Tensor) and start.is_floating_point() else torch.zeros(())
     paths = moved_like(as_seen(crossing, paths), like)
     paths[0], paths[-1] = (moved_like(problem.sde.space.end_step(point[None]), like) for point in ends)

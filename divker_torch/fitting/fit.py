@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from divker_torch.errors import check_count, notify
+from divker_torch.errors import FitError, check_count, notify
 from divker_torch.fitting.observations import as_observations
 from divker_torch.fitting.planning import Plan
 from divker_torch.fitting.problem import Problem
@@ -54,7 +54,10 @@ def fit_sde(
         progress: whether to show a bar; by default in a terminal or a notebook, once the fit has taken some seconds.
 
     Returns:
-        An `SDEFit`. If the fit or some of its errors cannot be believed, it warns, and those errors are infinite.
+        An `SDEFit`. If the data do not determine some parameters, it warns, and their errors are infinite.
+
+    Raises:
+        FitError: if the estimates cannot be believed.
     """
     seed, data = check_count("seed", seed, least=0), as_observations(times, observed, snapshots)
     problem = Problem.of(sde, guess, data, positive, start, measurement, observed)
@@ -63,6 +66,8 @@ def fit_sde(
         plan.crossing.stepper.warn_if_slow()
         search = Search(plan, _units(problem), seed)
         fit = SDEFit(sde, *search.finish(search.run()))
+    if fit.has_failed:
+        raise FitError(f"{' '.join(fit.faults)} The error's `fit` has the values that were reached.", fit)
     for fault in fit.faults:
         notify(fault)
     return fit

@@ -50,6 +50,7 @@ class SDEFit:
         covariance[distrusted, distrusted] = math.inf
         self.values = parameters.by_name(parameters.values(point))
         self.errors = parameters.by_name(np.sqrt(covariance.diagonal()))
+        self.has_failed = verdict.has_failed
         self.covariance, self.faults = torch.from_numpy(covariance), verdict.faults
         self.log_likelihood = final.unbiased if final.effective.max(0).all() else -math.inf
         self.log_likelihood_error = math.sqrt(final.variance) if verdict.trusts_likelihood else math.inf

@@ -19,6 +19,7 @@ class Verdict(NamedTuple):
     faults: list[str]
     distrusted: np.ndarray  # for each parameter
     trusts_likelihood: bool
+    has_failed: bool  # the estimates themselves may be wrong, and not just uncertain
 
 
 def judge(found: Maximum, final: Likelihood) -> Verdict:
@@ -61,7 +62,8 @@ def judge(found: Maximum, final: Likelihood) -> Verdict:
             "The fit has not converged: the search ended where the likelihood still rises, or is far from quadratic. "
             "Try these values as a new guess, fewer parameters, or naming as positive those that must be."
         )
-    distrusted = np.full(len(labels), bool(faults))
+    has_failed = bool(faults)
+    distrusted = np.full(len(labels), has_failed)
     if not faults and found.undetermined.any():
         faults.append(
             f"The data do not determine {named(found.undetermined)}: other values fit as well. Try fixing one of them, "
@@ -72,6 +74,5 @@ def judge(found: Maximum, final: Likelihood) -> Verdict:
             f"The data do not determine {named(is_noisy)} well enough for that to show through the noise of the "
             "particles. Try fixing one of them, or observing more coordinates."
         )
-    return Verdict(
-        faults, distrusted | found.undetermined | is_noisy, trusts_likelihood and math.isfinite(final.variance)
-    )
+    trusts_likelihood &= math.isfinite(final.variance)
+    return Verdict(faults, distrusted | found.undetermined | is_noisy, trusts_likelihood, has_failed)

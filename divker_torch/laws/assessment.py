@@ -91,7 +91,9 @@ def _step_errors(law: Law, generator: torch.Generator) -> tuple[float, list[tupl
 
 def _warn_if_poor(law: Law) -> None:
     if not law.error_bound <= _POOR_BOUND:
-        result = "Training failed, and the law will refuse to answer." if law.failed else "The score may be far off."
+        result = (
+            "Training failed, and the law will refuse to answer." if law.failed else "Its true error may be much less."
+        )
         notify(
             f"The law's error bound is {law.error_bound:.0%} of the squared score, which is poor. {result} Train for "
             "more steps, or with a larger network. A law that is very thin in some direction may be out of reach."

@@ -22,7 +22,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot, softplus
 
 from divker_torch.devices import moved_like, on_cpu
-from divker_torch.errors import notify
+from divker_torch.errors import SimulationError
 from divker_torch.laws.chain import Chain
 from divker_torch.paths.randomness import normal_like
 from divker_torch.systems.box import Box
@@ -47,7 +47,7 @@ class Bridges(NamedTuple):
         log_weights: the logarithms of the paths' importance weights, `(n,)`.
         ess: the effective sample size, as a share of n.
         log_density: the log-density of going from the start to the end.
-        log_density_error: its standard error; infinite where the estimate cannot be believed.
+        log_density_error: its standard error.
     """
 
     paths: Tensor
@@ -64,10 +64,9 @@ def weighted_bridges(paths: Tensor, times: Tensor, log_weights: Tensor, beyond: 
     ess = (1 / (n * log_weights.softmax(0).square().sum())).nan_to_num(0.0)
     error = ((1 / ess - 1).clamp(min=0) / (n - 1)).sqrt()
     if not (ess >= _LEAST_ESS and beyond < _FARTHEST):
-        error = error.new_tensor(math.inf)
-        notify(
-            f"These bridges cannot be trusted: their effective sample size is {float(ess):.1%}, and the end point lies "
-            f"{max(beyond, 0):.3g} standard deviations beyond the typical paths. {remedy}"
+        raise SimulationError(
+            f"Expected bridges that can be trusted, but their effective sample size is {float(ess):.1%}, and the end "
+            f"point lies {max(beyond, 0):.3g} standard deviations beyond the typical paths. {remedy}"
         )
     figures = log_weights, ess, log_weights.logsumexp(0) - math.log(n), error
     return Bridges(paths, times, *(moved_like(part, paths) for part in figures))

@@ -11,6 +11,7 @@ weight of its own. The samples and draws nearest to a point then show whether th
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,6 @@ import torch
 from torch import Tensor
 
 from divker_torch.devices import moved_like
-from divker_torch.errors import notify
 from divker_torch.paths.randomness import seeded
 from divker_torch.systems.calculus import Field
 from divker_torch.systems.spaces import StateSpace
@@ -40,7 +40,10 @@ _TOLERATED = 0.25  # nats, by which log h may disagree with the neighbours
 _RARE, _SIGNIFICANT_IF_RARE, _SIGNIFICANT = 0.01, 2.0, 5.0
 
 
-def log_density_in(space: StateSpace, score: Field, samples: Tensor) -> Field:
+Density = Callable[[Tensor], tuple[Tensor, Tensor]]  # log h at each row, and whether the paths leave that in doubt
+
+
+def log_density_in(space: StateSpace, score: Field, samples: Tensor) -> Density:
     """Against the space's own measure. A sphere is thickened into a shell, which has a density in ℝᴹ."""
     if not isinstance(space, Sphere):
         in_space = LogDensity(score, samples, space)
@@ -52,7 +55,12 @@ def log_density_in(space: StateSpace, score: Field, samples: Tensor) -> Field:
         return space.extended_score(x, score) - x * r.log() / (thickness * r) ** 2
 
     shell = LogDensity(in_shell, space.unrolled(samples)(samples, samples)[0], StateSpace())
-    return lambda x: shell(space.end_step(x).nan_to_num(1)) + math.log(thickness * math.sqrt(math.tau))
+
+    def on_sphere(x: Tensor) -> tuple[Tensor, Tensor]:
+        found, doubtful = shell(space.end_step(x).nan_to_num(1))
+        return found + math.log(thickness * math.sqrt(math.tau)), doubtful
+
+    return on_sphere
 
 
 class LogDensity:
@@ -82,25 +90,15 @@ class LogDensity:
         rarer = (1 / self._kept_share(kept))[order].cumsum(0) / len(x)  # the share of all paths with a lower density
         self.lowest, self.rare = values[len(values) // 1000], values[torch.searchsorted(rarer, _RARE)]
 
-    def __call__(self, x: Tensor) -> Tensor:
-        """log h at the rows of `x`, with a warning if the paths do not bear it out."""
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         u = self._whitened(x.cpu().double())
         component, rise = self._rise(u)
         found, beyond = self.offsets[component] + rise, _log_density(self.mixture, u) < self.edge
-        if (unseen := beyond & found.isfinite()).any():
-            notify(
-                f"{int(unseen.sum())} rows of x lie beyond all paths, so their log_prob is only a guess. Try a bridge."
-            )
         parts = zip(*(values.split(_ROWS) for values in (u, component, found)), strict=True)
-        if (doubtful := torch.cat([self._is_doubtful(*part) for part in parts]) & ~beyond & found.isfinite()).any():
-            notify(
-                f"{int(doubtful.sum())} rows of x lie where the paths are too few to confirm the learned density, or "
-                "where they contradict it, so their log_prob may be off by more than 0.5. Try the log_density of a "
-                "bridge to such a point, or train for more steps."
-            )
+        doubtful = (torch.cat([self._is_doubtful(*part) for part in parts]) | beyond) & found.isfinite()
         # Where few paths went the score is a guess; all that is known there is that the density is low.
         ceiling = torch.where(beyond, self.lowest, (self._by_mixture(u) + _BEYOND).maximum(self.rare))
-        return moved_like(torch.where(beyond | doubtful, found.minimum(ceiling), found), x)
+        return moved_like(torch.where(doubtful, found.minimum(ceiling), found), x), doubtful.to(x.device)
 
     def _is_doubtful(self, u: Tensor, component: Tensor, value: Tensor) -> Tensor:
         """Whether the `value` of log h at each row of `u` lacks support from the samples, or is contradicted."""

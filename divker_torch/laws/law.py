@@ -4,9 +4,10 @@ import math
 import os
 from collections import deque
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -14,11 +15,11 @@ from torch import Tensor, nn
 
 from divker_torch.devices import moved_like
 from divker_torch.diffusion.calling import run_network
-from divker_torch.errors import DivkerError, check_count, check_number, notify
+from divker_torch.errors import DivkerError, SimulationError, check_choice, check_count, check_number
 from divker_torch.fitted_state import FittedModule
 from divker_torch.laws.bridges import BackwardChain, Bridges, weighted_bridges
 from divker_torch.laws.chain import Chain, Layout
-from divker_torch.laws.density import log_density_in
+from divker_torch.laws.density import Density, log_density_in
 from divker_torch.laws.whitening import inverted, whitening
 from divker_torch.limits import check_output_size
 from divker_torch.models import checkpoint
@@ -32,6 +33,7 @@ from divker_torch.systems.kernels import differentiable_kernels
 from divker_torch.systems.sde import SDE
 
 _ROWS = 4096  # that the network takes at once
+_MOST_BRIDGED, _BRIDGE_ERROR = 32, 0.1  # rows, each of which takes about a second; and a standard error in nats
 _DENSITIES_KEPT = 64  # times; each holds some megabytes
 # A density is normalised on as many paths as this many coordinates × steps allow, which take about a second.
 _FEWEST_PATHS, _MOST_PATHS, _DENSITY_WORK = 2**14, 2**17, 2**27
@@ -127,22 +129,40 @@ class Law(FittedModule):
         return _like(found, x)
 
     @torch.no_grad()
-    def log_prob(self, t: float | Tensor, x: Tensor) -> Tensor:
+    def log_prob(self, t: float | Tensor, x: Tensor, *, rare: Literal["refuse", "nan", "guess"] = "refuse") -> Tensor:
         """The log-density `log hₜ(x)`. The first call at each time takes some seconds, to normalise the density there.
-
-        It warns of states near which new paths are too few to confirm the result, or contradict it.
 
         Args:
             t, x: as for `score`.
+            rare: for states near which new paths are too few to confirm the result, or contradict it. By default up to
+                32 of them are worked out by bridges, at the time T of a law from one point, and any others are refused.
+                `"nan"` marks them. `"guess"` gives a low value that may be far off, as will do for a picture.
 
         Returns:
             The log-density at each state, `(B,)`. It is −∞ outside the SDE's domain.
         """
+        check_choice("rare", rare, ("refuse", "nan", "guess"))
         states, space = self.as_states(x), self.chain.system.space
         found = states.new_empty(len(states))
         for time, rows in self._by_time(t, len(states)):
-            found[rows] = self._density(time)(states[rows])
-        return _like(space.log_density(states, found), x)
+            values, doubtful = self._density(time)(states[rows])
+            found[rows] = values = space.log_density(states[rows], values)
+            unsure = rows[(doubtful & values.isfinite()).cpu()]
+            if len(unsure) and rare != "guess":
+                found[unsure] = math.nan if rare == "nan" else self._by_bridges(time, states, unsure)
+        return _like(found, x)
+
+    def _by_bridges(self, t: float, states: Tensor, rows: Tensor) -> Tensor:
+        if len(self.starts) == 1 and t >= self.T * (1 - ROUNDING) and len(rows) <= _MOST_BRIDGED:
+            with suppress(SimulationError):
+                bridges = [self.bridge(states[row], generator=seeded(0)) for row in rows]
+                if all(found.log_density_error < _BRIDGE_ERROR for found in bridges):
+                    return torch.stack([found.log_density for found in bridges]).to(states)
+        raise SimulationError(
+            f"Expected states at which new paths confirm the learned density, but {len(rows)} rows of x, such as row "
+            f"{int(rows[0])}, lie where paths are too few, or contradict it. Try rare='nan' to mark them, "
+            "rare='guess' for a picture, divker_torch.bridge to such a point, or training for more steps."
+        )
 
     @torch.no_grad()
     def sample(self, n: int, generator: torch.Generator | None = None, *, t: float | None = None) -> Tensor:
@@ -279,7 +299,7 @@ class Law(FittedModule):
         frames = (self.preconditioner(t, part) for part in x.split(_ROWS))
         return torch.cat([frame.score(self.output(self.network, frame.progress, frame.input)) for frame in frames])
 
-    def _density(self, t: float) -> Field:
+    def _density(self, t: float) -> Density:
         if t not in self._densities:
             M = self.starts.shape[1]
             steps = (int((self.times < t * (1 - ROUNDING)).sum()) + 1) * self.chain.integrator.scheme.cost(
@@ -299,14 +319,19 @@ class Law(FittedModule):
                 "still works, as it needs no network."
             )
 
+    @property
+    def earliest(self) -> float:
+        """The time from which `score` and `log_prob` answer."""
+        return max([float(self.times[self.layout.first]), *(until for until, _ in self.quality.early_step_errors)])
+
     def _by_time(self, t: float | Tensor, rows: int) -> Iterator[tuple[float, Tensor]]:
         self._refuse_if_failed()
         remedy = "a law with a smaller dt for earlier times, or with a larger T for later ones"
         times = times_by_row(t, rows, float(self.times[self.layout.first]), self.T, remedy)
-        if early := [error for until, error in self.quality.early_step_errors if times.min() < until]:
-            notify(
-                f"At t = {float(times.min()):g} the chain has taken so few steps that its score differs from the SDE's "
-                f"by up to {early[0]:.0%}. Try a law with a smaller dt."
+        if early := [error for until, error in self.quality.early_step_errors if times.min() < until * (1 - ROUNDING)]:
+            raise DivkerError(
+                f"Expected a time by which the steps are accurate, but at t = {float(times.min()):g} they leave an error "
+                f"of up to {early[0]:.0%} in the score. Try t from {self.earliest:.3g} on, or a law with a smaller dt."
             )
         return ((float(time), (times == time).nonzero()[:, 0]) for time in times.unique())
 

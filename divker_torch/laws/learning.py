@@ -37,7 +37,7 @@ def learn_law(
         T: the last time.
         dt: the time step of the chain whose law is learned. By default the steps are chosen to meet the `tolerance`.
         seed: of all randomness.
-        scheme, tolerance: as for `ScoreEstimator`: a `dt` with no scheme means Euler steps. The tolerance holds from
+        scheme, tolerance: as for `ScoreEstimator`. The tolerance holds from
             T/32 on.
         detail: look for fine detail in the paths, and if there is any, train with SOAP in place of Adam.
         steps: the number of optimiser steps; by default 3600, and 4200 beyond 16 coordinates. Under

@@ -5,9 +5,11 @@ Twins start from the same row. Their distance is the *blur*, which is held again
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,6 +22,7 @@ from divker_torch.systems.flat import FlatSDE
 MOST_STEPS = 1024  # of a training path
 _MEAN_GAP = 2 / math.sqrt(math.pi)  # between two standard normals
 _ROWS = 256  # on which the coefficients are averaged
+_BESIDE = 2e-6  # of a break's time; float32 still tells the two sides apart
 _SHRINK = 0.8  # of a step that breaks a rule
 _SHORTEST = 1e-4  # step, as a share of the time so far; float32 could not tell shorter ones apart
 
@@ -56,8 +59,20 @@ class Clock:
         return self.steps * (angle / self.forgotten) ** 0.75 + self.fine * (angle / (angle + 0.2)).log()
 
     @torch.no_grad()
-    def times(self, integrator: Integrator, x: Tensor, floor: Tensor, T: float | None, g: torch.Generator) -> Tensor:
-        """For the twins `x`, `(2P, M)`, whose spread counts as at least the `floor`. They end at any T given."""
+    def times(
+        self,
+        integrator: Integrator,
+        x: Tensor,
+        floor: Tensor,
+        T: float | None,
+        g: torch.Generator,
+        breaks: Sequence[float] = (),
+    ) -> Tensor:
+        """For the twins `x`, `(2P, M)`, whose spread counts as at least the `floor`. They end at any T given.
+
+        There is one just before each of the `breaks` and one just after, as the flow is interpolated between the times.
+        """
+        knots, usual = _beside(breaks, T), 0.0
         system, direction = integrator.system, random_signs(x, g)
         times, readings, rates = [0.0], [], []
         distorted = torch.zeros_like(floor)
@@ -70,15 +85,25 @@ class Clock:
             rates.append(float(local.max()))
             if T is None and len(times) > 2 and self._is_done(float(angle.mean()), readings, float(distorted.max())):
                 break
-            longest = 2 * (t - times[-2]) if t else _first_step(system, x, blur)
+            longest = 2 * usual if t else _first_step(system, x, blur)
             if T is not None and distorted.max() > self.distortion:
                 longest = min(longest, T / (2 * self.steps))
-            dt = self._longest_step(system, t, longest, x[:_ROWS], local, angle, spread)
+            left = knots[0] - t if knots else math.inf
+            is_between = len(knots) % 2 == 1
+            dt = (
+                left
+                if is_between
+                else self._longest_step(system, t, min(longest, left), x[:_ROWS], local, angle, spread)
+            )
             if dt is None and T is None and len(times) > 2:  # the coefficients end here, as a schedule may
                 break
             if dt is None or (T is not None and len(times) > MOST_STEPS):
                 raise _unreachable(system, t, x, T)
-            times.append(t + dt if T is None or t + 2 * dt < T else T if t + dt >= T and t else (t + T) / 2)
+            if knots:
+                times.append(knots.pop(0) if dt == left else t + min(dt, left / 2))
+            else:
+                times.append(t + dt if T is None or t + 2 * dt < T else T if t + dt >= T and t else (t + T) / 2)
+            usual = max(usual, times[-1] - t) if dt == left else times[-1] - t
             distorted += _nonlinear_speed(system, x.new_full((), t), x[: len(x) // 2], spread) * (times[-1] - t)
             x = _step(integrator, t, times[-1] - t, x, g)
         _refuse_explosion(times, rates)
@@ -113,6 +138,13 @@ class Clock:
                 return dt
             dt *= _SHRINK
         return None
+
+
+def _beside(breaks: Sequence[float], T: float | None) -> list[float]:
+    ends = np.array([0, *breaks, T or math.inf])
+    gaps = np.diff(ends)
+    offsets = np.minimum(_BESIDE * ends[1:-1], np.minimum(gaps[:-1], gaps[1:]) / 4)
+    return np.stack([ends[1:-1] - offsets, ends[1:-1] + offsets], 1).flatten().tolist()
 
 
 def blur_and_spread(twins: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:

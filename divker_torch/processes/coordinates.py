@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from divker_torch.errors import DivkerError, notify
+from divker_torch.errors import DivkerError
 from divker_torch.fitted_state import FittedModule
 from divker_torch.systems.box import Box, Periodic, Reflecting, Side
 from divker_torch.systems.flat import FlatSDE
@@ -155,8 +155,11 @@ class Angles(Stretched):
     def fit(self, rows: Tensor) -> None:
         super().fit(rows)
         span = rows.nan_to_num(-math.inf).amax(0) - rows.nan_to_num(math.inf).amin(0)
-        if (span * self.domain.like(rows).frequency > _MOST_PERIODS).any():
-            notify("The angles span many periods, and were wrapped. If they are in degrees, use Torus(0, 360).")
+        if self.chooses_range and (span * self.domain.like(rows).frequency > _MOST_PERIODS).any():
+            raise DivkerError(
+                "Expected angles in radians, but they span many periods. Try Torus(0, 360) for degrees, or "
+                "Torus(-math.pi, math.pi) to have radians wrapped."
+            )
         if self.chooses_range:
             self.from_zero = ~(rows < 0).any(0)
             self._set_range()

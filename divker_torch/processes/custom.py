@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from divker_torch.accuracy.breaks import find_breaks
 from divker_torch.devices import moved_like
 from divker_torch.errors import DivkerError
 from divker_torch.origin import with_origin
+from divker_torch.paths.grid import without
 from divker_torch.paths.randomness import draw_evenly, draw_seed, normal_like, sample_from
 from divker_torch.preconditioning.flow import FlowPreconditioner
 from divker_torch.processes.around_sde import AroundSDE, summed_log_prob
@@ -25,7 +27,8 @@ from divker_torch.processes.unbounded import Unbounded
 from divker_torch.schemes import Integrator, Split
 from divker_torch.systems.bounds import Bounds
 from divker_torch.systems.flat import FlatSDE
-from divker_torch.systems.inspection import inspect
+from divker_torch.systems.inspection import inspect, inspect_rounded
+from divker_torch.systems.rounding import Rounding
 from divker_torch.systems.sde import SDE
 from divker_torch.systems.spaces import StateSpace
 
@@ -70,8 +73,9 @@ class Custom(_ByDomain):
     """
 
     learns_flow = takes_split_steps = True
-    on_cpu = (*AroundSDE.on_cpu, "finest")
+    on_cpu = (*AroundSDE.on_cpu, "finest", "kink_widths")
     start_blur: Tensor
+    kink_widths: Tensor  # see `Rounding.table`
     finest: Tensor  # the blur from which training starts, in spreads, if the data have fine detail
 
     def __init__(
@@ -98,11 +102,13 @@ class Custom(_ByDomain):
             self.noise = "diagonal" if sde.noise == "isotropic" else sde.noise
         self.guess = FlowGuess()
         self.leg = GaussianLeg(max(2, steps // 4)) if prior is None else None
-        self.expect("start_blur", "finest")
+        self.expect("start_blur", "finest", "kink_widths")
+        self._rounding: Rounding | None = None
         self._inspected: FlatSDE | None = None
 
     @torch.no_grad()
     def fit(self, x: Tensor, generator: torch.Generator) -> None:
+        self._set_kink_widths(torch.zeros(0))
         self.look_at_sde(x)
         lengths, floor = self._lengths(x)
         self.start_blur = lengths * (float(self.finest) if self.has_detail else _START_BLUR)
@@ -110,11 +116,30 @@ class Custom(_ByDomain):
         self._inspected = inspect(self.sde(), torch.zeros(1), x, derivatives=0).system
         clock = Clock(max(2, self.steps // 2), self.has_detail * _FINE_STEPS * self.steps / 2)
         twins, T = self._twins(x, _PAIRS_FOR_CLOCK, lengths, generator), None if self.finds_horizon else self.T
-        self.guess.times = clock.times(Integrator(self._inspected, Split()), twins, floor, T, generator)
-        self.T, self._inspected = float(self.guess.times[-1]), None
+        integrator = Integrator(self._inspected, Split())
+        times = clock.times(integrator, twins, floor, T, generator)
+        if breaks := self._missed_breaks(x, times):
+            times = clock.times(integrator, twins, floor, float(times[-1]), generator, breaks)
+        self.guess.times, self.T, self._inspected = times, float(times[-1]), None
+        self._round_kinks(x)
         pairs = _PAIRS_FOR_COVARIANCE if self.correlated else _PAIRS_FOR_GUESS
         self._measure(x, self._twins(x, pairs, lengths, generator), floor, generator)
         self.note_settings(x)
+
+    def _missed_breaks(self, x: Tensor, times: Tensor) -> list[float]:
+        found = find_breaks(inspect(self.sde(), times, x, derivatives=0), 0.0, float(times[-1]))
+        return without(found.missed_by(torch.cat([times.new_zeros(1), times])), times[-1:]).tolist()
+
+    def _round_kinks(self, x: Tensor) -> None:
+        """Once and for all, so that the paths, the flow and the samplers have the same smooth σ."""
+        if not isinstance(self.coordinates, Unbounded):
+            options = {"span": (0.0, self.T), "derivatives": 0, "dt": float(self.times().diff().max())}
+            rounding = inspect_rounded(self.sde(), self.times(), x, **options).system.rounding
+            self._set_kink_widths(torch.zeros(0) if rounding is None else rounding.table())
+
+    def _set_kink_widths(self, widths: Tensor) -> None:
+        self.kink_widths = widths
+        self._rounding = Rounding.of_table(widths.cpu()) if len(widths) else None
 
     def _lengths(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """A length for each coordinate, and what its own spread lacks of that. Pixels share one, as do constants."""
@@ -151,6 +176,7 @@ class Custom(_ByDomain):
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
+        self._set_kink_widths(self.kink_widths)
         self._inspected = None
 
     # The SDE.
@@ -159,13 +185,14 @@ class Custom(_ByDomain):
         return FlatSDE.of(self.sde(), (x.shape[1],)).F(t, x) if self.given.stratonovich else self._written_drift(t, x)
 
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.coordinates.diffusion(self._given(x), t, x)
+        return self.coordinates.diffusion(replace(self._given(x), rounding=self._rounding), t, x)
 
     def _written_drift(self, t: Tensor, x: Tensor) -> Tensor:
         return self.coordinates.drift(self._given(x), t, x)
 
     def sde(self) -> SDE:
-        return SDE(self._written_drift, self.diffusion, self.noise, stratonovich=self.given.stratonovich)
+        options = {"stratonovich": self.given.stratonovich, "breaks": self.given.breaks}
+        return SDE(self._written_drift, self.diffusion, self.noise, **options)
 
     def flat(self, x: Tensor) -> FlatSDE:
         if self._inspected is None:

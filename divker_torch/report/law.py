@@ -1,6 +1,5 @@
 """The report of a learned law: its density beside that of new paths, and its bridges."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from torch import Tensor
 
-from divker_torch.errors import DivkerWarning
 from divker_torch.laws.bridges import Bridges
 from divker_torch.laws.law import Law
 from divker_torch.report.style import DATA, MODEL, TRUTH, label, new_figure
@@ -22,21 +20,20 @@ _PATHS, _TIMES, _SHOWN = 200_000, 20, 12
 def draw_law(law: Law, bridges: Sequence[Bridges], generator: torch.Generator) -> Figure:
     figure = new_figure(12, 3.9 * (1 + bool(bridges)))
     rows = list(figure.subfigures(1 + bool(bridges), 1, squeeze=False).flat)
-    with warnings.catch_warnings(action="ignore", category=DivkerWarning):  # a picture's corners lie beyond the paths
-        (_density_in_time if law.starts.shape[1] == 1 else _density_at_the_end)(rows[0], law, generator)
+    (_density_in_time if law.starts.shape[1] == 1 else _density_at_the_end)(rows[0], law, generator)
     if bridges:
         _bridges(rows[1], law, bridges[:3], generator)
     return figure
 
 
 def _density_in_time(figure: SubFigure, law: Law, generator: torch.Generator) -> None:
-    evenly = torch.linspace(0, law.T, _TIMES + 1).to(law.times)[1:]
+    evenly = torch.linspace(0, law.T, _TIMES + 1).to(law.times)[1:].clamp(min=law.earliest)
     steps = torch.searchsorted(law.times, evenly).clamp(law.layout.first, len(law.times) - 1).unique()
     states = [x[:, 0] for n, x in enumerate(law.chain.walk(_PATHS, generator)) if n in steps]
     low, high = np.quantile(torch.stack(states)[:, :5000], [0.0005, 0.9995])
     edges = np.linspace(low, high, 101)
     points, times = torch.tensor((edges[1:] + edges[:-1]) / 2)[:, None], law.times[steps]
-    learned = np.stack([law.log_prob(t, points).exp() for t in times])
+    learned = np.stack([law.log_prob(t, points, rare="guess").exp() for t in times])
     counted = np.stack([np.histogram(x, edges)[0] for x in states]) / (_PATHS * (edges[1] - edges[0]))
     left, middle, right = figure.subplots(1, 3)
     for ax, density, title in ((left, learned, "the learned density"), (middle, counted, f"{_PATHS:,} new paths")):
@@ -62,7 +59,7 @@ def _density_at_the_end(figure: SubFigure, law: Law, generator: torch.Generator)
     label(middle, f"{len(x):,} new paths at T", "x0", "x1")
     if x.shape[1] == 2 and not isinstance(law.sde.space, Sphere):
         grid = torch.cartesian_prod(*(torch.tensor((edges[1:] + edges[:-1]) / 2) for edges in (across, up)))
-        left.pcolormesh(across, up, (law.log_prob(law.T, grid) / 2).exp().view(70, 70).T, **shades)
+        left.pcolormesh(across, up, (law.log_prob(law.T, grid, rare="guess") / 2).exp().view(70, 70).T, **shades)
         label(left, "the learned density at T", "x0", "x1")
     else:
         left.scatter(x[:3000, 0], law.score(law.T, x[:3000])[:, 0], s=3, alpha=0.5, color=MODEL, linewidths=0)

@@ -122,6 +122,8 @@ def inspect(
     traceable = not (drift.reads_values or diffusion.reads_values)
     # Within a domain, a root's slope is rightly steep near the bound.
     pole_counts = clamped_root and type(system.space) is StateSpace
+    for survey in (drift, diffusion):
+        survey.operations |= {kinks.UNSEEN} if survey.blind else set()
     suspects = kinks.suspects("drift", drift.operations, derivatives > 1 and not takes_kinks) + [
         suspect._replace(pole_counts=pole_counts and suspect.in_slope)
         for suspect in kinks.suspects("diffusion", diffusion.operations, derivatives > 1)

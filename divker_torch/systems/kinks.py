@@ -13,6 +13,7 @@ from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.recording import SWITCH
 from divker_torch.systems.units import jitter, spread_of
 
+UNSEEN = "code that could not be recorded"
 _JUMPS = {"sign", "floor", "ceil", "round", "trunc", "frac", "remainder", "fmod", "heaviside", "floor_divide"}
 _KINKS = {
     *("relu", "leaky_relu", "prelu_kernel", "selu", "threshold", "hardtanh", "hardswish", "hardsigmoid"),
@@ -33,7 +34,7 @@ _PARAMETER_SHIFT = 0.01  # of a parameter's scale
 
 def rough(operations: frozenset[str]) -> set[str]:
     """Those of the operations that may leave a kink or a jump."""
-    known = _JUMPS | _KINKS | {f"{name}_backward" for name in _KINKS | _KINKED_GRADIENTS}
+    known = {UNSEEN} | _JUMPS | _KINKS | {f"{name}_backward" for name in _KINKS | _KINKED_GRADIENTS}
     return {name for name in operations if name in known or name.startswith(SWITCH)}
 
 

@@ -69,7 +69,7 @@ class Recorder(TorchDispatchMode):
             self.reads_values = True
             notify(
                 f"A private part of torch is not as expected in version {torch.__version__}, so the coefficients "
-                "cannot be recorded. The score is right, but slower, and jumps draw no warning. Upgrade divker-torch."
+                "cannot be recorded. The score is right, but slower. Upgrade divker-torch."
             )
         return result
 

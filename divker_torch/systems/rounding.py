@@ -1,11 +1,13 @@
 """Rounds the kinks of a diffusion, over about the distance that one step's noise moves a path.
 
 At a kink in σ the score jumps, by a term that autodiff cannot see. The usual kinks (`abs`, `relu`, `clamp`, `maximum`,
-`minimum`) are all made of ramps `max(u, 0)`, and each becomes `ε softplus(u / ε)`. The width ε vanishes as √dt.
+`minimum`) are all made of ramps `max(u, 0)`, and each becomes a softplus whose width vanishes as √dt. A bump is
+taken off so that the ramp keeps its area, which leaves an error of second order in the law.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -14,6 +16,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 from torch.overrides import TorchFunctionMode
+
+from divker_torch.devices import kept_like
 
 if TYPE_CHECKING:
     from divker_torch.systems.flat import FlatSDE
@@ -48,8 +52,9 @@ class Rounding:
         def ramp(u: Tensor) -> Tensor:
             if (rate := next(rates, None)) is None:
                 return u.relu()
-            width = (rate.to(u) * (_WIDTH * self.root_dt)).view(u.shape[1:])
-            return width * softplus(u / width)
+            width = (kept_like(rate, u) * (_WIDTH * self.root_dt)).view(u.shape[1:])
+            z = u / width
+            return width * (softplus(z) - math.pi**2 / 6 * z.sigmoid() * (-z).sigmoid())
 
         return _AsRamps(ramp)
 
