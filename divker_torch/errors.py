@@ -34,6 +34,10 @@ class SimulationError(DivkerError):
     """Raised when a simulation cannot give a right result, as when its paths blow up. The message gives the cause."""
 
 
+class Overshoot(SimulationError):
+    """The steps are too long to be stable."""
+
+
 class FitError(DivkerError):
     """Raised when the estimates of `fit_sde` cannot be believed. Its `fit` is the `SDEFit` where the search ended."""
 

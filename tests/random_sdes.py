@@ -153,7 +153,7 @@ def largest_gap(case, traced=False, **options):
         mock.patch.object(safety_net, "agrees", return_value=True),  # it would hide a fault of the compiler
         warnings.catch_warnings(action="ignore", category=dk.DivkerWarning),
     ):
-        estimator = dk.ScoreEstimator(case.sde, case.alpha, case.dt, **options)
+        estimator = dk.ScoreEstimator(case.sde, case.alpha, case.dt, **{"scheme": "expanded"} | options)
         found = estimator(x0, STEPS * case.dt, nu0, gen(), context=case.context)
     gaps = []
     for row, (x, nu) in enumerate(zip(x0, nu0, strict=True)):

@@ -34,11 +34,13 @@ def start(M=2):
 
 def estimate(sde, alpha="auto", M=2, T=0.04, score=True, **options):
     x0 = start(M)
-    return dk.ScoreEstimator(sde, alpha, 0.01, **options).to(DEVICE)(x0, T, -x0 if score else None, gen())
+    return dk.ScoreEstimator(sde, alpha, 0.01, **{"scheme": "expanded"} | options).to(DEVICE)(
+        x0, T, -x0 if score else None, gen()
+    )
 
 
 def with_context(method, **options):
-    estimator = dk.ScoreEstimator(dk.SDE(lambda t, x, c: -c * x, 0.7), dt=0.01).to(DEVICE)
+    estimator = dk.ScoreEstimator(dk.SDE(lambda t, x, c: -c * x, 0.7), dt=0.01, scheme="expanded").to(DEVICE)
     return method(estimator, start(), 0.04, context=start(1), **options)
 
 
@@ -97,7 +99,7 @@ def with_detail():
 
 
 def of_a_law(sde, point):
-    module = LawModule(sde, point, 0.1, 0.01, **SMALL).to(DEVICE)
+    module = LawModule(sde, point, 0.1, 0.01, **{"scheme": "expanded"} | SMALL).to(DEVICE)
     module.round.fill_(1)
     module.loss(module.network, module._simulated(2, 2).select(0)).backward()
     module.assess()
@@ -227,7 +229,7 @@ def test_two_threads_leave_the_choice_of_attention_kernel_as_they_found_it():
             seen.append(torch.backends.cuda.flash_sdp_enabled())
             return -x
 
-        dk.ScoreEstimator(dk.SDE(drift, 1.0), 3.0, 0.1)(normal(9, 1), 0.1)
+        dk.ScoreEstimator(dk.SDE(drift, 1.0), 3.0, 0.1, scheme="expanded")(normal(9, 1), 0.1)
 
     threads = [threading.Thread(target=call, args=(k,)) for k in range(2)]
     for thread, entered in zip(threads, inside, strict=True):

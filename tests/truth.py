@@ -107,4 +107,4 @@ def increments(sde, t, dt, x, x_next):
 
 def run(sde, alpha=3.0, rows=8, M=2, T=0.03, dt=0.01, **options):
     x0 = normal(rows, M)
-    return dk.ScoreEstimator(sde, alpha, dt, **options)(x0, T, -x0, gen())
+    return dk.ScoreEstimator(sde, alpha, dt, **{"scheme": "expanded"} | options)(x0, T, -x0, gen())

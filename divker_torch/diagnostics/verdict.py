@@ -29,7 +29,7 @@ from divker_torch.diagnostics.stein import (
     tail_index,
 )
 from divker_torch.diagnostics.step_error import PROPORTIONAL, StepStudy
-from divker_torch.errors import DivkerError, DivkerWarning, SimulationError, check_number, printable, say
+from divker_torch.errors import DivkerError, DivkerWarning, Overshoot, SimulationError, check_number, printable, say
 from divker_torch.estimator.coercion import InitialScore, as_context, as_initial_score
 from divker_torch.estimator.estimator import ContextSample, ScoreEstimator, ScoreSample
 from divker_torch.paths.grid import even_grid
@@ -134,6 +134,7 @@ def check(
     start, settings = None if nu0 is None else nu0.view(x0.shape), estimator.settings()
     options: dict[str, Any] = {"t0": t0, "context": context, "progress": progress}
     with torch.no_grad(), differentiable_kernels(x0.device), closing(Progress(progress)) as bar:
+        scheme = SCHEMES.get(settings.scheme, Euler)()
         try:
             if settings.dt is None or settings.scheme == "split":
                 estimator(x0, t, start, seeded(0), **options)  # it chooses the steps, or adds the breaks
@@ -142,8 +143,11 @@ def check(
             xs, nus = run(estimator)
         except SimulationError as error:
             verdict = Verdict((str(error),))
+            if isinstance(error, Overshoot) and settings.dt is not None:
+                study = StepStudy(estimator.sde, scheme, x0, context, t0, t, seeded(0), bar)
+                verdict = replace(verdict, dt=study.good_step(settings.dt, math.inf))
         else:
-            scheme, dt = SCHEMES.get(settings.scheme, Euler)(), float(grid.diff().max())
+            dt = float(grid.diff().max())
             source = seeded(draw_seed(generator))
             is_even = settings.dt is not None and len(grid) == len(even_grid(t0, t, settings.dt))
             study = StepStudy(estimator.sde, scheme, x0, context, t0, t, source, bar, None if is_even else grid)

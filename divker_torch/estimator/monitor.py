@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.compiler.layout import evenly_spaced
-from divker_torch.errors import SimulationError
+from divker_torch.errors import Overshoot
 from divker_torch.paths.progress import Progress
 from divker_torch.recursion.corrections import Correction, NoiseVanished
 from divker_torch.systems.calculus import linearise
@@ -75,7 +75,7 @@ class Monitor:
             if size < _CLEARLY_STABLE / x.shape[1] ** 0.25:
                 return
         if size > 1:
-            raise SimulationError(
+            raise Overshoot(
                 f"Expected stable steps, but those of {dt:.3g} overshoot: at t = {float(t):.4g} the drift changes at a "
                 f"rate of {size / dt:.3g}. Try leaving the steps to the tolerance, or a dt of about "
                 f"{_ACCURATE * dt / size:.1g} (in training, more process.steps)."

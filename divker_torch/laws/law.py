@@ -330,8 +330,8 @@ class Law(FittedModule):
         times = times_by_row(t, rows, float(self.times[self.layout.first]), self.T, remedy)
         if early := [error for until, error in self.quality.early_step_errors if times.min() < until * (1 - ROUNDING)]:
             raise DivkerError(
-                f"Expected a time by which the steps are accurate, but at t = {float(times.min()):g} they leave an error "
-                f"of up to {early[0]:.0%} in the score. Try t from {self.earliest:.3g} on, or a law with a smaller dt."
+                f"Expected a time by which the steps are accurate, but at t = {float(times.min()):g} they leave "
+                f"an error of up to {early[0]:.0%}. Try t from {self.earliest:.3g} on, or a law with a smaller dt."
             )
         return ((float(time), (times == time).nonzero()[:, 0]) for time in times.unique())
 

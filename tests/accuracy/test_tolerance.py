@@ -69,13 +69,11 @@ def test_the_choice_is_kept_until_something_changes(monkeypatch):
     assert choices(t=1.5) == 4
 
 
-def test_a_tolerance_that_needs_too_many_steps_is_reported(monkeypatch):
+def test_a_tolerance_that_needs_too_many_steps_is_refused(monkeypatch):
     monkeypatch.setattr(choice, "MOST_STEPS", 60)
     estimator = dk.ScoreEstimator(WELL, 10.0, tolerance=0.001)
-    with pytest.warns(dk.DivkerWarning, match=r"tolerance of 0.10%.*limit of 60.*error of about \d"):
+    with pytest.raises(dk.SimulationError, match=r"tolerance of 0.10% within 60 steps.*leave about \d"):
         estimator(torch.zeros(50, 1), 1.0)
-    assert 0.001 < estimator.steps.error < 0.05
-    assert len(estimator.steps.times) < 70
 
 
 def test_a_far_start_among_many_gets_stable_steps():

@@ -28,7 +28,11 @@ SCHEDULES = {
 @pytest.mark.parametrize("name", SCHEDULES)
 def test_every_schedule_gives_the_score(name):
     x0 = normal(20_000, 2)
-    assert_mean(stein_terms(*dk.ScoreEstimator(SYSTEMS["isotropic"], SCHEDULES[name](), 0.005)(x0, 0.2, -x0, gen())))
+    assert_mean(
+        stein_terms(
+            *dk.ScoreEstimator(SYSTEMS["isotropic"], SCHEDULES[name](), 0.005, scheme="expanded")(x0, 0.2, -x0, gen())
+        )
+    )
 
 
 @given(
@@ -44,7 +48,9 @@ def test_any_shape_grid_and_schedule_renews_nu_on_the_first_step(name, event, ro
     """Under Brownian motion with drift, the first step's score sample is known exactly."""
     alpha = (lambda t, x: 3 + x.flatten(1)[:, 0].sin()) if name == "function" else SCHEDULES[name]()
     x0, times = normal(rows, *event, dtype=dtype), t0 + np.cumsum([0.01, *gaps])
-    xs, nus = dk.ScoreEstimator(dk.SDE(lambda t, x: torch.ones_like(x), 2.0), alpha, dt)(x0, times, None, gen(), t0=t0)
+    xs, nus = dk.ScoreEstimator(dk.SDE(lambda t, x: torch.ones_like(x), 2.0), alpha, dt, scheme="expanded")(
+        x0, times, None, gen(), t0=t0
+    )
     assert xs.shape == nus.shape == (len(times), *x0.shape)
     assert xs.dtype == nus.dtype == dtype
     assert nus.isfinite().all()
@@ -56,21 +62,24 @@ def test_any_shape_grid_and_schedule_renews_nu_on_the_first_step(name, event, ro
 )
 def test_one_over_t_is_added_only_where_it_is_missing(alpha):
     x0 = normal(5, 2, dtype=torch.float64)
-    x, nu = dk.ScoreEstimator(dk.SDE(lambda t, x: 0 * x, 1.0), alpha, 0.1)(x0, 2.0, generator=gen())
+    x, nu = dk.ScoreEstimator(dk.SDE(lambda t, x: 0 * x, 1.0), alpha, 0.1, scheme="expanded")(x0, 2.0, generator=gen())
     torch.testing.assert_close(nu, -(x - x0) / 2)
 
 
 def test_piecewise_changes_at_its_break():
     x0, sde = normal(5, 2), SYSTEMS["isotropic"]
     runs = [
-        dk.ScoreEstimator(sde, alpha, 0.01)(x0, 0.2, -x0, gen())
+        dk.ScoreEstimator(sde, alpha, 0.01, scheme="expanded")(x0, 0.2, -x0, gen())
         for alpha in (SCHEDULES["piecewise"](), lambda t, x: 2 + 10 * (t > 0.105))
     ]
     torch.testing.assert_close(*runs)
 
 
 def test_safe_rule_measures_the_contraction():
-    estimator, x0 = dk.ScoreEstimator(dk.examples.relaxation([1.0, 6.0]), dk.alpha.Safe(2.0, 64), 0.01), normal(64, 2)
+    estimator, x0 = (
+        dk.ScoreEstimator(dk.examples.relaxation([1.0, 6.0]), dk.alpha.Safe(2.0, 64), 0.01, scheme="expanded"),
+        normal(64, 2),
+    )
     estimator(x0, 1.0, -x0, gen())
     assert estimator.alpha.mean_rate[0] == pytest.approx(2 * 6.0, rel=0.05)
 
@@ -78,7 +87,7 @@ def test_safe_rule_measures_the_contraction():
 def test_auto_has_a_fifth_of_the_excess_variance_of_the_papers_constant():
     sde, x0 = dk.examples.cubic(), normal(10_000, 1)
     truth = euler_density(sde, torch.linspace(0, 1.5, 376, dtype=torch.float64), 0, 1)
-    runs = (dk.ScoreEstimator(sde, alpha, 0.004)(x0, 1.5, -x0, gen()) for alpha in ("auto", 10.0))
+    runs = (dk.ScoreEstimator(sde, alpha, 0.004, scheme="expanded")(x0, 1.5, -x0, gen()) for alpha in ("auto", 10.0))
     auto, constant = ((nu - truth.score(x)).square().mean() for x, nu in runs)
     assert auto < constant / 5
 
@@ -87,14 +96,19 @@ def test_auto_finds_a_rate_for_each_coordinate():
     """At equilibrium the best α is twice the rate, and leaves no excess variance."""
     rates = torch.tensor([0.5, 20.0])
     x0 = normal(2000, 2) / (2 * rates).sqrt()
-    x, nu = dk.ScoreEstimator(dk.examples.relaxation(rates.tolist()), "auto", 0.002)(x0, 0.2, -2 * rates * x0, gen())
+    x, nu = dk.ScoreEstimator(dk.examples.relaxation(rates.tolist()), "auto", 0.002, scheme="expanded")(
+        x0, 0.2, -2 * rates * x0, gen()
+    )
     assert ((nu + 2 * rates * x).square().mean(0) < 0.02 * 2 * rates).all()
 
 
 @pytest.mark.parametrize(("rows", "calls"), [(1, 250), (32, 60)])
 def test_auto_is_unbiased_for_small_batches(rows, calls):
     """A schedule fitted on a path's own start would shrink ν₀ most where it is large."""
-    estimator, g = dk.ScoreEstimator(dk.SDE(lambda t, x: -x, 1.0), dk.alpha.Auto(paths=32), 0.1), gen()
+    estimator, g = (
+        dk.ScoreEstimator(dk.SDE(lambda t, x: -x, 1.0), dk.alpha.Auto(paths=32), 0.1, scheme="expanded"),
+        gen(),
+    )
     variance = 0.9**4 + 0.1 * (1 + 0.9**2)
     runs = [estimator(x0, 0.2, -x0, g) for x0 in normal(calls, rows, 1)]
     assert_mean(torch.stack([((nu + x / variance) * x).mean() for x, nu in runs]))
@@ -104,24 +118,26 @@ def test_each_fold_is_fitted_without_its_own_start_points():
     sde, x0 = dk.examples.cubic(), normal(64, 1)
     moved = x0.clone()
     moved[0] = 2.5
-    before, after = (dk.ScoreEstimator(sde, "auto", 0.01)(x, 0.05, -x, gen()).nu for x in (x0, moved))
+    before, after = (
+        dk.ScoreEstimator(sde, "auto", 0.01, scheme="expanded")(x, 0.05, -x, gen()).nu for x in (x0, moved)
+    )
     assert (before == after).sum() == 31  # the rest of row 0's fold
 
 
 def test_a_fit_can_be_frozen_saved_plotted_and_reused():
     sde, x0 = SYSTEMS["isotropic"], normal(20_000, 2)
-    first = dk.ScoreEstimator(sde, "auto", 0.01)
+    first = dk.ScoreEstimator(sde, "auto", 0.01, scheme="expanded")
     with pytest.raises(dk.DivkerError, match="not been fitted"):
         first.alpha.freeze()
     first(x0[:500], 0.1, generator=gen())
     first.alpha.freeze()
     torch.save(first.state_dict(), file := io.BytesIO())
-    second = dk.ScoreEstimator(sde, "auto", 0.01)
+    second = dk.ScoreEstimator(sde, "auto", 0.01, scheme="expanded")
     second.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     torch.testing.assert_close(
         second(x0[:9], 0.1, generator=gen()), first(x0[:9], 0.1, generator=gen()), rtol=0, atol=0
     )
-    assert_mean(stein_terms(*dk.ScoreEstimator(sde, second.alpha, 0.004)(x0, 0.2, generator=gen())))
+    assert_mean(stein_terms(*dk.ScoreEstimator(sde, second.alpha, 0.004, scheme="expanded")(x0, 0.2, generator=gen())))
     assert torch.equal(second.alpha.table, first.alpha.table)
     assert second.alpha.plot().lines[0].get_ydata()[0] == pytest.approx(1 / 0.01, rel=1e-3)
 
@@ -130,10 +146,10 @@ def test_auto_finds_rates_that_lie_along_rotated_axes():
     Q, rates = torch.linalg.qr(normal(4, 4))[0], torch.tensor([0.2, 1, 8, 40])
     shrink, x0 = (1 - rates * 0.004) ** 2, normal(2000, 4)
     precision = Q / (shrink**125 + 0.004 * (1 - shrink**125) / (1 - shrink)) @ Q.T
-    estimator = dk.ScoreEstimator(dk.SDE(lambda t, x: -(x @ Q * rates) @ Q.T, 1.0), "auto", 0.004)
+    estimator = dk.ScoreEstimator(dk.SDE(lambda t, x: -(x @ Q * rates) @ Q.T, 1.0), "auto", 0.004, scheme="expanded")
     x, nu = estimator(x0, 0.5, -x0, gen())
     assert (nu + x @ precision).square().sum(1).mean() < 0.02 * precision.trace()
-    other = dk.ScoreEstimator(estimator.sde, "auto", 0.004)
+    other = dk.ScoreEstimator(estimator.sde, "auto", 0.004, scheme="expanded")
     other.load_state_dict(estimator.state_dict())
     other.alpha.freeze()
     x, nu = other(x0, 0.5, -x0, gen(1))
@@ -142,7 +158,7 @@ def test_auto_finds_rates_that_lie_along_rotated_axes():
 
 @pytest.mark.parametrize(("sde", "M"), [(dk.examples.double_well(), 6), (dk.examples.ring(), 200)])
 def test_auto_keeps_no_matrix_where_none_helps_or_the_state_is_large(sde, M):
-    estimator, x0 = dk.ScoreEstimator(sde, "auto", 0.01), normal(500, M)
+    estimator, x0 = dk.ScoreEstimator(sde, "auto", 0.01, scheme="expanded"), normal(500, M)
     estimator(x0, 0.2, -x0, gen())
     assert estimator.alpha.table.shape == (20, 3, M)
 
@@ -150,7 +166,10 @@ def test_auto_keeps_no_matrix_where_none_helps_or_the_state_is_large(sde, M):
 def test_a_fit_is_recalled_only_where_that_is_safe(monkeypatch):
     fits, fit, rate = [], dk.alpha.Auto.fit, torch.ones(())
     monkeypatch.setattr(dk.alpha.Auto, "fit", lambda *args: fits.append(1) or fit(*args))
-    estimator, x0 = dk.ScoreEstimator(dk.SDE(lambda t, x: -rate * x**3, 1.0), dt=0.02), normal(4000, 1)
+    estimator, x0 = (
+        dk.ScoreEstimator(dk.SDE(lambda t, x: -rate * x**3, 1.0), dt=0.02, scheme="expanded"),
+        normal(4000, 1),
+    )
 
     def fitted_anew(x0, T=0.1, scale=1.0):
         fits.clear()

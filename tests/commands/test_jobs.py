@@ -149,7 +149,12 @@ def test_the_help_says_what_the_command_does_and_lists_the_settings(tmp_path, ca
 def test_a_run_ends_on_a_few_figures_that_a_cp1252_stream_can_take(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp1252"))
     train(tmp_path, "+experiment=paper_divker", "study.paths=500", "study.times=[0.1]")
-    print(dk.check(dk.ScoreEstimator(dk.examples.cubic(), 10.0, 0.01), normal(200, 1), 0.1, verbose=False), flush=True)
+    print(
+        dk.check(
+            dk.ScoreEstimator(dk.examples.cubic(), 10.0, 0.01, scheme="expanded"), normal(200, 1), 0.1, verbose=False
+        ),
+        flush=True,
+    )
     lines = stream.buffer.getvalue().decode("cp1252").splitlines()
     assert ["under 3 is good" in lines[0], "variance of nu" in lines[1], "metrics.json" in lines[2]] == [True] * 3
     assert any("|nu|" in line for line in lines)

@@ -100,7 +100,7 @@ NATIVE = {
 def test_a_native_step_is_the_plain_one_to_rounding(name, tracing):
     sde, x0 = NATIVE[name](), normal(70, 3, dtype=torch.float64)
     native, plain = (
-        dk.ScoreEstimator(sde, 3.0, 0.01, compile=True, differentiable=plainly)(x0, 0.03, -x0, gen())
+        dk.ScoreEstimator(sde, 3.0, 0.01, compile=True, differentiable=plainly, scheme="expanded")(x0, 0.03, -x0, gen())
         for plainly in (False, True)
     )
     assert routes() == ["native"]

@@ -30,7 +30,8 @@ def routes():
 def assert_as_plain(sde, x0=None, context=None):
     x0 = normal(90, 2, dtype=F64) if x0 is None else x0
     fast, plain = (
-        dk.ScoreEstimator(sde, 3.0, 0.1, mode)(x0, 0.3, None, gen(), context=context) for mode in (True, False)
+        dk.ScoreEstimator(sde, 3.0, 0.1, mode, scheme="expanded")(x0, 0.3, None, gen(), context=context)
+        for mode in (True, False)
     )
     torch.testing.assert_close(fast, plain, rtol=1e-9, atol=1e-9)
 

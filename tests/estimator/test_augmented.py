@@ -58,7 +58,7 @@ def test_the_two_solvers_take_the_same_paths_and_agree_on_nu(name, initial_score
 
 @pytest.mark.parametrize("solver", ["fused", "torchsde"])
 def test_outputs_are_never_interpolated(solver):
-    x, _ = dk.ScoreEstimator(dk.SDE(lambda t, x: 0 * x, 1.0), 1.0, 0.1, solver=solver)(
+    x, _ = dk.ScoreEstimator(dk.SDE(lambda t, x: 0 * x, 1.0), 1.0, 0.1, solver=solver, scheme="expanded")(
         torch.zeros(20_000, 1), [0.05, 0.2], None, gen()
     )
     assert_mean(x[0] ** 2, 0.05)
@@ -73,7 +73,9 @@ def test_exactly_n_steps(solver, T, dt, dtype):
         seen.add(float(t))
         return -x
 
-    dk.ScoreEstimator(dk.SDE(drift, 1.0), 2.0, dt, solver=solver)(torch.zeros(2, 1, dtype=dtype), torch.tensor(T))
+    dk.ScoreEstimator(dk.SDE(drift, 1.0), 2.0, dt, solver=solver, scheme="expanded")(
+        torch.zeros(2, 1, dtype=dtype), torch.tensor(T)
+    )
     assert sorted(seen) == pytest.approx([n * dt for n in range(100)])
 
 
@@ -88,7 +90,7 @@ def test_the_torchsde_route_builds_neither_a_brownian_tree_nor_a_dense_matrix(mo
 
 @pytest.mark.parametrize("solver", ["fused", "torchsde"])
 def test_one_generator_reproduces_a_run_and_the_global_one_is_left_alone(solver):
-    estimator, x0 = dk.ScoreEstimator(SYSTEMS["coupled"], 3.0, 0.01, solver=solver), normal(5, 2)
+    estimator, x0 = dk.ScoreEstimator(SYSTEMS["coupled"], 3.0, 0.01, solver=solver, scheme="expanded"), normal(5, 2)
     state = torch.get_rng_state()
     first, second, other = (estimator(x0, 0.03, -x0, gen(seed)) for seed in (0, 0, 1))
     assert torch.equal(first.nu, second.nu)

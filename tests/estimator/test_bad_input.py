@@ -62,7 +62,8 @@ def test_refused_up_front(arguments, message):
     [
         ({"diffusion": lambda t, x: (0.45 - t).sqrt()}, r"at t = 0\.5 the diffusion returned NaN.*domain="),
         ({"drift": lambda t, x: x * (0.25 - t).log()}, r"at t = 0\.3 the drift returned NaN"),
-        ({"drift": lambda t, x: -(x**3), "x0": X0 + 10}, r"at t = 0\.\d the paths blew up.*smaller dt"),
+        ({"drift": lambda t, x: -(x**3), "x0": X0 + 10}, r"overshoot: at t = 0 .*a dt of about"),
+        ({"drift": lambda t, x: -1e9 * t * x**3}, r"at t = 0\.\d the paths blew up.*smaller dt"),
     ],
 )
 def test_failures_on_the_way_name_the_time_the_cause_and_the_cure(arguments, message, options):
@@ -77,4 +78,4 @@ def test_an_overflowing_covector_asks_for_a_larger_alpha():
 
 def test_a_step_that_is_not_invertible_is_reported():
     with pytest.raises(dk.SimulationError, match=r"not invertible.*smaller dt"):
-        attempt(lambda t, x: -15 * x.flip(1), scheme="exact", score0=-X0)
+        attempt(diffusion=lambda t, x: 90 + 80 * x.flip(1).sin(), noise="diagonal", scheme="exact", score0=-X0)

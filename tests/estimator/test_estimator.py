@@ -66,7 +66,7 @@ def test_gradients_are_opt_in_and_match_finite_differences():
 
     def nu(theta, **options):
         sde = dk.SDE(lambda t, x: -theta[0] * x**3, lambda t, x: 1 + theta[1] * x.sin(), "diagonal")
-        return dk.ScoreEstimator(sde, 2.0, 0.01, **options)(x0, 0.03, -x0, gen()).nu
+        return dk.ScoreEstimator(sde, 2.0, 0.01, **{"scheme": "expanded"} | options)(x0, 0.03, -x0, gen()).nu
 
     theta = torch.tensor([0.5, 0.3], dtype=torch.float64, requires_grad=True)
     assert not nu(theta).requires_grad
@@ -110,7 +110,7 @@ def test_memory_does_not_grow_with_the_steps():
 
 
 def test_chunks_get_different_noise_and_pairs_get_opposite_noise():
-    estimator = dk.ScoreEstimator(dk.SDE(lambda t, x: 0 * x, 1.0), 1.0, 0.1, chunk_size=4)
+    estimator = dk.ScoreEstimator(dk.SDE(lambda t, x: 0 * x, 1.0), 1.0, 0.1, chunk_size=4, scheme="expanded")
     x0 = torch.arange(7.0)[:, None]
     x = estimator(x0, 0.3, generator=gen(), antithetic=True).x
     torch.testing.assert_close(x[:7] + x[7:], 2 * x0)
@@ -118,7 +118,7 @@ def test_chunks_get_different_noise_and_pairs_get_opposite_noise():
 
 
 def test_an_estimator_can_be_copied():
-    estimator, x0 = dk.ScoreEstimator(SYSTEMS["isotropic"], 1.0, 0.01), normal(4, 2)
+    estimator, x0 = dk.ScoreEstimator(SYSTEMS["isotropic"], 1.0, 0.01, scheme="expanded"), normal(4, 2)
     torch.testing.assert_close(estimator(x0, 0.02, None, gen()), copy.deepcopy(estimator)(x0, 0.02, None, gen()))
 
 

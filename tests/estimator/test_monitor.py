@@ -20,12 +20,14 @@ from divker_torch.paths import progress
     ],
     ids=["at the start", "an oscillation", "later"],
 )
-def test_unstable_steps_warn(sde, start):
-    with pytest.warns(dk.DivkerWarning, match="unstable.*Lower dt"):
-        dk.ScoreEstimator(sde, 500.0, 0.002)(torch.tensor(start).repeat(50, 1), 0.01, generator=gen())
+def test_unstable_steps_are_refused(sde, start):
+    with pytest.raises(dk.SimulationError, match="overshoot.*a dt of about"):
+        dk.ScoreEstimator(sde, 500.0, 0.002, scheme="expanded")(
+            torch.tensor(start).repeat(50, 1), 0.01, generator=gen()
+        )
 
 
-def test_stable_steps_do_not_even_where_the_units_differ():
+def test_stable_steps_pass_even_where_the_units_differ():
     sde = dk.SDE(lambda t, x: torch.stack([1e4 * x[:, 1], -1e-2 * x[:, 0]], 1), 1.0)
     with warnings.catch_warnings(action="error", category=dk.DivkerWarning):
         run(sde)
@@ -46,4 +48,4 @@ def test_a_bar_shows_when_asked_or_once_a_call_in_a_terminal_is_slow(capsys, mon
 
 def test_a_very_long_call_with_no_terminal_says_so():
     with warnings.catch_warnings(action="error"), pytest.raises(dk.DivkerWarning, match="250,000 steps"):
-        dk.ScoreEstimator(dk.examples.cubic(), dt=0.002)(torch.zeros(2, 1), 500.0)
+        dk.ScoreEstimator(dk.examples.cubic(), dt=0.002, scheme="expanded")(torch.zeros(2, 1), 500.0)

@@ -22,7 +22,9 @@ MULTIPLICATIVE_AT_3 = [0.904, 0.438, -3.81, -14.97]
 )
 def test_the_papers_bins(sde, T, options, initial_score, expected):
     x0 = normal(30_000, 1)
-    x, nu = dk.ScoreEstimator(sde, dt=0.002, **options)(x0, T, -x0 if initial_score else None, gen())
+    x, nu = dk.ScoreEstimator(sde, dt=0.002, **{"scheme": "expanded"} | options)(
+        x0, T, -x0 if initial_score else None, gen()
+    )
     assert bin_z_scores(x.abs(), nu * x.sign(), expected).abs().max() < 4
 
 
@@ -35,7 +37,7 @@ def test_the_quadrature_behind_the_figures():
 
 @pytest.mark.parametrize("sde", [dk.examples.lorenz96(), dk.examples.lorenz96(15, 3)], ids=["paper", "varying"])
 def test_lorenz96_responds_with_minus_one(sde):
-    x, nu = dk.ScoreEstimator(sde, 0.0, 0.002)(torch.ones(4000, 40), 0.3, generator=gen())
+    x, nu = dk.ScoreEstimator(sde, 0.0, 0.002, scheme="expanded")(torch.ones(4000, 40), 0.3, generator=gen())
     response = dk.linear_response(x.mean(1), nu, torch.ones(40))
     assert abs(response.value + 1) < 4 * response.error < 0.12
 
@@ -44,7 +46,9 @@ def test_lorenz96_responds_with_minus_one(sde):
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_steins_identity_at_several_times(name, initial_score):
     x0 = normal(20_000, 3)
-    xs, nus = dk.ScoreEstimator(SYSTEMS[name], 4.0, 0.004)(x0, [0.06, 0.2], -x0 if initial_score else None, gen())
+    xs, nus = dk.ScoreEstimator(SYSTEMS[name], 4.0, 0.004, scheme="expanded")(
+        x0, [0.06, 0.2], -x0 if initial_score else None, gen()
+    )
     for x, nu in zip(xs, nus, strict=True):
         assert_mean(stein_terms(x, nu))
 
@@ -65,7 +69,9 @@ def test_closed_form_under_general_noise_from_a_later_start():
         lambda t, x: A * (2 + 2 * latent(x) ** 2).sqrt()[:, None],
         "general",
     )
-    x, nu = dk.ScoreEstimator(sde, 5.0, 0.004)(normal(20_000, 2).sinh() @ A.T, 2.3, score, gen(), t0=2.0)
+    x, nu = dk.ScoreEstimator(sde, 5.0, 0.004, scheme="expanded")(
+        normal(20_000, 2).sinh() @ A.T, 2.3, score, gen(), t0=2.0
+    )
     miss = nu - score(x)
     assert_mean(torch.cat([miss, miss * score(x), miss * x.tanh().flip(1)], 1))
 
@@ -96,14 +102,16 @@ def test_expanded_scheme_is_of_first_order():
     assert np.log(biases[0] / biases[1]) / np.log(4) == pytest.approx(1, abs=0.2)
 
 
-def test_a_kinked_drift_is_right_but_under_the_exact_scheme_which_warns():
+def test_a_kinked_drift_is_right_but_under_the_exact_scheme_which_refuses():
     sde, x0, dt = dk.SDE(lambda t, x: -3 * (x - 0.8).relu(), 1.0), normal(60_000, 1), 0.01
     expected = chain_bin_scores(lambda x: x - 3 * np.maximum(x - 0.8, 0) * dt, lambda x: dt**0.5 + 0 * x, 30)
     kernel = dk.ScoreEstimator(sde, 4.0, dt, formula="kernel")(x0, 0.3, -x0, gen())
-    with pytest.warns(dk.KinkWarning, match="relu.*default scheme"):
-        divergence = dk.ScoreEstimator(sde, 4.0, dt, scheme="exact")(x0, 0.3, -x0, gen())
-    assert bin_z_scores(*dk.ScoreEstimator(sde, 4.0, dt)(x0, 0.3, -x0, gen()), expected).abs().max() < 4
-    assert bin_z_scores(*kernel, expected).abs().max() < 4 < 10 < bin_z_scores(*divergence, expected).abs().max()
+    with pytest.raises(dk.SimulationError, match="relu.*default scheme"):
+        dk.ScoreEstimator(sde, 4.0, dt, scheme="exact")(x0, 0.3, -x0, gen())
+    assert (
+        bin_z_scores(*dk.ScoreEstimator(sde, 4.0, dt, scheme="expanded")(x0, 0.3, -x0, gen()), expected).abs().max() < 4
+    )
+    assert bin_z_scores(*kernel, expected).abs().max() < 4
 
 
 def test_images_with_neural_coefficients():
@@ -117,6 +125,6 @@ def test_images_with_neural_coefficients():
 
     sde = dk.SDE(Drift(), lambda t, x: 1 + 0.4 * (x + x.flip(3)).sin(), "diagonal")
     x0 = normal(5000, 1, 2, 2)
-    x, nu = dk.ScoreEstimator(sde, 4.0, 0.01)(x0, 0.15, torch.distributions.Normal(0.0, 1.0), gen())
+    x, nu = dk.ScoreEstimator(sde, 4.0, 0.01, scheme="expanded")(x0, 0.15, torch.distributions.Normal(0.0, 1.0), gen())
     assert x.shape == nu.shape == x0.shape
     assert_mean(stein_terms(x, nu))

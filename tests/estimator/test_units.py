@@ -37,7 +37,9 @@ def estimate(name, units, dtype, alpha="auto", rows=1000, **options):
     sde, point = CASES[name]
     x0 = normal(rows, 3, dtype=F64) if point is None else torch.tensor(point, dtype=F64).repeat(rows, 1)
     score0 = (-x0 / units.x).to(dtype) if point is None else None
-    estimator = dk.ScoreEstimator(units.sde(sde), ALPHAS[alpha](units.t), 0.01 * units.t, False, **options)
+    estimator = dk.ScoreEstimator(
+        units.sde(sde), ALPHAS[alpha](units.t), 0.01 * units.t, False, **{"scheme": "expanded"} | options
+    )
     x, nu = estimator((x0 * units.x).to(dtype), 0.2 * units.t, score0, gen())
     return x / units.x, nu * units.x
 
@@ -98,7 +100,7 @@ CONTEXT = torch.tensor([1.5, 0.0, 0.7], dtype=F64)
 @pytest.mark.parametrize(("dtype", "tolerance"), [(F64, 1e-6), (F32, 0.02)], ids=str)
 def test_sensitivities(joint, dtype, tolerance):
     def run(units):
-        estimator = dk.ScoreEstimator(units.sde(WITH_CONTEXT), dt=0.02 * units.t, compile=False)
+        estimator = dk.ScoreEstimator(units.sde(WITH_CONTEXT), dt=0.02 * units.t, compile=False, scheme="expanded")
         context, times = (CONTEXT * units.context).to(dtype).repeat(500, 1), [0.1 * units.t, 0.2 * units.t]
         x, nu = estimator.context_score(torch.zeros(500, 2, dtype=dtype), times, context, None, gen(), joint=joint)
         return x[-1] / units.x, nu[-1] * units.context
@@ -110,7 +112,7 @@ def test_sensitivities(joint, dtype, tolerance):
 @pytest.mark.parametrize(("dt", "ok"), [(0.01, True), (0.1, False)])
 def test_the_verdict(dt, ok):
     def run(units):
-        estimator = dk.ScoreEstimator(units.sde(WITH_CONTEXT), dt=dt * units.t)
+        estimator = dk.ScoreEstimator(units.sde(WITH_CONTEXT), dt=dt * units.t, scheme="expanded")
         context = (CONTEXT * units.context).float().repeat(4000, 1)
         return dk.check(estimator, torch.zeros(4000, 2), 0.4 * units.t, None, gen(), context=context, verbose=False)
 
@@ -126,14 +128,16 @@ def test_a_failure_has_the_same_cause():
     units = Units(torch.tensor([1e8], dtype=F64), 1.0, torch.ones(1))
     sde = units.sde(dk.SDE(lambda t, x: 0.01 - x, lambda t, x: 0.3 * x.sqrt(), "diagonal"))
     with pytest.raises(dk.SimulationError, match="domain="):
-        dk.ScoreEstimator(sde, 3.0, 0.01)(torch.full((500, 1), 1e6), 1.0, generator=gen())
+        dk.ScoreEstimator(sde, 3.0, 0.01, scheme="expanded")(torch.full((500, 1), 1e6), 1.0, generator=gen())
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("population", [1e7, 6e7])
 def test_steps_that_float32_would_lose_are_taken_in_float64(population):
     x0 = torch.tensor([population - 100, 100.0]).repeat(2000, 1)
-    x, nu = dk.ScoreEstimator(dk.examples.sir(0.5, 0.25, population), dt=0.01)(x0, 2.0, generator=gen())
+    x, nu = dk.ScoreEstimator(dk.examples.sir(0.5, 0.25, population), dt=0.01, scheme="expanded")(
+        x0, 2.0, generator=gen()
+    )
     assert x.dtype == nu.dtype == F32
     assert_mean((x0 - x)[:, 0], 200 * (1.0025**200 - 1))
 
@@ -141,13 +145,15 @@ def test_steps_that_float32_would_lose_are_taken_in_float64(population):
 def test_steps_that_are_lost_only_later_and_without_noise():
     """A position far from the origin, and a velocity from rest."""
     sde = dk.SDE(lambda t, x: torch.stack([x[:, 1], 1 - x[:, 1]], 1), torch.tensor([0.0, 1.0]), "diagonal")
-    x, _ = dk.ScoreEstimator(sde, dt=0.01)(torch.tensor([1e6, 0.0]).repeat(2000, 1), 1.0, generator=gen())
+    x, _ = dk.ScoreEstimator(sde, dt=0.01, scheme="expanded")(
+        torch.tensor([1e6, 0.0]).repeat(2000, 1), 1.0, generator=gen()
+    )
     assert_mean(x[:, 0] - 1e6, 0.99**100)
 
 
 def test_times_that_float32_cannot_tell_apart():
     sde, x0 = dk.SDE(lambda t, x: (t - 1e6) + 0 * x, 0.01), torch.zeros(500, 1)
-    x, _ = dk.ScoreEstimator(sde, 3.0, 0.001)(x0, 1e6 + 0.25, generator=gen(), t0=1e6)
+    x, _ = dk.ScoreEstimator(sde, 3.0, 0.001, scheme="expanded")(x0, 1e6 + 0.25, generator=gen(), t0=1e6)
     assert_mean(x, 0.25 * 0.249 / 2)
 
 
@@ -155,18 +161,18 @@ def test_energies_in_joules():
     drag, stiffness = 7.5e-10, 1e-6
     sde = dk.SDE(lambda t, x: -stiffness / drag * x, lambda t, x, kT: (2 * kT / drag).sqrt(), "diagonal")
     x0, kT = torch.zeros(10_000, 1), torch.full((10_000, 1), 4.1e-21)
-    x, nu = dk.ScoreEstimator(sde, dt=1e-5).context_score(x0, 1e-3, kT, generator=gen())
+    x, nu = dk.ScoreEstimator(sde, dt=1e-5, scheme="expanded").context_score(x0, 1e-3, kT, generator=gen())
     kept = (1 - stiffness / drag * 1e-5) ** 2
     assert_mean((x.double() ** 2 - (x.double() ** 2).mean()) * nu, 2e-5 / drag * (1 - kept**100) / (1 - kept))
 
 
-def test_where_no_wider_dtype_serves_it_says_so():
+def test_where_no_wider_dtype_serves_it_refuses():
     weights, x0 = torch.eye(1), torch.full((100, 1), 1e9)
-    with pytest.warns(dk.DivkerWarning, match="lost to rounding.*could not be repeated in float64"):
+    with pytest.raises(dk.DivkerError, match="lost to rounding.*could not be repeated in float64"):
         dk.ScoreEstimator(dk.SDE(lambda t, x: x @ weights * 0, 1.0), 3.0)(x0, 0.02)
-    with pytest.warns(dk.DivkerWarning, match="lost to rounding.*Try float64"):
+    with pytest.raises(dk.DivkerError, match="lost to rounding.*Try float64"):
         dk.CovectorSDE(dk.SDE(lambda t, x: 0 * x, 1.0), dt=0.01).f(torch.tensor(0.0), torch.cat([x0, 0 * x0], 1))
-    with pytest.warns(dk.DivkerWarning, match="too coarse to return"):
+    with pytest.raises(dk.DivkerError, match="rounding is larger than their spread"):
         dk.ScoreEstimator(dk.SDE(lambda t, x: 0 * x, 1.0), 3.0)(x0, 0.02)
-    with pytest.warns(dk.DivkerWarning, match="float64 can resolve.*nearby origin"):
+    with pytest.raises(dk.DivkerError, match="float64 can resolve.*nearby origin"):
         dk.ScoreEstimator(dk.SDE(lambda t, x: 0 * x, 1.0), 3.0)(x0.double() * 1e9, 0.02)

@@ -22,8 +22,13 @@ def series(correlation=0.7):
 
 
 def distrusted(match, *arguments, **options):
-    with pytest.warns(dk.DivkerWarning, match=match):
-        fit = dk.fit_sde(*arguments, **options)
+    if "do not determine" in match:
+        with pytest.warns(dk.DivkerWarning, match=match):
+            fit = dk.fit_sde(*arguments, **options)
+    else:
+        with pytest.raises(dk.FitError, match=match) as refusal:
+            dk.fit_sde(*arguments, **options)
+        fit = refusal.value.fit
     assert f"Warning: {fit.faults[0]}" in str(fit)
     return fit, [name for name, error in fit.errors.items() if error == math.inf]
 

@@ -19,7 +19,15 @@ GEOMETRIC = dk.SDE(lambda t, x: 0.1 * x, lambda t, x: 0.5 * x, "diagonal")
 
 
 def quick(sde, start, T, dt, steps=2, **options):
-    return dk.learn_law(sde, start, T, dt, steps=steps, progress=False, **{"paths": 1024, "batch_size": 256} | options)
+    return dk.learn_law(
+        sde,
+        start,
+        T,
+        dt,
+        steps=steps,
+        progress=False,
+        **{"scheme": "expanded", "paths": 1024, "batch_size": 256} | options,
+    )
 
 
 def unwarned(*args, **options):
@@ -137,7 +145,7 @@ def test_separate_modes_get_their_weights():
     law = unwarned(dk.SDE(lambda t, x: 0 * x, 0.4), start, 1.0, 0.1, steps=600)
     for mode, weight in ((-3, 0.9), (3, 0.1)):
         x = torch.linspace(mode - 1.5, mode + 1.5, 61)
-        assert torch.trapezoid(law.log_prob(1.0, x[:, None]).exp(), x) == pytest.approx(weight, rel=0.1)
+        assert torch.trapezoid(law.log_prob(1.0, x[:, None], rare="guess").exp(), x) == pytest.approx(weight, rel=0.1)
 
 
 def test_a_poor_law_and_a_coarse_step_warn():
@@ -172,7 +180,9 @@ def test_a_gain_that_feeds_its_own_error_is_given_up():
 @pytest.mark.slow
 def test_a_contracting_coordinate_without_noise_gets_a_local_gain():
     drift = lambda t, x: torch.stack([x[:, 1] - x[:, 0] ** 3, -0.1 * x[:, 1]], 1)  # noqa: E731
-    module = LawModule(dk.SDE(drift, torch.tensor([[0.0], [0.45]]), "general"), [0.5, 0.0], 6.0, 0.04)
+    module = LawModule(
+        dk.SDE(drift, torch.tensor([[0.0], [0.45]]), "general"), [0.5, 0.0], 6.0, 0.04, scheme="expanded"
+    )
     steps = torch.tensor([150])
     fitted = module.source.with_gain(dk.alpha.Auto(), steps, 512, gen())
     local = module.source.without_network(steps, 512, gen())
@@ -208,11 +218,12 @@ def test_the_step_error_covers_all_times():
     assert unwarned(dk.SDE(lambda t, x: -x, 0.1), [0.0], 3.0, 0.02).step_error == pytest.approx(0.02, abs=0.003)
 
 
-def test_the_first_few_steps_of_degenerate_noise_warn_when_they_are_asked_for():
+def test_the_first_few_steps_of_degenerate_noise_are_refused_when_they_are_asked_for():
     law = unwarned(dk.examples.underdamped(), [1.0, 0.0], 1.0, 0.01)
     assert law.step_error < 0.07
-    with pytest.warns(dk.DivkerWarning, match="so few steps"):
+    with pytest.raises(dk.DivkerError, match="steps are accurate"):
         law.score(0.03, [[1.0, 0.0]])
+    assert law.score(law.earliest, [[1.0, 0.0]]).isfinite().all()
 
 
 @pytest.mark.slow
@@ -260,7 +271,7 @@ def test_it_round_trips_and_refuses_another_sde(geometric, tmp_path):
         (lambda law: law.sample(9, t=5.0), "from 0 to T = 1"),
         (lambda law: law.log_prob(5.0, torch.ones(1, 2)), "from 0.01 to 1"),
         (lambda law: dk.learn_law(GEOMETRIC, torch.ones(3, 2, 2), 1.0), "flattening"),
-        (lambda law: dk.learn_law(GEOMETRIC, [1.0], 0.01, 0.01), "smaller dt"),
+        (lambda law: dk.learn_law(GEOMETRIC, [1.0], 0.01, 0.01, scheme="expanded"), "smaller dt"),
         (lambda law: dk.learn_law(dk.SDE(lambda t, x: -x, torch.ones(2, 1), "general"), [0, 0], 1.0), "no density"),
     ],
 )

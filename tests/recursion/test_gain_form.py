@@ -49,19 +49,23 @@ SYSTEMS = {
 def test_steins_identity_with_the_defaults(name, start):
     x0 = 0.3 + 0.4 * normal(N, 2) * (start != "point")
     score0 = (0.3 - x0) / 0.16 if start == "density" else None
-    assert_score(*dk.ScoreEstimator(SYSTEMS[name], dt=0.01)(x0, 0.5, score0, gen()))
+    assert_score(*dk.ScoreEstimator(SYSTEMS[name], dt=0.01, scheme="expanded")(x0, 0.5, score0, gen()))
 
 
 @pytest.mark.parametrize("options", [{"alpha": 3.0}, {"scheme": "exact"}, {"solver": "torchsde"}])
 @pytest.mark.parametrize("name", ["multiplicative on the velocity", "crossing"])
 def test_the_other_options(name, options):
-    assert_score(*dk.ScoreEstimator(SYSTEMS[name], dt=0.01, **options)(torch.full((8000, 2), 0.3), 0.3, None, gen()))
+    assert_score(
+        *dk.ScoreEstimator(SYSTEMS[name], dt=0.01, **{"scheme": "expanded"} | options)(
+            torch.full((8000, 2), 0.3), 0.3, None, gen()
+        )
+    )
 
 
 @pytest.mark.parametrize(("M", "T"), [(2, 0.5), (3, 0.5), (3, 0.01)])
 def test_a_chain_of_integrators_has_its_gaussian_score_with_little_excess(M, T):
     A, noise = torch.diag(torch.ones(M - 1), 1) - torch.eye(M), torch.eye(M)[:, -1:]
-    x, nu = dk.ScoreEstimator(dk.SDE(lambda t, x: x @ A.T, noise, "general"), dt=0.01)(
+    x, nu = dk.ScoreEstimator(dk.SDE(lambda t, x: x @ A.T, noise, "general"), dt=0.01, scheme="expanded")(
         torch.zeros(N, M), T, None, gen()
     )
     steps = max(round(T / 0.01), 2 * M)  # a first output that comes too soon gets finer steps
@@ -75,13 +79,13 @@ def test_a_chain_of_integrators_has_its_gaussian_score_with_little_excess(M, T):
 
 def test_the_openings_divergence_term():
     """Over two coarse steps the second step's noise depends strongly on the first's."""
-    estimator = dk.ScoreEstimator(SYSTEMS["multiplicative on the velocity"], dt=0.2)
+    estimator = dk.ScoreEstimator(SYSTEMS["multiplicative on the velocity"], dt=0.2, scheme="expanded")
     assert_score(*estimator(torch.zeros(100_000, 2), 0.4, None, gen()))
 
 
 def test_a_sigma_that_crosses_0_on_the_way_changes_nothing_of_the_paths():
     x0, sde = 2 + 0.1 * normal(N, 1), dk.SDE(lambda t, x: -3 + 0 * x, lambda t, x: 0.3 * x)
-    x, nu = dk.ScoreEstimator(sde, dt=0.01)(x0, 1.0, (2 - x0) / 0.01, gen())
+    x, nu = dk.ScoreEstimator(sde, dt=0.01, scheme="expanded")(x0, 1.0, (2 - x0) / 0.01, gen())
     assert_mean(x, -1.0)
     assert_score(x, nu)
 
@@ -108,9 +112,9 @@ def test_a_sigma_that_crosses_0_on_the_way_changes_nothing_of_the_paths():
 )
 def test_where_there_is_no_density_the_direction_is_named(sde, start, direction):
     with pytest.raises(dk.DivkerError, match=f"{direction}.*no density"):
-        dk.ScoreEstimator(sde, dt=0.01)(torch.tensor(start).repeat(50, 1), 0.3)
+        dk.ScoreEstimator(sde, dt=0.01, scheme="expanded")(torch.tensor(start).repeat(50, 1), 0.3)
     x0 = normal(N, len(start))  # from a density there is one
-    assert_score(*dk.ScoreEstimator(sde, dt=0.005)(x0, 0.1, -x0, gen()))
+    assert_score(*dk.ScoreEstimator(sde, dt=0.005, scheme="expanded")(x0, 0.1, -x0, gen()))
 
 
 def test_stock_sdeint_with_a_gain():
@@ -123,7 +127,7 @@ def test_stock_sdeint_with_a_gain():
     )
     with pytest.raises(dk.DivkerError, match="Gain"):
         torchsde.sdeint(dk.CovectorSDE(sde), y0, ts, dt=0.01)
-    estimator = dk.ScoreEstimator(dk.examples.underdamped(), dt=1 / 256)
+    estimator = dk.ScoreEstimator(dk.examples.underdamped(), dt=1 / 256, scheme="expanded")
     estimator(x0[:100], 0.125, -x0[:100], gen())
     bm = torchsde.BrownianInterval(0.0, 0.125, (N, 1), dt=1 / 256, entropy=0)
     system = dk.CovectorSDE(estimator.sde, estimator.alpha, generator=gen())
@@ -154,8 +158,8 @@ def test_samplers_draw_as_many_noises_as_there_are_channels():
 def test_the_backward_form_follows():
     x0 = torch.tensor([0, 0.002]).double().repeat(9, 1)
     for estimator in (
-        dk.ScoreEstimator(dk.examples.heston(), 3.0, 0.01),
-        dk.ScoreEstimator(SYSTEMS["underdamped"], dt=0.01),
+        dk.ScoreEstimator(dk.examples.heston(), 3.0, 0.01, scheme="expanded"),
+        dk.ScoreEstimator(SYSTEMS["underdamped"], dt=0.01, scheme="expanded"),
     ):
         (x, nu), backward = estimator(x0, 0.05, None, gen()), estimator.directional(x0, 0.05, torch.cos, None, gen())
         torch.testing.assert_close((backward.x, backward.derivative), (x, (nu * x.cos()).sum(1)))

@@ -27,19 +27,14 @@ def test_the_names_that_released_docs_and_configs_show_remain():
     assert [name for name in names if not callable(get_object(name))] == []
 
 
-@pytest.mark.parametrize(
-    ("options", "arguments"),
-    [
-        ({"scheme": "expanded"}, {}),
-        ({}, {"grid": [0.002 * n for n in range(6)]}),
-    ],
-)
-def test_naming_a_released_choice_keeps_the_euler_chain(options, arguments):
-    sde, x0 = dk.examples.cubic(), torch.ones(9, 1)
-    expected = dk.ScoreEstimator(sde, 5.0, 0.002, scheme="expanded")(x0, 0.01, None, gen())
-    torch.testing.assert_close(dk.ScoreEstimator(sde, 5.0, **options)(x0, 0.01, None, gen(), **arguments), expected)
-    for named in ({"dt": 0.002}, {"scheme": "exact"}, {"scheme": "auto"}, {"solver": "torchsde"}):
-        torch.testing.assert_close(dk.ScoreEstimator(sde, 5.0, **named)(x0, 0.01, None, gen()).x, expected.x)
+def test_the_euler_chain_is_taken_by_name_and_split_steps_otherwise():
+    def ends(grid=None, **options):
+        return dk.ScoreEstimator(dk.examples.cubic(), 5.0, **options)(torch.ones(9, 1), 0.01, None, gen(), grid=grid).x
+
+    for named in ({"scheme": "expanded"}, {"scheme": "exact"}, {"scheme": "auto"}, {"solver": "torchsde"}):
+        torch.testing.assert_close(ends(**named), ends(dt=0.002, scheme="expanded"))
+    for given in ({"dt": 0.002}, {"grid": [0.002 * n for n in range(6)]}):
+        torch.testing.assert_close(ends(**given), ends(dt=0.002, scheme="split"))
 
 
 def test_naming_the_default_formula_changes_nothing():
@@ -122,7 +117,10 @@ def test_a_checkpoint_resumes(name, folder, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(("folder", "dt"), [("format_1", 0.02), ("format_3", None)])
 def test_a_released_fit_of_alpha_loads(folder, dt):
-    recorded, estimator = OUTPUTS[folder]["estimator"], dk.ScoreEstimator(dk.examples.ring(), "auto", dt)
+    recorded, estimator = (
+        OUTPUTS[folder]["estimator"],
+        dk.ScoreEstimator(dk.examples.ring(), "auto", dt, scheme="expanded"),
+    )
     estimator.load_state_dict(recorded["state"])
     nu = estimator(recorded["x0"], 0.1, -recorded["x0"], gen()).nu
     torch.testing.assert_close(nu, recorded["nu"], rtol=1e-4, atol=1e-4)

@@ -27,7 +27,7 @@ ALPHAS = {"scalar": (scalar_alpha, scalar_alpha), "matrix": (matrix_alpha, dk.al
 def one_step_error(sde, dt, kind="scalar", **options):
     x, nu = normal(6, 3, dtype=F64), normal(6, 3, seed=2, dtype=F64)
     function, alpha = ALPHAS[kind]
-    x1, nu1 = dk.ScoreEstimator(sde, alpha, dt, **options)(x, 0.01 + dt, nu, gen(), t0=0.01)
+    x1, nu1 = dk.ScoreEstimator(sde, alpha, dt, **{"scheme": "expanded"} | options)(x, 0.01 + dt, nu, gen(), t0=0.01)
     rows = zip(x, nu, increments(sde, T0, dt, x, x1), strict=True)
     expected = torch.stack([exact_step(sde, T0, dt, *row, lambda y: function(T0, y)) for row in rows])
     return (nu1 - expected).abs().max()
@@ -59,7 +59,8 @@ def test_expanded_scheme_inverts_a_linear_drift_to_second_order(diffusion):
 def test_probes_average_to_the_exact_traces(name):
     x = normal(1, 3, dtype=F64).expand(4000, 3)
     probed, exact = (
-        dk.ScoreEstimator(SYSTEMS[name], 2.0, 0.01, traces=t)(x, 0.01, -x, gen()) for t in ("probe", "exact")
+        dk.ScoreEstimator(SYSTEMS[name], 2.0, 0.01, traces=t, scheme="expanded")(x, 0.01, -x, gen())
+        for t in ("probe", "exact")
     )
     difference = probed.nu - exact.nu
     assert difference.std(0).min() > 1e-4
@@ -135,7 +136,7 @@ def test_running_form_is_the_papers_form_without_the_initial_score():
 @pytest.mark.parametrize("name", ["isotropic", "general"])
 def test_backward_form_equals_the_forward_one_on_every_path(name, options):
     estimator, x0 = (
-        dk.ScoreEstimator(SYSTEMS[name], scalar_alpha, 0.01, chunk_size=4, **options),
+        dk.ScoreEstimator(SYSTEMS[name], scalar_alpha, 0.01, chunk_size=4, **{"scheme": "expanded"} | options),
         normal(7, 3, dtype=F64),
     )
     for v, score0 in ((normal(3, dtype=F64), -x0), (normal(7, 3, dtype=F64), None), (torch.sin, -x0)):

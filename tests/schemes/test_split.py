@@ -126,7 +126,10 @@ def test_many_channels_take_an_estimated_correction(monkeypatch):
     x0, sde = normal(40_000, 2) / 2, SYSTEMS["general"]
     x, nu = split_estimator(sde, 0.03, 3.0, compile=False)(x0, 0.24, -4 * x0, gen())
     assert_mean(stein_terms(x, nu))
-    assert_mean((x - dk.ScoreEstimator(sde, 3.0, 0.004, compile=False)(x0, 0.24, -4 * x0, gen(1)).x) * x0.cos())
+    assert_mean(
+        (x - dk.ScoreEstimator(sde, 3.0, 0.004, compile=False, scheme="expanded")(x0, 0.24, -4 * x0, gen(1)).x)
+        * x0.cos()
+    )
 
 
 def test_exact_traces_and_compiling_change_no_path():

@@ -1,6 +1,7 @@
 """Boundaries, against the non-central χ² and the Beta law."""
 
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -22,7 +23,7 @@ def assert_bins(x, nu, law):
 @pytest.mark.parametrize("mean", [0.04, 0.06])
 def test_cir(mean):
     sde = dk.SDE(lambda t, x: mean - x, lambda t, x: 0.2 * x.sqrt(), "diagonal", domain=constraints.positive)
-    x, nu = dk.ScoreEstimator(sde, dt=0.004)(torch.full((20_000, 1), 0.04), 1.0, generator=gen())
+    x, nu = dk.ScoreEstimator(sde, dt=0.004, scheme="expanded")(torch.full((20_000, 1), 0.04), 1.0, generator=gen())
     scale = 0.01 * (1 - np.exp(-1))
     assert x.min() > 0
     assert_bins(x, nu, stats.ncx2(100 * mean, 0.04 * np.exp(-1) / scale, scale=scale))
@@ -31,7 +32,7 @@ def test_cir(mean):
 def test_jacobi():
     law = stats.beta(2, 3)
     x0 = torch.tensor(law.rvs((20_000, 1), random_state=0), dtype=torch.float32)
-    x, nu = dk.ScoreEstimator(dk.examples.jacobi(2, 3), dt=0.002)(x0, 0.4, generator=gen())
+    x, nu = dk.ScoreEstimator(dk.examples.jacobi(2, 3), dt=0.002, scheme="expanded")(x0, 0.4, generator=gen())
     assert 0 < x.min() < x.max() < 1
     assert_bins(x, nu, law)
 
@@ -43,21 +44,23 @@ def test_jacobi():
 )
 @pytest.mark.filterwarnings("ignore:Expected the paths to stay inside")  # transcription's noise does not vanish
 def test_models_with_square_roots(sde, start):
-    x, nu = dk.ScoreEstimator(sde, dt=0.005)(torch.tensor(start).repeat(8000, 1), 0.3, generator=gen())
+    x, nu = dk.ScoreEstimator(sde, dt=0.005, scheme="expanded")(
+        torch.tensor(start).repeat(8000, 1), 0.3, generator=gen()
+    )
     assert x[:, 1].min() > 0
     assert_mean(stein_terms((x - x.mean(0)) / x.std(0), nu * x.std(0)))
 
 
-def test_nu_is_the_score_of_the_states_as_they_are_returned():
+def test_nu_is_the_score_of_the_states_as_they_are_returned(monkeypatch):
     """Here a tenth of the paths are outside before they are moved in."""
     sde, x0 = dk.SDE(lambda t, x: 0 * x, 1.0, domain=(0, 9)), torch.full((100_000, 1), 0.3)
-    with pytest.warns(dk.DivkerWarning, match="noise does not vanish"):
-        x, nu = dk.ScoreEstimator(sde, dt=0.05)(x0, 0.05, generator=gen())
+    monkeypatch.setattr(type(sde.space), "check_kept", lambda *_: None)
+    x, nu = dk.ScoreEstimator(sde, dt=0.05, scheme="expanded")(x0, 0.05, generator=gen())
     assert_mean(stein_terms(x, nu))
 
 
 @pytest.mark.parametrize(
-    ("sde", "start", "warns"),
+    ("sde", "start", "refused"),
     [
         (dk.SDE(lambda t, x: 0 * x, 1.0, domain=(0, 1)), [0.5], True),
         (dk.SDE(lambda t, x: x.flip(1), torch.tensor([0.0, 1]), "diagonal", domain=[(None, 0.1), None]), [0, 0], True),
@@ -67,10 +70,11 @@ def test_nu_is_the_score_of_the_states_as_they_are_returned():
         (dk.examples.jacobi(1, 1), [0.9], False),
     ],
 )
-def test_paths_that_reach_a_boundary_where_the_noise_does_not_vanish_draw_a_warning(sde, start, warns):
-    with warnings.catch_warnings(record=True, action="always") as seen:
-        dk.ScoreEstimator(sde, 3.0, 0.01)(torch.tensor([start]).float().repeat(2000, 1), 0.7, generator=gen())
-    assert sum("does not vanish" in str(warning.message) for warning in seen) == warns
+def test_paths_that_reach_a_boundary_where_the_noise_does_not_vanish_are_refused(sde, start, refused):
+    with pytest.raises(dk.SimulationError, match="does not vanish") if refused else nullcontext():
+        dk.ScoreEstimator(sde, 3.0, 0.01, scheme="expanded")(
+            torch.tensor([start]).float().repeat(2000, 1), 0.7, generator=gen()
+        )
 
 
 def test_a_compiled_step_takes_a_domain_a_kink_a_gain_and_a_context():
@@ -82,18 +86,20 @@ def test_a_compiled_step_takes_a_domain_a_kink_a_gain_and_a_context():
     for rows in (40, 70):
         x0, c = torch.rand(rows, 2, dtype=torch.float64), torch.linspace(0.2, 0.3, rows)
         with warnings.catch_warnings(action="error", category=dk.DivkerWarning):
-            both = [dk.ScoreEstimator(sde, gain, 0.01, mode)(x0, 0.05, -x0, gen(), context=c) for mode in (True, False)]
+            both = [
+                dk.ScoreEstimator(sde, gain, 0.01, mode, scheme="expanded")(x0, 0.05, -x0, gen(), context=c)
+                for mode in (True, False)
+            ]
         torch.testing.assert_close(*both)
         graphs.append(torch._dynamo.utils.counters["stats"]["unique_graphs"])
     assert graphs[0] == graphs[1]
 
 
 @pytest.mark.parametrize("root", [torch.sqrt, lambda x: x.clamp(min=0).sqrt()])
-@pytest.mark.filterwarnings("ignore::divker_torch.KinkWarning")
 def test_without_a_domain_the_error_names_it(root):
     sde = dk.SDE(lambda t, x: 0.01 - x, lambda t, x: 0.3 * root(x), "diagonal")
     with pytest.raises(dk.SimulationError, match="domain="):
-        dk.ScoreEstimator(sde, 3.0, 0.01)(torch.full((500, 1), 0.01), 1.0, generator=gen())
+        dk.ScoreEstimator(sde, 3.0, 0.01, scheme="expanded")(torch.full((500, 1), 0.01), 1.0, generator=gen())
 
 
 @pytest.mark.parametrize(

@@ -83,7 +83,7 @@ def test_between_walls_the_default_meets_its_tolerance(unit, shift):
 
 
 def test_brownian_motion_between_walls_is_exact_for_steps_of_any_length():
-    x, nu = dk.ScoreEstimator(dk.SDE(no_drift, 1.0, domain=Reflecting(0, 1)), dt=0.1)(
+    x, nu = dk.ScoreEstimator(dk.SDE(no_drift, 1.0, domain=Reflecting(0, 1)), dt=0.1, scheme="expanded")(
         torch.full((40_000, 1), 0.1), 0.2, generator=gen()
     )
     cosine = (math.pi * x).cos()
@@ -92,7 +92,9 @@ def test_brownian_motion_between_walls_is_exact_for_steps_of_any_length():
 
 
 def test_steins_identity_in_a_box_with_coupled_drift_and_noise():
-    x, nu = dk.ScoreEstimator(BOX, dt=0.001, compile=True)(torch.full((60_000, 2), 0.3), 0.3, generator=gen())
+    x, nu = dk.ScoreEstimator(BOX, dt=0.001, compile=True, scheme="expanded")(
+        torch.full((60_000, 2), 0.3), 0.3, generator=gen()
+    )
     angles = math.pi * x
     across = nu * angles.sin() + math.pi * angles.cos()
     assert_mean(torch.cat([across, across * angles.flip(1).cos(), across * (2 * angles.flip(1)).cos()], 1))
@@ -100,7 +102,7 @@ def test_steins_identity_in_a_box_with_coupled_drift_and_noise():
 
 def test_steins_identity_on_a_torus_from_any_period():
     x0 = torch.tensor([3.0 + 4 * math.pi, -3.0]).repeat(20_000, 1)
-    x, nu = dk.ScoreEstimator(TORUS, dt=0.01, compile=True)(x0, 0.7, generator=gen())
+    x, nu = dk.ScoreEstimator(TORUS, dt=0.01, compile=True, scheme="expanded")(x0, 0.7, generator=gen())
     assert -math.pi <= x.double().min() < -3.1 < 3.1 < x.double().max() < math.pi
     total = x.sum(1, keepdim=True)
     assert_mean(torch.cat([nu * x.sin() + x.cos(), nu * x.cos() - x.sin(), nu * total.sin() + total.cos()], 1))
@@ -110,7 +112,7 @@ def test_steins_identity_on_a_torus_from_any_period():
     ("name", "M", "compile"), [("isotropic", 3, True), ("isotropic", 6, False), ("rotations", 3, False)]
 )
 def test_steins_identity_on_a_sphere(name, M, compile):
-    x, nu = dk.ScoreEstimator(SPHERES[name], dt=0.005, compile=compile)(
+    x, nu = dk.ScoreEstimator(SPHERES[name], dt=0.005, compile=compile, scheme="expanded")(
         torch.eye(M)[:1].repeat(8000, 1), 0.3, None, gen()
     )
     assert (x.norm(dim=1) - 1).abs().max() < 1e-6
@@ -124,7 +126,9 @@ def test_walls_circles_and_unbounded_coordinates_mix_under_degenerate_noise():
         return torch.stack([x[:, 1], -x[:, 0].sin() - x[:, 1] + x[:, 2], -1 - x[:, 0].cos()], 1)
 
     sde = dk.SDE(drift, torch.tensor([0.0, 1, 1]), "diagonal", domain=[Periodic(), None, Reflecting(0)])
-    x, nu = dk.ScoreEstimator(sde, dt=0.004)(torch.tensor([3.0, 0.5, 0.2]).repeat(10_000, 1), 1.0, generator=gen())
+    x, nu = dk.ScoreEstimator(sde, dt=0.004, scheme="expanded")(
+        torch.tensor([3.0, 0.5, 0.2]).repeat(10_000, 1), 1.0, generator=gen()
+    )
     (angle, speed, height), (a, b, c) = x.T, nu.T
     assert angle.abs().max() <= math.pi
     assert height.min() >= 0
@@ -161,7 +165,9 @@ def test_sensitivities_between_walls():
         lambda t, x, c: tilt(x) + c[:, :1], lambda t, x, c: c[:, 1:] * widening(x), "diagonal", domain=Reflecting(0, 1)
     )
     context = torch.tensor([0.0, 1.0]).expand(40_000, 2)
-    x, nu = dk.ScoreEstimator(sde, dt=0.001).context_score(torch.full((40_000, 1), 0.3), 0.3, context, generator=gen())
+    x, nu = dk.ScoreEstimator(sde, dt=0.001, scheme="expanded").context_score(
+        torch.full((40_000, 1), 0.3), 0.3, context, generator=gen()
+    )
 
     def mean(a, b):
         middles, h = between_walls(lambda x: tilt(x) + a, lambda x: b * widening(x), 0.3, 0.3)
@@ -173,7 +179,9 @@ def test_sensitivities_between_walls():
 @pytest.mark.parametrize(("domain", "start", "M"), [(Sphere(), [1.0, 0, 0], 3), (Periodic(), [0.0], 2)])
 def test_sensitivities_of_brownian_motion_on_a_sphere_and_a_circle(domain, start, M):
     sde, x0 = dk.SDE(no_drift, lambda t, x, c: c[:, 0], domain=domain), torch.tensor(start).repeat(10_000, 1)
-    x, nu = dk.ScoreEstimator(sde, dt=0.01).context_score(x0, 0.6, torch.ones(10_000, 1), generator=gen())
+    x, nu = dk.ScoreEstimator(sde, dt=0.01, scheme="expanded").context_score(
+        x0, 0.6, torch.ones(10_000, 1), generator=gen()
+    )
     height, rate = x[:, :1] if M == 3 else x.cos(), 0.3 * (M - 1)
     assert_mean((height - math.exp(-rate)) * nu, -2 * rate * math.exp(-rate))
 
@@ -202,7 +210,7 @@ def at_the_walls(x, t):
     ids=["walls", "circle", "sphere"],
 )
 def test_a_law_and_its_bridges(sde, start, end, T, truth):
-    law = dk.learn_law(sde, start, T, dt=T / 40, steps=400, paths=1024, progress=False)
+    law = dk.learn_law(sde, start, T, dt=T / 40, steps=400, paths=1024, progress=False, scheme="expanded")
     x, found = law.sample(300, gen()), law.bridge(end, 500, gen())
     assert (law.log_prob(T, x) - truth(x, T)).abs().mean() < 0.05
     assert found.ess > 0.5

@@ -1,7 +1,6 @@
 """Checks on a user's coefficients, and the shortcuts that they allow."""
 
 import threading
-import warnings
 
 import numpy as np
 import pytest
@@ -117,20 +116,35 @@ KINKS = {
 
 
 @pytest.mark.parametrize("name", KINKS)
-def test_a_kink_is_right_in_the_drift_and_named_in_the_diffusion(name):
+def test_a_kink_is_right_in_the_drift_and_rounded_or_refused_in_the_diffusion(name):
     x0, sde = normal(20_000, 1), dk.SDE(lambda t, x: 3 * KINKS[name](x) - 3 * x, lambda t, x: 1 + 0.3 * x.sin())
-    assert_mean(stein_terms(*dk.ScoreEstimator(sde, 5.0, 0.005)(x0, 0.2, -x0, gen())))
-    with pytest.warns(dk.KinkWarning, match=f"diffusion.*{name}"), torch.inference_mode():
-        run(dk.SDE(drift, lambda t, x: 9 + KINKS[name](x), "diagonal"))
+    assert_mean(stein_terms(*dk.ScoreEstimator(sde, 5.0, 0.005, scheme="expanded")(x0, 0.2, -x0, gen())))
+    sde = dk.SDE(drift, lambda t, x: 2 + KINKS[name](x) / 2, "diagonal")
+    estimator = dk.ScoreEstimator(sde, 5.0, 0.01)
+    if name in ("relu", "abs", "clamp"):
+        assert_mean(stein_terms(*estimator(x0, 0.1, -x0, gen())))
+    else:
+        with pytest.raises(dk.SimulationError, match=f"diffusion.*{name}"), torch.inference_mode():
+            estimator(x0, 0.1, -x0, gen())
 
 
 @pytest.mark.parametrize(
     "jump",
     [torch.sign, torch.floor, lambda x: torch.where(x > 0.2, 1.0, 0.5) - x, force_of(torch.abs), force_of(F.relu)],
 )
-def test_jumps_warn(jump):
-    with pytest.warns(dk.KinkWarning, match="drift.*jumps"):
+def test_a_jump_is_refused_just_where_paths_meet_it(jump):
+    with pytest.raises(dk.SimulationError, match="no jump in the drift"):
         run(dk.SDE(lambda t, x: jump(x), 1.0))
+    with pytest.raises(dk.SimulationError, match="no jump in the diffusion"):
+        run(dk.SDE(drift, lambda t, x: 9 + jump(x), "diagonal"))
+    assert run(dk.SDE(lambda t, x: jump(x / 100 + 0.6), 1.0)).nu.isfinite().all()
+
+
+def test_a_jump_that_few_paths_meet_is_refused():
+    with pytest.raises(dk.SimulationError, match="no jump in the drift"):
+        dk.ScoreEstimator(dk.SDE(lambda t, x: -5.0 * (x > 3.5), 1.0), 3.0, 0.1)(
+            torch.zeros(50_000, 1), 1.0, None, gen()
+        )
 
 
 @pytest.mark.parametrize(
@@ -141,9 +155,8 @@ def test_jumps_warn(jump):
         lambda t, x: F.elu(x),
     ],
 )
-def test_what_is_smooth_in_x_draws_no_warning(smooth):
-    with warnings.catch_warnings(action="error", category=dk.KinkWarning):
-        run(dk.SDE(drift, lambda t, x: 9 + smooth(t, x), "diagonal"), scheme="exact")
+def test_what_is_smooth_in_x_passes(smooth):
+    assert run(dk.SDE(drift, lambda t, x: 9 + smooth(t, x), "diagonal"), scheme="exact").nu.isfinite().all()
 
 
 class HiddenCube(torch.autograd.Function):
@@ -158,7 +171,11 @@ class HiddenCube(torch.autograd.Function):
 @pytest.mark.parametrize("term", [lambda x: 2 * torch.cdist(x, 3 * torch.eye(2)).sin(), lambda x: -HiddenCube.apply(x)])
 def test_a_drift_needs_no_second_derivative(term):
     x0 = normal(20_000, 2)
-    assert_mean(stein_terms(*dk.ScoreEstimator(dk.SDE(lambda t, x: term(x), 1.0), 8.0, 0.004)(x0, 0.1, -x0, gen())))
+    assert_mean(
+        stein_terms(
+            *dk.ScoreEstimator(dk.SDE(lambda t, x: term(x), 1.0), 8.0, 0.004, scheme="expanded")(x0, 0.1, -x0, gen())
+        )
+    )
     with pytest.raises(dk.DivkerError, match="no second derivative"):
         run(dk.SDE(drift, lambda t, x: 99 + term(x), "diagonal"))
 

@@ -20,7 +20,7 @@ PENDULUM = dk.SDE(lambda t, x: -x.sin(), 2**0.5, domain=Circle())
 
 
 def test_paths_stay_in_the_space_and_give_its_score():
-    x, nu = dk.ScoreEstimator(PENDULUM, 2.0, 0.02)(torch.zeros(20_000, 1), 5.0, generator=gen())
+    x, nu = dk.ScoreEstimator(PENDULUM, 2.0, 0.02, scheme="expanded")(torch.zeros(20_000, 1), 5.0, generator=gen())
     assert 0 <= x.min() < 0.01 < 6.27 < x.max() <= 2 * math.pi
     assert_mean(torch.cat([nu * x.sin() + x.cos(), nu * x.cos() - x.sin()], 1))  # Stein's identity, on the circle
 

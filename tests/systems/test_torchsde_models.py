@@ -28,7 +28,7 @@ class Geometric(torch.nn.Module):
 )
 def test_wrapped_models_have_the_log_normal_score(noise_type, sde_type, channels):
     sde = dk.SDE.from_torchsde(Geometric(noise_type, sde_type, channels))
-    x, nu = dk.ScoreEstimator(sde, 1.0, 0.01)(torch.ones(8000, 2), 0.4, generator=gen())
+    x, nu = dk.ScoreEstimator(sde, 1.0, 0.01, scheme="expanded")(torch.ones(8000, 2), 0.4, generator=gen())
     mean = (0.3 - 0.125 * (sde_type == "ito")) * 0.4
     assert_mean(x.log(), mean)
     assert_mean((nu + ((x.log() - mean) / 0.1 + 1) / x) * x)
@@ -46,7 +46,7 @@ def test_stratonovich_noise_that_couples_coordinates():
         dk.SDE(correction, diffusion, "diagonal"),
     )
     torch.testing.assert_close(
-        *(dk.ScoreEstimator(sde, 3.0, 0.01)(torch.zeros(6, 2), 0.05, None, gen()) for sde in pair)
+        *(dk.ScoreEstimator(sde, 3.0, 0.01, scheme="expanded")(torch.zeros(6, 2), 0.05, None, gen()) for sde in pair)
     )
 
 
@@ -68,4 +68,8 @@ def test_scalar_noise_for_two_coordinates():
             return torch.stack([0 * y[:, 0], 1 + 0.3 * y[:, 1].sin()], 1)[:, :, None]
 
     x0 = torch.ones(10_000, 2)
-    assert_mean(stein_terms(*dk.ScoreEstimator(dk.SDE.from_torchsde(Oscillator()), dt=0.01)(x0, 0.5, None, gen())))
+    assert_mean(
+        stein_terms(
+            *dk.ScoreEstimator(dk.SDE.from_torchsde(Oscillator()), dt=0.01, scheme="expanded")(x0, 0.5, None, gen())
+        )
+    )

@@ -200,9 +200,9 @@ def test_a_law_has_detail_on_a_thin_ring_and_none_in_a_bowl():
     ring = dk.SDE(lambda t, x: 30 * (1 - (x * x).sum(1, True)) * x, 0.2)
     angles = 2 * math.pi * torch.rand(4000, generator=gen())
     start = torch.stack([angles.cos(), angles.sin()], 1)
-    assert LawModule(ring, start, 0.1, 0.005).has_detail
-    assert not LawModule(ring, start, 0.1, 0.005, detail=False).has_detail
-    assert not LawModule(dk.SDE(lambda t, x: -x, 0.2), [1.0, 0.0], 0.1, 0.005).has_detail
+    assert LawModule(ring, start, 0.1, 0.005, scheme="expanded").has_detail
+    assert not LawModule(ring, start, 0.1, 0.005, detail=False, scheme="expanded").has_detail
+    assert not LawModule(dk.SDE(lambda t, x: -x, 0.2), [1.0, 0.0], 0.1, 0.005, scheme="expanded").has_detail
 
 
 @pytest.mark.slow

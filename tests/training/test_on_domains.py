@@ -200,7 +200,7 @@ def test_radians_come_back_in_the_range_that_they_came_in():
     x = math.tau * SHARES[:, :2] - torch.tensor([0, math.pi])
     samples = dk.fit(x, P.Torus(**SHORT), **TINY).sample(500, gen())
     torch.testing.assert_close(torch.stack(samples.aminmax(dim=0)), torch.stack(x.aminmax(dim=0)), atol=0.2, rtol=0)
-    with pytest.warns(dk.DivkerWarning, match=r"Torus\(0, 360\)"):
+    with pytest.raises(dk.DivkerError, match=r"Torus\(0, 360\)"):
         dk.DiffusionModule(360 * SHARES, P.Torus(**SHORT))
 
 
