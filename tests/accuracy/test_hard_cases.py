@@ -10,6 +10,7 @@ from truth import assert_mean, gen, normal
 
 import divker_torch as dk
 from divker_torch.accuracy.breaks import find_breaks
+from divker_torch.laws.module import LawModule
 from divker_torch.systems.inspection import inspect
 
 
@@ -104,14 +105,15 @@ def test_named_breaks_end_steps(options):
 @pytest.mark.parametrize("distinct", [3, 500])
 def test_each_row_has_its_dose_at_its_own_time(distinct):
     when = torch.linspace(0.2, 0.7, distinct).repeat(500 // distinct)[:, None]
-    sde = dk.SDE(lambda t, x, c: 10.0 * ((t > c) & (t < c + 0.1)) + 0 * x, 1e-3)
-    assert (dk.ScoreEstimator(sde, 3.0)(0 * when, 1.0, context=when).x - 1).abs().max() < 0.015
+    sde = dk.SDE(lambda t, x, c: 10.0 * ((t > c) & (t < c + 0.1)) + 0 * x, 1.0)
+    x = dk.ScoreEstimator(sde, 3.0)(0 * when, 1.0, antithetic=True, context=when).x
+    assert (torch.add(*x.chunk(2)) / 2 - 1).abs().max() < 0.01
 
 
 @pytest.mark.parametrize("dt", [None, 0.05])
 def test_a_law_takes_a_short_dose(dt):
     sde = dk.SDE(lambda t, x: 1e4 * ((t > 0.5) & (t < 0.5001)) + 0 * x, 0.5)
-    law = dk.LawModule(sde, torch.zeros(1, dtype=torch.float64), 1.0, dt).model
+    law = LawModule(sde, torch.zeros(1, dtype=torch.float64), 1.0, dt).model
     assert_mean(law.sample(2000, gen()), 1.0)
 
 

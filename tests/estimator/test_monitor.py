@@ -21,7 +21,7 @@ from divker_torch.paths import progress
     ids=["at the start", "an oscillation", "later"],
 )
 def test_unstable_steps_are_refused(sde, start):
-    with pytest.raises(dk.SimulationError, match="overshoot.*a dt of about"):
+    with pytest.raises(dk.SimulationError, match=r"overshoot.*a dt of about"):
         dk.ScoreEstimator(sde, 500.0, 0.002, scheme="expanded")(
             torch.tensor(start).repeat(50, 1), 0.01, generator=gen()
         )

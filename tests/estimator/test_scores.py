@@ -106,7 +106,7 @@ def test_a_kinked_drift_is_right_but_under_the_exact_scheme_which_refuses():
     sde, x0, dt = dk.SDE(lambda t, x: -3 * (x - 0.8).relu(), 1.0), normal(60_000, 1), 0.01
     expected = chain_bin_scores(lambda x: x - 3 * np.maximum(x - 0.8, 0) * dt, lambda x: dt**0.5 + 0 * x, 30)
     kernel = dk.ScoreEstimator(sde, 4.0, dt, formula="kernel")(x0, 0.3, -x0, gen())
-    with pytest.raises(dk.SimulationError, match="relu.*default scheme"):
+    with pytest.raises(dk.SimulationError, match=r"relu.*default scheme"):
         dk.ScoreEstimator(sde, 4.0, dt, scheme="exact")(x0, 0.3, -x0, gen())
     assert (
         bin_z_scores(*dk.ScoreEstimator(sde, 4.0, dt, scheme="expanded")(x0, 0.3, -x0, gen()), expected).abs().max() < 4

@@ -168,11 +168,11 @@ def test_energies_in_joules():
 
 def test_where_no_wider_dtype_serves_it_refuses():
     weights, x0 = torch.eye(1), torch.full((100, 1), 1e9)
-    with pytest.raises(dk.DivkerError, match="lost to rounding.*could not be repeated in float64"):
+    with pytest.raises(dk.DivkerError, match=r"lost to rounding.*could not be repeated in float64"):
         dk.ScoreEstimator(dk.SDE(lambda t, x: x @ weights * 0, 1.0), 3.0)(x0, 0.02)
-    with pytest.raises(dk.DivkerError, match="lost to rounding.*Try float64"):
+    with pytest.raises(dk.DivkerError, match=r"lost to rounding.*Try float64"):
         dk.CovectorSDE(dk.SDE(lambda t, x: 0 * x, 1.0), dt=0.01).f(torch.tensor(0.0), torch.cat([x0, 0 * x0], 1))
     with pytest.raises(dk.DivkerError, match="rounding is larger than their spread"):
         dk.ScoreEstimator(dk.SDE(lambda t, x: 0 * x, 1.0), 3.0)(x0, 0.02)
-    with pytest.raises(dk.DivkerError, match="float64 can resolve.*nearby origin"):
+    with pytest.raises(dk.DivkerError, match=r"float64 can resolve.*nearby origin"):
         dk.ScoreEstimator(dk.SDE(lambda t, x: 0 * x, 1.0), 3.0)(x0.double() * 1e9, 0.02)

@@ -116,10 +116,13 @@ def test_bridges_and_densities_in_a_domain():
 
 @pytest.mark.slow
 def test_an_end_that_the_network_knows_nothing_of_gets_no_confident_number(geometric):
-    with pytest.warns(dk.DivkerWarning, match="cannot be trusted"):
-        assert geometric.bridge([900.0, 1e-3], 50, gen()).log_density_error == math.inf
-    with pytest.warns(dk.DivkerWarning, match="1 rows of x lie beyond all paths"):
-        assert geometric.log_prob(1.0, [[1.0, 1.0], [900.0, 1e-3]])[1] < -5
+    x = [[1.0, 1.0], [900.0, 1e-3]]
+    with pytest.raises(dk.SimulationError, match="can be trusted"):
+        geometric.bridge(x[1], 50, gen())
+    with pytest.raises(dk.SimulationError, match="1 rows of x, such as row 1"):
+        geometric.log_prob(1.0, x)
+    assert geometric.log_prob(1.0, x, rare="nan").isnan().tolist() == [False, True]
+    assert geometric.log_prob(1.0, x, rare="guess")[1] < -5
 
 
 @pytest.mark.slow
@@ -155,16 +158,19 @@ def test_a_poor_law_and_a_coarse_step_warn():
 
 
 @pytest.mark.slow
-def test_a_rare_well_is_right_or_draws_a_warning():
+def test_a_rare_well_is_right_or_refused():
     def f(x):
         return 14 * (x - x**3)
 
     law, grid = unwarned(dk.SDE(lambda t, x: f(x), 1.0), [1.0], 0.6, 0.005, steps=600), np.linspace(-2, 2, 600)
     for x in np.linspace(-1.3, 1.5, 29):
-        with warnings.catch_warnings(record=True, action="always") as seen:
+        try:
             error = abs(float(law.log_prob(0.6, [[x]])) - chain_log_density(f, np.ones_like, 1.0, x, 0.005, 120, grid))
-        assert seen or error < (0.1 if 0.65 < x < 1.25 else 0.5)
-        assert not (seen and 0.45 < x < 1.35)  # more than one path in a thousand is rarer than these points
+        except dk.SimulationError:
+            error = math.nan
+        assert math.isnan(error) or error < (0.1 if 0.65 < x < 1.25 else 0.5)
+        is_common = 0.45 < x < 1.35  # more than one path in a thousand is rarer than these points
+        assert not (is_common and law.log_prob(0.6, [[x]], rare="nan").isnan())
 
 
 def test_a_gain_that_feeds_its_own_error_is_given_up():

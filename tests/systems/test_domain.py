@@ -39,8 +39,8 @@ def test_jacobi():
 
 @pytest.mark.parametrize(
     ("sde", "start"),
-    [(dk.examples.heston(), [0, 0.01]), (dk.examples.sir(), [950.0, 20]), (dk.examples.gene_expression(), [0.0, 0])],
-    ids=["heston", "sir", "gene expression, from the corner"],
+    [(dk.examples.heston(), [0, 0.01]), (dk.examples.sir(), [950.0, 20]), (dk.examples.gene_expression(), [20.0, 0])],
+    ids=["heston", "sir", "gene expression, from no protein"],
 )
 @pytest.mark.filterwarnings("ignore:Expected the paths to stay inside")  # transcription's noise does not vanish
 def test_models_with_square_roots(sde, start):
@@ -64,6 +64,7 @@ def test_nu_is_the_score_of_the_states_as_they_are_returned(monkeypatch):
     [
         (dk.SDE(lambda t, x: 0 * x, 1.0, domain=(0, 1)), [0.5], True),
         (dk.SDE(lambda t, x: x.flip(1), torch.tensor([0.0, 1]), "diagonal", domain=[(None, 0.1), None]), [0, 0], True),
+        (dk.examples.gene_expression(), [0, 0], True),
         (dk.SDE(lambda t, x: 0 * x, 1.0, domain=(-9, 9)), [0.5], False),
         (dk.SDE(lambda t, x: 3 / x - x, 1.0, domain=(0, None)), [0.5], False),
         (dk.examples.cir(noise=0.3), [0.001], False),
