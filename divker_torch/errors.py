@@ -39,7 +39,12 @@ class Overshoot(SimulationError):
 
 
 class FitError(DivkerError):
-    """Raised when the estimates of `fit_sde` cannot be believed. Its `fit` is the `SDEFit` where the search ended."""
+    """Raised when the estimates of `fit_sde` cannot be believed.
+
+    Args:
+        message: the cause.
+        fit: the `SDEFit` where the search ended, which the error keeps as its `fit`.
+    """
 
     def __init__(self, message: str, fit: Any = None) -> None:
         super().__init__(message)

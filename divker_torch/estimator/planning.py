@@ -142,9 +142,11 @@ class Plan:
         """Without an initial score the schedule gains 1/t, unless it needs no such help."""
         schedule, sample, times = self.schedule, self.inspection.sample, self.times
         rate = schedule(first_row, self.step.system, times[1].to(sample), sample)
-        if isinstance(self.first_steps, KernelStep) and isinstance(schedule, Auto) and len(times) > 2:
-            # A fit that began as this call does is about 1/t already. Any more would be ruinous where the noise fades.
-            helped = not self.refits and float(rate.mean() * (times[2] - times[0])) < 1 / 2
+        is_fitted = isinstance(self.first_steps, KernelStep) and isinstance(schedule, Auto) and len(times) > 2
+        if is_fitted and self.refits:  # from this very start
+            helped = False
+        elif is_fitted and self.step.system.uses_time:  # where the noise fades, a needless 1/t would be ruinous
+            helped = float(rate.mean() * (times[2] - times[0])) < 1 / 2
         elif self.renews:  # a first step that takes the kernel formula alone, up to rounding, erases ν₀ by itself
             helped = rate.ndim == 3 or not bool((rate * float(times[1] - times[0]) > 1 - 1e-4).all())
         else:

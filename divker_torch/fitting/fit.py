@@ -14,7 +14,7 @@ from divker_torch.fitting.problem import Problem
 from divker_torch.fitting.result import SDEFit
 from divker_torch.fitting.search import Search
 from divker_torch.paths.progress import Progress
-from divker_torch.systems.parameters import context_unit, warn_if_context_sets_a_time
+from divker_torch.systems.parameters import context_unit, refuse_context_as_time
 from divker_torch.systems.sde import SDE
 
 
@@ -80,6 +80,6 @@ def _units(problem: Problem) -> np.ndarray:
         sizes = np.concatenate([np.full(part.numel(), float(part.abs().max()) or 1.0) for part in parameters.tensors])
     else:
         found = problem.inspect(gap)
-        warn_if_context_sets_a_time(found, found.times[len(found.times) // 2])
+        refuse_context_as_time(found, found.times[len(found.times) // 2])
         sizes = context_unit(found, parameters.context, found.times[0].cpu() + torch.tensor([0, gap])).cpu().numpy()
     return np.where(parameters.is_positive, 1.0, sizes)

@@ -45,5 +45,5 @@ def grid_through_breaks(sde: SDE, starts: Tensor, T: float, dt: float) -> list[f
     """Steps of at most `dt` that end at each switch and pulse. The list is empty if even steps will do."""
     even = even_grid(0.0, T, dt)
     inspection = inspect(sde, Split.sampled_times(even), starts, derivatives=0, dt=dt * Split.blur)
-    missed = without(find_breaks(inspection, 0.0, T).missed_by(even), even)
-    return even_grid(0.0, torch.cat([missed, even[-1:]]), dt).tolist() if len(missed) else []
+    missed = without(find_breaks(inspection, 0.0, T).missed_by(even), even[-1:])
+    return even_grid(0.0, torch.cat([missed, even[-1:]]), dt).tolist() if len(without(missed, even)) else []

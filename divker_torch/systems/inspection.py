@@ -140,7 +140,9 @@ def inspect(
         is_recorded=not any(survey.blind or survey.reads_rows for survey in (drift, diffusion)),
         suspects=suspects,
         rough_drift=system.kinked or bool(kinks.rough(drift.operations)),
-        roundable=bool(diffusion.operations & ROUNDED) and not clamped_root and len(diffusion.branches) == 1,
+        roundable=set() < kinks.rough(diffusion.operations) <= ROUNDED
+        and not clamped_root
+        and len(diffusion.branches) == 1,
         clamped_root=clamped_root,
     )
 

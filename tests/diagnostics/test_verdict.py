@@ -32,7 +32,7 @@ def test_asks_for_more_paths():
 
 
 def test_paths_that_fail_give_a_verdict_too():
-    assert "blew up" in verdict(dk.examples.cubic(), 10.0, 0.5, 5.0, 200, verbose=False).advice[0]
+    assert "overshoot" in verdict(dk.examples.cubic(), 10.0, 0.5, 5.0, 200, verbose=False).advice[0]
 
 
 def test_residuals_show_the_size_of_an_error():

@@ -46,7 +46,7 @@ def test_stock_sdeint_reports_a_bad_sigma():
 def test_the_two_solvers_take_the_same_paths_and_agree_on_nu(name, initial_score):
     x0, grid = normal(2000, 2), 0.1 * torch.linspace(0, 1, 41) ** 1.5
     fused, other = (
-        dk.ScoreEstimator(SYSTEMS[name], 5.0, solver=solver)(
+        dk.ScoreEstimator(SYSTEMS[name], 5.0, scheme="expanded", solver=solver)(
             x0, [0.033, 0.1], -x0 if initial_score else None, gen(), grid=grid
         )
         for solver in ("fused", "torchsde")

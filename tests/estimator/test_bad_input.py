@@ -8,7 +8,9 @@ X0 = normal(5, 2)
 
 
 def attempt(drift=lambda t, x: -x, diffusion=1.0, noise="isotropic", x0=X0, t=1.0, score0=None, call=None, **options):
-    estimator = dk.ScoreEstimator(dk.SDE(drift, diffusion, noise), **{"alpha": 1.0, "dt": 0.1} | options)
+    estimator = dk.ScoreEstimator(
+        dk.SDE(drift, diffusion, noise), **{"alpha": 1.0, "dt": 0.1, "scheme": "expanded"} | options
+    )
     return estimator(x0, t, score0, gen(), **call or {})
 
 

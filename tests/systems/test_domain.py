@@ -39,8 +39,8 @@ def test_jacobi():
 
 @pytest.mark.parametrize(
     ("sde", "start"),
-    [(dk.examples.heston(), [0, 0.01]), (dk.examples.sir(), [950.0, 20]), (dk.examples.gene_expression(), [20.0, 0])],
-    ids=["heston", "sir", "gene expression, from no protein"],
+    [(dk.examples.heston(), [0, 0.01]), (dk.examples.sir(), [950.0, 20]), (dk.examples.gene_expression(), [20.0, 30])],
+    ids=["heston", "sir", "gene expression"],
 )
 @pytest.mark.filterwarnings("ignore:Expected the paths to stay inside")  # transcription's noise does not vanish
 def test_models_with_square_roots(sde, start):

@@ -156,7 +156,10 @@ def test_the_verdict_passes_a_right_score_and_fails_a_wrong_one(sde, start):
             return x, 1.3 * nu
 
     x0 = torch.tensor(start).repeat(10_000, 1)
-    verdicts = [dk.check(kind(sde, dt=0.004), x0, 0.2, None, gen()) for kind in (dk.ScoreEstimator, Overconfident)]
+    verdicts = [
+        dk.check(kind(sde, dt=0.004, scheme="expanded"), x0, 0.2, None, gen())
+        for kind in (dk.ScoreEstimator, Overconfident)
+    ]
     assert [verdict.ok for verdict in verdicts] == [True, False]
 
 
