@@ -6,7 +6,7 @@ interval is halved again and again. The *breaks* are the corners of the graph th
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -103,7 +103,7 @@ def _scan(inspection: Inspection, nudges: Nudges | None, some_time: float) -> tu
     def one_by_one(times: Tensor) -> list[Tensor]:
         return [torch.stack(side) for side in zip(*map(at, times), strict=True)]
 
-    def scan(way: Callable[[Tensor], list[Tensor]], times: Tensor) -> tuple[Tensor, Tensor]:
+    def scan(way: Callable[[Tensor], Any], times: Tensor) -> tuple[Tensor, Tensor]:
         values, marks = way(times.to(x))
         return values.cpu().double().nan_to_num(0, 0, 0), marks.cpu()
 

@@ -161,7 +161,7 @@ class Trial:
             lengths = whole.system.space.lengths(spread_of(fine.x, math.inf))
             apart = (torch.sub(*fine.x.chunk(2)).abs() > _APART * lengths).any(1, keepdim=True).repeat(2, 1)
             starts = [torch.cat([part[..., :paths, :]] * 2, -2) for part in coarse]
-            coarse, fine = (_Paths(*map(partial(torch.where, apart), starts, own)) for own in (coarse, fine))
+            coarse, fine = (_Paths(starts[0].where(apart, x), starts[1].where(apart, dx)) for x, dx in (coarse, fine))
             yield n, whole.system, halved.system, coarse, fine
 
     def _after(self, system: FlatSDE, paths: _Paths, steps: list[tuple[Tensor, Tensor, Tensor]]) -> _Paths:

@@ -43,8 +43,8 @@ def sample_context_score(call: Call, joint: bool) -> tuple[Tensor, Tensor]:
 
 
 def _inspect(call: Call) -> Inspection:
-    options = {"span": call.span, "derivatives": 0, "dt": call.dt, "context": call.context}
-    found = inspect_rounded(call.settings.sde, call.times, call.x0, **options)
+    options = {"derivatives": 0, "dt": call.dt, "context": call.context}
+    found = inspect_rounded(call.settings.sde, call.times, call.x0, span=call.span, **options)
     refuse_context_as_time(found, call.times[len(call.times) // 2])
     return found
 

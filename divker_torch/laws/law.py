@@ -28,7 +28,7 @@ from divker_torch.paths.grid import ROUNDING, times_by_row
 from divker_torch.paths.randomness import seeded
 from divker_torch.preconditioning.moments import interpolate
 from divker_torch.preconditioning.preconditioner import Preconditioner
-from divker_torch.systems.calculus import Field, all_finite
+from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.kernels import differentiable_kernels
 from divker_torch.systems.sde import SDE
 
@@ -91,7 +91,7 @@ class Law(FittedModule):
             self.register_buffer(name, tensors.get(name, torch.zeros(0)))
         self._times = self.times.tolist()  # NumPy cannot read a tensor inside torch.func
         self._chain: Chain | None = None
-        self._densities: dict[float, Field] = {}
+        self._densities: dict[float, Density] = {}
 
     @classmethod
     def described_by(cls, entry: dict[str, Any], sde: SDE, network: nn.Module) -> "Law":

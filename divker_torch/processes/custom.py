@@ -133,8 +133,9 @@ class Custom(_ByDomain):
     def _round_kinks(self, x: Tensor) -> None:
         """Once and for all, so that the paths, the flow and the samplers have the same smooth σ."""
         if not isinstance(self.coordinates, Unbounded):
-            options = {"span": (0.0, self.T), "derivatives": 0, "dt": float(self.times().diff().max())}
-            rounding = inspect_rounded(self.sde(), self.times(), x, **options).system.rounding
+            times, span = self.times(), (0.0, self.T)
+            found = inspect_rounded(self.sde(), times, x, span=span, derivatives=0, dt=float(times.diff().max()))
+            rounding = found.system.rounding
             self._set_kink_widths(torch.zeros(0) if rounding is None else rounding.table())
 
     def _set_kink_widths(self, widths: Tensor) -> None:
@@ -191,8 +192,10 @@ class Custom(_ByDomain):
         return self.coordinates.drift(self._given(x), t, x)
 
     def sde(self) -> SDE:
-        options = {"stratonovich": self.given.stratonovich, "breaks": self.given.breaks}
-        return SDE(self._written_drift, self.diffusion, self.noise, **options)
+        given = self.given
+        return SDE(
+            self._written_drift, self.diffusion, self.noise, stratonovich=given.stratonovich, breaks=given.breaks
+        )
 
     def flat(self, x: Tensor) -> FlatSDE:
         if self._inspected is None:

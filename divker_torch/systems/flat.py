@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,7 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.overrides import TorchFunctionMode
 
 from divker_torch.devices import kept_like
 from divker_torch.errors import DivkerError, shape_or_type
@@ -93,31 +91,21 @@ class FlatSDE:
             )
         return self.space.extended(x, value.flatten(1).to(x.dtype))
 
-    def sigma(self, t: Tensor, x: Tensor, mode: TorchFunctionMode | None = None) -> Tensor:
-        """Σ in the compact form that `noise` works with. The user's function runs under the `mode`."""
-        value = as_tensor_like(
-            self._coefficient("diffusion", t, x, mode or (self.rounding and self.rounding.mode())), x
-        )
+    def sigma(self, t: Tensor, x: Tensor) -> Tensor:
+        """Σ in the compact form that `noise` works with."""
+        value = as_tensor_like(self._coefficient("diffusion", t, x), x)
         return self.space.extended(x, self.noise.flatten(value, self.unflatten(x)))
 
-    def call(
-        self,
-        caller: Caller,
-        fn: Coefficient,
-        t: Tensor,
-        x: Tensor,
-        with_context: bool,
-        mode: TorchFunctionMode | None = None,
-    ) -> Any:
+    def call(self, caller: Caller, fn: Coefficient, t: Tensor, x: Tensor, with_context: bool) -> Any:
         """A user's function of `(t, x)` or `(t, x, context)`, at these flat states."""
         context = [self.context] if with_context and self.context is not None else []
-        states = self.unflatten(self.space.inside(x))
-        with mode or nullcontext():
-            return caller(fn, t, states, *context)
+        return caller(fn, t, self.unflatten(self.space.inside(x)), *context)
 
-    def _coefficient(self, name: str, t: Tensor, x: Tensor, mode: TorchFunctionMode | None = None) -> Any:
-        t = t if self.backward_drift is None else -t
-        return self.call(self.sde.callers[name], getattr(self.sde, name), t, x, name in self.given_context, mode)
+    def _coefficient(self, name: str, t: Tensor, x: Tensor) -> Any:
+        t, fn = t if self.backward_drift is None else -t, getattr(self.sde, name)
+        if name == "diffusion" and self.rounding is not None:
+            fn = partial(self.rounding.call, fn)
+        return self.call(self.sde.callers[name], fn, t, x, name in self.given_context)
 
     def signs(self, x: Tensor) -> Tensor:
         """A fixed ±1 pattern, `(M,)`, in the dtype and on the device of `x`."""

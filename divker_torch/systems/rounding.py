@@ -41,22 +41,25 @@ class Rounding:
     rates: tuple[Tensor | None, ...]
     root_dt: Tensor | float
     is_crossed: bool = True  # by some pilot path
+    seen: list[Tensor] | None = None  # if given, each u is added to it
 
     def for_step(self, dt: Tensor) -> Rounding:
         return replace(self, root_dt=dt.sqrt())
 
-    def mode(self) -> TorchFunctionMode:
-        """For one evaluation of the diffusion."""
+    def call(self, diffusion: Callable[..., Any], *args: Tensor) -> Any:
         rates = iter(self.rates)
 
         def ramp(u: Tensor) -> Tensor:
+            if self.seen is not None:
+                self.seen.append(u)
             if (rate := next(rates, None)) is None:
                 return u.relu()
             width = (kept_like(rate, u) * (_WIDTH * self.root_dt)).view(u.shape[1:])
             z = u / width
             return width * (softplus(z) - math.pi**2 / 6 * z.sigmoid() * (-z).sigmoid())
 
-        return _AsRamps(ramp)
+        with _AsRamps(ramp):
+            return diffusion(*args)
 
     def table(self) -> Tensor:
         """The widths as one matrix, for a `state_dict`. Zeros fill the rest of a row."""
@@ -95,12 +98,7 @@ class Rounding:
 def _with_ramps(system: FlatSDE, t: Tensor, x: Tensor) -> tuple[Tensor, list[Tensor]]:
     """σ, and the u of each of its ramps."""
     seen: list[Tensor] = []
-
-    def ramp(u: Tensor) -> Tensor:
-        seen.append(u)
-        return u.relu()
-
-    return system.sigma(t, x, _AsRamps(ramp)), seen
+    return replace(system, rounding=Rounding((), 0.0, seen=seen)).sigma(t, x), seen
 
 
 class _AsRamps(TorchFunctionMode):

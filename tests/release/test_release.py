@@ -119,7 +119,7 @@ def test_a_checkpoint_resumes(name, folder, tmp_path, monkeypatch):
 def test_a_released_fit_of_alpha_loads(folder, dt):
     recorded, estimator = (
         OUTPUTS[folder]["estimator"],
-        dk.ScoreEstimator(dk.examples.ring(), "auto", dt, scheme="expanded"),
+        dk.ScoreEstimator(dk.examples.ring(), "auto", dt, scheme="expanded" if dt else None),
     )
     estimator.load_state_dict(recorded["state"])
     nu = estimator(recorded["x0"], 0.1, -recorded["x0"], gen()).nu
