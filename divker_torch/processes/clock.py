@@ -22,6 +22,7 @@ from divker_torch.systems.flat import FlatSDE
 MOST_STEPS = 1024  # of a training path
 _MEAN_GAP = 2 / math.sqrt(math.pi)  # between two standard normals
 _ROWS = 256  # on which the coefficients are averaged
+_SIDES = (-2, -1, 1, 2)  # two on each, so that a rounded time at the outer ones takes nothing from across the break
 _BESIDE = 2e-6  # of a break's time; float32 still tells the two sides apart
 _SHRINK = 0.8  # of a step that breaks a rule
 _SHORTEST = 1e-4  # step, as a share of the time so far; float32 could not tell shorter ones apart
@@ -70,9 +71,9 @@ class Clock:
     ) -> Tensor:
         """For the twins `x`, `(2P, M)`, whose spread counts as at least the `floor`. They end at any T given.
 
-        There is one just before each of the `breaks` and one just after, as the flow is interpolated between the times.
+        Some lie close on both sides of each of the `breaks`, as the flow is interpolated between the times.
         """
-        knots, usual = _beside(breaks, T), 0.0
+        knots, usual = _beside(breaks, T, x.dtype), 0.0
         system, direction = integrator.system, random_signs(x, g)
         times, readings, rates = [0.0], [], []
         distorted = torch.zeros_like(floor)
@@ -89,7 +90,7 @@ class Clock:
             if T is not None and distorted.max() > self.distortion:
                 longest = min(longest, T / (2 * self.steps))
             left = knots[0] - t if knots else math.inf
-            is_between = len(knots) % 2 == 1
+            is_between = len(knots) % len(_SIDES) > 0
             dt = (
                 left
                 if is_between
@@ -140,11 +141,22 @@ class Clock:
         return None
 
 
-def _beside(breaks: Sequence[float], T: float | None) -> list[float]:
+def before_breaks(times: Tensor) -> np.ndarray:
+    """The numbers of the times at which the tiny steps around a break begin."""
+    return np.flatnonzero((times.diff() < 3 * _BESIDE * times[1:]).numpy())
+
+
+def _beside(breaks: Sequence[float], T: float | None, dtype: torch.dtype) -> list[float]:
+    """The dtype holds them exactly, since rounding one would move it across a good part of its step."""
     ends = np.array([0, *breaks, T or math.inf])
     gaps = np.diff(ends)
-    offsets = np.minimum(_BESIDE * ends[1:-1], np.minimum(gaps[:-1], gaps[1:]) / 4)
-    return np.stack([ends[1:-1] - offsets, ends[1:-1] + offsets], 1).flatten().tolist()
+    offsets = np.minimum(_BESIDE * ends[1:-1], np.minimum(gaps[:-1], gaps[1:]) / 8)
+    knots = torch.from_numpy(ends[1:-1, None] + offsets[:, None] * _SIDES).flatten().to(dtype)
+    if not (knots.diff() > 0).all():
+        raise DivkerError(
+            f"Expected pulses that {dtype} can resolve, but one is shorter. Try data and a network in float64."
+        )
+    return knots.tolist()
 
 
 def blur_and_spread(twins: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:

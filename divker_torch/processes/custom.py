@@ -19,7 +19,7 @@ from divker_torch.paths.randomness import draw_evenly, draw_seed, normal_like, s
 from divker_torch.preconditioning.flow import FlowPreconditioner
 from divker_torch.processes.around_sde import AroundSDE, summed_log_prob
 from divker_torch.processes.base import normal_log_prob
-from divker_torch.processes.clock import Clock, blur_and_spread
+from divker_torch.processes.clock import Clock, before_breaks, blur_and_spread
 from divker_torch.processes.flow_guess import FlowGuess
 from divker_torch.processes.leg import SDE_ENDS, GaussianLeg
 from divker_torch.processes.on_space import OnSpace
@@ -192,10 +192,8 @@ class Custom(_ByDomain):
         return self.coordinates.drift(self._given(x), t, x)
 
     def sde(self) -> SDE:
-        given = self.given
-        return SDE(
-            self._written_drift, self.diffusion, self.noise, stratonovich=given.stratonovich, breaks=given.breaks
-        )
+        stratonovich, breaks = self.given.stratonovich, self.given.breaks
+        return SDE(self._written_drift, self.diffusion, self.noise, stratonovich=stratonovich, breaks=breaks)
 
     def flat(self, x: Tensor) -> FlatSDE:
         if self._inspected is None:
@@ -233,7 +231,10 @@ class Custom(_ByDomain):
             return super().times(steps)
         if steps is None:
             return times
-        roots = np.interp(np.linspace(0, len(times) - 1, steps), range(len(times)), times.sqrt())
+        before = before_breaks(times)  # no step may straddle a break, so those times stay
+        places = np.linspace(0, len(times) - 1, steps)
+        places = np.union1d(places[~np.isin(np.floor(places), before)], [*before, *(before + 1)])
+        roots = np.interp(places, range(len(times)), times.sqrt())
         return torch.cat([torch.from_numpy(roots[:-1]) ** 2, times[-1:]])
 
     def sampling_steps(self, usual: int) -> int:
