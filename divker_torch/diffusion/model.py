@@ -151,7 +151,7 @@ class ScoreModel(nn.Module):
         survey = Survey(process, on_cpu.states(rows[some], generator), None, generator)
         survey.fit_process()
         survey.check_units()
-        if fault := survey.reach_prior(None, may_lengthen=True):
+        if fault := survey.fault(None, may_lengthen=True):
             raise DivkerError(fault)
         if detail and len(self.shape) == 1:
             seen = rows if process.coordinates.hidden else survey.x

@@ -5,6 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from divker_torch.accuracy.breaks import find_breaks
 from divker_torch.diffusion.prior_check import prior_fault
 from divker_torch.diffusion.resolution import resolve_detail
 from divker_torch.diffusion.targets import EXPLODED, ClosedForm, DivergenceKernel, Target
@@ -65,7 +66,24 @@ class Survey:
         x, scores = self.few(self._pilot_rows())
         target.prepare(self.process, x, self.generator, scores)
 
-    def reach_prior(self, labels: Tensor | None, may_lengthen: bool) -> str | None:
+    def fault(self, labels: Tensor | None, may_lengthen: bool) -> str | None:
+        """Why a new model cannot be trained under the process, if it cannot. A saved run goes on regardless."""
+        return self._switch_in_time() or self._reach_prior(labels, may_lengthen)
+
+    def _switch_in_time(self) -> str | None:
+        """`Custom` puts times of its own at a switch. Other processes have theirs fixed."""
+        process = self.process
+        if process.learns_flow:
+            return None
+        breaks = find_breaks(inspect(process.sde(), process.times(), self.x, derivatives=0), 0.0, process.T)
+        if not breaks.is_switch.any():
+            return None
+        return (
+            f"Expected coefficients that are continuous in time for {type(process).__name__}, but one switches at t = "
+            f"{breaks.times[breaks.is_switch][0]:.4g}. Try a smooth change, or an SDE with no walls, circles or sphere."
+        )
+
+    def _reach_prior(self, labels: Tensor | None, may_lengthen: bool) -> str | None:
         """Raise T until the paths reach the prior. If they do not, returns the message for that."""
         process = self.process
         if process.leg is not None:

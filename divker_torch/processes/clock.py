@@ -153,9 +153,7 @@ def _beside(breaks: Sequence[float], T: float | None, dtype: torch.dtype) -> lis
     offsets = np.minimum(_BESIDE * ends[1:-1], np.minimum(gaps[:-1], gaps[1:]) / 8)
     knots = torch.from_numpy(ends[1:-1, None] + offsets[:, None] * _SIDES).flatten().to(dtype)
     if not (knots.diff() > 0).all():
-        raise DivkerError(
-            f"Expected pulses that {dtype} can resolve, but one is shorter. Try data and a network in float64."
-        )
+        raise DivkerError(f"Expected pulses that {dtype} can resolve, but one is shorter. Try float64.")
     return knots.tolist()
 
 

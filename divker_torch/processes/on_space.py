@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from divker_torch.accuracy.breaks import find_breaks
 from divker_torch.errors import DivkerError
 from divker_torch.paths.randomness import draw_seed, sample_from
 from divker_torch.preconditioning.moments import Gaussian, covariance_root, interpolate, inverse_root, position_in
@@ -66,13 +65,7 @@ class OnSpace(AroundSDE):
 
     def _choose_scheme(self, x: Tensor) -> FlatSDE:
         super().look_at_sde(x)
-        found = inspect(self.sde(), self.times(), x, derivatives=0)
-        system = found.system
-        if len(switches := (breaks := find_breaks(found, 0.0, self.T)).times[breaks.is_switch]):
-            raise DivkerError(
-                f"Expected coefficients that are continuous in time between walls, on circles or on a sphere, but one "
-                f"switches at t = {switches[0]:.4g}. Try a smooth change, or a T below that."
-            )
+        system = inspect(self.sde(), self.times(), x, derivatives=0).system
         # The probability flow adds up the error of Euler steps, and `chain` corrects that for one rate of decay only.
         has_drift, is_cheap = self.given.drift is not no_drift, not Split().coins(system)
         self.takes_split_steps = has_drift and is_cheap and (self.space.ends_steps or not system.invertible)

@@ -137,7 +137,7 @@ class DiffusionModule(ScoreRegression):
         self._for_detail = {name: value for name, value in _FOR_DETAIL.items() if training.get(name) is None}
         self._noiser: Noiser | None = None  # for the batches of a user's loader
         self._reads_loader = False
-        self._unreached: str | None = None  # the message, if the paths miss the prior
+        self._fault: str | None = None  # the message, if the paths miss the prior
         self.bands = Bands(self)
         if isinstance(model.condition, ClassLabels) and (unseen := model.condition.untrained()):
             notify(f"The classes {unseen} have no training row, as all theirs are held out. Add rows, or merge them.")
@@ -184,17 +184,17 @@ class DiffusionModule(ScoreRegression):
 
     def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
         super().on_load_checkpoint(contents)
-        if self._unreached:  # a saved run must stay open to resuming
-            notify(self._unreached)
-            self._unreached = None
+        if self._fault:  # a saved run must stay open to resuming
+            notify(self._fault)
+            self._fault = None
         if (saved := as_saved(self.model.process, contents["state_dict"])) is not self.model.process:
             self.model.process = saved
             saved.look_at_sde(self._survey().x)
 
     def on_fit_start(self) -> None:
         super().on_fit_start()
-        if self._unreached:
-            raise DivkerError(self._unreached)
+        if self._fault:
+            raise DivkerError(self._fault)
         if not self.model.process.has_its_own_sde():
             raise DivkerError(
                 "Expected the checkpoint's own SDE, but it was trained under one with other coefficients. Try the same "
@@ -225,7 +225,7 @@ class DiffusionModule(ScoreRegression):
         else:
             survey.keep_process()
         # A network for edges has been built for the present T.
-        self._unreached = survey.reach_prior(train.codes, may_lengthen=is_new and not any(model.scaling.edges()))
+        self._fault = survey.fault(train.codes, may_lengthen=is_new and not any(model.scaling.edges()))
         if is_new and seeks_detail:
             columns = model.scaling.continuous() if model.process.coordinates.rescales else range(survey.x.shape[1])
             always = is_small or bool(model.given)

@@ -1,5 +1,6 @@
 """Training under an SDE with a short dose, or with a kink in its noise."""
 
+import pytest
 import torch
 from truth import assert_mean, gen, normal
 
@@ -23,3 +24,9 @@ def test_a_kink_in_the_noise_is_rounded_once_and_saved(tmp_path):
     model.save(tmp_path / "model.ckpt")
     loaded = dk.load(tmp_path / "model.ckpt", process=sde)
     torch.testing.assert_close(loaded.sample(9, gen()), model.sample(9, gen()))
+
+
+def test_a_switch_is_refused_where_the_times_are_fixed():
+    sde = dk.SDE(lambda t, x: 0 * x + (t > 0.01), 1.0, domain=dk.domains.Reflecting(0, 1))
+    with pytest.raises(dk.DivkerError, match=r"switches at t = 0\.01"):
+        dk.fit(normal(500, 1).sigmoid(), process=sde, steps=1)
