@@ -1,11 +1,15 @@
 """The variance of ν under `auto` and under the best constant α. Prints the table of docs/choosing-alpha.md.
 
-python benchmarks/alpha.py
+    python benchmarks/alpha.py [chosen]
+
+With `chosen` it takes the systems of tolerance.py instead, on their chosen steps.
 """
 
 import math
+import sys
 from dataclasses import dataclass
 
+import tolerance
 import torch
 from torch import Tensor
 
@@ -90,7 +94,32 @@ def report(case: Case) -> None:
     )
 
 
-if __name__ == "__main__":
+def on_chosen_steps(name: str) -> None:
+    """The mean square of ν at the last time, in units of the spread. The constants lie around the fit's own rate."""
+    torch.manual_seed(0)
+    case = tolerance.CASES[name]
+    x0, score0 = case.start(20_000)
+    sde = tolerance.in_units(case, torch.ones(x0.shape[1]), 1.0)
+
+    def mean_square(estimator: dk.ScoreEstimator, grid: Tensor | None = None) -> float:
+        try:
+            x, nu = estimator(x0, case.times[-1], score0, torch.Generator().manual_seed(0), grid=grid)
+        except dk.SimulationError:
+            return math.inf
+        return float((nu.double() * x.std(0)).square().sum(1).mean())
+
+    fitted = dk.ScoreEstimator(sde)
+    auto, rate = mean_square(fitted), max(float(fitted.alpha.mean_rate.median()), 1 / case.times[-1])
+    constants = (dk.ScoreEstimator(sde, share * rate) for share in (0, 0.25, 0.5, 1, 1.5, 2, 3, 5))
+    best = min(mean_square(estimator, fitted.steps.times) for estimator in constants)
+    print(f"| {name} | {auto:.3g} | {best:.3g} | {auto / best:.2f} |", flush=True)
+
+
+if __name__ == "__main__" and sys.argv[1:]:
+    print("| system | auto | best constant | auto / best |")
+    for name in tolerance.CASES:
+        on_chosen_steps(name)
+elif __name__ == "__main__":
     print("| system | Fisher information | best α | α = 10 | best constant | auto | auto, one rate | auto / best |")
     print("|---" * 8 + "|")
     for case in CASES:

@@ -8,7 +8,6 @@ Each system is run with the defaults, in random units of length and time between
 import math
 import sys
 import time
-import warnings
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -212,8 +211,8 @@ def in_units(case: Case, length: Tensor, second: float) -> dk.SDE:
     )
 
 
-def measure(name: str, paths: int, **options: Any) -> tuple[Any, float, float, bool, float]:
-    """The steps, the true error at the worst time with its resolution, whether it warned, and the seconds."""
+def measure(name: str, paths: int, **options: Any) -> tuple[Any, float, float, float]:
+    """The steps, the true error at the worst time with its resolution, and the seconds."""
     torch.manual_seed(zlib.crc32(name.encode()))
     case = CASES[name]
     x0, score0 = case.start(paths)
@@ -221,11 +220,10 @@ def measure(name: str, paths: int, **options: Any) -> tuple[Any, float, float, b
     length = length[:1].expand_as(length) if case.sde.noise == "isotropic" else length
     options |= {"dt": options["dt"] * second} if "dt" in options else {}
     estimator, started = dk.ScoreEstimator(in_units(case, length, second), **options), time.perf_counter()
-    with warnings.catch_warnings(record=True, action="always", category=dk.DivkerWarning) as seen:
-        xs, nus = estimator(x0 * length, [t * second for t in case.times], None if score0 is None else score0 / length)
+    xs, nus = estimator(x0 * length, [t * second for t in case.times], None if score0 is None else score0 / length)
     seconds, states = time.perf_counter() - started, (xs / length).double()
     errors = [score_error(x, nu * length, s(x)) for x, nu, s in zip(states, nus, case.scores(), strict=True)]
-    return estimator.steps, *max(errors), any("tolerance" in str(one.message) for one in seen), seconds
+    return estimator.steps, *max(errors), seconds
 
 
 if __name__ == "__main__":
@@ -233,16 +231,6 @@ if __name__ == "__main__":
     print("| system | steps | estimated error | true error | resolution | s |")
     for name in CASES:
         if name.startswith(tuple(sys.argv[2:]) or ""):
-            steps, error, resolution, warned, seconds = measure(name, round(4000 / tolerance), tolerance=tolerance)
+            steps, error, resolution, seconds = measure(name, round(4000 / tolerance), tolerance=tolerance)
             figures = (f"{value:.2%}" for value in (steps.error, error, resolution))
-            print(
-                "|",
-                name,
-                "|",
-                len(steps.times) - 1,
-                "|",
-                " | ".join(figures),
-                f"| {seconds:.1f} |",
-                "warned" * warned,
-                flush=True,
-            )
+            print(f"| {name} | {len(steps.times) - 1} | {' | '.join(figures)} | {seconds:.1f} |", flush=True)

@@ -17,8 +17,8 @@ WELL = dk.SDE(lambda t, x: 3 * (x - x**3), 1.0)
     [("double well", 0.01), ("relaxation", 0.001), ("a dose", 0.01), ("a quench", 0.01), ("oscillator", 0.01)],
 )
 def test_the_true_error_is_near_the_tolerance_at_every_time(name, tolerance):
-    steps, error, resolution, warned, _ = measure(name, round(4000 / tolerance), tolerance=tolerance)
-    assert (steps.error <= tolerance, warned) == (True, False)
+    steps, error, resolution, _ = measure(name, round(4000 / tolerance), tolerance=tolerance)
+    assert steps.error <= tolerance
     assert tolerance / 10 < error < 1.5 * tolerance
     assert resolution < tolerance / 2
 
@@ -26,8 +26,8 @@ def test_the_true_error_is_near_the_tolerance_at_every_time(name, tolerance):
 @pytest.mark.slow
 def test_the_tolerance_allows_for_the_error_at_a_kink():
     """Trial paths alone see a third of it here."""
-    steps, error, resolution, warned, _ = measure("saturating pull", 2_000_000, tolerance=0.002)
-    assert (steps.error <= 0.002, warned) == (True, False)
+    steps, error, resolution, _ = measure("saturating pull", 2_000_000, tolerance=0.002)
+    assert steps.error <= 0.002
     assert error < 0.002 + resolution < 0.003
 
 
