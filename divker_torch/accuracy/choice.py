@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from divker_torch.accuracy.refining import MOST_STEPS, refined, with_thin_layers
 from divker_torch.accuracy.trial import Judged, Trial
 from divker_torch.errors import KinkWarning, SimulationError
 from divker_torch.paths.randomness import draw_evenly, generator_for, seeded
@@ -21,7 +22,6 @@ from divker_torch.systems.faults import fault_near
 from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.units import spread_of
 
-MOST_STEPS = 100_000
 _FEWEST_STEPS = 8
 _ROWS = 192  # of the first pass, beside the extreme ones
 # A step's error, over how far it moves the paths. The first, for all paths together, leaves some percent in the score.
@@ -75,19 +75,19 @@ def choose_steps(
     has_layers = trial.inspection.rough_drift or trial.crosses_rounding
     in_layers = _LAYERS_SHARE * (tolerance - at_walls) if has_layers else 0.0
     smooth = math.sqrt((tolerance - at_walls) ** 2 - in_layers**2)
-    outputs, times, early = outputs[outputs > knots[0]], _refined(first, np.ones(len(first) - 1), knots), None
+    outputs, times, early = outputs[outputs > knots[0]], refined(first, np.ones(len(first) - 1), knots), None
     if trial.crosses_rounding and not always:  # trial paths would see a thick layer, and ask for short steps throughout
-        times = _refined(times, np.full(len(times) - 1, 2.0), knots)
+        times = refined(times, np.full(len(times) - 1, 2.0), knots)
         early = _by_time(trial.errors(times, torch.searchsorted(times, outputs).tolist()), times)
-        times = _thinning_layers(times, knots, outputs, early, _AIM * in_layers, _GRADING)[0]
+        times = with_thin_layers(times, knots, outputs, early, _AIM * in_layers, _GRADING)[0]
     (times, error), judged = _within(smooth, trial, times, knots, outputs, pieces)
     assert error is not None
     if error > smooth:
         raise _too_many(tolerance, f"{len(times) - 1:,} still leave about {error:.2%}")
-    times = _refined(times, pieces(times), knots) if at_walls else times
+    times = refined(times, pieces(times), knots) if at_walls else times
     if has_layers:
         grading = 0.0 if always else _GRADING
-        times, left = _thinning_layers(times, knots, outputs, early or judged, _AIM * in_layers, grading)
+        times, left = with_thin_layers(times, knots, outputs, early or judged, _AIM * in_layers, grading)
         if len(times) > 2 * MOST_STEPS or not (times.diff() > 0).all():
             raise _too_many(tolerance, "the kinks of the coefficients call for more")
         error = math.hypot(error, left)
@@ -125,7 +125,7 @@ def _within(
         steps = Steps(times, worst)
         if worst <= tolerance or len(times) > MOST_STEPS:
             break
-        times = _refined(times, factors * min(1, room), knots)
+        times = refined(times, factors * min(1, room), knots)
         if factors.max() <= _TRUSTED_REFINEMENT and room >= 1:
             return Steps(times, max(error / factors[stop - 1] ** order for stop, error in errors)), judged
     return steps, judged
@@ -133,41 +133,6 @@ def _within(
 
 def _by_time(verdicts: list[Judged], times: Tensor) -> dict[float, Judged]:
     return {float(times[found.stop]): found for found in verdicts}
-
-
-def _thinning_layers(
-    times: Tensor, knots: Tensor, outputs: Tensor, judged: dict[float, Judged], tolerance: float, grading: float
-) -> tuple[Tensor, float]:
-    """The `times` with steps that shrink towards each output, as its layers need; and the error left in those."""
-    ends, shortest, worst = outputs.numpy(), [], 0.0
-    for end, last in zip(ends, times.diff()[torch.searchsorted(times, outputs) - 1].tolist(), strict=True):
-        found = next(verdict for time, verdict in judged.items() if time >= end)
-        layers = [layer for layer in (found.of_drift, found.of_diffusion if grading else None) if layer and layer.error]
-        shortest.append(min([last, *(layer.step_for(tolerance / len(layers) ** 0.5) for layer in layers)]))
-        worst = max(worst, math.hypot(*(layer.error * (shortest[-1] / layer.dt) ** layer.order for layer in layers)))
-    cuts = [times.numpy()]
-    for begin, end, dt in zip([float(times[0]), *ends], ends, shortest, strict=False) if grading else ():
-        before = (
-            dt * np.expm1(np.arange(math.ceil(math.log1p(grading * (end - begin) / dt) / grading)) * grading) / grading
-        )
-        cuts.append(end - before)
-    fine = np.unique(np.concatenate(cuts))
-    middles = (fine[:-1] + fine[1:]) / 2
-    following = np.searchsorted(ends, middles).clip(max=len(ends) - 1)
-    allowed = np.array(shortest)[following] + grading * (ends[following] - middles)
-    allowed = np.minimum(allowed, times.diff().numpy()[np.searchsorted(times[1:-1], middles)])
-    factors = np.diff(fine) / allowed
-    return _refined(torch.from_numpy(fine), factors * min(1, 3 * MOST_STEPS / factors.sum()), knots), worst
-
-
-def _refined(times: Tensor, factors: np.ndarray, knots: Tensor) -> Tensor:
-    """A grid through the `knots`, with about `factors[n]` steps in place of the n-th."""
-    count = np.append(0, factors.cumsum())
-    at_knots = np.interp(knots, times, count)
-    ends = np.append(0, np.maximum(np.ceil(np.diff(at_knots) - 1e-6), 1).cumsum()).astype(int)
-    found = np.interp(np.interp(np.arange(ends[-1] + 1), ends, at_knots), count, times)
-    found[ends] = knots
-    return torch.from_numpy(found)
 
 
 def _first_pass(trial: Trial, knots: list[float], longest: float, wall_tolerance: float) -> tuple[Tensor, np.ndarray]:

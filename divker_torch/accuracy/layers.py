@@ -1,8 +1,8 @@
 """The error that a kink leaves in the score. It lies in a layer one step wide, too thin for trial paths to show.
 
 A step spreads what a kink adds to ν over its own width. How much that sum changes when the width is doubled measures
-the kinks' strength where the paths are, and is all but 0 for smooth coefficients. The layer forgets earlier steps, so
-only the last few before a time need be short.
+the kinks' strength where the paths are, and is all but 0 for smooth coefficients. The layer all but forgets earlier
+steps, so only the last few before a time need be very short.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,6 +27,10 @@ class Layer(NamedTuple):
     error: float  # relative to the score, after steps of `dt`
     dt: float
     order: float
+
+    def after(self, dt: float) -> float:
+        """The error after steps of another length."""
+        return float(self.error * (dt / self.dt) ** self.order)
 
     def step_for(self, error: float) -> float:
         return float(self.dt * (error / self.error) ** (1 / self.order))

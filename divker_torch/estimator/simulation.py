@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from torch import Tensor
 
-from divker_torch.accuracy.choice import MOST_STEPS
+from divker_torch.accuracy.refining import MOST_STEPS
 from divker_torch.alpha.fitted import FittedSchedule
 from divker_torch.errors import DivkerError, SimulationError
 from divker_torch.estimator import loop, torchsde_route
