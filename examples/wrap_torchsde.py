@@ -29,7 +29,8 @@ x0 = torch.randn(5000, 2, generator=generator)
 estimator = dk.ScoreEstimator(sde, alpha="auto", dt=0.005)
 verdict = dk.check(estimator, x0, 0.5, score0=-x0, generator=generator)
 
-# The fitted schedule also serves under stock torchsde, whose state is cat([x, nu], 1).
+# A call fits the schedule. It then also serves under stock torchsde, whose state is cat([x, nu], 1).
+estimator(x0, 0.5, score0=-x0, generator=generator)
 system = dk.CovectorSDE(sde, alpha=estimator.alpha, generator=generator)
 brownian = torchsde.BrownianInterval(0.0, 0.5, x0.shape, dt=0.005, entropy=0)
 with torch.no_grad():

@@ -74,7 +74,7 @@ def test_a_sweep_marks_what_explodes_and_names_the_best(tmp_path, capsys):
     runs = pd.read_csv(tmp_path / "summary.csv").set_index(["alpha.value", "study.dt"])
     assert runs["status"].tolist() == ["failed", "failed", "ok", "failed", "ok", "failed"]
     assert "ν exploded" in runs["failure"][0, 0.01]
-    assert "blew up" in runs["failure"][10, 0.5]
+    assert "overshoot" in runs["failure"][10, 0.5]
     assert runs["variance"][40, 0.01] > 3 * runs["variance"][10, 0.01]
     assert "The lowest is alpha.value=10 study.dt=0.01, but with one seed" in capsys.readouterr().out
     assert (tmp_path / "summary.png").stat().st_size
