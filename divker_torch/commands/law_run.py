@@ -8,7 +8,7 @@ import numpy as np
 from divker_torch.commands.config import with_defaults
 from divker_torch.data.writing import write_numbers
 from divker_torch.diagnostics.stein import stein_matrix
-from divker_torch.errors import DivkerError, check_count
+from divker_torch.errors import DivkerError, SimulationError, check_count, notify
 from divker_torch.laws.law import Law
 from divker_torch.paths.randomness import seeded
 from divker_torch.report.law import draw_law
@@ -43,8 +43,14 @@ def evaluate_law(config: dict[str, Any], law: Law, folder: Path) -> dict[str, An
     x = law.sample(_STEIN_PATHS, generator)
     metrics: dict[str, Any] = {"error_bound": law.error_bound, "step_error": law.step_error}
     metrics["stein_matrix"] = stein_matrix(*law.sde.space.unrolled(x)(x, law.score(law.T, x)))
-    bridges = [law.bridge(end, section["bridges"], generator) for end in section["ends"]]
-    for k, found in enumerate(bridges):
+    bridges = []
+    for k, end in enumerate(section["ends"]):
+        try:
+            bridges.append(found := law.bridge(end, section["bridges"], generator))
+        except SimulationError as error:  # the law and the other ends are still worth their report
+            metrics[f"refusal_{k}"] = str(error)
+            notify(f"There are no bridges to {end}. {error}")
+            continue
         np.savez(folder / f"bridges_{k}.npz", **{name: value.cpu().numpy() for name, value in found._asdict().items()})
         metrics |= {f"{name}_{k}": float(getattr(found, name)) for name in ("ess", "log_density", "log_density_error")}
     bridges = [type(found)(*(part.cpu() for part in found)) for found in bridges]
