@@ -1,5 +1,6 @@
 """The learned law of a given SDE: its score, density and bridges."""
 
+import copy
 import math
 import os
 from collections import deque
@@ -34,6 +35,7 @@ from divker_torch.systems.sde import SDE
 
 _ROWS = 4096  # that the network takes at once
 _MOST_BRIDGED, _BRIDGE_ERROR = 32, 0.1  # rows, each of which takes about a second; and a standard error in nats
+_PATHS_FOR_DENSITY = 1000
 _DENSITIES_KEPT = 64  # times; each holds some megabytes
 # A density is normalised on as many paths as this many coordinates × steps allow, which take about a second.
 _FEWEST_PATHS, _MOST_PATHS, _DENSITY_WORK = 2**14, 2**17, 2**27
@@ -135,7 +137,7 @@ class Law(FittedModule):
         Args:
             t, x: as for `score`.
             rare: for states near which new paths are too few to confirm the result, or contradict it. By default up to
-                32 of them are worked out by bridges, at the time T of a law from one point, and any others are refused.
+                32 of them are worked out by bridges, if the law is from one point, and otherwise they are refused.
                 `"nan"` marks them. `"guess"` gives a low value that may be far off, as will do for a picture.
 
         Returns:
@@ -153,9 +155,9 @@ class Law(FittedModule):
         return _like(found, x)
 
     def _by_bridges(self, t: float, states: Tensor, rows: Tensor) -> Tensor:
-        if len(self.starts) == 1 and t >= self.T * (1 - ROUNDING) and len(rows) <= _MOST_BRIDGED:
+        if len(self.starts) == 1 and len(rows) <= _MOST_BRIDGED:
             with suppress(SimulationError):
-                bridges = [self.bridge(states[row], generator=seeded(0)) for row in rows]
+                bridges = [self._bridge(t, states[row], _PATHS_FOR_DENSITY, seeded(0)) for row in rows]
                 if all(found.log_density_error < _BRIDGE_ERROR for found in bridges):
                     return torch.stack([found.log_density for found in bridges]).to(states)
         raise SimulationError(
@@ -179,8 +181,7 @@ class Law(FittedModule):
         end = self.T if t is None else check_number("t", t, least=0)
         if end > self.T * (1 + ROUNDING):
             raise DivkerError(f"Expected a time from 0 to T = {self.T:g}, but got {t!r}. Try a law with a larger T.")
-        before = self.times[self.times < end - 1e-9 * self.T]  # leaves out a time that is `end` but for rounding
-        times = torch.cat([before, before.new_tensor([end])])
+        times = self._times_until(end)
         return deque(self.chain.walk(check_count("the number of samples", n), generator, times), maxlen=1)[0]
 
     @torch.no_grad()
@@ -195,7 +196,16 @@ class Law(FittedModule):
         Returns:
             The paths with their importance weights, and the density of reaching that end.
         """
+        return self._bridge(self.T, end, n, generator)
+
+    def _times_until(self, end: float) -> Tensor:
+        before = self.times[self.times < end - 1e-9 * self.T]  # leaves out a time that is `end` but for rounding
+        return torch.cat([before, before.new_tensor([end])])
+
+    def _bridge(self, t: float, end: Any, n: int, generator: torch.Generator | None) -> Bridges:
         self._refuse_if_failed()
+        chain = copy.copy(self.chain)
+        chain.times = self._times_until(t)
         if len(self.starts) > 1:
             raise DivkerError(
                 "Expected a law from one point, since a bridge joins two points, but this law starts from many. Try "
@@ -214,16 +224,14 @@ class Law(FittedModule):
         with differentiable_kernels(target.device):
             target = space.end_step(target)
             chain_end, log_slope = space.preimage(target)
-            paths, log_weights = BackwardChain(self.chain, self._score, self.layout.first, generator)(chain_end, n)
-            beyond = float(self.preconditioner(self.T, target).baseline.norm()) - target.numel() ** 0.5
+            paths, log_weights = BackwardChain(chain, self._score, self.layout.first, generator)(chain_end, n)
+            beyond = float(self.preconditioner(t, target).baseline.norm()) - target.numel() ** 0.5
         paths[1:-1], paths[-1] = space.inside(space.end_step(paths[1:-1].flatten(0, 1))).view_as(paths[1:-1]), target
         remedy = (
             "The network knows too little of the way there. Try a likelier end point or a longer T, or train for more "
             "steps."
         )
-        return weighted_bridges(
-            paths, self.times.clone(), log_weights + float(against_measure - log_slope), beyond, remedy
-        )
+        return weighted_bridges(paths, chain.times, log_weights + float(against_measure - log_slope), beyond, remedy)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the law to the file `path`, which `divker_torch.load(path, sde=sde)` opens. It holds no code."""
