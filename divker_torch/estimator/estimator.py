@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from divker_torch.accuracy.choice import Steps
 from divker_torch.accuracy.memory import StepMemory
-from divker_torch.alpha.fitted import FittedSchedule
 from divker_torch.compiler.acceleration import CompilePolicy
 from divker_torch.errors import DivkerError, check_choice, check_count, check_number
 from divker_torch.estimator.call import TOLERANCE, Settings, checked_step, run_precisely
@@ -252,7 +251,8 @@ class ScoreEstimator(nn.Module):
     def scratch_copy(self) -> "ScoreEstimator":
         """For the package's own use: one whose calls leave this one's steps and fitted α as they are."""
         other = copy.copy(self)
-        alpha = copy.deepcopy(self.alpha) if isinstance(self.alpha, FittedSchedule) else self.alpha
+        alpha = copy.copy(self.alpha)
+        alpha._buffers = dict(alpha._buffers)  # a fit replaces them, and edits none
         other._modules = self._modules | {"alpha": alpha}
         other._memory = replace(self._memory, taken=None)
         return other

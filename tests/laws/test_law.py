@@ -296,7 +296,7 @@ def test_the_command_line_gives_the_same_law_and_resumes_to_it(dt, tmp_path, mon
     train(tmp_path / "part", *words, "trainer.max_steps=10")
     train(tmp_path / "rest", *words, "trainer.max_steps=15", f"ckpt_path={last(tmp_path / 'part')}")
     law, loaded = (
-        quick(dk.examples.double_well(), [0.2], 0.1, dt, 15, paths=64, reuse=4, batch_size=32),
+        quick(dk.examples.double_well(), [0.2], 0.1, dt, 15, paths=64, reuse=4, batch_size=32, scheme=None),
         dk.load(last(tmp_path / "rest")),
     )
     torch.testing.assert_close(loaded.state_dict(), law.state_dict(), rtol=0, atol=0)
