@@ -66,6 +66,7 @@ class Law(FittedModule):
             square of `ν − score` over that of the score, on new paths and averaged over time. Both are measured in the
             whitened norm: `|W Σᵀ·|` where an invertible noise Σ depends on x and `|W ·|` elsewhere, with W scaling the
             result by the paths' spread at that time. The plain norm can give rare states far more weight.
+        earliest: the time from which `score` and `log_prob` answer.
         failed: whether training failed. Then `score`, `log_prob` and `bridge` refuse to answer.
         step_error: the largest relative error of the chain's score against the SDE's, over all times up to T. Where
             the noise depends on x or is degenerate, the first few steps are crude whatever dt is; they are left out,
@@ -329,7 +330,6 @@ class Law(FittedModule):
 
     @property
     def earliest(self) -> float:
-        """The time from which `score` and `log_prob` answer."""
         return max([float(self.times[self.layout.first]), *(until for until, _ in self.quality.early_step_errors)])
 
     def _by_time(self, t: float | Tensor, rows: int) -> Iterator[tuple[float, Tensor]]:
