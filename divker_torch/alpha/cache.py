@@ -63,9 +63,7 @@ class CallSummary:
 
     def _extremes(self) -> Tensor:
         """The least and the largest of each column."""
-        return torch.cat(
-            [torch.stack([part.detach().amin(0), part.detach().amax(0)]).to(self.x0) for part in self.starts], 1
-        )
+        return torch.cat([torch.stack(part.detach().to(self.x0).aminmax(dim=0)) for part in self.starts], 1)
 
     def _has_rows_of(self, then: Tensor) -> bool:
         """Whether the earlier rows are among these, in other places. A few may be by chance, in one dimension."""

@@ -4,7 +4,7 @@ Overwriting the known coordinates with noisy copies, the usual recipe, is biased
 coordinates. Here the twist is a Gaussian that sharpens to the constraint itself as t → 0.
 
 A draw's bias grows with the variance of its group's log-evidence, which the weights show along the way. By default a
-row gets as many particles as bring that below 1, the usual mark for a particle filter.
+row gets as many particles as bring that below 1, the usual mark for a particle filter; at the most, up to 2 passes.
 """
 
 import math

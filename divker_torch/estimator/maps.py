@@ -100,7 +100,8 @@ class MapScoreEstimator(nn.Module):
             for n, x, nu in map(_checked, states):
                 if n < stops[-1] and (n & (n - 1) == 0 or n % _WATCH_EVERY == 0):
                     watch.check(system, t + n, x)
-                kept += [(x, nu)] * (n in stops)
+                if n in stops:
+                    kept.append((x, nu))
             return ScoreSample(*(torch.stack(side).view(*wanted.shape, *x0.shape) for side in zip(*kept, strict=True)))
 
         with differentiable_kernels(x0.device):

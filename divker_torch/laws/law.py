@@ -205,8 +205,6 @@ class Law(FittedModule):
 
     def _bridge(self, t: float, end: Any, n: int, generator: torch.Generator | None) -> Bridges:
         self._refuse_if_failed()
-        chain = copy.copy(self.chain)
-        chain.times = self._times_until(t)
         if len(self.starts) > 1:
             raise DivkerError(
                 "Expected a law from one point, since a bridge joins two points, but this law starts from many. Try "
@@ -222,6 +220,8 @@ class Law(FittedModule):
             raise DivkerError(
                 f"Expected an end point inside the SDE's domain, but got {target[0].tolist()}. Try one that is inside."
             )
+        chain = copy.copy(self.chain)
+        chain.times = self._times_until(t)
         with differentiable_kernels(target.device):
             target = space.end_step(target)
             chain_end, log_slope = space.preimage(target)
