@@ -30,7 +30,7 @@ TARGET = 0.005
 SYSTEMS = {
     "1-D": (replace(peers.WORK["1-D"], paths=2**20), 10.0, 20),
     "Lorenz 96": (replace(peers.WORK["Lorenz 96"], paths=2**16), 10.0, 4),
-    "ring": (replace(peers.WORK["ring"], paths=2**17), 10.0, 4),
+    "ring": (replace(peers.WORK["ring"], paths=2**17), 10.0, 5),
     "stiff well": (peers.Work(peers.stiff_well, 1, 2**20, 150), 75.0, 40),
 }
 

@@ -14,11 +14,11 @@ from divker_torch.estimator.estimator import ScoreEstimator, ScoreSample
 from divker_torch.estimator.maps import MapScoreEstimator
 from divker_torch.loading import load
 from divker_torch.models.diffusion import DiffusionModel
-from divker_torch.reader.table import read_table
 from divker_torch.systems.maps import RandomMap
 from divker_torch.systems.sde import SDE
 
 if TYPE_CHECKING:
+    from divker_torch.data.tables import read_table
     from divker_torch.fitting.bridge import bridge
     from divker_torch.fitting.fit import fit_sde
     from divker_torch.fitting.result import SDEFit
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from divker_torch.training.diffusion import DiffusionModule
     from divker_torch.training.fit import fit
 
-# These need Lightning, SciPy or matplotlib, which take seconds to import.
+# These need Lightning, pandas, SciPy or matplotlib, which take seconds to import.
 _ON_FIRST_USE = {
     "DiffusionModule": "training.diffusion",
     "SDEFit": "fitting.result",
@@ -36,6 +36,7 @@ _ON_FIRST_USE = {
     "fit_sde": "fitting.fit",
     "learn_law": "laws.learning",
     "plot_report": "report.training",
+    "read_table": "data.tables",
 }
 
 __all__ = [

@@ -23,6 +23,9 @@ _ADDED_BUFFERS = {
 }
 _RENAMED_BUFFERS = {"Law": {"witness": "coefficient_values"}}
 _UNUSED_BUFFERS = dict.fromkeys(("_InBox", "Spherical"), ("ranges", "prior_root", "smoothing"))
+# Options of a table: their defaults, and what they were before format 4.
+_TABLE_DEFAULTS = {"columns": None, "missing": None, "categories": "auto", "dates": True, "gaps": "keep"}
+_EARLIER_TABLE_DEFAULTS = {"categories": None, "dates": False, "gaps": "fill"}
 _FAILED_BOUND = 100  # a law of format 2 was not tested for failure, but an error bound of 10,000% leaves no doubt
 
 
@@ -31,6 +34,9 @@ def upgrade_buffers(owner: type, state_dict: dict[str, Any], prefix: str) -> Non
     for name in (base.__name__ for base in owner.__mro__ if base.__module__.startswith(f"{KEY}.")):
         for added in _ADDED_BUFFERS.get(name, ()):
             state_dict.setdefault(prefix + added, torch.zeros(0))
+        template, active = f"{prefix}template", f"{prefix}active"
+        if name == "Scaling" and {template, active} <= state_dict.keys():  # it held a whole training row
+            state_dict[template] = state_dict[template].masked_fill(state_dict[active], 0)
         for unused in _UNUSED_BUFFERS.get(name, ()):
             state_dict.pop(prefix + unused, None)
         for old, new in _RENAMED_BUFFERS.get(name, {}).items():
@@ -96,10 +102,8 @@ def config_for_resuming(config: dict[str, Any], entry: dict[str, Any]) -> dict[s
         config = config | {"law": law | left_open}
     if entry["format"] < 3 or "detail" in before:
         config = config | {"detail": before.get("detail", False)}
-    is_from_format_2 = entry["format"] == 2 or before.get("from_format_2")
-    if "columns" in before.get("data", {}) and config["data"].get("columns", []) is None and is_from_format_2:
-        pinned = config["data"] | {"columns": entry["columns"]}  # more are usable now
-        config = config | {"data": pinned, "from_format_2": True}
+    if "columns" in before.get("data", {}) and "columns" in config["data"]:
+        config = config | {"data": _table_for_resuming(config["data"], before["data"], entry)}
     if entry["format"] > 1 and not before.get("from_format_1"):
         return config
     config = config | {"early_stopping": False, "from_format_1": True}
@@ -108,6 +112,16 @@ def config_for_resuming(config: dict[str, Any], entry: dict[str, Any]) -> dict[s
     if config["network"].get("_target_") == "divker_torch.networks.MLP":
         config["network"] = {"edges": []} | config["network"]
     if "columns" in before.get("data", {}) and "incomplete" in config["data"]:
-        columns = config["data"]["columns"] or entry["columns"]
-        config["data"] = config["data"] | {"columns": columns, "incomplete": "drop"}
+        config["data"] = config["data"] | {"incomplete": "drop"}
     return config
+
+
+def _table_for_resuming(now: dict[str, Any], before: dict[str, Any], entry: dict[str, Any]) -> dict[str, Any]:
+    """An option that is left at its default is as the run had it."""
+    before = _EARLIER_TABLE_DEFAULTS | before
+    if entry["format"] < 4:  # fewer columns were usable, and NA was a gap even among codes
+        missing = before.get("missing") or []
+        before["missing"] = [*(missing if isinstance(missing, list) else [missing]), "NA"]
+        before["columns"] = before["columns"] or entry["columns"]
+        before["categories"] = before["categories"] or ("auto" if before.get("given") else None)
+    return now | {key: before.get(key) for key, default in _TABLE_DEFAULTS.items() if now.get(key) == default}

@@ -1,12 +1,12 @@
 _target_: divker_torch.data.sets.table
 path: ???
-columns: null     # names, or positions from 0; by default every numeric column
+columns: null     # names, or positions from 0; by default all but identifiers and free text
 label: null       # a column of classes, for a conditional model
-categories: null  # auto, or names: text columns to model; otherwise they are left out
+categories: auto  # or names: the text columns to model
 given: null       # names: a model of the other columns, given these
 scores: null      # names: the gradient of the log-density, as a column for each modelled one and in their order
-dates: false      # model dates, times and durations; otherwise they are left out
-gaps: fill        # or keep: model which cells are empty
+dates: true       # false leaves them out; "day first" or "month first" settles 01/02/2024
+gaps: keep        # or fill: samples then have none
 incomplete: use   # or drop: rows with empty cells
 scaling: table    # or standard, or none
 # The rest are found from the file, unless it is ambiguous.

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from divker_torch.atomic import write_text
 from divker_torch.data.dataset import Dataset
 from divker_torch.data.writing import write_pictures, write_samples
 from divker_torch.diffusion.targets import EXPLODED
@@ -16,6 +17,7 @@ from divker_torch.limits import MAX_OUTPUT_VALUES
 from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.paths.randomness import seeded
 from divker_torch.report.paths import draw_paths
+from divker_torch.report.style import save
 from divker_torch.report.training import draw_report
 from divker_torch.training.diffusion import DiffusionModule
 from divker_torch.training.metrics import METRICS, Evaluation, tail_radii
@@ -60,13 +62,13 @@ def evaluate(config: dict[str, Any], module: DiffusionModule, folder: Path) -> d
     if train.is_image and samples.shape[1] in (1, 3, 4):
         write_pictures(folder / "samples.png", samples[:400], float(train.values.min()), float(train.values.max()))
         if model.process.learns_flow:
-            draw_paths(model, train.rows[:_PATHS_SHOWN], generator).savefig(folder / "paths.png")
+            save(draw_paths(model, train.rows[:_PATHS_SHOWN], generator), folder / "paths.png")
     variance = float(model.curves["variance"].mean())
     shown, titles = (train.values, samples), ("data", "samples")
     if (train.rows == train.rows[0]).all():
         shown = _halfway(model, train.rows[:1].repeat(n, 1), generator)
         titles = "paths at T/2", "reversed from T to T/2"
-    draw_report(model, *shown, titles).savefig(folder / "report.png")
+    save(draw_report(model, *shown, titles), folder / "report.png")
     run = Evaluation(model, train, heldout, samples, generator)
     metrics: dict[str, Any] = {"loss": model.history[-1][1], "variance": variance}
     objective = config["objective"]
@@ -100,4 +102,4 @@ def _write_tails(path: Path, samples: Tensor, data: Tensor) -> None:
         name: np.where(probability * len(radii) >= 1, np.quantile(radii.numpy(), 1 - probability), np.nan)
         for name, radii in (("data", data), ("samples", samples))
     }
-    pd.DataFrame({"probability": probability, **columns}).to_csv(path, index=False)
+    write_text(path, pd.DataFrame({"probability": probability, **columns}).to_csv(index=False))

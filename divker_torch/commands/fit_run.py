@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from divker_torch.atomic import write_text
 from divker_torch.commands.config import create, with_defaults
-from divker_torch.data.writing import as_text, write_columns
+from divker_torch.data.tables import Table, read_table
+from divker_torch.data.writing import write_columns
 from divker_torch.errors import DivkerError, check_choice, say
 from divker_torch.fitting.fit import fit_sde
-from divker_torch.reader.dates import from_counts
-from divker_torch.reader.names import position
-from divker_torch.reader.table import Table, as_list, read_table
+from divker_torch.reader.names import as_list, position
+from divker_torch.report.style import save
+from divker_torch.schema.clocks import from_counts
 
 _NEEDED = ("sde", "time", "columns")
 _DEFAULTS: dict[str, Any] = {"positive": [], "snapshots": False}
@@ -29,14 +31,14 @@ def fit_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any]:
     options = {key: section[key] for key in ("guess", "positive", "snapshots")}
     fit = fit_sde(**parts, **options, times=times, observed=observed, seed=config["seed"])
     say(str(fit))
-    (folder / "summary.txt").write_text(f"{fit}\n", encoding="utf-8")
+    write_text(folder / "summary.txt", f"{fit}\n")
     names, values, errors, *_ = zip(*fit.table(), strict=True)
     write_columns(
         folder / "estimates.csv",
         ["parameter", "estimate", "standard_error"],
-        [list(map(as_text, names)), np.array(values), np.array(errors)],
+        [names, np.array(values), np.array(errors)],
     )
-    fit.plot().savefig(folder / "report.png")
+    save(fit.plot(), folder / "report.png")
     metrics = {"log_likelihood": fit.log_likelihood, "log_likelihood_error": fit.log_likelihood_error}
     metrics |= {"objective": fit.aic, "error": fit.aic, "variance": fit.log_likelihood_error**2}
     if not any(map(math.isfinite, errors)):
@@ -62,7 +64,8 @@ def _read(data: dict[str, Any], section: dict[str, Any]) -> Table:
     wanted = [section["time"], *(name for name in section["columns"] if name is not None)]
     if "path" in data:
         options = {key: data[key] for key in _READING if key in data}
-        return read_table(str(data["path"]), wanted, section["series"], keep_incomplete=True, dates=True, **options)
+        options["dates"] = data.get("dates") or True
+        return read_table(str(data["path"]), wanted, section["series"], keep_incomplete=True, **options)
     dataset = create(data)
     places = [position(name, dataset.columns, "column") for name in wanted]
     return Table(dataset.values[:, places].double(), [dataset.columns[k] for k in places])

@@ -1,110 +1,92 @@
 """Rows that a trained model is asked about, and the same table written back with its gaps filled."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from divker_torch.data.images import channels_first, read_array
+from divker_torch.data.tables import read_frame
 from divker_torch.data.writing import as_cells, write_columns
 from divker_torch.errors import located
 from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.models.given import Given
 from divker_torch.reader import files, numbers
-from divker_torch.reader.cells import Source, as_series, read_source
-from divker_torch.reader.dates import to_counts
-from divker_torch.reader.names import clean_names
-from divker_torch.reader.table import missing_words, to_table
-from divker_torch.reader.types import ColumnType
-from divker_torch.reader.values import to_labels
+from divker_torch.reader.cells import read_cells
+from divker_torch.reader.dates import as_times
+from divker_torch.reader.names import clean_names, respelled
 from divker_torch.schema.frames import Column
 
 
-@dataclass(frozen=True)
-class GivenRows:
-    values: Tensor  # in the model's columns, with NaN for a gap
-    labels: list[str | None] | None = None  # if the file has the model's column of classes
-    source: Source | None = None
-    names: Sequence[str] = ()  # of the file's columns that `values` holds
-    given: Any = None  # a DataFrame, if the file has the columns that the model is given
+class GivenRows(NamedTuple):
+    """`rows` are a tensor, or a DataFrame under the model's names, with any columns of its condition."""
+
+    rows: Any
+    written: Any = None  # a DataFrame of the file's own cells, of which `columns` name the model's
+    columns: Sequence[int] = ()
 
 
 def read_rows(path: str, model: DiffusionModel, missing: Sequence[str] | None = None, skip: int = 0) -> GivenRows:
-    """Every row, with its gaps, so that the output's rows match the input's."""
-    file, empty = Path(path).expanduser(), missing_words(missing)
+    """Every row that is not empty, with its gaps."""
+    file = Path(path).expanduser()
     if files.kind_of(file) == "array":
-        values = torch.as_tensor(read_array(str(file))[0].astype(float))
+        values = torch.tensor(read_array(str(file))[0].astype(float))
         return GivenRows(channels_first(values) if values.ndim > 2 else values)
-    source = read_source(file, empty, keep_empty=True, skip=skip)
-    names, labels, counted = clean_names(source.names or []), None, list(source.columns)
+    frame, written = _read(file, model, missing, skip)
+    modelled = model.columns or read_frame(frame, keep_incomplete=True, place=path).columns
     with located(path):
-        for name, kind in model.schema.types.items():
-            if "clock" in kind and name in names:
-                k = names.index(name)
-                counted[k] = to_counts(as_series(counted[k], empty), kind["clock"], name)
-        table = to_table(replace(source, columns=counted), model.columns, None, None, missing, True, list(model.levels))
-    values = model.schema.renumbered(table.values, table.columns, table.levels)
-    label_name = model.condition.description()["label_name"]
-    if model.classes and label_name in set(names) - set(model.columns):
-        labels = [name or None for name in to_labels(source.columns[names.index(label_name)], empty).tolist()]
-    given = _given_frame(source, model, missing) if set(model.given) & set(names) else None
-    return GivenRows(values, labels, source, table.columns, given)
+        model.schema.to_tensor(frame if model.columns else frame[modelled], gaps=True)  # so that errors name the file
+    return GivenRows(frame if model.columns else frame[modelled], written, frame.columns.get_indexer(modelled))
 
 
 def read_given(words: Sequence[str], model: DiffusionModel, missing: Sequence[str] | None = None) -> Any:
     """A file of rows, or one row as words like `age=40`."""
     if all("=" in word for word in words) and not Path(words[0]).exists():
         return {name: value or None for name, _, value in (word.partition("=") for word in words)}
-    file, empty = Path(" ".join(words)).expanduser(), missing_words(missing)
-    if files.kind_of(file) == "array":
-        return read_array(str(file))[0].astype(float)
-    return _given_frame(read_source(file, empty, keep_empty=True), model, missing)
+    file = Path(" ".join(words)).expanduser()
+    return read_array(str(file))[0].astype(float) if files.kind_of(file) == "array" else _read(file, model, missing)[0]
 
 
-def _given_frame(source: Source, model: DiffusionModel, missing: Sequence[str] | None) -> Any:
-    """The file's columns, with the given numbers read as a table's are: with decimal commas, percentages and so on."""
-    import pandas as pd
-
-    names, empty = clean_names(source.names or [""] * len(source.columns)), missing_words(missing)
-    columns = {name: as_series(cells, empty) for name, cells in zip(names, source.columns, strict=True)}
-    if isinstance(model.condition, Given) and (numeric := [name for name in model.condition.numeric if name in names]):
-        columns |= zip(
-            numeric, to_table(source, numeric, None, None, missing, True, None).values.numpy().T, strict=True
-        )
-    return pd.DataFrame(columns)
+def _read(path: Path, model: DiffusionModel, missing: Sequence[str] | None, skip: int = 0) -> tuple[Any, Any]:
+    """The table, with each column read as the model knows it; and its cells as written."""
+    cells, condition = read_cells(path, missing=missing, skip=skip), model.condition
+    names = respelled(clean_names(list(map(str, cells.written))), [*model.columns, *condition.names])
+    levels = dict.fromkeys(condition.names, model.classes) | model.levels
+    numeric = [name for name in model.columns if name not in levels and "clock" not in model.schema.types.get(name, {})]
+    if isinstance(condition, Given):
+        levels = model.levels | condition.levels
+        numeric += condition.numeric
+    is_numeric = [name in numeric if model.columns else cells.holds_numbers(k) for k, name in enumerate(names)]
+    with located(path):
+        frame = cells.typed(np.flatnonzero(is_numeric), {k: levels.get(name, ()) for k, name in enumerate(names)})
+    if cells.text is None and missing:
+        frame = frame.mask(frame.isin([*missing, *(numbers.value_of(word, ".") for word in missing)]))
+    return frame.set_axis(names, axis=1), cells.written
 
 
 def write_filled(path: Path, model: DiffusionModel, given: GivenRows, filled: Tensor) -> None:
     """All the file's columns. A cell that was no gap stays as it was written, unless its number had a local form."""
-    assert given.source is not None
-    names, columns = clean_names(given.source.names or [""] * len(given.source.columns)), {}
-    for name, cells in zip(names, given.source.columns, strict=True):
-        written = cells if isinstance(cells, list) else [_as_written(number) for number in cells.tolist()]
-        if name in given.names:
-            k = given.names.index(name)
-            column, kind = Column(filled[:, k].numpy(), model.levels.get(name)), model.schema.types.get(name, {})
-            written = _with_gaps_filled(written, given.values[:, k].tolist(), column, kind)
-        columns[name] = written
-    # With no column but the model's, they come in the model's order, as its samples do.
-    order = list(given.names) if len(names) == len(given.names) else names
-    write_columns(path, order, [columns[name] for name in order])
+    columns = [column.astype(str).mask(column.isna(), "").tolist() for _, column in given.written.items()]
+    known = model.schema.to_tensor(given.rows, gaps=True).numpy()
+    for place, name, old, new in zip(given.columns, model.schema.column_names, known.T, filled.T, strict=True):
+        cells, levels = columns[place], model.levels.get(name)
+        clock = model.schema.types.get(name, {}).get("clock")
+        if clock and (times := as_times(pd.Series(cells)[~np.isnan(old)], name, known=clock["form"])):
+            clock = clock | {"form": times.form} if "%" in times.form else clock  # the file's own spelling
+        drawn = as_cells(Column(new.numpy(), levels), {"clock": clock} if clock else {})
+        stays = ~np.isnan(old)
+        if levels is None and clock is None:
+            truths = {numbers.TRUTH[cell.lower()]: cell for cell in cells if cell.lower() in numbers.TRUTH}
+            drawn = [truths.get(value, str(bool(value))) for value in drawn] if truths else drawn
+            stays &= [_is_plain(cell, value) for cell, value in zip(cells, old, strict=True)]
+        columns[place] = [cell if same else other for cell, same, other in zip(cells, stays, drawn, strict=True)]
+    write_columns(path, list(map(str, given.written)), columns)
 
 
-def _as_written(number: float) -> str:
-    return "" if math.isnan(number) else repr(number).removesuffix(".0")
-
-
-def _with_gaps_filled(written: list[str], read: list[float], filled: Column, kind: ColumnType) -> list[str]:
-    is_text = filled.levels is not None or "clock" in kind
-
-    def stays(cell: str, value: float) -> bool:
-        return not math.isnan(value) and (is_text or ("," not in cell and numbers.parse(cell, ".") == value))
-
-    new, truths = as_cells(filled, kind), {numbers.TRUTH.get(cell.lower()): cell for cell in written}
-    if not is_text and truths.keys() - {None}:  # a column of True and False keeps its own spelling
-        new = [value if value == "" else truths.get(value, str(bool(value))) for value in new]
-    return [cell if stays(cell, value) else other for cell, value, other in zip(written, read, new, strict=True)]
+def _is_plain(cell: str, value: float) -> bool:
+    is_same = np.isclose(numbers.value_of(cell, "."), value, 1e-6, 0)  # a float32 is written with fewer digits
+    return cell.lower() in numbers.TRUTH or ("," not in cell and bool(is_same))

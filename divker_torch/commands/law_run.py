@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from divker_torch.commands.config import with_defaults
-from divker_torch.data.writing import write_numbers
+from divker_torch.data.writing import write_arrays, write_numbers
 from divker_torch.diagnostics.stein import stein_matrix
 from divker_torch.errors import DivkerError, SimulationError, check_count, notify
 from divker_torch.laws.law import Law
 from divker_torch.paths.randomness import seeded
 from divker_torch.report.law import draw_law
+from divker_torch.report.style import save
 
 _DEFAULTS: dict[str, Any] = {"dt": None, "scheme": None, "tolerance": None, "ends": [], "bridges": 1000}
 _NEEDED = ("sde", "start", "T")
@@ -51,9 +52,9 @@ def evaluate_law(config: dict[str, Any], law: Law, folder: Path) -> dict[str, An
             metrics[f"refusal_{k}"] = str(error)
             notify(f"There are no bridges to {end}. {error}")
             continue
-        np.savez(folder / f"bridges_{k}.npz", **{name: value.cpu().numpy() for name, value in found._asdict().items()})
+        write_arrays(folder / f"bridges_{k}.npz", found._asdict())
         metrics |= {f"{name}_{k}": float(getattr(found, name)) for name in ("ess", "log_density", "log_density_error")}
     bridges = [type(found)(*(part.cpu() for part in found)) for found in bridges]
-    draw_law(law.cpu(), bridges, generator).savefig(folder / "report.png")
+    save(draw_law(law.cpu(), bridges, generator), folder / "report.png")
     objective = metrics.get(config["objective"], law.error_bound)
     return metrics | {"objective": objective, "error": objective, "variance": law.error_bound}

@@ -92,17 +92,13 @@ def _run(options: argparse.Namespace) -> None:
         model.sampler.steps = samplers.ReverseSDE(options.steps).steps
     file = options.log_prob or options.impute
     rows = read_rows(file, model, options.missing, options.skip) if file else None
-    given = read_given(options.given, model, options.missing) if options.given else rows.given if rows else None
-    asked: dict[str, Any] = {
-        "label": options.label or (rows.labels if rows else None),
-        "given": given,
-        "progress": True,
-    }
+    given = read_given(options.given, model, options.missing) if options.given else None
+    asked: dict[str, Any] = {"label": options.label, "given": given, "progress": True}
     if rows and options.log_prob:
-        result = model.log_prob(rows.values, generator, traces=options.traces, steps=options.steps, **asked).cpu()
+        result = model.log_prob(rows.rows, generator, traces=options.traces, steps=options.steps, **asked).cpu()
         write_numbers(output, ["log_prob"], result[:, None])
     elif rows:
-        result = model.impute(rows.values, generator, guidance=options.guidance, particles=options.particles, **asked)
+        result = model.impute(rows.rows, generator, guidance=options.guidance, particles=options.particles, **asked)
         _write(output, model, result.cpu(), None, rows)
     else:
         several = 0 if given is None or isinstance(given, dict) or len(given) == 1 else len(given)
@@ -121,7 +117,7 @@ def _write(path: Path, model: DiffusionModel, result: Tensor, asked: Any, rows: 
         low, high = model.scaling.low.min(), model.scaling.high.max()
         low, high = (low, high) if (high - low).isfinite() else result.aminmax()
         write_pictures(path, result, float(low), float(high), asked if model.classes else None)
-    elif rows and rows.source and path.suffix == ".csv":
+    elif rows and rows.written is not None and path.suffix == ".csv":
         write_filled(path, model, rows, result)
     else:
         write_samples(path, result, model.schema, model.condition.as_columns(asked, len(result)))

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from divker_torch.alpha.schedules import Schedule
+from divker_torch.data.writing import write_arrays
 from divker_torch.diagnostics.quadrature import euler_density, sde_density
 from divker_torch.diagnostics.statistics import bin_scores, linear_response
 from divker_torch.diagnostics.stein import tail_index
@@ -117,7 +117,7 @@ class Response:
 
 def _concluded(metrics: dict[str, Any], x: Tensor, nu: Tensor, folder: Path, least: float) -> dict[str, Any]:
     """Save the samples, and mark a ν that exploded without overflowing."""
-    np.savez(folder / "samples.npz", x=x.numpy(), nu=nu.numpy())
+    write_arrays(folder / "samples.npz", {"x": x, "nu": nu})
     metrics |= {"tail_index": tail_index(nu.double().norm(dim=1)), "objective": metrics["variance"]}
     metrics["objective_name"] = "variance"
     if metrics["variance"] > _EXPLODED * least:

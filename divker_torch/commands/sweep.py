@@ -9,6 +9,7 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from divker_torch.atomic import write_text
 from divker_torch.errors import say
 
 
@@ -30,7 +31,7 @@ def summarise(folder: Path, files: list[Path]) -> None:
     import pandas as pd
 
     from divker_torch.commands.ranking import objective_name, ranked, verdict
-    from divker_torch.data.writing import as_text
+    from divker_torch.data.writing import guarded
     from divker_torch.report.sweep import draw_summary, draw_tails
 
     records = [json.loads(path.read_text()) for path in files]
@@ -51,7 +52,7 @@ def summarise(folder: Path, files: list[Path]) -> None:
     ranking = ranked(runs)
     runs.insert(2, "setting_mean", runs["setting"].map(ranking["mean"]))
     runs.insert(3, "setting_standard_error", runs["setting"].map(ranking["standard_error"]))
-    runs.map(lambda cell: as_text(cell) if isinstance(cell, str) else cell).to_csv(folder / "summary.csv", index=False)
+    write_text(folder / "summary.csv", runs.map(guarded).to_csv(index=False))
     draw_summary(folder / "summary.png", runs, objective_name(runs))
     tails = [(setting, path.with_name("tails.csv")) for setting, path in zip(settings, files, strict=True)]
     if tails := [(setting, path) for setting, path in tails if path.exists()]:

@@ -15,6 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from divker_torch.atomic import write_text
 from divker_torch.commands import slurm
 from divker_torch.commands.config import CONFIGS, as_sentence, check_keys, create, resolve
 from divker_torch.commands.messages import plain_warnings, summary
@@ -57,7 +58,7 @@ def task(composed: DictConfig) -> float:
         return math.inf
     say(summary(metrics))
     record = {"status": "failed" if "failure" in metrics else "ok", **metrics, "overrides": list(job.overrides.task)}
-    (folder / "metrics.json").write_text(json.dumps(record, indent=2) + "\n")
+    write_text(folder / "metrics.json", json.dumps(record, indent=2) + "\n")
     say(f"The results are in {folder}; metrics.json there has all the figures.")
     return float(metrics.get("objective", math.inf))
 

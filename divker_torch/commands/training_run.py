@@ -58,12 +58,10 @@ def train_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any] | N
     seconds = time.perf_counter() - started
     if isinstance(module, LawModule):
         module.assess()
+    if isinstance(module, LawModule) or resume is not None:  # which may have had no steps left
         trainer.save_checkpoint(saving.path, weights_only=False)
     if not trainer.is_global_zero:
         return None
-    if not saving.path.exists():  # resumed with no steps left
-        saving.path.parent.mkdir(exist_ok=True)
-        saving.path.write_bytes(Path(str(resume)).read_bytes())
     saving.write_log(module)
     logger.finalize("success")
     timing = {
@@ -91,8 +89,15 @@ def prepare(config: dict[str, Any]) -> DiffusionModule:
         is_users = config["process"].keys() & {"sde", "density"}
         options["init"] = load(str(config["init"]), process=process if is_users else None)
     module = DiffusionModule(dataset, sampler=sampler, **options, **config["training"])
-    module.settings = config
+    module.settings = _without_paths(config)
     return module
+
+
+def _without_paths(config: dict[str, Any]) -> dict[str, Any]:
+    """A path may hold a user's name. On resuming, the data are known by their digest."""
+    paths = ("path", "given") if config["data"].get("_target_", "").endswith(".images") else ("path",)
+    data = {key: value for key, value in config["data"].items() if key not in paths}
+    return config | {"data": data, "ckpt_path": None, "init": None, "trainer": {}, "logger": {}}
 
 
 def prepare_law(config: dict[str, Any]) -> LawModule:

@@ -22,6 +22,7 @@ from torch.fx import Graph, GraphModule, Node
 
 from divker_torch.compiler.lowering import Lowering, Operand, Value
 from divker_torch.compiler.operations import LIBRARY, Unsupported
+from divker_torch.compiler.scratch import scratch_places
 
 _TYPES = {torch.float32: ("float", "int32_t", "##f", "FLT", 87), torch.float64: ("double", "int64_t", "", "DBL", 708)}
 # They follow any flags in CC, and so undo those that would change the dialect or drop the checks for NaN.
@@ -30,10 +31,10 @@ _FLAGS = (
     "-fno-unsafe-math-optimizations -fwrapv -fno-builtin -fno-math-errno -fno-trapping-math -fno-strict-aliasing "
     "-ffp-contract=fast"
 )
-_FASTEST = "-march=native -mprefer-vector-width=512 -fopenmp"
+_FASTEST = "-march=native -mprefer-vector-width=512 -fpeel-loops -fopenmp"
 _TUNINGS = [_FASTEST, "-march=native -fopenmp"] * (sys.platform == "linux") + ["-fopenmp-simd"]
 _WORK_A_THREAD = 2**16  # slots × paths, below which waking a thread costs more than it saves
-_FEW_SLOTS = 192  # a block of paths is then made wider, as it still fits the nearest cache
+_CACHE = 48 * 2**10  # bytes; a block of paths is as wide as lets its scratch memory fit
 
 _SOURCE = """
 #include <float.h>
@@ -104,8 +105,7 @@ int step(int64_t rows, int threads, const real *restrict u, const int *restrict 
 class _Writer:
     def __init__(self, lowering: Lowering) -> None:
         self.lowering, self.tables = lowering, [np.zeros(1)]
-        stored = np.concatenate([np.full(value.size, value.stored) for value in lowering.values])
-        self.slot, self.slots = stored.cumsum() - 1, int(stored.sum())
+        self.slot, self.slots = scratch_places(lowering)
 
     def source(self) -> str:
         lowering, lines = self.lowering, []
@@ -117,10 +117,12 @@ class _Writer:
             each = f"for (int i = 0; i < {len(output.places)}; i++)"
             lines.append(f"{each} store(s[{self._index(output)}], out[{k}] + i * rows + row, count);")
         real, word, suffix, limits, exponent = _TYPES[lowering.dtype]
+        vector = {"AVX512": 64, "AVX2": 32}.get(torch.backends.cpu.get_cpu_capability(), 16)
+        block = next((width for width in (256, 64) if width * self.slots < _CACHE), vector)
         return _SOURCE.format(
             **{"real": real, "word": word, "suffix": suffix, "limits": limits, "exponent": exponent},
-            lanes=(256 if self.slots < _FEW_SLOTS else 64) // lowering.dtype.itemsize,
-            vector={"AVX512": 64, "AVX2": 32}.get(torch.backends.cpu.get_cpu_capability(), 16),
+            lanes=block // lowering.dtype.itemsize,
+            vector=vector,
             slots=self.slots,
             library=", ".join(f"F({name})(real)" for name in LIBRARY),
             body="\n".join(lines),

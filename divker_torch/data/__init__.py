@@ -1,4 +1,4 @@
-"""Readers and data sets. pandas and scikit-learn are imported where they are used, to keep the package light."""
+"""From files, DataFrames and arrays to training rows, and samples back to files."""
 
 from divker_torch.data.dataset import Dataset
 

@@ -15,9 +15,10 @@ from divker_torch.data.images import read_images
 from divker_torch.data.on_demand import OnDemand
 from divker_torch.data.preparing import from_table, given_table, with_given_columns, with_given_rows
 from divker_torch.data.scores import score_columns, with_scores
+from divker_torch.data.tables import Table, read_frame, read_table
 from divker_torch.errors import DivkerError, check_choice
 from divker_torch.reader import files
-from divker_torch.reader.table import Table, as_list, read_frame, read_table
+from divker_torch.reader.names import as_list
 
 # The options of `read_table` that `fit` passes on, and those of them that make sense for a DataFrame.
 READING = (
@@ -40,26 +41,27 @@ def as_dataset(
     labels: Any = None,
     categories: Any = None,
     given: Any = None,
-    gaps: str = "fill",
+    gaps: str | None = None,
     scores: Any = None,
     **reading: Any,
 ) -> Dataset:
     """The arguments are those of `DiffusionModule`; `reading` are options of `read_table`."""
     if (names := score_columns(scores)) and reading.get("columns") is not None:
         reading["columns"] = [*as_list(reading["columns"]), *names]
-    dataset = _without_scores(data, labels, categories, given, gaps, reading)
+    check_choice("gaps", gaps, ("fill", "keep", None))
+    dataset = _without_scores(data, labels, given, gaps, reading | {"categories": categories})
+    dataset = replace(dataset, keeps_gaps=dataset.keeps_gaps and bool(dataset.values.isnan().any()))
     return dataset if scores is None else with_scores(dataset, scores)
 
 
-def _without_scores(data: Any, labels: Any, categories: Any, given: Any, gaps: str, reading: dict[str, Any]) -> Dataset:
-    check_choice("gaps", gaps, ("fill", "keep"))
-    reading = {name: value for name, value in (reading | {"categories": categories}).items() if value is not None}
-    reading = {name: value for name, value in reading.items() if name != "dates" or value}
+def _without_scores(data: Any, labels: Any, given: Any, gaps: str | None, reading: dict[str, Any]) -> Dataset:
+    reading = {name: value for name, value in reading.items() if value is not None}
     is_path = isinstance(data, str | os.PathLike)
     path = str(Path(data).expanduser()) if is_path else ""
     is_table_file = is_path and not (Path(path).is_dir() or files.holds_images(path))
     is_frame, names = hasattr(data, "iloc"), _column_names(given, None if is_path else data)
-    if unused := reading.keys() - (reading.keys() if is_table_file else _OF_FRAMES if is_frame else set()):
+    chosen = {name for name, value in reading.items() if name != "dates" or value}
+    if unused := chosen - (reading.keys() if is_table_file else _OF_FRAMES if is_frame else set()):
         raise DivkerError(
             f"Expected {'a' if is_frame else 'a DataFrame or a'} table in a file, since {min(unused)}= is for reading "
             f"one, but got a {type(data).__name__}. Try leaving it out."
@@ -75,13 +77,11 @@ def _without_scores(data: Any, labels: Any, categories: Any, given: Any, gaps: s
     if is_table_file or is_frame or isinstance(data, Table):
         if names and "columns" in reading:
             reading["columns"] = [*as_list(reading["columns"]), *names]
-        if is_frame or names:
-            reading.setdefault("categories", "auto")
         source = path or (data.to_frame() if is_frame and data.ndim == 1 else data)
         table = _read(read_table if path else read_frame, source, labels, reading)
         if given is not None and not names:  # it has a row for each of the table's, some of which may be left out
             table, names = _joined(table, given_table(given))
-        dataset = from_table(table, chosen="columns" in reading, gaps=gaps)
+        dataset = replace(from_table(table, "columns" in reading, gaps != "fill"), keeps_gaps=gaps != "fill")
     elif isinstance(data, Dataset):
         dataset = data if labels is None else _labelled(data, labels)
         dataset = replace(dataset, keeps_gaps=dataset.keeps_gaps or gaps == "keep")
@@ -113,10 +113,11 @@ def _joined(table: Table, given: Table) -> tuple[Table, list[str]]:
         )
     values, columns = torch.cat([table.values, given.values], 1), table.columns + given.columns
     levels, types = table.levels | given.levels, table.types | given.types
-    return replace(table, values=values, columns=columns, levels=levels, types=types), given.columns
+    is_blank = None if table.is_blank is None else table.is_blank & given.values.isnan().all(1)
+    return replace(table, values=values, columns=columns, levels=levels, types=types, is_blank=is_blank), given.columns
 
 
-def _without_kept_gaps(dataset: Dataset, gaps: str) -> Dataset:
+def _without_kept_gaps(dataset: Dataset, gaps: str | None) -> Dataset:
     if gaps == "keep":
         raise DivkerError("Expected a table in memory for gaps='keep', but got other data. Try leaving it out.")
     return dataset
@@ -136,7 +137,8 @@ def _is_map_style(data: Any) -> bool:
 
 def _read(read: Any, source: Any, labels: Any, reading: dict[str, Any]) -> Table:
     is_column = type(labels) in (str, int) and not isinstance(source, Table)
-    options = {"label": labels if is_column else None, "keep_incomplete": True} | reading
+    options = {"label": labels if is_column else None, "keep_incomplete": True}
+    options |= {"categories": "auto", "dates": True} | reading
     table: Table = source if isinstance(source, Table) else read(source, **options)
     if labels is not None and not is_column:
         name = getattr(labels, "name", None)  # of a Series

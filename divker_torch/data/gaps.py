@@ -26,7 +26,7 @@ def without_gaps(train: Dataset, heldout: Dataset, seed: tuple[int, ...]) -> tup
         return train, heldout, train
     notify(
         f"{gaps} rows have empty cells. They are used, with values drawn from the rows that are most like them, so "
-        "samples have no gaps. To model which cells are empty, set gaps='keep' (data.gaps=keep)."
+        "samples have no gaps. With gaps='keep' (data.gaps=keep) they would have the data's."
     )
     rows, copies = torch.cat([train.rows, heldout.rows]), max(1, min(_MOST_COPIES, _MOST_VALUES // train.rows.numel()))
     M = rows.shape[1]

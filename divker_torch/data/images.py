@@ -13,6 +13,7 @@ from divker_torch.limits import MAX_DATA_VALUES, check_limit
 from divker_torch.reader import files
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp")
+_BITS_A_SAMPLE = 258  # TIFF's tag
 _SPLITS = {"train", "training", "test", "testing", "val", "valid", "validation", "dev"}
 
 
@@ -45,7 +46,7 @@ def read_array(path: str) -> tuple[np.ndarray, np.ndarray | None]:
             f"Expected one array of numbers, beside any `labels`, but {path} holds the arrays {list(arrays)}. Try "
             "saving the images alone."
         )
-    return next(iter(arrays.values())), labels
+    return np.array(next(iter(arrays.values()))), labels
 
 
 def channels_first(images: Tensor) -> Tensor:
@@ -87,12 +88,14 @@ def _read_folder(folder: Path, size: int | None, labelled: bool) -> tuple[Tensor
     images: list[Tensor] = []
     pages, depths = [], []
     for path in paths:
-        with files.reading(path), Image.open(path) as opened:
+        # Given a path, Pillow may map the file, and then scrambles a TIFF that is to be turned.
+        with files.reading(path), path.open("rb") as file, Image.open(file) as opened:
             pages.append(1 if opened.format == "MPO" else getattr(opened, "n_frames", 1))  # a photograph's preview
             for page in itertools.islice(ImageSequence.Iterator(opened), pages[-1]):
                 _check_size(
                     len(paths) * pages[-1] * len(page.getbands()) * (size * size if size else page.width * page.height)
                 )
+                _check_depth(page, path)
                 image = _pixels(ImageOps.exif_transpose(page))
                 images.append(_resized(image[None], size)[0] if size else image)
                 depths.append(None if page.mode == "F" else 16 if page.mode.startswith("I") else 8)
@@ -118,6 +121,17 @@ def _classes(folder: Path, paths: list[Path]) -> list[str] | None:
     if strays := [path.name for path, name in zip(paths, names, strict=True) if not name]:
         notify(f"Passed over {', '.join(strays[:5])}{', …' * (len(strays) > 5)}, which no class's subfolder holds.")
     return names
+
+
+def _check_depth(image: Any, path: Path) -> None:
+    """Pillow keeps more than 8 bits of grey pixels only."""
+    bits = getattr(image, "tag_v2", {}).get(_BITS_A_SAMPLE, 8)
+    is_deep = np.max(bits) > 8 or (image.format == "PNG" and any(";16" in str(tile[3]) for tile in image.tile))
+    if is_deep and not image.mode.startswith(("I", "F")):
+        raise DivkerError(
+            f"Expected 8 bits a channel in a file with several, but {path} has more, which would be lost. Try saving "
+            "the images as one .npy array."
+        )
 
 
 def _pixels(image: Any) -> Tensor:

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from divker_torch.data.arrays import as_real
 from divker_torch.data.dataset import Dataset, number_classes
-from divker_torch.errors import DivkerError, check_choice, notify
+from divker_torch.data.tables import Table, read_frame
+from divker_torch.errors import DivkerError, notify
 from divker_torch.models.given import Given
 from divker_torch.reader.layout import YEARS
 from divker_torch.reader.names import Name, position
-from divker_torch.reader.table import Table, read_frame
 
 _IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?(id|uid|key|no\.?|nr\.?|number|idx))|.*[a-z](Id|ID)")
 _FEWEST_ROWS, _SAMPLED = 20, 1000  # fewer distinct integers may be chance; so many show whether a column is whole
@@ -25,11 +25,12 @@ _LEAST_SPREAD = 0.1  # so that a rare level of another category does not count f
 _ALL_BUT_NAMED = 0.95  # of a column's variance, explained by the level
 
 
-def from_table(table: Table, scaling: str = "table", chosen: bool = False, gaps: str = "fill") -> Dataset:
+def from_table(table: Table, chosen: bool = False, keeps_gaps: bool = True) -> Dataset:
     """Gaps stay, as NaN. `chosen` says that the user named the columns, so that none is left out."""
-    check_choice("gaps", gaps, ("fill", "keep"))
     values, columns, names = table.values, table.columns, table.labels
-    empty = values.isnan().all(1) & (gaps == "fill")
+    empty = values.isnan().all(1)
+    if keeps_gaps:
+        empty &= False if table.is_blank is None else table.is_blank
     if empty.any():
         notify(f"Left out {int(empty.sum())} of {len(values)} rows, which have no value.")
     unlabelled = torch.tensor([not name for name in names]) & ~empty if names else torch.zeros_like(empty)
@@ -57,7 +58,7 @@ def from_table(table: Table, scaling: str = "table", chosen: bool = False, gaps:
     labels, classes = (None, []) if names is None else number_classes(names)
     label_name = table.label_name or "label"
     types = {name: kind for name, kind in table.types.items() if name in columns or (names and name == label_name)}
-    return Dataset(values, scaling, columns, labels, classes, None, levels, label_name, types, gaps == "keep")
+    return Dataset(values, "table", columns, labels, classes, None, levels, label_name, types)
 
 
 def with_given_columns(dataset: Dataset, given: Sequence[Name]) -> Dataset:
@@ -77,7 +78,7 @@ def with_given_columns(dataset: Dataset, given: Sequence[Name]) -> Dataset:
 
 def with_given_rows(dataset: Dataset, given: Any) -> Dataset:
     """`given` has a row for each of the data's: an array, a tensor, a DataFrame, or a `Table`."""
-    return with_given(dataset, from_table(given_table(given), chosen=True, gaps="keep"))
+    return with_given(dataset, from_table(replace(given_table(given), is_blank=None), chosen=True))
 
 
 def given_table(given: Any) -> Table:

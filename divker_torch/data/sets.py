@@ -15,11 +15,12 @@ from divker_torch.data.dataset import Dataset, number_classes
 from divker_torch.data.images import read_images
 from divker_torch.data.known import KnownMixture
 from divker_torch.data.preparing import with_given_rows
+from divker_torch.data.tables import read_table
 from divker_torch.errors import check_choice, check_count, check_number, import_extra
 from divker_torch.limits import MAX_DATA_VALUES
 from divker_torch.paths.randomness import seeded
 from divker_torch.reader import files
-from divker_torch.reader.table import as_list, read_table
+from divker_torch.reader.names import as_list
 
 
 def _with_labels(values: Any, labels: Any, conditional: bool, **fields: Any) -> Dataset:
@@ -132,12 +133,12 @@ def table(
     encoding: str | None = None,
     sheet: str | int | None = None,
     missing: Sequence[str] | None = None,
-    categories: Sequence[str | int] | str | None = None,
+    categories: Sequence[str | int] | str | None = "auto",
     skip: int = 0,
     incomplete: str = "use",
     given: Sequence[str] | str | None = None,
-    gaps: str = "fill",
-    dates: bool = False,
+    gaps: str = "keep",
+    dates: bool | str = True,
     scores: Sequence[str] | str | None = None,
 ) -> Dataset:
     """The user's table; the options are those of `read_table`. `incomplete` rows are to `use` or to `drop`."""
@@ -154,7 +155,16 @@ def table(
     if Path(path).expanduser().is_dir() or files.holds_images(os.path.expanduser(path)):
         read_table(path)  # says what is wrong
     return replace(
-        as_dataset(path, label, categories, as_list(given) or None, gaps, scores, columns=columns, **reading),
+        as_dataset(
+            path,
+            label,
+            [] if categories is None else categories,
+            as_list(given) or None,
+            gaps,
+            scores,
+            columns=columns,
+            **reading,
+        ),
         scaling=scaling,
     )
 

@@ -13,6 +13,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from divker_torch.diffusion.particles import Look, steered
 from divker_torch.errors import SimulationError
@@ -25,6 +26,7 @@ from divker_torch.systems.calculus import vjp
 _FIRST = 16  # particles for a row; fewer could not show how uneven their weights are
 _MOST = Budget(2**16, 64, 4096)
 _SPARE = 1.5  # times the particles that seem to be needed
+_LOGISTIC = 1.7  # the slope at which the logistic curve is nearest to the normal distribution function
 _HOPELESS = 2  # times the most; a need that seems smaller may be chance
 
 
@@ -35,10 +37,11 @@ def impute(
     observed: Tensor,
     times: Tensor,
     generator: torch.Generator | None,
+    floor: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """States for the B scaled rows `observed`, with NaN where missing, and the variance of each one's log-evidence.
 
-    `start` has `B · particles` states at T.
+    `start` has `B · particles` states at T. The missing values are drawn given that they lie above any `floor`, `(M,)`.
     """
     B, particles = len(observed), len(start) // len(observed)
     target = observed.repeat_interleave(particles, 0)
@@ -48,7 +51,11 @@ def impute(
         score = reversal.score(t, x)
         x0, variance = process.denoised(reversal.system, t, x, score)
         miss = process.coordinates.miss(target, x0)
-        return (-0.5 * known * (miss * miss / variance + variance.log())).sum(1), score
+        value = -0.5 * known * (miss * miss / variance + variance.log())
+        if floor is not None:
+            below = process.coordinates.miss(floor.nan_to_num(0, 0, 0).expand_as(target), x0) / variance.sqrt()
+            value = value + (~known & floor.isfinite()) * logsigmoid(-_LOGISTIC * below)
+        return value.sum(1), score
 
     def look(_: int, t: Tensor, x: Tensor) -> Look:
         value, pull_back, score = vjp(partial(twist, t), x, has_aux=True)

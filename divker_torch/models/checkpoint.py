@@ -4,21 +4,17 @@ A checkpoint is Lightning's, holding tensors and plain containers only. Its entr
 model; the entries of `state_dict` under `model.` fill it. docs/checkpoints.md gives the format.
 """
 
-import io
 import os
-import time
 import zipfile
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from divker_torch.atomic import replacing
 from divker_torch.errors import DivkerError
 from divker_torch.migrations import FORMAT, KEY, upgrade
-
-_WAITS = 0.05, 0.2, 1.0  # seconds
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -54,33 +50,8 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def write(path: str | os.PathLike[str], contents: dict[str, Any]) -> None:
-    """Write beside the old file, then rename: a crash or a full disk leaves the old one whole."""
-    packed, partial = io.BytesIO(), Path(f"{path}.partial")
-    torch.save(contents, packed)
-    try:
-        partial.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            file.write(packed.getbuffer())
-            file.flush()
-            os.fsync(file.fileno())
-        _put_in_place(partial, path)
-    except OSError as error:
-        with suppress(OSError):
-            partial.unlink()
-        raise DivkerError(
-            f"Expected to write {path}, but it could not be written ({error.strerror}); any earlier checkpoint there "
-            "is intact. Try freeing some space, or another place; a run goes on with ckpt_path=."
-        ) from error
-
-
-def _put_in_place(new: Path, path: str | os.PathLike[str]) -> None:
-    """Windows refuses while another process has the old file open, which a reader or a virus scanner does briefly."""
-    for seconds in _WAITS:
-        with suppress(PermissionError):
-            new.replace(path)
-            return
-        time.sleep(seconds)
-    new.replace(path)
+    with replacing(path) as stream:
+        torch.save(contents, stream)
 
 
 def save(path: str | os.PathLike[str], model: nn.Module, description: dict[str, Any]) -> None:
@@ -88,7 +59,7 @@ def save(path: str | os.PathLike[str], model: nn.Module, description: dict[str, 
     if not isinstance(path, str | os.PathLike):
         raise DivkerError(f"Expected a path to save to, but got a {type(path).__name__}. Try a file's name.")
     state = {f"model.{key}": value.cpu() for key, value in model.state_dict().items()}
-    write(Path(path).expanduser(), {KEY: {"format": FORMAT, **description}, "state_dict": state})
+    write(path, {KEY: {"format": FORMAT, **description}, "state_dict": state})
 
 
 def packed_history(history: list[tuple[int, float]]) -> Tensor:

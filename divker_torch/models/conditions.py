@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from divker_torch.errors import DivkerError, check_choice, notify
+from divker_torch.errors import DivkerError, check_choice
 from divker_torch.reader.names import cell_name
 from divker_torch.schema.frames import Column, level_texts
 
@@ -24,6 +24,11 @@ class Condition:
         return (
             ClassLabels(entry["classes"], entry["label_name"], entry["class_rows"]) if entry["classes"] else Condition()
         )
+
+    @property
+    def names(self) -> list[str]:
+        """Those of its columns in a table."""
+        return []
 
     def description(self) -> dict[str, Any]:
         """Its entries in a checkpoint."""
@@ -75,6 +80,10 @@ class ClassLabels(Condition):
     def no_label(self) -> int:
         return len(self.classes)
 
+    @property
+    def names(self) -> list[str]:
+        return [self.label_name]
+
     def description(self) -> dict[str, Any]:
         own = {"classes": self.classes, "label_name": self.label_name, "class_rows": self.class_rows}
         return super().description() | own
@@ -95,7 +104,10 @@ class ClassLabels(Condition):
         for name in set(names) - {None}:
             check_choice("label", name, self.classes)
         if unseen := [name for name in self.untrained() if name in names]:
-            notify(f"The class {unseen[0]!r} had no training row, so the model knows nothing of it.")
+            raise DivkerError(
+                f"Expected a class that the model has learned, but all rows of {unseen[0]!r} were held out. Try "
+                "training with more rows of it."
+            )
         if len(names) not in (1, rows):
             raise DivkerError(
                 f"Expected 1 label or {rows}, but got {len(names)}. Try one for all rows, or one for each."

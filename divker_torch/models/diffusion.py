@@ -15,7 +15,7 @@ from divker_torch.diffusion.imputation import impute, until_carried
 from divker_torch.diffusion.model import ScoreModel, Trajectory
 from divker_torch.diffusion.noising import Noised
 from divker_torch.diffusion.rows import one_for_each
-from divker_torch.errors import DivkerError, check_count, check_number
+from divker_torch.errors import DivkerError, check_count, check_number, notify
 from divker_torch.limits import check_output_size
 from divker_torch.models import checkpoint
 from divker_torch.models.conditions import ClassLabels, Condition
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 Label = int | str | Sequence[int | str] | Tensor | None
 
 _MOST_PARTICLES = 10**5
+_SPARE_PARTICLES = 2  # times a row's particles, once they must also stay clear of the gaps
 
 
 def network_arguments(schema: Schema, condition: Condition, process: ForwardProcess) -> dict[str, Any]:
@@ -225,7 +226,7 @@ class DiffusionModel(nn.Module):
 
         Args:
             x: the rows, `(B, *shape)`, or a DataFrame.
-            generator, label, given, progress: as for `sample`. Given columns may also be in the DataFrame.
+            generator, label, given, progress: as for `sample`. A DataFrame may hold the labels or the given columns.
             traces, steps: as for `ScoreModel.log_prob`.
 
         Returns:
@@ -345,25 +346,28 @@ class DiffusionModel(nn.Module):
                 By default each row gets as many as its draw needs, and one that needs too many is refused.
 
         Returns:
-            A copy of the rows, `(B, *shape)`, with no NaN. A model that keeps gaps may also draw a gap.
+            A copy of the rows, `(B, *shape)`, with no NaN.
         """
-        asked = self._asked(label, given, x, reads_labels=True)
-        x = self.schema.to_tensor(x, gaps=True)
+        asked = self._asked(label, given, x)
+        x = self.schema.to_tensor(x, gaps=True, others=self.condition.names)
         told, core = self._told(asked, len(x), guidance), self.core
         times = self.process.times(self.sampler.euler_steps + 1)
         y, incomplete, filled = self._scaled(x).flatten(1).to(self._like), x.isnan().any(1).nonzero()[:, 0], x.clone()
         y = y.masked_fill(sent(x[:, self.scaling.active].isnan(), y.device), math.nan)  # unknown, rather than a gap
         generator = generator_for(self._like, generator)
+        used = torch.zeros(len(x), dtype=torch.long)  # particles
 
-        def fill(numbers: Tensor, particles: int) -> Tensor:
+        def fill(numbers: Tensor, particles: int, floor: Tensor | None = None) -> Tensor:
             variances = torch.zeros(len(numbers))
+            used[numbers] = particles
             for part in core.chunks(len(numbers), particles, progress):
                 rows = numbers[part]
                 with core.flow(told[rows.repeat_interleave(particles)], len(rows) * particles) as flow:
                     start = flow.at_T(self.sampler.steps, generator)
-                    drawn, variance = impute(flow.reversal, self.process, start, y[rows], times, generator)
+                    drawn, variance = impute(flow.reversal, self.process, start, y[rows], times, generator, floor)
                 with core.flow(told[rows], len(rows)) as flow:
-                    drawn = self._samples(core.rows.of_states(flow.denoised(drawn))).flatten(1).cpu()
+                    drawn = core.rows.of_states(flow.denoised(drawn))
+                drawn = self._samples(drawn if floor is None else drawn.maximum(floor)).flatten(1).cpu()
                 gaps = x[rows].isnan()
                 filled[rows] = self.process.coordinates.completed(torch.where(gaps, drawn.to(x), x[rows]), gaps)
                 variances[part] = variance.cpu()
@@ -373,6 +377,11 @@ class DiffusionModel(nn.Module):
             until_carried(fill, incomplete, y.shape[1])
         else:
             fill(incomplete, check_count("particles", particles, most=_MOST_PARTICLES))
+        # A model that keeps gaps may have drawn some. Those rows are drawn again, given that they have none.
+        still_open = filled.isnan().any(1)
+        for count in used[still_open].unique(sorted=True).flip(0).tolist():
+            floor = moved_like(self.scaling.least_values(), self._like)
+            fill((still_open & (used == count)).nonzero()[:, 0], particles or _SPARE_PARTICLES * count, floor)
         return self._result(filled.view(len(x), *self.shape))
 
     def output(self, network: nn.Module, progress: Tensor, seen: Tensor, codes: Tensor | None) -> Tensor:
@@ -393,10 +402,11 @@ class DiffusionModel(nn.Module):
         return torch.stack([self._samples(self.core.rows.of_states(step.x_next)) for step in steps])
 
     def _rows_and_told(self, x: Any, label: Label, given: Any) -> tuple[Tensor, Any]:
-        asked, rows = self._asked(label, given, x), self.schema.to_tensor(x)
+        asked = self._asked(label, given, x)
+        rows = self.schema.to_tensor(x, others=self.condition.names)
         return rows, self._told(asked, len(rows))
 
-    def _asked(self, label: Label, given: Any, x: Any = None, reads_labels: bool = False) -> Any:
+    def _asked(self, label: Label, given: Any, x: Any = None) -> Any:
         """The condition's value: the argument that it takes, or else its columns in the rows `x`."""
         takes_given = isinstance(self.condition, Given)
         value, other = (given, label) if takes_given else (label, given)
@@ -406,9 +416,13 @@ class DiffusionModel(nn.Module):
                 f"{'with' if takes_given else 'without'} it, but got {'label=' if takes_given else 'some'}. Try the "
                 "same argument as in training."
             )
-        frame = as_frame(x, self.columns) if value is None and (takes_given or reads_labels) else None
-        is_own_column = not takes_given and self.condition.description()["label_name"] in self.columns
-        return value if frame is None or is_own_column else self.condition.found_in(frame)
+        names = [name for name in self.condition.names if name not in self.columns]
+        if value is not None or not names or (frame := as_frame(x, self.columns, names)) is None:
+            return value
+        found = self.condition.found_in(frame)
+        if found is None and self.columns and (unknown := [name for name in frame if name not in self.columns]):
+            notify(f"The rows have the columns {unknown[:8]} but not {names[:8]}, so the result is unconditional.")
+        return found
 
     def _told(self, label: Any, n: int, guidance: float = 1.0) -> Any:
         """What the core takes as `condition=`."""

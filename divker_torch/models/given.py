@@ -11,10 +11,10 @@ from torch import Tensor
 from divker_torch.errors import DivkerError, notify
 from divker_torch.models.conditions import Condition
 from divker_torch.reader.numbers import is_whole
-from divker_torch.reader.types import ColumnType
 from divker_torch.schema import frames
 from divker_torch.schema.frames import Column
 from divker_torch.schema.schema import as_rows
+from divker_torch.schema.types import ColumnType
 
 _QUANTILES = 33  # of a number; between them its rank is interpolated
 _ONE_HOT = 128  # levels; a category with more is coded by the binary digits of their numbers
@@ -55,6 +55,10 @@ class Given(Condition):
     def numeric(self) -> list[str]:
         """The columns that are neither categories nor dates."""
         return [name for name in self.columns if name not in self.levels and "clock" not in self.types.get(name, {})]
+
+    @property
+    def names(self) -> list[str]:
+        return self.columns
 
     def description(self) -> dict[str, Any]:
         return super().description() | {"given": asdict(self)}

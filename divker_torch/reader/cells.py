@@ -1,209 +1,168 @@
-"""A table's cells, column by column, from a file of any kind or a DataFrame."""
+"""A table's cells as a DataFrame, from a file of any kind."""
 
-import io
-import os
 import re
-import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
-from divker_torch.errors import DivkerError, DivkerWarning, check_count, located
+from divker_torch.errors import DivkerError, check_choice, check_count, located, notify
 from divker_torch.reader import files, numbers
-from divker_torch.reader.layout import find_layout, is_footer
-from divker_torch.reader.names import Name, position
-from divker_torch.reader.text import read_rows
+from divker_torch.reader.layout import Layout, find_layout
+from divker_torch.reader.names import Name, as_list, clean_names, position, unguarded
+from divker_torch.reader.rows import without_other_rows
+from divker_torch.reader.text import Text, stray_quote, too_wide
 
-Cells = list[str] | np.ndarray  # a column as written, or as numbers where that loses nothing
-
-_LARGE, _HEAD = 2**20, 2**18  # bytes: of a file that pandas should read, and of its start, which is looked at first
-_PLAIN = re.compile(r"[-+]?(\d{1,15}\.\d*|0|[1-9]\d{0,14}|\.\d+)([eE][-+]?\d+)?")
+_MARKS = {"point": ".", ".": ".", "comma": ",", ",": ","}
+_PLAIN = r"[-+]?(\d{1,15}\.\d*|0|[1-9]\d{0,14}|\.\d+)([eE][-+]?\d+)?"
+_WORDS = {"?", "none", "-"}  # they are gaps among numbers, but may be answers in text
 
 
 @dataclass(frozen=True)
-class Source:
-    names: list[str] | None
-    columns: list[Cells]
-    row_numbers: Sequence[int]
-    delimiter: str = ""
-    points: bool = False  # columns that were read as numbers proved the decimal mark to be a point
-    frame: Any = None  # the DataFrame that the columns came from, if any
+class Cells:
+    """`written` has the file's own names and row numbers. `text` is None for a file whose columns have types."""
 
-    @property
-    def typed(self) -> bool:
-        """Whether the columns had dtypes, so that only "" is a gap in text."""
-        return self.frame is not None
+    written: pd.DataFrame
+    text: Text | None = None
+    missing: Sequence[Name] = ()
+    decimal: str | None = None  # if the user has named it
+    proved: frozenset[str] = frozenset()  # the decimal marks that the first rows show
+
+    def typed(self, numeric: Collection[int], levels: Mapping[int, Collection[str]]) -> pd.DataFrame:
+        """With NaN for gaps, and floats in the `numeric` columns. A column's known `levels` are no gaps."""
+        if self.text is None:
+            return self.written
+        columns = {}
+        for k, name in enumerate(clean_names(list(self.written))):
+            column = self.written.iloc[:, k]
+            if k in numeric or column.dtype == float:
+                columns[k] = numbers.to_numbers(column, name, self.missing, self.decimal, self.proved)
+            else:
+                columns[k] = self._words(column, name, levels.get(k, ()))
+        return pd.DataFrame(columns, copy=False).set_axis(self.written.columns, axis=1)
+
+    def holds_numbers(self, k: int) -> bool:
+        cells = self.written.iloc[:, k]
+        if self.text is None or cells.dtype == float:
+            return False
+        cells, empty = cells.tolist(), numbers.missing_words(self.missing)
+        if not numbers.mostly_numbers(cells, empty) or numbers.are_codes(set(cells), empty):
+            return False
+        # No program writes both decimal marks in a file, so these are pairs, such as cells of a grid.
+        is_mixed = self.text.delimiter == "," and not self.decimal and len(self.proved) > 1
+        if are_pairs := is_mixed and any("," in c for c in cells) and numbers.decimal_evidence(cells)[0] == ",":
+            notify(f"Column {self.written.columns[k]!r} has commas beside others' decimal points, so it is text.")
+        return not are_pairs
+
+    def _words(self, column: pd.Series, name: str, levels: Collection[str]) -> pd.Series:
+        words, named = column.unique(), numbers.missing_words(self.missing, ())
+        gaps = {word for word in words if word.lower() in numbers.MISSING - _WORDS} - set(levels)
+        if "NA" in gaps and "na" not in named and sum(bool(re.fullmatch("[A-Z]{2}", word)) for word in words) > 1:
+            notify(f"In column {name!r}, 'NA' stands among like codes, so it is a value. missing=[NA] makes it a gap.")
+            gaps.remove("NA")
+        return column.map({word: unguarded(word) for word in words if word not in gaps and word.lower() not in named})
 
 
-def read_source(
-    path: str | os.PathLike[str],
-    empty: Collection[str],
-    keep_empty: bool,
+def read_cells(
+    path: files.FileName,
+    as_text: Sequence[Name] | None = None,
+    *,
     header: int | bool | None = None,
     delimiter: str | None = None,
+    decimal: str | None = None,
     encoding: str | None = None,
     sheet: Name | None = None,
+    missing: Sequence[Name] | Name | None = None,
     skip: int = 0,
-    points: bool = True,
-) -> Source:
-    """`points` is false if the decimal mark is known not to be one."""
+) -> Cells:
+    """The columns `as_text`, by default all, stay as written. Other plain numbers are left to pandas, for speed."""
+    check_choice("decimal", decimal, (None, *_MARKS))
     kind, skip = files.kind_of(path), check_count("skip", skip, least=0)
-    if kind not in ("text", "xlsx"):
-        return _typed_source(path, kind, sheet)
-    if kind == "xlsx":
-        sheets = files.read_sheets(path)
-        rows = _choose(path, sheets if sheet is not None else _sheets_with_numbers(sheets), sheet)[skip:]
-        width = max(len(cells) for _, cells in rows) if rows else 0
-        rows = [(n, cells + [""] * (width - len(cells))) for n, cells in rows]
-    else:
-        large = files.check_text_size(path) > _LARGE and points and encoding in (None, "utf-8", "utf8")
-        if large and (source := _read_large(path, empty, keep_empty, header, delimiter, skip)):
-            return source
-        rows, delimiter = read_rows(path, delimiter, encoding, skip)
+    if kind in ("parquet", "array"):
+        return Cells(files.read_parquet(path) if kind == "parquet" else _array_frame(path, sheet))
+    raw = _sheet_as_csv(path, sheet) if kind == "xlsx" else files.read_bytes(path)
+    empty = numbers.missing_words(missing)
     with located(path):
-        layout = find_layout(rows, header, empty, keep_empty, delimiter == " ")
-    cells: list[Cells] = [list(column) for column in zip(*(cells for _, cells in layout.rows), strict=True)]
-    return Source(layout.names, cells, [n for n, _ in layout.rows], delimiter or "")
+        text = Text.of(raw, "utf-8", ",", skip) if kind == "xlsx" else Text.of(raw, encoding, delimiter, skip)
+        del raw
+        layout = find_layout(text.head(), header, empty)
+        if not layout.data:
+            raise DivkerError("Expected a table, but there are no rows of data. Try checking header= and skip=.")
+        head = pd.DataFrame([cells for _, cells in layout.data]).fillna("")
+        proved = {mark for k in layout.numeric if k in head and (mark := numbers.decimal_evidence(head[k])[0])}
+        proved |= {"."} if kind == "xlsx" else {".", ","} if text.delimiter == ";" and not proved else set()
+        marks = {_MARKS[decimal]} if decimal else proved or {"."}
+        names = layout.names or [f"x{k}" for k in head]
+        plain = set() if as_text is None or len(marks) > 1 else _plain_columns(head, min(marks), empty)
+        plain -= {position(name, clean_names(names), "column") for name in as_text or ()}
+        frame = _body(text, layout, max(len(names), head.shape[1]), plain, min(marks), empty)
+        for k in frame.columns[len(names) :]:
+            if len(lines := frame.index[frame[k].notna() & (frame[k] != "")]):
+                raise too_wide(len(names), lines[0], frame.shape[1])
+    written = frame.iloc[:, : len(names)].set_axis(names, axis=1)
+    return Cells(written, text, as_list(missing), _MARKS.get(decimal or ""), frozenset(proved))
 
 
-def _read_large(
-    path: str | os.PathLike[str],
-    empty: Collection[str],
-    keep_empty: bool,
-    header: int | bool | None,
-    delimiter: str | None,
-    skip: int,
-) -> Source | None:
-    """Finds the layout from the file's start, and lets pandas read the rest. None if any of that is irregular."""
-    import pandas as pd
-
-    with warnings.catch_warnings(record=True, action="always") as notices:
-        try:
-            rows, delimiter = read_rows(path, delimiter, "utf-8", skip, _HEAD)
-            layout = find_layout(rows, header, empty, keep_empty, delimiter == " ")
-            head = list(zip(*(cells for _, cells in layout.rows), strict=True))
-            plain = [k for k, cells in enumerate(head) if _is_plain(cells, empty, delimiter)]
-            absent = sorted(
-                {cell for k in plain for cell in head[k] if cell.lower() in empty} | {"", "NA", "NaN", "nan"}
-            )
-            with files.unpacked(path) as stream:
-                frame = pd.read_csv(
-                    path if isinstance(stream, io.BufferedReader) else stream,  # pandas reads a path faster
-                    compression=None,
-                    sep=r"\s+" if delimiter == " " else delimiter,
-                    header=None,
-                    skiprows=layout.rows[0][0] - 1,
-                    skipinitialspace=True,
-                    dtype={k: float if k in plain else object for k in range(len(head))},
-                    keep_default_na=False,
-                    na_values=dict.fromkeys(plain, absent),
-                )
-        except (ValueError, IndexError) as error:
-            if "out of memory" in str(error):
-                raise MemoryError from error
-            return None
-    if frame.shape[1] != len(head) or not plain or any(np.isinf(frame[k].to_numpy()).any() for k in plain):
-        return None
-    columns: list[Cells] = [frame[k].to_numpy() if k in plain else _as_text(frame[k]) for k in range(len(head))]
-    if not _reads_alike(columns, head, empty):
-        return None
-    last = [str(column[-1]).replace("nan", "") for column in columns]
-    commented = isinstance(columns[0], list) and any(cell.startswith(("#", "%")) for cell in columns[0])
-    blank = np.logical_and.reduce([np.isnan(frame[k].to_numpy()) for k in plain]).any() and not keep_empty
-    if commented or blank or is_footer(last, len(head), empty):
-        return None
-    for notice in notices:
-        if issubclass(notice.category, DivkerWarning):
-            warnings.warn(notice.message, stacklevel=2)
-    first, proved = layout.rows[0][0], any(numbers.decimal_evidence(head[k])[0] == "." for k in plain)
-    return Source(layout.names, columns, range(first, first + len(frame)), delimiter, proved)
+def _plain_columns(head: pd.DataFrame, mark: str, empty: Collection[str]) -> set[int]:
+    """Whole numbers of one length may be codes, of which a later one starts with 0."""
+    pattern, plain = re.compile(_PLAIN.replace(r"\.", re.escape(mark))), set()
+    for k, column in head.items():
+        cells = [cell for cell in column if cell.lower() not in empty]
+        if cells and all(map(pattern.fullmatch, cells)) and not numbers.are_codes(["0" * len(cells[0]), *cells], ()):
+            plain.add(k)
+    return plain
 
 
-def _reads_alike(columns: list[Cells], head: list[tuple[str, ...]], empty: Collection[str]) -> bool:
-    """Whether pandas began as the reader of small files does, and met nothing that only that one mends."""
-    for cells, expected in zip(columns, head, strict=True):
-        if isinstance(cells, list):
-            alike = tuple(cells[: len(expected)]) == expected
-            alike &= not any("\n" in cell or "\r" in cell or cell.endswith("\\") for cell in cells)
-        else:
-            wanted = [np.nan if cell.lower() in empty else float(cell) for cell in expected]
-            alike = len(cells) >= len(wanted) and np.allclose(cells[: len(wanted)], wanted, 1e-12, 0, equal_nan=True)
-        if not alike:
-            return False
-    return True
+def _body(text: Text, layout: Layout, width: int, plain: set[int], mark: str, empty: Collection[str]) -> pd.DataFrame:
+    line, frame = layout.data[0][0], None
+    with suppress(ValueError):  # a later cell is no plain number
+        gaps = dict.fromkeys(plain, ("",))
+        frame = text.body(line, width, plain, decimal=mark, na_values=gaps)
+    frame = text.body(line, width) if frame is None else frame
+    for k in frame.columns[frame.dtypes != "float64"]:
+        column = frame[k].fillna("")
+        for cell in (cell for cell in column.unique() if "\n" in cell):
+            # Between two stray quotes lie whole rows, and so all their delimiters, and their numbers.
+            has_rows = cell.count(text.delimiter) >= cell.count("\n") * (width - 1)
+            parts = re.split(f"[\n{re.escape(text.delimiter)}]", cell)
+            if has_rows and (any(map(numbers.is_number, parts)) if layout.numeric else width > 1):
+                raise stray_quote(column.index[column == cell][0])
+        frame[k] = column.map(str.strip).astype(object)
+    return without_other_rows(frame, layout.numeric, empty)
 
 
-def _is_plain(cells: Sequence[str], empty: Collection[str], delimiter: str) -> bool:
-    filled = [cell for cell in cells if cell.lower() not in empty]
-    doubtful = delimiter == ";" and numbers.decimal_evidence(filled)[0] is None and any("." in cell for cell in filled)
-    return bool(filled) and all(map(_PLAIN.fullmatch, filled)) and not doubtful and not numbers.are_dates(filled)
+def _sheet_as_csv(path: files.FileName, sheet: Name | None) -> bytes:
+    sheets = files.read_sheets(path)
+    tables = {name: cells for name, cells in sheets.items() if _rows_with_numbers(cells) > 1}
+    chosen = _choose(path, tables if tables and sheet is None else sheets, sheet)
+    return bytes(chosen.to_csv(header=False, index=False).encode())
 
 
-def _as_text(column: Any) -> list[str]:
-    return ["" if absent else str(cell).strip() for cell, absent in zip(column, column.isna(), strict=True)]
+def _rows_with_numbers(cells: pd.DataFrame) -> int:
+    return int(cells.head(200).map(str).map(numbers.is_number).any(axis=1).sum())
 
 
-def as_series(cells: Cells, empty: Collection[str]) -> Any:
-    import pandas as pd
-
-    return pd.Series([None if cell.lower() in empty else cell for cell in cells] if isinstance(cells, list) else cells)
-
-
-def frame_source(frame: Any, named: bool = True) -> Source:
-    import pandas as pd
-
-    def is_exact(column: Any) -> bool:
-        """As a float; True and False keep their names."""
-        kind = column.dtype.kind
-        return (
-            pd.api.types.is_numeric_dtype(column)
-            and kind != "b"
-            and not (kind in "iu" and (column.abs() > 2**53).any())
+def _array_frame(path: files.FileName, sheet: Name | None) -> pd.DataFrame:
+    arrays = files.read_arrays(path)
+    shapes = {array.shape for array in arrays.values()}
+    if sheet is None and len(arrays) > 1 and len(shapes) == 1 and len(shapes.pop()) == 1:
+        return pd.DataFrame(arrays)  # one array for each column
+    array = _choose(path, arrays, sheet)
+    if array.ndim not in (1, 2) or array.dtype.kind == "c":
+        raise DivkerError(
+            f"Expected real numbers of shape (rows, columns), but {path} holds {array.dtype} of shape {array.shape}. "
+            "Try +experiment=images for images."
         )
-
-    columns: list[Cells] = [
-        column.to_numpy(float, na_value=np.nan) if is_exact(column) else _as_text(column) for _, column in frame.items()
-    ]
-    return Source(list(map(str, frame.columns)) if named else None, columns, range(1, len(frame) + 1), frame=frame)
-
-
-def _sheets_with_numbers(sheets: dict[str, list[files.Row]]) -> dict[str, list[files.Row]]:
-    def has_numbers(rows: list[files.Row]) -> bool:
-        return sum(any(map(numbers.is_number, cells)) for _, cells in rows[:200]) > 1
-
-    return {name: rows for name, rows in sheets.items() if has_numbers(rows)} or sheets
+    frame = pd.DataFrame(array.astype(array.dtype.newbyteorder("="), subok=False))
+    return frame if array.dtype.names else frame.add_prefix("x")
 
 
 def _choose(path: object, parts: dict[str, Any], sheet: Name | None) -> Any:
-    if not parts:
-        raise DivkerError(f"Expected a table of numbers, but {path} is empty. Try another file.")
-    if sheet is None and len(parts) > 1:
+    if len(parts) != 1 and sheet is None:
         raise DivkerError(
-            f"Expected one table, but {path} holds several tables: {', '.join(parts)}. Try choosing one with sheet=."
+            f"Expected one table, but {path} holds {len(parts)}: {', '.join(parts)}. Try choosing one with sheet=."
         )
     with located(path):
         return list(parts.values())[0 if sheet is None else position(sheet, list(parts), "sheet")]
-
-
-def _typed_source(path: str | os.PathLike[str], kind: str, sheet: Name | None) -> Source:
-    import pandas as pd
-
-    named = True
-    if kind == "parquet":
-        frame = files.read_parquet(path)
-    else:
-        arrays = files.read_arrays(path)
-        shapes = {array.shape for array in arrays.values()}
-        if sheet is None and len(arrays) > 1 and len(shapes) == 1 and len(shapes.pop()) == 1:
-            frame = pd.DataFrame(arrays)  # one array for each column
-        else:
-            array = _choose(path, arrays, sheet)
-            if array.ndim not in (1, 2) or array.dtype.kind == "c":
-                raise DivkerError(
-                    f"Expected real numbers of shape (rows, columns), but {path} holds {array.dtype} of shape "
-                    f"{array.shape}. Try +experiment=images for images."
-                )
-            frame, named = pd.DataFrame(array.astype(array.dtype.newbyteorder("="))), array.dtype.names is not None
-    return frame_source(frame, named)

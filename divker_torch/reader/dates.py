@@ -1,140 +1,100 @@
-"""Dates, times and durations as whole numbers, and back.
+"""Dates, times and durations of any type or spelling, as pandas' own."""
 
-A column's *clock* counts steps of the data's own resolution from its earliest value. It is a plain dict, which a
-checkpoint can hold. Its `form` is how the values are written: one of `_FORMS`, or a format for `strftime`.
-"""
-
+import datetime
+import re
 import warnings
-from contextlib import suppress
-from typing import Any
+import zoneinfo
+from functools import cache
+from typing import NamedTuple
 
-import numpy as np
+import pandas as pd
+from pandas.tseries.api import guess_datetime_format
 
-from divker_torch.errors import DivkerError
+from divker_torch.errors import DivkerError, notify
 from divker_torch.reader import numbers
 
-Clock = dict[str, Any]
-
-_FORMS = {"datetime64": "moment", "datetime": "moment", "timedelta64": "duration", "timedelta": "duration"}
-_FORMS |= {name: name for name in ("date", "time", "period")}
-_COMPACT, _TIMES_OF_DAY, _ISO = "%Y%m%d", ("%H:%M:%S", "%H:%M"), "ISO8601"
-_GUESSED_FROM = 50  # cells
-_LARGEST_COUNT = 9.2e18  # of an int64
+ISO, TIMES_OF_DAY = "ISO8601", ("%H:%M:%S", "%H:%M")
+ORDERS = {"day first": True, "month first": False}
+_OFFSET = r"(?<=\d)\s?(Z|[-+]\d\d:?\d\d)$"
+_SHORT_YEAR = re.compile(r"^(\d\d?([-/.])(\d\d?|[A-Za-z]{3})\2)(\d\d)\b")
+_GUESSED_FROM = 30  # cells
 
 
-def fit_clock(column: Any, name: str) -> Clock | None:
-    """For a pandas Series; None if it holds no dates, times or durations."""
-    import pandas as pd
+class Times(NamedTuple):
+    values: pd.Series  # with no gaps; any zone has a name
+    form: str  # `moment`, `duration`, `date`, `time` or `period`; or for text, a format for `strftime`
 
-    column = column.dropna()
-    kind = "" if column.dtype.name == "category" or column.empty else pd.api.types.infer_dtype(column)
-    if (form := _FORMS.get(kind) or (kind and _text_format(column, name))) in (None, ""):
+
+def as_times(column: pd.Series, name: str, order: object = None, known: str = "") -> Times | None:
+    """None for a column of other things. `order` may be one of `ORDERS`, and the `known` form is tried first."""
+    head = [str(cell).strip().removesuffix(".0") for cell in column[column.notna()][:_GUESSED_FROM]]
+    if not head or (all(map(numbers.is_number, head)) and not numbers.are_dates(head)):
         return None
-    times = _parsed(column, form)
-    clock = {"form": form, "unit": times.dt.unit, "zone": None, "counts": "elapsed"}
-    if form != "duration":
-        # Whole days are counted by the calendar, as those of a change to summer time are shorter.
-        wall, clock["zone"] = times.dt.tz_localize(None), _zone(times)
-        if (wall == wall.dt.normalize()).all():
-            ends = {"month starts": wall.dt.is_month_start, "month ends": wall.dt.is_month_end}
-            clock["counts"] = next((counts for counts, holds in ends.items() if holds.all()), "days")
-    ticks = _ticks(times, clock)
-    step = int(np.gcd.reduce(ticks - ticks.min())) or 1
-    return clock | {"origin": int(ticks.min()), "step": step, "last": int(np.ptp(ticks)) // step}
-
-
-def to_counts(column: Any, clock: Clock, name: str) -> np.ndarray:
-    """With NaN for a gap."""
-    seen, counts = column.notna().to_numpy(), np.full(len(column), np.nan)
-    try:
-        if seen.any():
-            counts[seen] = (_ticks(_parsed(column[seen], clock["form"]), clock) - clock["origin"]) / clock["step"]
-    except (ValueError, TypeError, AttributeError) as error:
-        raise DivkerError(
-            f"Expected dates or durations in column {name!r}, but got values such as {column[seen].iloc[0]!r}. Try "
-            "writing them as the training data do."
-        ) from error
-    return counts
-
-
-def from_counts(counts: np.ndarray, clock: Clock, as_written: bool) -> Any:
-    """A Series of datetimes or durations; or, `as_written`, of the dates, text or the like that the data had."""
-    import pandas as pd
-
-    form, unit, origin, step = (clock[key] for key in ("form", "unit", "origin", "step"))
-    # A heavy tail could run past the last date that there is.
-    steps = np.nan_to_num(counts).clip(0, min(2 * clock["last"] + 1, (_LARGEST_COUNT - origin) / step))
-    ticks = origin + steps.round().astype(np.int64) * step
-    if clock["counts"] == "elapsed":
-        times = pd.Series(ticks.astype(f"{'m' if form == 'duration' else 'M'}8[{unit}]"))
-        times = times.dt.tz_localize("UTC").dt.tz_convert(clock["zone"]) if clock["zone"] else times
-    else:
-        is_end = clock["counts"] == "month ends"
-        days = ticks.astype("M8[D]") if clock["counts"] == "days" else (ticks + is_end).astype("M8[M]").astype("M8[D]")
-        times = pd.Series((days - np.timedelta64(int(is_end), "D")).astype(f"M8[{unit}]"))
-        if clock["zone"]:
-            times = times.dt.tz_localize(clock["zone"], np.ones(len(times), bool), "shift_forward")
-    if form in ("date", "time"):
-        times = getattr(times.dt, form)
-    elif form not in _FORMS.values() and (as_written or form in _TIMES_OF_DAY):
-        times = times.astype(str) if form == _ISO else times.dt.strftime(form)
-    return times.mask(np.isnan(counts))
-
-
-def _parsed(column: Any, form: str) -> Any:
-    import pandas as pd
-
-    if form == "duration":
-        return pd.to_timedelta(column)
+    column = column.dropna()
+    if column.dtype.kind == "O" or isinstance(column.dtype, pd.ArrowDtype):
+        column = column.astype(object).infer_objects()
+    if column.dtype.kind == "m":
+        return Times(column, "duration")
     if column.dtype.kind == "M":
-        return column
-    if form == "time":
-        return pd.Timestamp(0) + pd.to_timedelta(column.astype(str))
+        return Times(_in_named_zone(column, column.dt.tz_localize(None), name) if column.dt.tz else column, "moment")
     if isinstance(column.dtype, pd.PeriodDtype):
-        return column.dt.to_timestamp()
-    if form in _FORMS.values() or pd.api.types.infer_dtype(column) in _FORMS:
-        return pd.to_datetime(column, utc=getattr(column.iloc[0], "tzinfo", None) is not None)
-    text = column.astype("int64").astype(str) if column.dtype.kind in "iuf" else column.astype(str).str.strip()
-    return pd.to_datetime(text, format=form, utc="%z" in form)
+        return Times(column.dt.to_timestamp(), "period")
+    kind, text = pd.api.types.infer_dtype(column), column.map(lambda cell: str(cell).strip().removesuffix(".0"))
+    if (known or kind) == "time":
+        return Times(pd.Timestamp(0) + pd.to_timedelta(text), "time")
+    if known == "duration" or text.str.fullmatch(r"-?\d+ days( \+?[\d:.]+)?").all():
+        return Times(pd.to_timedelta(text), "duration")
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # pandas comments on the order of the parts
+        if (form := _format(text, head, name, order, known)) is None:
+            return None
+    times = pd.to_datetime(text, format=form, utc=(has_zone := text.str.contains(r":.*(?:Z|[-+]\d\d:?\d\d)$").any()))
+    if has_zone:
+        wall = pd.to_datetime(text.str.replace(_OFFSET, "", regex=True), format=re.sub(r"\s?%z", "", form))
+        times = _in_named_zone(times, wall, name)
+    return Times(times, {"date": "date", "datetime": "moment"}.get(kind, form))
 
 
-def _ticks(times: Any, clock: Clock) -> np.ndarray:
-    if clock["form"] == "duration":
-        return np.asarray(times.dt.as_unit(clock["unit"]).astype("int64"))
-    if clock["zone"]:  # times with no zone are taken to be in the data's
-        times = times.dt.tz_convert(clock["zone"]) if times.dt.tz else times.dt.tz_localize(clock["zone"])
-    if clock["counts"] == "elapsed":
-        return np.asarray(times.dt.as_unit(clock["unit"]).astype("int64"))
-    wall = times.dt.tz_localize(None).to_numpy()
-    return np.asarray(wall.astype("M8[D]" if clock["counts"] == "days" else "M8[M]").astype(np.int64))
-
-
-def _zone(times: Any) -> str | None:
-    """Its name; UTC for one that has none."""
-    with suppress(KeyError, ValueError, TypeError):
-        return times.dt.tz and str(times.dt.tz_convert(str(times.dt.tz)).dt.tz)
-    return "UTC"
-
-
-def _text_format(column: Any, name: str) -> str | None:
-    from pandas.tseries.api import guess_datetime_format
-
-    head = [str(cell).strip().removesuffix(".0") for cell in column.iloc[:_GUESSED_FROM]]
-    with warnings.catch_warnings(action="ignore"):  # pandas comments on the order of day and month
-        if any(map(numbers.is_number, head)):
-            guesses = [_COMPACT] * (numbers.are_dates(head) and (column.dtype.kind != "f" or (column % 1 == 0).all()))
-        else:
-            guesses = [guess_datetime_format(cell, dayfirst=first) or "" for first in (False, True) for cell in head]
-            guesses = [form for form in guesses if "%y" in form.lower() and not form.startswith("%Y-%d")]
-            guesses += _TIMES_OF_DAY
-        fitting = {}
-        for form in (*dict.fromkeys(guesses), *[_ISO] * head[0][:4].isdigit() * ("-" in head[0])):
-            with suppress(ValueError):
-                fitting[form] = _parsed(column, form)
-    forms = list(fitting)
-    if forms[1:] and not forms[0].startswith("%Y") and not fitting[forms[0]].equals(fitting[forms[1]]):
+def _format(text: pd.Series, head: list[str], name: str, order: object, known: str) -> str | None:
+    guesses = [known] if "%" in known else []
+    for day_first in [ORDERS[order]] if order in ORDERS else [False, True]:
+        for cell in head:
+            short = _SHORT_YEAR.match(cell)
+            form = guess_datetime_format(_SHORT_YEAR.sub(r"\g<1>20\4", cell), dayfirst=day_first) or ""
+            if "%Y" in form and not re.match(r"%Y\W?%d", form):
+                guesses.append(form.replace("%Y", "%y") if short else form)
+    guesses += [ISO] if re.match(r"\d{4}-\d\d-", head[0]) else TIMES_OF_DAY
+    guesses += ["%y-%m-%d"] if "%d-%m-%y" in guesses and order not in ORDERS else []
+    cells = text.drop_duplicates()
+    readings = {form: pd.to_datetime(cells, format=form, utc=True, errors="coerce") for form in dict.fromkeys(guesses)}
+    fitting = [form for form, times in readings.items() if times.notna().all()]
+    if not fitting:
+        nearest = max(readings.values(), key=pd.Series.count)
+        if 2 * nearest.count() > len(cells) and not numbers.is_number(head[0]):
+            raise DivkerError(
+                f"Expected dates of one spelling in column {name!r}, but it holds {cells[nearest.isna()].iloc[0]!r}. "
+                "Try correcting it, counting it as empty with missing=, or leaving the column out with columns=."
+            )
+        return None
+    if fitting[0] != known and any(not readings[form].equals(readings[fitting[0]]) for form in fitting):
         raise DivkerError(
             f"Expected dates that read one way, but {head[0]!r} in column {name!r} could have the day or the month "
-            "first. Try writing them as 2024-01-31, or a DataFrame of datetimes."
+            "first. Try dates='day first' or dates='month first', or writing them as 2024-01-31."
         )
-    return forms[0] if forms else None
+    return fitting[0]
+
+
+@cache
+def _zones() -> list[str]:
+    return sorted(zoneinfo.available_timezones(), key=lambda zone: (-len(zone), zone))
+
+
+def _in_named_zone(times: pd.Series, wall: pd.Series, name: str) -> pd.Series:
+    """In a zone that has a name, so that a file can hold it, and in which the clocks show the `wall` times."""
+    own = str(times.dt.tz)
+    offset = (wall - times.dt.tz_convert(None)).iloc[0]
+    for zone in [*(zone for zone in _zones() if zone in own), str(datetime.timezone(offset)), *_zones()]:
+        parts = slice(None, None, 1 + len(times) // 200), slice(None)  # a few rows rule most zones out
+        if all((times[part].dt.tz_convert(zone).dt.tz_localize(None) == wall[part]).all() for part in parts):
+            return times.dt.tz_convert(zone)
+    notify(f"Column {name!r} holds times of several zones, so they come back in UTC.")
+    return times.dt.tz_convert("UTC")

@@ -1,81 +1,28 @@
-"""Opens files of every supported kind, by their content rather than their names."""
+"""Opens files of every supported kind. The end of a file's name says which it is."""
 
-import bz2
-import gzip
-import lzma
 import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 
-from divker_torch.errors import DivkerError, import_extra
+from divker_torch.errors import DivkerError, import_extra, one_line
 from divker_torch.limits import MAX_DATA_VALUES, MAX_TEXT_BYTES, check_limit
 
-Row = tuple[int, list[str]]  # its number in the file, from 1, and its cells
-
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_KINDS = {".xlsx": "xlsx", ".xlsm": "xlsx", ".parquet": "parquet", ".pq": "parquet", ".npy": "array", ".npz": "array"}
 _FEWER_ROWS = "a subset of the rows"
 
+FileName = str | os.PathLike[str]
 
-def kind_of(path: str | os.PathLike[str]) -> str:
+
+def kind_of(path: FileName) -> str:
     """`text`, `xlsx`, `parquet` or `array`."""
     if not Path(path).is_file():
         raise DivkerError(f"Expected a file, but there is no file at {Path(path).absolute()}. Try checking the path.")
-    with open(path, "rb") as file:
-        start = file.read(8)
-    if start.startswith(tuple(_COMPRESSED)) and (not start.startswith(b"BZh") or start[4:8] == b"1AY&"):
-        return "text"
-    if start.startswith(b"PK\x03\x04"):
-        with reading(path), zipfile.ZipFile(path) as archive:
-            is_workbook = "xl/workbook.xml" in archive.namelist()
-            unpacked = sum(member.file_size for member in archive.infolist())
-            limit = MAX_TEXT_BYTES if is_workbook else 8 * MAX_DATA_VALUES
-            check_limit(f"the unpacked size of {path}, in bytes,", unpacked, limit, _FEWER_ROWS)
-            if is_workbook or all(name.endswith(".npy") for name in archive.namelist()):
-                return "xlsx" if is_workbook else "array"
-            if len(_members(archive)) == 1:
-                return "text"
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise DivkerError(
-            f"Expected one table, but {path} is an archive of several files, or an old workbook. Try unpacking it, or "
-            "saving it as .xlsx or .csv."
-        )
-    return "parquet" if start.startswith(b"PAR1") else "array" if start.startswith(b"\x93NUMPY") else "text"
-
-
-def _members(archive: zipfile.ZipFile) -> list[str]:
-    return [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
-
-
-@contextmanager
-def unpacked(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """The bytes of a text file, which may be compressed with gzip, bzip2, xz or zip."""
-    with open(path, "rb") as file:
-        start = file.read(8)
-        file.seek(0)
-        opener = next((opener for mark, opener in _COMPRESSED.items() if start.startswith(mark)), None)
-        if start.startswith(b"PK\x03\x04"):
-            with zipfile.ZipFile(file) as archive, archive.open(_members(archive)[0]) as member:
-                yield member
-        elif opener is not None and (opener is not bz2.open or start[4:8] == b"1AY&"):
-            with opener(file) as stream:
-                yield stream
-        else:
-            yield file
-
-
-def check_text_size(path: str | os.PathLike[str]) -> int:
-    """The unpacked size, found without holding it."""
-    with reading(path), unpacked(path) as stream:
-        size = 0
-        while size <= MAX_TEXT_BYTES and (block := stream.read(2**22)):
-            size += len(block)
-    check_limit(f"the size of {path}, in bytes,", size, MAX_TEXT_BYTES, f"{_FEWER_ROWS}, or Parquet")
-    return size
+    return _KINDS.get(Path(path).suffix.lower(), "text")
 
 
 @contextmanager
@@ -86,41 +33,51 @@ def reading(path: object) -> Iterator[None]:
         raise
     except Exception as error:  # each library has its own ways to say that a file is broken
         raise DivkerError(
-            f"Expected a readable file, but {path} could not be read ({error}). It may be damaged. Try saving it again."
+            f"Expected a readable file, but {path} could not be read ({one_line(error)}). It may be damaged, or not "
+            "what its name says. Try saving it again."
         ) from error
 
 
-def read_arrays(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
-    """The arrays of an .npz file, or the one of an .npy file under the name ''. Nothing is unpickled."""
+def read_bytes(path: FileName) -> bytes:
+    with reading(path), pd.io.common.get_handle(Path(path), "rb", compression="infer", is_text=False) as opened:
+        raw: bytes = opened.handle.read(MAX_TEXT_BYTES + 1)
+    check_limit(f"the size of {path}, in bytes,", len(raw), MAX_TEXT_BYTES, f"{_FEWER_ROWS}, or Parquet")
+    return raw
+
+
+def read_arrays(path: FileName) -> dict[str, np.ndarray]:
+    """The arrays of an .npz file, or the one of an .npy file, unread, under the name ''. Nothing is unpickled."""
     with reading(path):
         found = np.load(path, mmap_mode="r", allow_pickle=False)
         if isinstance(found, np.ndarray):
             check_limit(f"the number of values in {path}", found.size, MAX_DATA_VALUES, _FEWER_ROWS)
-            return {"": np.array(found)}
+            return {"": found}
         with found:
+            _check_archive(path, 8 * MAX_DATA_VALUES)
             return dict(found)
 
 
-def holds_images(path: str) -> bool:
+def holds_images(path: FileName) -> bool:
     return kind_of(path) == "array" and any(array.ndim > 2 for array in read_arrays(path).values())
 
 
-def read_parquet(path: str | os.PathLike[str]) -> Any:
+def read_parquet(path: FileName) -> pd.DataFrame:
     parquet = import_extra("pyarrow.parquet", "parquet")
     with reading(path):
         size = parquet.read_metadata(path)
         check_limit(f"the number of values in {path}", size.num_rows * size.num_columns, MAX_DATA_VALUES, _FEWER_ROWS)
-        return parquet.read_table(path).to_pandas()
+        return parquet.read_table(path).to_pandas(integer_object_nulls=True)  # as floats, long ones would lose digits
 
 
-def read_sheets(path: str | os.PathLike[str]) -> dict[str, list[Row]]:
-    """The sheets of a workbook, with each cell as text that gives back its exact value."""
-    openpyxl = import_extra("openpyxl", "excel")
-    with reading(path), open(path, "rb") as file:
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        sheets = {}
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # the size that a file claims is often wrong
-            rows = enumerate(sheet.iter_rows(values_only=True), 1)
-            sheets[sheet.title] = [(n, ["" if cell is None else str(cell).strip() for cell in row]) for n, row in rows]
-        return sheets
+def read_sheets(path: FileName) -> dict[str, pd.DataFrame]:
+    """Each with its cells as they are, and no header."""
+    import_extra("openpyxl", "excel")
+    with reading(path):
+        _check_archive(path, MAX_TEXT_BYTES)
+        return dict(pd.read_excel(path, None, header=None, dtype=object, keep_default_na=False))
+
+
+def _check_archive(path: FileName, limit: int) -> None:
+    with zipfile.ZipFile(path) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+    check_limit(f"the unpacked size of {path}, in bytes,", size, limit, _FEWER_ROWS)

@@ -1,144 +1,154 @@
-"""Finds the table among a file's rows: the header, the data, and the titles and totals around them."""
+"""Finds the table among a file's first rows: its header and its first row of data, below any titles."""
 
-import math
 import re
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass
-from itertools import compress, pairwise
-from operator import not_
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
 
 from divker_torch.errors import DivkerError, notify
-from divker_torch.reader.files import Row
-from divker_torch.reader.numbers import is_number, parse
+from divker_torch.reader.numbers import is_number, mostly_numbers, value_of
+from divker_torch.reader.text import Row
 
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|mean|average):?", re.IGNORECASE)
+YEARS = 1000, 2200
 _UNIT = re.compile(r"[(\[].*[)\]]|")
-_SAMPLED = 200  # rows or cells, which are enough to tell what a column holds
+_MARKED = re.compile(r"(?!#N/A|#[A-Z/0]+[!?])[#%]")  # but for a spreadsheet's errors
 _COMPARED, _FEWEST_COMPARED = 50, 5  # rows, against which a first row of numbers is held
 _LONG_RUN = 5  # more numbers than this are seldom in order by chance
 _EVEN = 0.05  # the relative difference of steps that count as equal
-_FEWEST_MARKED = 8  # rows; in a shorter file, comments may outnumber the data
-YEARS = 1000, 2200
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     names: list[str] | None
-    rows: list[Row]  # all of one width
+    data: list[Row]  # the first rows of it
+    numeric: list[int]  # the columns that are mostly numbers
 
 
-def find_layout(
-    rows: list[Row], header: int | bool | None, missing: Collection[str], keep_empty: bool, blanks: bool = False
-) -> Layout:
-    """`header` is the header's row number, False for none, True for the first row, or None to find out.
-
-    `blanks` says that cells were split at blanks, so that a comment's mark has lost the space after it.
-    """
-    rows = [(n, cells) for n, cells in rows if any(cells) or (keep_empty and len(cells) > 1)]
+def find_layout(rows: list[Row], header: int | bool | None, empty: Collection[str]) -> Layout:
+    """`header` is the header's row number, False for none, True for the first row, or None to find out."""
     if not rows:
         raise DivkerError("Expected a table of numbers, but it is empty. Try another file.")
-    rows, notes = _without_comments(rows, header, blanks)
-    later = [cells for _, cells in rows[len(rows) // 2 :][: 2 * _SAMPLED]]
+    unmarked = [cells for _, cells in rows if not _MARKED.match(cells[0])]
+    later = (unmarked if 2 * len(unmarked) > len(rows) else [cells for _, cells in rows])[len(unmarked) // 2 :]
     width = Counter(map(len, later)).most_common(1)[0][0]
-    numeric = [k for k in range(width) if mostly_numbers([cells[k] for cells in later if k < len(cells)], missing)]
+    numeric = [k for k in range(width) if mostly_numbers([cells[k] for cells in later if k < len(cells)], empty)]
     if header is None:
-        at, start = _find_header(rows, numeric, missing)
-    elif header is False or header == 0:
-        at, start = None, 0
+        at, start = _find_header(rows, numeric, width, empty)
+    elif not header:
+        at, start = None, next((k for k, (_, cells) in enumerate(rows) if not _is_comment(cells, numeric)), 0)
     else:
-        at = 0 if header is True else next((k for k, (n, _) in enumerate(rows) if n == header), None)
+        at = next((k for k, (n, cells) in enumerate(rows) if _is_named_header(header, n, cells, numeric)), None)
         if at is None:
-            raise DivkerError(
-                f"Expected the number of a row that is not blank, but got header={header!r}. Try such a number, true "
-                "or false."
-            )
+            raise DivkerError(f"Expected a row that is not blank, but got header={header!r}. Try its number, or false.")
         start = at + 1
-    end = len(rows)
-    while end > start + 1 and is_footer(rows[end - 1][1], width, missing):
-        end -= 1
-    names = None if at is None else rows[at][1]
-    if names is not None and len(names) == width - 1 and any(cells[-1] for cells in later):
-        names = _with_row_names(names, later, numeric)
-    width = width if names is None else max(len(names), 1)
-    body = rows[start:end]
-    kept = {n for n, _ in body + ([] if at is None else [rows[at]])}
-    if skipped := [f"{n} ({' '.join(cells).strip()[:30]!r})" for n, cells in sorted(rows + notes) if n not in kept]:
-        notify(f"Passed over as titles, notes or totals: row {', '.join(skipped[:5])}{', …' * (len(skipped) > 5)}.")
-    for n, cells in body:
-        if any(cells[width:]):
-            raise DivkerError(
-                f"Expected {width} cells, but row {n} has {len(cells)}. Try quoting cells that hold the delimiter, as "
-                "numbers with commas do, or set delimiter= and header=."
-            )
-    return Layout(names, [(n, cells if len(cells) == width else (cells + [""] * width)[:width]) for n, cells in body])
+    say_passed_over([row for k, row in enumerate(rows[:start]) if k != at])
+    if at is None:
+        return Layout(None, rows[start:], numeric)
+    first, *names = rows[at][1]
+    # "% change" and "# of rooms" may be a column's own name; only NumPy's "# " is known to be a mark.
+    names = [first.lstrip("#% " if at else "# ") if _is_comment([first], numeric) else first, *names]
+    has_row_names = len(names) == width - 1 and (0 not in numeric or _counts_up([cells[0] for cells in later]))
+    return Layout(["", *names] if has_row_names and any(cells[-1] for cells in later) else names, rows[start:], numeric)
 
 
-def mostly_numbers(cells: list[str], missing: Collection[str]) -> bool:
-    filled = [cell for cell in cells if cell.lower() not in missing]
-    some = filled[:: max(1, len(filled) // _SAMPLED)]
-    return 2 * sum(map(is_number, some)) >= len(some) > 0
+def say_passed_over(rows: list[Row]) -> None:
+    if shown := [f"{n} ({' '.join(cells).strip()[:30]!r})" for n, cells in rows]:
+        notify(f"Passed over as titles, notes or totals: row {', '.join(shown[:5])}{', …' * (len(shown) > 5)}.")
 
 
-def _find_header(rows: list[Row], numeric: list[int], missing: Collection[str]) -> tuple[int | None, int]:
+def _is_comment(cells: list[str], numeric: list[int]) -> bool:
+    return bool(_MARKED.match(cells[0])) and (0 in numeric or not any(cells[1:]))
+
+
+def _is_title(row: Row, below: Row, width: int) -> bool:
+    """Over text alone: a mostly empty row; or over a single column, a comment or words before an empty line."""
+    line, cells = row
+    if width > 1:
+        return 2 * sum(map(bool, cells)) <= width
+    return cells[0].startswith("# ") or (" " in cells[0] and below[0] > line + 1)
+
+
+def _is_named_header(header: int | bool, line: int, cells: list[str], numeric: list[int]) -> bool:
+    return not _is_comment(cells, numeric) if header is True else line == header
+
+
+def _counts_up(cells: list[str]) -> bool:
+    """As the row names do, over which R writes no name."""
+    return all(map(str.isdigit, cells)) and bool((np.diff(list(map(float, cells))) > 0).all())
+
+
+def _find_header(rows: list[Row], numeric: list[int], width: int, empty: Collection[str]) -> tuple[int | None, int]:
     """The positions of the header, if there is one, and of the first row of data."""
+
+    def recurring(at: int) -> list[bool]:
+        """For each word in a column of text, whether it comes again below, as a name would not."""
+        words = [(k, cell) for k, cell in enumerate(rows[at][1]) if cell and k not in numeric]
+        return [any(cells[k : k + 1] == [word] for _, cells in rows[at + 1 :]) for k, word in words]
 
     def count(cells: list[str]) -> tuple[int, int]:
         """Numbers, and words, in the numeric columns."""
-        filled = [cells[k] for k in numeric if k < len(cells) and cells[k].lower() not in missing]
-        numbers = sum(map(is_number, filled))
+        filled = [cells[k] for k in numeric if k < len(cells) and cells[k].lower() not in empty]
+        numbers = 0 if _is_comment(cells, numeric) else sum(map(is_number, filled))
         return numbers, len(filled) - numbers
 
     if not numeric:
-        line, names = rows[0]
-        if len(rows) > _FEWEST_COMPARED and all(
-            any(cells[k : k + 1] == [name] for _, cells in rows[1:]) for k, name in enumerate(names)
-        ):
-            notify(f"Row {line} was taken as data, as its words recur below; header={line} reads it as names.")
-            return None, 0
-        return 0, 1
-    counts = [count(cells) for _, cells in rows[:_SAMPLED]]
-    first = next(
-        (k for k, (numbers, words) in enumerate(counts) if 2 * numbers > len(numeric) and numbers > words), None
-    )
-    first = next((k for k, (numbers, _) in enumerate(counts) if numbers), 0) if first is None else first
-    if _is_numbered_header(rows[first:], numeric, above=any(words > 1 for _, words in counts[:first])):
+        top = next((k for k, (row, below) in enumerate(pairwise(rows)) if not _is_title(row, below, width)), 0)
+        if len(rows) > _FEWEST_COMPARED and all(recurring(top)):
+            notify(f"Row {rows[top][0]} was taken as data, as its words recur below; header= reads it as names.")
+            return None, top
+        return top, top + 1
+    numbers, words = np.array([count(cells) for _, cells in rows]).T
+    is_data = (2 * numbers > len(numeric)) & (numbers > words)
+    first = int(np.argmax(is_data if is_data.any() else numbers > 0))
+    named = [
+        k
+        for k, (_, cells) in enumerate(rows[:first])
+        if words[k] > numbers[k]
+        and not all(map(_UNIT.fullmatch, cells))
+        and (len(cells) == width if _is_comment(cells, numeric) else sum(map(bool, cells)) > (len(numeric) > 1))
+    ]
+    if not any(words[k] > 1 for k in named) and _is_numbered_header(rows[first : first + _COMPARED], numeric):
         return first, first + 1
-    # The header has the most words over the numeric columns; of equals the lowest, unless that gives units.
-    above = [k for k in range(first) if counts[k][1] > counts[k][0] and not all(map(_UNIT.fullmatch, rows[k][1]))]
-    at = max(reversed(above), key=lambda k: counts[k][1], default=None)
-    if at is not None and counts[at][1] == 1 and len(numeric) > 1 and rows[at][1][0] and not any(rows[at][1][1:]):
-        at = None  # a title
+    # The header has the most words over the numeric columns; of equals the lowest, unless that is like the data.
+    at = max(named, key=lambda k: (words[k], not any(recurring(k)), k), default=None)
     start = 0 if at is None else at + 1
-    while start < first and counts[start][1] and not counts[start][0]:
+    while start < first and (_is_comment(rows[start][1], numeric) or (words[start] and not numbers[start])):
+        if any(recurring(start)):
+            break
         start += 1
     return at, start
 
 
-def _is_numbered_header(rows: list[Row], numeric: list[int], above: bool) -> bool:
+def _is_numbered_header(rows: list[Row], numeric: list[int]) -> bool:
     """Whether the first row, though it holds numbers, names the columns, as years or pandas' 0, 1, 2 do."""
-    (line, cells), below = rows[0], [cells for _, cells in rows[1:_COMPARED]]
+    (line, cells), below = rows[0], [cells for _, cells in rows[1:]]
     indexed = not cells[0] and all(row[0] for row in below)
     columns = [k for k in numeric if k >= indexed]
-    if above or not below or not all(k < len(cells) and is_number(cells[k]) for k in columns):
+    values = np.array([[value_of(row[k]) if k < len(row) else np.nan for k in columns] for _, row in rows])
+    names, others = values[0], values[1:]
+    if not below or not columns or np.isnan(names).any():
         return False
-    numbers, *others = ([_value(row, k) for k in columns] for row in (cells, *below))
     whole = all(cells[k].isdigit() for k in columns)
     fractional = all(any(k < len(row) and not row[k].lstrip("-").isdigit() for row in below) for k in columns)
-    numbered = whole and numbers == list(range(len(numbers))) and (indexed or (fractional and len(numbers) > 1))
-    if not numbered and not (len(numbers) > 1 and _is_monotone(numbers)):
+    numbered = whole and (names == range(len(names))).all() and (indexed or (fractional and len(names) > 1))
+    steps = np.diff(values)
+    in_order = np.abs(np.sign(steps).sum(1)) == steps.shape[1]
+    if not numbered and not (len(names) > 1 and in_order[0]):
         return False
     # Years and wavelengths run evenly along their row, and stand apart from the values below them.
-    years = whole and all(YEARS[0] <= number <= YEARS[1] for number in numbers)
-    steps = [b - a for a, b in pairwise(numbers)]
-    even = len(steps) > 1 and max(steps) - min(steps) <= _EVEN * abs(steps[0])
-    alike, comparable = sum(map(_is_monotone, others)) > len(others) / 2, len(others) >= _FEWEST_COMPARED
-    apart = comparable and all(_stands_apart(number, column) for number, *column in zip(numbers, *others, strict=True))
+    years = whole and YEARS[0] <= names.min() and names.max() <= YEARS[1]
+    even = len(names) > 2 and np.ptp(steps[0]) <= _EVEN * abs(steps[0, 0])
+    comparable = len(others) >= _FEWEST_COMPARED
+    low, high = np.fmin.reduce(others), np.fmax.reduce(others)
+    apart = comparable and ((names < 2 * low - high) | (names > 2 * high - low)).all()
+    unlike = comparable and in_order[1:].mean() <= 1 / 2
     has_a_name = indexed or any(
         k not in numeric and cell and all(cell not in row for row in below) for k, cell in enumerate(cells)
     )
-    unlike_data = comparable and not alike and (len(numbers) > _LONG_RUN or (even and (apart or years)))
-    if numbered or unlike_data or (years and has_a_name and comparable and (apart or not alike)):
+    is_run = len(names) > _LONG_RUN or (even and (apart or years))
+    if numbered or (unlike and is_run) or (years and has_a_name and (apart or unlike)):
         notify(f"Row {line} ({', '.join(cells[:4])}) was taken as the header; header=false reads it as data.")
         return True
     if (years and fractional) or (apart and (years or even)):
@@ -147,58 +157,3 @@ def _is_numbered_header(rows: list[Row], numeric: list[int], above: bool) -> boo
             f"header={line} or header=false."
         )
     return False
-
-
-def _value(cells: list[str], k: int) -> float:
-    found = [parse(cells[k], mark) for mark in ".,"] if k < len(cells) else []
-    return next((value for value in found if value is not None), math.nan)
-
-
-def _is_monotone(values: list[float]) -> bool:
-    return all(a < b for a, b in pairwise(values)) or all(a > b for a, b in pairwise(values))
-
-
-def _stands_apart(value: float, column: list[float]) -> bool:
-    seen = [other for other in column if not math.isnan(other)]
-    return bool(seen) and not 2 * min(seen) - max(seen) <= value <= 2 * max(seen) - min(seen)
-
-
-def _with_row_names(names: list[str], rows: list[list[str]], numeric: list[int]) -> list[str]:
-    """R writes no name over its row names. Any other short header is an error, found later."""
-    first = [cells[0] for cells in rows]
-    counting = all(map(str.isdigit, first)) and all(int(a) < int(b) for a, b in pairwise(first))
-    return ["", *names] if counting or 0 not in numeric else names
-
-
-def _without_comments(rows: list[Row], header: int | bool | None, blanks: bool) -> tuple[list[Row], list[Row]]:
-    """The other rows, and the comments. The last comment above the data is their header if it is as wide."""
-    width = Counter(len(cells) for _, cells in rows[len(rows) // 2 :][: 2 * _SAMPLED]).most_common(1)[0][0]
-    marked = [cells[0].startswith(("#", "%")) for _, cells in rows]
-    later = marked[len(rows) // 2 :]
-    data_have_marks = 2 * sum(later) > len(later) and len(rows) > _FEWEST_MARKED  # as #ff0000 does
-
-    def is_comment(cells: list[str]) -> bool:
-        spaced = cells[0].startswith(("# ", "% ", "##", "%%"))
-        return cells[0].lower() != "#n/a" and (spaced or len(cells) != width or not any(cells[1:]) or blanks)
-
-    comment = [
-        mark and not data_have_marks and is_comment(cells) for mark, (_, cells) in zip(marked, rows, strict=True)
-    ]
-    first = next((k for k, is_one in enumerate(comment) if not is_one), None)
-    if first is None:
-        raise DivkerError("Expected a table of numbers, but every line is a comment. Try another file.")
-    above = [k for k in range(first) if any(cell.strip("#% -=") for cell in rows[k][1])]
-    is_data = 2 * sum(map(is_number, rows[first][1])) >= len(rows[first][1])
-    for k in range(first):
-        line, cells = rows[k]
-        fits = k in above[-1:] and len(cells) == width and is_data and header is not False and header != 0
-        if fits or (header is not True and line == header):
-            # "% change" and "# of rooms" may be a column's own name; only NumPy's "# " is known to be a mark.
-            comment[k], rows[k] = False, (line, [cells[0].lstrip("#% " if blanks or k else "# "), *cells[1:]])
-    return list(compress(rows, map(not_, comment))), list(compress(rows, comment))
-
-
-def is_footer(cells: list[str], width: int, missing: Collection[str]) -> bool:
-    first = next((cell for cell in cells if cell), "")
-    note = width > 1 and sum(map(bool, cells)) == 1 and not is_number(first) and first.lower() not in missing
-    return note or bool(_TOTAL.fullmatch(first))

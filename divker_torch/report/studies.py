@@ -8,7 +8,7 @@ from torch import Tensor
 
 from divker_torch.diagnostics.quadrature import Density
 from divker_torch.diagnostics.statistics import BinScores
-from divker_torch.report.style import DATA, MODEL, TRUTH, label, new_figure
+from divker_torch.report.style import DATA, MODEL, TRUTH, label, new_figure, save
 
 
 def draw_bins(path: Path, width: float, paths: int, panels: Sequence[tuple[float, Tensor, BinScores, Density]]) -> None:
@@ -31,7 +31,7 @@ def draw_bins(path: Path, width: float, paths: int, panels: Sequence[tuple[float
         right.errorbar(points, score, 2 * bins.error[:, 0], fmt="o", color=MODEL, markersize=4, label="mean ν ± 2 s.e.")
         label(right, f"score at T = {t:g}", "x")
         right.legend(edgecolor="none")
-    figure.savefig(path)
+    save(figure, path)
 
 
 def draw_response(path: Path, orbit: Tensor, deviations: Tensor, times: Tensor, nu_rms: Tensor) -> None:
@@ -45,4 +45,4 @@ def draw_response(path: Path, orbit: Tensor, deviations: Tensor, times: Tensor, 
     third.plot(times, nu_rms, color=MODEL)
     third.set_ylim(0, 1.1 * float(nu_rms.max()))
     label(third, "|ν| (root mean square)", "t")
-    figure.savefig(path)
+    save(figure, path)

@@ -1,11 +1,15 @@
 """What the figures share. They are drawn without pyplot, so no display and no global state are involved."""
 
 import io
+import os
+from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
+
+from divker_torch.atomic import replacing
 
 DATA, MODEL, TRUTH = "#1f6fb2", "#d9541e", "#333333"
 
@@ -19,6 +23,11 @@ class _Figure(Figure):
 
 def new_figure(width: float, height: float) -> Figure:
     return _Figure(figsize=(width, height), dpi=100, layout="constrained")
+
+
+def save(figure: Figure, path: str | os.PathLike[str]) -> None:
+    with replacing(path) as stream:
+        figure.savefig(stream, format=Path(path).suffix[1:] or "png")
 
 
 def plain(name: object) -> str:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from divker_torch.report.style import DATA, MODEL, TRUTH, label, new_figure, plain
+from divker_torch.report.style import DATA, MODEL, TRUTH, label, new_figure, plain, save
 
 
 def draw_summary(path: Path, runs: pd.DataFrame, objective: str) -> None:
@@ -26,7 +26,7 @@ def draw_summary(path: Path, runs: pd.DataFrame, objective: str) -> None:
     marked = set(runs["setting"][failed])
     axes[0].set_yticks(range(len(settings)), [plain(name) + " (failed)" * (name in marked) for name in settings])
     axes[0].set_ylim(len(settings) - 0.5, -0.5)
-    figure.savefig(path)
+    save(figure, path)
 
 
 def draw_tails(path: Path, tails: list[tuple[str, pd.DataFrame]]) -> None:
@@ -47,4 +47,4 @@ def draw_tails(path: Path, tails: list[tuple[str, pd.DataFrame]]) -> None:
     ax.set_xticks([], minor=True)
     label(ax, "tails: a line for each run", "radius, in standard deviations", "probability of a larger radius")
     ax.legend(frameon=False)
-    figure.savefig(path)
+    save(figure, path)

@@ -16,7 +16,8 @@ from divker_torch.errors import DivkerError, DivkerWarning
 from divker_torch.models.diffusion import DiffusionModel
 from divker_torch.paths.randomness import seeded
 from divker_torch.report.spaces import draw_in_space
-from divker_torch.report.style import DATA, MODEL, TRUTH, image_grid, label, new_figure, plain
+from divker_torch.report.style import DATA, MODEL, TRUTH, image_grid, label, new_figure, plain, save
+from divker_torch.schema.frames import recounted
 from divker_torch.systems.box import Box
 
 # A close-up reaches 12 times as far as the 8th neighbour of its centre, which takes in a cluster of a hundred rows.
@@ -39,10 +40,12 @@ def plot_report(
         The matplotlib figure.
     """
     with warnings.catch_warnings(action="ignore", category=DivkerWarning):  # fit has said what is left out
-        dates = any("clock" in kind for kind in model.schema.types.values()) and not isinstance(data, Tensor)
+        is_table = hasattr(data, "iloc") or (bool(model.columns) and isinstance(data, str | os.PathLike))
+        dates = is_table and any("clock" in kind for kind in model.schema.types.values())
         gaps = "keep" if model.scaling.keeps_gaps().any() else "fill"
-        dataset = as_dataset(data, False, list(model.levels) or None, gaps=gaps, dates=dates)
+        dataset = as_dataset(data, False, list(model.levels) if is_table else None, gaps=gaps, dates=dates)
     values = model.schema.renumbered(dataset.values, dataset.columns, dataset.levels, strict=False)
+    values = recounted(values, dataset.columns, dataset.types, model.schema.types)
     if model.columns and set(model.columns) <= set(dataset.columns):
         values = values[:, [dataset.columns.index(name) for name in model.columns]]
     if values.shape[1:] != model.shape:
@@ -54,7 +57,7 @@ def plot_report(
         samples = model.sample(70 if dataset.is_image else 4000, seeded(0))
     figure = draw_report(model, values[torch.randperm(len(values), generator=seeded(0))[:50_000]], samples.cpu())
     if path is not None:
-        figure.savefig(path)
+        save(figure, path)
     return figure
 
 

@@ -5,13 +5,14 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from divker_torch.errors import DivkerError
-from divker_torch.reader.dates import from_counts, to_counts
-from divker_torch.reader.names import clean_names
-from divker_torch.reader.numbers import MISSING
-from divker_torch.reader.types import ColumnType, level_of, unpack, with_type
-from divker_torch.reader.values import to_number
+from divker_torch.reader import numbers
+from divker_torch.reader.names import clean_names, respelled
+from divker_torch.schema.clocks import from_counts, to_counts
+from divker_torch.schema.types import ColumnType, level_of, unpack, with_type
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,8 +27,8 @@ class Column(NamedTuple):
     levels: Sequence[str] | None = None
 
 
-def as_frame(data: Any, columns: Sequence[str]) -> "pd.DataFrame | None":
-    """A DataFrame, a dict or a Series as a DataFrame with the names that a model uses; None for anything else."""
+def as_frame(data: Any, columns: Sequence[str], others: Sequence[str] = ()) -> "pd.DataFrame | None":
+    """A DataFrame, a dict or a Series as a DataFrame with names spelled as these are; None for anything else."""
     if not isinstance(data, Mapping) and not hasattr(data, "iloc"):
         return None
     import pandas as pd
@@ -43,7 +44,7 @@ def as_frame(data: Any, columns: Sequence[str]) -> "pd.DataFrame | None":
     elif data.ndim == 1:  # one column if it bears the name of the only one, and otherwise one row
         is_column = len(columns) == 1 and columns[0] not in map(str, data.index)
         data = data.to_frame(columns[0]) if is_column else pd.DataFrame([data.tolist()], columns=data.index)
-    return data.set_axis(clean_names(list(map(str, data.columns))), axis=1)
+    return data.set_axis(respelled(clean_names(list(map(str, data.columns))), [*columns, *others]), axis=1)
 
 
 def to_numbers(frame: Any, columns: Sequence[str], levels: Levels, types: Types, strict: bool = True) -> np.ndarray:
@@ -68,6 +69,16 @@ def level_numbers(name: str, cells: Sequence[str], levels: Sequence[str], strict
     return [number.get(cell, math.nan) for cell in cells]
 
 
+def recounted(rows: Tensor, columns: Sequence[str], own: Types, wanted: Types) -> Tensor:
+    """Rows whose dates are counted by their `own` clocks, with the counts of the `wanted` ones."""
+    for k, name in enumerate(columns):
+        clock, other = (types.get(name, {}).get("clock") for types in (own, wanted))
+        if clock and other and clock != other:
+            times = from_counts(rows[:, k].numpy(), clock, as_written=False)
+            rows = rows.index_copy(1, torch.tensor([k]), rows.new_tensor(to_counts(times, other, name))[:, None])
+    return rows
+
+
 def level_texts(column: Any, levels: Sequence[str]) -> list[str]:
     """Each cell of a Series as these levels spell it, and '' for a gap."""
     known = set(levels)
@@ -81,13 +92,8 @@ def _numbers(column: Any, name: str, levels: Sequence[str] | None, kind: ColumnT
         return to_counts(column, kind["clock"], name)
     if column.dtype.kind in "biuf":
         return np.asarray(column.to_numpy(float, na_value=math.nan))
-    found = np.array([to_number(cell, ".", MISSING) for cell in level_texts(column, ())])
-    if np.isinf(found).any():
-        raise DivkerError(
-            f"Expected numbers in column {name!r}, but got {column.iloc[int(np.isinf(found).argmax())]!r}. Try "
-            "correcting it, or NaN for a gap."
-        )
-    return found
+    cells = column.astype(object).map(str, na_action="ignore").astype(object).fillna("").str.strip()
+    return np.asarray(numbers.to_numbers(cells, name).to_numpy())
 
 
 def to_frame(columns: Mapping[str, Column], types: Types) -> "pd.DataFrame":

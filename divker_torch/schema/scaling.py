@@ -25,12 +25,13 @@ Columns = Tensor | slice
 
 _MOST_EDGES = 512  # over all columns; each costs a network one more input
 _FLOAT32_ROUNDING = 2e-7
+_CLEAR_OF_GAPS = 1e-6  # a share of probability that float32 resolves
 
 
 class Scaling(FittedModule):
     """Works in float64, and so on the CPU. Constant columns of a table are set aside, and put back by `decode`."""
 
-    template: Tensor  # a data row, which gives the constant columns and the dtype
+    template: Tensor  # the constant columns, with 0 for the others; it also gives the dtype
     active: Tensor  # the columns that vary; all that follows is for them alone
     log_spread: Tensor
     pivot: Tensor
@@ -73,8 +74,9 @@ class Scaling(FittedModule):
         check_choice("data.scaling", mode, MODES)
         if (discrete or keeps_gaps) and mode != "table":
             raise DivkerError(
-                f"Expected scaling='table' for {'categories' if discrete else 'gaps that are kept'}, but got {mode!r}. "
-                "Try leaving one of the two out."
+                f"Expected scaling='table' for {'categories' if discrete else 'gaps that are kept'}, but got {mode!r}, "
+                f"which a domain or scores= also bring. Try {'categories=[]' if discrete else 'gaps=fill'}, or other "
+                "columns=."
             )
         channels, x = x.shape[1] if mode == "series" else 1, x.flatten(1)
         given, first = x, (~x.isnan()).byte().argmax(0)
@@ -87,6 +89,7 @@ class Scaling(FittedModule):
                 "other columns."
             )
         self.active = varies if mode in ("standard", "table") else torch.ones_like(varies)
+        self.template = self.template.masked_fill(self.active, 0)
         x = x[:, self.active].double()
         if log_spread and (x <= 0).any():
             raise DivkerError(
@@ -212,6 +215,12 @@ class Scaling(FittedModule):
         if len(self.ranked):
             found[self.active.nonzero()[self.ranked, 0]] = self.knots[1, :, 0] > 0
         return found
+
+    def least_values(self) -> Tensor:
+        """For each column of the states that keeps gaps, where the data's least value starts; otherwise −∞."""
+        gap, least = self.knots[1, :, 0], torch.special.ndtri(self.knots[1, :, 1] + _CLEAR_OF_GAPS)
+        least = (self.log_spread * least).exp() if self.log_spread else least
+        return torch.full_like(self.centre, -math.inf).index_copy(0, self.ranked, least.where(gap > 0, -math.inf))
 
     def continuous(self) -> list[int]:
         """The columns of the states that are more than point masses."""

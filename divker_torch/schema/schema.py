@@ -12,10 +12,10 @@ from torch import Tensor
 from divker_torch.errors import DivkerError, notify
 from divker_torch.reader.names import unused_name
 from divker_torch.reader.numbers import TRUTH, is_whole
-from divker_torch.reader.types import ColumnType
 from divker_torch.schema import frames
 from divker_torch.schema.frames import Column
 from divker_torch.schema.scaling import Scaling
+from divker_torch.schema.types import ColumnType
 from divker_torch.systems.calculus import all_finite, gradient
 
 if TYPE_CHECKING:
@@ -71,14 +71,15 @@ class Schema:
 
     # Between tables and rows.
 
-    def to_tensor(self, data: Any, gaps: bool = False) -> Tensor:
+    def to_tensor(self, data: Any, gaps: bool = False, others: Sequence[str] = ()) -> Tensor:
         """Checked rows, from a DataFrame, a dict, a Series, an array or a tensor.
 
-        They may hold NaN where the model keeps gaps, and with `gaps` anywhere.
+        They may hold NaN where the model keeps gaps, and with `gaps` anywhere. `others` name a condition's columns.
         """
-        if (frame := frames.as_frame(data, self.columns)) is not None:
-            if gaps and isinstance(data, Mapping) and self.columns and set(frame) <= {*self.columns, *self.types}:
+        if (frame := frames.as_frame(data, self.columns, others)) is not None:
+            if gaps and isinstance(data, Mapping) and self.columns and set(frame) <= {*self.columns, *others}:
                 frame = frame.reindex(columns=self.columns)  # a dict need only name what is known
+            frame = frame if self.columns else frame.drop(columns=list(others), errors="ignore")
             data = frames.to_numbers(frame, self.columns, self.levels, self.types)
         x = as_rows(data)
         x = x.movedim(3, 1) if x.ndim == 4 and x.shape[1:] != self.shape == x.movedim(3, 1).shape[1:] else x

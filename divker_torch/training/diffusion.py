@@ -64,7 +64,7 @@ class DiffusionModule(ScoreRegression):
         alpha: as for `ScoreEstimator`.
         labels: a class for each row; the name of a column; True for a folder's subfolders; False to ignore a
             `Dataset`'s own.
-        categories: `"auto"`, or the names of text columns to model; a DataFrame has `"auto"` by default.
+        categories: the names of the text columns to model; by default `"auto"`, for all that have few values.
         given: what the model is conditioned on, in place of labels: the names of columns; or an array, a tensor or a
             DataFrame with a row for each of the data's; for a `Dataset`, also True for the second part of each pair, or
             keys of each dict.
@@ -73,8 +73,9 @@ class DiffusionModule(ScoreRegression):
         init: a trained model to go on from, with its scaling, process, times and weights.
         optimizer: a function from the network's parameters to what Lightning's `configure_optimizers` may return. No
             rate schedule or clipping of ours is added.
-        gaps: `"fill"` a table's empty cells for training, or `"keep"` them, so that samples have gaps as the data do.
-        dates: model a table's dates, times and durations. Otherwise they are left out.
+        gaps: `"keep"` empty cells, so that samples have gaps as the data do, or `"fill"` them for training. A file's
+            and a DataFrame's are kept by default.
+        dates: as for `read_table`, but a table's dates, times and durations are modelled by default.
         sampler: the one that `model.sample` takes by default.
         target: what the network is regressed on, if not ν.
         scaling: how the data are brought to unit size: `"table"`, `"series"` (by channel), `"image"`, `"standard"`
@@ -103,8 +104,8 @@ class DiffusionModule(ScoreRegression):
         scores: Any = None,
         init: DiffusionModel | None = None,
         optimizer: Callable[..., Any] | None = None,
-        gaps: str = "fill",
-        dates: bool = False,
+        gaps: str | None = None,
+        dates: bool | str | None = None,
         sampler: samplers.Sampler | None = None,
         target: Target | None = None,
         scaling: str | None = None,

@@ -20,7 +20,7 @@ from divker_torch.models.given import Given
 from divker_torch.models.parts import make_network
 from divker_torch.paths.randomness import private_global_generator
 from divker_torch.samplers import Midpoint
-from divker_torch.schema.frames import level_numbers
+from divker_torch.schema.frames import level_numbers, recounted
 from divker_torch.schema.schema import Schema
 from divker_torch.systems.sde import SDE
 
@@ -96,12 +96,13 @@ def reading_like(init: Any, data: Any, options: dict[str, Any]) -> dict[str, Any
             f"Expected a trained model as init=, but got {init!r:.60}. Try what divker_torch.fit or divker_torch.load "
             "returned."
         )
-    own: dict[str, Any] = {"gaps": "keep"} if init.scaling.keeps_gaps().any() else {}
+    own: dict[str, Any] = {"gaps": "keep" if init.scaling.keeps_gaps().any() else "fill"}
     if init.columns and (hasattr(data, "iloc") or isinstance(data, str | os.PathLike)):
         has_dates = any("clock" in kind for kind in init.schema.types.values())
-        own |= {"categories": "auto" if init.levels else None, "dates": has_dates, "given": init.given or None}
+        has_levels = init.levels or (isinstance(init.condition, Given) and init.condition.levels)
+        own |= {"categories": "auto" if has_levels else [], "dates": has_dates, "given": init.given or None}
         own |= {"labels": init.condition.description()["label_name"] if init.classes else None}
-    return options | {name: value for name, value in own.items() if options[name] is None or name in ("gaps", "dates")}
+    return options | {name: value for name, value in own.items() if options[name] is None}
 
 
 def continued_model(init: DiffusionModel, dataset: Dataset, holdout: float) -> tuple[DiffusionModel, Dataset, Dataset]:
@@ -126,7 +127,8 @@ def _with_columns_of(model: DiffusionModel, dataset: Dataset) -> Dataset:
     if model.levels.keys() != dataset.levels.keys():
         raise _unlike(f"categories {list(model.levels)}", list(dataset.levels))
     order = [dataset.columns.index(name) for name in model.columns]
-    values = model.schema.renumbered(dataset.values, dataset.columns, dataset.levels)[:, order]
+    values = model.schema.renumbered(dataset.values, dataset.columns, dataset.levels)
+    values = recounted(values, dataset.columns, dataset.types, model.schema.types)[:, order]
     scores = None if dataset.scores is None else dataset.scores[:, order]
     return replace(dataset, values=values, columns=model.columns, levels=model.levels, scores=scores)
 
@@ -142,7 +144,8 @@ def _with_condition_of(model: DiffusionModel, dataset: Dataset) -> Dataset:
         return replace(dataset, labels=numbers[dataset.codes], classes=model.classes)
     if not (isinstance(known := model.condition, Given) and dataset.given_as and dataset.given is not None):
         return dataset
-    rows = dataset.given[:, [given.index(name) for name in known.columns]]
+    rows = recounted(dataset.given, given, dataset.given_as.types, known.types)
+    rows = rows[:, [given.index(name) for name in known.columns]]
     for name, own in dataset.given_as.levels.items():
         k, numbers = (
             known.columns.index(name),

@@ -32,7 +32,7 @@ def run(tmp_path_factory):
         folder / "données (1).csv", index=False
     )
     words = (
-        "data.categories=auto",
+        "data.gaps=fill",
         "data.label=kind",
         "trainer.max_steps=400",
         "training.batch_size=256",
@@ -92,3 +92,38 @@ def test_a_small_table_stops_before_it_is_memorised():
         model = dk.fit(data, paths=128, batch_size=128, progress=False)
     distances = [torch.cdist(rows, data).amin(1).median() for rows in (model.sample(300), torch.randn(300, 12))]
     assert distances[0] > 0.8 * distances[1]
+
+
+def untrained_model(frame, path, **options):
+    dk.DiffusionModule(frame, dk.processes.VP(steps=8), sampler=dk.samplers.Midpoint(12), **options).model.save(path)
+    return str(path)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet", "xlsx"])
+def test_impute_changes_nothing_but_gaps(suffix, tmp_path):
+    frame = pd.DataFrame({"region": ["NA", "Asia", "None", "=A1"] * 30, "x": np.arange(120) % 13 / 4})
+    model = untrained_model(frame, tmp_path / "m.ckpt")
+    rows = frame.head(8)[["x", "region"]].assign(note="@home", serial=[f"{k:020}" for k in range(8)])
+    rows = rows.rename(columns={"x": "X"})[rows.region != "=A1"]
+    rows.loc[1, "X"] = np.nan
+    getattr(rows, f"to_{suffix}".replace("xlsx", "excel"))(tmp_path / f"in.{suffix}", index=False)
+    sample([model, "--impute", str(tmp_path / f"in.{suffix}"), "-o", str(tmp_path / "out.csv")])
+    filled = pd.read_csv(tmp_path / "out.csv", keep_default_na=False, dtype={"serial": str})
+    rows.loc[1, "X"] = filled.X[1]
+    pd.testing.assert_frame_equal(filled, rows.assign(note="'@home").reset_index(drop=True))
+
+
+def test_every_kind_of_written_sample_is_read_again(tmp_path):
+    k = np.arange(120)
+    moments = pd.date_range("2020-03-01", periods=120, freq="19h", tz="Europe/Berlin")
+    frame = pd.DataFrame({"when": moments, "wait": pd.to_timedelta(k % 17, "min"), "at": moments.time})
+    frame = frame.assign(day=moments.date, quarter=pd.period_range("1990Q1", periods=120), x=np.where(k % 3, k, np.nan))
+    frame["=kind"] = np.resize(["=1+1", "NA", "-", "two\nlines"], 120)
+    model = untrained_model(frame, tmp_path / "m.ckpt")
+    sample([model, "-n", "60", "--seed", "0", "-o", str(tmp_path / "samples.csv")])
+    sample([model, "--log-prob", str(tmp_path / "samples.csv"), "--steps", "2", "-o", str(tmp_path / "p.csv")])
+    loaded = dk.load(model)
+    expected = loaded.log_prob(loaded.sample(60, torch.Generator().manual_seed(0)), steps=2)
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "p.csv").log_prob, expected, rtol=1e-5)
+    again = dk.read_table(tmp_path / "samples.csv", categories="auto", dates=True, keep_incomplete=True)
+    assert again.columns == list(frame)

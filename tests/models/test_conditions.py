@@ -1,5 +1,8 @@
 """A condition is one object, of which class labels are one kind."""
 
+from functools import partial
+
+import pandas as pd
 import pytest
 import torch
 from truth import assert_mean, gen
@@ -39,3 +42,18 @@ def test_a_condition_comes_back_from_its_description(condition):
 def test_labels_are_left_out_where_they_are_marked():
     labels = ClassLabels(["a", "1"])
     assert labels.omit(labels.encode([1.0, "a", "a"], 3), torch.tensor([False, False, True])).tolist() == [1, 0, 2]
+
+
+@pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
+@pytest.mark.parametrize("heading", ["the kind", "The_Kind"])
+@pytest.mark.parametrize(("option", "argument"), [("labels", "label"), ("given", "given")])
+def test_rows_that_carry_their_condition_get_it(option, argument, heading):
+    frame = pd.DataFrame({"x": torch.randn(100), "the kind": ["u", "v"] * 50})
+    model = dk.fit(frame, dk.processes.VP(steps=8), steps=5, progress=False, **{option: "the kind"})
+    rows = pd.DataFrame({"X": [0.5, 0.5], heading: ["u", "v"]})
+    told = {argument: ["u", "v"] if option == "labels" else {"the kind": ["u", "v"]}}
+    for method in (partial(model.log_prob, steps=2), partial(model.score, 0.1)):
+        assert torch.equal(found := method(rows), method(rows[["X"]], **told))
+        assert found[0] != found[1]
+    with pytest.warns(dk.DivkerWarning, match="unconditional"):
+        model.log_prob(rows.rename(columns={heading: "sort"}), steps=2)

@@ -2,8 +2,10 @@
 
 import bz2
 import gzip
+import struct
 import warnings
 import zipfile
+import zlib
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,7 @@ from PIL import Image
 import divker_torch as dk
 from divker_torch.data.coercion import as_dataset
 from divker_torch.data.images import read_images
+from divker_torch.data.writing import write_pictures
 from divker_torch.reader import cells
 
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
@@ -46,14 +49,15 @@ def test_prose_is_no_header(tmp_path):
     assert ("were" in table.columns, table.values.tolist()) == (False, VALUES.tolist())
 
 
-@pytest.mark.parametrize("packer", [gzip, bz2, zipfile])
-def test_compressed_files(packer, tmp_path):
+@pytest.mark.parametrize(("packer", "suffix"), [(gzip, "gz"), (bz2, "BZ2"), (zipfile, "zip")])
+def test_compressed_files(packer, suffix, tmp_path):
+    path = tmp_path / f"t.csv.{suffix}"
     if packer is zipfile:
-        with zipfile.ZipFile(tmp_path / "t", "w") as archive:
+        with zipfile.ZipFile(path, "w") as archive:
             archive.writestr("t.csv", "a,b,c\n" + ROWS)
     else:
-        (tmp_path / "t").write_bytes(packer.compress(f"a,b,c\n{ROWS}".encode()))
-    assert dk.read_table(tmp_path / "t").values.tolist() == VALUES.tolist()
+        path.write_bytes(packer.compress(f"a,b,c\n{ROWS}".encode()))
+    assert dk.read_table(path).values.tolist() == VALUES.tolist()
 
 
 @pytest.mark.parametrize("late", ["", "1,NA,2,x\n", "1,oops,2,x\n", "1,2,3,x,5\n", "# 1,2,3,x\n", "Total,2,3,\n"])
@@ -65,19 +69,16 @@ def test_the_fast_reader_agrees_with_the_careful_one(late, tmp_path, monkeypatch
             return str(error)
         return table.columns, table.values.tolist()
 
-    careful = outcome()
-    monkeypatch.setattr(cells, "_LARGE", 2000)
-    monkeypatch.setattr(cells, "_HEAD", 1000)
-    if not late:
-        monkeypatch.setattr(cells, "find_layout", lambda rows, *args, find=cells.find_layout: find(rows[:99], *args))
-    assert outcome() == careful
+    fast = outcome()
+    monkeypatch.setattr(cells, "_plain_columns", lambda *_: set())
+    assert outcome() == fast
 
 
 def test_running_out_of_memory_gives_a_sentence(tmp_path, monkeypatch):
-    def full(*_):
+    def full(*_, **__):
         raise MemoryError
 
-    monkeypatch.setattr(cells, "read_rows", full)
+    monkeypatch.setattr(pd, "read_csv", full)
     with pytest.raises(dk.DivkerError, match="ran out of memory"):
         read(tmp_path, ROWS)
 
@@ -88,7 +89,7 @@ def test_running_out_of_memory_gives_a_sentence(tmp_path, monkeypatch):
         ({"x": [-999] * 3 + [*range(27)]}, r"missing=\[-999\]"),
         ({"customer_id": range(500, 530)}, "identifier"),
         ({"zip": [f"{k:05}" for k in range(30)]}, "codes or identifiers"),
-        ({"kind": ["a", "b"] * 15}, "categories=auto"),
+        ({"remark": [f"seen {k} times" for k in range(30)]}, "'remark' .text"),
     ],
 )
 def test_doubtful_columns_draw_a_notice(column, notice, tmp_path):
@@ -136,3 +137,26 @@ def test_train_and_test_folders_are_no_classes(tmp_path):
         pictures(tmp_path / folder, lambda k: [Image.new("L", (4, 4), k)])
     with warnings.catch_warnings(action="ignore"):
         assert set(read_images(str(tmp_path), labelled=True)[1]) == {"cat", "dog"}
+
+
+@pytest.mark.parametrize("suffix", ["tif", "png"])
+@pytest.mark.parametrize(("orientation", "turns"), [(3, 2), (6, -1), (8, 1)])
+def test_images_come_upright(orientation, turns, suffix, tmp_path):
+    pixels, exif = np.arange(24, dtype="u1").reshape(6, 4), Image.Exif()
+    exif[274] = orientation
+    Image.fromarray(pixels).save(tmp_path / f"a.{suffix}", exif=exif)
+    assert read_images(str(tmp_path))[0][0, 0].tolist() == np.rot90(pixels, turns).tolist()
+
+
+@pytest.mark.parametrize(("kind", "channels"), [(2, 3), (4, 2), (6, 4)])
+def test_deep_colour_is_refused_and_not_cut_to_8_bits(kind, channels, tmp_path):
+    def chunk(content):
+        return struct.pack(">I", len(content) - 4) + content + struct.pack(">I", zlib.crc32(content))
+
+    header, pixels = struct.pack(">2I5B", 1, 1, 16, kind, 0, 0, 0), zlib.compress(bytes(range(1 + 2 * channels)))
+    parts = b"IHDR" + header, b"IDAT" + pixels, b"IEND"
+    (tmp_path / "a.png").write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(map(chunk, parts)))
+    with pytest.raises(dk.DivkerError, match="8 bits"):
+        read_images(str(tmp_path))
+    with pytest.raises(dk.DivkerError, match=r"\.npy"):
+        write_pictures(tmp_path / "out", torch.zeros(2, 3, 4, 4), 0, 4095)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import divker_torch as dk
-from divker_torch.reader import cells
+from divker_torch.reader import text as reader
 
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 HEADERS = ["a,b,c", '"a\n(mm)","b\n(kg)",c', "title\n\na,b,c", "# note\na,b,c\n(m),(s),()", ""]
@@ -26,10 +26,9 @@ def read(folder, text, **options):
 def test_large_and_small_files_give_the_same_rows(tmp_path_factory, header, odd, newline, keep_incomplete):
     lines = [header, *(odd.get(k, f"{k}.25,{k % 9},dry") for k in range(200))]
     folder, found = tmp_path_factory.mktemp("sizes"), []
-    for large in (2**20, 0):
+    for head in (400, 40):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(cells, "_LARGE", large)
-            patch.setattr(cells, "_HEAD", 1000)
+            patch.setattr(reader, "_HEAD_ROWS", head)
             try:
                 table = read(folder, "\n".join(lines).replace("\n", newline), keep_incomplete=keep_incomplete)
                 found.append((table.values.nan_to_num(-1).tolist(), table.columns, table.levels))

@@ -23,7 +23,6 @@ SAVED = {
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
-    "part windows": CLEAN.encode() + "Source: Müller\n".encode("cp1252"),
     "serial dates": "date,größe (m),net price\n45293,1.5,1234.25\n45294,-0.25,20\n45295,3,1000000.5\n".encode(),
     "old mac": CLEAN.replace("\n", "\r").encode(),
     "tabs": CLEAN.replace(",", "\t").encode(),

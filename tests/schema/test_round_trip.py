@@ -2,9 +2,11 @@
 
 import datetime
 import io
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import scipy.sparse
 import torch
@@ -16,6 +18,7 @@ import divker_torch as dk
 
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 N = 240
+DECIMALS = pd.ArrowDtype(pa.decimal128(22, 2))
 
 
 def untrained(data, **options):
@@ -43,6 +46,7 @@ NUMBERS = {
         for name in ("int8", "uint16", "int64", "Int32", "float64", "object")
     },
     **{name: lambda rng, name=name: pd.Series(rng.normal(size=N), dtype=name) for name in ("float32", "Float64")},
+    "arrow decimals": lambda rng: pd.Series([Decimal(int(k)) / 4 for k in rng.integers(0, 999, N)], dtype=DECIMALS),
 }
 DATES = {
     "days": lambda rng: pd.Series(days(rng)),
@@ -50,6 +54,8 @@ DATES = {
     "minutes in a zone": lambda rng: pd.Series(
         (days(rng) + pd.to_timedelta(rng.integers(0, 999, N), "min")).tz_localize("UTC").tz_convert("Asia/Tokyo")
     ),
+    "arrow dates": lambda rng: pd.Series(days(rng).date).astype(pd.ArrowDtype(pa.date32())),
+    "arrow moments": lambda rng: pd.Series(days(rng)).astype(pd.ArrowDtype(pa.timestamp("ms"))),
     "month ends": lambda rng: pd.Series(days(rng) + pd.offsets.MonthEnd(0)),
     "periods": lambda rng: pd.Series(days(rng).to_period("Q")),
     "durations": lambda rng: pd.Series(pd.to_timedelta(rng.integers(0, 10**5, N), "s")),
@@ -74,9 +80,9 @@ def check_round_trip(kinds, names, has_gaps, seed, folder):
     for k, column in enumerate(columns):
         if has_gaps and not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu"):
             columns[k] = column.mask(rng.random(N) < 0.3)
-    frame = pd.concat(columns, axis=1)
+    frame = pd.concat(columns, axis=1).dropna(how="all", ignore_index=True)
     frame.columns = NAMES[names](len(kinds))
-    untrained(frame, dates=True, gaps="keep").save(folder / "model.ckpt")
+    untrained(frame).save(folder / "model.ckpt")
     model = dk.load(folder / "model.ckpt")
     back = model.to_frame(model.sample(200, gen()))
     pd.testing.assert_frame_equal(back.iloc[:0], frame.iloc[:0], check_column_type=False)
@@ -133,11 +139,54 @@ def test_dates_keep_their_resolution():
     assert pd.to_datetime(back["compact"].astype(str), format="%Y%m%d").nunique() > 150
 
 
-def test_dates_are_left_out_by_default_and_the_notice_names_the_option():
+@pytest.mark.parametrize("every", ["D", "MS", "7h"])
+@pytest.mark.parametrize(
+    "zone",
+    ["Australia/Sydney", "dateutil/Europe/Berlin", datetime.timezone(datetime.timedelta(hours=9), "JST"), "-03:30"],
+)
+def test_dates_come_back_at_the_same_local_time_in_any_zone_and_from_a_file(zone, every, tmp_path):
+    frame = pd.DataFrame({"when": pd.date_range("2020-01-01", periods=N, freq=every, tz=zone), "x": normal(N).double()})
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    for model in (untrained(frame), untrained(tmp_path / "t.csv")):
+        back = model.to_frame(model.schema.to_tensor(frame))
+        assert back.when.dt.tz_localize(None).tolist() == frame.when.dt.tz_localize(None).tolist()
+        assert back.when.tolist() == frame.when.tolist()
+        assert "zoneinfo" not in str(model.description()["types"])
+
+
+def test_a_file_and_its_frame_train_the_same_weights(tmp_path):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({name: KINDS[name](rng) for name in ("strings", "flags", "Float64", "int8", "days")})
+    frame = frame.mask(rng.random(frame.shape) < [0.2, 0, 0.2, 0, 0.2])
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    first, second = (dk.fit(data, dk.processes.VP(steps=8), steps=3) for data in (frame, tmp_path / "t.csv"))
+    torch.testing.assert_close(first.state_dict(), second.state_dict(), rtol=0, atol=0, equal_nan=True)
+
+
+def test_a_model_goes_on_from_later_dates_by_its_own_clock():
+    frame = pd.DataFrame({"day": pd.date_range("2020-01-01", periods=N), "x": np.arange(N) % 7})
+    later = dk.DiffusionModule(frame[100:], init=untrained(frame))
+    assert later.train_data.values[:, 0].min() >= 100
+
+
+def test_empty_rows_are_no_gaps():
+    frame = pd.DataFrame(normal(N, 2).double()).reindex(range(2 * N))
+    assert not untrained(frame).scaling.keeps_gaps().any()
+
+
+def test_imputed_values_have_the_law_of_the_others_where_gaps_are_kept():
+    frame = pd.DataFrame({"a": normal(4000).double(), "b": normal(4000, seed=1).double()})
+    frame.loc[:2399, "a"] = np.nan
+    filled = untrained(frame).impute(frame.head(400), gen(), particles=8)[:, 0]
+    assert_mean(filled, 0.0)
+    assert_mean(filled**2, 1.0)
+
+
+def test_dates_can_be_left_out_and_the_notice_names_the_option():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": normal(N), "sent": DATES["days"](rng), "billed": DATES["compact"](rng)})
     with pytest.warns(dk.DivkerWarning, match="'sent'.*'billed'.*dates=True"):
-        assert untrained(frame).columns == ["x"]
+        assert untrained(frame, dates=False).columns == ["x"]
     with pytest.raises(dk.DivkerError, match="day or the month"):
         untrained(pd.DataFrame({"day": [f"0{1 + k % 9}/0{1 + k % 7}/2024" for k in range(N)]}), dates=True)
 
@@ -148,14 +197,15 @@ def test_gaps_are_learned_with_the_rest():
     frame = pd.DataFrame({"price": 50 + 8 * normal(1500), "returned": returned})
     frame["refund"], frame["remark"] = frame.price.where(returned), np.where(returned, "damaged", None)
     with pytest.warns(dk.DivkerWarning, match="gaps='keep'"):
-        untrained(frame)
-    model = dk.fit(frame, dk.processes.VP(), gaps="keep", steps=300, progress=False)
+        untrained(frame, gaps="fill")
+    model = dk.fit(frame, dk.processes.VP(), steps=300, progress=False)
     back = model.to_frame(model.sample(1000, gen()))
     assert (back.refund.notna() == back.returned).mean() > 0.93
     assert (back.remark.notna() == back.returned).mean() > 0.93
     assert abs(back.returned.mean() - 0.3) < 0.06
     filled = model.to_frame(model.impute({"returned": [True] * 20}, gen(), particles=4))
-    assert filled.refund.notna().mean() > 0.7
+    assert filled.notna().all(axis=None)
+    assert not model.impute({"returned": [False] * 4}, gen()).isnan().any()
 
 
 def test_a_gap_has_its_probability_and_the_values_share_the_rest():

@@ -1,6 +1,7 @@
 """Notes a DataFrame column's name and type in plain values, which a checkpoint can hold, and gives them back."""
 
 import datetime
+import re
 from collections.abc import Collection
 from contextlib import suppress
 from decimal import Decimal
@@ -61,7 +62,12 @@ def with_type(column: Any, kind: ColumnType) -> Any:
 def _as_dtype(column: Any, name: str) -> Any:
     import pandas as pd
 
-    with suppress(TypeError, ValueError, ImportError):  # the last where a dtype needs pyarrow
+    with suppress(TypeError, ValueError, ImportError, NotImplementedError):  # as where a dtype needs pyarrow
+        if decimal := re.fullmatch(r"(decimal\d+)\((\d+), (\d+)\)\[pyarrow\]", name):  # pandas cannot parse these
+            import pyarrow
+
+            exact = column.map(lambda number: Decimal(f"{float(number):.{decimal[3]}f}"), na_action="ignore")
+            return exact.astype(pd.ArrowDtype(getattr(pyarrow, decimal[1])(int(decimal[2]), int(decimal[3]))))
         dtype = pd.api.types.pandas_dtype(name)
         if isinstance(dtype, np.dtype) and dtype.kind in "biu" and column.isna().any():
             return column
@@ -75,6 +81,8 @@ def _as_dtype(column: Any, name: str) -> Any:
 
 
 def _name(dtype: Any) -> str:
+    if "tzfile" in str(dtype):  # it holds a path, and its clock has the zone
+        return f"datetime64[{dtype.unit}]"
     return f"string[{dtype.storage}]" if str(dtype) == "string" else str(dtype)
 
 
@@ -84,7 +92,7 @@ def pack(value: Any) -> Any:
 
     if isinstance(value, datetime.datetime | np.datetime64):
         moment = pd.Timestamp(value)
-        return ["moment", moment.isoformat(), moment.tz and str(moment.tz)]
+        return ["moment", moment.isoformat(), moment.tz and str(moment.tz).rpartition("zoneinfo/")[2].rstrip("')")]
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return ["duration", str(pd.Timedelta(value))]
     value = value.item() if isinstance(value, np.generic) else value

@@ -1,0 +1,83 @@
+"""Takes out the rows that are no data: empty ones, comments, and the notes and totals at the end."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from divker_torch.errors import notify
+from divker_torch.reader.layout import say_passed_over
+from divker_torch.reader.numbers import is_number, value_of
+
+_TOTAL = re.compile(r"(grand )?(totals?|totale|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+_COMMENT = re.compile(r"[#%]+(\s|$)")
+_NOTE = re.compile(r"[#%*].*|.*:(\s.*)?|(\S+\s+){2}.*")  # marked, with a colon, or of some words
+_ROUNDING = 1e-3  # of a total, whose parts may have been rounded after they were added
+
+
+def without_other_rows(frame: pd.DataFrame, numeric: Collection[int], empty: Collection[str]) -> pd.DataFrame:
+    """`frame` holds text, with '' for an empty cell; or floats, with NaN."""
+    is_filled = {k: column.notna() if column.dtype == float else column != "" for k, column in frame.items()}
+    is_kept = np.logical_or.reduce(list(is_filled.values()))
+    others = []
+    if frame[0].dtype != float:
+        marked = frame.index[[bool(_COMMENT.match(cell)) for cell in frame[0]]]
+        others = [n for n in marked if _is_comment(frame, n, numeric)]
+    lines = frame.index[is_kept].difference(others)
+    end = len(lines)
+    while end > 1 and _is_note(frame, lines[end - 1], numeric, empty):
+        end -= 1
+    start = end
+    while start > 1 and _is_called_total(frame, lines[start - 1]):
+        start -= 1
+    others += [*lines[end:], *(n for n in lines[start:end] if _is_total(frame, n, lines[:start], numeric))]
+    say_passed_over([(n, _cells(frame, n)) for n in sorted(others)])
+    return frame.loc[lines.difference(others)] if len(lines) < len(frame) or others else frame
+
+
+def _cells(frame: pd.DataFrame, line: int) -> list[str]:
+    return ["" if pd.isna(cell) else str(cell) for cell in frame.loc[line]]
+
+
+def _first(cells: list[str]) -> tuple[int, str]:
+    return next((k, cell) for k, cell in enumerate(cells) if cell)
+
+
+def _is_comment(frame: pd.DataFrame, line: int, numeric: Collection[int]) -> bool:
+    """Of a row that starts with a mark. In a column of text, "% of GDP" may be a value."""
+    first, *others = _cells(frame, line)
+    return 0 in numeric or (not any(others) and (frame[0] == first).sum() == 1)
+
+
+def _is_note(frame: pd.DataFrame, line: int, numeric: Collection[int], empty: Collection[str]) -> bool:
+    """Words that cannot be a value of their column, in a row with no number."""
+    cells = _cells(frame, line)
+    k, words = _first(cells)
+    stands_alone = sum(map(bool, cells)) == 1 < len(cells)
+    if any(map(is_number, cells)) or words.lower() in empty:
+        return False
+    if k in numeric:
+        return stands_alone or bool(_NOTE.fullmatch(words))
+    above = map(str, frame[k].iloc[: len(frame) // 2].unique())
+    return stands_alone and bool(_NOTE.fullmatch(words)) and not any(map(_NOTE.fullmatch, above))
+
+
+def _is_called_total(frame: pd.DataFrame, line: int) -> bool:
+    """A word that other rows have too is a value, as "average" is among ratings."""
+    k, word = _first(_cells(frame, line))
+    return bool(_TOTAL.fullmatch(word)) and (frame[k] == word).sum() == 1
+
+
+def _is_total(frame: pd.DataFrame, line: int, above: pd.Index, numeric: Collection[int]) -> bool:
+    """Whether each of its numbers is the sum or the mean of those above."""
+    cells = _cells(frame, line)
+    for k in (k for k in numeric if is_number(cells[k])):
+        column = frame[k].astype(str).fillna("")
+        decimals = len(re.findall(r"(?<=[.,])\d+|$", cells[k].removesuffix(".0"))[0]) + 2 * cells[k].endswith("%")
+        readings = [column.map(lambda cell, mark=mark: value_of(cell, mark)) for mark in ".,"]
+        totals = [(values[line], total) for values in readings for total in values[above].agg(["sum", "mean"])]
+        if not any(np.isclose(*pair, _ROUNDING, 10.0**-decimals / 2) for pair in totals):
+            notify(f"Row {line} ({_first(cells)[1]!r}) was kept, as its numbers are no total of the rows above.")
+            return False
+    return True
