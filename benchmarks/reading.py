@@ -1,4 +1,4 @@
-"""Reading a clean CSV file of 10⁶ × 20, beside pandas. Prints the figures of docs/tables.md.
+"""Reading clean CSV files of 10⁵ and 10⁶ rows of 20, beside pandas. Prints the figures of docs/tables.md.
 
 python benchmarks/reading.py
 """
@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-WRITE = "pandas.DataFrame(numpy.random.randn(10**6, 20).round(5)).add_prefix('x').to_csv(path, index=False)"
+WRITE = "pandas.DataFrame(numpy.random.randn({}, 20).round(5)).add_prefix('x').to_csv(path, index=False)"
 PROGRAM = """
 import resource, sys, time, numpy, pandas, divker_torch as dk
 peak, path = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, sys.argv[1]
@@ -25,10 +25,10 @@ def cost(code: str, path: Path) -> list[float]:
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        cost(WRITE, path := Path(folder) / "clean.csv")
-        theirs, ours = (
-            min(cost(code, path) for _ in range(3)) for code in ("pandas.read_csv(path)", "dk.read_table(path)")
-        )
-    for unit, own, other in zip(("s", "MB"), ours, theirs, strict=True):
-        print(f"{own:.1f} {unit} against pandas' {other:.1f}: {own / other:.2f} times")
+    for rows in (10**5, 10**6):
+        with tempfile.TemporaryDirectory() as folder:
+            cost(WRITE.format(rows), path := Path(folder) / "clean.csv")
+            turns = [[cost(code, path) for code in ("pandas.read_csv(path)", "dk.read_table(path)")] for _ in range(3)]
+        theirs, ours = map(min, zip(*turns, strict=True))
+        for unit, own, other in zip(("s", "MB"), ours, theirs, strict=True):
+            print(f"{rows:,} rows: {own:.2f} {unit} against pandas' {other:.2f}: {own / other:.2f} times")

@@ -11,6 +11,7 @@ os.environ["MALLOC_MMAP_THRESHOLD_"] = os.environ["MALLOC_TRIM_THRESHOLD_"] = st
 
 import pytest
 import torch
+from cachetools import LRUCache
 from hypothesis import settings
 
 from divker_torch import samplers
@@ -38,7 +39,7 @@ def tracing(monkeypatch):
     """Trace at once, from an empty cache."""
     monkeypatch.setattr(acceleration, "_TRACE_AFTER", 0)
     monkeypatch.setattr(acceleration, "_NATIVE_AFTER", 1e9)
-    monkeypatch.setattr(acceleration, "_cache", type(acceleration._cache)())
+    monkeypatch.setattr(acceleration, "_cache", LRUCache(acceleration._cache.maxsize))
     monkeypatch.setattr(acceleration, "_warned", set())
 
 

@@ -12,9 +12,9 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
-from typing import TypeVar
 
 import torch
+from cachetools import LRUCache
 from torch import Tensor
 
 from divker_torch.compiler import safety_net
@@ -22,8 +22,6 @@ from divker_torch.compiler.layout import with_layout, with_rows
 from divker_torch.compiler.safety_net import SafetyNet, StepFunction
 from divker_torch.errors import DivkerWarning, check_choice
 from divker_torch.systems.recording import Recorder
-
-Entry = TypeVar("Entry")
 
 # Rough costs of a plain step. A route is taken once the work asked for so far is about what building it costs. Counts
 # are used rather than timings, so that a program always takes the same routes, and gives the same bits.
@@ -107,7 +105,7 @@ class Accelerator:
         """
         shapes = tuple((a.dtype, a.shape[i >= len(example) - batched :]) for i, a in enumerate(example))
         with _lock, torch.inference_mode(False), torch.no_grad():
-            seconds = _used(_seconds, (self.fingerprint, shapes), [0.0])
+            seconds = _seconds.setdefault((self.fingerprint, shapes), [0.0])
             seconds[0] += work.seconds
             if not (wanted := self.policy.routes(seconds[0], work, example[0].device)):
                 return None
@@ -119,7 +117,7 @@ class Accelerator:
                     _warn_once(_READS_VALUES)
                 return None
             key = (recorder.key(), shapes, args[0].device, self.column_major, torch.get_default_dtype())
-            routes = _used(_cache, key, {})
+            routes = _cache.setdefault(key, {})
             for route in wanted:
                 if route not in routes:
                     routes[route] = _build(route, fn, args, batched, self.column_major, recorder)
@@ -135,17 +133,9 @@ class Accelerator:
 
 
 _lock = threading.RLock()  # tracing is not safe in two threads at once
-_seconds: dict[Hashable, list[float]] = {}
-_cache: dict[Hashable, dict[str, StepFunction | str]] = {}  # each route of a step, or the reason why it is closed
+_seconds: LRUCache[Hashable, list[float]] = LRUCache(_CACHE_SIZE)
+_cache: LRUCache[Hashable, dict[str, StepFunction | str]] = LRUCache(_CACHE_SIZE)  # each route, or why it is closed
 _warned: set[str] = set()
-
-
-def _used(cache: dict[Hashable, Entry], key: Hashable, new: Entry) -> Entry:
-    """The entry, moved to the end; the least recently used one makes room."""
-    entry = cache[key] = cache.pop(key, new)
-    if len(cache) > _CACHE_SIZE:
-        del cache[next(iter(cache))]
-    return entry
 
 
 def _passes(fast: StepFunction, fn: StepFunction, args: list[Tensor], expected: Sequence[Tensor]) -> bool:

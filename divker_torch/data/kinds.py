@@ -12,7 +12,6 @@ from divker_torch.reader import numbers
 Kind = Literal["numbers", "category", "a row index", "empty", "text or dates", "codes or identifiers"]
 
 _INDEX = re.compile(r"|Unnamed: 0(\.\d+)?|__index_level_\d+__|index|level_0")
-_DATE_NAME = re.compile(r"(.*[ _])?(date|datum|datetime|timestamp)", re.IGNORECASE)
 # Text is a category if it has so few values, or if each has some rows; with more it is free text or a name.
 _FEW_LEVELS, _ROWS_A_LEVEL = 3, 4
 _MANY_LEVELS, _ROWS_A_LEVEL_OF_MANY = 200, 50
@@ -67,5 +66,5 @@ def passes_for_numbers(column: pd.Series, name: str) -> bool:
     """As dates like 20240131 do; or, under a telling name, a spreadsheet's days or Unix time."""
     if not is_exact(column):
         return False
-    is_named = _DATE_NAME.fullmatch(name) and column.min() >= _EARLIEST_DAY
+    is_named = numbers.DATE_NAME.fullmatch(name) and column.min() >= _EARLIEST_DAY
     return bool(is_named) or numbers.are_dates(f"{cell:.15g}" for cell in column if pd.notna(cell))

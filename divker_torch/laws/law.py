@@ -12,6 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
+from cachetools import LRUCache
 from torch import Tensor, nn
 
 from divker_torch.devices import moved_like
@@ -94,7 +95,7 @@ class Law(FittedModule):
             self.register_buffer(name, tensors.get(name, torch.zeros(0)))
         self._times = self.times.tolist()  # NumPy cannot read a tensor inside torch.func
         self._chain: Chain | None = None
-        self._densities: dict[float, Density] = {}
+        self._densities: LRUCache[float, Density] = LRUCache(_DENSITIES_KEPT)
 
     @classmethod
     def described_by(cls, entry: dict[str, Any], sde: SDE, network: nn.Module) -> "Law":
@@ -262,12 +263,14 @@ class Law(FittedModule):
 
     def rate(self, quality: Quality) -> None:
         """Note that the network has changed, and how good it is now."""
-        self.quality, self._densities = quality, {}
+        self.quality = quality
+        self._densities.clear()
 
     @property
     def chain(self) -> Chain:
         if self._chain is None or self._chain.starts is not self.starts:  # `.to()` has replaced the buffers
-            self._chain, self._densities = Chain(self.sde, self.starts, self.layout), {}
+            self._chain = Chain(self.sde, self.starts, self.layout)
+            self._densities.clear()
         return self._chain
 
     def progress(self, t: Tensor) -> Tensor:
@@ -316,7 +319,6 @@ class Law(FittedModule):
             )
             affordable = max(int(_DENSITY_WORK / (M * steps)), _FEWEST_PATHS)
             samples = self.sample(min(affordable, _MOST_PATHS, _MOST_DENSITY_VALUES // min(M, _WIDE)), seeded(0), t=t)
-            self._densities = dict(list(self._densities.items())[-_DENSITIES_KEPT:])
             self._densities[t] = log_density_in(self.sde.space, partial(self._score, t), samples)
         return self._densities[t]
 

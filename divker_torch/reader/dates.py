@@ -17,6 +17,7 @@ ISO, TIMES_OF_DAY = "ISO8601", ("%H:%M:%S", "%H:%M")
 ORDERS = {"day first": True, "month first": False}
 _OFFSET = r"(?<=\d)\s?(Z|[-+]\d\d:?\d\d)$"
 _SHORT_YEAR = re.compile(r"^(\d\d?([-/.])(\d\d?|[A-Za-z]{3})\2)(\d\d)\b")
+_MONTH = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])")
 _GUESSED_FROM = 30  # cells
 
 
@@ -28,7 +29,11 @@ class Times(NamedTuple):
 def as_times(column: pd.Series, name: str, order: object = None, known: str = "") -> Times | None:
     """None for a column of other things. `order` may be one of `ORDERS`, and the `known` form is tried first."""
     head = [str(cell).strip().removesuffix(".0") for cell in column[column.notna()][:_GUESSED_FROM]]
-    if not head or (all(map(numbers.is_number, head)) and not numbers.are_dates(head)):
+    if numbers.DATE_NAME.fullmatch(name) and all(map(_MONTH.fullmatch, head)):
+        known = "%Y%m"
+    elif all(map(numbers.is_number, head)) and not numbers.are_dates(head):
+        return None
+    if not head:
         return None
     column = column.dropna()
     if column.dtype.kind == "O" or isinstance(column.dtype, pd.ArrowDtype):

@@ -63,10 +63,10 @@ def _is_comment(cells: list[str], numeric: list[int]) -> bool:
 
 
 def _is_title(row: Row, below: Row, width: int) -> bool:
-    """Over text alone: a mostly empty row; or over a single column, a comment or words before an empty line."""
+    """A mostly empty row of words; or over a single column, a comment or words before an empty line."""
     line, cells = row
     if width > 1:
-        return 2 * sum(map(bool, cells)) <= width
+        return 2 * sum(map(bool, cells)) <= width and not any(map(is_number, cells))
     return cells[0].startswith("# ") or (" " in cells[0] and below[0] > line + 1)
 
 
@@ -114,8 +114,9 @@ def _find_header(rows: list[Row], numeric: list[int], width: int, empty: Collect
     # The header has the most words over the numeric columns; of equals the lowest, unless that is like the data.
     at = max(named, key=lambda k: (words[k], not any(recurring(k)), k), default=None)
     start = 0 if at is None else at + 1
-    while start < first and (_is_comment(rows[start][1], numeric) or (words[start] and not numbers[start])):
-        if any(recurring(start)):
+    while start < first and not any(recurring(start)):
+        is_title = at is None and _is_title(rows[start], rows[start + 1], width)
+        if not (is_title or _is_comment(rows[start][1], numeric) or (words[start] and not numbers[start])):
             break
         start += 1
     return at, start

@@ -13,6 +13,7 @@ from divker_torch.reader.names import Name, as_list
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", "–", "—", "?", "."})
 
 TRUTH = {"true": 1.0, "false": 0.0}
+DATE_NAME = re.compile(r"(.*[ _])?(date|datum|datetime|timestamp)", re.IGNORECASE)
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
 _ENOUGH_VOTES = 50  # cells that prove a decimal mark
 _SAMPLED = 200  # cells, which are enough to tell what a column holds
@@ -27,7 +28,7 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
     body = rf"(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
     return re.compile(
         rf"(?P<open>\()?(?P<sign>[-+−–])?(?:{_CURRENCY}\s?(?P<late_sign>-)?)?(?P<body>{body})"
-        rf"(?:\s?(?:(?P<percent>%)|{_CURRENCY}))?(?(open)\))"
+        rf"(?:\s?(?:(?P<percent>%)|{_CURRENCY}))?(?P<end_sign>-)?(?(open)\))"
     )
 
 
@@ -45,7 +46,7 @@ def parse(cell: str, decimal: str) -> float | None:
         value = float(match["body"].translate(_PLAIN[decimal]))
     except ValueError:
         return None
-    negative = match["open"] or match["late_sign"] or match["sign"] not in (None, "+")
+    negative = match["open"] or match["late_sign"] or match["end_sign"] or match["sign"] not in (None, "+")
     return (-value if negative else value) / (100 if match["percent"] else 1)
 
 

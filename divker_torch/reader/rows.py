@@ -12,21 +12,21 @@ from divker_torch.reader.numbers import is_number, value_of
 
 _TOTAL = re.compile(r"(grand )?(totals?|totale|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 _COMMENT = re.compile(r"[#%]+(\s|$)")
-_NOTE = re.compile(r"[#%*].*|.*:(\s.*)?|(\S+\s+){2}.*")  # marked, with a colon, or of some words
+_NOTE = re.compile(r"[#%*].*|.*:(\s.*)?|\W+")  # marked, with a colon, or a rule
 _ROUNDING = 1e-3  # of a total, whose parts may have been rounded after they were added
 
 
 def without_other_rows(frame: pd.DataFrame, numeric: Collection[int], empty: Collection[str]) -> pd.DataFrame:
     """`frame` holds text, with '' for an empty cell; or floats, with NaN."""
-    is_filled = {k: column.notna() if column.dtype == float else column != "" for k, column in frame.items()}
-    is_kept = np.logical_or.reduce(list(is_filled.values()))
+    filled = sum((column.notna() if column.dtype == float else column != "").to_numpy() for _, column in frame.items())
     others = []
     if frame[0].dtype != float:
         marked = frame.index[[bool(_COMMENT.match(cell)) for cell in frame[0]]]
         others = [n for n in marked if _is_comment(frame, n, numeric)]
-    lines = frame.index[is_kept].difference(others)
+    lines = frame.index[filled > 0].difference(others)
     end = len(lines)
-    while end > 1 and _is_note(frame, lines[end - 1], numeric, empty):
+    is_apart = lines > frame.index[(filled == 0) & (frame.index > frame.index[filled > 1].max())].min()
+    while end > 1 and _is_note(frame, lines[end - 1], is_apart[end - 1] or end < len(lines), numeric, empty):
         end -= 1
     start = end
     while start > 1 and _is_called_total(frame, lines[start - 1]):
@@ -50,17 +50,19 @@ def _is_comment(frame: pd.DataFrame, line: int, numeric: Collection[int]) -> boo
     return 0 in numeric or (not any(others) and (frame[0] == first).sum() == 1)
 
 
-def _is_note(frame: pd.DataFrame, line: int, numeric: Collection[int], empty: Collection[str]) -> bool:
-    """Words that cannot be a value of their column, in a row with no number."""
+def _is_note(frame: pd.DataFrame, line: int, is_apart: bool, numeric: Collection[int], empty: Collection[str]) -> bool:
+    """Words that cannot be a value of their column. `is_apart` says that it is below an empty row, or among notes."""
     cells = _cells(frame, line)
     k, words = _first(cells)
     stands_alone = sum(map(bool, cells)) == 1 < len(cells)
     if any(map(is_number, cells)) or words.lower() in empty:
         return False
     if k in numeric:
-        return stands_alone or bool(_NOTE.fullmatch(words))
-    above = map(str, frame[k].iloc[: len(frame) // 2].unique())
-    return stands_alone and bool(_NOTE.fullmatch(words)) and not any(map(_NOTE.fullmatch, above))
+        return stands_alone or bool(_NOTE.fullmatch(words)) or words.count(" ") > 1
+    if not stands_alone or (frame[k] == words).sum() > 1:
+        return False
+    most_blanks = max(str(cell).count(" ") for cell in frame[k].iloc[: len(frame) // 2 + 1].unique())
+    return is_apart or bool(_NOTE.fullmatch(words)) or words.count(" ") > max(1, most_blanks)
 
 
 def _is_called_total(frame: pd.DataFrame, line: int) -> bool:

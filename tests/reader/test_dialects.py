@@ -81,10 +81,15 @@ ROWS = ["rating,age,score", *(f"{word},{n},{n * n % 7}.5" for word in ("poor", "
         (["Total,90,48.0"], 0),
         (["TOTAL,90,48", "Mean,4.5,2.4", "", "Source: our survey,,"], 0),
         (["total,,48", ",,"], 0),
+        ([",,", "Provisional,,", "Confidential"], 0),
     ],
 )
 def test_a_row_is_a_total_only_if_its_numbers_are(tmp_path, last, kept):
     assert len(read(tmp_path, ROWS + last).values) == 20 + kept
+
+
+def test_a_title_over_rows_with_no_header_is_no_row(tmp_path):
+    assert len(read(tmp_path, ["Report", *ROWS[1:], "====", "Footnotes", "1 - as far as it is known"]).values) == 20
 
 
 def test_a_word_in_the_first_row_is_no_header(tmp_path):

@@ -30,6 +30,7 @@ SAVED = {
     "decimal commas": "größe (m);net price\n1,5;1.234,25\n-0,25;20\n3;1.000.000,5\n".encode(),
     "french": "sep=;\ngröße (m);net price\n1,5;1\u202f234,25\n−0,25;20\n3;1 000 000,5\n".encode(),
     "thousands": 'größe (m), net price\n1.5,"$1,234.25"\n(0.25),$20\n3,"$1,000,000.5"\n'.encode(),
+    "minus last": CLEAN.replace("-0.25", "0.25-").encode(),
     "title": f"Prices, as of May\n\n{CLEAN}".encode(),
     "padded title and note": f"Prices,\n,\n{CLEAN},\nSource: the shop,\n".encode(),
     "units": CLEAN.replace("\n", "\n[m],[EUR]\n", 1).encode(),

@@ -175,7 +175,7 @@ def test_empty_rows_are_no_gaps():
 
 
 def test_imputed_values_have_the_law_of_the_others_where_gaps_are_kept():
-    frame = pd.DataFrame({"a": normal(4000).double(), "b": normal(4000, seed=1).double()})
+    frame = pd.DataFrame({"a": normal(4000).double(), "b": normal(4000, seed=2).double()})
     frame.loc[:2399, "a"] = np.nan
     filled = untrained(frame).impute(frame.head(400), gen(), particles=8)[:, 0]
     assert_mean(filled, 0.0)
