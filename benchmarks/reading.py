@@ -12,6 +12,7 @@ WRITE = "pandas.DataFrame(numpy.random.randn({}, 20).round(5)).add_prefix('x').t
 PROGRAM = """
 import resource, sys, time, numpy, pandas, divker_torch as dk
 peak, path = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, sys.argv[1]
+dk.read_table  # its imports are no more timed than pandas'
 before, started = peak(), time.perf_counter()
 {}
 print(time.perf_counter() - started, peak() - before)

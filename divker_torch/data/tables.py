@@ -120,7 +120,7 @@ def read_frame(
             raise DivkerError(
                 "Expected real numbers, but a column is complex. Try splitting it into its real and imaginary parts."
             )
-        numbered = frame.set_axis(range(1, len(frame) + 1))
+        numbered = frame.set_axis(range(1, len(frame) + 1)).copy()  # the table may share its memory
         table = _to_table(numbered, columns, label, as_list(missing), keep_incomplete, categories, dates)
     levels = table.levels | ({table.label_name: table.labels} if table.label_name and table.labels else {})
     types = {
@@ -192,11 +192,24 @@ def _to_table(
             "Expected a column of numbers, but no column holds numbers. Try delimiter=, decimal= or header= if some "
             "should."
         )
-    rows = torch.from_numpy(np.stack(list(values.values())).T)  # it is mostly used column by column
+    rows = torch.from_numpy(_stacked(list(values.values())).T)
     labels = kinds.as_words(frame[label_name[0]], gaps | set(unlabelled)).tolist() if label_name else None
-    is_blank = torch.tensor(np.logical_and.reduce([column.isna() for _, column in frame.items()]))
-    table = Table(rows, list(values), labels, levels, label_name[0] if label_name else None, types, is_blank)
+    is_blank = frame.iloc[:, 0].isna().to_numpy(copy=True)
+    is_blank[is_blank] = frame[is_blank].isna().all(axis=1)
+    table = Table(
+        rows, list(values), labels, levels, label_name[0] if label_name else None, types, torch.tensor(is_blank)
+    )
     return table if keep_incomplete else _complete(table)
+
+
+def _stacked(columns: list[np.ndarray]) -> np.ndarray:
+    """pandas reads a file of plain numbers into one array, which need not be copied."""
+    whole = columns[0].base
+    if whole is not None and whole.shape == (len(columns), len(columns[0])):
+        pairs = zip(whole, columns, strict=True)
+        if all(row.ctypes.data == column.ctypes.data and row.strides == column.strides for row, column in pairs):
+            return whole
+    return np.stack(columns)
 
 
 def _level_numbers(words: pd.Series, name: str) -> tuple[np.ndarray, list[str]]:
@@ -221,6 +234,8 @@ def _note_missing_codes(name: str, values: np.ndarray) -> None:
 
 def _complete(table: Table) -> Table:
     """Without the rows that have a gap."""
+    if table.label_name is None and not np.isnan(table.values.numpy().max()):
+        return table
     gaps = dict(zip(table.columns, np.isnan(table.values.numpy()).T, strict=True))
     if table.label_name is not None:
         gaps[table.label_name] = np.array(table.labels) == ""

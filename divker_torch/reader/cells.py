@@ -1,9 +1,10 @@
 """A table's cells as a DataFrame, from a file of any kind."""
 
 import re
+import warnings
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -82,11 +83,10 @@ def read_cells(
     kind, skip = files.kind_of(path), check_count("skip", skip, least=0)
     if kind in ("parquet", "array"):
         return Cells(files.read_parquet(path) if kind == "parquet" else _array_frame(path, sheet))
-    raw = _sheet_as_csv(path, sheet) if kind == "xlsx" else files.read_bytes(path)
+    cells = _sheet_as_csv(path, sheet) if kind == "xlsx" else b""
     empty = numbers.missing_words(missing)
     with located(path):
-        text = Text.of(raw, "utf-8", ",", skip) if kind == "xlsx" else Text.of(raw, encoding, delimiter, skip)
-        del raw
+        text = Text(cells, skip) if kind == "xlsx" else Text.of(Path(path), encoding, delimiter, skip)
         layout = find_layout(text.head(), header, empty)
         if not layout.data:
             raise DivkerError("Expected a table, but there are no rows of data. Try checking header= and skip=.")
@@ -116,11 +116,14 @@ def _plain_columns(head: pd.DataFrame, mark: str, empty: Collection[str]) -> set
 
 
 def _body(text: Text, layout: Layout, width: int, plain: set[int], mark: str, empty: Collection[str]) -> pd.DataFrame:
-    line, frame = layout.data[0][0], None
-    with suppress(ValueError):  # a later cell is no plain number
-        gaps = dict.fromkeys(plain, ("",))
-        frame = text.body(line, width, plain, decimal=mark, na_values=gaps)
-    frame = text.body(line, width) if frame is None else frame
+    line = layout.data[0][0]
+    with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+        frame = text.body(line, width, plain, decimal=mark, na_values=dict.fromkeys(plain, ("",)))
+    if all(frame[k].dtype in ("float64", "int64") for k in plain):
+        for k in frame.columns[frame.dtypes == "int64"]:
+            frame[k] = frame[k].astype(float)
+    else:  # a later cell is no plain number
+        frame = text.body(line, width)
     for k in frame.columns[frame.dtypes != "float64"]:
         column = frame[k].fillna("")
         for cell in (cell for cell in column.unique() if "\n" in cell):
@@ -129,7 +132,7 @@ def _body(text: Text, layout: Layout, width: int, plain: set[int], mark: str, em
             parts = re.split(f"[\n{re.escape(text.delimiter)}]", cell)
             if has_rows and (any(map(numbers.is_number, parts)) if layout.numeric else width > 1):
                 raise stray_quote(column.index[column == cell][0])
-        frame[k] = column.map(str.strip).astype(object)
+        frame[k] = column.map(lambda cell: cell.strip().replace("\r\n", "\n")).astype(object)
     return without_other_rows(frame, layout.numeric, empty)
 
 

@@ -45,6 +45,14 @@ def read_bytes(path: FileName) -> bytes:
     return raw
 
 
+def is_plain_text(path: Path) -> bool:
+    """Whether it is UTF-8 as it stands, with no control code or backslash that would need a closer look."""
+    with reading(path), path.open(encoding="utf-8", errors="replace", newline="\n") as file:
+        blocks = iter(lambda: file.read(2**17), "")
+        is_small_enough = path.stat().st_size <= MAX_TEXT_BYTES
+        return is_small_enough and not any(odd in block for block in blocks for odd in "\0\x1a\\\ufffd")
+
+
 def read_arrays(path: FileName) -> dict[str, np.ndarray]:
     """The arrays of an .npz file, or the one of an .npy file, unread, under the name ''. Nothing is unpickled."""
     with reading(path):

@@ -99,7 +99,8 @@ def to_numbers(
     if missing:
         codes = [value_of(word, ".") if word.strip("+-") != "inf" else float(word) for word in empty]
         column = column.mask(column.isin(codes))
-    if len(stray := written[np.isinf(column)]):
+    if (is_stray := np.isinf(column.to_numpy())).any():
+        stray = written[is_stray]
         raise DivkerError(
             f"Expected a finite number, but row {stray.index[0]}, column {name!r} holds {str(stray.iloc[0])!r} "
             f"({len(stray)} such in the column). Try correcting it; or count it as empty with "

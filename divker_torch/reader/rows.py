@@ -18,6 +18,8 @@ _ROUNDING = 1e-3  # of a total, whose parts may have been rounded after they wer
 
 def without_other_rows(frame: pd.DataFrame, numeric: Collection[int], empty: Collection[str]) -> pd.DataFrame:
     """`frame` holds text, with '' for an empty cell; or floats, with NaN."""
+    if frame[0].dtype == float and not frame[0].hasnans:  # every row starts with a number
+        return frame
     filled = sum((column.notna() if column.dtype == float else column != "").to_numpy() for _, column in frame.items())
     others = []
     if frame[0].dtype != float:
