@@ -7,8 +7,8 @@ import pytest
 import torch
 from hydra.utils import get_object
 from omegaconf import OmegaConf
-from release.runs import LAW_IN_A_DOMAIN, RUNS, write_data
-from running import ROOT, train
+from release.runs import LAW_IN_A_DOMAIN, MIXED_TABLE, RUNS, write_data
+from running import ROOT, last, train
 from truth import gen
 
 import divker_torch as dk
@@ -113,6 +113,16 @@ def test_a_checkpoint_resumes(name, folder, tmp_path, monkeypatch):
     write_data(tmp_path)
     resume = ["trainer.max_steps=15", f"ckpt_path={HERE / folder / f'{name}.ckpt'}"]
     assert train(tmp_path / "run", *RUNS[name], *resume)["steps"] == 15
+
+
+def test_a_run_that_left_out_text_and_dates_and_filled_its_gaps_resumes_as_it_was(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_data(tmp_path)
+    train(tmp_path / "once", *MIXED_TABLE, "trainer.max_steps=15", f"ckpt_path={HERE / 'format_3' / 'mixed.ckpt'}")
+    train(tmp_path / "twice", *MIXED_TABLE, "trainer.max_steps=20", f"ckpt_path={last(tmp_path / 'once')}")
+    model = dk.load(last(tmp_path / "twice"))
+    assert model.columns == ["size", "count", "same", "wave"]
+    assert model.sample(200, gen()).isfinite().all()
 
 
 @pytest.mark.parametrize(("folder", "dt"), [("format_1", 0.02), ("format_3", None)])
