@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 import divker_torch as dk
-from divker_torch.diagnostics.quadrature import euler_density
+from divker_torch.scores.checks.quadrature import euler_density
 from divker_torch.systems.calculus import Field
 
 CONSTANTS = (0.3, 0.5, 1, 1.5, 2, 3, 5, 7, 10, 14, 20, 30, 50, 70, 100, 150)

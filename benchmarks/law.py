@@ -21,10 +21,10 @@ from torch import Tensor, nn
 
 import divker_torch as dk
 from divker_torch.diffusion.targets import Examples, Sliced
-from divker_torch.estimator.estimator import ScoreSample
 from divker_torch.laws.examples import LawExamples
 from divker_torch.laws.module import TIMES, LawModule
-from divker_torch.paths.randomness import normal_like
+from divker_torch.scores.estimator import ScoreSample
+from divker_torch.solvers.randomness import normal_like
 from divker_torch.systems.calculus import push, random_signs
 from divker_torch.training.trainer import make_trainer, train
 

@@ -24,8 +24,8 @@ from torch import Tensor
 
 import divker_torch as dk
 from divker_torch.diffusion import targets
-from divker_torch.paths.randomness import normal_like
 from divker_torch.processes import Custom, ForwardProcess
+from divker_torch.solvers.randomness import normal_like
 from divker_torch.systems.calculus import gradient, jacobian
 from divker_torch.training.trainer import train_here
 

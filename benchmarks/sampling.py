@@ -17,8 +17,8 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import divker_torch as dk
 from divker_torch.commands.config import create
-from divker_torch.models import checkpoint
-from divker_torch.paths.randomness import seeded
+from divker_torch.formats import checkpoint
+from divker_torch.solvers.randomness import seeded
 from divker_torch.training.metrics import Evaluation, frechet
 
 ROWS = 6000

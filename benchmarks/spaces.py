@@ -21,7 +21,7 @@ from torch import Tensor
 
 import divker_torch as dk
 from divker_torch.diffusion import targets
-from divker_torch.processes.base import ForwardProcess
+from divker_torch.diffusion.processes.base import ForwardProcess
 
 ROWS, TESTED, SAMPLES, JUDGED_TIMES = 20_000, 1500, 10_000, 8
 TRIAL_STEPS, TIME_SLACK = 200, 0.08  # from which a way's speed is first taken; and by what share its time may be off

@@ -20,7 +20,7 @@ from lightning.pytorch import Callback, Trainer
 
 from divker_torch.commands.config import CONFIGS, resolve
 from divker_torch.commands.training_run import prepare
-from divker_torch.paths.randomness import seeded
+from divker_torch.solvers.randomness import seeded
 from divker_torch.training.metrics import Evaluation, score_error
 from divker_torch.training.trainer import train_here
 

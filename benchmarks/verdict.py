@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 import divker_torch as dk
-from divker_torch.diagnostics.quadrature import euler_density
+from divker_torch.scores.checks.quadrature import euler_density
 
 Start = Callable[[int], tuple[Tensor, Tensor | None]]
 WRONG, RIGHT = 0.10, 0.05

@@ -22,7 +22,7 @@ from speed import best_jax_form, best_numpy_form, header, medians, row
 from torch import Tensor
 
 import divker_torch as dk
-from divker_torch.report.style import DATA, MODEL, TRUTH, label, new_figure
+from divker_torch.plots import DATA, MODEL, TRUTH, label, new_figure
 
 TARGET = 0.005
 

@@ -4,26 +4,26 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from divker_torch import alpha, domains, examples, networks, processes, samplers
-from divker_torch.diagnostics.statistics import bin_scores, linear_response
-from divker_torch.diagnostics.stein import stein_residuals
-from divker_torch.diagnostics.verdict import check
 from divker_torch.diffusion.model import ScoreModel
 from divker_torch.errors import DivkerError, DivkerWarning, FitError, KinkWarning, SimulationError
-from divker_torch.estimator.augmented import CovectorSDE
-from divker_torch.estimator.estimator import ScoreEstimator, ScoreSample
-from divker_torch.estimator.maps import MapScoreEstimator
 from divker_torch.loading import load
-from divker_torch.models.diffusion import DiffusionModel
+from divker_torch.scores.augmented import CovectorSDE
+from divker_torch.scores.checks.statistics import bin_scores, linear_response
+from divker_torch.scores.checks.stein import stein_residuals
+from divker_torch.scores.checks.verdict import check
+from divker_torch.scores.estimator import ScoreEstimator, ScoreSample
+from divker_torch.scores.maps import MapScoreEstimator
 from divker_torch.systems.maps import RandomMap
 from divker_torch.systems.sde import SDE
+from divker_torch.training.model import DiffusionModel
 
 if TYPE_CHECKING:
+    from divker_torch.commands.report.training import plot_report
     from divker_torch.data.tables import read_table
     from divker_torch.fitting.bridge import bridge
     from divker_torch.fitting.fit import fit_sde
     from divker_torch.fitting.result import SDEFit
     from divker_torch.laws.learning import learn_law
-    from divker_torch.report.training import plot_report
     from divker_torch.training.diffusion import DiffusionModule
     from divker_torch.training.fit import fit
 
@@ -35,7 +35,7 @@ _ON_FIRST_USE = {
     "fit": "training.fit",
     "fit_sde": "fitting.fit",
     "learn_law": "laws.learning",
-    "plot_report": "report.training",
+    "plot_report": "commands.report.training",
     "read_table": "data.tables",
 }
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.devices import kept_like
-from divker_torch.origin import remembered
+from divker_torch.formats.origin import remembered
 from divker_torch.systems.sde import SDE
 
 __all__ = [

@@ -8,14 +8,14 @@ import torch
 from torch import nn
 
 from divker_torch import processes, samplers
+from divker_torch.diffusion.processes.format_3 import as_saved
 from divker_torch.errors import DivkerError, one_line
+from divker_torch.formats.checkpoint import read
+from divker_torch.formats.migrations import KEY
+from divker_torch.formats.parts import build
 from divker_torch.laws.law import Law
-from divker_torch.migrations import KEY
-from divker_torch.models.checkpoint import read
-from divker_torch.models.diffusion import DiffusionModel
-from divker_torch.models.parts import build
-from divker_torch.processes.format_3 import as_saved
 from divker_torch.systems.sde import SDE, check_sde
+from divker_torch.training.model import DiffusionModel
 
 
 def load(

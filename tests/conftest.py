@@ -14,8 +14,8 @@ import torch
 from cachetools import LRUCache
 from hypothesis import settings
 
-from divker_torch import samplers
 from divker_torch.compiler import acceleration
+from divker_torch.diffusion import samplers
 from divker_torch.systems.calculus import dot, linearise, random_signs
 
 gc.set_threshold(50_000)  # as the training command does

@@ -17,7 +17,7 @@ from truth import gen, normal
 
 import divker_torch as dk
 from divker_torch.compiler import acceleration, safety_net
-from divker_torch.paths import randomness
+from divker_torch.solvers import randomness
 
 F64, STEPS, ROWS, T0 = torch.float64, 3, 3, 0.0
 

@@ -16,7 +16,7 @@ from truth import SYSTEMS, gen, normal
 import divker_torch as dk
 from divker_torch.commands import training_run
 from divker_torch.laws.module import LawModule
-from divker_torch.paths.randomness import seed_global_generator
+from divker_torch.solvers.randomness import seed_global_generator
 
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 E, P = dk.examples, dk.processes

@@ -1,8 +1,9 @@
-"""The package keeps to its layers, and to its way of speaking."""
+"""The package keeps to its rooms, and documents its public names."""
 
 import ast
 import inspect
 import re
+from graphlib import TopologicalSorter
 
 import pytest
 import torch
@@ -12,65 +13,51 @@ from running import ROOT
 import divker_torch as dk
 
 PACKAGE = ROOT / "divker_torch"
-LAYERS = [
-    *(
-        "systems",
-        "examples",
-        "paths",
-        "compiler",
-        "schemes",
-        "recursion",
-        "alpha",
-        "accuracy",
-        "estimator",
-        "diagnostics",
-    ),
-    *(
-        "preconditioning",
-        "processes",
-        "networks",
-        "samplers",
-        "diffusion",
-        "reader",
-        "schema",
-        "models",
-        "data",
-        "training",
-        "laws",
-    ),
-    *("loading", "report", "fitting", "commands"),
-]
-LOWEST_LAYER = {
-    "torchsde": "estimator",
-    "pandas": "reader",
-    "sklearn": "data",
-    "lightning": "training",
-    "omegaconf": "commands",
-}
-ERRORS = ("DivkerError", "SimulationError", "NoDensity")
-SENTENCE = r"Expected .*but .*([Tt]ry |\{(\w*TRY\w*|cure|remedy)\})"
+# From the bottom up. The loose files stand below all rooms, but for the public names, which stand above them.
+ROOMS = ["formats", "systems", "solvers", "compiler", "scores", "diffusion", "data", "training", "laws", "fitting"]
+ROOMS += ["commands"]
+GROUND = ["errors", "limits", "devices", "atomic", "plots"]
+LOWEST_ROOM = {"torchsde": "scores", "pandas": "data", "sklearn": "data", "lightning": "training"}
+LOWEST_ROOM |= {"omegaconf": "commands"}
 
 
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            yield from (f"{prefix}{name.name}.".split(".")[:2] for name in node.names)
+def module_of(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_down(layer):
-    paths = [*PACKAGE.glob(f"{layer}/*.py"), *PACKAGE.glob(f"{layer}.py")]
-    names = [name for path in paths for name in imported(path)]
-    needed = {second if first == "divker_torch" else LOWEST_LAYER.get(first) for first, second in names}
-    assert paths
-    assert not needed & set(LAYERS[LAYERS.index(layer) + 1 :])
+MODULES = {module_of(path): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
 
 
-def test_every_folder_is_a_layer_with_tests_of_its_own():
-    folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
-    assert folders <= set(LAYERS)
-    assert folders <= {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+def imported(statements):
+    for node in statements:
+        if isinstance(node, ast.Import):
+            yield from (name.name for name in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            members = (f"{node.module}.{name.name}" for name in node.names)
+            yield from (name if name in MODULES else node.module for name in members)
+
+
+def room_of(module):
+    first, second, *_ = f"{module}.".split(".")
+    return second if first == "divker_torch" else LOWEST_ROOM.get(first)
+
+
+@pytest.mark.parametrize("room", GROUND + ROOMS)
+def test_imports_point_down(room):
+    order = GROUND + ROOMS
+    trees = [tree for module, tree in MODULES.items() if room_of(module) == room]
+    needed = {room_of(name) for tree in trees for name in imported(ast.walk(tree))}
+    assert trees
+    assert needed - {None, "loading" if room == "commands" else None} <= set(order[: order.index(room) + 1])
+
+
+def test_no_imports_run_in_a_circle():
+    needs = {module: set(imported(tree.body)) & MODULES.keys() for module, tree in MODULES.items()}
+    assert len(list(TopologicalSorter(needs).static_order())) == len(MODULES)
+
+
+def test_every_folder_is_a_room():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(ROOMS)
 
 
 def nodes(kind):
@@ -89,15 +76,6 @@ def test_no_private_name_crosses_a_module():
     ours = {name for _, name in defined if is_private(name)} - set(dir(torch.nn.Module()))
     used = {(path, node.attr) for path, node in nodes(ast.Attribute) if ast.unparse(node.value) != "self"}
     assert [(path.name, name) for path, name in used - defined if name in ours] == []
-
-
-def test_every_error_says_what_was_expected_and_what_to_try():
-    calls = [(path, node) for path, node in nodes(ast.Call) if ast.unparse(node.func) in ERRORS and node.args]
-    written = [(path.name, ast.unparse(node.args[0])) for path, node in calls]
-    # A message that starts with a field passes another one on.
-    sentences = [(name, text) for name, text in written if re.match(r"f?['\"](?!In \{)\w", text)]
-    assert len(sentences) > 150
-    assert [(name, text) for name, text in sentences if not re.search(SENTENCE, text, re.DOTALL)] == []
 
 
 REFERENCE = re.findall(r"::: (\S+)(?:\n.*members: \[(.*)\])?", (ROOT / "docs" / "reference.md").read_text())

@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 
 from divker_torch.atomic import write_text
+from divker_torch.commands.report.paths import draw_paths
+from divker_torch.commands.report.training import draw_report
 from divker_torch.data.dataset import Dataset
 from divker_torch.data.writing import write_pictures, write_samples
 from divker_torch.diffusion.targets import EXPLODED
 from divker_torch.errors import DivkerError, check_choice, check_count, check_number, say
 from divker_torch.limits import MAX_OUTPUT_VALUES
-from divker_torch.models.diffusion import DiffusionModel
-from divker_torch.paths.randomness import seeded
-from divker_torch.report.paths import draw_paths
-from divker_torch.report.style import save
-from divker_torch.report.training import draw_report
+from divker_torch.plots import save
+from divker_torch.solvers.randomness import seeded
 from divker_torch.training.diffusion import DiffusionModule
 from divker_torch.training.metrics import METRICS, Evaluation, tail_radii
+from divker_torch.training.model import DiffusionModel
 
 _EVALUATION = 8  # a use of the seed
 _PATHS_SHOWN = 6

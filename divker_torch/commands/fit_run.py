@@ -9,13 +9,13 @@ import pandas as pd
 
 from divker_torch.atomic import write_text
 from divker_torch.commands.config import create, with_defaults
+from divker_torch.data.reader.names import as_list, position
+from divker_torch.data.schema.clocks import from_counts
 from divker_torch.data.tables import Table, read_table
 from divker_torch.data.writing import write_columns
 from divker_torch.errors import DivkerError, check_choice, say
 from divker_torch.fitting.fit import fit_sde
-from divker_torch.reader.names import as_list, position
-from divker_torch.report.style import save
-from divker_torch.schema.clocks import from_counts
+from divker_torch.plots import save
 
 _NEEDED = ("sde", "time", "columns")
 _DEFAULTS: dict[str, Any] = {"positive": [], "snapshots": False}

@@ -9,17 +9,17 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from divker_torch.data.given import Given
 from divker_torch.data.images import channels_first, read_array
+from divker_torch.data.reader import files, numbers
+from divker_torch.data.reader.cells import read_cells
+from divker_torch.data.reader.dates import as_times
+from divker_torch.data.reader.names import clean_names, respelled
+from divker_torch.data.schema.frames import Column
 from divker_torch.data.tables import read_frame
 from divker_torch.data.writing import as_cells, write_columns
 from divker_torch.errors import located
-from divker_torch.models.diffusion import DiffusionModel
-from divker_torch.models.given import Given
-from divker_torch.reader import files, numbers
-from divker_torch.reader.cells import read_cells
-from divker_torch.reader.dates import as_times
-from divker_torch.reader.names import clean_names, respelled
-from divker_torch.schema.frames import Column
+from divker_torch.training.model import DiffusionModel
 
 
 class GivenRows(NamedTuple):

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from divker_torch.commands.config import with_defaults
+from divker_torch.commands.report.law import draw_law
 from divker_torch.data.writing import write_arrays, write_numbers
-from divker_torch.diagnostics.stein import stein_matrix
 from divker_torch.errors import DivkerError, SimulationError, check_count, notify
 from divker_torch.laws.law import Law
-from divker_torch.paths.randomness import seeded
-from divker_torch.report.law import draw_law
-from divker_torch.report.style import save
+from divker_torch.plots import save
+from divker_torch.scores.checks.stein import stein_matrix
+from divker_torch.solvers.randomness import seeded
 
 _DEFAULTS: dict[str, Any] = {"dt": None, "scheme": None, "tolerance": None, "ends": [], "bridges": 1000}
 _NEEDED = ("sde", "start", "T")

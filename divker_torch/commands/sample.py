@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from divker_torch import samplers
 from divker_torch.commands.given_rows import GivenRows, read_given, read_rows, write_filled
 from divker_torch.commands.messages import plain_warnings
 from divker_torch.data.writing import check_output, write_numbers, write_pictures, write_samples
+from divker_torch.diffusion import samplers
 from divker_torch.errors import DivkerError, check_count, enough_memory, say
 from divker_torch.limits import MAX_OUTPUT_VALUES
 from divker_torch.loading import load
-from divker_torch.models.diffusion import DiffusionModel
+from divker_torch.training.model import DiffusionModel
 
 _SAMPLES = 1000
 _SAMPLERS = {

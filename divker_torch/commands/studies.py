@@ -8,17 +8,17 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from divker_torch.alpha.schedules import Schedule
+from divker_torch.commands.report.studies import draw_bins, draw_response
 from divker_torch.data.writing import write_arrays
-from divker_torch.diagnostics.quadrature import euler_density, sde_density
-from divker_torch.diagnostics.statistics import bin_scores, linear_response
-from divker_torch.diagnostics.stein import tail_index
 from divker_torch.errors import check_choice, check_count
-from divker_torch.estimator.call import EULER_DT
-from divker_torch.estimator.estimator import ScoreEstimator
-from divker_torch.paths.grid import as_times
-from divker_torch.paths.randomness import seeded
-from divker_torch.report.studies import draw_bins, draw_response
+from divker_torch.scores.alpha.schedules import Schedule
+from divker_torch.scores.call import EULER_DT
+from divker_torch.scores.checks.quadrature import euler_density, sde_density
+from divker_torch.scores.checks.statistics import bin_scores, linear_response
+from divker_torch.scores.checks.stein import tail_index
+from divker_torch.scores.estimator import ScoreEstimator
+from divker_torch.solvers.grid import as_times
+from divker_torch.solvers.randomness import seeded
 from divker_torch.systems.sde import SDE
 
 _POINTS, _WIDTH = torch.linspace(-1.6, 1.6, 9, dtype=torch.float64), 0.4  # the paper's nine bins

@@ -31,8 +31,8 @@ def summarise(folder: Path, files: list[Path]) -> None:
     import pandas as pd
 
     from divker_torch.commands.ranking import objective_name, ranked, verdict
+    from divker_torch.commands.report.sweep import draw_summary, draw_tails
     from divker_torch.data.writing import guarded
-    from divker_torch.report.sweep import draw_summary, draw_tails
 
     records = [json.loads(path.read_text()) for path in files]
     overrides = pd.DataFrame(

@@ -19,13 +19,13 @@ from divker_torch.commands.law_run import check_law, evaluate_law
 from divker_torch.commands.trainer import configured_trainer
 from divker_torch.data.coercion import as_dataset
 from divker_torch.errors import DivkerError, check_count, import_extra, say
+from divker_torch.formats import checkpoint
+from divker_torch.formats.migrations import KEY, config_for_resuming
+from divker_torch.formats.parts import build
 from divker_torch.laws.module import STEPS, LawModule
 from divker_torch.limits import MAX_TRAINING_STEPS
 from divker_torch.loading import load
-from divker_torch.migrations import KEY, config_for_resuming
-from divker_torch.models import checkpoint
-from divker_torch.models.parts import build
-from divker_torch.paths.randomness import private_global_generator
+from divker_torch.solvers.randomness import private_global_generator
 from divker_torch.training.callbacks import Checkpointing
 from divker_torch.training.diffusion import DiffusionModule
 from divker_torch.training.trainer import train

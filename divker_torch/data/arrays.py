@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from divker_torch.data.images import channels_first
+from divker_torch.data.reader.names import cell_name
 from divker_torch.errors import DivkerError
 from divker_torch.limits import MAX_DATA_VALUES, check_limit
-from divker_torch.reader.names import cell_name
 
 
 def as_values(data: Any, numbers: Tensor | None = None, gaps: bool = False) -> Tensor:

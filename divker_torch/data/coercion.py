@@ -14,11 +14,11 @@ from divker_torch.data.dataset import Dataset, number_classes
 from divker_torch.data.images import read_images
 from divker_torch.data.on_demand import OnDemand
 from divker_torch.data.preparing import from_table, given_table, with_given_columns, with_given_rows
+from divker_torch.data.reader import files
+from divker_torch.data.reader.names import as_list
 from divker_torch.data.scores import score_columns, with_scores
 from divker_torch.data.tables import Table, read_frame, read_table
 from divker_torch.errors import DivkerError, check_choice
-from divker_torch.reader import files
-from divker_torch.reader.names import as_list
 
 # The options of `read_table` that `fit` passes on, and those of them that make sense for a DataFrame.
 READING = (

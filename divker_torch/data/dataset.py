@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from divker_torch.data.conditions import ClassLabels, Condition
+from divker_torch.data.given import Given
 from divker_torch.data.known import KnownMixture
 from divker_torch.errors import DivkerError, check_number
-from divker_torch.models.conditions import ClassLabels, Condition
-from divker_torch.models.given import Given
-from divker_torch.paths.randomness import seeded
+from divker_torch.solvers.randomness import seeded
 
 _FEWEST_ROWS, _FEWEST_IN_PART, _ROWS_A_CLASS = 20, 4, 5  # with fewer, nothing can be learned or measured
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from divker_torch.data.dataset import Dataset
 from divker_torch.errors import notify
-from divker_torch.paths.randomness import derive_seed
+from divker_torch.solvers.randomness import derive_seed
 
 _PREDICTORS, _DONORS, _LEAF = 12, 10_000, 5  # of a tree: its columns, its rows, and the fewest rows in a leaf
 _SWEEPS = 2  # the second takes the first one's values as predictors

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from divker_torch.data.reader import files
 from divker_torch.errors import DivkerError, check_count, notify
 from divker_torch.limits import MAX_DATA_VALUES, check_limit
-from divker_torch.reader import files
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp")
 _BITS_A_SAMPLE = 258  # TIFF's tag

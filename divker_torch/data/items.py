@@ -11,7 +11,7 @@ from torch import Tensor
 
 from divker_torch.data.arrays import as_names, as_real, as_values
 from divker_torch.errors import DivkerError
-from divker_torch.paths.randomness import derive_seed, private_global_generator
+from divker_torch.solvers.randomness import derive_seed, private_global_generator
 
 
 class Batch(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Literal
 
 import pandas as pd
 
+from divker_torch.data.reader import numbers
 from divker_torch.errors import notify
-from divker_torch.reader import numbers
 
 Kind = Literal["numbers", "category", "a row index", "empty", "text or dates", "codes or identifiers"]
 

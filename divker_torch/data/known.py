@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from divker_torch.paths.randomness import normal_like
-from divker_torch.processes.base import ForwardProcess
-from divker_torch.processes.mixture import mixture_log_joint
-from divker_torch.processes.sinh import Sinh
-from divker_torch.processes.vp import VP
+from divker_torch.diffusion.processes.base import ForwardProcess
+from divker_torch.diffusion.processes.mixture import mixture_log_joint
+from divker_torch.diffusion.processes.sinh import Sinh
+from divker_torch.diffusion.processes.vp import VP
+from divker_torch.solvers.randomness import normal_like
 from divker_torch.systems.calculus import gradient
 
 

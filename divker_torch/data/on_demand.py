@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from divker_torch.data.arrays import default_scaling
+from divker_torch.data.conditions import ClassLabels
 from divker_torch.data.dataset import Dataset, held_out, number_classes
 from divker_torch.data.items import Items, unlike
 from divker_torch.data.preparing import with_given_rows
+from divker_torch.data.schema.frames import as_frame, to_numbers
 from divker_torch.errors import notify
-from divker_torch.models.conditions import ClassLabels
-from divker_torch.paths.randomness import draw_evenly, seeded
-from divker_torch.schema.frames import as_frame, to_numbers
+from divker_torch.solvers.randomness import draw_evenly, seeded
 
 _SAMPLE_ROWS, _SAMPLE_VALUES, _FEWEST_SAMPLED = 8192, 2**22, 256  # of the sample that is held in memory
 

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from divker_torch.data.arrays import as_real
 from divker_torch.data.dataset import Dataset, number_classes
+from divker_torch.data.given import Given
+from divker_torch.data.reader.layout import YEARS
+from divker_torch.data.reader.names import Name, position
 from divker_torch.data.tables import Table, read_frame
 from divker_torch.errors import DivkerError, notify
-from divker_torch.models.given import Given
-from divker_torch.reader.layout import YEARS
-from divker_torch.reader.names import Name, position
 
 _IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?(id|uid|key|no\.?|nr\.?|number|idx))|.*[a-z](Id|ID)")
 _FEWEST_ROWS, _SAMPLED = 20, 1000  # fewer distinct integers may be chance; so many show whether a column is whole

@@ -7,8 +7,8 @@ from divker_torch.data.arrays import as_real
 from divker_torch.data.dataset import Dataset
 from divker_torch.data.images import channels_first
 from divker_torch.data.on_demand import OnDemand
+from divker_torch.data.reader.names import position
 from divker_torch.errors import DivkerError
-from divker_torch.reader.names import position
 
 
 def score_columns(scores: Any) -> list[str]:

@@ -15,12 +15,12 @@ from divker_torch.data.dataset import Dataset, number_classes
 from divker_torch.data.images import read_images
 from divker_torch.data.known import KnownMixture
 from divker_torch.data.preparing import with_given_rows
+from divker_torch.data.reader import files
+from divker_torch.data.reader.names import as_list
 from divker_torch.data.tables import read_table
 from divker_torch.errors import check_choice, check_count, check_number, import_extra
 from divker_torch.limits import MAX_DATA_VALUES
-from divker_torch.paths.randomness import seeded
-from divker_torch.reader import files
-from divker_torch.reader.names import as_list
+from divker_torch.solvers.randomness import seeded
 
 
 def _with_labels(values: Any, labels: Any, conditional: bool, **fields: Any) -> Dataset:

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from divker_torch.data import kinds
+from divker_torch.data.reader import numbers
+from divker_torch.data.reader.cells import read_cells
+from divker_torch.data.reader.dates import ORDERS, as_times
+from divker_torch.data.reader.names import Name, as_list, clean_names, position
+from divker_torch.data.schema.clocks import fit_clock, to_counts
+from divker_torch.data.schema.types import ColumnType, type_of
 from divker_torch.errors import DivkerError, check_choice, enough_memory, located, notify
-from divker_torch.reader import numbers
-from divker_torch.reader.cells import read_cells
-from divker_torch.reader.dates import ORDERS, as_times
-from divker_torch.reader.names import Name, as_list, clean_names, position
-from divker_torch.schema.clocks import fit_clock, to_counts
-from divker_torch.schema.types import ColumnType, type_of
 
 Names = Sequence[Name] | Name | None
 

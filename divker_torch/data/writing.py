@@ -12,13 +12,13 @@ import numpy as np
 from torch import Tensor
 
 from divker_torch.atomic import replacing, write_text
+from divker_torch.data.reader.names import FORMULA_START
+from divker_torch.data.reader.numbers import is_number, is_whole
+from divker_torch.data.schema.clocks import from_counts
+from divker_torch.data.schema.frames import Column
+from divker_torch.data.schema.schema import Schema
+from divker_torch.data.schema.types import ColumnType
 from divker_torch.errors import DivkerError
-from divker_torch.reader.names import FORMULA_START
-from divker_torch.reader.numbers import is_number, is_whole
-from divker_torch.schema.clocks import from_counts
-from divker_torch.schema.frames import Column
-from divker_torch.schema.schema import Schema
-from divker_torch.schema.types import ColumnType
 
 
 def guarded(cell: Any) -> Any:

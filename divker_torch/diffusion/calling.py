@@ -9,10 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DataParallel, DistributedDataParallel
 
+from divker_torch.diffusion.networks.mlp import MLP
+from divker_torch.diffusion.networks.unet import UNet
+from divker_torch.diffusion.processes.base import ForwardProcess
 from divker_torch.errors import DivkerError, one_line
-from divker_torch.networks import MLP, UNet
-from divker_torch.paths.randomness import normal_like, seeded
-from divker_torch.processes import ForwardProcess
+from divker_torch.solvers.randomness import normal_like, seeded
 from divker_torch.systems.symmetry import Symmetry
 
 Network = Callable[..., Tensor]

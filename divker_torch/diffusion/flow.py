@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from divker_torch.diffusion.likelihood import follow, follow_with_divergence, following
+from divker_torch.diffusion.processes.base import ForwardProcess
+from divker_torch.diffusion.processes.custom import Custom
+from divker_torch.diffusion.processes.leg import GaussianLeg
 from divker_torch.diffusion.rowwise import Rowwise, at_once
-from divker_torch.processes import Custom, ForwardProcess
-from divker_torch.processes.leg import GaussianLeg
-from divker_torch.samplers import FlowReversal, Reversal, Sampler, check_finite
+from divker_torch.diffusion.samplers import FlowReversal, Reversal, Sampler, check_finite
 from divker_torch.systems.calculus import gradient
 from divker_torch.systems.flat import FlatSDE
 

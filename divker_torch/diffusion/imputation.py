@@ -16,11 +16,11 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from divker_torch.diffusion.particles import Look, steered
+from divker_torch.diffusion.processes.base import ForwardProcess
+from divker_torch.diffusion.samplers import Reversal, check_finite
 from divker_torch.errors import SimulationError
 from divker_torch.limits import Budget
-from divker_torch.paths.randomness import systematic
-from divker_torch.processes import ForwardProcess
-from divker_torch.samplers import Reversal, check_finite
+from divker_torch.solvers.randomness import systematic
 from divker_torch.systems.calculus import vjp
 
 _FIRST = 16  # particles for a row; fewer could not show how uneven their weights are

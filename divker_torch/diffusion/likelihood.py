@@ -8,9 +8,9 @@ from itertools import chain, pairwise
 import torch
 from torch import Tensor
 
+from divker_torch.diffusion.samplers import Score, check_finite
 from divker_torch.errors import SimulationError
-from divker_torch.samplers import Score, check_finite
-from divker_torch.schemes.split import runge_kutta
+from divker_torch.solvers.schemes.split import runge_kutta
 from divker_torch.systems.calculus import Field, basis, dot, linearise, random_signs, trace_over_basis
 
 FEWEST_STEPS, _MOST_STEPS = 16, 1024

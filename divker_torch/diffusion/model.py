@@ -19,17 +19,17 @@ from divker_torch.diffusion.likelihood import FEWEST_STEPS, until_settled
 from divker_torch.diffusion.noising import Noised, Noiser, Noisers
 from divker_torch.diffusion.parts import default_sampler, found_symmetry, load_wrapped, own_process, save_unwrapped
 from divker_torch.diffusion.posterior import Posterior, check_request
+from divker_torch.diffusion.processes.base import ForwardProcess
 from divker_torch.diffusion.rows import Rows, one_for_each
 from divker_torch.diffusion.rowwise import Rowwise
+from divker_torch.diffusion.samplers import Midpoint, Sampler
 from divker_torch.diffusion.survey import FOR_PROCESS, TRIAL_PATHS, Survey
 from divker_torch.diffusion.targets import Target
 from divker_torch.errors import DivkerError, check_choice, check_count, check_number, notify, shape_or_type
-from divker_torch.estimator.coercion import Alpha
 from divker_torch.limits import MAX_STEPS, check_output_size
-from divker_torch.paths.grid import ROUNDING, times_by_row
-from divker_torch.paths.randomness import check_generator, generator_for, seeded
-from divker_torch.processes import ForwardProcess
-from divker_torch.samplers import Midpoint, Sampler
+from divker_torch.scores.coercion import Alpha
+from divker_torch.solvers.grid import ROUNDING, times_by_row
+from divker_torch.solvers.randomness import check_generator, generator_for, seeded
 from divker_torch.systems.sde import SDE
 
 _FEWEST_ROWS = 16  # of the data; fewer give no spread

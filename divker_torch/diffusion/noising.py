@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from divker_torch.devices import moved_like
+from divker_torch.diffusion.processes.base import ForwardProcess
 from divker_torch.diffusion.rowwise import Rowwise, at_once
 from divker_torch.diffusion.survey import TRIAL_PATHS, Survey
 from divker_torch.diffusion.targets import DivergenceKernel, Examples, Target, best_form
-from divker_torch.estimator.coercion import Alpha
-from divker_torch.paths.randomness import draw_seed, normal_like, seeded
-from divker_torch.processes import ForwardProcess
+from divker_torch.scores.coercion import Alpha
+from divker_torch.solvers.randomness import draw_seed, normal_like, seeded
 
 
 class Noised(NamedTuple):

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from divker_torch.paths.randomness import normal_like, systematic
-from divker_torch.samplers import Reversal, check_finite, steps_down
+from divker_torch.diffusion.samplers import Reversal, check_finite, steps_down
+from divker_torch.solvers.randomness import normal_like, systematic
 
 _LONGEST_SHIFT = 2.0  # of one step's noise; any cap leaves the weights exact
 

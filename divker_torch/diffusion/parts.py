@@ -2,22 +2,30 @@
 
 import copy
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from divker_torch.diffusion.calling import symmetry_of, try_network, unwrapped
+from divker_torch.diffusion.calling import failed_trial, symmetry_of, try_network, unwrapped
+from divker_torch.diffusion.networks.mlp import MLP
+from divker_torch.diffusion.networks.unet import UNet
+from divker_torch.diffusion.processes.base import ForwardProcess
+from divker_torch.diffusion.processes.custom import Custom
+from divker_torch.diffusion.samplers import Midpoint, Sampler
 from divker_torch.errors import DivkerError
-from divker_torch.networks import MLP, UNet
-from divker_torch.processes import Custom, ForwardProcess
-from divker_torch.samplers import Midpoint, Sampler
+from divker_torch.formats.origin import ORIGIN, with_origin
+from divker_torch.formats.parts import describe, taken
 from divker_torch.systems.sde import SDE
 from divker_torch.systems.symmetry import Symmetry
 
 Part = TypeVar("Part")
 
+_TRY_A_CLASS = (
+    "It must be in float32, and constant columns are not part of x. Try passing a class, which is then built with "
+    "shape= and classes=."
+)
 _TRY_THE_SHAPE = "Try a network for that shape, with the condition as a third argument if there is one."
 
 
@@ -28,6 +36,12 @@ def own_process(process: ForwardProcess | SDE) -> ForwardProcess:
 
 def own_sampler(sampler: Sampler) -> Sampler:
     return _copied("sampler", sampler, Sampler)  # type: ignore[type-abstract]
+
+
+def described_sampler(sampler: Sampler) -> dict[str, Any]:
+    """Its steps may have been set since it was made."""
+    spec = describe(sampler)
+    return spec | {"steps": sampler.steps} if "steps" in spec else spec
 
 
 def default_sampler(process: ForwardProcess) -> Midpoint:
@@ -44,6 +58,31 @@ def _copied(name: str, part: Any, kind: type[Part]) -> Part:
             f"divker_torch.{'processes' if name == 'process' else 'samplers'}, or from a subclass of your own."
         )
     return copy.deepcopy(part)
+
+
+def make_network(network: Callable[..., Any], arguments: dict[str, Any], codes: Tensor | None = None) -> nn.Module:
+    """A copy of a module, or what a class or function makes from those of the `arguments` that it takes.
+
+    It is tried on a small batch, with these `codes` of a condition, before any path is simulated.
+    """
+    try:
+        if isinstance(network, nn.Module):
+            made = copy.deepcopy(network)
+        else:
+            given = taken(network, arguments)
+            made = network(**given)
+            if isinstance(network, type) and not hasattr(made, ORIGIN):
+                with_origin(made, (network, (), given))
+        made.cpu().eval()
+    except (TypeError, RuntimeError, IndexError, AttributeError) as error:
+        raise failed_trial(error, arguments["shape"], codes, _TRY_A_CLASS) from error
+    try_network(made, arguments["shape"], torch.zeros(()), codes, _TRY_A_CLASS)
+    if not list(made.parameters()):
+        raise DivkerError(
+            "Expected a network to train, but it has no parameters. Try keeping its layers in attributes or an "
+            "nn.ModuleList."
+        )
+    return made
 
 
 def found_symmetry(

@@ -20,11 +20,11 @@ from torch import Tensor
 from divker_torch.devices import moved_like
 from divker_torch.diffusion.flow import Flow
 from divker_torch.diffusion.particles import Look, steered, step_back
+from divker_torch.diffusion.preconditioning.moments import times as product
+from divker_torch.diffusion.samplers import check_finite, steps_down
 from divker_torch.errors import DivkerError, SimulationError, check_count, check_number, shape_or_type
 from divker_torch.limits import Budget, check_output_size
-from divker_torch.paths.randomness import draw_seed, seeded, systematic
-from divker_torch.preconditioning.moments import times as product
-from divker_torch.samplers import check_finite, steps_down
+from divker_torch.solvers.randomness import draw_seed, seeded, systematic
 from divker_torch.systems.calculus import Field, vjp
 
 _ISLANDS = 16  # they give the evidence's error to a fifth of itself

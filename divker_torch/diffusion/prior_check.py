@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from divker_torch.paths.randomness import normal_like
-from divker_torch.processes.base import ForwardProcess
+from divker_torch.diffusion.processes.base import ForwardProcess
+from divker_torch.solvers.randomness import normal_like
 
 # A smaller miss than these does not show in samples: of a distribution function, and of the radius as a ratio.
 _WIDEST_GAP, _RADIUS_SLACK = 0.1, 1.15

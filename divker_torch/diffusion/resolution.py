@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from divker_torch.diffusion.detail import MOST_ROWS, draw_waves, find_detail
-from divker_torch.networks import MLP
-from divker_torch.paths.randomness import normal_like
-from divker_torch.processes import ForwardProcess
+from divker_torch.diffusion.networks.mlp import MLP
+from divker_torch.diffusion.processes.base import ForwardProcess
+from divker_torch.solvers.randomness import normal_like
 from divker_torch.systems.sphere import Sphere
 
 # Training goes at least this fine. A network pools the rows along an edge, and so sees more than a histogram does; and

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from divker_torch.devices import moved_like, sent
+from divker_torch.diffusion.processes.base import ForwardProcess
 from divker_torch.errors import DivkerError, shape_or_type
-from divker_torch.processes import ForwardProcess
 from divker_torch.systems.calculus import all_finite, gradient
 
 

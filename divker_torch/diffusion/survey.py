@@ -5,16 +5,15 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from divker_torch.accuracy.breaks import find_breaks
 from divker_torch.diffusion.prior_check import prior_fault
+from divker_torch.diffusion.processes.around_sde import AroundSDE
+from divker_torch.diffusion.processes.base import ForwardProcess, require_invertible
 from divker_torch.diffusion.resolution import resolve_detail
 from divker_torch.diffusion.targets import EXPLODED, ClosedForm, DivergenceKernel, Target
 from divker_torch.errors import DivkerError, SimulationError, notify
 from divker_torch.limits import Budget
-from divker_torch.paths.randomness import seeded
-from divker_torch.processes import ForwardProcess
-from divker_torch.processes.around_sde import AroundSDE
-from divker_torch.processes.base import require_invertible
+from divker_torch.solvers.accuracy.breaks import find_breaks
+from divker_torch.solvers.randomness import seeded
 from divker_torch.systems.inspection import inspect
 
 # Each keeps its task to seconds.

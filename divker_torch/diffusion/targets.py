@@ -16,22 +16,24 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from divker_torch.alpha import Auto
-from divker_torch.alpha.fitted import FittedSchedule
-from divker_torch.alpha.schedules import Schedule, Started
 from divker_torch.compiler.acceleration import CompilePolicy
+from divker_torch.diffusion.processes.base import ForwardProcess, require_invertible
+from divker_torch.diffusion.processes.underdamped import Underdamped
+from divker_torch.diffusion.processes.ve import VE
+from divker_torch.diffusion.processes.vp import VP
 from divker_torch.diffusion.rowwise import Rowwise
 from divker_torch.errors import DivkerError, check_choice
-from divker_torch.estimator.call import Call
-from divker_torch.estimator.coercion import Alpha, as_schedule
-from divker_torch.estimator.estimator import ScoreEstimator
-from divker_torch.estimator.picking import picked
-from divker_torch.estimator.simulation import prepare, sample, sample_rows
-from divker_torch.paths.randomness import draw_seed, normal_like, seeded
-from divker_torch.processes import VE, VP, Underdamped
-from divker_torch.processes.base import ForwardProcess, require_invertible
-from divker_torch.schemes import SCHEMES, Move
-from divker_torch.schemes.euler import Euler
+from divker_torch.scores.alpha.auto import Auto
+from divker_torch.scores.alpha.fitted import FittedSchedule
+from divker_torch.scores.alpha.schedules import Schedule, Started
+from divker_torch.scores.call import Call
+from divker_torch.scores.coercion import Alpha, as_schedule
+from divker_torch.scores.estimator import ScoreEstimator
+from divker_torch.scores.picking import picked
+from divker_torch.scores.simulation import prepare, sample, sample_rows
+from divker_torch.solvers.randomness import draw_seed, normal_like, seeded
+from divker_torch.solvers.schemes import SCHEMES, Move
+from divker_torch.solvers.schemes.euler import Euler
 from divker_torch.systems.calculus import Probe, push, random_signs
 from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.inspection import inspect

@@ -17,8 +17,8 @@ from divker_torch.fitting.planning import MOST_STEPS, Plan
 from divker_torch.fitting.problem import Problem
 from divker_torch.laws.bridges import Bridges, weighted_bridges
 from divker_torch.limits import check_output_size
-from divker_torch.paths.progress import Progress
-from divker_torch.paths.randomness import derive_seed, draw_seed, seeded, systematic
+from divker_torch.solvers.progress import Progress
+from divker_torch.solvers.randomness import derive_seed, draw_seed, seeded, systematic
 from divker_torch.systems.sde import SDE
 
 _FEWEST_PAIRS = 32  # of steps, so that a path looks like one

@@ -23,7 +23,7 @@ from divker_torch.fitting.grid import Grid
 from divker_torch.fitting.problem import Problem
 from divker_torch.fitting.stepping import Stepper
 from divker_torch.fitting.window import Window, directions
-from divker_torch.paths.randomness import seeded
+from divker_torch.solvers.randomness import seeded
 from divker_torch.systems.box import Box
 from divker_torch.systems.sphere import Sphere
 

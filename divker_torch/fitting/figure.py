@@ -13,8 +13,8 @@ from divker_torch.fitting.filtering import stages
 from divker_torch.fitting.measurement import no_validation
 from divker_torch.fitting.paths import as_seen
 from divker_torch.fitting.planning import Plan
-from divker_torch.paths.randomness import derive_seed, normal_like, private_global_generator, seeded, systematic
-from divker_torch.report.style import DATA, MODEL, TRUTH, label, new_figure, plain
+from divker_torch.plots import DATA, MODEL, TRUTH, label, new_figure, plain
+from divker_torch.solvers.randomness import derive_seed, normal_like, private_global_generator, seeded, systematic
 
 _PARTICLES, _PATHS = 512, 200
 _QUANTILES = 0.025, 0.5, 0.975

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from divker_torch.fitting.crossing import Crossed, Crossing
-from divker_torch.paths.progress import Progress
-from divker_torch.paths.randomness import derive_seed, normal_like, seeded, systematic
+from divker_torch.solvers.progress import Progress
+from divker_torch.solvers.randomness import derive_seed, normal_like, seeded, systematic
 
 _PATHS_AT_ONCE, _VALUES_AT_ONCE = 2**16, 2**23  # enough to hide the cost of a call; and some hundred MB
 _UNEVEN = 0.5  # the effective share of the particles below which they are resampled

@@ -13,7 +13,7 @@ from divker_torch.fitting.planning import Plan
 from divker_torch.fitting.problem import Problem
 from divker_torch.fitting.result import SDEFit
 from divker_torch.fitting.search import Search
-from divker_torch.paths.progress import Progress
+from divker_torch.solvers.progress import Progress
 from divker_torch.systems.parameters import context_unit, refuse_context_as_time
 from divker_torch.systems.sde import SDE
 

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from divker_torch.accuracy.breaks import find_breaks
-from divker_torch.accuracy.nudges import Nudges
 from divker_torch.fitting.problem import Problem
+from divker_torch.solvers.accuracy.breaks import find_breaks
+from divker_torch.solvers.accuracy.nudges import Nudges
 from divker_torch.systems.box import Box
 from divker_torch.systems.inspection import Inspection
 

@@ -13,7 +13,7 @@ from divker_torch.fitting.filtering import Stage, stages
 from divker_torch.fitting.observations import Observations, Series
 from divker_torch.fitting.planning import Plan
 from divker_torch.fitting.start import Start
-from divker_torch.paths.randomness import derive_seed, seeded, systematic
+from divker_torch.solvers.randomness import derive_seed, seeded, systematic
 
 # The paths of one filter share their early parts, so many small filters are run, and each gives few paths.
 _MOST_FILTERS, _PARTICLES_A_PATH = 128, 8

@@ -13,7 +13,7 @@ from divker_torch.fitting.filtering import Likelihood, likelihood
 from divker_torch.fitting.grid import Grid
 from divker_torch.fitting.problem import Problem
 from divker_torch.fitting.stepping import Stepper
-from divker_torch.paths.progress import Progress
+from divker_torch.solvers.progress import Progress
 from divker_torch.systems.inspection import Inspection
 
 MOST_STEPS = 2048  # in a usual gap

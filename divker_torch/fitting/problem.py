@@ -17,7 +17,7 @@ from divker_torch.fitting.measurement import Measurement
 from divker_torch.fitting.observations import Observations, Series
 from divker_torch.fitting.parameters import Parameters
 from divker_torch.fitting.start import Start
-from divker_torch.schemes import Split
+from divker_torch.solvers.schemes import Split
 from divker_torch.systems.inspection import Inspection, inspect
 from divker_torch.systems.kinks import Watch
 from divker_torch.systems.sde import SDE, check_sde

@@ -15,8 +15,8 @@ from divker_torch.fitting.observations import increasing
 from divker_torch.fitting.paths import simulated, smoothed
 from divker_torch.fitting.verdict import judge
 from divker_torch.limits import check_output_size
-from divker_torch.paths.progress import Progress
-from divker_torch.paths.randomness import derive_seed, draw_seed, seeded
+from divker_torch.solvers.progress import Progress
+from divker_torch.solvers.randomness import derive_seed, draw_seed, seeded
 from divker_torch.systems.sde import SDE
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from scipy import optimize
 from divker_torch.fitting.filtering import Likelihood
 from divker_torch.fitting.maximum import FLAT, THERE, Evaluation, Maximum
 from divker_torch.fitting.planning import MOST_STEPS, Plan
-from divker_torch.paths.randomness import derive_seed
+from divker_torch.solvers.randomness import derive_seed
 
 # Errors that are aimed at: of the steps; and of the particles, in standard errors of an estimate and in nats.
 STEP_TOLERANCE, _SCORE_NOISE, _LIKELIHOOD_NOISE = 0.15, 0.12, 0.25

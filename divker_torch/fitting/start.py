@@ -12,7 +12,7 @@ from torch.distributions import Distribution, constraints
 from divker_torch.errors import DivkerError
 from divker_torch.fitting.measurement import Measurement, no_validation
 from divker_torch.fitting.observations import Observations, numbers
-from divker_torch.paths.randomness import draw_seed, normal_like, sample_from
+from divker_torch.solvers.randomness import draw_seed, normal_like, sample_from
 from divker_torch.systems.calculus import matvec
 
 _DRAWS = 4096  # for the moments of a distribution; they only shape a proposal

@@ -12,7 +12,7 @@ from torch.func import vmap
 from divker_torch.compiler.acceleration import Accelerator, CompilePolicy, Workload
 from divker_torch.compiler.safety_net import StepFunction
 from divker_torch.errors import notify
-from divker_torch.schemes import Integrator, Split
+from divker_torch.solvers.schemes import Integrator, Split
 from divker_torch.systems.bounds import Bounds
 from divker_torch.systems.calculus import pushforward
 from divker_torch.systems.flat import FlatSDE

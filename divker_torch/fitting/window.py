@@ -14,7 +14,7 @@ from torch.nn.functional import softplus
 
 from divker_torch.devices import on_cpu
 from divker_torch.fitting.stepping import Stepper
-from divker_torch.paths.randomness import normal_like
+from divker_torch.solvers.randomness import normal_like
 from divker_torch.systems.box import Box
 from divker_torch.systems.calculus import matvec
 

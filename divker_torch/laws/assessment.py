@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import torch
 
-from divker_torch.alpha import Schedule
-from divker_torch.diagnostics.stein import stein_bias
-from divker_torch.diagnostics.step_error import StepStudy
 from divker_torch.diffusion.targets import Examples
 from divker_torch.errors import DivkerError, DivkerWarning, SimulationError, notify
 from divker_torch.laws.examples import HELDOUT_PAIRS, HELDOUT_TIMES, LawExamples
 from divker_torch.laws.law import Law, Quality
 from divker_torch.laws.steps import JUDGED_FROM
-from divker_torch.paths.progress import Progress
+from divker_torch.scores.alpha.schedules import Schedule
+from divker_torch.scores.checks.stein import stein_bias
+from divker_torch.scores.checks.step_error import StepStudy
+from divker_torch.solvers.progress import Progress
 
 _POOR_BOUND, _POOR_STEP = 0.3, 0.07  # above them it warns; the second is what `check` tolerates
 _GOOD_STEP, _LARGEST_CUT = 0.03, 0.02  # the error that an advised dt aims for, and the least share of dt that it is

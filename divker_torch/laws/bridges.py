@@ -24,7 +24,7 @@ from torch.nn.functional import one_hot, softplus
 from divker_torch.devices import moved_like, on_cpu
 from divker_torch.errors import SimulationError
 from divker_torch.laws.chain import Chain
-from divker_torch.paths.randomness import normal_like
+from divker_torch.solvers.randomness import normal_like
 from divker_torch.systems.box import Box
 from divker_torch.systems.calculus import Field, Probe, basis, jacobian, linearise, matvec
 from divker_torch.systems.sphere import Sphere

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from divker_torch.errors import check_choice
-from divker_torch.paths.grid import even_grid
-from divker_torch.paths.randomness import draw_evenly, seeded
-from divker_torch.schemes import SCHEMES, Integrator
+from divker_torch.solvers.grid import even_grid
+from divker_torch.solvers.randomness import draw_evenly, seeded
+from divker_torch.solvers.schemes import SCHEMES, Integrator
 from divker_torch.systems.bounds import Bounds
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.sde import SDE

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.devices import moved_like
-from divker_torch.paths.randomness import seeded
+from divker_torch.solvers.randomness import seeded
 from divker_torch.systems.calculus import Field
 from divker_torch.systems.spaces import StateSpace
 from divker_torch.systems.sphere import Sphere

@@ -6,16 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from divker_torch.alpha import Auto, Schedule
 from divker_torch.compiler.acceleration import CompilePolicy
 from divker_torch.diffusion.targets import Examples
 from divker_torch.errors import SimulationError
-from divker_torch.estimator.call import Settings
-from divker_torch.estimator.simulation import sample
 from divker_torch.laws import local_gain
 from divker_torch.laws.law import Law
 from divker_torch.laws.setup import Start
-from divker_torch.paths.randomness import seeded
+from divker_torch.scores.alpha.auto import Auto
+from divker_torch.scores.alpha.schedules import Schedule
+from divker_torch.scores.call import Settings
+from divker_torch.scores.simulation import sample
+from divker_torch.solvers.randomness import seeded
 
 HELDOUT_TIMES, HELDOUT_PAIRS = 32, 256  # of the examples by which gains and networks are compared
 _HELDOUT = 10  # a use of the seed

@@ -17,19 +17,19 @@ from torch import Tensor, nn
 
 from divker_torch.devices import moved_like
 from divker_torch.diffusion.calling import run_network
+from divker_torch.diffusion.preconditioning.moments import interpolate
+from divker_torch.diffusion.preconditioning.preconditioner import Preconditioner
 from divker_torch.errors import DivkerError, SimulationError, check_choice, check_count, check_number
-from divker_torch.fitted_state import FittedModule
+from divker_torch.formats import checkpoint
+from divker_torch.formats.fitted_state import FittedModule
+from divker_torch.formats.parts import describe
 from divker_torch.laws.bridges import BackwardChain, Bridges, weighted_bridges
 from divker_torch.laws.chain import Chain, Layout
 from divker_torch.laws.density import Density, log_density_in
 from divker_torch.laws.whitening import inverted, whitening
 from divker_torch.limits import check_output_size
-from divker_torch.models import checkpoint
-from divker_torch.models.parts import describe
-from divker_torch.paths.grid import ROUNDING, times_by_row
-from divker_torch.paths.randomness import seeded
-from divker_torch.preconditioning.moments import interpolate
-from divker_torch.preconditioning.preconditioner import Preconditioner
+from divker_torch.solvers.grid import ROUNDING, times_by_row
+from divker_torch.solvers.randomness import seeded
 from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.kernels import differentiable_kernels
 from divker_torch.systems.sde import SDE

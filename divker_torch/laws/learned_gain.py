@@ -10,9 +10,9 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from divker_torch.alpha import Schedule
 from divker_torch.laws.law import Law
 from divker_torch.laws.whitening import inverted, whitening
+from divker_torch.scores.alpha.schedules import Schedule
 from divker_torch.systems.calculus import Field, Probe, linearise
 from divker_torch.systems.flat import FlatSDE
 

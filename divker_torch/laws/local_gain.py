@@ -10,7 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from divker_torch.alpha import Schedule
+from divker_torch.scores.alpha.schedules import Schedule
 from divker_torch.systems.calculus import Field, jacobian, matvec
 from divker_torch.systems.flat import FlatSDE
 

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from divker_torch.diffusion.targets import DivergenceKernel, Examples
 from divker_torch.errors import SimulationError, check_count
+from divker_torch.formats.parts import describe
 from divker_torch.laws.assessment import assess
 from divker_torch.laws.best_state import BestState
 from divker_torch.laws.examples import HELDOUT_PAIRS, LawExamples
@@ -22,8 +23,7 @@ from divker_torch.laws.law import Law
 from divker_torch.laws.learned_gain import BINS, LearnedGain
 from divker_torch.laws.resolution import has_detail
 from divker_torch.laws.setup import untrained_law
-from divker_torch.models.parts import describe
-from divker_torch.paths.randomness import draw_evenly, seeded
+from divker_torch.solvers.randomness import draw_evenly, seeded
 from divker_torch.systems.sde import SDE
 from divker_torch.training.regression import Recipe, Run, ScoreRegression
 

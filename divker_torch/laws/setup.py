@@ -12,19 +12,19 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from divker_torch import networks
+from divker_torch.diffusion.networks.mlp import MLP
+from divker_torch.diffusion.parts import make_network
 from divker_torch.errors import DivkerError, check_choice, check_number
-from divker_torch.estimator.call import TOLERANCE, checked_step
-from divker_torch.estimator.coercion import as_initial_score
 from divker_torch.laws.chain import Chain, Layout
 from divker_torch.laws.law import Law
 from divker_torch.laws.steps import chosen_grid, grid_through_breaks
 from divker_torch.laws.whitening import measure, views_in
 from divker_torch.limits import MAX_DATA_VALUES, check_limit
-from divker_torch.models.parts import make_network
-from divker_torch.paths.randomness import draw_evenly, draw_seed, private_global_generator, seeded
-from divker_torch.recursion.first_steps_search import first_steps_of_sde
-from divker_torch.schemes.base import SCHEMES
+from divker_torch.scores.call import TOLERANCE, checked_step
+from divker_torch.scores.coercion import as_initial_score
+from divker_torch.scores.first_steps_search import first_steps_of_sde
+from divker_torch.solvers.randomness import draw_evenly, draw_seed, private_global_generator, seeded
+from divker_torch.solvers.schemes.base import SCHEMES
 from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.precision import check_range, check_steps, check_system, in_enough_precision
 from divker_torch.systems.sde import SDE, check_sde, check_states
@@ -81,7 +81,7 @@ def untrained_law(
     scheme = scheme or "split"
     with private_global_generator(torch.device("cpu"), seed):
         # Four units for each coordinate and some to spare, up to what two cores can train in minutes.
-        default = partial(networks.MLP, width=min(512, 96 + 32 * math.ceil(M / 8)), depth=2)
+        default = partial(MLP, width=min(512, 96 + 32 * math.ceil(M / 8)), depth=2)
         made = make_network(default if network is None else network, {"shape": [views * M], "classes": 0})
     sde = copy.deepcopy(sde).cpu().eval()
     starts = rows[draw_evenly(len(rows), min(len(rows), _MOST_PATHS), generator)]

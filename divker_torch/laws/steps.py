@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from divker_torch.accuracy.breaks import find_breaks
-from divker_torch.accuracy.choice import choose_steps
-from divker_torch.accuracy.trial import Trial, extreme_rows
-from divker_torch.paths.grid import even_grid, without
-from divker_torch.paths.progress import Progress
-from divker_torch.schemes import Scheme, Split
+from divker_torch.solvers.accuracy.breaks import find_breaks
+from divker_torch.solvers.accuracy.choice import choose_steps
+from divker_torch.solvers.accuracy.trial import Trial, extreme_rows
+from divker_torch.solvers.grid import even_grid, without
+from divker_torch.solvers.progress import Progress
+from divker_torch.solvers.schemes import Scheme, Split
 from divker_torch.systems.inspection import inspect, inspect_rounded
 from divker_torch.systems.sde import SDE
 

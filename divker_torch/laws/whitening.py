@@ -15,8 +15,8 @@ On circles and spheres, the space's own first guess at the score stands in for â
 import torch
 from torch import Tensor
 
-from divker_torch.preconditioning.moments import Gaussian, covariance_root, inverse_root
-from divker_torch.preconditioning.preconditioner import Preconditioner
+from divker_torch.diffusion.preconditioning.moments import Gaussian, covariance_root, inverse_root
+from divker_torch.diffusion.preconditioning.preconditioner import Preconditioner
 from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.spaces import StateSpace
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.errors import DivkerError
-from divker_torch.origin import Remembered
+from divker_torch.formats.origin import Remembered
 from divker_torch.systems import walls
 from divker_torch.systems.calculus import Field, Probe
 from divker_torch.systems.spaces import Chart, StateSpace

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from divker_torch.errors import DivkerError
-from divker_torch.origin import Remembered
+from divker_torch.formats.origin import Remembered
 from divker_torch.systems.calculus import Field, Probe, dot
 from divker_torch.systems.spaces import Chart, StateSpace
 from divker_torch.systems.units import fixed_normals, jitter

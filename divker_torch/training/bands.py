@@ -8,7 +8,7 @@ from torch import Tensor
 
 from divker_torch.devices import moved_like
 from divker_torch.diffusion.targets import Examples
-from divker_torch.paths.randomness import seeded
+from divker_torch.solvers.randomness import seeded
 from divker_torch.training.regression import ScoreRegression
 
 _BANDS, _BATCHES = 8, 24  # that many minibatches give a change in a band's loss to about 0.2%

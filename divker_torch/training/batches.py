@@ -7,7 +7,7 @@ from torch import Tensor
 
 from divker_torch.diffusion.rows import one_for_each
 from divker_torch.errors import DivkerError, notify
-from divker_torch.models.diffusion import DiffusionModel
+from divker_torch.training.model import DiffusionModel
 
 
 class Batch(NamedTuple):

@@ -15,7 +15,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tqdm.auto import tqdm
 
 from divker_torch.errors import DivkerError, check_count, notify
-from divker_torch.models.checkpoint import write
+from divker_torch.formats.checkpoint import write
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):

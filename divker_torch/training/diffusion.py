@@ -10,25 +10,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from divker_torch import processes, samplers
 from divker_torch.data.coercion import READING, as_dataset
+from divker_torch.data.conditions import ClassLabels
 from divker_torch.data.dataset import Dataset
 from divker_torch.data.gaps import without_gaps
 from divker_torch.diffusion.noising import Noiser
-from divker_torch.diffusion.parts import default_sampler, own_sampler
+from divker_torch.diffusion.parts import default_sampler, described_sampler, own_sampler
+from divker_torch.diffusion.processes.base import ForwardProcess
+from divker_torch.diffusion.processes.format_3 import as_saved
+from divker_torch.diffusion.samplers import Midpoint, Sampler
 from divker_torch.diffusion.survey import FOR_PROCESS, TRIAL_PATHS, Survey
 from divker_torch.diffusion.targets import DivergenceKernel, Examples, Target, best_form
 from divker_torch.errors import DivkerError, check_count, notify
-from divker_torch.estimator.coercion import Alpha
+from divker_torch.formats.parts import describe
 from divker_torch.limits import MAX_OUTPUT_VALUES, SMALLER, Budget, check_limit
-from divker_torch.models.conditions import ClassLabels
-from divker_torch.models.diffusion import DiffusionModel
-from divker_torch.models.parts import describe
-from divker_torch.paths.randomness import draw_evenly, seeded
-from divker_torch.processes.format_3 import as_saved
+from divker_torch.scores.coercion import Alpha
+from divker_torch.solvers.randomness import draw_evenly, seeded
 from divker_torch.systems.sde import SDE
 from divker_torch.training.bands import Bands
 from divker_torch.training.batches import read_batch
+from divker_torch.training.model import DiffusionModel
 from divker_torch.training.regression import Recipe, Run, ScoreRegression
 from divker_torch.training.setup import continued_model, new_model, reading_like
 from divker_torch.training.stopping import StopBeforeMemorising
@@ -94,7 +95,7 @@ class DiffusionModule(ScoreRegression):
     def __init__(
         self,
         data: Any,
-        process: processes.ForwardProcess | SDE | None = None,
+        process: ForwardProcess | SDE | None = None,
         network: Callable[..., Any] | None = None,
         alpha: Alpha = "auto",
         labels: Any = None,
@@ -106,7 +107,7 @@ class DiffusionModule(ScoreRegression):
         optimizer: Callable[..., Any] | None = None,
         gaps: str | None = None,
         dates: bool | str | None = None,
-        sampler: samplers.Sampler | None = None,
+        sampler: Sampler | None = None,
         target: Target | None = None,
         scaling: str | None = None,
         holdout: float = 0.1,
@@ -146,7 +147,7 @@ class DiffusionModule(ScoreRegression):
         if isinstance(target, DivergenceKernel):
             self.settings["alpha"] = describe(target.alpha)
         self._measure(is_new=init is None, seeks_detail=detail and not train.is_image)
-        if describe(model.sampler) == describe(samplers.Midpoint()):
+        if described_sampler(model.sampler) == described_sampler(Midpoint()):
             model.sampler = default_sampler(model.process)
 
     @property
@@ -302,7 +303,7 @@ def _digest(train: Dataset) -> str:
     return hashlib.sha256(rows.contiguous().numpy().data).hexdigest()
 
 
-def _within_memory(recipe: Recipe, process: processes.ForwardProcess, train: Dataset) -> Recipe:
+def _within_memory(recipe: Recipe, process: ForwardProcess, train: Dataset) -> Recipe:
     M = train.rows.shape[1]
     if train.is_image and M > _LARGEST_IMAGE and not torch.accelerator.is_available():
         notify(f"Images of shape {tuple(train.values.shape[1:])} will take days on a CPU. Try {SMALLER}.")

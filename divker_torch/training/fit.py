@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 
+from divker_torch.diffusion.processes.base import ForwardProcess
 from divker_torch.errors import check_count, enough_memory
-from divker_torch.estimator.coercion import Alpha
 from divker_torch.limits import MAX_TRAINING_STEPS
-from divker_torch.models.diffusion import DiffusionModel
-from divker_torch.processes import ForwardProcess
+from divker_torch.scores.coercion import Alpha
 from divker_torch.systems.sde import SDE
 from divker_torch.training.diffusion import DiffusionModule
+from divker_torch.training.model import DiffusionModel
 from divker_torch.training.trainer import train_here
 
 

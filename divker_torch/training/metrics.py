@@ -13,11 +13,11 @@ from sklearn.svm import SVC
 from torch import Tensor
 
 from divker_torch.data.dataset import Dataset
-from divker_torch.diagnostics.stein import stein_matrix, stein_residuals
 from divker_torch.diffusion.prior_check import ks_distance
 from divker_torch.errors import DivkerError, say
-from divker_torch.models.diffusion import DiffusionModel
-from divker_torch.paths.randomness import normal_like
+from divker_torch.scores.checks.stein import stein_matrix, stein_residuals
+from divker_torch.solvers.randomness import normal_like
+from divker_torch.training.model import DiffusionModel
 
 _MOST_ROWS = 5000  # for the measures whose cost is quadratic
 

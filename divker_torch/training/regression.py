@@ -18,9 +18,9 @@ from torch import Tensor, nn
 
 from divker_torch.diffusion.targets import Examples, Target
 from divker_torch.errors import DivkerError, SimulationError, check_choice, check_count, check_number
-from divker_torch.migrations import FORMAT, KEY, upgrade
-from divker_torch.models.checkpoint import history_of
-from divker_torch.paths.randomness import derive_seed, private_global_generator, seeded
+from divker_torch.formats.checkpoint import history_of
+from divker_torch.formats.migrations import FORMAT, KEY, upgrade
+from divker_torch.solvers.randomness import derive_seed, private_global_generator, seeded
 from divker_torch.training.soap import SOAP
 
 _POOL, _STEP, _HELDOUT = range(3)  # the uses of the seed

@@ -9,20 +9,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from divker_torch import networks, processes
 from divker_torch.data.dataset import Dataset
+from divker_torch.data.given import Given
+from divker_torch.data.schema.frames import level_numbers, recounted
+from divker_torch.data.schema.schema import Schema
 from divker_torch.diffusion.calling import symmetry_of
-from divker_torch.diffusion.parts import own_process
+from divker_torch.diffusion.networks.mlp import MLP
+from divker_torch.diffusion.networks.unet import UNet
+from divker_torch.diffusion.parts import make_network, own_process
+from divker_torch.diffusion.processes.base import ForwardProcess
+from divker_torch.diffusion.processes.student_t import StudentT
+from divker_torch.diffusion.samplers import Midpoint
 from divker_torch.errors import DivkerError
 from divker_torch.limits import Budget
-from divker_torch.models.diffusion import DiffusionModel, network_arguments
-from divker_torch.models.given import Given
-from divker_torch.models.parts import make_network
-from divker_torch.paths.randomness import private_global_generator
-from divker_torch.samplers import Midpoint
-from divker_torch.schema.frames import level_numbers, recounted
-from divker_torch.schema.schema import Schema
+from divker_torch.solvers.randomness import private_global_generator
 from divker_torch.systems.sde import SDE
+from divker_torch.training.model import DiffusionModel, network_arguments
 
 _FOR_IMAGE_SCALING = Budget(2**23, 4096, 2**23)
 # Rows that a trained model's scaling cannot give back: by how many spreads they may be off, and the share of them.
@@ -31,14 +33,14 @@ _OFF, _SHARE_OFF = 0.1, 0.01
 
 def new_model(
     dataset: Dataset,
-    process: processes.ForwardProcess | SDE | None,
+    process: ForwardProcess | SDE | None,
     network: Callable[..., Any] | None,
     scaling: str | None,
     holdout: float,
     seed: int,
 ) -> tuple[DiffusionModel, Dataset, Dataset]:
     """With the training and the held-out rows. Its process is still to be fitted."""
-    if isinstance(network, nn.Module) and isinstance(process, processes.ForwardProcess) and process.state_shape:
+    if isinstance(network, nn.Module) and isinstance(process, ForwardProcess) and process.state_shape:
         raise DivkerError(
             "Expected a new process beside a ready-made network, but got that of a model. Its times and the data's "
             "scaling would be measured anew, which spoils what a network has learned. Try init=model to go on from it."
@@ -50,7 +52,7 @@ def new_model(
         mode = "standard"
     train, heldout = replace(dataset, scaling=mode).split(holdout)
     schema, condition = _fitted_schema(train, heldout, process), train.condition
-    default: Callable[..., Any] = networks.UNet if train.is_image else networks.MLP
+    default: Callable[..., Any] = UNet if train.is_image else MLP
     with private_global_generator(torch.device("cpu"), seed):
         arguments = network_arguments(schema, condition, process)
         made = make_network(default if network is None else network, arguments, condition.trial_codes())
@@ -64,11 +66,11 @@ def new_model(
     return DiffusionModel(schema, process, made, Midpoint(), condition), train, heldout
 
 
-def _default_process(dataset: Dataset) -> processes.ForwardProcess:
-    return processes.StudentT(10.0, joint=False, T=5.0) if dataset.is_image else processes.StudentT(joint=False)
+def _default_process(dataset: Dataset) -> ForwardProcess:
+    return StudentT(10.0, joint=False, T=5.0) if dataset.is_image else StudentT(joint=False)
 
 
-def _fitted_schema(train: Dataset, heldout: Dataset, process: processes.ForwardProcess) -> Schema:
+def _fitted_schema(train: Dataset, heldout: Dataset, process: ForwardProcess) -> Schema:
     return Schema.fitted(
         _seen_rows(train, heldout),
         train.columns,

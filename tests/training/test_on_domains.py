@@ -13,8 +13,8 @@ from truth import assert_mean, gen, normal
 
 import divker_torch as dk
 from divker_torch.diffusion.prior_check import ks_distance
+from divker_torch.diffusion.processes.prior import FittedPrior
 from divker_torch.domains import Periodic, Reflecting, Sphere
-from divker_torch.processes.prior import FittedPrior
 from divker_torch.systems.box import Box, Side
 
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")

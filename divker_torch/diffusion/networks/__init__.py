@@ -1,0 +1,1 @@
+"""The default score networks."""

@@ -1,0 +1,1 @@
+"""Forward processes, and what is measured for them."""

@@ -1,1 +1,0 @@
-"""Whole paths: the estimator, its solvers, the augmented SDE and maps."""

@@ -1,0 +1,1 @@
+"""Saving and loading, and all that only older files need."""

@@ -1,0 +1,1 @@
+"""Schedules and gains, given or fitted."""

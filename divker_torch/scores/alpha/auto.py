@@ -1,0 +1,293 @@
+"""The schedule that chooses itself.
+
+On each step of the pilot paths, the rate `α = w₀ + w₁ ∂Fᵢ/∂xᵢ + w₂ σᵢ²` that minimises `E|ν'|²` is found by
+least squares, and then a matrix gain on what those rates leave. That is best for the next step only. In several
+dimensions, noise let into a direction that will contract costs more later, so a second pilot run then tries the fit
+at a few larger sizes, and without the matrix or the two features.
+
+A step's entry in the table is `(1, M)` for w₀ alone, `(3, M)` for the weights, or `(3 + K, M)` with the transposed
+gain below them. A step is given that entry below one more row: the pilot paths' spread, in which the features measure
+each coordinate.
+"""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from divker_torch.compiler.acceleration import Workload
+from divker_torch.compiler.layout import with_layout
+from divker_torch.errors import DivkerError
+from divker_torch.scores.alpha.fitted import Fit, FittedSchedule, Pilot
+from divker_torch.scores.alpha.least_squares import fit_gain, fit_rates, smoothed
+from divker_torch.scores.corrections import Terms
+from divker_torch.systems.calculus import Field, linearise
+from divker_torch.systems.flat import FlatSDE
+from divker_torch.systems.units import RunningSpread, jitter, nearby
+
+_WEIGHTS = 3  # w₀, w₁ and w₂
+_SIZES = (1.0, 1.25, 1.6)  # multiples of the fit that are tried; the variance is flat around its minimum
+_FIRMER = 1.5  # times the mean α
+_TRIAL_PATHS = 96  # for each variant; they share their noise, so a few tell them apart
+_TYPICAL_PATHS, _LEVEL_PATHS = 256, 16  # for figures that need be right within a small factor only
+_PATHS_A_COORDINATE = 32  # for a matrix, whose sampling error adds about M / paths to the variance
+_CHEAP_PILOT, _PILOT_SHARE = 1024, 16  # a matrix gets its paths if they are this few, or 1/16 of the call's
+_WIDEST_MATRIX, _WIDEST_NEEDED_MATRIX = 64, 512  # coordinates; it costs M² a path
+_LARGEST_TABLE = 2**27  # entries over all steps, half a gigabyte
+_USEFUL_SHARE = 0.25  # of the steps, on which the matrix must stand out from sampling error to be kept
+# Steps in which the smoothing window widens by one. α may fall like 1/t, and the gain of a coordinate that the noise
+# reaches late like a higher power, so its window must stay narrower.
+_PACE, _PACE_OF_NEEDED_MATRIX = 4, 12
+
+Stepper = Callable[..., tuple[Terms, list[Tensor]]]
+
+
+class _Fit(NamedTuple):
+    """What one run of the pilot paths gives. The first axis runs over the folds, and N is the number of steps."""
+
+    tables: Tensor  # (folds, N, ·, M or 1)
+    means: Tensor  # the mean α, as tables of w₀ alone
+    spreads: Tensor  # (folds, N, M)
+    variance: Tensor  # the second feature's mean, (folds, M or 1)
+    typical: Tensor  # the 90% quantile of |ν| at the output times, (times, M)
+
+
+class Auto(FittedSchedule):
+    """The α of least variance, fitted on pilot paths: extra paths that are run before those of the call.
+
+    Its rates follow the time, the local contraction of the drift and the local noise. Where coordinates are coupled,
+    it adds a matrix gain.
+
+    Args:
+        per_coordinate: allow a rate for each coordinate, and the matrix, rather than one rate for the whole state.
+            Noise that does not reach every coordinate directly gets the matrix regardless.
+        paths: the number of pilot paths. More give a better fit, at more cost. For M coordinates the default is
+            4096 / M, since wider states give more numbers a path, but at least 256 while memory allows. Where a matrix
+            helps it is 32 M, which keeps the matrix's sampling error to some percent of the variance.
+    """
+
+    spread: Tensor
+
+    def __init__(self, per_coordinate: bool = True, paths: int | None = None) -> None:
+        super().__init__(paths)
+        self.per_coordinate = per_coordinate
+        self.expect("spread")
+
+    def store(self, coefficients: Tensor) -> None:
+        self.spread, self.table = coefficients[:, :1], coefficients[:, 1:]
+
+    def stored(self) -> Tensor:
+        # A fit with no spread measured all coordinates in the user's units.
+        return torch.cat([self.spread if len(self.spread) else torch.ones_like(self.table[:, :1]), self.table], 1)
+
+    def with_rates(self, rates: Tensor) -> "Auto":
+        """For the package's own use: a copy with these rates on the steps of its fit, `(N,)`, and no matrix."""
+        plain = copy.deepcopy(self)
+        plain.mean_rate = rates.to(self.table)
+        plain.table = plain.mean_rate[:, None, None].repeat(1, 1, self.table.shape[2])
+        return plain
+
+    def forward(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
+        spread, weights = row[0], row[1:]
+        if row.shape[-1] not in (1, x.shape[1]) or len(weights) not in (1, _WEIGHTS, _WEIGHTS + system.channels):
+            raise DivkerError(
+                f"Expected an α for this system of {x.shape[1]} coordinates, but it was fitted for another system, of "
+                f"{row.shape[-1]}. Try freeze(False), so that it is fitted again."
+            )
+        if len(weights) == 1:
+            return weights.expand(x.shape[0], -1)
+        return _rate(weights, self._features(system, t, x, spread))
+
+    def gain(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Field | None:
+        return None if row.shape[0] <= 1 + _WEIGHTS else lambda r: r @ row[1 + _WEIGHTS :]
+
+    def fit(self, pilot: Pilot) -> Fit:
+        M, dt = pilot.x.shape[1], pilot.timings[:, 2]
+        # A rate cannot reach a coordinate that has no noise of its own; only a matrix can.
+        needs_matrix = not pilot.step.correction.divides_by_noise
+        found = self._fit_needed_matrix(pilot) if needs_matrix else self._fit_optional_matrix(pilot)
+        levels = _noise_levels(pilot)
+        tables = smoothed(found.tables, dt, levels, _PACE_OF_NEEDED_MATRIX if needs_matrix else _PACE)
+        mean_rate = found.means.mean((0, 2, 3))
+        if M > 1:
+            kinds = [tables]
+            if not needs_matrix:
+                # Where the features tell little, their weights are all sampling error.
+                of_time_alone = torch.zeros_like(tables)
+                of_time_alone[:, :, :1] = smoothed(found.means, dt, levels, _PACE)
+                kinds += [_pooled(tables, found.variance), of_time_alone]
+            variants = torch.stack([size * table for table in kinds for size in _SIZES])
+            best = self._best_variants(pilot, variants, found.spreads)
+            tables, mean_rate = variants[best, range(pilot.folds)], mean_rate * _SIZES[best[0] % len(_SIZES)]
+            tables = tables[:, :, : next((rows for rows in (1, _WEIGHTS) if not tables[:, :, rows:].any()), None)]
+        return Fit(torch.cat([found.spreads[:, :, None], tables.expand(-1, -1, -1, M)], 2), mean_rate, found.typical)
+
+    def firmer(self, fit: Fit) -> Fit:
+        tables = fit.tables.clone()
+        tables[:, :, 1] += (_FIRMER - 1) * fit.mean_rate[:, None]
+        return replace(fit, tables=tables, mean_rate=_FIRMER * fit.mean_rate)
+
+    def _matrix_paths(self, M: int) -> int:
+        return self.paths or max(_PATHS_A_COORDINATE * M, self.pilot_paths(M))
+
+    def _fit_needed_matrix(self, pilot: Pilot) -> _Fit:
+        if (M := pilot.x.shape[1]) > _WIDEST_NEEDED_MATRIX:
+            return self._fit_steps(pilot, None)
+        paths = min(self._matrix_paths(M), max(4096, 8 * M))  # the cap keeps a wide pilot affordable
+        return self._fit_steps(pilot.with_paths(paths), partial(fit_gain, shrink=False))
+
+    def _fit_optional_matrix(self, pilot: Pilot) -> _Fit:
+        M, fit_matrix = pilot.x.shape[1], partial(fit_gain, shrink=True)
+        if not (self.per_coordinate and 1 < M <= _WIDEST_MATRIX and len(pilot.timings) * M * M < _LARGEST_TABLE):
+            return self._fit_steps(pilot, None)
+        found, paths = self._fit_steps(pilot, fit_matrix), self._matrix_paths(M)
+        if found.tables[:, :, _WEIGHTS:].flatten(2).any(2).float().mean() <= _USEFUL_SHARE:
+            return found._replace(tables=found.tables[:, :, :_WEIGHTS])
+        # A second run is worth its time only with clearly more paths.
+        if paths <= max(_CHEAP_PILOT, pilot.call_paths // _PILOT_SHARE) and paths * pilot.folds > 1.5 * len(pilot.x):
+            return self._fit_steps(pilot.with_paths(paths), fit_matrix)
+        return found
+
+    def _features(self, system: FlatSDE, t: Tensor, x: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+        # ∂Fᵢ/∂xᵢ through a fixed probe: α must be a function of x, and the feature need not be exact.
+        z = system.probe(torch.ones_like(x) * system.signs(x), spread)  # in the memory layout of x
+        slope = z.right * linearise(partial(system.F, t), x)[1](z.left)
+        variance = system.noise.variance(system.sigma(t, x))
+        if self.per_coordinate:
+            return slope, variance
+        return slope.mean(1, True), (variance * (self._length(spread) / spread) ** 2).mean(1, True)
+
+    def _length(self, spread: Tensor) -> Tensor:
+        """The length in which the second feature is a variance."""
+        return spread if self.per_coordinate else spread.log().mean(-1, keepdim=True).exp()
+
+    def _unit_free(self, nu: Tensor, features: Sequence[Tensor], spread: Tensor) -> Tensor:
+        """ν, such that its coordinates can be added up."""
+        return nu * (features[1].sqrt() / self._length(spread) * spread if self.in_noise_units else spread)
+
+    def _stepper(self, pilot: Pilot, rows: int, groups: tuple[int, ...]) -> Stepper:
+        """A fast step of that many rows. It gives the terms of ν' and the two features, with the rows in `groups`."""
+
+        def parts(
+            timing: Tensor, spread: Tensor, x: Tensor, nu: Tensor, bits: Tensor, *context: Tensor
+        ) -> tuple[Tensor, ...]:
+            step = pilot.step.given(*context)
+            terms = step.terms(step.move(timing, spread, x, bits), nu)
+            features = self._features(step.system, timing[1], terms.x, spread)
+            return *terms[:3], step.innovation(timing[1], terms), *features
+
+        x, steps, batched, scale = pilot.x, len(pilot.timings), 4 + len(pilot.context), pilot.step.system.scale
+        states = scale.expand_as(x), nearby(x, scale), jitter(x).flip(0) / scale
+        example = (pilot.timings[steps // 2], *states, next(iter(pilot.noise)), *pilot.context)
+        net = pilot.accelerate(
+            parts,
+            example,
+            batched,
+            Workload(2 * steps, 2 * steps * rows * x.shape[1]),
+        )
+        advance = with_layout(parts, batched) if net is None else net.for_new_paths()
+
+        def grouped(*args: Tensor) -> tuple[Terms, list[Tensor]]:
+            found = [part.contiguous().view(*groups, -1, part.shape[1]) for part in advance(*args)]
+            return Terms(*found[:4]), found[4:]
+
+        return grouped
+
+    def _fit_steps(self, pilot: Pilot, fit_matrix: Callable[[Tensor, Tensor], Tensor] | None) -> _Fit:
+        stepped, system = self._stepper(pilot, 2 * len(pilot.x), (2, pilot.folds)), pilot.step.system
+        running = RunningSpread(system.scale, system.space.lengths)
+        x, nu, context = pilot.x, pilot.nu, [part.repeat(2, 1) for part in pilot.context]
+        rows, rates, spreads, variances = [], [], list[Tensor](), []
+        stops, typical = set(pilot.stops), {0: _typical(nu)}
+        for n, (timing, bits) in enumerate(pilot.steps(pilot.noise)):
+            (_, _, dt, keep), latest = timing.unbind(), running(n, pilot.by_fold(x))
+            if not n or latest is not spreads[-1]:
+                spread, by_row = latest[None, :, None], pilot.by_row(latest).repeat(2, 1)
+                area = self._length(spread) ** 2
+            # Each path takes the step with ΔB and with −ΔB, which cancels the fit's noise of order 1/√dt.
+            both = (torch.cat(pair) for pair in ((x, x), (nu, nu), (bits, ~bits)))
+            terms, features = stepped(timing, by_row, *both, *context)
+            axes = (0, 2) if self.per_coordinate else (0, 2, 3)
+            # The regressions see pure numbers, whose squares no choice of units can make overflow.
+            pure = features[0] * dt, features[1] * (dt / area)
+            carried, kernel = (self._unit_free(part, features, spread) for part in (terms.carried, terms.kernel))
+            starts_huge = pilot.from_kernel or self.in_noise_units  # in training, also from the score of a slight blur
+            w_0, w_1, w_2 = fit_rates(pure, carried, kernel, axes=axes, rising=starts_huge)
+            # The step that erases ν₀ has keep = 0, and α dt = 1 whatever the fit says.
+            row = torch.cat([(1 - keep + keep * w_0) / dt, keep * w_1, keep * w_2 / area])
+            rate = _rate(row, features)
+            nu, row = terms.next_nu(rate, None, dt, keep), row[:, :, 0].transpose(0, 1)
+            if fit_matrix is not None and terms.r is not None:
+                G = fit_matrix(nu * spread, terms.r * dt.sqrt()) * (keep / (dt.sqrt() * spread[0]))
+                nu = terms.next_nu(rate, terms.r.nan_to_num(0, 0, 0) @ G, dt, keep)
+                row = torch.cat([row.expand(-1, -1, G.shape[2]), G], 1)
+            x, nu = terms.x[0].flatten(0, 1), nu[0].flatten(0, 1)
+            if n + 1 in stops:
+                typical[n + 1] = _typical(nu)
+            rows.append(row)
+            rates.append(rate[0].clamp(max=1 / dt).nanmean(1, True))
+            spreads.append(latest)
+            variances.append(features[1][0, :, :_TRIAL_PATHS])
+        tables, means = (torch.stack(part, 1).nan_to_num(0, 0, 0) for part in (rows, rates))
+        some_variances = torch.cat(variances[:: 1 + n // 16], 1)  # a mean needs only some of the steps
+        at_outputs = torch.stack([typical[max(stop, 0)] for stop in pilot.stops])
+        return _Fit(tables, means, torch.stack(spreads, 1), some_variances.nanmean(1), at_outputs)
+
+    def _best_variants(self, pilot: Pilot, variants: Tensor, spreads: Tensor) -> list[int]:
+        """For each fold, the variant `(V, folds, N, ·, ·)` with the least `E|ν|²` at the output times.
+
+        All run on the same new noise, and the first stands unless another beats it by two standard errors.
+        """
+        V, folds = len(variants), pilot.folds
+        x, nu, *context = (
+            pilot.by_fold(start)[:, :_TRIAL_PATHS].flatten(0, 1).repeat(V, 1)
+            for start in (pilot.x, pilot.nu, *pilot.context)
+        )
+        paths, noise = len(x) // (V * folds), replace(pilot.noise, seed=pilot.noise.seed + 1, rows=len(x) // V)
+        stepped, by_step = self._stepper(pilot, len(x), (V * folds,)), variants.flatten(0, 1).transpose(0, 1)
+        cost, stops = x.new_zeros(V, folds, paths), set(pilot.stops)
+        for n, (timing, bits) in enumerate(pilot.steps(noise)):
+            (_, _, dt, keep), rows = timing.unbind(), by_step[n]
+            spread = spreads[None, :, n, None].expand(V, -1, paths, -1).flatten(0, 2)
+            terms, features = stepped(timing, spread, x, nu, bits.repeat(V, 1), *context)
+            has_gain = rows.shape[1] > _WEIGHTS
+            gained = terms.r.nan_to_num(0, 0, 0) @ rows[:, _WEIGHTS:] if has_gain and terms.r is not None else None
+            nu = terms.next_nu(_rate(rows.transpose(0, 1)[:, :, None], features), gained, dt, keep)
+            x, nu = terms.x.flatten(0, 1), nu.flatten(0, 1)
+            if n + 1 in stops:
+                squares = self._unit_free(nu, [f.flatten(0, 1) for f in features], spread).square().sum(1).view_as(cost)
+                cost += squares / squares[0].nanmean(-1, keepdim=True)
+        change = cost - cost[0]
+        upper_bound = change.mean(-1) + 2 * change.std(-1) / paths**0.5
+        return torch.where(upper_bound < 0, change.mean(-1), 0).argmin(0).tolist()
+
+
+def _typical(nu: Tensor) -> Tensor:
+    some = nu[:: 1 + len(nu) // _TYPICAL_PATHS].abs().nan_to_num(0, 0, 0)
+    return some.sort(0).values[len(some) * 9 // 10]
+
+
+def _noise_levels(pilot: Pilot) -> Tensor:
+    """Each coordinate's σ² in the middle of each step, at fixed states, `(N, M or 1)`."""
+    system, (t, t_next, *_) = pilot.step.given(*pilot.context).system, pilot.timings.unbind(1)
+    if not system.uses_time:
+        return torch.ones_like(t)[:, None]
+    system, x = system.of_rows(torch.arange(_LEVEL_PATHS)), nearby(pilot.x[:_LEVEL_PATHS], system.scale)
+    return torch.stack([system.noise.variance(system.sigma(s, x)).nanmean(0) for s in (t + t_next) / 2])
+
+
+def _pooled(tables: Tensor, variance: Tensor) -> Tensor:
+    """The rates alone, averaged over the coordinates. Where these are alike, that has less sampling error."""
+    pooled, variance = torch.zeros_like(tables), variance[:, None]
+    pooled[:, :, :2] = tables[:, :, :2].mean(-1, keepdim=True)
+    pooled[:, :, 2] = ((tables[:, :, 2] * variance).mean(-1, keepdim=True) / variance).nan_to_num(0, 0, 0)
+    return pooled
+
+
+def _rate(row: Tensor, features: Sequence[Tensor]) -> Tensor:
+    w_0, w_1, w_2 = row[:_WEIGHTS].unbind()
+    return torch.addcmul(torch.addcmul(w_0, w_1, features[0]), w_2, features[1]).clamp(min=0)

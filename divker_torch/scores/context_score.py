@@ -1,0 +1,66 @@
+"""Scores in the context, from the ordinary score of a system that holds changes of the context as extra coordinates."""
+
+from contextlib import closing
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from divker_torch.limits import check_output_size
+from divker_torch.scores.alpha.auto import Auto
+from divker_torch.scores.call import Call
+from divker_torch.scores.simulation import sample_in_own_dtype
+from divker_torch.scores.stepping import with_steps
+from divker_torch.solvers.accuracy.memory import StepMemory
+from divker_torch.solvers.progress import Progress
+from divker_torch.solvers.randomness import derive_seed
+from divker_torch.systems.inspection import Inspection, inspect_rounded
+from divker_torch.systems.parameters import context_unit, refuse_context_as_time, with_context_as_state
+
+
+def sample_context_score(call: Call, joint: bool) -> tuple[Tensor, Tensor]:
+    """The states and `nu_context` of `ScoreEstimator.context_score`."""
+    (B, *event), M, settings = call.x0.shape, call.x0[0].numel(), call.settings
+    assert call.context is not None
+    check_output_size(2 * call.outputs.numel() * (call.x0.numel() + call.context.numel()))
+    with closing(Progress(settings.progress)) as progress:
+        call, inspection = with_steps(replace(call, varies_context=True), _inspect, progress)
+    assert call.context is not None
+    unit = context_unit(inspection, call.context, call.times)
+    no_change = call.x0.new_zeros(B, len(unit))
+    sde = with_context_as_state(settings.sde, tuple(event), call.context, unit)
+    schedule = Auto(paths=getattr(settings.schedule, "paths", None))
+    joined = replace(
+        call,
+        settings=replace(settings, sde=sde, schedule=schedule, keeps_grid=True, memory=StepMemory()),
+        x0=torch.cat([call.x0.flatten(1), no_change], 1),
+        nu0=None if call.nu0 is None else torch.cat([call.nu0, no_change], 1),
+        parameters=len(unit),
+    )
+    y, nu = _by_transition(joined) if joint else sample_in_own_dtype(joined)
+    shape = call.outputs.shape
+    return y[..., :M].reshape(*shape, B, *event), (nu[..., M:] / unit).reshape(*shape, *call.context.shape)
+
+
+def _inspect(call: Call) -> Inspection:
+    options = {"derivatives": 0, "dt": call.dt, "context": call.context}
+    found = inspect_rounded(call.settings.sde, call.times, call.x0, span=call.span, **options)
+    refuse_context_as_time(found, call.times[len(call.times) // 2])
+    return found
+
+
+def _by_transition(call: Call) -> tuple[Tensor, Tensor]:
+    """The states at each output time, and the running sum of the scores of the transitions between them.
+
+    Each transition starts anew from the last state, with no initial score, and so gives the score given that state.
+    """
+    x, nu0, earlier, total, found = call.x0, call.nu0, call.times[0], torch.zeros_like(call.x0), []
+    for k, t in enumerate(call.outputs.reshape(-1)):
+        if t > earlier:
+            times = call.times[(call.times >= earlier) & (call.times <= t)]
+            part = replace(call, x0=x, nu0=nu0, outputs=t, times=times, seed=derive_seed(call.seed, k))
+            x, nu = sample_in_own_dtype(part)
+            total = total + nu
+        nu0, earlier = None, t
+        found.append((x, total))
+    return torch.stack([x for x, _ in found]), torch.stack([total for _, total in found])

@@ -1,0 +1,1 @@
+"""Steps of the states, their random numbers, and the choice of their lengths."""
