@@ -1,11 +1,11 @@
-"""What the package raises and warns. Each error says what was expected, what it got, and what to try."""
+"""What the package raises and warns. An error says what was expected, what it got, and what might help."""
 
 import importlib
 import math
 import re
 import sys
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral
 from types import ModuleType
@@ -93,6 +93,11 @@ def located(place: object) -> Iterator[None]:
         raise DivkerError(f"In {place}: {error}") from None
 
 
+def some_of(names: Sequence[str], most: int = 5) -> str:
+    """For a message: the first few."""
+    return ", ".join([*names[:most], "…"] if len(names) > most else names)
+
+
 def one_line(error: BaseException) -> str:
     return " ".join(str(error).split())
 
@@ -117,14 +122,14 @@ def check_number(name: str, value: Any, *, above: float = -math.inf, least: floa
         number = math.nan
     if not (math.isfinite(number) and number > above and number >= least):
         bound = f" above {above:g}" if above > -math.inf else f" of {least:g} or more" if least > -math.inf else ""
-        raise DivkerError(f"Expected {name} to be a finite number{bound}, but got {value!r}. Try such a number.")
+        raise DivkerError(f"Expected {name} to be a finite number{bound}, but got {value!r}.")
     return number
 
 
 def check_count(name: str, value: Any, *, least: int = 1, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         bound = f"from {least} to {most:,}" if most < math.inf else f"of {least} or more"
-        raise DivkerError(f"Expected {name} to be a whole number {bound}, but got {value!r}. Try such a number.")
+        raise DivkerError(f"Expected {name} to be a whole number {bound}, but got {value!r}.")
     return int(value)
 
 

@@ -81,7 +81,7 @@ def _observations(table: Table, section: dict[str, Any]) -> tuple[Any, Any]:
     labels = np.array(table.labels or ["all"] * len(times))
     if len(unplaced := (np.isnan(times) | (labels == "")).nonzero()[0]):
         raise DivkerError(
-            f"Expected a time{' and a series' * bool(table.labels)} in each row, but row {unplaced[0] + 1} of the data "
+            f"Expected a time{' and a series' if table.labels else ''} in each row, but row {unplaced[0] + 1} of the data "
             "has an empty cell there. Try filling it in, or removing that row."
         )
     if section["snapshots"]:

@@ -53,7 +53,7 @@ class Bins:
         )
         xs, nus = estimator(x0, times, -x0 if self.initial_score else None, generator)
         assert estimator.steps is not None
-        grid, of_chain = estimator.steps.times, self.truth == "chain" and estimator.settings().scheme != "split"
+        grid, of_chain = estimator.steps.times, self.truth == "chain" and estimator.settings().scheme.order == 1
         panels, metrics = [], dict[str, Any](steps=len(grid) - 1)
         for t, x, nu in zip(times.tolist(), xs, nus, strict=True):
             truth = euler_density(self.system, grid[grid <= t], 0, 1) if of_chain else sde_density(self.system, t, 0, 1)

@@ -37,7 +37,9 @@ def configured_trainer(config: dict[str, Any], folder: Path, saving: Checkpointi
     loggers = options.pop("logger") if isinstance(options.get("logger"), bool) else _objects(options, "logger", Logger)
     ours = {
         "gradient_clip_val": options.get("gradient_clip_val") or 0,  # null means none
-        "plugins": plugins + [AtomicCheckpointIO()] * (not any(isinstance(one, CheckpointIO) for one in plugins)),
+        "plugins": plugins
+        if any(isinstance(one, CheckpointIO) for one in plugins)
+        else [*plugins, AtomicCheckpointIO()],
         "logger": loggers or False,
         "default_root_dir": folder / "lightning",
         "enable_checkpointing": True,
@@ -62,7 +64,7 @@ def _objects(options: dict[str, Any], name: str, kind: type) -> list[Any]:
     given = options.pop(name, None) or []
     found = list(given.values()) if isinstance(given, dict) else given if isinstance(given, list) else [given]
     if any(isinstance(one, str | int) or not isinstance(one, kind) for one in found):
-        hint = " The run's own log is chosen with logger=csv or logger=tensorboard." * (name == "logger")
+        hint = " The run's own log is chosen with logger=csv or logger=tensorboard." if name == "logger" else ""
         raise DivkerError(
             f"Expected Lightning's objects for trainer.{name}, but got {given!r}. Try giving each as "
             f"{{_target_: module.Class, ...}}.{hint}"

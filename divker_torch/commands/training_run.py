@@ -51,7 +51,7 @@ def train_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any] | N
         module.check_resumable(checkpoint.read(resume)[KEY])
     if trainer.is_global_zero:
         _keep_earlier_checkpoint(own, resume)
-        say(f"Training on {trainer.strategy.root_device}" + f", going on from {resume}" * bool(resume))
+        say(f"Training on {trainer.strategy.root_device}" + (f", going on from {resume}" if resume else ""))
     started = time.perf_counter()
     if received := train(trainer, module, resume):
         _stop(trainer, own, received)

@@ -56,10 +56,8 @@ class CompilePolicy:
     compiles_pilot: bool = True  # the step of the pilot paths, on which α is fitted
 
     @classmethod
-    def of(cls, compile: "bool | str | CompilePolicy") -> "CompilePolicy":
+    def of(cls, compile: bool | str) -> "CompilePolicy":
         """For the argument `compile=`."""
-        if isinstance(compile, CompilePolicy):
-            return compile
         check_choice("compile", compile, (True, False, "auto"))
         return cls(allowed=bool(compile), native_at_once=compile is True, compiled_at_once=compile is True)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 
-def lay_out(x: Tensor, column_major: bool) -> Tensor:
+def lay_out(x: Tensor, column_major: bool = False) -> Tensor:
     """The strides are set even on an axis of size 1, where they mean nothing: others would cause a recompile."""
     rows, M = x.shape
     if x.stride() == ((1, rows) if column_major else (M, 1)):

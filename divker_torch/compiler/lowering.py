@@ -314,7 +314,8 @@ class Lowering(Interpreter):
             if value.size > 1 or len(self.loops[n]) < _LONGEST_CHAIN
         )
         value.loop, value.stored = next(fitting, len(self.loops)), bool(value.terms)
-        self.loops += [[]] * (value.loop == len(self.loops))
+        if value.loop == len(self.loops):
+            self.loops.append([])
         self.loops[value.loop].append(value)
         for operand in operands:
             for owner in self.owners(operand):

@@ -32,7 +32,7 @@ _FLAGS = (
     "-ffp-contract=fast"
 )
 _FASTEST = "-march=native -mprefer-vector-width=512 -fpeel-loops -fopenmp"
-_TUNINGS = [_FASTEST, "-march=native -fopenmp"] * (sys.platform == "linux") + ["-fopenmp-simd"]
+_TUNINGS = [_FASTEST, "-march=native -fopenmp", "-fopenmp-simd"] if sys.platform == "linux" else ["-fopenmp-simd"]
 _WORK_A_THREAD = 2**16  # slots × paths, below which waking a thread costs more than it saves
 _CACHE = 48 * 2**10  # bytes; a block of paths is as wide as lets its scratch memory fit
 

@@ -81,7 +81,7 @@ class Given(Condition):
                 if name in self.levels
                 else _of_numbers(x, np.array(quantiles), self.ramps)
             )
-            parts += [own * ~is_gap, *[is_gap] * has_gaps]
+            parts += [own * ~is_gap, is_gap] if has_gaps else [own * ~is_gap]
         return torch.from_numpy(np.concatenate(parts, 1, dtype=np.float32))
 
     def encode(self, value: Any, rows: int) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.data.reader import files
-from divker_torch.errors import DivkerError, check_count, notify
+from divker_torch.errors import DivkerError, check_count, notify, some_of
 from divker_torch.limits import MAX_DATA_VALUES, check_limit
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp")
@@ -119,7 +119,7 @@ def _classes(folder: Path, paths: list[Path]) -> list[str] | None:
     if not any(names):
         return None
     if strays := [path.name for path, name in zip(paths, names, strict=True) if not name]:
-        notify(f"Passed over {', '.join(strays[:5])}{', …' * (len(strays) > 5)}, which no class's subfolder holds.")
+        notify(f"Passed over {some_of(strays)}, which no class's subfolder holds.")
     return names
 
 

@@ -29,7 +29,7 @@ def guarded(cell: Any) -> Any:
 
 def check_output(path: Path, overwrite: bool, images: bool = False) -> None:
     if path.suffix not in (".csv", ".npy", *[".png", ""] * images):
-        kinds = "a .csv or .npy file" + ", a .png grid, or a folder for PNG files" * images
+        kinds = "a .csv or .npy file" + (", a .png grid, or a folder for PNG files" if images else "")
         raise DivkerError(f"Expected {kinds} as the output, but got {path}. Try such a name.")
     if path.exists() and not overwrite and not (path.is_dir() and not any(path.iterdir())):
         raise DivkerError(f"Expected a new file, but {path} exists already. Try another --output, or pass --overwrite.")

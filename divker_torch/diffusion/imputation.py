@@ -21,7 +21,7 @@ from divker_torch.diffusion.samplers import Reversal, check_finite
 from divker_torch.errors import SimulationError
 from divker_torch.limits import Budget
 from divker_torch.solvers.randomness import systematic
-from divker_torch.systems.calculus import vjp
+from divker_torch.systems.calculus import vjp_now
 
 _FIRST = 16  # particles for a row; fewer could not show how uneven their weights are
 _MOST = Budget(2**16, 64, 4096)
@@ -58,7 +58,7 @@ def impute(
         return value.sum(1), score
 
     def look(_: int, t: Tensor, x: Tensor) -> Look:
-        value, pull_back, score = vjp(partial(twist, t), x, has_aux=True)
+        value, pull_back, score = vjp_now()(partial(twist, t), x, has_aux=True)
         return Look(value, pull_back(torch.ones_like(value))[0], reversal.pull(t, x, score))
 
     # The last step sharpens the twist manyfold. Weights after it would show little but that step's own noise.

@@ -189,11 +189,15 @@ class ScoreModel(nn.Module):
         """
         with only_the_network_cast(self.network, self._like.device) as network:
             noiser, states, scores = self._start(x0, score0, per_row, generator)
-            told = Told.of(condition, len(x0), self._like)[torch.arange(len(x0)).repeat(per_row * (1 + antithetic))]
             with torch.no_grad():
                 t, batch = noiser.examples(states, scores, per_row, antithetic, generator)
-            squares = (self.output(network, batch.progress, batch.input, told.codes) - batch.target).square().mean(1)
-            return (squares if weight is None else squares * _checked_weights(weight(t), t)).mean()
+            source_rows = torch.arange(len(t)) % len(x0)
+            told = Told.of(condition, len(x0), self._like)[source_rows]
+            output = self.output(network, batch.progress, batch.input, told.codes)
+            squares = (output - batch.target).square().mean(1)
+            if weight is not None:
+                squares = squares * _checked_weights(weight(t), t)
+            return squares.mean()
 
     def forward(self, x0: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """`loss(x0, ...)`."""

@@ -25,7 +25,7 @@ from divker_torch.diffusion.samplers import check_finite, steps_down
 from divker_torch.errors import DivkerError, SimulationError, check_count, check_number, shape_or_type
 from divker_torch.limits import Budget, check_output_size
 from divker_torch.solvers.randomness import draw_seed, seeded, systematic
-from divker_torch.systems.calculus import Field, vjp
+from divker_torch.systems.calculus import Field, vjp_now
 
 _ISLANDS = 16  # they give the evidence's error to a fifth of itself
 _FEWEST_STEPS = 128  # Euler steps of the reverse SDE
@@ -129,7 +129,7 @@ class Posterior:
             pull = flow.reversal.pull(t, x)
             return self.guesses[n](x, pull), pull
 
-        end, pull_back, pull = vjp(guessed, x, has_aux=True)
+        end, pull_back, pull = vjp_now()(guessed, x, has_aux=True)
         value, slope = self._with_slope(end)
         is_usable = value.isfinite() & (value > self.floor)
         twist = self.shares[n] * (value - self.floor).where(is_usable, 0)

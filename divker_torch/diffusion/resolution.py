@@ -10,7 +10,7 @@ from divker_torch.diffusion.detail import MOST_ROWS, draw_waves, find_detail
 from divker_torch.diffusion.networks.mlp import MLP
 from divker_torch.diffusion.processes.base import ForwardProcess
 from divker_torch.solvers.randomness import normal_like
-from divker_torch.systems.sphere import Sphere
+from divker_torch.systems.spaces import StateSpace
 
 # Training goes at least this fine. A network pools the rows along an edge, and so sees more than a histogram does; and
 # a law given other columns is often that much narrower than the columns' own.
@@ -37,7 +37,7 @@ def resolve_detail(
     space, rows = process.space, x[:MOST_ROWS]
     # Angles are searched as they are, with the circle cut opposite a row.
     seen = space.difference(rows, x[:1]) if space.is_curved else process.standardise(process.times()[0].to(x), rows)
-    smooth = _blurred(space, rows, generator) - x[:1] if isinstance(space, Sphere) else None
+    smooth = _blurred(space, rows, generator) - x[:1] if space.codimension(x.shape[1]) else None
     details, finest = find_detail(seen, columns, generator, smooth) if columns else ([], None)
     if finest is None and not always:
         return False
@@ -57,9 +57,9 @@ def resolve_detail(
     return finest < _LEAST_FINE
 
 
-def _blurred(sphere: Sphere, rows: Tensor, generator: torch.Generator) -> Tensor:
+def _blurred(space: StateSpace, rows: Tensor, generator: torch.Generator) -> Tensor:
     """Seen in two columns, even a smooth density on a sphere has a sharp rim. These rows have that and no more."""
-    return sphere.end_step(rows + _SMOOTH * sphere.moments(rows)[1] * normal_like(rows, generator))
+    return space.end_step(rows + _SMOOTH * space.moments(rows)[1] * normal_like(rows, generator))
 
 
 class _Blur:

@@ -30,7 +30,8 @@ from divker_torch.scores.call import Call
 from divker_torch.scores.coercion import Alpha, as_schedule
 from divker_torch.scores.estimator import ScoreEstimator
 from divker_torch.scores.picking import picked
-from divker_torch.scores.simulation import prepare, sample, sample_rows
+from divker_torch.scores.prepared import Prepared
+from divker_torch.scores.simulation import integrate_on_grid, some_rows
 from divker_torch.solvers.randomness import draw_seed, normal_like, seeded
 from divker_torch.solvers.schemes import SCHEMES, Move
 from divker_torch.solvers.schemes.euler import Euler
@@ -176,7 +177,7 @@ class DivergenceKernel(Target):
     ) -> None:
         if isinstance(self.alpha, FittedSchedule):
             self.alpha.in_noise_units = True
-            sample(self._call(process, x0, generator, score0, self.alpha))
+            self._sampled(process, x0, generator, score0, self.alpha)
             self.alpha.freeze()
         if isinstance(fitted := self.alpha, Auto) and process.learns_flow and not process.flat(x0).invertible:
             # The fit spends its matrix on all of ν. Across whatever the noise conserves, ν stays huge and no gain
@@ -202,7 +203,7 @@ class DivergenceKernel(Target):
     def pairs(
         self, process: ForwardProcess, x0: Tensor, generator: torch.Generator, score0: Tensor | None = None
     ) -> Pairs:
-        return zip(*sample(self._call(process, x0, generator, score0)), strict=True)
+        return zip(*self._sampled(process, x0, generator, score0), strict=True)
 
     def chosen(
         self,
@@ -212,12 +213,13 @@ class DivergenceKernel(Target):
         generator: torch.Generator,
         score0: Tensor | None = None,
     ) -> Pairs:
-        return zip(*sample_rows(self._call(process, x0, generator, score0), rows), strict=True)
+        call = self._call(process, x0, generator, score0)
+        return zip(*integrate_on_grid(call, partial(some_rows, rows)), strict=True)
 
     def for_minibatches(self, process: ForwardProcess, x0: Tensor, score0: Tensor | None) -> Draw:
         call = self._call(process, x0, seeded(0), score0)
         settings = replace(call.settings, compile=CompilePolicy.for_minibatches(self.compile_mode), chunk_size=len(x0))
-        prepared = prepare(replace(call, settings=settings, antithetic=False))
+        prepared = integrate_on_grid(replace(call, settings=settings, antithetic=False), Prepared)
 
         def draw(
             x0: Tensor, score0: Tensor | None, times: np.ndarray, paired: bool, generator: Any
@@ -226,24 +228,29 @@ class DivergenceKernel(Target):
 
         return draw
 
-    def _call(
+    def _sampled(
         self,
         process: ForwardProcess,
         x0: Tensor,
         generator: torch.Generator,
         score0: Tensor | None,
         alpha: Schedule | None = None,
-    ) -> Call:
+    ) -> Any:
+        estimator = self._estimator(process, x0, alpha or self.schedule(score0 is not None))
+        x0, score0 = _started(process, x0, score0, generator)
+        return estimator(x0, process.times(), score0, generator, grid=process.times(), antithetic=True)
+
+    def _call(self, process: ForwardProcess, x0: Tensor, generator: torch.Generator, score0: Tensor | None) -> Call:
+        estimator = self._estimator(process, x0, self.schedule(score0 is not None))
+        x0, score0 = _started(process, x0, score0, generator)
+        return estimator.checked_call(x0, process.times(), score0, generator, grid=process.times(), antithetic=True)
+
+    def _estimator(self, process: ForwardProcess, x0: Tensor, alpha: Schedule) -> ScoreEstimator:
         scheme = "split" if self.scheme == "auto" and process.takes_split_steps else self.scheme
         # Only Euler steps need the process's corrections.
         sde = process.sde() if SCHEMES.get(scheme, Euler).order > 1 else process.chain()
-        alpha = alpha or self.schedule(score0 is not None)
-        estimator = ScoreEstimator(sde, alpha, scheme=scheme, chunk_size=2 * _pairs_at_once(x0), progress=False)
-        estimator.compile_mode = CompilePolicy.for_training(self.compile_mode, x0.numel() * process.steps)
-        times = process.times()
-        x0, score0 = _started(process, x0, score0, generator)
-        settings = replace(estimator.settings(grid=times), keeps_grid=True)
-        return settings.call(x0, times, score0, generator, grid=times, antithetic=True)
+        policy = CompilePolicy.for_training(self.compile_mode, x0.numel() * process.steps)
+        return ScoreEstimator.for_training(sde, alpha, policy, scheme=scheme, chunk_size=2 * _pairs_at_once(x0))
 
 
 def _started(

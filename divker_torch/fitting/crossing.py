@@ -24,8 +24,7 @@ from divker_torch.fitting.problem import Problem
 from divker_torch.fitting.stepping import Stepper
 from divker_torch.fitting.window import Window, directions
 from divker_torch.solvers.randomness import seeded
-from divker_torch.systems.box import Box
-from divker_torch.systems.sphere import Sphere
+from divker_torch.systems.calculus import basis
 
 _BLOCK = 16  # steps whose noise is drawn at once
 _REMEASURE = 4  # steps, after which the particles' variance is measured again
@@ -154,12 +153,12 @@ class Crossing:
         noise = problem.measurement.deviations(problem.parameters, self.points)[:, None, columns].to(x)
         errors = torch.diag_embed(noise.where(seen, 1))
         log_weights = -seen.sum(1, keepdim=True).to(x) * (math.log(math.tau) / 2)
-        if isinstance(space, Sphere) and problem.measurement.is_exact and len(columns) == M:
-            # A whole state has one value more than the sphere has dimensions, so noise along it takes that one.
+        if (radii := space.codimension(M)) and problem.measurement.is_exact and len(columns) == M:
+            # A whole state has more values than its space has dimensions, so noise across the space takes the others.
             whole, width = seen.all(1, keepdim=True), self.stepper.system.scale[0]
-            along = y.nan_to_num(0) * whole
-            errors = errors + width * along[:, :, None] * along[:, None]
-            log_weights = log_weights + whole * (width * math.sqrt(math.tau)).log()
+            across = torch.stack([unit - space.tangent(y.nan_to_num(0), unit) for unit in basis(y)], 1)
+            errors = errors + width * across * whole[..., None]
+            log_weights = log_weights + whole * radii * (width * math.sqrt(math.tau)).log()
         y, measured = y.where(~y.isnan(), x[0, :, :, 0].T), _antithetic((len(columns), G, N), x, generator)
         problem.parameters.load(self._values[0])
         Q, c, lengths = directions(
@@ -167,14 +166,14 @@ class Crossing:
         )
         window = Window.of(self.stepper, t, dt, b, measured, Q, y[:, columns], columns, seen, errors, lengths)
         x, c = x.flatten(2), c.T.repeat_interleave(N, 1)
-        if isinstance(space, Box):
+        if space.has_walls or space.circles(x[0].T)[1].any():
             window, chosen = window.towards_an_image(space, x[0], c, y.repeat_interleave(N, 0), generator)
             log_weights = log_weights + chosen.reshape(G, N)
         c, is_solved = window.solve(x[0], c)
         ends, log_densities, squares = zip(
             *(window.finish(k, x[k], c, path if k == 0 else None) for k in self.copies()), strict=True
         )
-        if isinstance(space, Box) and space.has_walls:
+        if space.has_walls:
             is_solved &= window.is_on_its_side(space, ends[0], y.repeat_interleave(N, 0))
         log_weights = (log_weights + torch.stack(log_densities).reshape(C, G, N)).where(
             is_solved.reshape(G, N), -math.inf

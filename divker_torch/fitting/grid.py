@@ -10,7 +10,6 @@ from torch import Tensor
 from divker_torch.fitting.problem import Problem
 from divker_torch.solvers.accuracy.breaks import find_breaks
 from divker_torch.solvers.accuracy.nudges import Nudges
-from divker_torch.systems.box import Box
 from divker_torch.systems.inspection import Inspection
 
 _FEWEST_DEGENERATE = 4  # steps, in which noise can reach a coordinate through some others
@@ -54,7 +53,6 @@ def _one_to_one_time(found: Inspection, seen: list[int]) -> float:
     system, space, x = found.system, found.system.space, found.sample
     if space.has_walls or not (space.is_curved and seen):
         return 0.0 if space.has_walls else math.inf
-    # On a circle the two nearest images are both tried. On a sphere, two ways lead to the antipode.
-    way = space.like(x).radius * math.tau if isinstance(space, Box) else x.new_full((1,), math.pi)
+    way = space.way_round(x)
     variances = torch.cat([system.noise.variance(system.sigma(t, x)).expand_as(x) for t in found.times])
     return float(((way.where(way > 0, math.inf) / _CLEAR) ** 2 / variances.nan_to_num(0))[:, seen].min())

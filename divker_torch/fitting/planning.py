@@ -13,6 +13,7 @@ from divker_torch.fitting.filtering import Likelihood, likelihood
 from divker_torch.fitting.grid import Grid
 from divker_torch.fitting.problem import Problem
 from divker_torch.fitting.stepping import Stepper
+from divker_torch.solvers.accuracy.refining import refinement
 from divker_torch.solvers.progress import Progress
 from divker_torch.systems.inspection import Inspection
 
@@ -80,7 +81,7 @@ class Plan:
         if (error < tolerance / 4**order or least < tolerance < error / 2) and self.fewest < plan.pairs == self.pairs:
             return replace(plan, pairs=max(plan.pairs // 3, self.fewest)).refined(point, tolerance, seed)
         while error > (allowed := tolerance * (2 if plan.pairs > _MANY_PAIRS else 1)) and 2 * plan.pairs < MOST_STEPS:
-            factor = min((error / (_AIM * allowed)) ** (1 / order), _LARGEST_REFINEMENT)
+            factor = refinement(error, _AIM * allowed, order, _LARGEST_REFINEMENT)
             pairs = min(math.ceil(plan.pairs * factor), MOST_STEPS // 2)
             plan, expected = replace(plan, pairs=pairs), error * (plan.pairs / pairs) ** order
             if plan.pairs >= 2 * first and plan.effective < _EVEN:

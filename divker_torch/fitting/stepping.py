@@ -13,7 +13,6 @@ from divker_torch.compiler.acceleration import Accelerator, CompilePolicy, Workl
 from divker_torch.compiler.safety_net import StepFunction
 from divker_torch.errors import notify
 from divker_torch.solvers.schemes import Integrator, Split
-from divker_torch.systems.bounds import Bounds
 from divker_torch.systems.calculus import pushforward
 from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.inspection import Inspection
@@ -34,9 +33,9 @@ class _RowTimes(FlatSDE):
     def sigma(self, t: Tensor, x: Tensor) -> Tensor:
         return self._by_time(super().sigma, t, x)
 
-    def call(self, caller: Any, fn: Any, t: Tensor, x: Tensor, with_context: bool) -> Any:
+    def arguments(self, t: Tensor, x: Tensor, with_context: bool) -> list[Tensor]:
         context = [self.context.expand(x.shape[0], -1)] if with_context and self.context is not None else []
-        return caller(fn, t, self.space.inside(x), *context)
+        return [t, self.space.inside(x), *context]
 
     def _by_time(self, fn: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor) -> Tensor:
         if not (t.ndim and self.uses_time):
@@ -60,7 +59,7 @@ class Stepper:
         except RuntimeError:  # vmap does not take every operation
             vectorised = False
         self.system = _RowTimes(**parts, vectorised=vectorised)
-        self.depends_on_dt = isinstance(self.system.space, Bounds)  # its boundary is smoothed over one step
+        self.depends_on_dt = self.system.space.plain_bounds is not None
         self.is_slow = self.system.uses_time and not vectorised
         self.integrator, self.directions = Integrator(self.system, Split()), directions
         self.channels, self.coins = self.system.channels, self.integrator.scheme.coins(self.system)

@@ -29,7 +29,7 @@ def judge(found: Maximum, final: Likelihood) -> Verdict:
 
     def some_rows(is_meant: np.ndarray) -> str:
         first = int(is_meant.argmax())
-        series = f" in series {int(rows.series[first])}" * problem.data.is_list
+        series = f" in series {int(rows.series[first])}" if problem.data.is_list else ""
         return f"{is_meant.sum()} of the observations, the first at t = {rows.times[first]:.6g}{series}"
 
     def named(is_meant: np.ndarray) -> str:

@@ -15,8 +15,8 @@ from torch.nn.functional import softplus
 from divker_torch.devices import on_cpu
 from divker_torch.fitting.stepping import Stepper
 from divker_torch.solvers.randomness import normal_like
-from divker_torch.systems.box import Box
 from divker_torch.systems.calculus import matvec
+from divker_torch.systems.spaces import StateSpace
 
 _NEWTON_STEPS = 24
 _NEAR = 0.01  # the last change of c before `finish`, whose two steps then leave an error of about its fourth power
@@ -189,24 +189,24 @@ class Window:
         return end - (D * change[:, None]).sum(0), -squares / 2 - log_det, squares
 
     def towards_an_image(
-        self, box: Box, x: Tensor, c: Tensor, y: Tensor, generator: torch.Generator
+        self, space: StateSpace, x: Tensor, c: Tensor, y: Tensor, generator: torch.Generator
     ) -> tuple["Window", Tensor]:
         """A path is seen at y if it ends at any image of y. Each draws one of the two nearest, with a weight."""
         end, _, miss, J = self.run(0, x, c)
         centre = end.T.clone()  # where the observed values would be at c = 0
         centre[:, self.columns] = (self.target + miss - (J * c).sum(1)).T.nan_to_num(0, 0, 0)
-        near, far = (image.T[self.columns] for image in box.images(y, centre))
+        near, far = (image.T[self.columns] for image in space.images(y, centre))
         centre = centre.T[self.columns]
         odds = (((near - centre) ** 2 - (far - centre) ** 2) / (2 * self.lengths**2)).where(self.seen > 0, -math.inf)
         is_far = torch.special.ndtr(normal_like(odds, generator)) < odds.sigmoid()
         return replace(self, target=far.where(is_far, near)), softplus(torch.where(is_far, -odds, odds)).sum(0)
 
-    def is_on_its_side(self, box: Box, end: Tensor, y: Tensor) -> Tensor:
+    def is_on_its_side(self, space: StateSpace, end: Tensor, y: Tensor) -> Tensor:
         """With measurement noise, a path may end inside though it aimed at a mirror image, or the other way round."""
         is_mirrored = self.target != y.T[self.columns]
-        is_within = box.is_within(end.T).T[self.columns]
+        is_within = space.is_within(end.T).T[self.columns]
         is_noisy = (
-            (self.error_slope[0].abs().sum(1) > 0) & (self.seen > 0) & box.nearest_wall(y).isfinite().T[self.columns]
+            (self.error_slope[0].abs().sum(1) > 0) & (self.seen > 0) & space.nearest_wall(y).isfinite().T[self.columns]
         )
         return ~(is_noisy & (is_mirrored == is_within)).any(0)
 

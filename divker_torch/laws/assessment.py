@@ -15,10 +15,11 @@ from divker_torch.laws.steps import JUDGED_FROM
 from divker_torch.scores.alpha.schedules import Schedule
 from divker_torch.scores.checks.stein import stein_bias
 from divker_torch.scores.checks.step_error import StepStudy
+from divker_torch.solvers.accuracy.refining import refinement
 from divker_torch.solvers.progress import Progress
 
 _POOR_BOUND, _POOR_STEP = 0.3, 0.07  # above them it warns; the second is what `check` tolerates
-_GOOD_STEP, _LARGEST_CUT = 0.03, 0.02  # the error that an advised dt aims for, and the least share of dt that it is
+_GOOD_STEP, _LARGEST_CUT = 0.03, 50  # the error that an advised dt aims for, and the most by which it divides dt
 _TESTED_PATHS, _TESTED_TIMES, _PAIRED_PATHS = 8192, 4, 4096  # they show errors of some percent
 # A law has failed if its bound no longer shows the score to be better than 0, and new paths show it to be this far off.
 _FAILED_BOUND, _FAILED_BIAS = 1.0, 0.3
@@ -100,6 +101,6 @@ def _warn_if_poor(law: Law) -> None:
         )
     if law.step_error > _POOR_STEP:
         size = f"up to {law.step_error:.0%}" if law.step_error < 1 else "more than its own size"
-        cut = max((_GOOD_STEP / law.step_error) ** (1 / law.chain.integrator.scheme.order), _LARGEST_CUT)
-        remedy = "Lower the tolerance" if law.layout.grid else f"Lower dt to about {law.dt * cut:.1g}"
+        cut = refinement(law.step_error, _GOOD_STEP, law.chain.integrator.scheme.order, _LARGEST_CUT)
+        remedy = "Lower the tolerance" if law.layout.grid else f"Lower dt to about {law.dt / cut:.1g}"
         notify(f"With steps of {law.dt:g} the score differs from the SDE's, at some time, by {size}. {remedy}.")

@@ -25,9 +25,7 @@ from divker_torch.devices import moved_like, on_cpu
 from divker_torch.errors import SimulationError
 from divker_torch.laws.chain import Chain
 from divker_torch.solvers.randomness import normal_like
-from divker_torch.systems.box import Box
 from divker_torch.systems.calculus import Field, Probe, basis, jacobian, linearise, matvec
-from divker_torch.systems.sphere import Sphere
 
 _NARROWEST, _WIDEST = 0.02, 3.0  # of the guess's variance; any bounds leave the weights exact
 _NEWTON_STEPS = 12
@@ -146,7 +144,7 @@ class BackwardChain:
             return _solve(step, 2 * end - step(end), end, system.scale)
 
         earlier, log_det, solved = start(x)
-        if isinstance(space, Box) and space.has_walls:
+        if space.has_walls:
             wall = space.nearest_wall(earlier)
             image = torch.where(wall.isfinite(), 2 * wall - x, x)
             direct, mirrored = (space.is_within(y) for y in (earlier, start(image)[0]))
@@ -209,13 +207,14 @@ class BackwardChain:
             return found
 
         def end(b: Tensor) -> Tensor:
-            """On a sphere only the direction counts, so one more noise sets the radius."""
-            return space.end_step(states(b)[-1]) * (scale * b[:, -1:]).exp() if on_sphere else states(b)[-1]
+            """On a sphere only the direction counts, so one more noise sets each radius."""
+            return space.with_log_radii(states(b)[-1], scale[0] * b[:, self.first * K :])
 
         M, K, scale, space = x.shape[1], self.chain.system.channels, self.chain.system.scale, self.chain.system.space
-        on_sphere, (x, log_weight) = isinstance(space, Sphere), self._image_near_start(x)
-        log_weight = log_weight + on_sphere * (scale[0] * math.sqrt(math.tau)).log()
-        free = normal_like(x.new_empty(len(x), self.first * K + on_sphere), self.generator)
+        radii = space.codimension(M)
+        x, log_weight = self._image_near_start(x)
+        log_weight = log_weight + radii * (scale[0] * math.sqrt(math.tau)).log()
+        free = normal_like(x.new_empty(len(x), self.first * K + radii), self.generator)
         # Each path has its own directions, from a small noise that is not its own: at none, some may be missing.
         pull = linearise(end, _SMALL_NOISE * normal_like(free, self.generator))[1]
         Q, R = on_cpu(torch.linalg.qr, torch.stack([pull(unit.expand_as(x)) for unit in torch.eye(M).to(x)], 2))
@@ -229,7 +228,7 @@ class BackwardChain:
         """Where the first steps may have ended before they were wrapped or folded onto x, and the draw's log-weight."""
         system, space, start = self.chain.system, self.chain.system.space, self.chain.starts.expand_as(x)
         x = start + space.difference(x, start) if space.is_curved else x
-        if not (isinstance(space, Box) and space.has_walls):
+        if not space.has_walls:
             return x, _zeros(x)
         t, wall = self.chain.times[self.first].to(x), space.nearest_wall(x)
         # The odds that Brownian motion would give.

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from divker_torch.errors import check_choice
 from divker_torch.solvers.grid import even_grid
-from divker_torch.solvers.randomness import draw_evenly, seeded
+from divker_torch.solvers.randomness import draw_evenly, generator_for
 from divker_torch.solvers.schemes import SCHEMES, Integrator
-from divker_torch.systems.bounds import Bounds
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.sde import SDE
 from divker_torch.systems.units import jitter
@@ -44,8 +43,8 @@ class Chain:
 
     def __init__(self, sde: SDE, starts: Tensor, layout: Layout) -> None:
         self.starts, self.times, space = starts, layout.times, sde.space
-        if layout.rounds_clamp and isinstance(space, Bounds):
-            space = replace(space, rounds_width=True)
+        if layout.rounds_clamp and space.plain_bounds:
+            space = replace(space.plain_bounds, rounds_width=True)
         scheme = SCHEMES[layout.scheme]()
         dt = float(self.times.diff().max()) * scheme.blur
         self.system = inspect(sde, scheme.sampled_times(self.times), starts, derivatives=0, dt=dt, space=space).system
@@ -53,8 +52,8 @@ class Chain:
 
     def walk(self, n: int, generator: torch.Generator | None, times: Tensor | None = None) -> Iterator[Tensor]:
         """The states of n new paths at each of the `times`, by default the chain's own."""
-        on_cpu = torch.default_generator if generator is None else generator
-        x = self.starts[draw_evenly(len(self.starts), n, on_cpu if on_cpu.device.type == "cpu" else seeded(0))]
+        on_cpu = generator_for(self.times, generator) or torch.default_generator
+        x = self.starts[draw_evenly(len(self.starts), n, on_cpu)]
         yield self.system.space.end_step(x)
         for step in self.integrator.simulate(self.times if times is None else times, x, generator):
             yield self.system.space.inside(step.x_next)

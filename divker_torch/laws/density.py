@@ -20,9 +20,8 @@ from torch import Tensor
 
 from divker_torch.devices import moved_like
 from divker_torch.solvers.randomness import seeded
-from divker_torch.systems.calculus import Field
-from divker_torch.systems.spaces import StateSpace
-from divker_torch.systems.sphere import Sphere
+from divker_torch.systems.calculus import Field, gradient
+from divker_torch.systems.spaces import Euclidean, StateSpace
 
 _NODES, _ROWS = 12, 2048
 _ROUNDING = 1e-4  # of a spread: how far whitening and its inverse may carry a state beyond a wall
@@ -45,20 +44,20 @@ Density = Callable[[Tensor], tuple[Tensor, Tensor]]  # log h at each row, and wh
 
 def log_density_in(space: StateSpace, score: Field, samples: Tensor) -> Density:
     """Against the space's own measure. A sphere is thickened into a shell, which has a density in ℝᴹ."""
-    if not isinstance(space, Sphere):
+    if not (radii := space.codimension(samples.shape[1])):
         in_space = LogDensity(score, samples, space)
         return lambda x: in_space(space.end_step(x))
     thickness = space.thickness(samples)
 
     def in_shell(x: Tensor) -> Tensor:
-        r = x.norm(dim=1, keepdim=True)
-        return space.extended_score(x, score) - x * r.log() / (thickness * r) ** 2
+        across = gradient(lambda y: (space.log_radii(y) / thickness).square() / 2, x)
+        return space.extended_score(x, score) - across
 
-    shell = LogDensity(in_shell, space.unrolled(samples)(samples, samples)[0], StateSpace())
+    shell = LogDensity(in_shell, space.unrolled(samples)(samples, samples)[0], Euclidean())
 
     def on_sphere(x: Tensor) -> tuple[Tensor, Tensor]:
         found, doubtful = shell(space.end_step(x).nan_to_num(1))
-        return found + math.log(thickness * math.sqrt(math.tau)), doubtful
+        return found + radii * math.log(thickness * math.sqrt(math.tau)), doubtful
 
     return on_sphere
 

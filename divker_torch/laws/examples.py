@@ -14,8 +14,7 @@ from divker_torch.laws.law import Law
 from divker_torch.laws.setup import Start
 from divker_torch.scores.alpha.auto import Auto
 from divker_torch.scores.alpha.schedules import Schedule
-from divker_torch.scores.call import Settings
-from divker_torch.scores.simulation import sample
+from divker_torch.scores.estimator import ScoreEstimator
 from divker_torch.solvers.randomness import seeded
 
 HELDOUT_TIMES, HELDOUT_PAIRS = 32, 256  # of the examples by which gains and networks are compared
@@ -89,8 +88,8 @@ class LawExamples:
             "auto", 0 if exact else int(max(1, gain.effort)) * x0.numel() * len(law.times)
         )
         traces = "exact" if exact else "probe"
-        settings = Settings(law.sde, gain, compile=policy, scheme=law.layout.scheme, traces=traces, keeps_grid=True)
-        return sample(settings.call(x0, law.times[steps], nu0, generator, grid=law.times[1:], antithetic=True))
+        estimator = ScoreEstimator.for_training(law.sde, gain, policy, scheme=law.layout.scheme, traces=traces)
+        return list(estimator(x0, law.times[steps], nu0, generator, grid=law.times[1:], antithetic=True))
 
     def _choice(self) -> _Choice:
         if self._chosen is None or self._chosen.heldout.input.device != self.law.starts.device:

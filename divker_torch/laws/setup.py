@@ -20,9 +20,9 @@ from divker_torch.laws.law import Law
 from divker_torch.laws.steps import chosen_grid, grid_through_breaks
 from divker_torch.laws.whitening import measure, views_in
 from divker_torch.limits import MAX_DATA_VALUES, check_limit
-from divker_torch.scores.call import TOLERANCE, checked_step
 from divker_torch.scores.coercion import as_initial_score
 from divker_torch.scores.first_steps_search import first_steps_of_sde
+from divker_torch.scores.stepping import TOLERANCE, checked_step
 from divker_torch.solvers.randomness import draw_evenly, draw_seed, private_global_generator, seeded
 from divker_torch.solvers.schemes.base import SCHEMES
 from divker_torch.systems.calculus import all_finite
@@ -77,8 +77,8 @@ def untrained_law(
         )
     space.check_inside(rows, "start points")
     check_choice("scheme", scheme, (*SCHEMES, None))
-    dt = checked_step(dt, scheme, tolerance, euler_dt=_EULER_DT)
     scheme = scheme or "split"
+    dt = checked_step(dt, tolerance, _EULER_DT if SCHEMES[scheme].order == 1 else None)
     with private_global_generator(torch.device("cpu"), seed):
         # Four units for each coordinate and some to spare, up to what two cores can train in minutes.
         default = partial(MLP, width=min(512, 96 + 32 * math.ceil(M / 8)), depth=2)

@@ -10,7 +10,7 @@ from torch.func import vmap
 
 from divker_torch.errors import DivkerError, SimulationError, check_choice, check_number
 from divker_torch.scores.coercion import Alpha, as_context, as_schedule
-from divker_torch.scores.corrections import Correction, NoiseVanished, corrections_for
+from divker_torch.scores.corrections import NoiseVanished, check_invertible
 from divker_torch.scores.equation import GainEquation, KernelEquation
 from divker_torch.scores.step import nu_blew_up
 from divker_torch.systems.calculus import all_finite, basis, random_signs
@@ -81,7 +81,7 @@ class CovectorSDE(nn.Module):
                 "at the start. Try alpha=c and horizon=T for 1/t + c, or ScoreEstimator(solver='torchsde')."
             )
         self._row(self.t0)  # refuses a schedule that is yet to be fitted
-        self._inspected: tuple[FlatSDE, Correction] | None = None
+        self._inspected: FlatSDE | None = None
         self._watch, self._calls = Watch([]), 0
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
@@ -113,23 +113,23 @@ class CovectorSDE(nn.Module):
             raise DivkerError(f"Expected a state of shape (B, 2M), but got {tuple(y.shape)}. Try cat([x, nu], 1).")
         t, row = torch.as_tensor(t).to(y), self._row(float(t)).to(y)
         x, mu = y[:, :M], y[:, M:]
-        if self._inspected is None or self._inspected[0].event != event:
+        if self._inspected is None or self._inspected.event != event:
             self._inspected = self._inspect(t, x.unflatten(1, event), row)
-        (system, correction), dt = self._inspected, t.new_tensor(self.dt or 0.0)
+        system, dt = self._inspected, t.new_tensor(self.dt or 0.0)
         system.space.check_kept(x)
         if self._calls % _WATCH_EVERY == 0:
             self._watch.check(system, t, x)
         self._calls += 1
         ds_dt = 0.0 if self.horizon is None else 1 / (self.horizon - self.t0)
         s = 1.0 if self.horizon is None else (t - self.t0) * ds_dt
-        form = KernelEquation if correction.divides_by_noise else GainEquation
+        form = KernelEquation if self._divides_by_noise(system) else GainEquation
         equation = form(system, self.alpha, row, t, t, dt, x, mu, spread_of(x, system.scale), s, ds_dt)
         if self.traces == "probe":
             signs, xi = (random_signs(like, self.generator) for like in (x, equation.increments))
             equation = replace(equation, signs=signs, xi=xi)
         return replace(equation, kink_signs=random_signs(x, self.generator) if system.kinked else None)
 
-    def _inspect(self, t: Tensor, x: Tensor, row: Tensor) -> tuple[FlatSDE, Correction]:
+    def _inspect(self, t: Tensor, x: Tensor, row: Tensor) -> FlatSDE:
         context = as_context(self.context, x, self.sde)
         if self.dt is None:
             found = inspect(self.sde, t, x, derivatives=2, context=context)
@@ -139,7 +139,7 @@ class CovectorSDE(nn.Module):
                 self.sde, t, x, span=span, derivatives=2, dt=self.dt, context=context, takes_kinks=True
             )
         self._watch, self._calls = Watch(found.suspects), 0
-        system, correction = found.system.given(context), corrections_for(found.system, self.alpha.gain_only)[0]
+        system = found.system.given(context)
         if self.dt is not None:
             try:
                 check_system(found.system, t.cpu().double() + torch.tensor([0, self.dt]), found.sample, x.flatten(1))
@@ -149,23 +149,27 @@ class CovectorSDE(nn.Module):
             raise DivkerError(
                 f"Expected positive, invertible noise for a rate α, but at t = {float(t):.6g} it is not. {_TRY_A_GAIN}"
             )
-        if self.horizon is not None and not correction.divides_by_noise:
+        if self.horizon is not None and not self._divides_by_noise(system):
             raise DivkerError(
                 "Expected an initial score with a gain, but got horizon=, which cannot stand in for it. Try taking the "
                 "first steps with a ScoreEstimator, and starting sdeint from its (x, nu)."
             )
-        return system, correction
+        return system
+
+    def _divides_by_noise(self, system: FlatSDE) -> bool:
+        return system.invertible and not self.alpha.gain_only
 
     def _checked(self, t: Tensor, y: Tensor, value: Tensor) -> Tensor:
         if all_finite(value):
             return value
         assert self._inspected is not None
-        (system, correction), t, x = self._inspected, torch.as_tensor(t).to(y), y.detach()[:, : y.shape[1] // 2]
+        system, t, x = self._inspected, torch.as_tensor(t).to(y), y.detach()[:, : y.shape[1] // 2]
         with torch.no_grad():
             if fault := fault_at(system, t, x):
                 raise fault
             try:
-                correction.check_noise(system, t, x)
+                if self._divides_by_noise(system):
+                    check_invertible(system, t, x)
             except NoiseVanished as error:
                 raise SimulationError(f"{error} {_TRY_A_GAIN}") from None
         raise nu_blew_up(t)

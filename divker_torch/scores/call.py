@@ -1,89 +1,43 @@
-"""The checked arguments of one call of the estimator, and the choice of the dtype in which it runs."""
+"""The checked arguments of one call of the estimator, and the audit of the coefficients on them."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from divker_torch.compiler.acceleration import CompilePolicy
-from divker_torch.errors import DivkerError, check_number
+from divker_torch.errors import DivkerError
 from divker_torch.scores.alpha.schedules import Schedule
-from divker_torch.scores.coercion import InitialScore, as_context, as_initial_score
-from divker_torch.solvers.accuracy.memory import StepMemory
-from divker_torch.solvers.grid import Times, as_times, even_grid, merged_grid
-from divker_torch.solvers.randomness import draw_seed
-from divker_torch.solvers.schemes.base import SCHEMES
-from divker_torch.solvers.schemes.euler import Euler
+from divker_torch.solvers.progress import Progress
+from divker_torch.solvers.schemes import Scheme
+from divker_torch.systems.inspection import Inspection, inspect_rounded
 from divker_torch.systems.kernels import differentiable_kernels
-from divker_torch.systems.precision import check_range, in_enough_precision, narrowed
-from divker_torch.systems.sde import SDE, check_states
+from divker_torch.systems.precision import check_range, check_system
+from divker_torch.systems.sde import SDE
 
-EULER_DT, TOLERANCE = 0.002, 0.01  # the defaults
-_TIGHTEST, _LOOSEST = 1e-4, 0.5  # tolerances; trial paths cannot show a smaller error
-_PROVISIONAL_STEPS = 64  # on which the coefficients are inspected before the steps are chosen
+EULER_DT = 0.002  # the default for Euler steps
+TRY_THE_DEFAULT = "Try the default formula, which takes any noise."
 
 
 @dataclass(frozen=True)
 class Settings:
-    """What a `ScoreEstimator` is made with; its docstring explains each field."""
+    """What a call takes from its `ScoreEstimator`, whose docstring explains each field."""
 
     sde: SDE
     schedule: Schedule
-    dt: float | None = EULER_DT  # None to have the steps chosen
-    compile: CompilePolicy = field(default_factory=CompilePolicy)
-    formula: str = "divergence-kernel"
-    scheme: str = "expanded"
-    traces: str = "probe"
-    solver: str = "fused"
-    differentiable: bool = False
-    chunk_size: int | None = None
-    progress: bool | None = False
-    tolerance: float = TOLERANCE
-    keeps_grid: bool = False  # a given grid ends at the coefficients' breaks already
-    memory: StepMemory = field(default_factory=StepMemory)
+    scheme: Scheme
+    compile: CompilePolicy
+    solver: str
+    differentiable: bool
+    chunk_size: int | None
+    progress: bool | None
 
     @contextmanager
     def torch_modes(self, device: torch.device) -> Iterator[None]:
         with torch.set_grad_enabled(self.differentiable and torch.is_grad_enabled()), differentiable_kernels(device):
             yield
-
-    def call(
-        self,
-        x0: Tensor,
-        t: Times,
-        score0: InitialScore,
-        generator: torch.Generator | None,
-        t0: float = 0.0,
-        grid: Times | None = None,
-        context: Tensor | None = None,
-        *,
-        antithetic: bool = False,
-        needs_start_score: bool = True,
-    ) -> "Call":
-        """Check the arguments of `ScoreEstimator.forward`."""
-        t0 = check_number("t0", t0)
-        outputs = as_times("t", t, t0)
-        check_states(x0, returned=2 * (1 + antithetic) * outputs.numel())
-        context = as_context(context, x0, self.sde)
-        with self.torch_modes(x0.device):
-            nu0 = as_initial_score(score0, x0 if self.differentiable else x0.detach())
-        if not self.differentiable:
-            x0, nu0, context = x0.detach(), *(None if part is None else part.detach() for part in (nu0, context))
-        if needs_start_score and nu0 is None and outputs.min() == t0:
-            raise DivkerError(
-                f"Expected times after the start, where the score is unknown, but got t = {t0:g}. Try later times, or "
-                "giving score0."
-            )
-        if grid is not None:
-            times = merged_grid(t0, outputs.reshape(-1), as_times("grid", grid, t0).reshape(-1))
-        elif self.dt is None:
-            times = even_grid(t0, outputs.reshape(-1), (float(outputs.max()) - t0) / _PROVISIONAL_STEPS or 1.0)
-        else:
-            times = even_grid(t0, outputs.reshape(-1), check_number("the step dt", self.dt, above=0))
-        chooses = grid is None and self.dt is None and len(times) > 1
-        return Call(self, x0, nu0, context, outputs, times, draw_seed(generator), antithetic, chooses)
 
 
 @dataclass(frozen=True)
@@ -96,7 +50,7 @@ class Call:
     times: Tensor  # the grid, from t0 on
     seed: int
     antithetic: bool = False
-    chooses_steps: bool = False  # then `times` are provisional
+    chooses_steps: bool = False  # `times` are provisional until those are settled
     parameters: int = 0  # trailing coordinates that are changes of the context
     checks_dtype: bool = False
     varies_context: bool = False  # the steps must suit the derivatives in the context too
@@ -108,42 +62,52 @@ class Call:
     @property
     def dt(self) -> float:
         """The longest step."""
-        return float(self.times.diff().max()) if len(self.times) > 1 else self.settings.dt or EULER_DT
+        return float(self.times.diff().max()) if len(self.times) > 1 else EULER_DT
+
+    @contextmanager
+    def running(self) -> Iterator[Progress]:
+        with self.settings.torch_modes(self.x0.device), closing(Progress(self.settings.progress)) as progress:
+            yield progress
+
+    def to(self, dtype: torch.dtype) -> "Call":
+        """In that dtype, which from here on is checked for being `TooNarrow`."""
+        x0 = self.x0.to(dtype)
+        check_range("x0", x0.flatten(1))
+        nu0 = None if self.nu0 is None else self.nu0.to(dtype)
+        context = self.context
+        if context is not None and context.is_floating_point():
+            context = context.to(dtype)
+            check_range("the context", context.reshape(len(context), -1))
+        return replace(self, x0=x0, nu0=nu0, context=context, checks_dtype=True)
 
 
-Run = Callable[[Call], tuple[Tensor, Tensor]]  # gives states, and what belongs to them
-
-
-def run_precisely(call: Call, run: Run) -> list[Tensor]:
-    """`run(call)`, in float64 if the dtype of x0 is too narrow. The result has the dtype of x0."""
-
-    def attempt(dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        def cast(part: Tensor | None) -> Tensor | None:
-            return part.to(dtype) if part is not None and part.is_floating_point() else part
-
-        wide = replace(call, x0=call.x0.to(dtype), nu0=cast(call.nu0), context=cast(call.context), checks_dtype=True)
-        for name, values in (("x0", wide.x0), ("the context", wide.context)):
-            if values is not None and values.is_floating_point():
-                check_range(name, values.reshape(len(values), -1))
-        return run(wide)
-
-    found = in_enough_precision(attempt, call.x0.dtype)
-    return narrowed(*found, dtype=call.x0.dtype, event_size=call.x0[0].numel())
-
-
-def checked_step(
-    dt: float | None, scheme: str | None, tolerance: float | None, needs_euler: bool = False, euler_dt: float = EULER_DT
-) -> float | None:
-    """The step that these arguments stand for; None if the steps are to be chosen."""
-    is_euler = needs_euler or (scheme is not None and SCHEMES.get(scheme, Euler).order == 1)
-    if tolerance is not None:
-        if not _TIGHTEST <= check_number("tolerance", tolerance) <= _LOOSEST:
-            raise DivkerError(
-                f"Expected a tolerance from {_TIGHTEST:g} to {_LOOSEST:g}, but got {tolerance!r}. Try 0.01 for 1%."
-            )
-        if dt is not None or is_euler:
-            raise DivkerError(
-                "Expected a tolerance or given steps, but got both: a dt, a grid, an Euler scheme, "
-                "formula='kernel' and solver='torchsde' each fix the steps. Try leaving those out, or the tolerance."
-            )
-    return check_number("the step dt", dt, above=0) if dt is not None else euler_dt if is_euler else None
+def audit(call: Call) -> Inspection:
+    """Inspect the coefficients on the call's grid, and refuse those that its scheme or its solver cannot take."""
+    settings = call.settings
+    scheme = settings.scheme
+    inspection = inspect_rounded(
+        settings.sde,
+        scheme.sampled_times(call.times),
+        call.x0,
+        span=call.span,
+        derivatives=1 if scheme.kernel_alone else 1 + scheme.order,
+        dt=call.dt * scheme.blur,
+        context=call.context,
+        takes_kinks=scheme.takes_kinks,
+        parameters=call.parameters,
+    )
+    system = inspection.system
+    if call.checks_dtype:
+        check_system(system, call.times, inspection.sample, call.x0.flatten(1))
+    if scheme.kernel_alone and not (system.invertible and system.additive):
+        raise DivkerError(
+            "Expected additive noise that is positive or invertible for formula='kernel', but this diffusion is "
+            f"computed from x, or is degenerate. {TRY_THE_DEFAULT}"
+        )
+    if system.space.ends_steps and (scheme.kernel_alone or settings.solver != "fused"):
+        named = "formula='kernel'" if scheme.kernel_alone else f"solver={settings.solver!r}"
+        raise DivkerError(
+            f"Expected the default formula and solver for walls, angles or a sphere, but got {named}. Try leaving it "
+            "out."
+        )
+    return inspection

@@ -1,6 +1,5 @@
 """Scores in the context, from the ordinary score of a system that holds changes of the context as extra coordinates."""
 
-from contextlib import closing
 from dataclasses import replace
 
 import torch
@@ -9,22 +8,20 @@ from torch import Tensor
 from divker_torch.limits import check_output_size
 from divker_torch.scores.alpha.auto import Auto
 from divker_torch.scores.call import Call
-from divker_torch.scores.simulation import sample_in_own_dtype
-from divker_torch.scores.stepping import with_steps
-from divker_torch.solvers.accuracy.memory import StepMemory
-from divker_torch.solvers.progress import Progress
+from divker_torch.scores.simulation import all_rows, integrate_on_grid
+from divker_torch.scores.stepping import Stepping
 from divker_torch.solvers.randomness import derive_seed
 from divker_torch.systems.inspection import Inspection, inspect_rounded
 from divker_torch.systems.parameters import context_unit, refuse_context_as_time, with_context_as_state
 
 
-def sample_context_score(call: Call, joint: bool) -> tuple[Tensor, Tensor]:
+def sample_context_score(call: Call, stepping: Stepping, joint: bool) -> tuple[Tensor, Tensor]:
     """The states and `nu_context` of `ScoreEstimator.context_score`."""
     (B, *event), M, settings = call.x0.shape, call.x0[0].numel(), call.settings
     assert call.context is not None
     check_output_size(2 * call.outputs.numel() * (call.x0.numel() + call.context.numel()))
-    with closing(Progress(settings.progress)) as progress:
-        call, inspection = with_steps(replace(call, varies_context=True), _inspect, progress)
+    with call.running() as progress:
+        call, inspection = stepping.settle(replace(call, varies_context=True), _inspect, progress)
     assert call.context is not None
     unit = context_unit(inspection, call.context, call.times)
     no_change = call.x0.new_zeros(B, len(unit))
@@ -32,12 +29,12 @@ def sample_context_score(call: Call, joint: bool) -> tuple[Tensor, Tensor]:
     schedule = Auto(paths=getattr(settings.schedule, "paths", None))
     joined = replace(
         call,
-        settings=replace(settings, sde=sde, schedule=schedule, keeps_grid=True, memory=StepMemory()),
+        settings=replace(settings, sde=sde, schedule=schedule),
         x0=torch.cat([call.x0.flatten(1), no_change], 1),
         nu0=None if call.nu0 is None else torch.cat([call.nu0, no_change], 1),
         parameters=len(unit),
     )
-    y, nu = _by_transition(joined) if joint else sample_in_own_dtype(joined)
+    y, nu = _by_transition(joined) if joint else integrate_on_grid(joined, all_rows)
     shape = call.outputs.shape
     return y[..., :M].reshape(*shape, B, *event), (nu[..., M:] / unit).reshape(*shape, *call.context.shape)
 
@@ -59,7 +56,7 @@ def _by_transition(call: Call) -> tuple[Tensor, Tensor]:
         if t > earlier:
             times = call.times[(call.times >= earlier) & (call.times <= t)]
             part = replace(call, x0=x, nu0=nu0, outputs=t, times=times, seed=derive_seed(call.seed, k))
-            x, nu = sample_in_own_dtype(part)
+            x, nu = integrate_on_grid(part, all_rows)
             total = total + nu
         nu0, earlier = None, t
         found.append((x, total))

@@ -1,25 +1,28 @@
 """The score estimator: simulates paths, and carries a score sample ν with `E[ν | x] = ∇log h(x)` along each."""
 
 import copy
-from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from divker_torch.compiler.acceleration import CompilePolicy
-from divker_torch.errors import DivkerError, check_choice, check_count, check_number
-from divker_torch.scores.call import TOLERANCE, Settings, checked_step, run_precisely
-from divker_torch.scores.coercion import Alpha, InitialScore, as_schedule
+from divker_torch.errors import DivkerError, SimulationError, check_choice, check_count, check_number
+from divker_torch.scores.alpha.schedules import Schedule
+from divker_torch.scores.call import EULER_DT, Call, Settings, audit
+from divker_torch.scores.coercion import Alpha, InitialScore, as_context, as_initial_score, as_schedule
 from divker_torch.scores.context_score import sample_context_score
-from divker_torch.scores.simulation import SOLVERS, sample
+from divker_torch.scores.simulation import SOLVERS, all_rows, integrate
+from divker_torch.scores.stepping import TOLERANCE, Stepping, checked_step
 from divker_torch.solvers.accuracy.choice import Steps
-from divker_torch.solvers.accuracy.memory import StepMemory
-from divker_torch.solvers.grid import Times
-from divker_torch.solvers.schemes import SCHEMES
-from divker_torch.solvers.schemes.euler import Euler
+from divker_torch.solvers.grid import Times, as_times
+from divker_torch.solvers.randomness import draw_seed
+from divker_torch.solvers.schemes import SCHEMES, Scheme
+from divker_torch.solvers.schemes.euler import EulerKernel
+from divker_torch.solvers.schemes.expanded import CheapestEuler
 from divker_torch.systems.calculus import Field
-from divker_torch.systems.sde import SDE, check_sde
+from divker_torch.systems.precision import Precision, narrowed
+from divker_torch.systems.sde import SDE, check_sde, check_states
 
 
 class ScoreSample(NamedTuple):
@@ -97,28 +100,29 @@ class ScoreEstimator(nn.Module):
         progress: bool | None = None,
     ) -> None:
         super().__init__()
-        check_choice("compile", compile, (True, False, "auto"))
-        check_choice("formula", formula, ("divergence-kernel", "kernel"))
-        check_choice("scheme", scheme, (*SCHEMES, "auto", None))
-        check_choice("traces", traces, ("probe", "exact"))
-        check_choice("solver", solver, SOLVERS)
-        if solver == "torchsde" and (formula == "kernel" or scheme not in ("expanded", "auto", None)):
-            raise DivkerError(
-                "Expected the default formula and scheme with solver='torchsde', which integrates the continuous "
-                f"equation, but got formula={formula!r} and scheme={scheme!r}. Try solver='fused'."
-            )
-        self.sde, self.alpha = check_sde(sde), as_schedule(alpha)
-        if formula == "kernel" and scheme is not None and SCHEMES.get(scheme, Euler).order > 1:
-            raise DivkerError(
-                f"Expected Euler steps for formula='kernel', but got scheme={scheme!r}. Try leaving one out."
-            )
-        self.dt = checked_step(dt, scheme, tolerance, needs_euler=formula == "kernel" or solver == "torchsde")
+        self.sde = check_sde(sde)
+        self.alpha = as_schedule(alpha)
+        self.dt = dt
         self.tolerance = tolerance
-        self._memory = StepMemory()
-        self.compile_mode: bool | str | CompilePolicy = compile  # `compile` is a method of nn.Module
-        self.formula, self.scheme, self.traces, self.solver = formula, scheme, traces, solver
-        self.differentiable, self.progress = differentiable, progress
+        self.formula = formula
+        self.scheme = scheme
+        self.traces = traces
+        self.solver = solver
+        self.compile_policy = CompilePolicy.of(compile)  # `compile` is a method of nn.Module
+        self.differentiable = differentiable
         self.chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
+        self.progress = progress
+        self._settle()
+
+    def _settle(self) -> None:
+        self._scheme = _scheme_for(self.scheme, self.formula, self.traces, self.solver)
+        dt = checked_step(self.dt, self.tolerance, EULER_DT if self._scheme.order == 1 else None)
+        self._stepping = Stepping(dt, self.tolerance)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in ("dt", "tolerance", "formula", "scheme", "traces", "solver") and "_stepping" in vars(self):
+            self._settle()
 
     def forward(
         self,
@@ -151,8 +155,18 @@ class ScoreEstimator(nn.Module):
         Returns:
             The states `x` and the score samples `nu`, each `(B, *event)`, or `(len(t), B, *event)` for several times.
         """
-        call = self.settings(progress, grid).call(x0, t, score0, generator, t0, grid, context, antithetic=antithetic)
-        return ScoreSample(*sample(call))
+        given = self.checked_call(x0, t, score0, generator, t0, grid, context, progress, antithetic)
+        for attempt in Precision(x0.dtype):
+            with attempt as dtype, given.running() as bar:
+                call, inspection = self._stepping.settle(given.to(dtype), audit, bar)
+                try:
+                    x, nu = integrate(call, inspection, bar, all_rows)
+                except SimulationError:
+                    if (finer := self._stepping.finer(call)) is None:
+                        raise
+                    x, nu = integrate(finer, audit(finer), bar, all_rows)
+                    self._stepping.keep(finer.times)
+        return ScoreSample(*narrowed(x, nu, like=x0))
 
     def context_score(
         self,
@@ -182,16 +196,16 @@ class ScoreEstimator(nn.Module):
         Returns:
             The states `x`, and `nu_context`, shaped as the context. Several times add a leading axis to both.
         """
-        call = self.settings(progress, grid).call(
-            x0, t, score0, generator, t0, grid, context, needs_start_score=not joint
-        )
+        call = self.checked_call(x0, t, score0, generator, t0, grid, context, progress, needs_start_score=not joint)
         if call.context is None or not call.context.is_floating_point() or self.formula == "kernel":
             raise DivkerError(
                 f"Expected a context of floats and the default formula, but got formula={self.formula!r} and a context "
                 f"of dtype {getattr(context, 'dtype', None)}. Try context.float(), and formula='divergence-kernel'."
             )
-        with call.settings.torch_modes(x0.device):
-            return ContextSample(*run_precisely(call, lambda call: sample_context_score(call, joint)))
+        for attempt in Precision(x0.dtype):
+            with attempt as dtype, call.settings.torch_modes(x0.device):
+                x, nu_context = sample_context_score(call.to(dtype), self._stepping, joint)
+        return ContextSample(*narrowed(x, nu_context, like=x0))
 
     def directional(
         self,
@@ -230,34 +244,102 @@ class ScoreEstimator(nn.Module):
 
     @property
     def steps(self) -> Steps | None:
-        return self._memory.taken
+        return self._stepping.taken
 
-    def settings(self, progress: bool | None = None, grid: Times | None = None) -> Settings:
-        """For the package's own use. They are read for each call, since a user may set an attribute such as `dt`."""
-        needs_euler = self.formula == "kernel" or self.solver == "torchsde"
-        dt = checked_step(self.dt, self.scheme, self.tolerance, needs_euler or grid is not None)
+    def extra_repr(self) -> str:
+        dt = self._stepping.dt
+        step = f"tolerance={self.tolerance or TOLERANCE:g}" if dt is None else f"dt={dt:g}"
+        scheme = self.scheme or ("expanded" if self._scheme.order == 1 else "split")
+        return f"{step}, formula={self.formula!r}, scheme={scheme!r}, solver={self.solver!r}"
+
+    # For the package's own use.
+
+    @classmethod
+    def for_training(cls, sde: SDE, alpha: Schedule, policy: CompilePolicy, **options: Any) -> "ScoreEstimator":
+        """One that takes its calls' grids as they are."""
+        estimator = cls(sde, alpha, progress=False, **options)
+        estimator.compile_policy = policy
+        estimator._stepping.adds_breaks = False
+        return estimator
+
+    def scratch_copy(self, alpha: Schedule | None = None) -> "ScoreEstimator":
+        """One whose calls leave this one's steps and fitted α as they are. It may get another `alpha`."""
+        other = copy.copy(self)
+        alpha = copy.copy(alpha or self.alpha)
+        alpha._buffers = dict(alpha._buffers)  # a fit replaces them, and edits none
+        other._modules = self._modules | {"alpha": alpha}
+        other._stepping = copy.copy(self._stepping)
+        other._stepping.taken = None
+        return other
+
+    @property
+    def given_dt(self) -> float | None:
+        return self._stepping.dt
+
+    def settings(self, progress: bool | None = None) -> Settings:
         return Settings(
             self.sde,
             self.alpha,
-            dt,
-            CompilePolicy.of(self.compile_mode),
-            scheme=self.scheme or ("expanded" if needs_euler else "split"),
-            progress=self.progress if progress is None else progress,
-            tolerance=self.tolerance or TOLERANCE,
-            memory=self._memory,
-            **{name: getattr(self, name) for name in ("formula", "traces", "solver", "differentiable", "chunk_size")},
+            self._scheme,
+            self.compile_policy,
+            self.solver,
+            self.differentiable,
+            self.chunk_size,
+            self.progress if progress is None else progress,
         )
 
-    def scratch_copy(self) -> "ScoreEstimator":
-        """For the package's own use: one whose calls leave this one's steps and fitted α as they are."""
-        other = copy.copy(self)
-        alpha = copy.copy(self.alpha)
-        alpha._buffers = dict(alpha._buffers)  # a fit replaces them, and edits none
-        other._modules = self._modules | {"alpha": alpha}
-        other._memory = replace(self._memory, taken=None)
-        return other
+    def checked_call(
+        self,
+        x0: Tensor,
+        t: Times,
+        score0: InitialScore,
+        generator: torch.Generator | None,
+        t0: float = 0.0,
+        grid: Times | None = None,
+        context: Tensor | None = None,
+        progress: bool | None = None,
+        antithetic: bool = False,
+        needs_start_score: bool = True,
+    ) -> Call:
+        """From the arguments of `forward`."""
+        settings = self.settings(progress)
+        t0 = check_number("t0", t0)
+        outputs = as_times("t", t, t0)
+        check_states(x0, returned=2 * (1 + antithetic) * outputs.numel())
+        context = as_context(context, x0, self.sde)
+        with settings.torch_modes(x0.device):
+            nu0 = as_initial_score(score0, x0 if self.differentiable else x0.detach())
+        if not self.differentiable:
+            x0 = x0.detach()
+            nu0, context = (None if part is None else part.detach() for part in (nu0, context))
+        if needs_start_score and nu0 is None and outputs.min() == t0:
+            raise DivkerError(
+                f"Expected times after the start, where the score is unknown, but got t = {t0:g}. Try later times, or "
+                "giving score0."
+            )
+        times = self._stepping.first_times(t0, outputs.reshape(-1), grid)
+        chooses_steps = grid is None and self._stepping.dt is None and len(times) > 1
+        return Call(settings, x0, nu0, context, outputs, times, draw_seed(generator), antithetic, chooses_steps)
 
-    def extra_repr(self) -> str:
-        found = self.settings()
-        step = f"tolerance={found.tolerance:g}" if found.dt is None else f"dt={found.dt:g}"
-        return f"{step}, formula={self.formula!r}, scheme={found.scheme!r}, solver={self.solver!r}"
+
+def _scheme_for(name: str | None, formula: str, traces: str, solver: str) -> Scheme:
+    """What these arguments of `ScoreEstimator` stand for together."""
+    check_choice("formula", formula, ("divergence-kernel", "kernel"))
+    check_choice("scheme", name, (*SCHEMES, "auto", None))
+    check_choice("traces", traces, ("probe", "exact"))
+    check_choice("solver", solver, SOLVERS)
+    if solver == "torchsde":
+        if formula == "kernel" or name not in ("expanded", "auto", None):
+            raise DivkerError(
+                "Expected the default formula and scheme with solver='torchsde', which integrates the continuous "
+                f"equation, but got formula={formula!r} and scheme={name!r}. Try solver='fused'."
+            )
+        name = "expanded"
+    scheme = CheapestEuler() if name == "auto" else SCHEMES[name or "split"]()
+    if formula == "kernel":
+        if name and scheme.order > 1:
+            raise DivkerError(
+                f"Expected Euler steps for formula='kernel', but got scheme={name!r}. Try leaving one out."
+            )
+        return EulerKernel()
+    return scheme.with_exact_traces() if traces == "exact" else scheme

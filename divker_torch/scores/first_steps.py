@@ -22,7 +22,7 @@ from torch.func import vmap
 
 from divker_torch.devices import on_cpu
 from divker_torch.errors import SimulationError
-from divker_torch.scores.corrections import KernelForm
+from divker_torch.scores.corrections import check_invertible
 from divker_torch.solvers.randomness import increment, probe
 from divker_torch.solvers.schemes import Integrator
 from divker_torch.solvers.schemes.base import Move
@@ -135,7 +135,7 @@ class KernelStep:
         if not all_finite(x, nu):
             if error := fault_at(system, move.t, x0):
                 raise error
-            KernelForm().check_noise(system, move.t, x0)
+            check_invertible(system, move.t, x0)
         return _in_space(system, t + dt, x, nu)
 
 

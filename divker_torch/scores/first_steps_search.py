@@ -133,7 +133,8 @@ def _no_density(spectrum: _Spectrum, scale: Tensor) -> NoDensity:
         for k, w in enumerate(weights)
         if counts[k]
     ]
-    name = " ".join(terms[:_MOST_TERMS]).removeprefix("+ ") + " …" * (len(terms) > _MOST_TERMS)
+    name = " ".join(terms[:_MOST_TERMS]).removeprefix("+ ")
+    name += " …" if len(terms) > _MOST_TERMS else ""
     wider = " If the noise does reach it, but weakly, use float64." if scale.dtype == torch.float32 else ""
     return NoDensity(
         f"Expected noise that reaches every direction, but it does not reach the direction {name}, so the law has no "

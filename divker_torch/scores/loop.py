@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from divker_torch.compiler.layout import lay_out
 from divker_torch.errors import SimulationError
 from divker_torch.scores.monitor import Monitor
 from divker_torch.scores.step import Step, nu_blew_up
@@ -18,7 +19,7 @@ class Chunk:
     """Some paths, and all that a solver needs to advance them."""
 
     step: Step
-    advance: Callable[..., tuple[Tensor, ...]]  # `step`, possibly traced or compiled
+    fast: Callable[..., tuple[Tensor, ...]] | None  # the step, traced or compiled
     timings: Tensor
     coefficients: Tensor  # the schedule's, a row for each step
     x: Tensor
@@ -38,7 +39,9 @@ def solve(chunk: Chunk) -> Iterator[tuple[Tensor, Tensor]]:
     if steps:
         chunk.monitor.check(0, chunk.timings, x, chunk.context)
     for n, bits in zip(range(steps), chunk.noise, strict=False):
-        x, nu = chunk.advance(chunk.timings[n], chunk.coefficients[n], spread(n, x), x, nu, bits, *chunk.context)
+        shared = chunk.timings[n], chunk.coefficients[n], spread(n, x)
+        rows = x, nu, bits, *chunk.context
+        x, nu = chunk.fast(*shared, *rows) if chunk.fast else chunk.step(*shared, *map(lay_out, rows))
         chunk.monitor.progress.tick()
         if (n + 1) % chunk.monitor.every == 0 or n + 1 == steps:
             # NaN and infinity persist, so an occasional check finds them, and a replay finds their cause.

@@ -13,7 +13,7 @@ from divker_torch.limits import MAX_STEPS
 from divker_torch.scores.alpha.least_squares import fit_gain
 from divker_torch.scores.alpha.schedules import Constant, Function, Gain
 from divker_torch.scores.coercion import InitialScore, as_initial_score
-from divker_torch.scores.corrections import GainForm, KernelForm, NoiseVanished, Terms
+from divker_torch.scores.corrections import NoiseVanished, check_invertible, next_nu
 from divker_torch.scores.estimator import ScoreSample
 from divker_torch.scores.first_steps import Draw
 from divker_torch.scores.first_steps_search import TRIAL_PATHS, find_first_steps
@@ -21,6 +21,7 @@ from divker_torch.scores.step import Step
 from divker_torch.solvers.grid import step_timings
 from divker_torch.solvers.randomness import derive_seed, draw_seed, sample_from, seeded
 from divker_torch.solvers.schemes import Integrator, Move
+from divker_torch.solvers.schemes.base import Terms
 from divker_torch.solvers.schemes.random_map import MapKernelStep, MapStep
 from divker_torch.systems.calculus import all_finite, gradient, random_signs
 from divker_torch.systems.inspection import inspect
@@ -125,12 +126,15 @@ class MapScoreEstimator(nn.Module):
     def _in_kernel_form(
         self, integrator: Integrator, x: Tensor, nu: Tensor | None, stops: list[int], seed: int
     ) -> States:
-        step, times = Step(integrator, KernelForm(), self.alpha), torch.arange(stops[-1] + 1.0, dtype=torch.float64)
+        step, times = (
+            Step(integrator, self.alpha, divides_by_noise=True),
+            torch.arange(stops[-1] + 1.0, dtype=torch.float64),
+        )
         rows, timings = self.alpha.coefficients(times).to(x), step_timings(times).to(x)
         for n, draw in zip(range(stops[-1]), _draws(integrator, x, seed), strict=False):
             move = _move(integrator, timings[n], x, draw)
             if all_finite(step.system.sigma(move.t, x)):
-                step.correction.check_noise(step.system, move.t, x)
+                check_invertible(step.system, move.t, x)
             if nu is None:  # nothing is carried, so the first step need not be invertible
                 kernel = integrator.scheme.kernel(move)
                 terms = Terms(integrator.step(*move[1:5]), kernel, kernel)
@@ -160,13 +164,13 @@ class MapScoreEstimator(nn.Module):
             yield first, x[:B], nu[:B]
         for n, draw in zip(range(first, stops[-1]), draws, strict=False):
             move, (_, t_next, dt, keep) = _move(integrator, timings[n], x, draw), timings[n]
-            terms = GainForm().terms(integrator.scheme, move, nu, uses_rate=False)
+            terms = integrator.scheme.terms(move, nu, divides_by_noise=False)
             assert terms.r is not None
             if self.gain is None:
                 gained = _under_fitted_gain(terms.carried, terms.r, B, folds)
             else:
                 gained = self.gain.gain(dt, integrator.system, t_next, terms.x)(terms.r)
-            x, nu = terms.x, terms.next_nu(torch.zeros_like(dt), gained, dt, keep)
+            x, nu = terms.x, next_nu(terms, torch.zeros_like(dt), gained, dt, keep)
             yield n + 1, x[:B], nu[:B]
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from divker_torch.compiler.layout import evenly_spaced
 from divker_torch.errors import Overshoot
-from divker_torch.scores.corrections import Correction, NoiseVanished
+from divker_torch.scores.corrections import NoiseVanished
 from divker_torch.solvers.progress import Progress
 from divker_torch.systems.calculus import linearise
 from divker_torch.systems.flat import FlatSDE
@@ -15,6 +15,7 @@ from divker_torch.systems.inspection import Inspection
 from divker_torch.systems.kinks import Watch
 from divker_torch.systems.noise import General
 from divker_torch.systems.precision import check_steps
+from divker_torch.systems.rates import drift_rates
 from divker_torch.systems.units import spread_of
 
 _CHECK_EVERY = 64  # steps; a check waits for the device, and costs about one plain step
@@ -30,12 +31,12 @@ class Monitor:
     """One for each run."""
 
     def __init__(
-        self, inspection: Inspection, correction: Correction, progress: Progress, checks_dtype: bool, steps: int
+        self, inspection: Inspection, divides_by_noise: bool, progress: Progress, checks_dtype: bool, steps: int
     ) -> None:
         self.system, self.progress, self.checks_dtype = inspection.system, progress, checks_dtype
         self.watch = Watch(inspection.suspects)
         self.every = min(_CHECK_EVERY, steps // _WATCHES + 1) if inspection.suspects else _CHECK_EVERY
-        self.checks_orientation = correction.divides_by_noise and isinstance(self.system.noise, General)
+        self.checks_orientation = divides_by_noise and isinstance(self.system.noise, General)
         self.chunks = 0
         self.orientation: Tensor | None = None
 
@@ -67,11 +68,10 @@ class Monitor:
             raise NoiseVanished(f"Expected invertible noise, but by t = {float(t):.6g} its determinant changed sign.")
 
     def _check_stability(self, system: FlatSDE, t: Tensor, dt: float, x: Tensor, spread: Tensor) -> None:
-        """Power iteration on ∇F dt, two steps at a time so that an oscillation counts by its frequency."""
         pull, w = linearise(partial(system.F, t), x)[1], system.signs(x).expand_as(x) + 0.5
         for _ in range(_POWER_ITERATIONS):
-            w = pull(pull(torch.nn.functional.normalize(w, dim=1) * dt / spread) * dt) * spread
-            size = float(w.norm(dim=1).nan_to_num(0, 0, 0).quantile(0.75)) ** 0.5  # a few stray paths do not count
+            rates, w = drift_rates(pull, w, spread)
+            size = dt * float(rates.nan_to_num(0, 0, 0).quantile(0.75))  # a few stray paths do not count
             if size < _CLEARLY_STABLE / x.shape[1] ** 0.25:
                 return
         if size > 1:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.compiler.acceleration import Accelerator, CompilePolicy, Workload
-from divker_torch.compiler.layout import evenly_spaced, with_layout
+from divker_torch.compiler.layout import evenly_spaced
 from divker_torch.compiler.safety_net import SafetyNet
 from divker_torch.scores.alpha.auto import Auto
 from divker_torch.scores.alpha.cache import CallSummary
@@ -47,10 +47,10 @@ class Plan:
         progress.total = progress.done  # an earlier plan may have been given up
         self.x0, self.times, outputs = call.x0.flatten(1), call.times, call.outputs.reshape(-1)
         self.context = () if call.context is None else (call.context.reshape(len(self.x0), -1),)
-        self.monitor = Monitor(inspection, step.correction, progress, call.checks_dtype, len(self.times) - 1)
+        self.monitor = Monitor(inspection, step.divides_by_noise, progress, call.checks_dtype, len(self.times) - 1)
         self.refits = isinstance(self.schedule, FittedSchedule) and not self.schedule.frozen
         # Whether one step gives a score sample by itself. If not, the law may have no density without ν₀.
-        self.renews = step.correction.divides_by_noise
+        self.renews = step.divides_by_noise
         # A fit must not see a path's own start unless ν₀ is erased. So with too few rows for two folds, it is erased.
         too_few = self.refits and len(self.x0) < (_FEWEST_TO_SPLIT if self.renews else 2)
         self.erases = call.nu0 is None or too_few
@@ -71,7 +71,7 @@ class Plan:
         (B, M), copies, steps = self.x0.shape, 1 + self.call.antithetic, len(self.times) - 1
         settings, budget = self.call.settings, _CPU_CHUNK if self.x0.device.type == "cpu" else _DEVICE_CHUNK
         size = max(1, (settings.chunk_size or max(_LEAST_ROWS, budget // M // _ALIGN * _ALIGN)) // copies)
-        cost = 1 + self.schedule.effort + self.step.correction.cost + self.step.system.space.cost
+        cost = self.step.cost + self.schedule.effort
         dearer = self.step.integrator.scheme.cost(self.step.system)  # its calls cost more too, but so does compiling
         work = Workload(steps * math.ceil(B / size), round(steps * copies * B * M * dearer), cost)
         plain = settings.differentiable or settings.solver == "torchsde"
@@ -88,7 +88,7 @@ class Plan:
                 self.net = accelerate(self.step, self._example(chunk), 3 + len(self.context), work)
             if self.net is not None and len(chunk.x) > 1:
                 check = not number or steps >= _STEPS_WORTH_A_CHECK
-                chunk = replace(chunk, advance=self.net.for_new_paths(check))
+                chunk = replace(chunk, fast=self.net.for_new_paths(check))
             if self.call.antithetic:
                 index = torch.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows.cpu()
                 rows = torch.cat([index, index + B])
@@ -135,8 +135,8 @@ class Plan:
     def _chunk(self, rows: Rows, timings: Tensor, table: Tensor, number: int) -> Chunk:
         seed, k = derive_seed(self.call.seed, _PATHS, number), self.skipped
         start = self._start(rows, seed, self.call.antithetic, self.inspection.column_major)
-        plain, stops = with_layout(self.step, 3 + len(self.context)), [stop - k for stop in self.stops if stop]
-        return Chunk(self.step, plain, timings[k:], table[k:], *start, stops, self.monitor)
+        stops = [stop - k for stop in self.stops if stop]
+        return Chunk(self.step, None, timings[k:], table[k:], *start, stops, self.monitor)
 
     def _timings(self, first_row: Tensor) -> Tensor:
         """Without an initial score the schedule gains 1/t, unless it needs no such help."""
@@ -174,7 +174,7 @@ class Plan:
             )
 
         starts = [self.x0, *([] if self.erases or self.call.nu0 is None else [self.call.nu0]), *self.context]
-        kind = type(self.step.integrator.scheme), type(self.step.correction), self.erases, k, tuple(self.stops)
+        kind = type(self.step.integrator.scheme), self.renews, self.erases, k, tuple(self.stops)
         with torch.no_grad():
             summary = CallSummary(self.inspection, self.times, starts, kind, may_see_starts=self.erases)
             tables = schedule.refit(lambda: pilot(schedule.pilot_paths(M)), self.times, summary)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from divker_torch.compiler.layout import with_layout
 from divker_torch.compiler.walking import Walk
 from divker_torch.errors import SimulationError, notify
 from divker_torch.scores import loop
@@ -19,13 +20,14 @@ class Prepared:
 
     def __init__(self, plan: Plan) -> None:
         _, chunk = next(plan.chunks())
+        advance = chunk.fast or with_layout(chunk.step, 3)
         shared = []
 
         def noting(timing: Tensor, row: Tensor, spread: Tensor, *rows: Tensor) -> tuple[Tensor, ...]:
             shared.append((timing, row, spread))
-            return chunk.advance(timing, row, spread, *rows)
+            return advance(timing, row, spread, *rows)
 
-        deque(loop.solve(replace(chunk, advance=noting)), maxlen=0)
+        deque(loop.solve(replace(chunk, fast=noting)), maxlen=0)
         if plan.net is None:
             notify(
                 "Noising a batch takes a call of the coefficients for each step, and so is slow, as one of them or α "

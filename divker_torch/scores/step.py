@@ -1,4 +1,4 @@
-"""An integrator, a correction and a schedule, bound together: the pure function that the solvers repeat.
+"""An integrator and a schedule, bound together: the pure function that the solvers repeat.
 
 A step's `timing` is a row `(t, t_next, dt, keep)` of `grid.step_timings`, and its `row` one of the schedule's
 coefficients. `spread` is that of each coordinate, and `bits` are one step of a `NoiseStream`.
@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from divker_torch.errors import SimulationError
-from divker_torch.scores.corrections import Correction, Terms
+from divker_torch.scores.corrections import bounded_solve, check_invertible, next_nu
 from divker_torch.solvers.randomness import increment, probe
 from divker_torch.solvers.schemes import Integrator, Move
+from divker_torch.solvers.schemes.base import Terms
 from divker_torch.systems.calculus import Field, all_finite
 from divker_torch.systems.faults import fault_at, fault_near
 from divker_torch.systems.flat import FlatSDE
@@ -32,12 +33,17 @@ class Rate(Protocol):
 @dataclass(frozen=True)
 class Step:
     integrator: Integrator
-    correction: Correction
     schedule: Rate
+    divides_by_noise: bool  # the kernel form: one step can renew ν, and Σ must stay invertible
 
     @property
     def system(self) -> FlatSDE:
         return self.integrator.system
+
+    @property
+    def cost(self) -> float:
+        """In plain steps."""
+        return (1 if self.divides_by_noise else 3) + self.system.space.cost
 
     def given(self, *context: Tensor) -> "Step":
         """The same for paths with these rows of the context, if there is one."""
@@ -48,7 +54,8 @@ class Step:
     ) -> tuple[Tensor, ...]:
         """`(x', ν')`."""
         step = self.given(*context)
-        return step.finish(timing, row, step.terms(step.move(timing, spread, x, bits), nu))
+        move = step.move(timing, spread, x, bits)
+        return step.finish(timing, row, step.terms(move, nu))
 
     def move(self, timing: Tensor, spread: Tensor, x: Tensor, bits: Tensor) -> Move:
         (t, _, dt, _), system = timing.unbind(), self.system
@@ -62,7 +69,9 @@ class Step:
         """Back in the state space. The schedule comes after that, so that it treats a path and its image alike."""
         system, space, t_next = move.system, move.system.space, move.t + move.dt
         extended = space.extended_score(move.x, lambda _: nu)
-        found = self.correction.terms(self.integrator.scheme, move, extended, not self.schedule.gain_only)
+        found = self.integrator.scheme.terms(move, extended, self.divides_by_noise)
+        if found.r is not None and not self.schedule.gain_only:
+            found = found._replace(kernel=found.carried + bounded_solve(system, move.t, move.dt, found.x, found.r))
         if not space.ends_steps:
             return found
         x, carried, kernel = space.end_step_with_scores(system, t_next, found.x, move.probe, *found[1:3])
@@ -80,10 +89,10 @@ class Step:
         (_, t_next, dt, keep), system = timing.unbind(), self.system
         alpha, gain = self.schedule(row, system, t_next, terms.x), self.schedule.gain(row, system, t_next, terms.x)
         end = terms.x if terms.free_end is None else terms.free_end
-        gained = (
-            None if gain is None else system.space.gained(system, t_next, dt, end, gain, self.innovation(t_next, terms))
-        )
-        return terms.x, terms.next_nu(alpha, gained, dt, keep)
+        gained = None
+        if gain is not None:
+            gained = system.space.gained(system, t_next, dt, end, gain, self.innovation(t_next, terms))
+        return terms.x, next_nu(terms, alpha, gained, dt, keep)
 
     @torch.no_grad()
     def failure(self, timing: Tensor, row: Tensor, x: Tensor, bits: Tensor) -> SimulationError:
@@ -99,7 +108,8 @@ class Step:
         for time, states in ((t, x), (t_next, x_next)):  # α looks at the coefficients at the step's end
             if error := fault_at(system, time, states):
                 return error
-            self.correction.check_noise(system, time, states)
+            if self.divides_by_noise:
+                check_invertible(system, time, states)
         if self.integrator.scheme.folds(move):
             return SimulationError(
                 f"Expected invertible steps, but at t = {float(t):.6g} a step is not invertible: it folds space over, "

@@ -3,21 +3,24 @@
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from divker_torch.compiler.layout import evenly_spaced
+from divker_torch.errors import DivkerError, check_number
 from divker_torch.scores.alpha.cache import CallSummary
 from divker_torch.scores.alpha.schedules import Matrix
 from divker_torch.scores.call import Call
 from divker_torch.solvers.accuracy.breaks import Breaks, find_breaks
 from divker_torch.solvers.accuracy.choice import Steps, choose_steps
 from divker_torch.solvers.accuracy.nudges import Nudges
+from divker_torch.solvers.accuracy.refining import MOST_STEPS
 from divker_torch.solvers.accuracy.trial import Trial, extreme_rows, quickest_rows, stiffness
-from divker_torch.solvers.grid import without
+from divker_torch.solvers.grid import Times, as_times, even_grid, merged_grid, subdivided, without
 from divker_torch.solvers.progress import Progress
-from divker_torch.solvers.schemes import SCHEMES, Euler
 from divker_torch.systems.calculus import basis
 from divker_torch.systems.inspection import Inspection
 from divker_torch.systems.precision import check_breaks
@@ -26,55 +29,134 @@ from divker_torch.systems.units import jitter
 _GAIN_STEP = 0.5  # the most of ν that a matrix may renew in one step; beyond 2 it would be unstable
 _ROWS = 32  # of a context, at whose own switch times the steps may end
 
-Inspect = Callable[[Call], Inspection]
+TOLERANCE = 0.01  # the default
+_TIGHTEST, _LOOSEST = 1e-4, 0.5  # tolerances; trial paths cannot show a smaller error
+_PROVISIONAL_STEPS = 64  # on which the coefficients are inspected before the steps are chosen
+_FINER = 4  # times the steps, if paths blow up on the chosen ones
+
+Audit = Callable[[Call], Inspection]
 
 
-def with_steps(call: Call, inspect: Inspect, progress: Progress) -> tuple[Call, Inspection]:
-    """The call on its final grid, and what `inspect` finds on that."""
-    steps, inspection = _chosen(call, inspect, progress) if call.chooses_steps else _given(call, inspect)
-    call.settings.memory.taken = steps
-    return replace(call, times=steps.times, chooses_steps=False), inspection
+def checked_step(dt: float | None, tolerance: float | None, default: float | None) -> float | None:
+    """The step that these arguments stand for, or None to have the steps chosen. Euler schemes have a `default`."""
+    if tolerance is not None:
+        if not _TIGHTEST <= check_number("tolerance", tolerance) <= _LOOSEST:
+            raise DivkerError(
+                f"Expected a tolerance from {_TIGHTEST:g} to {_LOOSEST:g}, but got {tolerance!r}. Try 0.01 for 1%."
+            )
+        if dt is not None or default is not None:
+            raise _tolerance_and_steps()
+    return default if dt is None else check_number("the step dt", dt, above=0)
 
 
-def _given(call: Call, inspect: Inspect) -> tuple[Steps, Inspection]:
-    """With an end at each switch and pulse; but a chain of Euler steps that is asked for by name stays as it is."""
-    inspection, settings, times = inspect(call), call.settings, call.times
-    if settings.keeps_grid or len(times) < 2 or SCHEMES.get(settings.scheme, Euler).order == 1:
+def _tolerance_and_steps() -> DivkerError:
+    return DivkerError(
+        "Expected a tolerance or given steps, but got both: a dt, a grid, an Euler scheme, formula='kernel' and "
+        "solver='torchsde' each fix the steps. Try leaving those out, or the tolerance."
+    )
+
+
+class Stepping:
+    """Steps of at most `dt`, or with none those that meet the `tolerance`; or a call's own grid."""
+
+    def __init__(self, dt: float | None, tolerance: float | None) -> None:
+        self.dt = dt
+        self.tolerance = tolerance
+        self.adds_breaks = True  # to given steps
+        self.taken: Steps | None = None  # by the latest call
+        self._choice: _Choice | None = None
+        self._breaks: tuple[Hashable, Breaks] | None = None  # the latest that were found, after what they depend on
+
+    def first_times(self, t0: float, outputs: Tensor, grid: Times | None) -> Tensor:
+        """The grid before the coefficients have been looked at."""
+        if grid is None:
+            return even_grid(t0, outputs, self.dt or (float(outputs.max()) - t0) / _PROVISIONAL_STEPS or 1.0)
+        if self.tolerance is not None:
+            raise _tolerance_and_steps()
+        return merged_grid(t0, outputs, as_times("grid", grid, t0).reshape(-1))
+
+    def settle(self, call: Call, audit: Audit, progress: Progress) -> tuple[Call, Inspection]:
+        """The call on its final grid, and what the `audit` finds on that."""
+        self.taken, inspection = self._chosen(call, audit, progress) if call.chooses_steps else self._given(call, audit)
+        return replace(call, times=self.taken.times), inspection
+
+    def finer(self, call: Call) -> Call | None:
+        """For chosen steps on which paths blew up: one far rarer than the trial paths may have found them unstable."""
+        if not call.chooses_steps or len(call.times) * _FINER > MOST_STEPS:
+            return None
+        return replace(call, times=subdivided(call.times, _FINER))
+
+    def keep(self, times: Tensor) -> None:
+        """In place of the latest choice."""
+        assert self._choice is not None
+        self.taken = self._choice.steps._replace(times=times)
+        self._choice = self._choice._replace(steps=self.taken)
+
+    def _given(self, call: Call, audit: Audit) -> tuple[Steps, Inspection]:
+        """With an end at each switch and pulse; but a chain of Euler steps that is asked for by name stays as it is."""
+        inspection = audit(call)
+        times = call.times
+        if self.adds_breaks and len(times) > 1 and call.settings.scheme.order > 1:
+            breaks, _ = self._find_breaks(call, inspection, _nudges(call, inspection))
+            if len(missed := without(breaks.missed_by(times), times)):
+                times = torch.cat([times, missed]).unique()
+                inspection = audit(replace(call, times=times))
         return Steps(times), inspection
-    missed = without(_breaks(call, inspection, _nudges(call, inspection))[0].missed_by(times), times)
-    if not len(missed):
-        return Steps(times), inspection
-    times = torch.cat([times, missed]).unique()
-    return Steps(times), inspect(replace(call, times=times))
 
+    def _chosen(self, call: Call, audit: Audit, progress: Progress) -> tuple[Steps, Inspection]:
+        """Unlike a wrong guess at α, wrong steps would bias the score. So they serve again only for the same system."""
+        outputs = call.outputs.reshape(-1)
+        request = _bytes(call.times), _bytes(outputs)
+        earlier = self._choice if self._choice and self._choice.request == request else None
+        inspection = audit(replace(call, times=earlier.steps.times) if earlier else call)
+        nudges = _nudges(call, inspection)
+        with torch.no_grad():
+            breaks, longest = self._find_breaks(call, inspection, nudges)
+            longest = min(longest, _longest_for_gain(call, inspection))
+            x0 = call.x0.detach().flatten(1)
+            starts = [x0]
+            if call.context is not None:
+                starts += [call.context.reshape(len(x0), -1), stiffness(inspection, x0, call.context)]
 
-def _chosen(call: Call, inspect: Inspect, progress: Progress) -> tuple[Steps, Inspection]:
-    """Unlike a wrong guess at α, wrong steps would bias the score. So they are reused only for the very same system."""
-    settings, memory, ends, outputs = call.settings, call.settings.memory, call.times[[0, -1]], call.outputs.reshape(-1)
-    request = _bytes(call.times), _bytes(outputs), settings.tolerance, settings.scheme
-    steps = memory.chosen if memory.request == request else None
-    inspection = inspect(call if steps is None else replace(call, times=steps.times))
-    nudges, x0 = _nudges(call, inspection), call.x0.detach().flatten(1)
-    with torch.no_grad():
-        breaks, longest = _breaks(call, inspection, nudges)
-        longest = min(longest, _longest_for_gain(call, inspection))
-        starts = [x0] if call.context is None else [x0, call.context.reshape(len(x0), -1)]
-        starts += [] if call.context is None else [stiffness(inspection, x0, call.context)]
+            def cause(found: Inspection) -> Hashable:
+                return _constants(found), _bytes(breaks.times), longest, _differentiated(nudges)
 
-        def summary(found: Inspection) -> tuple[Hashable, CallSummary]:
-            cause = _constants(found), _bytes(breaks.times), longest, _differentiated(nudges)
-            return cause, CallSummary(found, call.times, starts, None, may_see_starts=True)
+            summary = partial(CallSummary, times=call.times, starts=starts, kind=None, may_see_starts=True)
+            is_same = inspection.is_recorded and earlier and earlier.cause == cause(inspection)
+            if earlier and is_same and summary(inspection).is_like(earlier.record):
+                return earlier.steps, inspection
 
-        cause, alike = summary(inspection)
-        if steps is None or not (inspection.is_recorded and cause == memory.cause and alike.is_like(memory.record)):
-            scheme, knots = SCHEMES[settings.scheme](), torch.cat([ends, without(breaks.times, outputs)]).unique()
             quickest = quickest_rows(starts[-1]) if call.context is not None and _varies(call.context) else None
+            scheme = call.settings.scheme
             trial = Trial(inspection, scheme, x0, call.context, progress, extreme_rows(starts), nudges, quickest)
-            steps = choose_steps(trial, knots, outputs, settings.tolerance, longest)
-            inspection = inspect(replace(call, times=steps.times))
-            cause, alike = summary(inspection)
-            memory.request, memory.cause, memory.record, memory.chosen = request, cause, alike.record(), steps
-    return steps, inspection
+            knots = torch.cat([call.times[[0, -1]], without(breaks.times, outputs)]).unique()
+            steps = choose_steps(trial, knots, outputs, self.tolerance or TOLERANCE, longest)
+            inspection = audit(replace(call, times=steps.times))
+            self._choice = _Choice(steps, request, cause(inspection), summary(inspection).record())
+        return steps, inspection
+
+    def _find_breaks(self, call: Call, inspection: Inspection, nudges: Nudges | None) -> tuple[Breaks, float]:
+        """And the longest step, if the rows switch at too many times of their own for the steps to end at each."""
+        system = inspection.system
+        shortest_pulse = math.inf
+        if call.context is not None and system.uses_time:
+            breaks, shortest_pulse = _breaks_by_row(call, inspection, nudges)
+        else:
+            coefficients = hash(inspection.fingerprint), _constants(inspection), system.sde.breaks
+            cause = coefficients, call.span, _differentiated(nudges)
+            if not (inspection.traceable and self._breaks and self._breaks[0] == cause):
+                self._breaks = cause, find_breaks(inspection, *call.span, nudges)
+            breaks = self._breaks[1]
+        if call.checks_dtype:
+            check_breaks(breaks.times[breaks.is_switch], call.x0.dtype)
+        return breaks, (self.tolerance or TOLERANCE) * shortest_pulse
+
+
+class _Choice(NamedTuple):
+    steps: Steps
+    request: Hashable  # the times that they were chosen for
+    cause: Hashable  # the coefficients' constants and breaks
+    record: dict[str, Tensor]  # of the system and the start points
 
 
 def _nudges(call: Call, inspection: Inspection) -> Nudges | None:
@@ -86,22 +168,6 @@ def _nudges(call: Call, inspection: Inspection) -> Nudges | None:
 
 def _differentiated(nudges: Nudges | None) -> Hashable:
     return nudges and (nudges.context is not None, len(nudges.parameters))
-
-
-def _breaks(call: Call, inspection: Inspection, nudges: Nudges | None) -> tuple[Breaks, float]:
-    """And the longest step, if the rows switch at too many times of their own for the steps to end at each."""
-    memory, (t0, end), longest = call.settings.memory, call.span, math.inf
-    if call.context is not None and inspection.system.uses_time:
-        breaks, longest = _breaks_by_row(call, inspection, nudges)
-    else:
-        named = inspection.system.sde.breaks
-        cause = hash(inspection.fingerprint), _constants(inspection), t0, end, _differentiated(nudges), named
-        if not (inspection.traceable and memory.breaks and memory.breaks[0] == cause):
-            memory.breaks = cause, find_breaks(inspection, t0, end, nudges)
-        breaks = memory.breaks[1]
-    if call.checks_dtype:
-        check_breaks(breaks.times[breaks.is_switch], call.x0.dtype)
-    return breaks, longest
 
 
 def _breaks_by_row(call: Call, inspection: Inspection, nudges: Nudges | None) -> tuple[Breaks, float]:
@@ -121,7 +187,7 @@ def _breaks_by_row(call: Call, inspection: Inspection, nudges: Nudges | None) ->
     if 2 * own.is_switch.sum() > breaks.is_switch.sum():  # they are common to all rows
         return breaks, math.inf
     ends = own.times.new_tensor([t0, end])
-    return own, call.settings.tolerance * float(torch.cat([own.times[own.is_switch], ends]).unique().diff().min())
+    return own, float(torch.cat([own.times[own.is_switch], ends]).unique().diff().min())
 
 
 def _varies(context: Tensor) -> bool:

@@ -31,7 +31,7 @@ class _NumberedSystem:
         self.chunk, self.shape, self.noise = chunk, (len(chunk.x), chunk.step.system.channels), iter(chunk.noise)
         self.drawn: Tensor | None = None
         self.spread = RunningSpread(chunk.step.system.scale)
-        self.continuous = chunk.step.correction.divides_by_noise
+        self.continuous = chunk.step.divides_by_noise
         # The equation's state holds μ = s ν, where sₙ/sₙ₊₁ is the step's `keep`: constant, or growing as t does.
         keep = chunk.timings[:, 3].cpu().double() if self.continuous else torch.ones(len(chunk.timings)).double()
         self.s = torch.cat([keep.flip(0).cumprod(0).flip(0), keep.new_ones(1)]).to(chunk.x)

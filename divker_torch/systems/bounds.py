@@ -7,18 +7,16 @@ coefficients see the smooth clamp `(x + √(x² + 4ε²)) / 2`, with a width ε 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints
 from torch.nn.functional import pad
 
-from divker_torch.devices import kept_like
 from divker_torch.errors import DivkerError, SimulationError
-from divker_torch.systems.box import Box, Side, refuse_outside
+from divker_torch.systems.box import refuse_outside
 from divker_torch.systems.calculus import gradient
 from divker_torch.systems.spaces import StateSpace
 
@@ -40,7 +38,7 @@ class Bounds(StateSpace):
     rounds_width: bool = False  # to a power of √2, in the user's units: the laws of checkpoint format 2 need that
     # What `fitted` adds. A clamp is `(3, M)`: whether each coordinate has that bound, the bound, and ε.
     clamps: tuple[Tensor | None, Tensor | None] = (None, None)
-    walls: Tensor | None = None  # `(2, M)`: the bounds towards which the noise does not fade, and ±∞ for the others
+    crossable: Tensor | None = None  # `(2, M)`: the bounds towards which the noise does not fade, and ±∞ for the others
 
     cost = 2.0
 
@@ -66,7 +64,13 @@ class Bounds(StateSpace):
             for bound, inward in ((low, 1), (high, -1))
         )
         walls = torch.stack([low_wall, high_wall])
-        return replace(self, low=low, high=high, clamps=(lower, upper), walls=walls if walls.isfinite().any() else None)
+        return replace(
+            self, low=low, high=high, clamps=(lower, upper), crossable=walls if walls.isfinite().any() else None
+        )
+
+    @property
+    def plain_bounds(self) -> Bounds:
+        return self
 
     def check_inside(self, x: Tensor, what: str) -> None:
         refuse_outside(x, *self.flat((x.shape[1],)), f"{what} inside the domain")
@@ -146,9 +150,9 @@ class Bounds(StateSpace):
         return y, gradient(self.inside, y).log().sum(1)
 
     def check_kept(self, x: Tensor) -> None:
-        if self.walls is None:
+        if self.crossable is None:
             return
-        strays = ((x < self.walls[0]) | (x > self.walls[1])).sum(0)
+        strays = ((x < self.crossable[0]) | (x > self.crossable[1])).sum(0)
         if strays.max() > _STRAY_SHARE * len(x) + 1:
             raise SimulationError(
                 "Expected the paths to stay inside domain= by themselves, but some reach a boundary of coordinate "
@@ -161,71 +165,6 @@ class Bounds(StateSpace):
         return value.where(((x > self.low.to(x)) & (x < self.high.to(x))).all(1), -math.inf)
 
 
-@dataclass(frozen=True)
-class Smoothed(StateSpace):
-    """Only the clamp of `bounds`, with given widths ε, `(2, M)`, for paths that walls keep inside."""
-
-    bounds: Bounds
-    widths: Tensor
-
-    def inside(self, x: Tensor) -> Tensor:
-        for side, width, inward in zip((self.bounds.low, self.bounds.high), self.widths, (1, -1), strict=True):
-            bound = kept_like(side, x)
-            u = inward * (x - bound.nan_to_num(0, 0, 0))
-            x = x + ((u * u + 4 * width * width).sqrt() - u) * (bound.isfinite() * (inward / 2))
-        return x
-
-
 def _smooth_relu(u: Tensor, width: Tensor) -> Tensor:
     root = (u * u + 4 * width * width).sqrt()
     return torch.where(u > 0, (root + u) / 2, 2 * width * width / (root - u.clamp(max=0)))  # no cancellation
-
-
-def as_space(domain: Any) -> StateSpace:
-    """The state space that the argument `domain=` of an `SDE` stands for."""
-    if isinstance(domain, StateSpace):
-        return domain
-    if isinstance(domain, list | tuple) and any(isinstance(part, StateSpace) for part in domain):
-        return Box([_side(part) for part in domain])
-    return StateSpace() if domain is None else Bounds(*_ends(domain))
-
-
-def _side(domain: Any) -> Side:
-    if domain is None or domain is constraints.real:
-        return Side()
-    if not isinstance(domain, Box) or len(domain.sides) > 1:
-        raise DivkerError(
-            f"Expected a Reflecting, a Periodic or None for each single coordinate, but got {domain!r} among them. Try "
-            "those alone: a sphere takes the whole state, and a pair (low, high) goes only with other pairs."
-        )
-    return domain.sides[0]
-
-
-def _ends(domain: Any) -> tuple[Tensor, Tensor]:
-    """From a constraint, a pair `(low, high)` with None for no bound, or a list of those, one for each coordinate."""
-    while isinstance(domain, constraints.independent):
-        domain = domain.base_constraint
-    if isinstance(domain, constraints.stack):
-        domain = list(domain.cseq)
-    if domain is None or domain is constraints.real:
-        ends: Sequence[Any] = (None, None)
-    elif isinstance(domain, constraints.Constraint) and not domain.is_discrete:
-        ends = [getattr(domain, side, None) for side in ("lower_bound", "upper_bound")]
-        ends = ends if any(end is not None for end in ends) else ()
-    elif not isinstance(domain, list | tuple) or not domain:
-        ends = ()
-    elif any(isinstance(part, int | float | Tensor) for part in domain):
-        ends = domain
-    else:
-        ends = [torch.stack(side) for side in zip(*map(_ends, domain), strict=True)]
-    if len(ends) == 2:
-        low, high = (
-            torch.as_tensor(far if end is None else end, dtype=torch.float64, device="cpu")
-            for end, far in zip(ends, (-math.inf, math.inf), strict=True)
-        )
-        if (low < high).all():
-            return low, high
-    raise DivkerError(
-        f"Expected bounds on each coordinate, but got domain={domain!r}. Try constraints.positive or "
-        "constraints.interval(a, b) from torch.distributions, a pair (low, high), or a list of those."
-    )

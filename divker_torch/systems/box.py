@@ -25,6 +25,7 @@ _SAME = 1e-3  # relative, for a coefficient one period on; it leaves room for fl
 _BLUR, _CROWDED = 0.3, 0.1  # in spreads; and the share of a uniform law that lies within that of its ends, about
 _THINNED = 0.7  # spreads from a wall, shared out among the coordinates so that most rows are kept
 _AT_THE_WALL = 1e-9  # of a spread; a state counts as at least this far from a wall, so that the logarithm is finite
+_PERIODS, _WIDEST = 2, 0.6  # on each side, over which a bump is summed; and its largest width, in periods
 
 
 class Side(NamedTuple):
@@ -133,16 +134,13 @@ class Box(StateSpace):
         sides = self.like(x)
         return walls.step_error(system, t, dt, x, self.nearest_wall(x), sides.high_wall - sides.low_wall)
 
-    def nearest_wall(self, x: Tensor) -> Tensor:
-        """For each coordinate; infinite where there is none."""
-        sides = self.like(x)
-        return torch.where(x - sides.low_wall < sides.high_wall - x, sides.low_wall, sides.high_wall)
+    def walls(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        sides = self.like(like)
+        return sides.low_wall, sides.high_wall
 
-    def images(self, y: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """In each coordinate, the two points nearest to x that `end_step` takes to y; a missing second is infinite."""
-        period = self.like(x).radius * math.tau
-        near, wall = torch.where(period > 0, x + self.difference(y, x), y), self.nearest_wall(y)
-        return near, torch.where(period > 0, near + period * torch.where(x > near, 1, -1), 2 * wall - y)
+    def circles(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        sides = self.like(like)
+        return sides.origin, sides.radius * math.tau
 
     def embedded(self, x: Tensor) -> Tensor:
         """An angle becomes a point on a circle of the same length."""
@@ -176,10 +174,28 @@ class Box(StateSpace):
     def log_density(self, x: Tensor, value: Tensor) -> Tensor:
         return value.where(self.is_within(x).all(1), -math.inf)
 
-    def is_within(self, x: Tensor) -> Tensor:
-        """For each coordinate, whether it lies between its walls."""
-        sides = self.like(x)
-        return (x >= sides.low_wall) & (x <= sides.high_wall)
+    def bump_log_prob(self, x: Tensor, centres: Tensor, log_widths: Tensor) -> Tensor:
+        """Gaussians, folded at the walls and wrapped round the circles."""
+        sides = self.like(centres)
+        widths = self._bump_widths(log_widths)
+        images = [(x[:, None], torch.tensor(True))]
+        if self.has_walls:
+            wall = torch.where(sides.low_wall.isfinite(), sides.low_wall, sides.high_wall)
+            images.append((2 * wall.nan_to_num(0, 0, 0) - x[:, None], wall.isfinite()))
+        terms = []
+        for image, exists in images:
+            offset = image - centres
+            offset = offset - sides.period * (offset * sides.frequency).round()
+            for k in range(-_PERIODS, _PERIODS + 1) if sides.period.any() else (0,):
+                term = ((offset + k * sides.period) / widths).square() / -2
+                terms.append(term.where(exists & ((sides.period > 0) | (k == 0)), -math.inf))
+        return (torch.stack(terms).logsumexp(0) - widths.log() - math.log(math.tau) / 2).sum(2)
+
+    def bump_sample(self, centres: Tensor, log_widths: Tensor, z: Tensor) -> Tensor:
+        return centres + self._bump_widths(log_widths) * z
+
+    def _bump_widths(self, log_widths: Tensor) -> Tensor:
+        return (log_widths.neg().mul(2).exp() + (self.like(log_widths).frequency / _WIDEST) ** 2).rsqrt()
 
     def middle(self, x: Tensor) -> Tensor:
         """Measures the mean of the states, `(M,)`; of angles, that of their directions."""
@@ -263,7 +279,7 @@ def _sides(low: Any, high: Any, periodic: bool) -> list[Side]:
         ends = np.broadcast_arrays(math.nan, math.nan)
     if not (ends[0].size and np.less(*ends).all()) or (periodic and not np.isfinite(ends).all()):
         raise DivkerError(
-            f"Expected {'finite ' * periodic}numbers with low below high, but got low={low!r} and high={high!r}. Try "
+            f"Expected {'finite ' if periodic else ''}numbers with low below high, but got low={low!r} and high={high!r}. Try "
             "two numbers, or two lists with one for each coordinate."
         )
     return [Side(a, b, periodic) for a, b in zip(*(end.ravel().tolist() for end in ends), strict=True)]

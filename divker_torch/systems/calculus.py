@@ -39,22 +39,23 @@ def matvec(matrix: Tensor, v: Tensor) -> Tensor:
     return (matrix @ v.unsqueeze(-1)).squeeze(-1)
 
 
-def vjp(fn: Callable[..., Any], x: Tensor, has_aux: bool = False) -> tuple[Any, ...]:
-    """`torch.func.vjp`. In older versions of torch, that gives zeros under `inference_mode`."""
-    if not torch.is_inference_mode_enabled():
-        return torch.func.vjp(fn, x, has_aux=has_aux)
+def vjp_now() -> Callable[..., tuple[Any, ...]]:
+    """`torch.func.vjp`, in a form for the present mode: older versions of torch give zeros under `inference_mode`."""
+    return _vjp_outside_inference if torch.is_inference_mode_enabled() else torch.func.vjp
 
-    def outside(call: Callable[..., Any], *args: Any) -> Any:
+
+def _vjp_outside_inference(fn: Callable[..., Any], x: Tensor, has_aux: bool = False) -> tuple[Any, ...]:
+    def outside(call: Callable[..., Any], *args: Any, **options: Any) -> Any:
         with torch.inference_mode(False), torch.no_grad():
-            return call(*args)
+            return call(*args, **options)
 
-    value, pull, *aux = outside(vjp, fn, x, has_aux)
+    value, pull, *aux = outside(torch.func.vjp, fn, x, has_aux=has_aux)
     return value, partial(outside, pull), *aux
 
 
 def linearise(fn: Field, x: Tensor) -> tuple[Tensor, Field]:
     """`fn(x)` and the map `w ↦ Jᵀw`."""
-    value, pull = vjp(fn, x)[:2]
+    value, pull = vjp_now()(fn, x)
     return value, lambda w: pull(w)[0]
 
 
@@ -78,10 +79,11 @@ def second_sweep(fn: Field, x: Tensor, w: Tensor, left: Tensor, right: Tensor, s
     """`Jᵀw + scale ∇(leftᵀ J right)` in one backward pass. A ±1 probe on both sides gives `∇ tr J`."""
 
     def value_and_pulled(y: Tensor) -> tuple[Tensor, Tensor]:
-        value, pull = linearise(fn, y)
-        return value, pull(left)
+        value, pull = vjp_now()(fn, y)
+        return value, pull(left)[0]
 
-    return vjp(value_and_pulled, x)[1]((w, right if scale is None else scale * right))[0]
+    _, pull_both = vjp_now()(value_and_pulled, x)
+    return pull_both((w, right if scale is None else scale * right))[0]
 
 
 def basis(x: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ that shows either runs under a mode that makes it work. The others are called di
 import inspect
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ from torch.func import debug_unwrap
 from torch.overrides import TorchFunctionMode
 
 from divker_torch.errors import DivkerError
-from divker_torch.systems.calculus import vjp
+from divker_torch.systems.calculus import vjp_now
 from divker_torch.systems.recording import EXPORTS
 
 
@@ -26,9 +27,11 @@ class Caller:
         self.detecting = True  # until a call has shown them; set again before the function is tried at other times
         self.exports = self.differentiates = False
 
-    def __call__(self, fn: Callable[..., Any], t: Tensor, x: Tensor, *context: Tensor) -> Any:
-        if not (self.detecting or self.exports or self.differentiates):
-            return fn(t, x, *context)
+    def ready(self, fn: Callable[..., Any]) -> Callable[..., Any]:
+        """The function itself, unless it needs help."""
+        return partial(self._helped, fn) if self.detecting or self.exports or self.differentiates else fn
+
+    def _helped(self, fn: Callable[..., Any], t: Tensor, x: Tensor, *context: Tensor) -> Any:
         self.detecting = False
 
         def adapted(y: Tensor) -> Any:
@@ -39,7 +42,7 @@ class Caller:
             with suppress(_Differentiates):
                 return adapted(x)
             self.differentiates = True
-        return vjp(adapted, x)[0]  # in there x requires grad, whatever the mode outside
+        return vjp_now()(adapted, x)[0]  # in there x requires grad, whatever the mode outside
 
 
 class _Differentiates(BaseException):

@@ -15,10 +15,10 @@ from torch.nn.functional import pad
 from divker_torch.devices import kept_like
 from divker_torch.errors import DivkerError, shape_or_type
 from divker_torch.systems.calculus import Probe, fixed_signs
-from divker_torch.systems.calling import Caller, takes_context
+from divker_torch.systems.calling import takes_context
 from divker_torch.systems.noise import STRUCTURES, Noise
 from divker_torch.systems.rounding import Rounding
-from divker_torch.systems.sde import SDE, Coefficient
+from divker_torch.systems.sde import SDE
 from divker_torch.systems.spaces import StateSpace
 
 
@@ -83,7 +83,8 @@ class FlatSDE:
 
     def written_drift(self, t: Tensor, x: Tensor) -> Tensor:
         """The drift as the user wrote it, with no Stratonovich correction."""
-        shaped, value = self.unflatten(x), self._coefficient("drift", t, x)
+        shaped = self.unflatten(x)
+        value = self._bound("drift", t, x)()
         if not isinstance(value, Tensor) or value.shape not in (shaped.shape, x.shape):
             raise DivkerError(
                 f"Expected the drift to return a tensor of the shape of x, {tuple(shaped.shape)}, but got "
@@ -93,19 +94,21 @@ class FlatSDE:
 
     def sigma(self, t: Tensor, x: Tensor) -> Tensor:
         """Σ in the compact form that `noise` works with."""
-        value = as_tensor_like(self._coefficient("diffusion", t, x), x)
+        value = as_tensor_like(self._bound("diffusion", t, x)(), x)
         return self.space.extended(x, self.noise.flatten(value, self.unflatten(x)))
 
-    def call(self, caller: Caller, fn: Coefficient, t: Tensor, x: Tensor, with_context: bool) -> Any:
-        """A user's function of `(t, x)` or `(t, x, context)`, at these flat states."""
+    def arguments(self, t: Tensor, x: Tensor, with_context: bool) -> list[Tensor]:
+        """`(t, x)` or `(t, x, context)` as a user's function takes them, for these flat states."""
         context = [self.context] if with_context and self.context is not None else []
-        return caller(fn, t, self.unflatten(self.space.inside(x)), *context)
+        return [t, self.unflatten(self.space.inside(x)), *context]
 
-    def _coefficient(self, name: str, t: Tensor, x: Tensor) -> Any:
-        t, fn = t if self.backward_drift is None else -t, getattr(self.sde, name)
+    def _bound(self, name: str, t: Tensor, x: Tensor) -> Callable[[], Any]:
+        """The user's coefficient of that name, with its arguments."""
+        fn = getattr(self.sde, name)
         if name == "diffusion" and self.rounding is not None:
             fn = partial(self.rounding.call, fn)
-        return self.call(self.sde.callers[name], fn, t, x, name in self.given_context)
+        arguments = self.arguments(t if self.backward_drift is None else -t, x, name in self.given_context)
+        return partial(self.sde.callers[name].ready(fn), *arguments)
 
     def signs(self, x: Tensor) -> Tensor:
         """A fixed ±1 pattern, `(M,)`, in the dtype and on the device of `x`."""

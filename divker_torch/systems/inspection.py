@@ -121,7 +121,7 @@ def inspect(
     clamped_root = bool(kinks.rough(diffusion.operations) and diffusion.operations & {"sqrt", "pow"})
     traceable = not (drift.reads_values or diffusion.reads_values)
     # Within a domain, a root's slope is rightly steep near the bound.
-    pole_counts = clamped_root and type(system.space) is StateSpace
+    pole_counts = clamped_root and system.space.is_whole
     for survey in (drift, diffusion):
         survey.operations |= {kinks.UNSEEN} if survey.blind else set()
     suspects = kinks.suspects("drift", drift.operations, derivatives > 1 and not takes_kinks) + [

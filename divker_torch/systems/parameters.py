@@ -14,7 +14,7 @@ from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.inspection import Inspection
 from divker_torch.systems.recording import Tracker
 from divker_torch.systems.sde import SDE
-from divker_torch.systems.spaces import StateSpace
+from divker_torch.systems.spaces import Euclidean
 from divker_torch.systems.units import jitter, nearby
 
 _NAMES = ("drift", "diffusion")
@@ -22,7 +22,7 @@ _NAMES = ("drift", "diffusion")
 
 def with_context_as_state(sde: SDE, event: tuple[int, ...], context: Tensor, unit: Tensor) -> SDE:
     """On flat states `cat([x, δ], 1)`. The coefficients are given `context + unit δ`, and δ starts at 0."""
-    inner = replace(FlatSDE.of(sde, event, context), space=StateSpace())  # the new SDE has the domain
+    inner = replace(FlatSDE.of(sde, event, context), space=Euclidean())  # the new SDE has the domain
     M, C = math.prod(event), len(unit)
 
     def shifted(y: Tensor, context: Tensor) -> FlatSDE:

@@ -1,7 +1,7 @@
 """Notices where a dtype cannot hold a system's numbers or steps, and then works in float64."""
 
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -24,22 +24,51 @@ class TooNarrow(Exception):
     """The dtype in use cannot hold the numbers. The message is a sentence that says which."""
 
 
+class Precision:
+    """Runs a block in a dtype, and again in float64 if it raises `TooNarrow`. If that fails too, it raises an error.
+
+    for attempt in Precision(x.dtype):
+        with attempt as dtype:
+            ...
+    """
+
+    def __init__(self, dtype: torch.dtype) -> None:
+        self.dtype = dtype
+        self.fault: BaseException | None = None  # of the narrower dtype
+        self.is_done = False
+
+    def __iter__(self) -> Iterator["Precision"]:
+        while not self.is_done:
+            yield self
+
+    def __enter__(self) -> torch.dtype:
+        return self.dtype
+
+    def __exit__(self, _: Any, error: BaseException | None, __: Any) -> bool:
+        self.is_done = error is None
+        if isinstance(error, TooNarrow):
+            if self.dtype == torch.float64:
+                raise DivkerError(
+                    f"{error} Try measuring the state from a nearby origin, and in units of about its spread."
+                ) from None
+            self.dtype = torch.float64
+            self.fault = error
+            return True
+        # As from float32 weights, or from a device without float64.
+        is_from_dtype = isinstance(error, DivkerError | RuntimeError | TypeError)
+        if self.fault and is_from_dtype and not isinstance(error, SimulationError):
+            raise DivkerError(
+                f"{self.fault} The call could not be repeated in float64. Try float64 for x0 and the SDE's tensors, on "
+                "the CPU."
+            ) from None
+        return False
+
+
 def in_enough_precision(run: Callable[[torch.dtype], Result], dtype: torch.dtype) -> Result:
-    """`run(dtype)`; if that raises `TooNarrow`, the same in float64; failing that, an error."""
-    try:
-        return run(dtype)
-    except TooNarrow as error:
-        fault, remedy = str(error), "Try measuring the state from a nearby origin, and in units of about its spread."
-    if dtype != torch.float64:
-        try:
-            return run(torch.float64)
-        except TooNarrow as error:
-            fault = str(error)
-        except SimulationError:
-            raise
-        except (DivkerError, RuntimeError, TypeError):  # from float32 weights, or a device without float64
-            remedy = "The call could not be repeated in float64. Try float64 for x0 and the SDE's tensors, on the CPU."
-    raise DivkerError(f"{fault} {remedy}")
+    for attempt in Precision(dtype):
+        with attempt as wide:
+            found = run(wide)
+    return found
 
 
 def check_breaks(times: Tensor, dtype: torch.dtype) -> None:
@@ -94,15 +123,16 @@ def check_steps(
         )
 
 
-def narrowed(x: Tensor, *others: Tensor, dtype: torch.dtype, event_size: int) -> list[Tensor]:
-    """States and what belongs to them, back in the caller's dtype, or an error if that cannot hold them."""
+def narrowed(x: Tensor, *others: Tensor, like: Tensor) -> list[Tensor]:
+    """States and what belongs to them, in the dtype of the caller's states, or an error if that cannot hold them."""
+    dtype = like.dtype
     found = [part.to(dtype) for part in (x, *others)]
     if x.dtype == dtype:
         return found
     remedy = "Try x0.double(), and the results will be float64 too."
     if not all(part.isfinite().all() for part in found):
         raise DivkerError(f"Expected results within the range of {_name(dtype)}, but some are larger. {remedy}")
-    states = x.detach().reshape(-1, event_size)
+    states = x.detach().reshape(-1, like[0].numel())
     spread = spread_of(states)
     if ((spread > 0) & (spread < torch.finfo(dtype).eps * states.abs().mean(0))).any():
         raise DivkerError(

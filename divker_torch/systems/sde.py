@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from divker_torch.devices import PartlyOnCpu, kept_like
 from divker_torch.errors import DivkerError, check_choice, check_number
 from divker_torch.limits import check_output_size
-from divker_torch.systems.bounds import as_space
 from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.calling import Caller
+from divker_torch.systems.domain import as_space
 from divker_torch.systems.noise import STRUCTURES
 from divker_torch.systems.torchsde_models import TorchsdeCoefficients
 
@@ -91,7 +91,7 @@ class SDE(nn.Module):
         return cls(wrapped.drift, wrapped.diffusion, wrapped.noise, **options)
 
     def extra_repr(self) -> str:
-        return f"noise={self.noise!r}" + ", stratonovich=True" * self.stratonovich
+        return f"noise={self.noise!r}" + (", stratonovich=True" if self.stratonovich else "")
 
 
 def no_drift(t: Tensor, x: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ it measures them.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -17,18 +18,20 @@ from divker_torch.errors import DivkerError
 from divker_torch.systems.calculus import Field, Probe
 
 if TYPE_CHECKING:
+    from divker_torch.systems.bounds import Bounds
     from divker_torch.systems.flat import FlatSDE
 
 Chart = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # (x, ν) in other coordinates
 
 
 class StateSpace:
-    """All of ℝᴹ, with the Lebesgue measure. A subclass overrides what differs in its space."""
+    """Its answers are those of ℝᴹ with the Lebesgue measure. A subclass overrides those that differ in its space."""
 
     cost = 0.0  # what it adds to a step, in plain steps; this decides how soon compiling pays
     ends_steps = False  # whether `end_step` does anything, which a solver other than our own would leave out
     has_walls = False  # that reflect
     is_curved = False  # whether no Gaussian in x is a fair guess at a law, as on a circle
+    is_whole = False  # whether it is all of ℝᴹ
     views = 1  # `embedded` gives this many numbers for each coordinate
 
     def fitted(self, system: FlatSDE, times: list[Tensor], x0: Tensor, sample: Tensor, dt: float | None) -> StateSpace:
@@ -43,11 +46,9 @@ class StateSpace:
 
     def with_parameters(self, event: tuple[int, ...], count: int) -> StateSpace:
         """The space of flat states of that shape, followed by `count` unbounded coordinates, for `context_score`."""
-        if type(self) is not StateSpace:
-            raise DivkerError(
-                f"Expected a domain that supports sensitivities, but got {type(self).__name__}. Try finite differences."
-            )
-        return self
+        raise DivkerError(
+            f"Expected a domain that supports sensitivities, but got {type(self).__name__}. Try finite differences."
+        )
 
     def difference(self, x: Tensor, y: Tensor) -> Tensor:
         """`x − y`, the short way round."""
@@ -60,6 +61,63 @@ class StateSpace:
     def lengths(self, spread: Tensor) -> Tensor:
         """A natural length for each coordinate, from their spreads."""
         return spread
+
+    def completed(self, x: Tensor, drawn: Tensor) -> Tensor:
+        """The states, with only their `drawn` entries changed so that they lie in the space."""
+        return x
+
+    # Its edges.
+
+    @property
+    def plain_bounds(self) -> Bounds | None:
+        """Any that the SDE keeps to by itself. They are smoothed over one step."""
+        return None
+
+    def walls(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The lower and the upper one of each coordinate; infinite where there is none."""
+        return like.new_full((1,), -math.inf), like.new_full((1,), math.inf)
+
+    def nearest_wall(self, x: Tensor) -> Tensor:
+        low, high = self.walls(x)
+        return torch.where(x - low < high - x, low, high)
+
+    def is_within(self, x: Tensor) -> Tensor:
+        """For each coordinate, whether it lies between its walls."""
+        low, high = self.walls(x)
+        return (x >= low) & (x <= high)
+
+    def circles(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Where the period of each coordinate begins, and its length; 0 for one that does not wrap round."""
+        return like.new_zeros(1), like.new_zeros(1)
+
+    def way_round(self, like: Tensor) -> Tensor:
+        """How far each coordinate can move before another way leads to the same state; 0 if none ever does."""
+        return self.circles(like)[1]
+
+    def images(self, y: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """In each coordinate, the two points nearest to x that `end_step` takes to y; a missing second is infinite."""
+        period = self.circles(x)[1]
+        near = torch.where(period > 0, x + self.difference(y, x), y)
+        round_the_circle = near + period * torch.where(x > near, 1, -1)
+        return near, torch.where(period > 0, round_the_circle, 2 * self.nearest_wall(y) - y)
+
+    # A space may be thinner than ℝᴹ, as a sphere is. Each direction that leaves it has a *radius*, which is 1 on it.
+
+    def codimension(self, M: int) -> int:
+        """The number C of radii."""
+        return 0
+
+    def log_radii(self, x: Tensor) -> Tensor:
+        """`(B, C)`."""
+        return x[:, :0]
+
+    def with_log_radii(self, x: Tensor, log_radii: Tensor) -> Tensor:
+        """The inverse: the points of ℝᴹ that lie over x."""
+        return x
+
+    def thickness(self, x: Tensor) -> float:
+        """Measures a spread for the `log_radii` that makes these states about as thick as they are wide."""
+        return 1.0
 
     # How a step ends.
 
@@ -137,6 +195,15 @@ class StateSpace:
         """The log-density `value`, `(B,)`, with −∞ where x lies outside the space."""
         return value
 
+    def bump_log_prob(self, x: Tensor, centres: Tensor, log_widths: Tensor) -> Tensor:
+        """`(B, P)`: the log-densities of P bumps like Gaussians, which are given by two tensors `(P, M)`."""
+        z = (x[:, None] - centres) / log_widths.exp()
+        return -(z * z / 2 + log_widths + math.log(math.tau) / 2).sum(2)
+
+    def bump_sample(self, centres: Tensor, log_widths: Tensor, z: Tensor) -> Tensor:
+        """One from each, up to `end_step`: from the standard normals z, and any more from torch's global generator."""
+        return centres + log_widths.exp() * z
+
     def unrolled(self, like: Tensor) -> Chart:
         """Coordinates in which the law of states `like` these has a smooth density on all of ℝᴹ.
 
@@ -148,3 +215,10 @@ class StateSpace:
         """The same for two sets of states that are near each other row by row, and must stay so."""
         chart = self.unrolled(y)
         return chart(x, x)[0], chart(y, y)[0]
+
+
+class Euclidean(StateSpace):
+    is_whole = True
+
+    def with_parameters(self, event: tuple[int, ...], count: int) -> StateSpace:
+        return self

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+from torch.distributions import Beta
 from torch.nn.functional import normalize, pad
 
 from divker_torch.errors import DivkerError
@@ -112,8 +113,36 @@ class Sphere(StateSpace, Remembered):
     def log_density(self, x: Tensor, value: Tensor) -> Tensor:
         return value.where((self._radius(x)[:, 0] - 1).abs() <= _OFF, -math.inf)
 
+    def bump_log_prob(self, x: Tensor, centres: Tensor, log_widths: Tensor) -> Tensor:
+        """Of the form `(1 + centre·x)^κ` (De Cao and Aziz, 2020)."""
+        half = (x.shape[1] - 1) / 2
+        kappa = _concentrations(log_widths)
+        cosine = (normalize(x[:, None], dim=2) * normalize(centres)).sum(2)
+        log_area = half * math.log(4 * math.pi) + (half + kappa).lgamma() - (2 * half + kappa).lgamma()
+        return kappa * ((1 + cosine) / 2).clamp(min=1e-300).log() - log_area
+
+    def bump_sample(self, centres: Tensor, log_widths: Tensor, z: Tensor) -> Tensor:
+        half = z.new_tensor((z.shape[1] - 1) / 2)
+        centres = normalize(centres)
+        drop = 2 * Beta(half, half + _concentrations(log_widths)).sample()[:, None]  # 1 − centre·x
+        return (1 - drop) * centres + (drop * (2 - drop)).sqrt() * normalize(self.tangent(centres, z))
+
+    def completed(self, x: Tensor, drawn: Tensor) -> Tensor:
+        return torch.where(drawn, x.sign() * summing_to_one(x * x, drawn).sqrt(), x)
+
+    def way_round(self, like: Tensor) -> Tensor:
+        return like.new_full((1,), math.pi)  # two ways lead to the antipode
+
+    def codimension(self, M: int) -> int:
+        return 1
+
+    def log_radii(self, x: Tensor) -> Tensor:
+        return self._radius(x).log()
+
+    def with_log_radii(self, x: Tensor, log_radii: Tensor) -> Tensor:
+        return self.end_step(x) * log_radii.exp()
+
     def thickness(self, x: Tensor) -> float:
-        """Measures a spread for `log r` that makes these states about as thick as they are wide."""
         return min(_THICKEST, max(float(self.moments(x)[1][0]), torch.finfo(x.dtype).eps))
 
     def unrolled(self, like: Tensor) -> Chart:
@@ -141,3 +170,13 @@ class Sphere(StateSpace, Remembered):
 
     def tangent(self, x: Tensor, v: Tensor) -> Tensor:
         return v - self._own(x) * dot(self._own(x), v)
+
+
+def _concentrations(log_widths: Tensor) -> Tensor:
+    return 2 * (-2 * log_widths.mean(1)).exp()
+
+
+def summing_to_one(parts: Tensor, drawn: Tensor) -> Tensor:
+    """By scaling the `drawn` ones."""
+    own, room = parts.clamp(min=1e-12) * drawn, (1 - (parts * ~drawn).sum(1, keepdim=True)).clamp(min=0)
+    return torch.where(drawn, own / own.sum(1, keepdim=True) * room, parts)

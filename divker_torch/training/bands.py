@@ -8,12 +8,9 @@ from torch import Tensor
 
 from divker_torch.devices import moved_like
 from divker_torch.diffusion.targets import Examples
-from divker_torch.solvers.randomness import seeded
 from divker_torch.training.regression import ScoreRegression
 
-_BANDS, _BATCHES = 8, 24  # that many minibatches give a change in a band's loss to about 0.2%
-_LEG_BANDS = 2
-_SEED_USE = 10
+_BANDS, _LEG_BANDS = 8, 2
 
 
 class Bands:
@@ -21,7 +18,6 @@ class Bands:
 
     def __init__(self, module: ScoreRegression) -> None:
         self.module = module
-        self._examples: dict[bool, list[Examples]] = {}  # by whether they are from held-out rows
         self._held: dict[int, dict[str, Tensor]] = {}  # the bands that have stopped, with their networks' weights
         self._pool: Examples | None = None
         self._replaced: set[int] = set()  # the bands whose targets in that pool are a network's already
@@ -29,13 +25,9 @@ class Bands:
     @torch.no_grad()
     def losses(self, heldout: bool = True) -> Tensor:
         """The averaged network's in each band, on the same paths every time."""
-        module = self.module
-        if heldout not in self._examples or self._examples[heldout][0].input.device != module.device:
-            with torch.autocast(module.device.type, enabled=False):
-                examples = module.simulate(seeded(module.seed, _SEED_USE), _BATCHES, heldout)
-            bands = self._band_of(examples)
-            self._examples[heldout] = [examples.select(bands == band) for band in range(len(self._progress()))]
-        return torch.stack([self._loss(part) for part in self._examples[heldout]]).cpu()
+        examples = self.module.fixed_examples(heldout)
+        bands = self._band_of(examples)
+        return torch.stack([self._loss(examples.select(bands == band)) for band in range(len(self._progress()))]).cpu()
 
     def curves(self) -> dict[str, Tensor]:
         """For the report."""

@@ -293,7 +293,7 @@ def _refuse_conflicts(chosen: dict[str, Any], others: dict[str, Any]) -> None:
         for other in (other for other in settled[name] if others.get(other) is not None):
             raise DivkerError(
                 f"Expected {other} or {name}, but got both, and {name}= brings its own. Try leaving one of them out"
-                f"{'; α goes into a target as DivergenceKernel(alpha)' * (name == 'target')}."
+                f"{'; α goes into a target as DivergenceKernel(alpha)' if name == 'target' else ''}."
             )
 
 

@@ -23,8 +23,9 @@ from divker_torch.formats.migrations import FORMAT, KEY, upgrade
 from divker_torch.solvers.randomness import derive_seed, private_global_generator, seeded
 from divker_torch.training.soap import SOAP
 
-_POOL, _STEP, _HELDOUT = range(3)  # the uses of the seed
-_EPOCH, _HELDOUT_BATCHES = 100, 16
+_POOL, _STEP, _HELDOUT, _FIXED_PATHS = 0, 1, 2, 10  # the uses of the seed
+_EPOCH = 100
+_FIXED_BATCHES = 24  # they give a change in the loss of a band of noise levels to about 0.2%
 _FIXED = ("process", "network", "alpha", "target", "law")  # the settings that a resumed run must share
 _CHOSEN = ("T", "correlated")  # None leaves these to the library, and so to the checkpoint
 
@@ -99,7 +100,7 @@ class ScoreRegression(LightningModule, ABC):
         self._losses: list[float] = []
         self._unread: list[Tensor] = []
         self._pool: tuple[int, Examples] | None = None
-        self._heldout: Examples | None = None
+        self._fixed: dict[bool, Examples] = {}
 
     @property
     @abstractmethod
@@ -195,7 +196,7 @@ class ScoreRegression(LightningModule, ABC):
         block, number = divmod(count, self.recipe.reuse)
         if self._pool is None or self._pool[0] != block:
             self._pool, started = None, time.perf_counter()
-            self._pool = block, self._simulated(self.recipe.reuse, _POOL, self.global_rank, block)
+            self._pool = block, self._simulated(seeded(self.seed, _POOL, self.global_rank, block), self.recipe.reuse)
             self.simulation_seconds += time.perf_counter() - started
         return self._batch(self._pool[1], number)
 
@@ -206,17 +207,21 @@ class ScoreRegression(LightningModule, ABC):
     @torch.no_grad()
     def heldout_loss(self) -> Tensor:
         """The averaged network's loss on paths that training never sees, the same ones every time."""
-        if self._heldout is None or self._heldout.input.device != self.device:
-            self._heldout = self._simulated(_HELDOUT_BATCHES, _HELDOUT)
-        batches = map(self._heldout.select, range(_HELDOUT_BATCHES))
+        batches = map(self.fixed_examples(heldout=True).select, range(_FIXED_BATCHES))
         return torch.stack([self.loss(self.model.network, batch) for batch in batches]).mean()
 
     def _batch(self, pool: Examples, number: int) -> Examples:
         return pool.select(number)
 
-    def _simulated(self, batches: int, use: int, *number: int) -> Examples:
+    def fixed_examples(self, heldout: bool) -> Examples:
+        """Minibatches from the held-out rows or from the others, the same ones every time."""
+        if heldout not in self._fixed or self._fixed[heldout].input.device != self.device:
+            self._fixed[heldout] = self._simulated(seeded(self.seed, _FIXED_PATHS), _FIXED_BATCHES, heldout)
+        return self._fixed[heldout]
+
+    def _simulated(self, generator: torch.Generator, batches: int, heldout: bool = False) -> Examples:
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
-            return self.simulate(seeded(self.seed, use, *number), batches, heldout=use == _HELDOUT)
+            return self.simulate(generator, batches, heldout)
 
     def loss(self, network: nn.Module, batch: Examples) -> Tensor:
         return self.target.loss(lambda x: self.model.output(network, batch.progress, x, batch.codes), batch)
@@ -281,7 +286,9 @@ class ScoreRegression(LightningModule, ABC):
         saved, now = entry["config"], self.settings
         changed = [part for part in _FIXED if part in saved and part in now and _differ(saved[part], now[part])]
         same_classes = entry.get("classes", []) == getattr(self.model, "classes", [])
-        if changed := changed + ["data"] * (entry["data_digest"] != self.data_digest or not same_classes):
+        if entry["data_digest"] != self.data_digest or not same_classes:
+            changed.append("data")
+        if changed:
             raise DivkerError(
                 "Expected the checkpoint's own settings, but it was trained with different settings of "
                 f"{' and '.join(changed)}. Try those of that run; on the command line, its .hydra/overrides.yaml lists "

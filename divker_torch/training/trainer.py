@@ -55,7 +55,8 @@ def make_trainer(callbacks: list[Callback], enable_progress_bar: bool = True, **
     defaults: dict[str, Any] = dict.fromkeys(("logger", "enable_model_summary", "enable_checkpointing"), False)
     # Under Slurm, Lightning would resume from any hpc_ckpt_*.ckpt in its root folder.
     defaults |= {"limit_val_batches": 0, "default_root_dir": os.path.join(os.devnull, "none")}
-    callbacks = [*stop, *callbacks, *[StepProgress()] * enable_progress_bar]
+    bar = [StepProgress()] if enable_progress_bar else []
+    callbacks = [*stop, *callbacks, *bar]
     with _quiet(), _blaming_settings(MisconfigurationException, ValueError, TypeError, AttributeError, ImportError):
         return Trainer(**defaults | options, callbacks=callbacks, enable_progress_bar=False)
 

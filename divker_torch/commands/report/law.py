@@ -11,7 +11,6 @@ from torch import Tensor
 from divker_torch.laws.bridges import Bridges
 from divker_torch.laws.law import Law
 from divker_torch.plots import DATA, MODEL, TRUTH, label, new_figure
-from divker_torch.systems.sphere import Sphere
 
 _PATHS, _TIMES, _SHOWN = 200_000, 20, 12
 
@@ -57,7 +56,7 @@ def _density_at_the_end(figure: SubFigure, law: Law, generator: torch.Generator)
     }
     middle.pcolormesh(across, up, (counts.T / counts.max()) ** 0.5 * shades["vmax"], **shades)
     label(middle, f"{len(x):,} new paths at T", "x0", "x1")
-    if x.shape[1] == 2 and not isinstance(law.sde.space, Sphere):
+    if x.shape[1] == 2 and not law.sde.space.codimension(2):
         grid = torch.cartesian_prod(*(torch.tensor((edges[1:] + edges[:-1]) / 2) for edges in (across, up)))
         left.pcolormesh(across, up, (law.log_prob(law.T, grid, rare="guess") / 2).exp().view(70, 70).T, **shades)
         label(left, "the learned density at T", "x0", "x1")

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 from torch import Tensor
@@ -11,8 +12,6 @@ from torch import Tensor
 from divker_torch.diffusion.processes.base import ForwardProcess
 from divker_torch.diffusion.processes.coordinates import Composition
 from divker_torch.plots import DATA, MODEL, TRUTH, label
-from divker_torch.systems.box import Box
-from divker_torch.systems.sphere import Sphere
 
 _SHOWN = 20_000
 _TUBE, _TILT = 0.45, 0.75  # of the torus: its tube's radius over its own, and the angle from which it is seen
@@ -25,8 +24,7 @@ def draw_in_space(
     """The data's `rows` and the samples'. Returns False, and draws nothing, if plain axes suit the space."""
     n, domain = min(_SHOWN, *map(len, rows)), process.coordinates.domain
     rows, M = [part[part.isfinite().all(1)][:n].double() for part in rows], rows[0].shape[1]
-    is_periodic = [side.periodic for side in (domain.sides * M)[:M]] if isinstance(domain, Box) else []
-    if isinstance(process.space, Sphere):
+    if process.space.codimension(*process.coordinates.shape([M])):
         points = [process.coordinates.states(part, None).numpy() for part in rows]
         if points[0].shape[1] == 2:
             _rings(figure, [np.arctan2(part[:, 1], part[:, 0]) for part in points], titles, None)
@@ -36,9 +34,10 @@ def draw_in_space(
     if isinstance(process.coordinates, Composition) and M == 3:
         _triangles(figure, [part.numpy() for part in rows], names, titles)
         return True
-    if not isinstance(domain, Box) or is_periodic not in ([True], [True, True]):
+    origin, period = (part.expand(M) for part in domain.circles(rows[0]))
+    if M > 2 or not period.all():
         return False
-    ends = np.array([side[:2] for side in (domain.sides * M)[:M]])
+    ends = torch.stack([origin, origin + period], 1).numpy()
     wrapped = [domain.end_step(part).numpy() for part in rows]
     if M == 1:
         _rings(figure, [math.tau * part[:, 0] / np.ptp(ends) for part in wrapped], titles, float(np.ptp(ends)))

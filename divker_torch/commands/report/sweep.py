@@ -24,7 +24,9 @@ def draw_summary(path: Path, runs: pd.DataFrame, objective: str) -> None:
         ax.grid(axis="y", alpha=0.3)
         label(ax, title)
     marked = set(runs["setting"][failed])
-    axes[0].set_yticks(range(len(settings)), [plain(name) + " (failed)" * (name in marked) for name in settings])
+    axes[0].set_yticks(
+        range(len(settings)), [plain(name) + (" (failed)" if name in marked else "") for name in settings]
+    )
     axes[0].set_ylim(len(settings) - 0.5, -0.5)
     save(figure, path)
 

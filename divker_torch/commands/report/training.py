@@ -17,7 +17,6 @@ from divker_torch.data.schema.frames import recounted
 from divker_torch.errors import DivkerError, DivkerWarning
 from divker_torch.plots import DATA, MODEL, TRUTH, image_grid, label, new_figure, plain, save
 from divker_torch.solvers.randomness import seeded
-from divker_torch.systems.box import Box
 from divker_torch.training.model import DiffusionModel
 
 # A close-up reaches 12 times as far as the 8th neighbour of its centre, which takes in a cluster of a hundred rows.
@@ -92,8 +91,7 @@ def draw_report(model: Any, data: Tensor, samples: Tensor, titles: tuple[str, st
 
 def _walls(model: DiffusionModel, rows: Tensor) -> np.ndarray:
     """The axes end there."""
-    sides = domain.like(rows) if isinstance(domain := model.process.coordinates.domain, Box) else None
-    return np.array([-np.inf, np.inf]) if sides is None else torch.stack([sides.low_wall, sides.high_wall]).numpy()
+    return torch.stack(model.process.coordinates.domain.walls(rows)).numpy()
 
 
 def _loss_by_noise(ax: Axes, curves: dict[str, Tensor]) -> None:

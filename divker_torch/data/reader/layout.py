@@ -10,7 +10,7 @@ import numpy as np
 
 from divker_torch.data.reader.numbers import is_number, mostly_numbers, value_of
 from divker_torch.data.reader.text import Row
-from divker_torch.errors import DivkerError, notify
+from divker_torch.errors import DivkerError, notify, some_of
 
 YEARS = 1000, 2200
 _UNIT = re.compile(r"[(\[].*[)\]]|")
@@ -55,7 +55,7 @@ def find_layout(rows: list[Row], header: int | bool | None, empty: Collection[st
 
 def say_passed_over(rows: list[Row]) -> None:
     if shown := [f"{n} ({' '.join(cells).strip()[:30]!r})" for n, cells in rows]:
-        notify(f"Passed over as titles, notes or totals: row {', '.join(shown[:5])}{', …' * (len(shown) > 5)}.")
+        notify(f"Passed over as titles, notes or totals: row {some_of(shown)}.")
 
 
 def _is_comment(cells: list[str], numeric: list[int]) -> bool:

@@ -82,7 +82,7 @@ class Text:
             above = [_QUOTED.sub("", text) for text in islice(stream, line - 1)]
             is_countable = all('"' not in text and text.endswith("\n") for text in above)
             if self.delimiter == " ":
-                source = io.StringIO(re.sub(r"(?m)^[ \t]*[#%]+([ \t].*)?\r?$", "", stream.read()))
+                source: Path | TextIO = io.StringIO(re.sub(r"(?m)^[ \t]*[#%]+([ \t].*)?\r?$", "", stream.read()))
             else:
                 source = self.source if is_countable and isinstance(self.source, Path) else io.StringIO(stream.read())
         skipped = line - 1 if source is self.source else 0

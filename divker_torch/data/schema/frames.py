@@ -12,7 +12,7 @@ from divker_torch.data.reader import numbers
 from divker_torch.data.reader.names import clean_names, respelled
 from divker_torch.data.schema.clocks import from_counts, to_counts
 from divker_torch.data.schema.types import ColumnType, level_of, unpack, with_type
-from divker_torch.errors import DivkerError
+from divker_torch.errors import DivkerError, some_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,7 +64,7 @@ def level_numbers(name: str, cells: Sequence[str], levels: Sequence[str], strict
     """NaN for '', and unless `strict` for an unknown level too."""
     number = {level: float(k) for k, level in enumerate(levels)} | {"": math.nan}
     if strict and (unknown := set(cells) - number.keys()):
-        some = ", ".join(map(repr, levels[:_NAMED_LEVELS])) + ", …" * (len(levels) > _NAMED_LEVELS)
+        some = some_of(list(map(repr, levels)), _NAMED_LEVELS)
         raise DivkerError(f"Expected a known value, but got {name}={min(unknown)!r}. Try one of {some}.")
     return [number.get(cell, math.nan) for cell in cells]
 

@@ -13,7 +13,7 @@ from divker_torch.diffusion.processes.base import ForwardProcess
 from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.sde import SDE, check_sde
-from divker_torch.systems.spaces import StateSpace
+from divker_torch.systems.spaces import Euclidean
 from divker_torch.systems.units import fixed_normals, jitter
 
 _HORIZON = {"T": float, "steps": int, "power": float}
@@ -44,7 +44,7 @@ class AroundSDE(ForwardProcess):
 
     def look_at_sde(self, x: Tensor) -> None:
         shaped = self.coordinates.interior(x).view(-1, *self.event(x))
-        self._system = inspect(self.given, self.times()[0], shaped, derivatives=0, space=StateSpace()).system
+        self._system = inspect(self.given, self.times()[0], shaped, derivatives=0, space=Euclidean()).system
 
     def event(self, x: Tensor) -> tuple[int, ...]:
         """The shape in which the SDE sees one of the flat states x."""
@@ -85,7 +85,7 @@ class AroundSDE(ForwardProcess):
 
     def _given(self, x: Tensor) -> FlatSDE:
         """Its coefficients as they are written. The process's own `sde` adds the state space."""
-        return self._system or replace(FlatSDE.of(self.given, self.event(x)), space=StateSpace())
+        return self._system or replace(FlatSDE.of(self.given, self.event(x)), space=Euclidean())
 
 
 def summed_log_prob(distribution: Distribution, x: Tensor) -> Tensor:

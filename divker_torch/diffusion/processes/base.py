@@ -22,12 +22,11 @@ from divker_torch.formats.origin import Remembered
 from divker_torch.limits import MAX_STEPS
 from divker_torch.solvers.schemes import Integrator, Split
 from divker_torch.solvers.schemes.integrator import Transition
-from divker_torch.systems.box import Box
 from divker_torch.systems.calculus import constant, gradient, linearise, random_signs
 from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.sde import SDE, Coefficient
-from divker_torch.systems.spaces import StateSpace
+from divker_torch.systems.spaces import Euclidean, StateSpace
 from divker_torch.systems.symmetry import Symmetry
 from divker_torch.systems.walls import near_walls
 
@@ -52,7 +51,7 @@ class ForwardProcess(FittedModule, ABC, Remembered):
 
     on_cpu: tuple[str, ...] = ("refined_times", "longer_T")
     noise = "isotropic"
-    space = StateSpace()
+    space: StateSpace = Euclidean()
     takes_split_steps = False  # second-order steps of `sde`, and not Euler steps of `chain`
     learns_flow = False  # whether the network corrects the probability flow, and not the score
     symmetry = Symmetry()  # of the network, which what `fit` measures must keep; a model sets it
@@ -202,11 +201,11 @@ class ForwardProcess(FittedModule, ABC, Remembered):
         """For the package's own use: the network corrects the first guess, in units of the noise gathered so far."""
         seen, guess, widths = self.standardise(t, x), self.reference_score(t, x), self.gathered_noise(t, x)
         level, sigma, space = self.level(t) if widths is None else widths, system.sigma(t, x), system.space
-        if isinstance(space, Box) and space.has_walls:
+        if space.has_walls:
             # The score at a wall is known, and with any other the probability flow would cross it. So the network's
             # output is multiplied by a gate that closes there. The gate travels with the network's input.
-            sides, width = space.like(x), level * system.noise.size(sigma) if widths is None else widths
-            gate, at_walls = near_walls(system, t, x, (sides.low_wall, sides.high_wall), width)
+            width = level * system.noise.size(sigma) if widths is None else widths
+            gate, at_walls = near_walls(system, t, x, space.walls(x), width)
             seen, guess = torch.cat([seen, gate], 1), torch.lerp(at_walls, guess, gate)
         progress = self.progress(t).expand(len(x))
         return Preconditioner(seen, progress, 1 / level, system.noise, sigma, by_noise=widths is None).around(guess)

@@ -7,7 +7,6 @@ Twins start from the same row. Their distance is the *blur*, which is held again
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import torch
@@ -15,9 +14,10 @@ from torch import Tensor
 
 from divker_torch.errors import DivkerError, SimulationError
 from divker_torch.solvers.schemes import Integrator
-from divker_torch.systems.calculus import all_finite, linearise, random_signs
+from divker_torch.systems.calculus import all_finite, random_signs
 from divker_torch.systems.faults import fault_at, fault_near
 from divker_torch.systems.flat import FlatSDE
+from divker_torch.systems.rates import local_rates
 
 MOST_STEPS = 1024  # of a training path
 _MEAN_GAP = 2 / math.sqrt(math.pi)  # between two standard normals
@@ -81,7 +81,7 @@ class Clock:
             t = times[-1]
             blur, spread = blur_and_spread(x, floor)
             angle = (blur / spread).clamp(max=1).asin()
-            local, direction = _local_rates(system, x.new_full((), t), x, direction, spread, g)
+            local, direction = local_rates(system, x.new_full((), t), x, direction, spread, g)
             readings.append(float(self.reading(angle).mean()))
             rates.append(float(local.max()))
             if T is None and len(times) > 2 and self._is_done(float(angle.mean()), readings, float(distorted.max())):
@@ -177,22 +177,6 @@ def _nonlinear_speed(system: FlatSDE, t: Tensor, x: Tensor, spread: Tensor) -> T
     by_drift = (F + F.roll(1, 0)) / 2 - system.F(t, (x + x.roll(1, 0)) / 2)
     by_noise = (variance - variance.roll(1, 0)) / (2 * spread)
     return torch.hypot(by_drift.abs().mean(0), by_noise.abs().mean(0)) / spread
-
-
-def _local_rates(
-    system: FlatSDE, t: Tensor, x: Tensor, direction: Tensor, spread: Tensor, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
-    """`|∇F| + |∇Σ|²` on each path, by a power iteration that goes on from the `direction` of the step before."""
-    pull = linearise(partial(system.written_drift, t), x)[1]
-    z, b = random_signs(x, generator), random_signs(x.new_empty(len(x), system.channels), generator)
-    direction = torch.nn.functional.normalize(direction.nan_to_num(0, 0, 0) + z / 100, dim=1)
-    once = pull(direction / spread) * spread
-    growth = once.abs().amax(1, keepdim=True).clamp(min=torch.finfo(x.dtype).tiny)
-    twice = pull(once / growth / spread) * spread  # so that an oscillation counts by its frequency
-    by_drift = growth[:, 0].sqrt() * twice.norm(dim=1).sqrt()
-    kick = linearise(lambda y: system.noise.apply(system.sigma(t, y), b), x)[1](z / spread) * spread
-    rates = (by_drift + kick.square().mean(1)).cpu().nan_to_num(0, 0, 0)
-    return rates, torch.nn.functional.normalize(twice, dim=1, eps=torch.finfo(x.dtype).tiny)
 
 
 def _step(integrator: Integrator, t: float, dt: float, x: Tensor, generator: torch.Generator) -> Tensor:

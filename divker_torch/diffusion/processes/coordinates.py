@@ -12,8 +12,8 @@ from divker_torch.errors import DivkerError
 from divker_torch.formats.fitted_state import FittedModule
 from divker_torch.systems.box import Box, Periodic, Reflecting, Side
 from divker_torch.systems.flat import FlatSDE
-from divker_torch.systems.spaces import StateSpace
-from divker_torch.systems.sphere import Sphere
+from divker_torch.systems.spaces import Euclidean, StateSpace
+from divker_torch.systems.sphere import summing_to_one
 from divker_torch.systems.symmetry import Symmetry
 
 _OFF = 1e-3  # in a sum; shares that were rounded to four decimals lie nearer
@@ -29,11 +29,11 @@ class Coordinates(FittedModule):
 
     def __init__(self, domain: StateSpace | None = None) -> None:
         super().__init__()
-        self.domain = domain or StateSpace()
+        self.domain = domain or Euclidean()
 
     @property
     def rescales(self) -> bool:
-        return type(self.domain) is StateSpace
+        return self.domain.is_whole
 
     def fit(self, rows: Tensor) -> None:
         """Take what is needed from all the data's rows, which are checked."""
@@ -77,15 +77,7 @@ class Coordinates(FittedModule):
 
     def completed(self, rows: Tensor, drawn: Tensor) -> Tensor:
         """The rows, with only their `drawn` entries changed so that they lie in the domain."""
-        return rows
-
-
-class Directions(Coordinates):
-    def __init__(self) -> None:
-        super().__init__(Sphere())
-
-    def completed(self, rows: Tensor, drawn: Tensor) -> Tensor:
-        return torch.where(drawn, rows.sign() * _summing_to_one(rows * rows, drawn).sqrt(), rows)
+        return self.domain.completed(rows, drawn)
 
 
 class LatitudeLongitude(Coordinates):
@@ -223,13 +215,7 @@ class Composition(Proportions):
         return 2 * (rows.sqrt() - (self.rows(x) + _LEAST_SHARE).sqrt())
 
     def completed(self, rows: Tensor, drawn: Tensor) -> Tensor:
-        return _summing_to_one(rows, drawn)
+        return summing_to_one(rows, drawn)
 
     def _left(self, rows: Tensor) -> Tensor:
         return rows.flip(1).cumsum(1).flip(1)[:, :-1].clamp(min=_LEAST_SHARE)
-
-
-def _summing_to_one(parts: Tensor, drawn: Tensor) -> Tensor:
-    """By scaling the `drawn` ones."""
-    own, room = parts.clamp(min=_LEAST_SHARE) * drawn, (1 - (parts * ~drawn).sum(1, keepdim=True)).clamp(min=0)
-    return torch.where(drawn, own / own.sum(1, keepdim=True) * room, parts)

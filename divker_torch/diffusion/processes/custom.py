@@ -25,12 +25,11 @@ from divker_torch.solvers.accuracy.breaks import find_breaks
 from divker_torch.solvers.grid import without
 from divker_torch.solvers.randomness import draw_evenly, draw_seed, normal_like, sample_from
 from divker_torch.solvers.schemes import Integrator, Split
-from divker_torch.systems.bounds import Bounds
 from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.inspection import inspect, inspect_rounded
 from divker_torch.systems.rounding import Rounding
 from divker_torch.systems.sde import SDE
-from divker_torch.systems.spaces import StateSpace
+from divker_torch.systems.spaces import Euclidean
 
 _START_BLUR = 0.01  # in spreads. It gives the data a score sample to start from, whatever the noise
 _FINE_STEPS = 0.2  # for each factor e of the smallest blurs, as a share of `steps`, if the data have fine detail
@@ -96,9 +95,9 @@ class Custom(_ByDomain):
             )
         self.prior, self.correlated = prior, correlated
         self.finds_horizon = T is None and prior is None
-        self.space = StateSpace()
-        if isinstance(sde.space, Bounds):
-            self.coordinates = Unbounded(sde.space)
+        self.space = Euclidean()
+        if bounds := sde.space.plain_bounds:
+            self.coordinates = Unbounded(bounds)
             self.noise = "diagonal" if sde.noise == "isotropic" else sde.noise
         self.guess = FlowGuess()
         self.leg = GaussianLeg(max(2, steps // 4)) if prior is None else None
@@ -132,7 +131,7 @@ class Custom(_ByDomain):
 
     def _round_kinks(self, x: Tensor) -> None:
         """Once and for all, so that the paths, the flow and the samplers have the same smooth σ."""
-        if not isinstance(self.coordinates, Unbounded):
+        if self.given.space.is_whole:
             times, span = self.times(), (0.0, self.T)
             found = inspect_rounded(self.sde(), times, x, span=span, derivatives=0, dt=float(times.diff().max()))
             rounding = found.system.rounding

@@ -4,23 +4,40 @@ It is never fitted to data: a file fills its tables.
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal
 
+from divker_torch.devices import kept_like
 from divker_torch.diffusion.processes.base import ForwardProcess
 from divker_torch.diffusion.processes.coordinates import Coordinates
 from divker_torch.diffusion.processes.custom import Custom
 from divker_torch.diffusion.processes.on_space import OnSpace
 from divker_torch.diffusion.processes.prior import FittedPrior
 from divker_torch.formats.origin import ORIGIN, with_origin
-from divker_torch.systems.bounds import Bounds, Smoothed
+from divker_torch.systems.bounds import Bounds
 from divker_torch.systems.box import Reflecting
 from divker_torch.systems.flat import FlatSDE
+from divker_torch.systems.spaces import StateSpace
 
 _PREFIX = "model.process."
 _RAMP = 4  # the score of local equilibrium has taken over a quarter of a spread beyond the paths
+
+
+@dataclass(frozen=True)
+class _Smoothed(StateSpace):
+    """Only the clamp of `bounds`, with given widths ε, `(2, M)`, for paths that walls keep inside."""
+
+    bounds: Bounds
+    widths: Tensor
+
+    def inside(self, x: Tensor) -> Tensor:
+        for side, width, inward in zip((self.bounds.low, self.bounds.high), self.widths, (1, -1), strict=True):
+            bound = kept_like(side, x)
+            u = inward * (x - bound.nan_to_num(0, 0, 0))
+            x = x + ((u * u + 4 * width * width).sqrt() - u) * (bound.isfinite() * (inward / 2))
+        return x
 
 
 class Format3Custom(OnSpace):
@@ -33,7 +50,7 @@ class Format3Custom(OnSpace):
 
     def __init__(self, like: Custom | OnSpace) -> None:
         super().__init__(like.given, like.prior, like.T, like.steps, like.power)
-        if isinstance(bounds := self.given.space, Bounds):
+        if bounds := self.given.space.plain_bounds:
             self.space = Reflecting(bounds.low, bounds.high)
             self.coordinates, self.mixture = Coordinates(self.space), FittedPrior(self.space)
         self.expect("ranges", "prior_root", "smoothing")
@@ -49,8 +66,8 @@ class Format3Custom(OnSpace):
         return 2 * inward / system.noise.variance(system.sigma(t, x)) + guess
 
     def _given(self, x: Tensor) -> FlatSDE:
-        system, bounds = super()._given(x), self.given.space
-        return replace(system, space=Smoothed(bounds, self.smoothing)) if isinstance(bounds, Bounds) else system
+        system, bounds = super()._given(x), self.given.space.plain_bounds
+        return replace(system, space=_Smoothed(bounds, self.smoothing)) if bounds else system
 
     def _prior(self) -> Distribution | None:
         if len(self.mixture.logits):

@@ -1,7 +1,6 @@
 """Finds how long a user's SDE takes to forget the data, and how many steps that needs."""
 
 import math
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,8 +8,9 @@ from torch import Tensor
 from divker_torch.diffusion.processes.clock import MOST_STEPS
 from divker_torch.solvers.randomness import generator_for, seeded
 from divker_torch.solvers.schemes import Integrator
-from divker_torch.systems.calculus import all_finite, linearise, random_signs
+from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.flat import FlatSDE
+from divker_torch.systems.rates import local_rates
 
 _PAIRS, _ROWS = 1024, 128  # of twin paths, which give a correlation to 0.03; and rows for the rates
 # Correlations of twins. Those of the usual process fall from the first to the second in a seventh of the time that is
@@ -56,8 +56,4 @@ def find_horizon(system: FlatSDE, x: Tensor, power: float) -> tuple[float, int]:
 def _fastest_rate(system: FlatSDE, t: Tensor, x: Tensor, generator: torch.Generator | None) -> float:
     """At which the drift or the noise parts two nearby paths, for all but the rarest."""
     spread = system.space.moments(x)[1][: x.shape[1]].clamp(min=torch.finfo(x.dtype).tiny)
-    z, b = random_signs(x, generator), random_signs(x.new_empty(len(x), system.channels), generator)
-    pull = linearise(partial(system.F, t), x)[1]
-    by_drift = (pull(pull(z / spread)) * spread).square().mean(1) ** 0.25  # twice, so that an oscillation counts too
-    kick = linearise(lambda y: system.noise.apply(system.sigma(t, y), b), x)[1](z / spread) * spread
-    return float((by_drift + kick.square().mean(1)).cpu().nan_to_num(0, 0, 0).quantile(0.9))
+    return float(local_rates(system, t, x, torch.zeros_like(x), spread, generator)[0].quantile(0.9))

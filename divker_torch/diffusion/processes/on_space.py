@@ -18,7 +18,7 @@ from divker_torch.diffusion.preconditioning.moments import (
     position_in,
 )
 from divker_torch.diffusion.processes.around_sde import AroundSDE, summed_log_prob
-from divker_torch.diffusion.processes.coordinates import Coordinates, Directions
+from divker_torch.diffusion.processes.coordinates import Coordinates
 from divker_torch.diffusion.processes.horizon import find_horizon
 from divker_torch.diffusion.processes.prior import FittedPrior
 from divker_torch.errors import DivkerError
@@ -27,7 +27,6 @@ from divker_torch.solvers.schemes import Split
 from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.inspection import inspect
 from divker_torch.systems.sde import SDE, no_drift
-from divker_torch.systems.sphere import Sphere
 
 _PAIRS, _PAIRS_FOR_COVARIANCE = 2048, 32_768  # of paths; they give a spread, or a whole covariance, to about a percent
 _RIDGE = 1e-6
@@ -52,7 +51,7 @@ class OnSpace(AroundSDE):
         self.prior, self.correlated, self.finds_horizon = prior, bool(correlated), T is None
         if correlated and self.space.is_curved:
             raise DivkerError("Expected no angles or sphere for correlated=True, but the SDE has. Try leaving it out.")
-        self.coordinates = Directions() if isinstance(self.space, Sphere) else Coordinates(self.space)
+        self.coordinates = Coordinates(self.space)
         self.mixture = FittedPrior(self.space)
         self.expect("means", "spreads", "levels", "blurs", "roots")
 
@@ -92,7 +91,7 @@ class OnSpace(AroundSDE):
         self.spreads = self.symmetry.size(spreads, means)
         self.levels = self.symmetry.size(levels)
         self.roots = torch.stack(roots) if roots else x.new_zeros(0)
-        if self.noise == "general" or isinstance(space, Sphere) or not system.invertible:
+        if self.noise == "general" or space.codimension(x.shape[1]) or not system.invertible:
             self.blurs = _from_the_first_step(self.symmetry.size(blurs), self.times().to(x))
         return x
 
@@ -135,7 +134,7 @@ class OnSpace(AroundSDE):
         return self._gaussian(t).score(x)
 
     def denoised(self, system: FlatSDE, t: Tensor, x: Tensor, score: Tensor) -> tuple[Tensor, Tensor]:
-        if not (system.invertible or isinstance(self.space, Sphere)):
+        if not (system.invertible or self.space.codimension(x.shape[1])):
             raise DivkerError(
                 "Expected noise in every direction for impute, but this model's SDE has degenerate noise. Try a model "
                 "that is given the known columns, or the process Underdamped."

@@ -24,7 +24,8 @@ from divker_torch.compiler.layout import with_layout
 from divker_torch.errors import DivkerError
 from divker_torch.scores.alpha.fitted import Fit, FittedSchedule, Pilot
 from divker_torch.scores.alpha.least_squares import fit_gain, fit_rates, smoothed
-from divker_torch.scores.corrections import Terms
+from divker_torch.scores.corrections import next_nu
+from divker_torch.solvers.schemes.base import Terms
 from divker_torch.systems.calculus import Field, linearise
 from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.units import RunningSpread, jitter, nearby
@@ -108,7 +109,7 @@ class Auto(FittedSchedule):
     def fit(self, pilot: Pilot) -> Fit:
         M, dt = pilot.x.shape[1], pilot.timings[:, 2]
         # A rate cannot reach a coordinate that has no noise of its own; only a matrix can.
-        needs_matrix = not pilot.step.correction.divides_by_noise
+        needs_matrix = not pilot.step.divides_by_noise
         found = self._fit_needed_matrix(pilot) if needs_matrix else self._fit_optional_matrix(pilot)
         levels = _noise_levels(pilot)
         tables = smoothed(found.tables, dt, levels, _PACE_OF_NEEDED_MATRIX if needs_matrix else _PACE)
@@ -220,10 +221,10 @@ class Auto(FittedSchedule):
             # The step that erases ν₀ has keep = 0, and α dt = 1 whatever the fit says.
             row = torch.cat([(1 - keep + keep * w_0) / dt, keep * w_1, keep * w_2 / area])
             rate = _rate(row, features)
-            nu, row = terms.next_nu(rate, None, dt, keep), row[:, :, 0].transpose(0, 1)
+            nu, row = next_nu(terms, rate, None, dt, keep), row[:, :, 0].transpose(0, 1)
             if fit_matrix is not None and terms.r is not None:
                 G = fit_matrix(nu * spread, terms.r * dt.sqrt()) * (keep / (dt.sqrt() * spread[0]))
-                nu = terms.next_nu(rate, terms.r.nan_to_num(0, 0, 0) @ G, dt, keep)
+                nu = next_nu(terms, rate, terms.r.nan_to_num(0, 0, 0) @ G, dt, keep)
                 row = torch.cat([row.expand(-1, -1, G.shape[2]), G], 1)
             x, nu = terms.x[0].flatten(0, 1), nu[0].flatten(0, 1)
             if n + 1 in stops:
@@ -256,7 +257,7 @@ class Auto(FittedSchedule):
             terms, features = stepped(timing, spread, x, nu, bits.repeat(V, 1), *context)
             has_gain = rows.shape[1] > _WEIGHTS
             gained = terms.r.nan_to_num(0, 0, 0) @ rows[:, _WEIGHTS:] if has_gain and terms.r is not None else None
-            nu = terms.next_nu(_rate(rows.transpose(0, 1)[:, :, None], features), gained, dt, keep)
+            nu = next_nu(terms, _rate(rows.transpose(0, 1)[:, :, None], features), gained, dt, keep)
             x, nu = terms.x.flatten(0, 1), nu.flatten(0, 1)
             if n + 1 in stops:
                 squares = self._unit_free(nu, [f.flatten(0, 1) for f in features], spread).square().sum(1).view_as(cost)

@@ -190,7 +190,7 @@ class Safe(FittedSchedule):
             # The step is affine in ν, so the difference from ν = 0 is its homogeneous part.
             move = step.move(timing, spread, x, bits)
             source, (x, carried, *_) = step.terms(move, torch.zeros_like(w)).carried, step.terms(move, w / spread)
-            # The first step may have no derivatives; see `Terms.next_nu`.
+            # The first step may have no derivatives; see `next_nu`.
             moved = torch.where((timing[3] > 0) | carried.isfinite(), (carried - source) * spread, w)
             size = moved.norm(dim=1)
             w, growth = moved / size[:, None], growth + size.log()

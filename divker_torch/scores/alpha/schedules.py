@@ -171,13 +171,17 @@ class Function(Schedule):
         self.function, self.caller = function, Caller()
 
     def forward(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
-        rate = as_tensor_like(system.call(self.caller, self.function, t, x, takes_context(self.function)), x)
+        rate = _called(self.caller, self.function, system, t, x)
         if any(size != 1 for size in rate.shape[1:]) or rate.numel() not in (1, x.shape[0]):
             raise DivkerError(
                 f"Expected alpha(t, x) to return shape () or (B,) for {x.shape[0]} paths, but got "
                 f"{tuple(rate.shape)}. Try divker_torch.alpha.Matrix for a matrix."
             )
         return rate.reshape(-1, 1)
+
+
+def _called(caller: Caller, fn: Coefficient, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
+    return as_tensor_like(caller.ready(fn)(*system.arguments(t, x, takes_context(fn))), x)
 
 
 class Matrix(Schedule, PartlyOnCpu):
@@ -199,9 +203,7 @@ class Matrix(Schedule, PartlyOnCpu):
 
     def _matrix(self, name: str, system: FlatSDE, t: Tensor, x: Tensor, K: int) -> Tensor:
         given = self.value
-        value = as_tensor_like(
-            system.call(self.caller, given, t, x, takes_context(given)) if callable(given) else given, x
-        )
+        value = _called(self.caller, given, system, t, x) if callable(given) else as_tensor_like(given, x)
         B, M = x.shape
         if value.shape not in ((M, K), (B, M, K)):
             raise DivkerError(

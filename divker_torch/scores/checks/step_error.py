@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.solvers.accuracy.marginals import Marginals, directions
+from divker_torch.solvers.accuracy.refining import refinement
 from divker_torch.solvers.grid import ROUNDING, even_grid, subdivided
 from divker_torch.solvers.progress import Progress
 from divker_torch.solvers.schemes import Integrator, Scheme
@@ -102,7 +103,7 @@ class StepStudy:
             if edges and n >= edges[0]:
                 gap = float(((coarse - fine).abs().mean(0) / spread_of(fine, finer.scale)).nan_to_num(math.inf).max())
                 widest, worst = (gap, (n, coarse, fine)) if n in edges or gap > widest else (widest, worst)
-        last = [worst] * bool(edges) + [(n, coarse, fine)]
+        last = [worst, (n, coarse, fine)] if edges else [(n, coarse, fine)]
         return found + [self._compare(system, finer, times[n], *states) for n, *states in last]
 
     def _compare(self, system: FlatSDE, finer: FlatSDE, t: Tensor, coarse: Tensor, fine: Tensor) -> float:
@@ -131,7 +132,7 @@ class StepStudy:
     def good_step(self, dt: float, error: float) -> float:
         """A dt whose error is about 3%. A large error is not yet in proportion to dt, so then it is tried."""
         for _ in range(_TRIES):
-            dt *= min(0.5, max((_GOOD / error) ** (1 / self.scheme.order), 1 / _LARGEST_CUT))
+            dt /= max(2, refinement(error, _GOOD, self.scheme.order, _LARGEST_CUT))
             if error < PROPORTIONAL or (self.t - self.t0) / dt > _MOST_STEPS:
                 break
             if (error := self.error(dt, _TRIAL_PATHS)) < 1.5 * _GOOD:  # near enough, given the trial's own noise

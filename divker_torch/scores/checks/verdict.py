@@ -35,7 +35,6 @@ from divker_torch.scores.estimator import ContextSample, ScoreEstimator, ScoreSa
 from divker_torch.solvers.grid import even_grid
 from divker_torch.solvers.progress import Progress
 from divker_torch.solvers.randomness import draw_seed, seeded
-from divker_torch.solvers.schemes import SCHEMES, Euler
 from divker_torch.systems.kernels import differentiable_kernels
 from divker_torch.systems.sde import check_states
 from divker_torch.systems.spaces import StateSpace
@@ -131,25 +130,26 @@ def check(
     progress = estimator.progress if progress is None else progress
 
     estimator = estimator.scratch_copy()
-    start, settings = None if nu0 is None else nu0.view(x0.shape), estimator.settings()
+    start = None if nu0 is None else nu0.view(x0.shape)
+    given_dt = estimator.given_dt
     options: dict[str, Any] = {"t0": t0, "context": context, "progress": progress}
     with torch.no_grad(), differentiable_kernels(x0.device), closing(Progress(progress)) as bar:
-        scheme = SCHEMES.get(settings.scheme, Euler)()
+        scheme = estimator.settings().scheme
         try:
-            if settings.dt is None or settings.scheme == "split":
+            if scheme.order > 1:
                 estimator(x0, t, start, seeded(0), **options)  # it chooses the steps, or adds the breaks
-            grid = estimator.steps.times if estimator.steps else even_grid(t0, t, settings.dt or 0.0)
-            run = partial(_on_grid, grid, settings.scheme, x0, start, generator, options)
+            grid = estimator.steps.times if estimator.steps else even_grid(t0, t, given_dt or 0.0)
+            run = partial(_on_grid, grid, x0, start, generator, options)
             xs, nus = run(estimator)
         except SimulationError as error:
             verdict = Verdict((str(error),))
-            if isinstance(error, Overshoot) and settings.dt is not None:
+            if isinstance(error, Overshoot) and given_dt is not None:
                 study = StepStudy(estimator.sde, scheme, x0, context, t0, t, seeded(0), bar)
-                verdict = replace(verdict, dt=study.good_step(settings.dt, math.inf))
+                verdict = replace(verdict, dt=study.good_step(given_dt, math.inf))
         else:
             dt = float(grid.diff().max())
             source = seeded(draw_seed(generator))
-            is_even = settings.dt is not None and len(grid) == len(even_grid(t0, t, settings.dt))
+            is_even = given_dt is not None and len(grid) == len(even_grid(t0, t, given_dt))
             study = StepStudy(estimator.sde, scheme, x0, context, t0, t, source, bar, None if is_even else grid)
             start_is_off = nu0 is not None and _start_is_off(estimator.sde.space, x0, nu0)
             verdict = _judge(xs, nus, study, dt, start_is_off, estimator, run)
@@ -164,7 +164,6 @@ def check(
 
 def _on_grid(
     grid: Tensor,
-    scheme: str,
     x0: Tensor,
     start: Tensor | None,
     generator: torch.Generator | None,
@@ -173,7 +172,7 @@ def _on_grid(
 ) -> ScoreSample:
     """The result at some times of the grid, so that the check takes the steps of a plain call."""
     fixed, steps = copy.copy(estimator), len(grid) - 1
-    fixed.scheme, fixed.tolerance = scheme, None
+    fixed.tolerance = None
     times = grid[sorted({math.ceil(steps * k / _TIMES) for k in range(1, _TIMES + 1)})]
     found: ScoreSample = fixed(x0, times, start, generator, grid=grid, **options)
     return found
@@ -226,9 +225,7 @@ def _with_auto(estimator: ScoreEstimator, run: Run, taper: bool) -> float:
     """The standard error that a new fit of `auto` would give; infinite if that is what was used."""
     if isinstance(estimator.alpha, Auto) and estimator.alpha.per_coordinate and not estimator.alpha.frozen:
         return math.inf
-    other = copy.copy(estimator)
-    other._modules = estimator._modules | {"alpha": Auto()}
-    return _again(other, run, taper).error
+    return _again(estimator.scratch_copy(Auto()), run, taper).error
 
 
 def _confirmed_bias(x: Tensor, nu: Tensor, heavy: bool, suspected: bool, again: Callable[[], SteinBias]) -> SteinBias:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.errors import KinkWarning, SimulationError
-from divker_torch.solvers.accuracy.refining import MOST_STEPS, refined, with_thin_layers
+from divker_torch.solvers.accuracy.refining import MOST_STEPS, refined, refinement, with_thin_layers
 from divker_torch.solvers.accuracy.trial import Judged, Trial
 from divker_torch.solvers.randomness import draw_evenly, generator_for, seeded
 from divker_torch.systems.calculus import all_finite
@@ -119,7 +119,7 @@ def _within(
         judged, left = _by_time(verdicts, times), pieces(times) ** -order
         errors = [(stop, error * float(left[:stop].mean())) for stop, error, *_ in verdicts]
         for stop, error in errors:
-            wanted = min((error / (_AIM * tolerance)) ** (1 / order), _LARGEST_REFINEMENT)
+            wanted = refinement(error, _AIM * tolerance, order, _LARGEST_REFINEMENT)
             factors[:stop] = np.maximum(factors[:stop], wanted)
         worst, room = max(error for _, error in errors), MOST_STEPS / factors.sum()
         steps = Steps(times, worst)

@@ -13,6 +13,11 @@ MOST_STEPS = 100_000
 _LASTING = 0.15  # of the error of a drift's layer: what outlasts the layer, and so is left by steps long before
 
 
+def refinement(error: float, aim: float, order: float, most: float) -> float:
+    """The factor on the number of steps that brings an `error` of that order to the `aim`; but no more than `most`."""
+    return float(min((error / aim) ** (1 / order), most))
+
+
 def refined(times: Tensor, factors: np.ndarray, knots: Tensor) -> Tensor:
     """A grid through the `knots`, with about `factors[n]` steps in place of the n-th."""
     count = np.append(0, factors.cumsum())

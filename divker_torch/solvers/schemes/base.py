@@ -44,6 +44,16 @@ class Move(NamedTuple):
         return self.system.probe(self.signs, self.spread)
 
 
+class Terms(NamedTuple):
+    """What a step gives, and the next score sample is made from."""
+
+    x: Tensor  # at the step's end
+    carried: Tensor
+    kernel: Tensor  # where the noise cannot be divided by, a stand-in
+    r: Tensor | None = None  # the innovation, which is then needed
+    free_end: Tensor | None = None  # x before the state space brought it back, if it did
+
+
 class Scheme(ABC):
     """A new scheme is a subclass with an `advance`. With `class Mine(Scheme, name="mine")`, `scheme="mine"` finds it.
 
@@ -55,6 +65,7 @@ class Scheme(ABC):
     erases = True  # whether its `kernel` is free of the earlier ν, so that a first step needs no initial score
     blur = 1.0  # the share of dt over whose noise a kink, or a domain's boundary, is smoothed
     takes_kinks = False  # whether it uses the move's `kink_signs`
+    kernel_alone = False  # whether it is the kernel formula, which needs additive noise but only one derivative
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name is not None:
@@ -66,6 +77,10 @@ class Scheme(ABC):
 
     def with_exact_traces(self) -> "Scheme":
         """The same scheme with no random probes."""
+        return self
+
+    def on(self, system: FlatSDE, divides_by_noise: bool) -> "Scheme":
+        """The form of it that serves this system best."""
         return self
 
     @classmethod
@@ -85,14 +100,12 @@ class Scheme(ABC):
         """Of a step, in Euler steps."""
         return 1.0
 
-    def with_kernel(self, move: Move, nu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """x', `carried` and `kernel`, for invertible noise."""
-        return self.advance(*move[:5]), self.carry_past_folds(move, nu), self.kernel(move)
-
-    def with_innovation(self, move: Move, nu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """x', `carried` and the innovation."""
+    def terms(self, move: Move, nu: Tensor, divides_by_noise: bool) -> Terms:
+        """With the kernel formula if the noise is invertible, and otherwise with the innovation."""
+        if divides_by_noise:
+            return Terms(self.advance(*move[:5]), self.carry_past_folds(move, nu), self.kernel(move))
         carried = self.carry(move, nu)
-        return self.advance(*move[:5]), carried, self.innovation(move, carried)
+        return Terms(self.advance(*move[:5]), carried, carried, self.innovation(move, carried))
 
     def noise_score(self, move: Move) -> Tensor:
         """`∇log k(ΔB)`."""

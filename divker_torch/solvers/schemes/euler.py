@@ -68,6 +68,8 @@ class Euler(Scheme, name="exact"):
 class EulerKernel(Euler):
     """The paper's kernel formula for additive noise, as a recursion: no second derivative, and no bias."""
 
+    kernel_alone = True
+
     def carry(self, move: Move, nu: Tensor) -> Tensor:
         return nu - move.dt * linearise(partial(move.system.F, move.t), move.x)[1](self.kernel(move))
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from divker_torch.solvers.schemes.base import Move, Scheme
 from divker_torch.solvers.schemes.euler import Euler
 from divker_torch.systems.calculus import Field, Scale, dot, linearise, second_sweep, trace_over_basis
+from divker_torch.systems.flat import FlatSDE
 
 # A coordinate that all but stands still borrows the width of its finite difference from the others: this share of
 # their mean. A narrower difference is noisier, and a wider one blurs more than a step does.
@@ -55,6 +56,19 @@ class _ExactTraces(ExpandedEuler):
 
     def log_det_slope(self, move: Move) -> Tensor:
         return trace_over_basis(lambda z: ExpandedEuler().log_det_slope(move._replace(signs=z)), move.x)
+
+
+class CheapestEuler(ExpandedEuler):
+    """`scheme="auto"`: exact where that costs O(M), and otherwise expanded."""
+
+    def __init__(self, expanded: Scheme | None = None) -> None:
+        self.expanded = expanded or ExpandedEuler()
+
+    def with_exact_traces(self) -> Scheme:
+        return CheapestEuler(_ExactTraces())
+
+    def on(self, system: FlatSDE, divides_by_noise: bool) -> Scheme:
+        return Euler() if system.diagonal and divides_by_noise and not system.kinked else self.expanded
 
 
 def drift_terms(move: Move, nu: Tensor, scale: Scale = None, F: Field | None = None) -> Tensor:

@@ -17,7 +17,7 @@ from functools import partial
 
 from torch import Tensor
 
-from divker_torch.solvers.schemes.base import Move, Scheme
+from divker_torch.solvers.schemes.base import Move, Scheme, Terms
 from divker_torch.solvers.schemes.expanded import drift_terms
 from divker_torch.systems.calculus import Field, linearise, push, trace_over_basis
 from divker_torch.systems.flat import FlatSDE
@@ -61,30 +61,30 @@ class Split(Scheme, name="split"):
         (y,) = _through_noise(system, rates, dB, (x + first,))
         return y + late(y + first) * (dt / 2)
 
-    def with_innovation(self, move: Move, nu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return self._step(move, nu)[:3]
-
-    def with_kernel(self, move: Move, nu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        x, carried, r, y, carry_difference = self._step(move, nu)
-        to_kernel = move.system.noise.solve_transposed(move.system.sigma(move.t + move.dt / 2, y), r)
-        return x, carried, carried + carry_difference(to_kernel)
+    def terms(self, move: Move, nu: Tensor, divides_by_noise: bool) -> Terms:
+        system, t, dt, x, *_ = move
+        dx, d_nu, _ = self._half_drift(move, _DRIFT_TIMES[0], x, nu)
+        y, nu, r = self._noise(move, x + dx, nu + d_nu)
+        dx, d_nu, pull = self._half_drift(move, _DRIFT_TIMES[1], y + dx, nu + d_nu)
+        x_next = y + dx
+        carried = nu + d_nu
+        if not divides_by_noise:
+            return Terms(x_next, carried, carried, r)
+        # `kernel − carried` is Σ⁻ᵀr after the noise, and the second half of the drift carries it to the end.
+        gap = system.noise.solve_transposed(system.sigma(t + dt / 2, y), r)
+        return Terms(x_next, carried, carried + (gap - pull(gap) * (dt / 2)))
 
     def folds(self, move: Move) -> bool:
         return False  # it inverts nothing
 
-    def _step(self, move: Move, nu: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Field]:
-        """x', `carried` and the innovation; the state after the noise, and how a change of ν there reaches the end."""
-        (system, t, dt, x, dB, *_), half = move, move.dt / 2
-
-        def half_drift(share: float, x: Tensor, nu: Tensor) -> tuple[Tensor, Tensor, Field]:
-            F = _stratonovich_drift(system, t + dt * share, dt, dB)
-            at, (drift, pull) = move._replace(t=t + dt * share, dt=dt * self.blur, x=x), linearise(F, x)
-            return drift * half, self._traced(lambda at: drift_terms(at, nu, F=F), at) * -half, pull
-
-        dx, d_nu, _ = half_drift(_DRIFT_TIMES[0], x, nu)
-        y, nu, r = self._noise(move, x + dx, nu + d_nu)
-        dx, d_nu, pull = half_drift(_DRIFT_TIMES[1], y + dx, nu + d_nu)
-        return y + dx, nu + d_nu, r, y, lambda change: change - pull(change) * half
+    def _half_drift(self, move: Move, share: float, x: Tensor, nu: Tensor) -> tuple[Tensor, Tensor, Field]:
+        """The changes `F dt/2` of x and `−(∇Fᵀν + ∇div F) dt/2` of ν, and the map `w ↦ ∇Fᵀw`."""
+        system, t, dt, _, dB, *_ = move
+        half = dt / 2
+        F = _stratonovich_drift(system, t + dt * share, dt, dB)
+        at = move._replace(t=t + dt * share, dt=dt * self.blur, x=x)
+        drift, pull = linearise(F, x)
+        return drift * half, self._traced(partial(drift_terms, nu=nu, F=F))(at) * -half, pull
 
     def _noise(self, move: Move, x: Tensor, nu: Tensor) -> State:
         """x and ν after the noise, and the innovation."""
@@ -94,11 +94,11 @@ class Split(Scheme, name="split"):
         def expected(x: Tensor, nu: Tensor) -> Tensor:
             """`Σᵀν + div Σ`."""
             q = noise.apply_transposed(sigma_of(x), nu)
-            return q if system.additive else q + self._traced(lambda at: noise.divergences(sigma_of, x, at.probe), move)
+            return q if system.additive else q + self._traced(lambda at: noise.divergences(sigma_of, x, at.probe))(move)
 
         def rates(b: Tensor, x: Tensor, nu: Tensor, *r: Tensor) -> State:
-            terms = self._traced(
-                lambda at: noise.divergence_terms(sigma_of, x, nu, b, at.probe, squared=False)[0], move
+            terms = self._traced(lambda at: noise.divergence_terms(sigma_of, x, nu, b, at.probe, squared=False)[0])(
+                move
             )
             return noise.apply(sigma_of(x), b), -terms, *(-expected(x, nu) for _ in r)
 
@@ -108,8 +108,11 @@ class Split(Scheme, name="split"):
             return *_through_noise(system, rates, move.dB, (x, nu)), r - expected(x, nu)
         return _through_noise(system, rates, move.dB, (x, nu, r))
 
-    def _traced(self, terms: Callable[[Move], Tensor], move: Move) -> Tensor:
-        return trace_over_basis(lambda z: terms(move._replace(signs=z)), move.x) if self.exact_traces else terms(move)
+    def _traced(self, terms: Callable[[Move], Tensor]) -> Callable[[Move], Tensor]:
+        """The `terms` under a move's own probe, or with exact traces under all."""
+        if not self.exact_traces:
+            return terms
+        return lambda move: trace_over_basis(lambda z: terms(move._replace(signs=z)), move.x)
 
 
 def _through_noise(system: FlatSDE, rates: Rates, dB: Tensor, state: State) -> State:
@@ -133,8 +136,10 @@ def runge_kutta(rates: Rates, state: State, span: float) -> State:
 
 
 def _stratonovich_drift(system: FlatSDE, t: Tensor, dt: Tensor, dB: Tensor) -> Field:
-    if system.additive or (system.sde.stratonovich and system.backward_drift is None):
-        return partial(system.F if system.additive else system.written_drift, t)
+    if system.backward_drift is None and (system.additive or system.sde.stratonovich):
+        return partial(system.written_drift, t)
+    if system.additive:
+        return partial(system.F, t)
     if dB.shape[1] == system.channels or not _estimates_correction(system):
         return lambda x: system.F(t, x) - system.noise.advection(partial(system.sigma, t), x) / 2
 

@@ -1,0 +1,64 @@
+"""Reads the argument `domain=`."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from divker_torch.errors import DivkerError
+from divker_torch.systems.bounds import Bounds
+from divker_torch.systems.box import Box, Side
+from divker_torch.systems.spaces import Euclidean, StateSpace
+
+
+def as_space(domain: Any) -> StateSpace:
+    """The state space that the argument `domain=` of an `SDE` stands for."""
+    if isinstance(domain, StateSpace):
+        return domain
+    if isinstance(domain, list | tuple) and any(isinstance(part, StateSpace) for part in domain):
+        return Box([_side(part) for part in domain])
+    return Euclidean() if domain is None else Bounds(*_ends(domain))
+
+
+def _side(domain: Any) -> Side:
+    if domain is None or domain is constraints.real:
+        return Side()
+    if not isinstance(domain, Box) or len(domain.sides) > 1:
+        raise DivkerError(
+            f"Expected a Reflecting, a Periodic or None for each single coordinate, but got {domain!r} among them. Try "
+            "those alone: a sphere takes the whole state, and a pair (low, high) goes only with other pairs."
+        )
+    return domain.sides[0]
+
+
+def _ends(domain: Any) -> tuple[Tensor, Tensor]:
+    """From a constraint, a pair `(low, high)` with None for no bound, or a list of those, one for each coordinate."""
+    while isinstance(domain, constraints.independent):
+        domain = domain.base_constraint
+    if isinstance(domain, constraints.stack):
+        domain = list(domain.cseq)
+    if domain is None or domain is constraints.real:
+        ends: Sequence[Any] = (None, None)
+    elif isinstance(domain, constraints.Constraint) and not domain.is_discrete:
+        ends = [getattr(domain, side, None) for side in ("lower_bound", "upper_bound")]
+        ends = ends if any(end is not None for end in ends) else ()
+    elif not isinstance(domain, list | tuple) or not domain:
+        ends = ()
+    elif any(isinstance(part, int | float | Tensor) for part in domain):
+        ends = domain
+    else:
+        ends = [torch.stack(side) for side in zip(*map(_ends, domain), strict=True)]
+    if len(ends) == 2:
+        low, high = (
+            torch.as_tensor(far if end is None else end, dtype=torch.float64, device="cpu")
+            for end, far in zip(ends, (-math.inf, math.inf), strict=True)
+        )
+        if (low < high).all():
+            return low, high
+    raise DivkerError(
+        f"Expected bounds on each coordinate, but got domain={domain!r}. Try constraints.positive or "
+        "constraints.interval(a, b) from torch.distributions, a pair (low, high), or a list of those."
+    )
