@@ -230,7 +230,8 @@ def mueller_brown(noise: float = 5.0, scale: float = 1.0) -> SDE:
 
     def drift(t: Tensor, x: Tensor) -> Tensor:
         height, x_0, y_0, a, b, c = kept_like(terms, x).unbind()
-        u, v = x[:, :1] - x_0, x[:, 1:] - y_0
+        u = x[:, :1] - x_0
+        v = x[:, 1:] - y_0
         energy = scale * height * (a * u * u + b * u * v + c * v * v).exp()
         return -torch.stack([(energy * (2 * a * u + b * v)).sum(1), (energy * (b * u + 2 * c * v)).sum(1)], 1)
 

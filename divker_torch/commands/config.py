@@ -74,7 +74,8 @@ def check_keys(config: dict[str, Any]) -> None:
             "Expected the experiment's file to start with the line `# @package _global_`, but it does not, and so has "
             "no effect. Try adding that line."
         )
-    base, groups = _base(), _groups()
+    base = _base()
+    groups = _groups()
     for key in config.keys() - {*base, *groups}:
         raise _unknown(key, _all_keys())
     for key in ["training", *(group for group in groups if group in config)]:

@@ -49,12 +49,17 @@ def check_evaluation(config: dict[str, Any], dataset: Dataset) -> None:
 
 @torch.no_grad()
 def evaluate(config: dict[str, Any], module: DiffusionModule, folder: Path) -> dict[str, Any]:
-    model, generator, n = module.model.eval(), seeded(config["seed"], _EVALUATION), config["samples"]
-    train, heldout, labels = module.train_data, module.heldout_data, None
+    model = module.model.eval()
+    generator = seeded(config["seed"], _EVALUATION)
+    n = config["samples"]
+    train = module.train_data
+    heldout = module.heldout_data
+    labels = None
     if train.codes is not None:
         labels = [train.classes[k] for k in train.codes[torch.randint(len(train.codes), (n,), generator=generator)]]
     given = None if train.given is None else train.given[torch.randint(len(train.given), (n,), generator=generator)]
-    asked, progress = labels or given, config["trainer"].get("enable_progress_bar", True)
+    asked = labels or given
+    progress = config["trainer"].get("enable_progress_bar", True)
     guidance = 1.0 if asked is None else config["guidance"]
     samples = model.sample(n, generator, label=labels, given=given, guidance=guidance, progress=progress).cpu()
     file = folder / ("samples.npy" if train.is_image else "samples.csv")
@@ -64,7 +69,8 @@ def evaluate(config: dict[str, Any], module: DiffusionModule, folder: Path) -> d
         if model.process.learns_flow:
             save(draw_paths(model, train.rows[:_PATHS_SHOWN], generator), folder / "paths.png")
     variance = float(model.curves["variance"].mean())
-    shown, titles = (train.values, samples), ("data", "samples")
+    shown = (train.values, samples)
+    titles = ("data", "samples")
     if (train.rows == train.rows[0]).all():
         shown = _halfway(model, train.rows[:1].repeat(n, 1), generator)
         titles = "paths at T/2", "reversed from T to T/2"
@@ -90,7 +96,8 @@ def evaluate(config: dict[str, Any], module: DiffusionModule, folder: Path) -> d
 def _halfway(model: DiffusionModel, starts: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """From one start point there are no data to show; instead, the paths forward and backward at about T/2."""
     process = model.process
-    starts, times = starts.to(next(model.network.parameters())), process.times()
+    starts = starts.to(next(model.network.parameters()))
+    times = process.times()
     states = [x for *_, x in process.walk(starts, generator)]
     half = int((times < process.T / 2).sum())
     return states[half].cpu(), model.sampler(process.sde(), model.score, states[-1], times[half:], generator).cpu()

@@ -73,7 +73,8 @@ def _read(data: dict[str, Any], section: dict[str, Any]) -> Table:
 
 def _observations(table: Table, section: dict[str, Any]) -> tuple[Any, Any]:
     """`times` and `observed`, as `fit_sde` takes them."""
-    times, seen = _times(table, section["time_unit"]), iter(zip(table.columns[1:], table.values.T[1:], strict=True))
+    times = _times(table, section["time_unit"])
+    seen = iter(zip(table.columns[1:], table.values.T[1:], strict=True))
     hidden = np.full(len(times), math.nan)
     rows = pd.DataFrame(
         dict((f"coordinate {k}", hidden) if name is None else next(seen) for k, name in enumerate(section["columns"]))
@@ -81,8 +82,8 @@ def _observations(table: Table, section: dict[str, Any]) -> tuple[Any, Any]:
     labels = np.array(table.labels or ["all"] * len(times))
     if len(unplaced := (np.isnan(times) | (labels == "")).nonzero()[0]):
         raise DivkerError(
-            f"Expected a time{' and a series' if table.labels else ''} in each row, but row {unplaced[0] + 1} of the data "
-            "has an empty cell there. Try filling it in, or removing that row."
+            f"Expected a time{' and a series' if table.labels else ''} in each row, but row {unplaced[0] + 1} of the "
+            "data has an empty cell there. Try filling it in, or removing that row."
         )
     if section["snapshots"]:
         # A start that is given may come before the first snapshot, as a row with a time and nothing else.
@@ -95,7 +96,8 @@ def _observations(table: Table, section: dict[str, Any]) -> tuple[Any, Any]:
 
 def _times(table: Table, unit: str | None) -> np.ndarray:
     """Dates are counted from the earliest."""
-    name, counts = table.columns[0], table.values[:, 0].numpy()
+    name = table.columns[0]
+    counts = table.values[:, 0].numpy()
     clock = table.types.get(name, {}).get("clock")
     if (clock is None) != (unit is None):
         held, right = ("dates", "days, or the unit of your SDE") if clock else ("numbers", "null")

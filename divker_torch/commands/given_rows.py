@@ -53,7 +53,8 @@ def read_given(words: Sequence[str], model: DiffusionModel, missing: Sequence[st
 
 def _read(path: Path, model: DiffusionModel, missing: Sequence[str] | None, skip: int = 0) -> tuple[Any, Any]:
     """The table, with each column read as the model knows it; and its cells as written."""
-    cells, condition = read_cells(path, missing=missing, skip=skip), model.condition
+    cells = read_cells(path, missing=missing, skip=skip)
+    condition = model.condition
     names = respelled(clean_names(list(map(str, cells.written))), [*model.columns, *condition.names])
     levels = dict.fromkeys(condition.names, model.classes) | model.levels
     numeric = [name for name in model.columns if name not in levels and "clock" not in model.schema.types.get(name, {})]
@@ -73,7 +74,8 @@ def write_filled(path: Path, model: DiffusionModel, given: GivenRows, filled: Te
     columns = [column.astype(str).mask(column.isna(), "").tolist() for _, column in given.written.items()]
     known = model.schema.to_tensor(given.rows, gaps=True).numpy()
     for place, name, old, new in zip(given.columns, model.schema.column_names, known.T, filled.T, strict=True):
-        cells, levels = columns[place], model.levels.get(name)
+        cells = columns[place]
+        levels = model.levels.get(name)
         clock = model.schema.types.get(name, {}).get("clock")
         if clock and (times := as_times(pd.Series(cells)[~np.isnan(old)], name, known=clock["form"])):
             clock = clock | {"form": times.form} if "%" in times.form else clock  # the file's own spelling

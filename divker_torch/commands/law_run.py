@@ -38,7 +38,8 @@ def check_law(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def evaluate_law(config: dict[str, Any], law: Law, folder: Path) -> dict[str, Any]:
-    section, generator = check_law(config), seeded(config["seed"], _EVALUATION)
+    section = check_law(config)
+    generator = seeded(config["seed"], _EVALUATION)
     states = law.sample(config["samples"], generator).cpu()
     write_numbers(folder / "samples.csv", [f"x{k}" for k in range(states.shape[1])], states)
     x = law.sample(_STEIN_PATHS, generator)

@@ -57,7 +57,8 @@ _HEADLINES = {  # for each metric, a sentence that gives its figure and says wha
 def plain_warnings() -> Iterator[None]:
     """Print the package's own warnings as sentences, each once, with no file and line."""
     with warnings.catch_warnings():
-        show, seen = warnings.showwarning, set()
+        show = warnings.showwarning
+        seen = set()
 
         def show_plainly(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
             if not issubclass(category, DivkerWarning):

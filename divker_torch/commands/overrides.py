@@ -52,7 +52,8 @@ def _parses(value: str) -> bool:
 
 def _split(value: str) -> list[str]:
     """At the commas outside brackets and outside an item that is quoted whole."""
-    parts, depth = [""], 0
+    parts = [""]
+    depth = 0
     for letter in value:
         item = parts[-1].strip()
         quoted = item[:1] in ("'", '"') and (len(item) == 1 or item[-1] != item[0])

@@ -21,7 +21,8 @@ def ranked(runs: pd.DataFrame) -> pd.DataFrame:
 
 def verdict(runs: pd.DataFrame, ranking: pd.DataFrame) -> str:
     """By Tukey's test, which pools the settings' scatter and allows for the number of comparisons."""
-    first, name = ranking.index[0], objective_name(runs)
+    first = ranking.index[0]
+    name = objective_name(runs)
     other_data = [key for key in runs if key.partition(".")[0] in ("data", "holdout", "experiment")]
     if " or " in name or (name == "negative_log_likelihood" and other_data):
         return f"No setting is named best, as their figures are not comparable ({', '.join(other_data) or name})."

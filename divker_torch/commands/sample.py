@@ -114,7 +114,8 @@ def _run(options: argparse.Namespace) -> None:
 
 def _write(path: Path, model: DiffusionModel, result: Tensor, asked: Any, rows: GivenRows | None) -> None:
     if path.suffix in (".png", ""):
-        low, high = model.scaling.low.min(), model.scaling.high.max()
+        low = model.scaling.low.min()
+        high = model.scaling.high.max()
         low, high = (low, high) if (high - low).isfinite() else result.aminmax()
         write_pictures(path, result, float(low), float(high), asked if model.classes else None)
     elif rows and rows.written is not None and path.suffix == ".csv":

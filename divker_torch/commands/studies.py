@@ -45,7 +45,8 @@ class Bins:
     truth: Literal["chain", "sde"] = "chain"  # whose score counts as right; under split steps it is always the SDE's
 
     def run(self, alpha: Schedule, seed: int, folder: Path) -> dict[str, Any]:
-        generator, times = seeded(seed), as_times("study.times", self.times, 0).reshape(-1)
+        generator = seeded(seed)
+        times = as_times("study.times", self.times, 0).reshape(-1)
         x0 = torch.randn(check_count("study.paths", self.paths, least=100, most=_MOST_PATHS), 1, generator=generator)
         check_choice("study.truth", self.truth, ("chain", "sde"))
         estimator = ScoreEstimator(
@@ -53,8 +54,10 @@ class Bins:
         )
         xs, nus = estimator(x0, times, -x0 if self.initial_score else None, generator)
         assert estimator.steps is not None
-        grid, of_chain = estimator.steps.times, self.truth == "chain" and estimator.settings().scheme.order == 1
-        panels, metrics = [], dict[str, Any](steps=len(grid) - 1)
+        grid = estimator.steps.times
+        of_chain = self.truth == "chain" and estimator.settings().scheme.order == 1
+        panels = []
+        metrics = dict[str, Any](steps=len(grid) - 1)
         for t, x, nu in zip(times.tolist(), xs, nus, strict=True):
             truth = euler_density(self.system, grid[grid <= t], 0, 1) if of_chain else sde_density(self.system, t, 0, 1)
             counts = torch.histc(x, len(_POINTS), -1.8, 1.8)
@@ -90,7 +93,8 @@ class Response:
     tolerance: float | None = None
 
     def run(self, alpha: Schedule, seed: int, folder: Path) -> dict[str, Any]:
-        M, generator = check_count("study.dimension", self.dimension, least=2, most=10**6), seeded(seed)
+        M = check_count("study.dimension", self.dimension, least=2, most=10**6)
+        generator = seeded(seed)
         x0 = torch.full((1, M), float(self.start)).expand(
             check_count("study.paths", self.paths, least=100, most=_MOST_PATHS), M
         )
@@ -101,8 +105,10 @@ class Response:
         orbit = ScoreEstimator(self.system, 1 / dt, dt, scheme="expanded")(
             x0[:1], torch.arange(1, 601) / 200, generator=generator
         ).x
-        phi, squares = xs[-1].mean(1), nus.double().square().sum(2).mean(1)
-        response, deviations = linear_response(phi, nus[-1], torch.ones(M)), phi * nus[-1].sum(1) + 1
+        phi = xs[-1].mean(1)
+        squares = nus.double().square().sum(2).mean(1)
+        response = linear_response(phi, nus[-1], torch.ones(M))
+        deviations = phi * nus[-1].sum(1) + 1
         draw_response(folder / "report.png", orbit[:, 0], deviations, times, squares.sqrt())
         metrics = {
             "response": float(response.value),

@@ -41,7 +41,8 @@ def run(config: dict[str, Any], folder: Path) -> dict[str, Any] | None:
 def task(composed: DictConfig) -> float:
     """One run; returns its objective. In a sweep a failure is recorded, and the other runs go on."""
     job = HydraConfig.get()
-    folder, sweeping = Path(job.runtime.output_dir), job.mode == RunMode.MULTIRUN
+    folder = Path(job.runtime.output_dir)
+    sweeping = job.mode == RunMode.MULTIRUN
     try:
         config = resolve(composed)
         check_keys(config)

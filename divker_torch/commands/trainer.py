@@ -33,7 +33,8 @@ def configured_trainer(config: dict[str, Any], folder: Path, saving: Checkpointi
             "trains copies of the model in others, whose results this command would not get. Try "
             "trainer.strategy=ddp, or your own Trainer on a DiffusionModule."
         )
-    callbacks, plugins = _objects(options, "callbacks", Callback), _objects(options, "plugins", object)
+    callbacks = _objects(options, "callbacks", Callback)
+    plugins = _objects(options, "plugins", object)
     loggers = options.pop("logger") if isinstance(options.get("logger"), bool) else _objects(options, "logger", Logger)
     ours = {
         "gradient_clip_val": options.get("gradient_clip_val") or 0,  # null means none
@@ -50,7 +51,8 @@ def configured_trainer(config: dict[str, Any], folder: Path, saving: Checkpointi
         [GracefulStop(slurm.signals()), *run.callbacks, *callbacks, saving], **watched | options | ours
     )
     if options.get("profiler") and not (profiler := vars(trainer)["profiler"]).filename:
-        profiler.filename, profiler.dirpath = "profile", profiler.dirpath or str(folder)
+        profiler.filename = "profile"
+        profiler.dirpath = profiler.dirpath or str(folder)
     if trainer.strategy.launcher and HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN:
         sys.exit(
             "Error: Expected one device in a sweep, but got a DDP trainer or several devices, whose processes would "

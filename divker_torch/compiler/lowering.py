@@ -60,7 +60,8 @@ class Lowering(Interpreter):
     def __init__(self, module: GraphModule, args: list[Tensor], batched: int) -> None:
         super().__init__(module, garbage_collect_values=False)
         self.extra_traceback = False
-        self.rows, self.dtype = len(args[-1]), args[-batched].dtype
+        self.rows = len(args[-1])
+        self.dtype = args[-batched].dtype
         self.values = [Value(0, 1, stored=True)]  # slot 0 is zero, which operations pad with
         self.firsts = [0]  # of the values
         self.loops: list[list[Value]] = []
@@ -90,7 +91,8 @@ class Lowering(Interpreter):
         return result.zero_() if blank else result
 
     def _lower(self, node: Node) -> None:
-        name, sources = operations.name_of(node.target), _sources(node)
+        name = operations.name_of(node.target)
+        sources = _sources(node)
         if name == "view" and isinstance(node.args[1], torch.dtype):
             raise Unsupported("it reads memory as another dtype")
         if self.constant.issuperset(sources):
@@ -193,7 +195,8 @@ class Lowering(Interpreter):
         """The addresses of a new value, in the node's dtype or that given. `parts` are the arguments' places, with a
         last axis to sum over."""
         result = self.env[node].to(dtype or self.env[node].dtype)
-        whole, terms = self._is_whole(result.dtype), 0 if parts is None else parts[0].shape[-1]
+        whole = self._is_whole(result.dtype)
+        terms = 0 if parts is None else parts[0].shape[-1]
         reads_whole = self._is_whole(self._working_dtype(node, args, result.dtype))
         if parts is not None and (whole or not terms):
             raise Unsupported("it sums whole numbers, or none")
@@ -209,7 +212,8 @@ class Lowering(Interpreter):
         order = self._order(result.shape, [part for k, part in read.items() if args[k] in self.varying])
         operands: list[Operand | str] = [text or "" for text in literals]
         for k, part in read.items():
-            shared, places = args[k] not in self.varying, part[order[0]].numpy()
+            shared = args[k] not in self.varying
+            places = part[order[0]].numpy()
             if shared and reads_whole:  # the shared array holds real numbers
                 raise Unsupported("it computes with whole numbers that it closes over")
             integers = not shared and self._is_whole(self.env[args[k]].dtype)
@@ -217,7 +221,8 @@ class Lowering(Interpreter):
         if result.dtype == torch.bool:
             form = f"({form}) != 0"
         value = self._allocate(order.shape[1], form=form, operands=operands, terms=terms * (terms > 1))
-        value.whole, value.reads_whole = whole, reads_whole
+        value.whole = whole
+        value.reads_whole = reads_whole
         self._schedule(value)
         return self._addresses(value, order, node)
 
@@ -287,7 +292,8 @@ class Lowering(Interpreter):
         return addresses.view(self.env[node].shape)
 
     def owners(self, operand: Operand) -> list[Value]:
-        slots, found = np.unique(operand.places), list[Value]()
+        slots = np.unique(operand.places)
+        found = list[Value]()
         while len(slots):
             found.append(self.values[bisect_right(self.firsts, slots[0]) - 1])
             slots = slots[slots >= found[-1].first + found[-1].size]
@@ -313,7 +319,8 @@ class Lowering(Interpreter):
             if self.loops[n][0].size == value.size and not (value.terms or self.loops[n][0].terms)
             if value.size > 1 or len(self.loops[n]) < _LONGEST_CHAIN
         )
-        value.loop, value.stored = next(fitting, len(self.loops)), bool(value.terms)
+        value.loop = next(fitting, len(self.loops))
+        value.stored = bool(value.terms)
         if value.loop == len(self.loops):
             self.loops.append([])
         self.loops[value.loop].append(value)

@@ -104,11 +104,13 @@ int step(int64_t rows, int threads, const real *restrict u, const int *restrict 
 
 class _Writer:
     def __init__(self, lowering: Lowering) -> None:
-        self.lowering, self.tables = lowering, [np.zeros(1)]
+        self.lowering = lowering
+        self.tables = [np.zeros(1)]
         self.slot, self.slots = scratch_places(lowering)
 
     def source(self) -> str:
-        lowering, lines = self.lowering, []
+        lowering = self.lowering
+        lines = []
         for k, value in enumerate(lowering.inputs):
             lines.append(f"load((void *)(s + {self.slot[value.first]}), in + {3 * k}, row, count, {value.size});")
         for loop in lowering.loops:
@@ -168,7 +170,8 @@ class _Writer:
     def _index(self, operand: Operand) -> str:
         """Of entry i and term k."""
         places = operand.places if operand.shared else self.slot[operand.places]
-        by_entry, by_term = places[:, 0], places[0] - places[0, 0]
+        by_entry = places[:, 0]
+        by_term = places[0] - places[0, 0]
         if (places == by_entry[:, None] + by_term).all():
             return self._along(by_entry, "i") + (f" + {self._along(by_term, 'k')}" if len(by_term) > 1 else "")
         return self._along(places.flatten(), f"(i * {places.shape[1]} + k)")
@@ -197,7 +200,8 @@ class NativeStep:
         self.Outputs = ctypes.c_void_p * len(self.widths)
 
     def __call__(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        rows, u = inputs[-1].shape[0], self.shared(*inputs[: self.fixed])
+        rows = inputs[-1].shape[0]
+        u = self.shared(*inputs[: self.fixed])
         outputs = [u.new_empty_strided((rows, width), (1, rows)) for width in self.widths]
         stored = [x.resolve_neg() for x in inputs[self.fixed :]]  # a view may keep its sign apart from its memory
         described = self.Inputs(*[part for x in stored for part in (x.data_ptr(), *x.stride())])

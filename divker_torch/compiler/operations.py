@@ -83,12 +83,14 @@ def pointwise(name: str, args: list[Any], options: dict[str, Any]) -> tuple[str,
     if name == "rshift" and not (isinstance(args[1], int) and 0 <= args[1] < 32):
         raise Unsupported("it shifts bits by a varying or large amount")
     if name == "clamp" and not options:
-        form, (low, high) = "{0}", [*args, None][1:3]
+        form = "{0}"
+        low, high = [*args, None][1:3]
         form = form if low is None else f"most({form}, {{1}})"
         return form if high is None else f"least({form}, {{2}})", [args[0], low, high]
     if name == "nan_to_num" and not options:
         nan, up, down = (*args[1:], None, None, None)[:3]
-        above, below = "LARGEST" if up is None else "{2}", "-LARGEST" if down is None else "{3}"
+        above = "LARGEST" if up is None else "{2}"
+        below = "-LARGEST" if down is None else "{3}"
         form = f"pick({{0}} != {{0}}, {{1}}, pick({{0}} > LARGEST, {above}, pick({{0}} < -LARGEST, {below}, {{0}})))"
         return form, [args[0], nan or 0, up, down]
     if name in ("add", "sub") and options.keys() == {"alpha"}:

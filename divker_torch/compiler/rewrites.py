@@ -61,9 +61,11 @@ def _solve(A: Tensor, B: Tensor, *, left: bool = True, check_errors: bool = Fals
     """By modified Gram-Schmidt, which is stable with no pivots. The factors that torch returns too are left blank."""
     if not left or check_errors or A.shape[-1] > _LARGEST_SOLVE or A.shape[:-1] != B.shape[:-1]:
         return NotImplemented
-    rest, rows = torch.cat([A, B], -1) / A.abs().sum([-1], keepdim=True), []
+    rest = torch.cat([A, B], -1) / A.abs().sum([-1], keepdim=True)
+    rows = []
     for _ in range(A.shape[-1]):
-        column, overlaps = rest[..., :1], (rest[..., :1] * rest).sum([-2], keepdim=True)
+        column = rest[..., :1]
+        overlaps = (rest[..., :1] * rest).sum([-2], keepdim=True)
         rows.append(overlaps[..., 1:] / overlaps[..., :1])
         rest = rest[..., 1:] - column * rows[-1]
     x = rows.pop()

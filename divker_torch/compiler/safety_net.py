@@ -23,7 +23,9 @@ class SafetyNet:
     """One for each fast step of a call. After a mismatch, it hands out the plain step only."""
 
     def __init__(self, plain: StepFunction, fast: StepFunction, batched: int) -> None:
-        self.plain, self.fast, self.batched = plain, fast, batched
+        self.plain = plain
+        self.fast = fast
+        self.batched = batched
         self.failed = False
 
     def checked(self, *args: Tensor) -> tuple[Tensor, ...]:
@@ -54,8 +56,10 @@ def agrees(found: Sequence[Tensor], expected: Sequence[Tensor], plain: StepFunct
     """Whether `found` is `expected = plain(*args)` to rounding. Each column is judged in its own units."""
     if [(part.shape, part.dtype) for part in found] != [(part.shape, part.dtype) for part in expected]:
         return False
-    ours, theirs = torch.cat(list(found), 1), torch.cat(list(expected), 1)
-    eps, finite = torch.finfo(theirs.dtype).eps, theirs.isfinite()
+    ours = torch.cat(list(found), 1)
+    theirs = torch.cat(list(expected), 1)
+    eps = torch.finfo(theirs.dtype).eps
+    finite = theirs.isfinite()
     # A row that the plain step cannot take is reported by the solver, as long as it is not finite here either.
     gap = torch.where(finite, (ours - theirs).abs(), torch.where(ours.isfinite(), torch.inf, 0))
     slack = _ROUNDING * eps * _largest(theirs)

@@ -23,7 +23,8 @@ def scratch_places(lowering: Lowering) -> tuple[np.ndarray, int]:
     for n, loop in enumerate([[lowering.values[0], *lowering.inputs], *lowering.loops], -1):
         busy = [room for room in busy if room[2] >= n]
         for value in (value for value in loop if value.stored):
-            start, slots = _first_gap(busy, value), slice(value.first, value.first + value.size)
+            start = _first_gap(busy, value)
+            slots = slice(value.first, value.first + value.size)
             places[slots] = np.arange(start, start + value.size)
             busy.append((start, start + value.size, int(last_read[slots].max(initial=n))))
             size = max(size, start + value.size)

@@ -61,7 +61,9 @@ def native(program: Program) -> StepFunction:
 
 def compiled(program: Program) -> StepFunction:
     """By `torch.compile`. With `column_major` its kernels vectorise over paths, whatever is done to coordinates."""
-    args, batched, column_major = program.args, program.batched, program.column_major
+    args = program.args
+    batched = program.batched
+    column_major = program.column_major
     replaced = {_ATEN.erfinv.default: fusable_erfinv, _ATEN.bmm.default: _fusable_bmm}
     fast = torch.compile(_for_any_rows(program, column_major, replaced), fullgraph=True, options=_OPTIONS)
     # The first call's size decides whether the kernel uses threads.

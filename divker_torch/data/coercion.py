@@ -59,7 +59,8 @@ def _without_scores(data: Any, labels: Any, given: Any, gaps: str | None, readin
     is_path = isinstance(data, str | os.PathLike)
     path = str(Path(data).expanduser()) if is_path else ""
     is_table_file = is_path and not (Path(path).is_dir() or files.holds_images(path))
-    is_frame, names = hasattr(data, "iloc"), _column_names(given, None if is_path else data)
+    is_frame = hasattr(data, "iloc")
+    names = _column_names(given, None if is_path else data)
     chosen = {name for name, value in reading.items() if name != "dates" or value}
     if unused := chosen - (reading.keys() if is_table_file else _OF_FRAMES if is_frame else set()):
         raise DivkerError(
@@ -111,8 +112,10 @@ def _joined(table: Table, given: Table) -> tuple[Table, list[str]]:
             f"Expected {len(table.values)} given rows of other columns than the data's, but got {len(given.values)} "
             f"rows of {given.columns[:8]}. Try naming columns of the data, as in given=['age']."
         )
-    values, columns = torch.cat([table.values, given.values], 1), table.columns + given.columns
-    levels, types = table.levels | given.levels, table.types | given.types
+    values = torch.cat([table.values, given.values], 1)
+    columns = table.columns + given.columns
+    levels = table.levels | given.levels
+    types = table.types | given.types
     is_blank = None if table.is_blank is None else table.is_blank & given.values.isnan().all(1)
     return replace(table, values=values, columns=columns, levels=levels, types=types, is_blank=is_blank), given.columns
 

@@ -73,7 +73,8 @@ class ClassLabels(Condition):
     """One of some named classes. Their codes count from 0, and the next number means that there is no label."""
 
     def __init__(self, classes: Sequence[str], label_name: str = "label", class_rows: Sequence[int] = ()) -> None:
-        self.classes, self.label_name = list(classes), label_name
+        self.classes = list(classes)
+        self.label_name = label_name
         self.class_rows = list(class_rows)  # each class's number of training rows, if known
 
     @property

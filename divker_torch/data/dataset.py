@@ -85,7 +85,8 @@ class Dataset:
 
     def split(self, holdout: float) -> tuple["Dataset", "Dataset"]:
         """Shuffled training and held-out parts, the same for every seed. `holdout` is a share, or a count."""
-        count, order = held_out(self.size, holdout), torch.randperm(self.size, generator=seeded(0))
+        count = held_out(self.size, holdout)
+        order = torch.randperm(self.size, generator=seeded(0))
         return self.subset(order[count:]), self.subset(order[:count])
 
     def subset(self, rows: Tensor) -> "Dataset":

@@ -28,7 +28,8 @@ def without_gaps(train: Dataset, heldout: Dataset, seed: tuple[int, ...]) -> tup
         f"{gaps} rows have empty cells. They are used, with values drawn from the rows that are most like them, so "
         "samples have no gaps. With gaps='keep' (data.gaps=keep) they would have the data's."
     )
-    rows, copies = torch.cat([train.rows, heldout.rows]), max(1, min(_MOST_COPIES, _MOST_VALUES // train.rows.numel()))
+    rows = torch.cat([train.rows, heldout.rows])
+    copies = max(1, min(_MOST_COPIES, _MOST_VALUES // train.rows.numel()))
     M = rows.shape[1]
     if train.given is not None and heldout.given is not None:  # or the filled values would not depend on it
         rows = torch.cat([rows, torch.cat([train.given, heldout.given]).to(rows)], 1)
@@ -41,7 +42,8 @@ def without_gaps(train: Dataset, heldout: Dataset, seed: tuple[int, ...]) -> tup
 def completed(rows: Tensor, seed: int) -> Tensor:
     from sklearn.tree import DecisionTreeRegressor
 
-    rng, x = np.random.default_rng(seed), rows.numpy().copy()
+    rng = np.random.default_rng(seed)
+    x = rows.numpy().copy()
     gaps = np.isnan(x)
     gappy = np.flatnonzero(gaps.any(0))
     for k in gappy:
@@ -51,7 +53,8 @@ def completed(rows: Tensor, seed: int) -> Tensor:
         related = np.nan_to_num(np.abs(np.atleast_2d(np.corrcoef(ranks[:_DONORS].T))))
     np.fill_diagonal(related, -1)
     for k in np.tile(gappy, _SWEEPS) if x.shape[1] > 1 else ():
-        donors, open_rows = rng.permutation(np.flatnonzero(~gaps[:, k]))[:_DONORS], np.flatnonzero(gaps[:, k])
+        donors = rng.permutation(np.flatnonzero(~gaps[:, k]))[:_DONORS]
+        open_rows = np.flatnonzero(gaps[:, k])
         predictors = np.argsort(-related[k])[: min(_PREDICTORS, x.shape[1] - 1)]
         tree = DecisionTreeRegressor(min_samples_leaf=_LEAF, random_state=seed % 2**31)
         tree.fit(ranks[np.ix_(donors, predictors)], ranks[donors, k])
@@ -60,5 +63,6 @@ def completed(rows: Tensor, seed: int) -> Tensor:
         chosen = donors[
             order[rng.integers(*(np.searchsorted(leaves[order], wanted, side) for side in ("left", "right")))]
         ]
-        x[open_rows, k], ranks[open_rows, k] = x[chosen, k], ranks[chosen, k]
+        x[open_rows, k] = x[chosen, k]
+        ranks[open_rows, k] = ranks[chosen, k]
     return torch.from_numpy(x)

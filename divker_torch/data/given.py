@@ -75,7 +75,8 @@ class Given(Condition):
         for name, x, quantiles, has_gaps in zip(
             self.columns, rows.double().numpy().T, self.quantiles, self.has_gaps, strict=True
         ):
-            is_gap, x = np.isnan(x)[:, None], np.nan_to_num(x)
+            is_gap = np.isnan(x)[:, None]
+            x = np.nan_to_num(x)
             own = (
                 _of_levels(x, len(self.levels[name]))
                 if name in self.levels

@@ -84,9 +84,11 @@ def _read_folder(folder: Path, size: int | None, labelled: bool) -> tuple[Tensor
         notify(f"Passed over {len(found) - len(paths)} files in {folder} that are not images.")
     names = _classes(folder, paths) if labelled else None
     if names is not None:
-        paths, names = [path for path, name in zip(paths, names, strict=True) if name], [name for name in names if name]
+        paths = [path for path, name in zip(paths, names, strict=True) if name]
+        names = [name for name in names if name]
     images: list[Tensor] = []
-    pages, depths = [], []
+    pages = []
+    depths = []
     for path in paths:
         # Given a path, Pillow may map the file, and then scrambles a TIFF that is to be turned.
         with files.reading(path), path.open("rb") as file, Image.open(file) as opened:

@@ -27,7 +27,8 @@ class Items:
     """
 
     def __init__(self, source: Any, labels: Any, given: Any) -> None:
-        self.source, n = source, len(source)
+        self.source = source
+        n = len(source)
         is_keys = isinstance(given, list | tuple) and len(given) != n
         self.given_keys = [given] if isinstance(given, str) else list(given) if is_keys else []
         self.label_key = labels if isinstance(labels, str) else "label"
@@ -46,7 +47,9 @@ class Items:
     def read(self, numbers: Tensor) -> Batch:
         import pandas as pd
 
-        values, names, told = torch.zeros(0), [], []
+        values = torch.zeros(0)
+        names = []
+        told = []
         with _seeded_by(numbers):
             for k, number in enumerate(numbers.tolist()):
                 row, rest = self._parts(self.source[number])
@@ -103,7 +106,9 @@ def unlike(shape: Sequence[int], number: int, got: Sequence[int]) -> DivkerError
 @contextmanager
 def _seeded_by(numbers: Tensor) -> Iterator[None]:
     """Items may be augmented at random. The numbers were drawn from the run's seed, and so can stand for it."""
-    seed, of_python, of_numpy = derive_seed(*numbers[:64].tolist()), random.getstate(), np.random.get_state()
+    seed = derive_seed(*numbers[:64].tolist())
+    of_python = random.getstate()
+    of_numpy = np.random.get_state()
     random.seed(seed)
     np.random.seed(seed % 2**32)
     try:

@@ -37,7 +37,8 @@ def kind_of(column: pd.Series, name: str, gaps: Collection[str], is_asked_for: b
     if is_exact(column):
         return "numbers"
     words = as_words(column, gaps)
-    distinct, empty = set(words), numbers.MISSING | set(gaps)
+    distinct = set(words)
+    empty = numbers.MISSING | set(gaps)
     most = min(len(words) // _ROWS_A_LEVEL, max(_MANY_LEVELS, len(words) // _ROWS_A_LEVEL_OF_MANY))
     has_few = len(distinct) <= max(_FEW_LEVELS, most)
     is_text = any(isinstance(cell, str) for cell in column[words != ""])

@@ -56,7 +56,8 @@ class OnDemand(Dataset):
         values, names, told = self.items.read(numbers)
         if values.shape[1:] != self.values.shape[1:]:
             raise unlike(self.values.shape[1:], int(numbers[0]), values.shape[1:])
-        rows, number = values.flatten(1), {name: k for k, name in enumerate(self.classes)}
+        rows = values.flatten(1)
+        number = {name: k for k, name in enumerate(self.classes)}
         unseen = f"the {len(self.values):,} rows from which the model was set up"
         if self.values.ndim == 2 and (rows != self.rows[0])[:, (self.rows == self.rows[0]).all(0)].any():
             notify(f"A column that is constant in {unseen} varies elsewhere. Pass the data as a tensor to model it.")

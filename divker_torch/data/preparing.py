@@ -27,7 +27,9 @@ _ALL_BUT_NAMED = 0.95  # of a column's variance, explained by the level
 
 def from_table(table: Table, chosen: bool = False, keeps_gaps: bool = True) -> Dataset:
     """Gaps stay, as NaN. `chosen` says that the user named the columns, so that none is left out."""
-    values, columns, names = table.values, table.columns, table.labels
+    values = table.values
+    columns = table.columns
+    names = table.labels
     empty = values.isnan().all(1)
     if keeps_gaps:
         empty &= False if table.is_blank is None else table.is_blank
@@ -37,7 +39,8 @@ def from_table(table: Table, chosen: bool = False, keeps_gaps: bool = True) -> D
     if unlabelled.any():
         notify(f"Left out {int(unlabelled.sum())} of {len(values)} rows, which have no label.")
     if (dropped := empty | unlabelled).any():
-        values, names = values[~dropped], names and [name for name, out in zip(names, dropped, strict=True) if not out]
+        values = values[~dropped]
+        names = names and [name for name, out in zip(names, dropped, strict=True) if not out]
     if len(bare := values.isnan().all(0).nonzero()[:, 0]) and len(values):
         raise DivkerError(
             f"Expected some values, but column {columns[bare[0]]!r} is empty in every row. Try leaving it out with "
@@ -46,7 +49,8 @@ def from_table(table: Table, chosen: bool = False, keeps_gaps: bool = True) -> D
     coded = {*table.levels, *(name for name, kind in table.types.items() if "clock" in kind)}
     kept = [k for k, name in enumerate(columns) if name in coded or _keep(name, values[:, k], chosen)]
     if 0 < len(kept) < len(columns):
-        values, columns = values[:, kept], [columns[k] for k in kept]
+        values = values[:, kept]
+        columns = [columns[k] for k in kept]
     levels = dict(table.levels)
     values = values.clone() if levels else values  # the table may be the user's
     for name in levels:
@@ -134,7 +138,8 @@ def _order(values: Tensor, k: int, count: int, categories: list[int]) -> Tensor:
     level = rows[:, k].long()
     members = level.bincount(minlength=count)[:, None].double()
     sums = features.new_zeros(count, features.shape[1]).index_add_(0, level, features)
-    shares, means = members / len(rows), sums / members.clamp(min=1)
+    shares = members / len(rows)
+    means = sums / members.clamp(min=1)
     explained = (shares * means**2).sum(0)[: len(numeric)]
     if len(explained) and explained.max() > _ALL_BUT_NAMED:
         return means[:, explained.argmax()].argsort(stable=True)

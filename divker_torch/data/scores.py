@@ -37,7 +37,7 @@ def with_scores(dataset: Dataset, scores: Any) -> Dataset:
     if values.shape != dataset.values.shape:
         raise DivkerError(
             f"Expected scores of the data's shape, {tuple(dataset.values.shape)}, but got shape {tuple(values.shape)}. "
-            f"Try one for each row and each modelled column{f', which are {dataset.columns}' if dataset.columns else ''}."
+            f"Try one for each row and each modelled column{f': {dataset.columns}' if dataset.columns else ''}."
         )
     if dataset.levels or not (values.isfinite().all() and dataset.values.isfinite().all()):
         raise DivkerError(

@@ -38,10 +38,12 @@ def moons(rows: int = 20_000, noise: float = 0.05, conditional: bool = False) ->
 
 def clusters(rows: int = 20_000, count: int = 40, widths: Sequence[float] = (0.005, 0.15)) -> Dataset:
     """`count` round Gaussians at standard normal places in the plane, whose widths run between those two."""
-    generator, rows = seeded(0), check_count("data.rows", rows, most=MAX_DATA_VALUES // 2)
+    generator = seeded(0)
+    rows = check_count("data.rows", rows, most=MAX_DATA_VALUES // 2)
     centres = torch.randn(check_count("data.count", count, most=rows), 2, generator=generator)
     narrowest, widest = (math.log10(check_number("data.widths", width, above=0)) for width in widths)
-    part, noise = torch.randint(count, (rows,), generator=generator), torch.randn(rows, 2, generator=generator)
+    part = torch.randint(count, (rows,), generator=generator)
+    noise = torch.randn(rows, 2, generator=generator)
     return Dataset(centres[part] + torch.logspace(narrowest, widest, count)[part, None] * noise, columns=["x", "y"])
 
 
@@ -62,8 +64,10 @@ def rates() -> Dataset:
 
 def knot(rows: int = 20_000) -> Dataset:
     """Two angles that wind twice and three times round a torus, with a bead in each of twelve places along the way."""
-    generator, rows = seeded(0), check_count("data.rows", rows, most=MAX_DATA_VALUES // 2)
-    along, noise = torch.rand(rows, 1, generator=generator), torch.randn(rows, 2, generator=generator)
+    generator = seeded(0)
+    rows = check_count("data.rows", rows, most=MAX_DATA_VALUES // 2)
+    along = torch.rand(rows, 1, generator=generator)
+    noise = torch.randn(rows, 2, generator=generator)
     is_bead = torch.arange(rows)[:, None] % 2 == 0
     angles = math.tau * torch.where(is_bead, (12 * along).floor() / 12, along) * torch.tensor([2, 3])
     return Dataset((angles + torch.where(is_bead, 0.17, 0.04) * noise) % math.tau, columns=["first", "second"])
@@ -108,7 +112,8 @@ def mixture(
     conditional: bool = False,
 ) -> Dataset:
     """Round Gaussians on a circle, in a random plane, whose coordinates have about the size `radius / √2`."""
-    M, generator = check_count("data.dimension", dimension), seeded(0)
+    M = check_count("data.dimension", dimension)
+    generator = seeded(0)
     angles = 2 * math.pi * torch.arange(len(weights))[:, None] / len(weights)
     phases = torch.tensor([0, math.pi / 2]) if M == 2 else 2 * math.pi * torch.rand(M, generator=generator)
     shares = torch.tensor(list(weights))

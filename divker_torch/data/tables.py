@@ -157,9 +157,12 @@ def _to_table(
     )
     gaps = numbers.missing_words(missing, ())
     values: dict[str, np.ndarray] = {}
-    levels, types, left_out = {}, {}, []
+    levels = {}
+    types = {}
+    left_out = []
     for name in dict.fromkeys([*asked, *named] if asked else names):
-        column, heading = frame[name], written[names.index(name)]
+        column = frame[name]
+        heading = written[names.index(name)]
         if name in label_name:
             continue
         if dates and name not in named and column.dtype.name != "category":

@@ -65,7 +65,8 @@ def write_arrays(path: Path, arrays: Mapping[str, Tensor]) -> None:
 
 def as_cells(column: Column, kind: ColumnType) -> Any:
     """With '' for a gap."""
-    is_gap, numbers = np.isnan(column.numbers), np.nan_to_num(column.numbers)
+    is_gap = np.isnan(column.numbers)
+    numbers = np.nan_to_num(column.numbers)
     if column.levels is not None:
         cells: Any = [column.levels[int(code)] for code in numbers]
     elif "clock" in kind:

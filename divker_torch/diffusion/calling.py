@@ -50,7 +50,8 @@ def correction(
     codes: Tensor | None,
 ) -> Tensor:
     """The network's correction to the first guess, from a preconditioner's input. That ends with any walls' gate."""
-    space, size = process.space, torch.Size(shape).numel()
+    space = process.space
+    size = torch.Size(shape).numel()
     output = run_network(network, shape, progress, seen[:, :size] if space.has_walls else seen, codes)
     output = output.unflatten(1, (space.views, -1)).sum(1) if space.views > 1 else output
     return output * seen[:, size:] if space.has_walls else output
@@ -117,7 +118,8 @@ def symmetry_of(
     """Whatever its weights, a network's output at x = 0 is left as it is by any linear symmetry that it has."""
     if type(unwrapped(network)) in (MLP, UNet):
         return Symmetry()
-    generator, x = seeded(0), like.new_zeros(_TRIAL_ROWS, torch.Size(shape).numel())
+    generator = seeded(0)
+    x = like.new_zeros(_TRIAL_ROWS, torch.Size(shape).numel())
     blank = None if codes is None else torch.zeros_like(codes)  # a condition may turn with the states
 
     def shaken(weight: Tensor) -> Tensor:

@@ -43,9 +43,11 @@ def find_detail(
     rows = x[:MOST_ROWS, columns].cpu().double().unique(dim=0)  # a repeated row would predict itself
     if len(rows) < 2:
         return [], None
-    mean, spread = rows.mean(0), rows.std(0)
+    mean = rows.mean(0)
+    spread = rows.std(0)
     rows = ((rows - mean) / spread).nan_to_num(0)
-    least, codes = max(_LEAST_GAIN, _LEAST_TOTAL_GAIN / len(rows)), _cell_codes(rows)
+    least = max(_LEAST_GAIN, _LEAST_TOTAL_GAIN / len(rows))
+    codes = _cell_codes(rows)
     others = (
         None if smooth is None else _cell_codes(((smooth[: len(rows), columns].cpu() - mean) / spread).nan_to_num(0))
     )
@@ -54,7 +56,8 @@ def find_detail(
         return gain if others is None else (gain - _SMOOTH_MARGIN * _gains(others[[*group]])).clip(min=0)
 
     gains: dict[tuple[int, ...], np.ndarray] = {(k,): beyond_smooth(_gains(codes[[k]]), k) for k in range(len(columns))}
-    thin, paired = list(gains.values()), sorted(range(len(columns)), key=lambda k: -gains[k,].sum())[:_MOST_COLUMNS]
+    thin = list(gains.values())
+    paired = sorted(range(len(columns)), key=lambda k: -gains[k,].sum())[:_MOST_COLUMNS]
     plain = _cell_codes(_gaussian_copula(rows[:, paired], generator))
     for (a, j), (b, k) in itertools.combinations(enumerate(paired), 2):
         gain = _gains(codes[[j, k]])
@@ -103,7 +106,8 @@ def _cell_codes(rows: Tensor) -> np.ndarray:
 
 def _gains(columns: np.ndarray) -> np.ndarray:
     """Of each halving, from the coarsest on, for the codes of one column or of two."""
-    codes, parts = np.sort(columns[0] if len(columns) == 1 else columns[0] * 2 + columns[1]), 2 ** len(columns)
+    codes = np.sort(columns[0] if len(columns) == 1 else columns[0] * 2 + columns[1])
+    parts = 2 ** len(columns)
 
     def log_counts(halvings_left: int, prior: np.ndarray) -> np.ndarray:
         """The mean over rows of the logarithm of the other rows in their cell, plus the prior count."""

@@ -72,7 +72,8 @@ class Flow:
 
     def sampled(self, sampler: Sampler, generator: torch.Generator | None) -> Iterator[tuple[float, Tensor]]:
         """The times and the states, from the prior to the samples at time 0. There are as many rows as `like` has."""
-        process, times = self.process, self.process.times(sampler.steps + 1)
+        process = self.process
+        times = self.process.times(sampler.steps + 1)
         for t, x in self._down_to_T(sampler.steps, generator):
             if t > process.T:
                 yield t, x
@@ -92,7 +93,8 @@ class Flow:
         return deque(self._down_to_T(steps, generator), maxlen=1)[0][1]
 
     def _down_to_T(self, steps: int, generator: torch.Generator | None) -> Iterator[tuple[float, Tensor]]:
-        z, leg = self.process.sample_prior(self.like, generator), self.process.leg
+        z = self.process.sample_prior(self.like, generator)
+        leg = self.process.leg
         if leg is None:
             yield self.process.T, z
             return
@@ -130,7 +132,8 @@ class Flow:
 
     def _route(self, t: float, steps: int) -> tuple[Tensor, Tensor | None]:
         """The SDE's times up to t; and the leg's angles, if t lies after T."""
-        times, T = self.process.times(steps + 1), self.process.T
+        times = self.process.times(steps + 1)
+        T = self.process.T
         if t <= T:
             return _up_to(times, times.new_tensor(t)), None
         return times, _up_to(_angles(self._leg, 2 * steps), self._leg.angle(times.new_tensor(t), T))

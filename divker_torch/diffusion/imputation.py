@@ -43,9 +43,11 @@ def impute(
 
     `start` has `B · particles` states at T. The missing values are drawn given that they lie above any `floor`, `(M,)`.
     """
-    B, particles = len(observed), len(start) // len(observed)
+    B = len(observed)
+    particles = len(start) // len(observed)
     target = observed.repeat_interleave(particles, 0)
-    known, target = ~target.isnan(), target.nan_to_num(0.0)
+    known = ~target.isnan()
+    target = target.nan_to_num(0.0)
 
     def twist(t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         score = reversal.score(t, x)
@@ -71,10 +73,12 @@ def impute(
 
 def until_carried(fill: Callable[[Tensor, int], Tensor], rows: Tensor, M: int) -> None:
     """`fill(rows, particles)` draws the rows with these numbers anew, and returns those variances."""
-    particles, most = _FIRST, _MOST.rows(M)
+    particles = _FIRST
+    most = _MOST.rows(M)
     while len(rows):
         variance = fill(rows, particles)
-        rows, needed = rows[variance > 1], particles * variance[variance > 1]
+        rows = rows[variance > 1]
+        needed = particles * variance[variance > 1]
         if len(hopeless := rows[needed > _HOPELESS * most]):
             raise SimulationError(
                 f"Expected {most:,} particles to carry a draw, but {len(hopeless):,} rows need more, such as row "

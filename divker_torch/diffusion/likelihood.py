@@ -55,10 +55,12 @@ def until_settled(integrate: Callable[[Tensor, int], Tensor], rows: Tensor, step
 
     So a row's result does not depend on the rows that come with it.
     """
-    found, unsettled = integrate(rows, steps), torch.arange(len(rows))
+    found = integrate(rows, steps)
+    unsettled = torch.arange(len(rows))
     while len(unsettled) and steps < _MOST_STEPS:
         steps *= 2
-        coarse, found[unsettled] = found[unsettled], integrate(rows[unsettled], steps)
+        coarse = found[unsettled]
+        found[unsettled] = integrate(rows[unsettled], steps)
         unsettled = unsettled[(found[unsettled] - coarse).abs() > _SETTLED]
     if len(unsettled):
         raise SimulationError(

@@ -254,12 +254,15 @@ class ScoreModel(nn.Module):
         Returns:
             The score at each row, `(B, *shape)`.
         """
-        rows, process = self.rows, self.process
+        rows = self.rows
+        process = self.process
         rows.require_all_seen("the score")
         flat = rows.checked("x", x)
         times = times_by_row(t, len(x), 0, process.prior_time, "a time in that range").detach()
         times = times.clamp(min=float(process.times()[0]))
-        told, parts, order = Told.of(condition, len(x), self._like), [], []
+        told = Told.of(condition, len(x), self._like)
+        parts = []
+        order = []
         with only_the_network_cast(self.network, self._like.device) as network:
             y = rows.states(flat)
             for score, group in self._ways_to_score(times, y):
@@ -320,7 +323,9 @@ class ScoreModel(nn.Module):
         n = check_count("the number of samples", n)
         sampler = sampler or self.sampler
         check_output_size(n * math.prod(self.shape) * (2 * sampler.steps if trajectory else 1))
-        told, rows, generator = Told.of(condition, n, self._like), self.rows, generator_for(self._like, generator)
+        told = Told.of(condition, n, self._like)
+        rows = self.rows
+        generator = generator_for(self._like, generator)
         with evaluating(self.network) as plain, only_the_network_cast(plain, self._like.device) as network:
             if log_likelihood is not None:
                 check_request(log_likelihood, particles, tolerance, trajectory, told.is_shared)
@@ -365,7 +370,8 @@ class ScoreModel(nn.Module):
             `Underdamped` it is a random lower bound.
         """
         check_choice("traces", traces, ("exact", "probe"))
-        flat, process = self.rows.checked("x", x), self.process
+        flat = self.rows.checked("x", x)
+        process = self.process
         draws = _HIDDEN_DRAWS if process.coordinates.hidden else 1
         if draws > 1 and not self._said_bound:
             self._said_bound = True
@@ -375,7 +381,8 @@ class ScoreModel(nn.Module):
         generator = generator_for(y, generator)
 
         def integrate(rows: Tensor, steps: int) -> Tensor:
-            times, parts = process.times(steps + 1), []
+            times = process.times(steps + 1)
+            parts = []
             for chunk in self.chunks(len(rows), _BACKWARD_COST, progress):
                 with self.flow(told[rows[chunk]], len(rows[chunk])) as flow:
                     parts.append(flow.log_density(y[rows[chunk]], times, steps, traces == "exact", generator))
@@ -413,7 +420,8 @@ class ScoreModel(nn.Module):
         Returns:
             The states, `(B, *shape)`; or by default the latents, in the shape of the process's states.
         """
-        rows, leg = self.rows, self.process.leg
+        rows = self.rows
+        leg = self.process.leg
         y = self._carried(Flow.encode, rows.states(rows.checked("x", x), generator), t, condition, steps)
         if t is not None:
             return rows.of_states(y)
@@ -432,7 +440,8 @@ class ScoreModel(nn.Module):
         Returns:
             The rows, `(B, *shape)`.
         """
-        rows, leg = self.rows, self.process.leg
+        rows = self.rows
+        leg = self.process.leg
         if t is None:
             y = moved_like(rows.checked("z", z, self._state_shape), self._like)
             y = y if leg is None else leg.unwhiten(y)
@@ -443,7 +452,9 @@ class ScoreModel(nn.Module):
     def _carried(
         self, way: Callable[..., Tensor], y: Tensor, t: float | None, condition: Any, steps: int | None
     ) -> Tensor:
-        process, told, parts = self.process, Told.of(condition, len(y), self._like), []
+        process = self.process
+        told = Told.of(condition, len(y), self._like)
+        parts = []
         if t is not None:
             self.rows.require_all_seen("a time short of the prior's")
             t = float(times_by_row(check_number("t", t), 1, 0, process.prior_time, "a time in that range"))

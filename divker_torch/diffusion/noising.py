@@ -40,7 +40,8 @@ class Noiser:
         self.draw = target.for_minibatches(process, x, scores)
         self.system = process.flat(x)
         self.rowwise = Rowwise(target.takes_rows_at_once)
-        times, leg = process.times(), process.leg
+        times = process.times()
+        leg = process.leg
         angles = times[:0] if leg is None else leg.training_angles()
         self.steps = len(times)
         # For each noise level: the SDE's steps, and then the leg's.
@@ -50,7 +51,8 @@ class Noiser:
     def noised(self, x0: Tensor, score0: Tensor | None, per_row: int, generator: torch.Generator | None) -> Noised:
         levels, on_leg, x, nu = self._up_to_T(x0, score0, per_row, False, generator)
         if (leg := self.process.leg) is not None:
-            angle, z = self.angles[levels[on_leg], None], normal_like(x[on_leg], generator)
+            angle = self.angles[levels[on_leg], None]
+            z = normal_like(x[on_leg], generator)
             x[on_leg] = leg.unwhiten(leg.whiten(x[on_leg]) * angle.cos() + z * angle.sin())
             nu[on_leg] = leg.unwhiten_score(-z / angle.sin())
         return Noised(self.times[levels], x, nu)
@@ -67,7 +69,8 @@ class Noiser:
 
         parts = self.rowwise(preconditioned, self.times[levels.clamp(max=self.steps - 1)], x, nu)
         if (leg := self.process.leg) is not None and len(on_leg):
-            angle, ends = self.angles[levels[on_leg]], x[on_leg[: len(on_leg) // (1 + paired)]]
+            angle = self.angles[levels[on_leg]]
+            ends = x[on_leg[: len(on_leg) // (1 + paired)]]
             z = normal_like(ends, generator)
             y, velocity = at_once(leg.noised, angle, ends.repeat(1 + paired, 1), torch.cat([z, -z]) if paired else z)
             own = leg.progress(angle), y, velocity, *(torch.zeros_like(y) for _ in parts[3:])
@@ -78,7 +81,8 @@ class Noiser:
         self, x0: Tensor, score0: Tensor | None, per_row: int, paired: bool, generator: torch.Generator | None
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The noise levels, the numbers of the rows that go on along the leg, and x and ν as far as the SDE goes."""
-        count, source = per_row * len(x0), np.random.default_rng(draw_seed(generator))
+        count = per_row * len(x0)
+        source = np.random.default_rng(draw_seed(generator))
         # Each level is as likely as any other for each row, and a batch covers them evenly.
         levels = (source.permutation(count) * len(self.times) + source.integers(len(self.times))) // count
         x, nu = self.draw(x0, score0, levels.clip(max=self.steps - 1).reshape(per_row, -1).T, paired, generator)

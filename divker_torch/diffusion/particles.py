@@ -43,7 +43,8 @@ def steered(
     generator: torch.Generator | None,
 ) -> Particles:
     """From the states x at the last of the `times` to the first. `look(n, t, x)` is for the n-th step back."""
-    system, size = reversal.system, len(x) // groups
+    system = reversal.system
+    size = len(x) // groups
     own = torch.arange(size, device=x.device)
     first_of_group = size * torch.arange(groups, device=x.device)[:, None]
     carried = x.new_zeros(groups, size)  # each particle's log-weight, less its current twist

@@ -89,7 +89,8 @@ def found_symmetry(
     network: nn.Module, shape: Sequence[int], process: ForwardProcess, like: Tensor, codes: Tensor | None
 ) -> Symmetry:
     """The network's, after a trial. One that cannot run without a condition, if there is none, may have any."""
-    plain, codes = unwrapped(network), None if codes is None else codes[:3]
+    plain = unwrapped(network)
+    codes = None if codes is None else codes[:3]
     if codes is None and type(plain) in (MLP, UNet) and plain.conditioning.label is not None:  # type: ignore[union-attr]
         return Symmetry()
     try:

@@ -50,7 +50,8 @@ class _Guess:
     @classmethod
     def fitted(cls, x: Tensor, pull: Tensor, move: Tensor) -> "_Guess":
         """To paths that go on to `x + move`. It is solved in float64 on the CPU."""
-        (P, M), like = x.shape, x
+        P, M = x.shape
+        like = x
         x, pull, move = (part.cpu().double() for part in (x, pull, move))
         is_mixed = P >= _PATHS_A_FEATURE * 2 * M
         # Problems, paths, features: one problem for all the coordinates, or one for each.
@@ -111,7 +112,8 @@ class Posterior:
 
     def _islands(self, size: int, rows_at_once: int) -> tuple[Tensor, Tensor]:
         """All their states, and the log-weights `(islands, size)`."""
-        states, log_weights = [], []
+        states = []
+        log_weights = []
         for islands in torch.arange(_ISLANDS).split(max(1, rows_at_once // size)):
             flow = self.flow(len(islands) * size)
             start = flow.at_T(self.steps, self.generator)
@@ -138,7 +140,9 @@ class Posterior:
     def _pilot(self) -> tuple[list[_Guess], Tensor]:
         """A guess for each step back, and samples from the model."""
         flow = self.flow(_PILOT.rows(self.M))
-        reversal, x, seen = flow.reversal, flow.at_T(self.steps, self.generator), []
+        reversal = flow.reversal
+        x = flow.at_T(self.steps, self.generator)
+        seen = []
         for t, _, dt in steps_down(self.times, x):
             seen.append((x, pull := reversal.pull(t, x)))
             x = step_back(reversal, t, dt, x, reversal.increment(x, dt, self.generator), pull)

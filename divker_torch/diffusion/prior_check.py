@@ -14,7 +14,8 @@ _MOST_DRAWS, _FEWEST_DRAWS, _MOST_VALUES = 1024, 256, 2**21  # for the prior's c
 
 def ks_distance(a: Tensor, b: Tensor) -> Tensor:
     """The largest gap between the distribution functions of two samples, for each column."""
-    a, b = a.T.sort().values.contiguous(), b.T.sort().values.contiguous()
+    a = a.T.sort().values.contiguous()
+    b = b.T.sort().values.contiguous()
     points = torch.cat([a, b], 1)
     below_a, below_b = (torch.searchsorted(sample, points, right=True) / sample.shape[1] for sample in (a, b))
     return (below_a - below_b).abs().amax(1)
@@ -22,7 +23,8 @@ def ks_distance(a: Tensor, b: Tensor) -> Tensor:
 
 @torch.no_grad()
 def prior_fault(process: ForwardProcess, x0: Tensor, labels: Tensor | None, generator: torch.Generator) -> str | None:
-    end, n = process.endpoints(x0, generator), min(_MOST_DRAWS, max(_FEWEST_DRAWS, _MOST_VALUES // x0.shape[1]))
+    end = process.endpoints(x0, generator)
+    n = min(_MOST_DRAWS, max(_FEWEST_DRAWS, _MOST_VALUES // x0.shape[1]))
     # The centre has draws of its own: in many dimensions the others would lean along its sampling error.
     prior, spare = process.sample_prior(x0.new_empty(5 * n, x0.shape[1]), generator).split(4 * n)
     centre = spare.median(0).values
@@ -31,9 +33,11 @@ def prior_fault(process: ForwardProcess, x0: Tensor, labels: Tensor | None, gene
     axes = torch.cat([(x0.mean(0) - centre)[None], widest, normal_like(x0[:16], generator)]).T
     gap = float(ks_distance(end @ axes, prior @ axes).max())
     # The radius is sharp in many dimensions, and jumps between modes, so both its size and its rank get slack.
-    shares, radii = x0.new_tensor([0.15, 0.5, 0.85]), (prior - centre).norm(dim=1)
+    shares = x0.new_tensor([0.15, 0.5, 0.85])
+    radii = (prior - centre).norm(dim=1)
     reached = (end - centre).norm(dim=1).quantile(shares)
-    low, high = radii.quantile(shares - _WIDEST_GAP / 2), radii.quantile(shares + _WIDEST_GAP / 2)
+    low = radii.quantile(shares - _WIDEST_GAP / 2)
+    high = radii.quantile(shares + _WIDEST_GAP / 2)
     unreached = gap > max(_WIDEST_GAP, _BY_CHANCE / len(end) ** 0.5) or bool(
         ((reached < low / _RADIUS_SLACK) | (reached > high * _RADIUS_SLACK)).any()
     )
@@ -42,7 +46,8 @@ def prior_fault(process: ForwardProcess, x0: Tensor, labels: Tensor | None, gene
             if (
                 own := float(ks_distance(group @ axes, prior @ axes).max())
             ) > _WIDEST_GAP + _BY_CHANCE_IN_A_CLASS / len(group) ** 0.5:
-                unreached, gap = True, max(gap, own)
+                unreached = True
+                gap = max(gap, own)
     if not unreached:
         return None
     return (

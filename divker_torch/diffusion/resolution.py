@@ -34,7 +34,8 @@ def resolve_detail(
 
     With `always`, times are added even where no detail is found. `refit` fits the process to them.
     """
-    space, rows = process.space, x[:MOST_ROWS]
+    space = process.space
+    rows = x[:MOST_ROWS]
     # Angles are searched as they are, with the circle cut opposite a row.
     seen = space.difference(rows, x[:1]) if space.is_curved else process.standardise(process.times()[0].to(x), rows)
     smooth = _blurred(space, rows, generator) - x[:1] if space.codimension(x.shape[1]) else None
@@ -42,8 +43,10 @@ def resolve_detail(
     if finest is None and not always:
         return False
     if finest is None or finest > _LEAST_FINE:
-        details, finest = [detail._replace(cell=_LEAST_FINE) for detail in details], _LEAST_FINE
-    spread, blur = seen.std(0), _Blur(process, x, generator)
+        details = [detail._replace(cell=_LEAST_FINE) for detail in details]
+        finest = _LEAST_FINE
+    spread = seen.std(0)
+    blur = _Blur(process, x, generator)
     process.refine(_LEAST_BLUR * finest, blur.time_of)
     refit()
     if details and type(network) is MLP and network.waves is None:
@@ -66,7 +69,8 @@ class _Blur:
     """How far the noise has moved a state, in spreads, as two paths from each of some rows show."""
 
     def __init__(self, process: ForwardProcess, x: Tensor, generator: torch.Generator) -> None:
-        times, sizes = process.times(), []
+        times = process.times()
+        sizes = []
         spread = process.standardise(times[0].to(x), x).std(0)
         for t, dt, *_, y in process.walk(x[:_TWINS].repeat(2, 1), generator):
             gaps = torch.sub(*process.standardise(t + dt, y).chunk(2))

@@ -216,7 +216,8 @@ class Midpoint(Sampler):
         if not (share := self._share(reversal)):
             return x
         pieces = 1 if reversal.system.additive else min(_MOST_PIECES, math.ceil(self.steps / _STEPS_A_PIECE))
-        step, length = reversal.backward(lambda t, x: torch.zeros_like(t)), dt * (share / pieces)
+        step = reversal.backward(lambda t, x: torch.zeros_like(t))
+        length = dt * (share / pieces)
         for k in range(pieces):
             x = step(t - dt * ((k + 0.5) / pieces), length, x, reversal.increment(x, length, generator))
         return x
@@ -252,7 +253,8 @@ class PredictorCorrector(ReverseSDE):
     def step(
         self, reversal: Reversal, t: Tensor, t_next: Tensor, dt: Tensor, x: Tensor, generator: torch.Generator | None
     ) -> Tensor:
-        x, h = super().step(reversal, t, t_next, dt, x, generator), self.size * dt
+        x = super().step(reversal, t, t_next, dt, x, generator)
+        h = self.size * dt
         langevin = reversal.backward(lambda t, x: 0.5 * reversal.pull(t, x))
         for _ in range(self.corrections):
             x = langevin(t_next, h, x, reversal.increment(x, h, generator))

@@ -39,7 +39,8 @@ class Survey:
         self.some = torch.zeros(0, dtype=torch.long)  # the numbers of the rows on which paths are tried
 
     def fit_process(self) -> None:
-        process, x = self.process, self.x
+        process = self.process
+        x = self.x
         process.fit(x, self.generator)
         self._choose_some()
         system = inspect(process.sde(), process.times(), x, derivatives=0).system
@@ -110,7 +111,8 @@ class Survey:
     def check_units(self) -> None:
         """A process that is not built on a user's SDE or density has its times and its prior set for unit size."""
         seen = self.process.standardise(self.process.times()[0].to(self.x), self.x)
-        spread, size = float(seen.var(0).mean().sqrt()), float(seen.square().mean().sqrt())
+        spread = float(seen.var(0).mean().sqrt())
+        size = float(seen.square().mean().sqrt())
         if not isinstance(self.process, AroundSDE) and not (spread > 1 / _FAR_FROM_UNIT and size < _FAR_FROM_UNIT):
             raise DivkerError(
                 f"Expected data of about unit size for {type(self.process).__name__}, but it sees a spread of "
@@ -123,10 +125,12 @@ class Survey:
         if self.scores is None or self.process.space.ends_steps:
             return
         spread = self.x.std(0).clamp(min=torch.finfo(self.x.dtype).tiny)
-        x, s = (self.x - self.x.mean(0)) / spread, self.scores * spread
+        x = (self.x - self.x.mean(0)) / spread
+        s = self.scores * spread
         if len(x) >= _ROWS_AN_AXIS * x.shape[1]:
             axes = torch.linalg.eigh(x.T @ x)[1]
-            x, s = x @ axes, s @ axes
+            x = x @ axes
+            s = s @ axes
         terms = torch.cat([x * s + 1, (x * s + 1).mean(1, keepdim=True), x.std(0) * s], 1)
         excess = terms.mean(0).abs() - _BY_CHANCE * terms.std(0) / len(terms) ** 0.5
         if not excess.max() <= _HARMLESS:
@@ -150,7 +154,8 @@ class Survey:
 
     def _curves(self, target: Target, x0: Tensor, score0: Tensor | None) -> dict[str, Tensor]:
         process = self.process
-        system, times = process.flat(x0), process.times()
+        system = process.flat(x0)
+        times = process.times()
         schedule = target.schedule(score0 is not None) if isinstance(target, DivergenceKernel) else None
         table = None if schedule is None else schedule.coefficients(nn.functional.pad(times, (1, 0))).to(x0)
         curves: dict[str, list[Tensor]] = {"times": list(times), "nu_rms": [], "variance": [], "alpha": []}

@@ -75,7 +75,8 @@ class Examples(NamedTuple):
         return Examples(torch.cat(progress), torch.cat(inputs), torch.cat(targets), joined, given)
 
     def select(self, rows: Tensor | int) -> "Examples":
-        extras, codes = tuple(extra[rows] for extra in self.extras), None if self.codes is None else self.codes[rows]
+        extras = tuple(extra[rows] for extra in self.extras)
+        codes = None if self.codes is None else self.codes[rows]
         return Examples(self.progress[rows], self.input[rows], self.target[rows], extras, codes)
 
 
@@ -129,7 +130,8 @@ class Target(nn.Module, ABC):
         score0: Tensor | None = None,
     ) -> Iterator[Examples]:
         """What `chosen` gives, in the network's terms."""
-        system, times = process.flat(x0), process.times().to(x0)
+        system = process.flat(x0)
+        times = process.times().to(x0)
         pairs = self.chosen(process, x0, rows, generator, score0)
         for t, (x, nu) in zip(times, pairs, strict=False):
             yield (latest := self.preconditioned(process, system, t, x, nu, generator))
@@ -170,7 +172,9 @@ class DivergenceKernel(Target):
     ) -> None:
         super().__init__()
         check_choice("scheme", scheme, (*SCHEMES, "auto"))
-        self.alpha, self.scheme, self.compile_mode = as_schedule(alpha), scheme, compile
+        self.alpha = as_schedule(alpha)
+        self.scheme = scheme
+        self.compile_mode = compile
 
     def prepare(
         self, process: ForwardProcess, x0: Tensor, generator: torch.Generator, score0: Tensor | None = None
@@ -182,7 +186,8 @@ class DivergenceKernel(Target):
         if isinstance(fitted := self.alpha, Auto) and process.learns_flow and not process.flat(x0).invertible:
             # The fit spends its matrix on all of ν. Across whatever the noise conserves, ν stays huge and no gain
             # helps, but the flow does not depend on that part.
-            times, with_matrix = fitted.times[1:], self._mean_square(process, x0, generator, score0)
+            times = fitted.times[1:]
+            with_matrix = self._mean_square(process, x0, generator, score0)
             self.alpha = fitted.with_rates(1 / times + 1 / times[-1])
             if not self._mean_square(process, x0, generator, score0) < with_matrix:
                 self.alpha = fitted
@@ -190,7 +195,8 @@ class DivergenceKernel(Target):
     def _mean_square(
         self, process: ForwardProcess, x0: Tensor, generator: torch.Generator, score0: Tensor | None
     ) -> float:
-        system, pairs = process.flat(x0), self.pairs(process, x0, generator, score0)
+        system = process.flat(x0)
+        pairs = self.pairs(process, x0, generator, score0)
         frames = zip(process.times().to(x0), pairs, strict=True)
         return sum(float(process.preconditioner(system, t, x).output(nu).square().mean()) for t, (x, nu) in frames)
 
@@ -313,7 +319,8 @@ class ClosedForm(Target):
             yield _noised(process, t, x0[starts][which], noise)
 
     def for_minibatches(self, process: ForwardProcess, x0: Tensor, score0: Tensor | None) -> Draw:
-        grid, rowwise = process.times().to(x0), Rowwise()
+        grid = process.times().to(x0)
+        rowwise = Rowwise()
 
         def draw(
             x0: Tensor, _: Tensor | None, times: np.ndarray, paired: bool, generator: Any
@@ -377,7 +384,8 @@ class Sliced(Target):
         nu: Tensor,
         generator: torch.Generator | None,
     ) -> Examples:
-        frame, z = process.preconditioner(system, t, x), random_signs(x, generator)
+        frame = process.preconditioner(system, t, x)
+        z = random_signs(x, generator)
 
         def probed_sigma(y: Tensor) -> Tensor:
             return process.preconditioner(system, t, y).scaled(z)

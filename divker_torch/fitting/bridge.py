@@ -56,7 +56,8 @@ def bridge(
     Returns:
         The paths with their importance weights, and the density of reaching that end, as `Law.bridge` gives them.
     """
-    T, n = check_number("T", T, above=0), check_count("the number of bridges", n, least=2)
+    T = check_number("T", T, above=0)
+    n = check_count("the number of bridges", n, least=2)
     ends = [numbers(point, name).flatten() for point, name in ((start, "start"), (end, "end"))]
     if len(ends[0]) != len(ends[1]) or not torch.cat(ends).isfinite().all():
         raise DivkerError(
@@ -68,7 +69,8 @@ def bridge(
     problem = Problem.of(
         sde, {f"context {k}": value for k, value in named.items()}, data, (), None, None, start, fits=False
     )
-    seed, point = draw_seed(generator), problem.parameters.guess
+    seed = draw_seed(generator)
+    point = problem.parameters.guess
     plan = Plan(problem, Progress(False), point, _FEWEST_PAIRS, fewest=_FEWEST_PAIRS).refined(point, _TOLERANCE, seed)
     crossing = replace(plan.crossing, records=True)
     check_output_size(n * crossing.grid.times.shape[1] * len(ends[0]))
@@ -90,7 +92,9 @@ def bridge(
 
 def _best_of(crossing: Crossing, n: int, tries: int, seed: int) -> tuple[Tensor, Tensor, Tensor]:
     """Each of n paths is drawn by weight from its own `tries` antithetic pairs, and has their mean weight."""
-    start, size, found = crossing.problem.rows.values[0].to(crossing.problem.like), 2 * tries, []
+    start = crossing.problem.rows.values[0].to(crossing.problem.like)
+    size = 2 * tries
+    found = []
     at_once = max(
         1, _VALUES_AT_ONCE // (size * crossing.grid.times.shape[1] * len(start) * (2 + crossing.stepper.channels))
     )

@@ -48,19 +48,26 @@ class Crossing:
 
     def __call__(self, rows: np.ndarray, x: Tensor, seed: int, observes: bool = True) -> Crossed:
         """Across the gaps that lead to these `rows`. Unless it `observes` them, the paths are free."""
-        (G, N), steps = x.shape[2:], int(self.grid.steps[rows].max())
-        generator, times = seeded(seed, device=x.device), self.grid.times[rows, -steps - 1 :: self.stride].T
-        t, dt = times[:-1].to(x), times.diff(dim=0).to(x)
+        G, N = x.shape[2:]
+        steps = int(self.grid.steps[rows].max())
+        generator = seeded(seed, device=x.device)
+        times = self.grid.times[rows, -steps - 1 :: self.stride].T
+        t = times[:-1].to(x)
+        dt = times.diff(dim=0).to(x)
         windows = -(-self.grid.windows[rows] // self.stride) * (observes and self.stepper.directions > 0)
         free = len(t) - int(windows.max())
-        noises, path = self._noises(steps, x, generator), [x[0].flatten(1)] if self.records else None
-        y, surprise = self.problem.rows.values[rows].to(x), x.new_ones(G, N)
+        noises = self._noises(steps, x, generator)
+        path = [x[0].flatten(1)] if self.records else None
+        y = self.problem.rows.values[rows].to(x)
+        surprise = x.new_ones(G, N)
         left = (times[-1] - times[:free]).to(x) if self.grid.guided and windows.any() else None
         x, log_weights = self._free_steps(t[:free], dt[:free], x, noises, path, y, left)
         if windows.any():
             is_steered = torch.from_numpy(np.arange(free, len(t))[:, None] >= len(t) - windows).to(x.device)
             pinned = self._pinned(t[free:], dt[free:], is_steered, x, y, torch.stack(list(noises)), generator, path)
-            x, log_weights, surprise = pinned.x, log_weights + pinned.log_weights, pinned.surprise
+            x = pinned.x
+            log_weights = log_weights + pinned.log_weights
+            surprise = pinned.surprise
         elif observes:
             log_weights = log_weights + self.log_likelihood(self.problem.rows.times[rows], x, y)
         log_weights = log_weights.nan_to_num(-math.inf, -math.inf, -math.inf).where(x.sum(1).isfinite(), -math.inf)
@@ -78,7 +85,8 @@ class Crossing:
 
     def log_likelihood(self, times: np.ndarray, x: Tensor, y: Tensor) -> Tensor:
         """Of the rows y, `(G, columns)`, given the particles at those times. Exact observations count for nothing."""
-        problem, space = self.problem, self.stepper.system.space
+        problem = self.problem
+        space = self.stepper.system.space
         if problem.measurement.function is None:
             noise = problem.measurement.deviations(problem.parameters, self.points).to(x)[:, None, None]
             z = space.difference(x.movedim(1, 3), y[:, None]) / noise
@@ -87,7 +95,8 @@ class Crossing:
         for k in self.copies():
             for t in np.unique(times):
                 at = torch.from_numpy(times == t).to(x.device)
-                states, rows = x[k][:, at].flatten(1).T, y[at].repeat_interleave(x.shape[3], 0)
+                states = x[k][:, at].flatten(1).T
+                rows = y[at].repeat_interleave(x.shape[3], 0)
                 log_prob = problem.measurement.log_prob(
                     x.new_full((), t), space.inside(space.end_step(states)), problem.parameters.context, rows
                 )
@@ -114,10 +123,13 @@ class Crossing:
         left: Tensor | None,
     ) -> tuple[Tensor, Tensor]:
         """Those before the window. With the time that is `left` at each, they are guided towards the rows y."""
-        (C, M, G, N), log_weights = x.shape, torch.zeros_like(x[:, 0])
-        states, variance = [copy.flatten(1).T for copy in x], x.new_ones(()).expand(G * N, M)
+        C, M, G, N = x.shape
+        log_weights = torch.zeros_like(x[:, 0])
+        states = [copy.flatten(1).T for copy in x]
+        variance = x.new_ones(()).expand(G * N, M)
         for n, timing in enumerate(torch.stack([t, dt], 1)):
-            leader, b = states[0], next(noises).flatten(1).T
+            leader = states[0]
+            b = next(noises).flatten(1).T
             timing = timing.repeat_interleave(N, 1)[..., None]
             if C > 1 and (n < _REMEASURE or n % _REMEASURE == 0):
                 variance = leader.T.reshape(M, G, N).nan_to_num(0, 0, 0).var(2).repeat_interleave(N, 1).T
@@ -146,7 +158,9 @@ class Crossing:
         path: list[Tensor] | None,
     ) -> Crossed:
         """Through the window, whose steps are `(steps, G)`, to the rows y."""
-        problem, columns, space = self.problem, self.problem.seen_columns, self.stepper.system.space
+        problem = self.problem
+        columns = self.problem.seen_columns
+        space = self.stepper.system.space
         C, M, G, N = x.shape
         seen = ~y[:, columns].isnan()
         # A value that was not seen is given noise of its own and nothing else, so that its coefficient is 0.
@@ -155,17 +169,20 @@ class Crossing:
         log_weights = -seen.sum(1, keepdim=True).to(x) * (math.log(math.tau) / 2)
         if (radii := space.codimension(M)) and problem.measurement.is_exact and len(columns) == M:
             # A whole state has more values than its space has dimensions, so noise across the space takes the others.
-            whole, width = seen.all(1, keepdim=True), self.stepper.system.scale[0]
+            whole = seen.all(1, keepdim=True)
+            width = self.stepper.system.scale[0]
             across = torch.stack([unit - space.tangent(y.nan_to_num(0), unit) for unit in basis(y)], 1)
             errors = errors + width * across * whole[..., None]
             log_weights = log_weights + whole * radii * (width * math.sqrt(math.tau)).log()
-        y, measured = y.where(~y.isnan(), x[0, :, :, 0].T), _antithetic((len(columns), G, N), x, generator)
+        y = y.where(~y.isnan(), x[0, :, :, 0].T)
+        measured = _antithetic((len(columns), G, N), x, generator)
         problem.parameters.load(self._values[0])
         Q, c, lengths = directions(
             self.stepper, t, dt, is_steered, x[0], y, columns, seen, errors[0], problem.sweeps, generator
         )
         window = Window.of(self.stepper, t, dt, b, measured, Q, y[:, columns], columns, seen, errors, lengths)
-        x, c = x.flatten(2), c.T.repeat_interleave(N, 1)
+        x = x.flatten(2)
+        c = c.T.repeat_interleave(N, 1)
         if space.has_walls or space.circles(x[0].T)[1].any():
             window, chosen = window.towards_an_image(space, x[0], c, y.repeat_interleave(N, 0), generator)
             log_weights = log_weights + chosen.reshape(G, N)

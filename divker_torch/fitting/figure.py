@@ -28,18 +28,19 @@ def predictions(plan: Plan) -> tuple[Tensor, Tensor]:
     A residual is the normal score of the row's rank among its predictions, and so is standard normal under any model
     that is right.
     """
-    problem, crossing = plan.problem, plan.crossing
-    generator, space = seeded(0, device=problem.like.device), crossing.stepper.system.space
-    bands, residuals = (
-        torch.full((3, *problem.rows.values.shape), torch.nan),
-        torch.full(problem.rows.values.shape, torch.nan),
-    )
+    problem = plan.problem
+    crossing = plan.crossing
+    generator = seeded(0, device=problem.like.device)
+    space = crossing.stepper.system.space
+    bands = torch.full((3, *problem.rows.values.shape), torch.nan)
+    residuals = torch.full(problem.rows.values.shape, torch.nan)
     for stage in stages(crossing, problem.rows.segments, 1, _PARTICLES, 0, plan.progress):
         if stage.before is None:
             continue
         x, weights = stage.before
         x = x.gather(2, systematic(weights, _PARTICLES, generator).expand_as(x))
-        seed, y = derive_seed(1, int(stage.rows[0])), problem.rows.values[stage.rows].to(x)[:, None]
+        seed = derive_seed(1, int(stage.rows[0]))
+        y = problem.rows.values[stage.rows].to(x)[:, None]
         drawn = _measured(plan, stage.rows, crossing(stage.rows, x[None], seed, observes=False).x[0], seed)
         gaps = space.difference(drawn, y) if problem.measurement.function is None else drawn - y
         bands[:, stage.rows] = (y + gaps).cpu().float().nanquantile(torch.tensor(_QUANTILES), 1)
@@ -50,11 +51,13 @@ def predictions(plan: Plan) -> tuple[Tensor, Tensor]:
 
 def _measured(plan: Plan, rows: np.ndarray, x: Tensor, seed: int) -> Tensor:
     """Rows of data, `(G, N, columns)`, from the particles `(M, G, N)`."""
-    problem, x = plan.problem, as_seen(plan.crossing, x.movedim(0, 2))
+    problem = plan.problem
+    x = as_seen(plan.crossing, x.movedim(0, 2))
     if problem.measurement.function is None:
         noise = problem.measurement.deviations(problem.parameters, plan.point[None]).to(x)
         return x + noise * normal_like(x, seeded(seed, 1, device=x.device))
-    x, times = x.where(x.isfinite(), x.nanmedian(1, keepdim=True).values), problem.rows.times[rows]
+    x = x.where(x.isfinite(), x.nanmedian(1, keepdim=True).values)
+    times = problem.rows.times[rows]
     with private_global_generator(x.device, seed), no_validation():
         laws = (
             problem.measurement.law(x.new_full((), t), own, problem.parameters.context)
@@ -65,8 +68,11 @@ def _measured(plan: Plan, rows: np.ndarray, x: Tensor, seed: int) -> Tensor:
 
 def draw_fit(plan: Plan, paths: Callable[..., Any]) -> Figure:
     """One line of panels for each observed column, and then one for each coordinate that is never seen."""
-    problem, data, rows = plan.problem, plan.problem.data, plan.problem.rows
-    (bands, residuals), is_direct = predictions(plan), problem.measurement.function is None
+    problem = plan.problem
+    data = plan.problem.data
+    rows = plan.problem.rows
+    bands, residuals = predictions(plan)
+    is_direct = problem.measurement.function is None
     is_seen = (~rows.values[~rows.is_first].isnan()).any(0)
     seen = is_seen.nonzero()[:, 0].tolist()[:_MOST_COLUMNS]
     hidden = [k for k in range(problem.start.size) if not (is_direct and is_seen[k])][:_MOST_COLUMNS]
@@ -84,7 +90,8 @@ def draw_fit(plan: Plan, paths: Callable[..., Any]) -> Figure:
             _band(ax, t, x[..., k].cpu().float().nanquantile(torch.tensor(_QUANTILES), 1), overlapping)
 
     for line, k in enumerate(seen):
-        ax, name = figure.add_subplot(grid[line, 0]), plain(data.columns[k])
+        ax = figure.add_subplot(grid[line, 0])
+        name = plain(data.columns[k])
         if times is not None and is_direct:
             draw_paths(ax, k)
         elif times is not None:

@@ -52,14 +52,18 @@ def stages(
 ) -> Iterator[Stage]:
     """Each of the `segments` is filtered `runs` times, with N particles. `cross` stands in for the `crossing`."""
     for number, (lanes, run) in enumerate(_batches(crossing, segments, runs, N)):
-        generator, (first, length) = seeded(seed, number, device=crossing.problem.like.device), lanes.T
-        (crossed, origins), before = _entered(crossing, first, N, generator), None
-        x, log_weights = crossed.x, torch.full_like(crossed.log_weights[0], -math.log(N))
+        generator = seeded(seed, number, device=crossing.problem.like.device)
+        first, length = lanes.T
+        crossed, origins = _entered(crossing, first, N, generator)
+        before = None
+        x = crossed.x
+        log_weights = torch.full_like(crossed.log_weights[0], -math.log(N))
         for n in progress.over(range(length[0] + 1), length[0] + 1):
             log_weights = log_weights + crossed.log_weights[0]
             total = log_weights.logsumexp(1)
             log_weights = (log_weights - total[:, None]).where(total.isfinite()[:, None], -math.log(N))
-            weights, G = log_weights.exp(), int((length > n).sum())
+            weights = log_weights.exp()
+            G = int((length > n).sum())
             resampled = (N * weights.square().sum(1) * _UNEVEN > 1) & (G > 0)
             parents = torch.arange(N, device=weights.device).expand_as(weights)
             if any_resampled := bool(resampled.any()):
@@ -70,15 +74,15 @@ def stages(
                 x = crossed.x.where(total.isfinite()[:, None], x)  # particles that all failed stay where they were
                 x = (x.gather(3, parents.expand_as(x)) if any_resampled else x)[:, :, :G]
                 log_weights = log_weights.where(~resampled[:, None], -math.log(N))[:G]
-                before, crossed = (
-                    (x[0], log_weights.exp()),
-                    (cross or crossing)(rows[:G] + 1, x, derive_seed(seed, number, n)),
-                )
+                before = (x[0], log_weights.exp())
+                crossed = (cross or crossing)(rows[:G] + 1, x, derive_seed(seed, number, n))
 
 
 def _batches(crossing: Crossing, segments: np.ndarray, runs: int, N: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Segments that are alike, the longest first, and the run that each is for."""
-    grid, stepper, (first, length) = crossing.grid, crossing.stepper, segments.T
+    grid = crossing.grid
+    stepper = crossing.stepper
+    first, length = segments.T
     steps = grid.steps[first + (length > 0)]
     order = np.lexsort((-steps, -length)).repeat(runs)
     noises = int(grid.windows.max()) * stepper.channels
@@ -86,7 +90,8 @@ def _batches(crossing: Crossing, segments: np.ndarray, runs: int, N: int) -> Ite
         crossing.problem.start.size + stepper.directions**2
     )
     width += crossing.records * int(grid.steps.max()) * crossing.problem.start.size
-    most, begin = max(1, min(_PATHS_AT_ONCE // N, _VALUES_AT_ONCE // (width * N + noises**2))), 0
+    most = max(1, min(_PATHS_AT_ONCE // N, _VALUES_AT_ONCE // (width * N + noises**2)))
+    begin = 0
     while begin < len(order):
         batch = order[begin : begin + most]
         if length[batch[0]] == 1:  # padding a gap to over twice its steps would cost more than another batch
@@ -99,10 +104,13 @@ def _entered(
     crossing: Crossing, first: np.ndarray, N: int, generator: torch.Generator
 ) -> tuple[Crossed, Tensor | None]:
     """The particles at the first rows of some segments."""
-    problem, start = crossing.problem, crossing.problem.start
-    like, y = problem.like.new_empty(len(first), N, start.size), problem.rows.values[first].to(problem.like)
+    problem = crossing.problem
+    start = crossing.problem.start
+    like = problem.like.new_empty(len(first), N, start.size)
+    y = problem.rows.values[first].to(problem.like)
     noise = problem.measurement.deviations(problem.parameters, crossing.points).to(like)
-    opens, origins = torch.from_numpy(problem.rows.is_first[first]).to(like.device)[:, None], None
+    opens = torch.from_numpy(problem.rows.is_first[first]).to(like.device)[:, None]
+    origins = None
     log_weights = like.new_zeros(len(noise), len(first), N)
     if start.is_first_row or not opens.any():
         x = y[:, None] - noise[:, None, None] * normal_like(like, generator)
@@ -110,13 +118,15 @@ def _entered(
         x, log_weights = start.given_row(y, noise, like, generator)
         if (is_unseen := y.isnan().all(1)[:, None]).any():
             drawn = start.draw(problem.rows.series[first], like, generator)[0]
-            x, log_weights = drawn.where(is_unseen[..., None], x), log_weights.where(~is_unseen, 0)
+            x = drawn.where(is_unseen[..., None], x)
+            log_weights = log_weights.where(~is_unseen, 0)
     else:
         x, origins = start.draw(problem.rows.series[first], like, generator)
         x = x.expand(len(noise), *x.shape)
         log_weights = crossing.log_likelihood(problem.rows.times[first], x.movedim(3, 1), y)
     if not opens.all():
-        x, log_weights = x.where(opens[..., None], y[:, None]), log_weights.where(opens, 0)
+        x = x.where(opens[..., None], y[:, None])
+        log_weights = log_weights.where(opens, 0)
     return Crossed(x.movedim(3, 1).contiguous(), log_weights, like.new_zeros(len(first), N)), origins
 
 
@@ -155,16 +165,24 @@ def likelihood(
     crossing: Crossing, segments: np.ndarray, N: int, seed: int, progress: Progress, cross: Cross | None = None
 ) -> Likelihood:
     """By Fisher's identity, the score is the mean change of a path's log-weight, over the paths given the data."""
-    rows, population, P = len(crossing.problem.rows.times), crossing.problem.start.population, len(crossing.points) - 1
-    found, influence = np.zeros((2, rows, 3 + P)), np.zeros((2, 0 if population is None else len(population), P))
+    rows = len(crossing.problem.rows.times)
+    population = crossing.problem.start.population
+    P = len(crossing.points) - 1
+    found = np.zeros((2, rows, 3 + P))
+    influence = np.zeros((2, 0 if population is None else len(population), P))
     found[..., 1] = N
     for stage in stages(crossing, segments, 2, N, seed, progress, cross):
-        G, weights, log_weights = len(stage.rows), stage.weights, stage.crossed.log_weights
+        G = len(stage.rows)
+        weights = stage.weights
+        log_weights = stage.crossed.log_weights
         if (
             stage.before is None
         ):  # the sums for each particle since the last two marks, and the resamplings since the last
-            sums, count = weights.new_zeros(2, P, G, N), torch.zeros_like(stage.resampled, dtype=torch.long)
-        sums, count, is_reached = sums[:, :, :G], count[:G] + stage.resampled, stage.log_likelihood.isfinite()
+            sums = weights.new_zeros(2, P, G, N)
+            count = torch.zeros_like(stage.resampled, dtype=torch.long)
+        sums = sums[:, :, :G]
+        count = count[:G] + stage.resampled
+        is_reached = stage.log_likelihood.isfinite()
         sums[1] += (log_weights[1:] - log_weights[0]).nan_to_num(0, 0, 0).expm1()
         change = torch.einsum("spgn,gn->gp", sums, weights)
         surprise = (weights * stage.crossed.surprise.nan_to_num(0, 0, 0)).sum(1)
@@ -181,6 +199,7 @@ def likelihood(
             sums = sums.gather(3, stage.parents.expand_as(sums))
             sums -= sums.mean(3, keepdim=True) * stage.resampled[:, None]
             if (is_due := count >= _LAG).any():
-                sums, count = torch.stack([sums[1], 0 * sums[1]]).where(is_due[:, None], sums), count * ~is_due
+                sums = torch.stack([sums[1], 0 * sums[1]]).where(is_due[:, None], sums)
+                count = count * ~is_due
     block = min(int(segments[:, 1].max()), math.isqrt(rows))
     return Likelihood(found[..., 0], found[..., 3:], found[..., 1], found[..., 2], influence, block)

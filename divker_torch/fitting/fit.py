@@ -59,7 +59,8 @@ def fit_sde(
     Raises:
         FitError: if the estimates cannot be believed.
     """
-    seed, data = check_count("seed", seed, least=0), as_observations(times, observed, snapshots)
+    seed = check_count("seed", seed, least=0)
+    data = as_observations(times, observed, snapshots)
     problem = Problem.of(sde, guess, data, positive, start, measurement, observed)
     with closing(Progress(progress, "fitting")) as bar:
         plan = Plan(problem, bar, problem.parameters.guess)
@@ -75,7 +76,8 @@ def fit_sde(
 
 def _units(problem: Problem) -> np.ndarray:
     """A natural size for each coordinate of a point: a factor of e, the guess's own size, or one that has an effect."""
-    parameters, gap = problem.parameters, problem.rows.usual_gap
+    parameters = problem.parameters
+    gap = problem.rows.usual_gap
     if parameters.context is None:  # the entries of one tensor are alike
         sizes = np.concatenate([np.full(part.numel(), float(part.abs().max()) or 1.0) for part in parameters.tensors])
     else:

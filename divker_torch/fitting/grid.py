@@ -31,7 +31,8 @@ class Grid:
         rows = problem.rows
         context = found.system.context
         nudges = Nudges.of(context, problem.parameters.tensors if context is None else [])  # an amplitude may be 0
-        breaks, grids = find_breaks(found, rows.times.min(), rows.times.max(), nudges).times.numpy(), []
+        breaks = find_breaks(found, rows.times.min(), rows.times.max(), nudges).times.numpy()
+        grids = []
         for end, gap, between in zip(rows.times, rows.gaps, rows.between, strict=True):
             knots = np.unique([end - gap, *between, *breaks[(breaks > end - gap) & (breaks < end)], end])
             counts = 2 * np.ceil(np.diff(knots) * (pairs / min(gap or 1, rows.usual_gap)) - 1e-6).clip(min=1)
@@ -50,7 +51,9 @@ def _one_to_one_time(found: Inspection, seen: list[int]) -> float:
 
     That ends once a path can go round the space. At a wall it may be folded at any time.
     """
-    system, space, x = found.system, found.system.space, found.sample
+    system = found.system
+    space = found.system.space
+    x = found.sample
     if space.has_walls or not (space.is_curved and seen):
         return 0.0 if space.has_walls else math.inf
     way = space.way_round(x)

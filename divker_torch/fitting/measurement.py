@@ -80,7 +80,8 @@ class Measurement:
     def log_prob(self, t: Tensor, x: Tensor, context: Tensor | None, rows: Tensor) -> Tensor:
         """Of the `rows`, `(B, columns)`, under that distribution. What was not seen is left out."""
         with no_validation():  # one stray state must not stop the others
-            law, seen = self.law(t, x, context), ~rows.isnan()
+            law = self.law(t, x, context)
+            seen = ~rows.isnan()
             law = law.base_dist if isinstance(law, Independent) else law
             shape = tuple(law.batch_shape + law.event_shape)
             if shape != rows.shape and (shape, rows.shape[1]) != ((len(x),), 1):

@@ -119,7 +119,8 @@ def _of_snapshots(times: Tensor, observed: Any) -> Observations:
     tables = {k: _table(part) for k, part in enumerate(observed) if part is not None and len(part)}
     if not any((~table.isnan()).any() for k, table in tables.items() if k):
         raise DivkerError("Expected a snapshot after the first time, but got none. Try adding a later one.")
-    columns, series = _columns(list(tables.values()), observed[min(tables)]), []
+    columns = _columns(list(tables.values()), observed[min(tables)])
+    series = []
     unseen = torch.full((len(columns),), math.nan, dtype=torch.float64)
     for k, table in tables.items():
         seen = table[~table.isnan().all(1)]

@@ -33,7 +33,8 @@ class Parameters:
         """With no `guess`, the `sde` must be a private copy. `measures`: whether the measurement takes the context."""
         if guess is None:
             named = _trainable(sde)
-            context, tensors = None, [value.requires_grad_(False) for value in named.values()]
+            context = None
+            tensors = [value.requires_grad_(False) for value in named.values()]
             if not named:
                 raise DivkerError(
                     "Expected a guess, or an SDE whose drift or diffusion is an nn.Module with trainable parameters, "

@@ -35,14 +35,19 @@ def smoothed(plan: Plan, wanted: list[Tensor], n: int, seed: int) -> list[Tensor
     problem = plan.problem
     series = [_with_times(one, times) for one, times in zip(problem.data.series, wanted, strict=True)]
     problem = replace(problem, data=replace(problem.data, series=series))
-    crossing, rows, M = replace(replace(plan, problem=problem).crossing, records=True), problem.rows, problem.start.size
+    crossing = replace(replace(plan, problem=problem).crossing, records=True)
+    rows = problem.rows
+    M = problem.start.size
     places = np.cumsum([1 + len(between) for between in rows.between]) - 1  # of each row, among the times of all series
     is_wanted = torch.cat([torch.isin(one.times, times) for one, times in zip(series, wanted, strict=True)]).numpy()
     runs = min(n, _MOST_FILTERS)
-    each, values = math.ceil(n / runs), torch.cat([one.values for one in series])
-    found, is_known = problem.like.new_empty(len(values), runs, each, M), np.zeros(len(values), bool)
+    each = math.ceil(n / runs)
+    values = torch.cat([one.values for one in series])
+    found = problem.like.new_empty(len(values), runs, each, M)
+    is_known = np.zeros(len(values), bool)
     if problem.measurement.is_exact:
-        found[:], is_known = values[:, None, None].to(found), (~values.isnan()).all(1).numpy()
+        found[:] = values[:, None, None].to(found)
+        is_known = (~values.isnan()).all(1).numpy()
     is_needed = is_wanted & ~is_known
     segments = rows.segments[
         [is_needed[places[first] : places[first + length] + 1].any() for first, length in rows.segments]
@@ -50,7 +55,9 @@ def smoothed(plan: Plan, wanted: list[Tensor], n: int, seed: int) -> list[Tensor
     N = 2 * math.ceil(max(plan.few, _PARTICLES_A_PATH * each) / 2)
     together = max(1, _VALUES_KEPT // (N * M * len(values)))
     for first in range(0, runs if len(segments) else 0, together):
-        part, own_seed, batch = found[:, first : first + together], derive_seed(seed, first), list[_Kept]()
+        part = found[:, first : first + together]
+        own_seed = derive_seed(seed, first)
+        batch = list[_Kept]()
         for stage in stages(crossing, segments, part.shape[1], N, own_seed, plan.progress):
             if stage.before is None:
                 _trace_back(batch, part, places, own_seed)
@@ -65,7 +72,8 @@ def smoothed(plan: Plan, wanted: list[Tensor], n: int, seed: int) -> list[Tensor
 
 def simulated(plan: Plan, times: Tensor, x: Tensor, seed: int) -> Tensor:
     """Free paths from the states x, `(n, M)`, at the first of the `times`: `(times, n, M)`."""
-    problem, M = plan.problem, x.shape[1]
+    problem = plan.problem
+    M = x.shape[1]
     if len(times) == 1:
         return x[None]
     unseen = Series(times, times.new_full((len(times), len(problem.data.columns)), math.nan))
@@ -100,7 +108,8 @@ def _nearest(grid: Tensor, times: Tensor) -> Tensor:
 
 def _at_given_times(crossing: Crossing, stage: Stage) -> list[Tensor]:
     """For each segment, the particles at the times of its series that this gap holds, `(times, M, N)`."""
-    found, path = list(stage.crossed.x[0].movedim(1, 0)[:, None]), stage.crossed.path
+    found = list(stage.crossed.x[0].movedim(1, 0)[:, None])
+    path = stage.crossed.path
     for lane, row in enumerate(stage.rows):
         if path is not None and len(between := crossing.problem.rows.between[row]):
             steps = _nearest(crossing.grid.times[row, -len(path) :], torch.from_numpy(between))

@@ -76,7 +76,9 @@ class Plan:
             plan = replace(plan, pairs=4 * plan.pairs)
         else:
             return replace(self, point=point)
-        first, (least, error), order = plan.pairs, plan._step_error(seed), plan._order
+        first = plan.pairs
+        least, error = plan._step_error(seed)
+        order = plan._order
         # Longer steps may do, if these were chosen for a stiffer guess; and their error stands out from the noise.
         if (error < tolerance / 4**order or least < tolerance < error / 2) and self.fewest < plan.pairs == self.pairs:
             return replace(plan, pairs=max(plan.pairs // 3, self.fewest)).refined(point, tolerance, seed)
@@ -117,7 +119,9 @@ class Plan:
 
     def _with_best_window(self, seed: int) -> tuple["Plan", Likelihood]:
         """From the whole gap down, by halves."""
-        plan, rows, particles = replace(self, window=math.inf), self._trial_rows, self._trial_particles
+        plan = replace(self, window=math.inf)
+        rows = self._trial_rows
+        particles = self._trial_particles
         tried: list[tuple[Plan, Likelihood]] = []
         while True:
             grid = plan.crossing.grid
@@ -144,7 +148,8 @@ class Plan:
         )
 
         def both(rows: np.ndarray, x: Tensor, seed: int) -> Crossed:
-            one, other = fine(rows, x[:1], seed), coarse(rows, x[1:], seed)
+            one = fine(rows, x[:1], seed)
+            other = coarse(rows, x[1:], seed)
             usual = one.log_weights.logsumexp(2, keepdim=True) - math.log(x.shape[3])
             limited = other.log_weights.minimum(one.log_weights.maximum(usual) + _FARTHEST_CHANGE)
             change = (limited - one.log_weights).clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
@@ -157,7 +162,8 @@ class Plan:
         # A row that the model finds surprising is as much more sensitive, but that is the model's fault or the guess's.
         one, other = found.changes[:, rows, 0] / max(1, np.median(found.surprise[:, rows]))
         # The product of two runs is free of their noise on average.
-        square, noise = one @ other, np.linalg.norm(one**2 - other**2) / 2
+        square = one @ other
+        noise = np.linalg.norm(one**2 - other**2) / 2
         share = (~self.problem.rows.is_first).sum() / len(rows) / (2**self._order - 1) ** 2
         return math.sqrt(max(square - _SLACK / 2 * noise, 0) * share), math.sqrt(max(square + noise, noise) * share)
 

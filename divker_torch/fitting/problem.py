@@ -43,17 +43,22 @@ class Rows:
 
     @classmethod
     def of(cls, series: list[Series], is_exact: bool) -> "Rows":
-        times, values, between = [], [], []
+        times = []
+        values = []
+        between = []
         for one in series:
             is_kept = (~one.values.isnan()).any(1).numpy()
             is_kept[[0, -1]] = True
-            kept, t = is_kept.nonzero()[0], one.times.numpy()
+            kept = is_kept.nonzero()[0]
+            t = one.times.numpy()
             times.append(t[kept])
             values.append(one.values[kept])
             between += [t[:0], *(t[a + 1 : b] for a, b in pairwise(kept))]
         is_first = np.concatenate([np.arange(len(t)) == 0 for t in times])
-        is_last, is_whole = np.roll(is_first, -1), is_exact & ~torch.cat(values).isnan().any(1).numpy()
-        firsts, lasts = (is_first | (is_whole & ~is_last)).nonzero()[0], (is_last | (is_whole & ~is_first)).nonzero()[0]
+        is_last = np.roll(is_first, -1)
+        is_whole = is_exact & ~torch.cat(values).isnan().any(1).numpy()
+        firsts = (is_first | (is_whole & ~is_last)).nonzero()[0]
+        lasts = (is_last | (is_whole & ~is_first)).nonzero()[0]
         segments = np.stack([firsts, lasts - firsts], 1)
         return cls(
             np.concatenate(times), torch.cat(values), torch.tensor(is_first.cumsum() - 1), is_first, between, segments
@@ -108,7 +113,8 @@ class Problem:
         positive = [*([positive] if isinstance(positive, str) else positive or ()), *measurement.names]
 
         def in_dtype(dtype: torch.dtype) -> Problem:
-            like, own = torch.zeros((), dtype=dtype, device=device), _copied(sde).to(dtype)
+            like = torch.zeros((), dtype=dtype, device=device)
+            own = _copied(sde).to(dtype)
             measures = callable(measurement.function) or bool(measurement.names)
             parameters = Parameters.of(own, guess, positive, like, measures) if fits or guess else Parameters.none()
             found = cls(own.requires_grad_(False), parameters, data, measurement, start, like)
@@ -141,20 +147,23 @@ class Problem:
     @cached_property
     def states(self) -> Tensor:
         """Some that the paths are known to visit."""
-        starts, rows = self.start.examples(self.data), self.rows.values
+        starts = self.start.examples(self.data)
+        rows = self.rows.values
         whole = rows[~rows.isnan().any(1)] if self.measurement.is_exact else starts[:0]
         return torch.cat([whole, starts]).to(self.like)
 
     def inspect(self, dt: float) -> Inspection:
         """The SDE at the point that was last assigned, for steps of `dt`."""
-        times, context = torch.from_numpy(np.unique(self.rows.times)), self.parameters.context
+        times = torch.from_numpy(np.unique(self.rows.times))
+        context = self.parameters.context
         times = times[torch.linspace(0, len(times) - 1, min(len(times), _MOST_TIMES)).round().long()]
         context = None if context is None else context.expand(len(self.states), -1)
         return inspect(self.sde, times, self.states, derivatives=1, dt=dt * Split.blur, context=context)
 
     def check(self) -> None:
         """Refuse what no search could mend."""
-        rows, first = self.rows, self.rows.values[self.rows.is_first]
+        rows = self.rows
+        first = self.rows.values[self.rows.is_first]
         is_exact = torch.tensor([not part for part in self.measurement.noise], dtype=torch.bool)
         if self.measurement.function is None:
             self.sde.space.check_inside(self.data.rows.where(is_exact, torch.nan), "observations")

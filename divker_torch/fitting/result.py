@@ -42,8 +42,10 @@ class SDEFit:
     """
 
     def __init__(self, sde: SDE, found: Maximum, point: np.ndarray, final: Likelihood) -> None:
-        parameters, verdict = found.plan.problem.parameters, judge(found, final)
-        slopes, distrusted = parameters.slopes(point), verdict.distrusted
+        parameters = found.plan.problem.parameters
+        verdict = judge(found, final)
+        slopes = parameters.slopes(point)
+        distrusted = verdict.distrusted
         covariance = np.where(
             distrusted | distrusted[:, None], np.nan, found.total_covariance * slopes * slopes[:, None]
         )
@@ -51,7 +53,8 @@ class SDEFit:
         self.values = parameters.by_name(parameters.values(point))
         self.errors = parameters.by_name(np.sqrt(covariance.diagonal()))
         self.has_failed = verdict.has_failed
-        self.covariance, self.faults = torch.from_numpy(covariance), verdict.faults
+        self.covariance = torch.from_numpy(covariance)
+        self.faults = verdict.faults
         self.log_likelihood = final.unbiased if final.effective.max(0).all() else -math.inf
         self.log_likelihood_error = math.sqrt(final.variance) if verdict.trusts_likelihood else math.inf
         self.aic = 2 * len(point) - 2 * self.log_likelihood
@@ -63,7 +66,8 @@ class SDEFit:
 
         The interval of a positive parameter is symmetric in its logarithm.
         """
-        parameters, point = self._plan.problem.parameters, self._plan.point
+        parameters = self._plan.problem.parameters
+        point = self._plan.point
         errors = self.covariance.diagonal().sqrt().numpy()
         with np.errstate(over="ignore"):
             reach = _NORMAL_95 * errors / parameters.slopes(point).clip(min=np.finfo(float).tiny)
@@ -71,7 +75,8 @@ class SDEFit:
         return list(zip(parameters.labels, *(column.tolist() for column in columns), strict=True))
 
     def __str__(self) -> str:
-        rows, count = self.table(), int((~self._plan.problem.rows.is_first).sum())
+        rows = self.table()
+        count = int((~self._plan.problem.rows.is_first).sum())
         width = max(len("parameter"), *(len(row[0]) for row in rows))
         header = f"{'parameter':{width}}" + "".join(f"{h:>13}" for h in ("estimate", "std. error", "[2.5%", "97.5%]"))
         body = [f"{name:{width}}" + "".join(f"{figure:13.6g}" for figure in figures) for name, *figures in rows]
@@ -99,8 +104,10 @@ class SDEFit:
         Returns:
             The states, `(len(times), n, M)`; or for a list of series, a list of those.
         """
-        problem, seed = self._plan.problem, draw_seed(generator)
-        data, n = problem.data, check_count("the number of paths", n)
+        problem = self._plan.problem
+        seed = draw_seed(generator)
+        data = problem.data
+        n = check_count("the number of paths", n)
         own = [one.times for one in data.series] if data.snapshot_times is None else [data.snapshot_times]
         wanted = own if times is None else [_from(max(one[0] for one in own), times, "first")] * len(own)
         check_output_size(n * problem.start.size * sum(map(len, wanted)))
@@ -123,10 +130,12 @@ class SDEFit:
         Returns:
             The states, `(len(times), n, M)`; or for a list of series, a list of those.
         """
-        data, seed = self._plan.problem.data, draw_seed(generator)
+        data = self._plan.problem.data
+        seed = draw_seed(generator)
         if data.snapshot_times is not None:
             return self.paths(n, times, generator)
-        ends, n = [one.times[-1:] for one in data.series], check_count("the number of paths", n)
+        ends = [one.times[-1:] for one in data.series]
+        n = check_count("the number of paths", n)
         wanted = _from(max(end[0] for end in ends), times, "last")
         check_output_size(n * self._plan.problem.start.size * len(wanted) * len(ends))
         found = [

@@ -37,9 +37,14 @@ _FAR_PROBES, _DROP_95 = (3.0, 5.0), 1.92  # standard errors; and how far a log-l
 class Search:
     def __init__(self, plan: Plan, units: np.ndarray, seed: int) -> None:
         """`units` are a natural size for each coordinate of a point."""
-        self.plan, self.units, self.seed, self.draws = plan, units, seed, 0
-        self.eps, rows = torch.finfo(plan.problem.like.dtype).eps, plan.problem.rows
-        self.nudges, self.rows = self.eps**0.5 * units, int((~rows.is_first).sum())
+        self.plan = plan
+        self.units = units
+        self.seed = seed
+        self.draws = 0
+        self.eps = torch.finfo(plan.problem.like.dtype).eps
+        rows = plan.problem.rows
+        self.nudges = self.eps**0.5 * units
+        self.rows = int((~rows.is_first).sum())
         self.allowed_variance = _LIKELIHOOD_NOISE**2 * max(1, self.rows / _USUAL_ROWS)
 
     def evaluate(self, point: np.ndarray, particles: int, seed: int | None = None) -> Evaluation:
@@ -57,7 +62,8 @@ class Search:
         return derive_seed(self.seed, self.draws)
 
     def run(self) -> Maximum:
-        point, rough = self.plan.point, max(STEP_TOLERANCE, _ROUGH_STEP_ERROR * self.rows**0.5)
+        point = self.plan.point
+        rough = max(STEP_TOLERANCE, _ROUGH_STEP_ERROR * self.rows**0.5)
         self.plan = self.plan.refined(point, rough, self.new_seed())
         for attempt, near in enumerate(_NEAR):
             point = self.roughly(point, 2**attempt * self.plan.few)  # noise is what stalls it
@@ -77,7 +83,9 @@ class Search:
 
     def roughly(self, start: np.ndarray, particles: int) -> np.ndarray:
         """By a trust-region method, with the same random numbers throughout, until what is left to gain is noise."""
-        seed, seen, latest = self.new_seed(), dict[bytes, Evaluation](), list[Evaluation]()
+        seed = self.new_seed()
+        seen = dict[bytes, Evaluation]()
+        latest = list[Evaluation]()
 
         def at(u: np.ndarray) -> Evaluation:
             if u.tobytes() not in seen:
@@ -91,7 +99,8 @@ class Search:
             H = here.outer * self.units * self.units[:, None] / surprise
             H += np.diag(FLAT * H.diagonal() + FLAT)
             if latest and latest[-1] is not here:  # the update of BFGS, from the last step
-                s, y = (here.point - latest[-1].point) / self.units, (latest[-1].gradient - here.gradient) * self.units
+                s = (here.point - latest[-1].point) / self.units
+                y = (latest[-1].gradient - here.gradient) * self.units
                 if s @ y > 4 * math.sqrt((s * self.units) @ here.noise @ (s * self.units)):
                     H += np.outer(y, y) / (s @ y) - np.outer(H @ s, H @ s) / (s @ H @ s)
             return H
@@ -144,7 +153,8 @@ class Search:
 
     def stepped(self, found: Maximum) -> np.ndarray:
         """A parameter that the data do not determine could be sent anywhere, so the step is limited."""
-        is_positive, step = self.plan.problem.parameters.is_positive, found.step * found.damping
+        is_positive = self.plan.problem.parameters.is_positive
+        step = found.step * found.damping
         return found.last.point + step / np.max(abs(step[is_positive]), initial=1)
 
     def particles_for(self, found: Maximum, noise: float) -> int:
@@ -163,7 +173,8 @@ class Search:
 
         So the loosest parameter is made much larger, with the others following. `final` is the likelihood at the top.
         """
-        centre, errors = self.stepped(found), np.sqrt(found.covariance.diagonal())
+        centre = self.stepped(found)
+        errors = np.sqrt(found.covariance.diagonal())
         is_positive = self.plan.problem.parameters.is_positive
         sizes = np.where(is_positive, 1, centre)
         shares = np.divide(errors, abs(sizes), out=0 * errors, where=~found.undetermined & (errors < abs(sizes)))
@@ -190,7 +201,8 @@ class Search:
         axes = here.axes
         values, vectors = np.linalg.eigh(np.eye(axes.shape[1]) if information is None else information)
         axes = (axes @ vectors)[:, values > _LEAST_CURVATURE] / np.sqrt(values[values > _LEAST_CURVATURE])
-        covariance, size = axes @ axes.T, np.sqrt(here.outer.diagonal())
+        covariance = axes @ axes.T
+        size = np.sqrt(here.outer.diagonal())
         # A parameter is determined if the directions that are left out do not move it.
         basis = np.linalg.qr(axes * size[:, None])[0]
         is_loose = (basis**2).sum(1) < 1 - _LOOSE
@@ -201,10 +213,13 @@ class Search:
 
     def with_curvature(self, found: Maximum) -> Maximum:
         """The observed information, from scores on both sides of the maximum under the same random numbers."""
-        here, seed, is_positive = found.last, self.new_seed(), self.plan.problem.parameters.is_positive
+        here = found.last
+        seed = self.new_seed()
+        is_positive = self.plan.problem.parameters.is_positive
         # Without resampling the score is smooth, and most of its noise cancels.
         particles = self.particles_for(found, _SCORE_NOISE) if self.plan.problem.rows.are_linked else here.particles
-        slopes, centre = np.zeros((here.axes.shape[1],) * 2), self.stepped(found)
+        slopes = np.zeros((here.axes.shape[1],) * 2)
+        centre = self.stepped(found)
         for k, axis in enumerate(here.axes.T):
             reach = _PROBE / np.max(abs(axis[is_positive]) / _WIDEST_PROBE, initial=1)
             behind, ahead = (self.evaluate(centre + side * reach * axis, particles, seed) for side in (-1, 1))

@@ -90,17 +90,22 @@ class Start:
         `(C, M)`, and the results have C as their first axis.
         """
         assert self.law is not None
-        (spread, mean), seen = (part.to(like) for part in torch.std_mean(self._draws, 0)), ~y.isnan()
+        spread, mean = (part.to(like) for part in torch.std_mean(self._draws, 0))
+        seen = ~y.isnan()
         P = torch.atleast_2d(self._draws.T.corrcoef()).to(like)
-        z, root, r = normal_like(like, generator), torch.linalg.cholesky(P), (noise / spread)[:, None] * seen
+        z = normal_like(like, generator)
+        root = torch.linalg.cholesky(P)
+        r = (noise / spread)[:, None] * seen
         S = P * (seen[:, :, None] & seen[:, None]) + torch.diag_embed(r * r + ~seen)
-        target, u = ((y - mean) / spread).nan_to_num(0), z @ root.T
+        target = ((y - mean) / spread).nan_to_num(0)
+        u = z @ root.T
         miss = (target[:, None] - u) * seen[:, None] - r[:, :, None] * normal_like(like, generator)
         u = u + torch.linalg.solve(S, miss.mT).mT @ P
         log_weights = (
             _normal(target, S)[..., None] + (seen * (-spread.log()) + ~seen * math.log(math.tau) / 2).sum(1)[:, None]
         )
-        x, own = mean + spread * u, _sample_like(self.law)
+        x = mean + spread * u
+        own = _sample_like(self.law)
         with no_validation():
             flat = x.flatten(0, 2).to(own)
             inside = (self.law.support or constraints.real).check(flat).view(len(flat), -1).all(1)

@@ -52,7 +52,8 @@ class Stepper:
     def __init__(self, found: Inspection, context: Tensor | None, directions: int) -> None:
         parts: dict[str, Any] = {field.name: getattr(found.system, field.name) for field in fields(found.system)}
         parts["context"] = context
-        x, vectorised = found.sample, found.traceable
+        x = found.sample
+        vectorised = found.traceable
         t = found.times[0].expand(len(x), 1)
         try:
             _RowTimes(**parts, vectorised=vectorised).F(t, x)
@@ -61,10 +62,13 @@ class Stepper:
         self.system = _RowTimes(**parts, vectorised=vectorised)
         self.depends_on_dt = self.system.space.plain_bounds is not None
         self.is_slow = self.system.uses_time and not vectorised
-        self.integrator, self.directions = Integrator(self.system, Split()), directions
-        self.channels, self.coins = self.system.channels, self.integrator.scheme.coins(self.system)
+        self.integrator = Integrator(self.system, Split())
+        self.directions = directions
+        self.channels = self.system.channels
+        self.coins = self.integrator.scheme.coins(self.system)
         accelerate = Accelerator(found.fingerprint, found.traceable and not self.is_slow, _POLICY, column_major=True)
-        dt, noise = (found.times[-1] - found.times[0]).expand(len(x), 1) * 1e-6, x.new_ones(len(x), self.channels)
+        dt = (found.times[-1] - found.times[0]).expand(len(x), 1) * 1e-6
+        noise = x.new_ones(len(x), self.channels)
         common = [t, dt, x, torch.cat([noise / 2, noise[:, : self.coins]], 1)]
 
         def fast(fn: StepFunction, *others: Tensor) -> StepFunction:
@@ -75,7 +79,8 @@ class Stepper:
         if directions and self.system.space.has_walls:
             self.guided = fast(self._guided, x * 1.01, dt * 2, self.system.scale.expand_as(x) ** 2)
         if directions:
-            c, Q = x.new_full((len(x), directions), 0.3), noise.repeat(1, directions)
+            c = x.new_full((len(x), directions), 0.3)
+            Q = noise.repeat(1, directions)
             self.pinned = fast(self._pinned, c, Q, x.repeat(1, directions))
 
     def warn_if_slow(self) -> None:
@@ -115,7 +120,8 @@ class Stepper:
 
         The pull is that of a bridge under constant coefficients.
         """
-        space, t = self.system.space, t + dt / 2
+        space = self.system.space
+        t = t + dt / 2
         x = space.end_step(x)
         miss = space.difference(y, x + self.system.F(t, x) * left)
         return self._pulled(self.system.sigma(t, x), dt, b, miss, left, variance)
@@ -124,7 +130,8 @@ class Stepper:
         self, sigma: Tensor, dt: Tensor, b: Tensor, miss: Tensor, within: Tensor, variance: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The noise b, shifted so as to make up for the `miss` `within` some time; and the log-weight of the shift."""
-        noise, K = self.system.noise, self.channels
+        noise = self.system.noise
+        K = self.channels
         variance = variance + noise.variance(sigma) * within
         shift = noise.apply_transposed(sigma, torch.where(variance > 0, miss / variance, 0)) * dt.sqrt()
         shift = torch.where(shift != shift, 0, shift)
@@ -134,7 +141,8 @@ class Stepper:
         self, t: Tensor, dt: Tensor, x: Tensor, b: Tensor, c: Tensor, Q: Tensor, D: Tensor
     ) -> tuple[Tensor, ...]:
         """A step under the noise `b + Q c`, and `D = ∂x/∂c` after it. Q and D hold one direction after the other."""
-        M, K = x.shape[1], self.channels
+        M = x.shape[1]
+        K = self.channels
 
         def advance(both: Tensor) -> Tensor:
             return self._advance(t, dt, both[:, :M], torch.cat([both[:, M:], b[:, K:]], 1))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from divker_torch.errors import some_of
 from divker_torch.fitting.filtering import Likelihood
 from divker_torch.fitting.maximum import Maximum
 from divker_torch.fitting.planning import MOST_STEPS
@@ -24,8 +25,10 @@ class Verdict(NamedTuple):
 
 def judge(found: Maximum, final: Likelihood) -> Verdict:
     """`final` is the likelihood at the maximum."""
-    problem, faults = found.plan.problem, []
-    rows, labels = problem.rows, np.array(problem.parameters.labels)
+    problem = found.plan.problem
+    faults = []
+    rows = problem.rows
+    labels = np.array(problem.parameters.labels)
 
     def some_rows(is_meant: np.ndarray) -> str:
         first = int(is_meant.argmax())
@@ -33,9 +36,7 @@ def judge(found: Maximum, final: Likelihood) -> Verdict:
         return f"{is_meant.sum()} of the observations, the first at t = {rows.times[first]:.6g}{series}"
 
     def named(is_meant: np.ndarray) -> str:
-        return ", ".join(labels[is_meant][:_NAMED]) + f" and {is_meant.sum() - _NAMED} more" * bool(
-            is_meant.sum() > _NAMED
-        )
+        return some_of(labels[is_meant].tolist(), _NAMED)
 
     seen = (~rows.values.isnan()).sum(1).numpy()
     beyond = np.sqrt(final.surprise.min(0) * seen) - np.sqrt(np.maximum(seen - 1, 0))

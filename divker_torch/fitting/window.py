@@ -43,17 +43,22 @@ def directions(
     They are taken on one path from the particle that is nearest to y, under about the least noise that leads to y. Each
     of the `sweeps` is a step of Gauss and Newton's method towards that.
     """
-    (M, G, _), K, space = x.shape, stepper.channels, stepper.system.space
+    M, G, _ = x.shape
+    K = stepper.channels
+    space = stepper.system.space
     away = space.difference(x.movedim(0, 2), y[:, None])[..., columns] / stepper.system.scale[columns] * seen[:, None]
     nearest = (away.square().sum(2) + 0 * x.sum(0)).nan_to_num(math.inf).argmin(1)
     size = len(t) * K
     start = x[:, torch.arange(G), nearest].repeat_interleave(size + 1, 1).T
     timings = torch.stack([t, dt], 1).repeat_interleave(size + 1, 2)[..., None]
-    moves, nudges = is_steered.repeat_interleave(K, 0).T, _NUDGE * torch.eye(size + 1).to(x)[:size]
-    b, is_better = _SMALL_NOISE * normal_like(x.new_empty(G, size), generator), torch.ones_like(seen[:, 0])
+    moves = is_steered.repeat_interleave(K, 0).T
+    nudges = _NUDGE * torch.eye(size + 1).to(x)[:size]
+    b = _SMALL_NOISE * normal_like(x.new_empty(G, size), generator)
+    is_better = torch.ones_like(seen[:, 0])
     best: list[Tensor] = []
     for _ in range(sweeps):
-        end, noises = start, (b.T[:, :, None] + nudges[:, None]).reshape(len(t), K, -1)
+        end = start
+        noises = (b.T[:, :, None] + nudges[:, None]).reshape(len(t), K, -1)
         for timing, noise in zip(timings, torch.nn.functional.pad(noises, (0, 0, 0, stepper.coins)), strict=True):
             end = stepper.free(*timing, end, noise.T, end, end)[0]
         end = end.reshape(G, size + 1, M)
@@ -61,7 +66,8 @@ def directions(
         J = (end[:, :-1] - end[:, -1:])[..., columns] * (moves[..., None] & seen[:, None]) / _NUDGE
         Q, R = on_cpu(torch.linalg.qr, torch.cat([J, errors], 1).nan_to_num(0, 0, 0))
         signs = torch.where(R.diagonal(dim1=1, dim2=2) < 0, -1, 1)  # so that ∂y/∂c has a positive diagonal
-        Q, R = Q * signs[:, None], R * signs[..., None]
+        Q = Q * signs[:, None]
+        R = R * signs[..., None]
         change = torch.linalg.solve_triangular(R.mT, miss[..., None], upper=False)[..., 0]
         c = (matvec(Q[:, :size].mT, b) + change).nan_to_num(0, 0, 0)
         size_of_miss = (miss / stepper.system.scale[columns]).norm(dim=1)
@@ -72,7 +78,8 @@ def directions(
                 new.movedim(0, -1).where(is_better, old.movedim(0, -1)).movedim(-1, 0)
                 for new, old in zip(found, best, strict=True)
             ]
-        best, b = found, torch.where(is_better[:, None], matvec(Q[:, :size], c), (b + found[1]) / 2)
+        best = found
+        b = torch.where(is_better[:, None], matvec(Q[:, :size], c), (b + found[1]) / 2)
     return best[2], best[3], best[4]
 
 
@@ -146,25 +153,34 @@ class Window:
             x, D = self.stepper.pinned(t, dt, x, b, c_by_row, Q, D)
             if path is not None:
                 path.append(x.T)
-        x, D, slope = x.T, D.T.unflatten(0, (len(c), -1)), self.error_slope[copy]
+        x = x.T
+        D = D.T.unflatten(0, (len(c), -1))
+        slope = self.error_slope[copy]
         miss = torch.addcmul(self.error[copy] + (slope * c).sum(1), self.seen, x[self.columns] - self.target)
         return x, D, miss, torch.addcmul(slope, self.seen[:, None], D.transpose(0, 1)[self.columns])
 
     def solve(self, x: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
         """The leader's c, nearly, and whether it was found. A step that misses by more than the last is halved."""
-        found, is_found = c.clone(), torch.zeros_like(c[0], dtype=torch.bool)
-        window, paths, anchor, least = self, torch.arange(c.shape[1], device=c.device), c * 0, c[0] + math.inf
+        found = c.clone()
+        is_found = torch.zeros_like(c[0], dtype=torch.bool)
+        window = self
+        paths = torch.arange(c.shape[1], device=c.device)
+        anchor = c * 0
+        least = c[0] + math.inf
         is_open = x.sum(0).isfinite()
         for _ in range(_NEWTON_STEPS):
             miss, J = window.run(0, x, c)[2:]
-            (change, log_det), size = _solved(J, miss), (miss / window.lengths).square().sum(0)
+            change, log_det = _solved(J, miss)
+            size = (miss / window.lengths).square().sum(0)
             is_done = (change.abs().amax(0) < _NEAR) & log_det.isfinite()
             is_better = ((size < least) & log_det.isfinite()) | is_done
-            anchor, least = torch.where(is_better, c, anchor), torch.where(is_better, size, least)
+            anchor = torch.where(is_better, c, anchor)
+            least = torch.where(is_better, size, least)
             c = torch.where(is_better, c - change, (c + anchor) / 2)
             share = float((is_open & ~is_done).sum()) / len(paths)
             if share < _FEW_LEFT:
-                found[:, paths], is_found[paths] = c, is_done
+                found[:, paths] = c
+                is_found[paths] = is_done
                 if not share:
                     return found, is_found
                 left = (is_open & ~is_done).nonzero()[:, 0]
@@ -173,7 +189,8 @@ class Window:
                 paths, x, c, anchor, least, is_open, is_done = (
                     part[..., left] for part in (paths, x, c, anchor, least, is_open, is_done)
                 )
-        found[:, paths], is_found[paths] = c, is_done
+        found[:, paths] = c
+        is_found[paths] = is_done
         return found, is_found
 
     def finish(self, copy: int, x: Tensor, c: Tensor, path: list[Tensor] | None) -> tuple[Tensor, Tensor, Tensor]:
@@ -216,6 +233,7 @@ def _solved(J: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
     pivot = J[0, 0]
     if len(v) == 1:
         return v / pivot, pivot.log()
-    row, first = J[0, 1:] / pivot, v[0] / pivot
+    row = J[0, 1:] / pivot
+    first = v[0] / pivot
     rest, log_det = _solved(J[1:, 1:] - J[1:, :1] * row, v[1:] - J[1:, 0] * first)
     return torch.cat([(first - (row * rest).sum(0))[None], rest]), log_det + pivot.log()

@@ -34,7 +34,8 @@ def upgrade_buffers(owner: type, state_dict: dict[str, Any], prefix: str) -> Non
     for name in (base.__name__ for base in owner.__mro__ if base.__module__.startswith(f"{KEY}.")):
         for added in _ADDED_BUFFERS.get(name, ()):
             state_dict.setdefault(prefix + added, torch.zeros(0))
-        template, active = f"{prefix}template", f"{prefix}active"
+        template = f"{prefix}template"
+        active = f"{prefix}active"
         if name == "Scaling" and {template, active} <= state_dict.keys():  # it held a whole training row
             state_dict[template] = state_dict[template].masked_fill(state_dict[active], 0)
         for unused in _UNUSED_BUFFERS.get(name, ()):
@@ -63,14 +64,16 @@ def _from_format_2(contents: dict[str, Any]) -> dict[str, Any]:
     failed = law.get("error_bound", 0) > _FAILED_BOUND
     law = {"scheme": "expanded", "grid": [], "rounds_clamp": True, "failed": failed, "early_step_errors": []} | law
     # A resumed training takes the averaged network for its best so far.
-    state, averaged = contents.get("state_dict", {}), "model.network."
+    state = contents.get("state_dict", {})
+    averaged = "model.network."
     best = {"best.network." + key.removeprefix(averaged): state[key] for key in state if key.startswith(averaged)}
     return contents | {KEY: contents[KEY] | {"law": law}, "state_dict": best | {"setbacks": torch.tensor(0)} | state}
 
 
 def _from_format_3(contents: dict[str, Any]) -> dict[str, Any]:
     """A T that was given to `Custom` was not stored, but its steps' midpoints show it."""
-    state, name = contents.get("state_dict", {}), contents[KEY].get("process", {}).get("_target_")
+    state = contents.get("state_dict", {})
+    name = contents[KEY].get("process", {}).get("_target_")
     horizon, refined, middles = (
         state.get(f"model.process.{key}", torch.zeros(0)).tolist() for key in ("horizon", "refined_times", "midpoints")
     )
@@ -79,7 +82,8 @@ def _from_format_3(contents: dict[str, Any]) -> dict[str, Any]:
     if refined:
         horizon = horizon or refined[-1:]
     else:
-        steps, power = len(middles), round(math.log2(middles[1] / middles[0] - 1), 4)
+        steps = len(middles)
+        power = round(math.log2(middles[1] / middles[0] - 1), 4)
         T = 2 * middles[-1] / (1 + (1 - 1 / steps) ** power)
         horizon = [horizon[0] if horizon else float(f"{T:.6g}"), steps, power]
     return contents | {"state_dict": state | {"model.process.horizon": torch.tensor(horizon, dtype=torch.float64)}}

@@ -41,7 +41,8 @@ def assess(source: LawExamples, learned_gain: Schedule | None, generator: torch.
 
 def _error_bound(source: LawExamples, learned_gain: Schedule | None, generator: torch.Generator) -> float:
     """Any gain gives a bound, and the network's own mostly gives the sharpest."""
-    law, M = source.law, source.law.starts.shape[1]
+    law = source.law
+    M = source.law.starts.shape[1]
 
     def bound(examples: Examples) -> float:
         score = law.output(law.network, examples.progress, examples.input) - examples.input[:, :M]
@@ -61,7 +62,8 @@ def _error_bound(source: LawExamples, learned_gain: Schedule | None, generator: 
 
 def _bias(law: Law, generator: torch.Generator) -> float:
     """The relative error of the score that Stein's identity shows on new paths, at its worst of a few times."""
-    steps, worst = torch.linspace(law.layout.first, len(law.times) - 1, _TESTED_TIMES + 1)[1:].round().long(), 0.0
+    steps = torch.linspace(law.layout.first, len(law.times) - 1, _TESTED_TIMES + 1)[1:].round().long()
+    worst = 0.0
     for n, x in enumerate(law.chain.walk(_TESTED_PATHS, generator)):
         if n in steps:
             try:
@@ -74,12 +76,15 @@ def _bias(law: Law, generator: torch.Generator) -> float:
 
 def _step_errors(law: Law, generator: torch.Generator) -> tuple[float, list[tuple[float, float]]]:
     """The last two figures of `Quality`."""
-    steps, system, first = len(law.times) - 1, law.chain.system, max(law.layout.first, 1)
+    steps = len(law.times) - 1
+    system = law.chain.system
+    first = max(law.layout.first, 1)
     # The first stretches are short, and double in length.
     edges = [first]
     while (following := edges[-1] + max(1, min(edges[-1], steps // _STRETCHES))) <= steps:
         edges.append(following)
-    scheme, uneven = law.chain.integrator.scheme, law.times if law.layout.grid else None
+    scheme = law.chain.integrator.scheme
+    uneven = law.times if law.layout.grid else None
     study = StepStudy(law.sde, scheme, law.starts, None, 0.0, law.T, generator, Progress(False), uneven)
     errors = study.errors(law.dt, _PAIRED_PATHS, edges)
     # From a point, n steps of degenerate or multiplicative noise are off by about 1/n or 1/√n, whatever dt is.

@@ -22,7 +22,8 @@ class BestState(nn.Module):
 
         `losses` gives a network's losses on independent held-out examples, the same ones every time.
         """
-        now, best = losses(network), losses(self.network.eval())
+        now = losses(network)
+        best = losses(self.network.eval())
         change = now - best
         if change.mean() < 0:
             self.network.load_state_dict(network.state_dict())

@@ -79,14 +79,16 @@ class BackwardChain:
 
     def __call__(self, end: Tensor, n: int) -> tuple[Tensor, Tensor]:
         """n paths from the start to `end`, `(1, M)`, and their log-weights."""
-        steps, K = len(self.chain.times) - 1 - self.first, self.chain.system.channels
+        steps = len(self.chain.times) - 1 - self.first
+        K = self.chain.system.channels
         stretches = min(steps, _STRETCHES, _PILOT_PATHS // (_PATHS_A_SHIFT * K))
         shifts = end.new_zeros(steps, K)
         if stretches and not self.chain.system.space.has_walls:
             _, log_weights, draws = self._run(end.repeat(_PILOT_PATHS, 1), shifts)
             # To first order a log-weight is linear in the draws, with the shifts that are wanted as its slopes.
             member = one_hot(torch.arange(steps) * stretches // steps).double()
-            member, found = member / member.sum(0).sqrt(), log_weights.isfinite()
+            member = member / member.sum(0).sqrt()
+            found = log_weights.isfinite()
             sums = torch.einsum("sj,sbk->bjk", member, draws.cpu().double()).flatten(1)[found]
             if found.double().mean() > _MOSTLY_FOUND:
                 centred = sums - sums.mean(0), log_weights[found, None] - log_weights[found].mean()
@@ -94,12 +96,14 @@ class BackwardChain:
         return self._run(end.repeat(n, 1), shifts)[:2]
 
     def _advance(self, n: int, b: Tensor, x: Tensor) -> Tensor:
-        t, dt = self.chain.times[n].to(x), (self.chain.times[n + 1] - self.chain.times[n]).to(x)
+        t = self.chain.times[n].to(x)
+        dt = (self.chain.times[n + 1] - self.chain.times[n]).to(x)
         return self.chain.integrator.free_step(t, dt, x, b * dt.sqrt())
 
     def _run(self, x: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The paths, their log-weights, and the standard normals behind each step."""
-        path, log_weights = [x], torch.zeros(len(x), dtype=torch.float64)
+        path = [x]
+        log_weights = torch.zeros(len(x), dtype=torch.float64)
         draws = normal_like(x.new_empty(len(shifts), len(x), shifts.shape[1]), self.generator)
         for n in reversed(range(self.first, len(self.chain.times) - 1)):
             if self.chain.system.space.has_walls:
@@ -121,7 +125,8 @@ class BackwardChain:
 
     def _best_of_several(self, n: int, x: Tensor) -> tuple[Tensor, Tensor]:
         """Next to a wall no Gaussian is a good guess. So each path makes several, and keeps one by its promise."""
-        ends, space = x.repeat(_TRIES, 1), self.chain.system.space
+        ends = x.repeat(_TRIES, 1)
+        space = self.chain.system.space
         draw = normal_like(x.new_empty(len(ends), self.chain.system.channels), self.generator)
         earlier, log_weights = self._step_back(n, ends, draw, torch.zeros_like(draw))
         back = space.difference(earlier, ends)
@@ -137,7 +142,8 @@ class BackwardChain:
         At a wall the step may also have ended at the mirror image of x, under the mirrored noise. Mostly just one of
         the two starts inside. Where both do, one is drawn and counts twice.
         """
-        system, space = self.chain.system, self.chain.system.space
+        system = self.chain.system
+        space = self.chain.system.space
 
         def start(end: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             step = partial(self._advance, n, space.mirrored_noise(system, self.chain.times[n].to(x), end, b))
@@ -151,17 +157,18 @@ class BackwardChain:
             mirrored &= wall.isfinite()
             coin = normal_like(x, self.generator) > 0
             earlier, log_det, solved = start(torch.where(mirrored & (coin | ~direct), image, x))
-            log_det, solved = (
-                log_det - math.log(2) * (direct & mirrored).sum(1),
-                solved & space.is_within(earlier).all(1),
-            )
+            log_det = log_det - math.log(2) * (direct & mirrored).sum(1)
+            solved = solved & space.is_within(earlier).all(1)
         return space.end_step(earlier), log_det - space.extended_log_density(earlier, _zeros), solved
 
     def _guess(self, n: int, x: Tensor, draw: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
         """b for the step from n that ends at x, and `log k(b) − log guess(b)`."""
-        (q, pull), dt = linearise(partial(self._guide, n), x), float(self.chain.times[n + 1] - self.chain.times[n])
-        (sigma_of, y, carry_back), noise = self._at_noise(n, x), self.chain.system.noise
-        units, sigma = torch.eye(q.shape[1]).to(q), sigma_of(y)
+        q, pull = linearise(partial(self._guide, n), x)
+        dt = float(self.chain.times[n + 1] - self.chain.times[n])
+        sigma_of, y, carry_back = self._at_noise(n, x)
+        noise = self.chain.system.noise
+        units = torch.eye(q.shape[1]).to(q)
+        sigma = sigma_of(y)
         slope = torch.stack([noise.apply_transposed(sigma, carry_back(pull(unit.expand_as(q)))) for unit in units], 1)
         variances, axes = on_cpu(torch.linalg.eigh, units + (dt / 2 * (slope + slope.mT)).nan_to_num(0, 0, 0))
         widths = variances.clamp(_NARROWEST, _WIDEST).sqrt()
@@ -173,7 +180,9 @@ class BackwardChain:
 
         In any scheme of second order, half the step's drift comes after the noise in effect.
         """
-        system, t, dt = self.chain.system, self.chain.times[n].to(x), float(self.chain.times.diff()[n])
+        system = self.chain.system
+        t = self.chain.times[n].to(x)
+        dt = float(self.chain.times.diff()[n])
         if self.chain.integrator.scheme.order == 1:
             return partial(system.sigma, t), x, lambda w: w
         F, pull = linearise(partial(system.F, t + dt * (3 / 4)), x)
@@ -181,7 +190,9 @@ class BackwardChain:
 
     def _guide(self, n: int, x: Tensor) -> Tensor:
         """q, for the step from n that ends at x."""
-        system, noise, (sigma_of, y, carry_back) = self.chain.system, self.chain.system.noise, self._at_noise(n, x)
+        system = self.chain.system
+        noise = self.chain.system.noise
+        sigma_of, y, carry_back = self._at_noise(n, x)
         score = carry_back(system.space.extended_score(x, partial(self.score, float(self.chain.times[n + 1]))))
         sigma = sigma_of(y)
         q = noise.apply_transposed(sigma, score)
@@ -210,7 +221,10 @@ class BackwardChain:
             """On a sphere only the direction counts, so one more noise sets each radius."""
             return space.with_log_radii(states(b)[-1], scale[0] * b[:, self.first * K :])
 
-        M, K, scale, space = x.shape[1], self.chain.system.channels, self.chain.system.scale, self.chain.system.space
+        M = x.shape[1]
+        K = self.chain.system.channels
+        scale = self.chain.system.scale
+        space = self.chain.system.space
         radii = space.codimension(M)
         x, log_weight = self._image_near_start(x)
         log_weight = log_weight + radii * (scale[0] * math.sqrt(math.tau)).log()
@@ -226,11 +240,14 @@ class BackwardChain:
 
     def _image_near_start(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Where the first steps may have ended before they were wrapped or folded onto x, and the draw's log-weight."""
-        system, space, start = self.chain.system, self.chain.system.space, self.chain.starts.expand_as(x)
+        system = self.chain.system
+        space = self.chain.system.space
+        start = self.chain.starts.expand_as(x)
         x = start + space.difference(x, start) if space.is_curved else x
         if not space.has_walls:
             return x, _zeros(x)
-        t, wall = self.chain.times[self.first].to(x), space.nearest_wall(x)
+        t = self.chain.times[self.first].to(x)
+        wall = space.nearest_wall(x)
         # The odds that Brownian motion would give.
         odds = -2 * (x - wall) * (start - wall) / (system.noise.variance(system.sigma(t, start)) * t)
         folded = torch.special.ndtr(normal_like(x, self.generator)) < odds.sigmoid()
@@ -248,7 +265,8 @@ def _solve(fn: Field, y: Tensor, target: Tensor, unit: Tensor) -> tuple[Tensor, 
     """
     eps = torch.finfo(y.dtype).eps
     for _ in range(_NEWTON_STEPS):
-        J, miss = jacobian(fn, y), fn(y) - target
+        J = jacobian(fn, y)
+        miss = fn(y) - target
         size = target.abs() + matvec(J.abs(), y.abs())  # of the terms, whose rounding the miss cannot get below
         solved = (miss.abs() <= 16 * eps * (size + target.std(0).nan_to_num(0))).all(1)
         y = y - torch.linalg.solve_ex(J / unit[:, None], (miss / unit)[..., None])[0][..., 0]

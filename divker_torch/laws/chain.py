@@ -42,7 +42,9 @@ class Chain:
     """In the dtype and on the device of `starts`, which are the start point or rows from the start, `(n, M)`."""
 
     def __init__(self, sde: SDE, starts: Tensor, layout: Layout) -> None:
-        self.starts, self.times, space = starts, layout.times, sde.space
+        self.starts = starts
+        self.times = layout.times
+        space = sde.space
         if layout.rounds_clamp and space.plain_bounds:
             space = replace(space.plain_bounds, rounds_width=True)
         scheme = SCHEMES[layout.scheme]()
@@ -60,6 +62,8 @@ class Chain:
 
     def coefficient_values(self, table: Tensor) -> Tensor:
         """The drift and the noise's variance at a few states, by which another SDE is told from this one."""
-        t, (centre, spread, *_), system = self.times[len(self.times) // 2].to(table), table[-1], self.system
+        t = self.times[len(self.times) // 2].to(table)
+        centre, spread, *_ = table[-1]
+        system = self.system
         x = centre + spread * jitter(torch.empty(_COMPARED_STATES, len(centre))).to(centre) / 2
         return torch.cat([system.F(t, x), system.noise.variance(system.sigma(t, x))], 1).nan_to_num(0)

@@ -66,9 +66,12 @@ class LogDensity:
     def __init__(self, score: Field, samples: Tensor, space: StateSpace) -> None:
         from sklearn.neighbors import NearestNeighbors
 
-        self.score, self.like, self.space = score, samples[:0], space
+        self.score = score
+        self.like = samples[:0]
+        self.space = space
         x = samples.cpu().double()
-        self.centre, self.root = x.mean(0), torch.linalg.cholesky(x.T.cov().reshape(x.shape[1], -1))
+        self.centre = x.mean(0)
+        self.root = torch.linalg.cholesky(x.T.cov().reshape(x.shape[1], -1))
         u = self._whitened(x)
         self.rough = _fitted_mixture(u, _ROUGH_PARTS)
         self.ranks = _log_density(self.rough, u).sort().values
@@ -76,23 +79,28 @@ class LogDensity:
         self.mixture = _fitted_mixture(kept, _PARTS)
         self.anchors = self._states(torch.from_numpy(self.mixture.means_))
         draws = torch.from_numpy(self.mixture.sample(len(kept))[0])
-        points, self.is_sample = torch.cat([kept, draws]), torch.arange(2 * len(kept)) < len(kept)
+        points = torch.cat([kept, draws])
+        self.is_sample = torch.arange(2 * len(kept)) < len(kept)
         component, rise = self._rise(points)
         self.shift = self.root.diag().log().sum() + math.log(len(x) / len(kept))
         odds = rise - self._by_mixture(points)  # that a point is a sample and not a draw: logarithms, less the offset
         self.offsets = self._offsets(component, odds)
         self.chance = (odds + self.offsets[component]).sigmoid()
-        self.points, self.neighbours = points, NearestNeighbors().fit(points)
-        self.components, self.values = component, rise + self.offsets[component]
+        self.points = points
+        self.neighbours = NearestNeighbors().fit(points)
+        self.components = component
+        self.values = rise + self.offsets[component]
         self.edge = _log_density(self.mixture, kept).min() - _BEYOND
         values, order = self.values[: len(kept)].sort()
         rarer = (1 / self._kept_share(kept))[order].cumsum(0) / len(x)  # the share of all paths with a lower density
-        self.lowest, self.rare = values[len(values) // 1000], values[torch.searchsorted(rarer, _RARE)]
+        self.lowest = values[len(values) // 1000]
+        self.rare = values[torch.searchsorted(rarer, _RARE)]
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         u = self._whitened(x.cpu().double())
         component, rise = self._rise(u)
-        found, beyond = self.offsets[component] + rise, _log_density(self.mixture, u) < self.edge
+        found = self.offsets[component] + rise
+        beyond = _log_density(self.mixture, u) < self.edge
         parts = zip(*(values.split(_ROWS) for values in (u, component, found)), strict=True)
         doubtful = (torch.cat([self._is_doubtful(*part) for part in parts]) | beyond) & found.isfinite()
         # Where few paths went the score is a guess; all that is known there is that the density is low.
@@ -102,7 +110,8 @@ class LogDensity:
     def _is_doubtful(self, u: Tensor, component: Tensor, value: Tensor) -> Tensor:
         """Whether the `value` of log h at each row of `u` lacks support from the samples, or is contradicted."""
         nearest = torch.from_numpy(self.neighbours.kneighbors(u, _NEIGHBOURS[-1], return_distance=False))
-        is_sample, chance = self.is_sample[nearest], self.chance[nearest]
+        is_sample = self.is_sample[nearest]
+        chance = self.chance[nearest]
         higher = (self.values[nearest] - value[:, None]).clamp(-10, 10)
         features = torch.stack([torch.ones_like(higher), higher], 2)
         if u.shape[1] <= _LOCAL:
@@ -154,11 +163,13 @@ class LogDensity:
     def _offsets(self, component: Tensor, odds: Tensor) -> Tensor:
         K = len(self.anchors)
         wanted = component[self.is_sample].bincount(minlength=K).clamp(min=0.5)
-        low, high = odds.new_full((K,), -1e5), odds.new_full((K,), 1e5)
+        low = odds.new_full((K,), -1e5)
+        high = odds.new_full((K,), 1e5)
         for _ in range(40):  # the expected number of samples among a component's points grows with its offset
             middle = (low + high) / 2
             too_high = component.bincount((middle[component] + odds).sigmoid(), K) > wanted
-            low, high = torch.where(too_high, low, middle), torch.where(too_high, middle, high)
+            low = torch.where(too_high, low, middle)
+            high = torch.where(too_high, middle, high)
         # A count is noisier than a line between two centres. Where the two agree, the counts are pooled along it.
         lines = self._along(self.anchors.repeat_interleave(K, 0), self.anchors.repeat(K, 1)).view(K, K)
         through = low[:, None] + lines
@@ -173,10 +184,12 @@ def _contradict(features: Tensor, is_sample: Tensor, chance: Tensor, significant
     the point. It is Newton's first step in a logistic regression, and its significance is Rao's score test.
     """
     weights = (chance * (1 - chance)).clamp(min=1e-3)
-    slope, information = features.mT @ (is_sample - chance)[..., None], features.mT @ (weights[..., None] * features)
+    slope = features.mT @ (is_sample - chance)[..., None]
+    information = features.mT @ (weights[..., None] * features)
     ridge = torch.diag_embed(1e-6 * information.diagonal(dim1=1, dim2=2) + 1e-30)
     correction = torch.linalg.solve(information + ridge, slope)
-    chi_square, freedom = (slope * correction).sum((1, 2)), features.shape[2]
+    chi_square = (slope * correction).sum((1, 2))
+    freedom = features.shape[2]
     size = correction[:, 0, 0].abs().maximum((chi_square / weights.sum(1)).sqrt())
     return (size > _TOLERATED) & (chi_square.sqrt() > (freedom - 1) ** 0.5 + significant / 2**0.5 + 0.5)
 
@@ -185,7 +198,8 @@ def _fitted_mixture(u: Tensor, parts: int) -> Any:
     """With as many of these parts as the samples can give a covariance each."""
     from sklearn.mixture import GaussianMixture
 
-    rows, affordable = u[:_FITTED].numpy(), _FITTED // (4 * u.shape[1] ** 2)
+    rows = u[:_FITTED].numpy()
+    affordable = _FITTED // (4 * u.shape[1] ** 2)
     kinds = [(min(parts, affordable), "full")] if affordable > 1 else [(1, "full"), (min(parts, 8), "spherical")]
     with warnings.catch_warnings(action="ignore"):  # any mixture serves, converged or not
         fits = [GaussianMixture(k, covariance_type=kind, max_iter=30, random_state=0).fit(rows) for k, kind in kinds]

@@ -36,13 +36,18 @@ class LawExamples:
     """All that it keeps follows from the seed alone, so no checkpoint holds it."""
 
     def __init__(self, law: Law, start: Start, seed: int) -> None:
-        self.law, self.start, self.seed = law, start, seed
+        self.law = law
+        self.start = start
+        self.seed = seed
         self._chosen: _Choice | None = None
 
     def some_steps(self, count: int, generator: torch.Generator) -> Tensor:
         """Numbers of steps: closer together early on, where the law changes fastest; always the first and the last."""
-        first, last, jitter = self.law.layout.first, len(self.law.times) - 1, torch.rand(count, generator=generator)
-        times, shares = self.law.times, ((torch.arange(count) + jitter) / count) ** 1.5
+        first = self.law.layout.first
+        last = len(self.law.times) - 1
+        jitter = torch.rand(count, generator=generator)
+        times = self.law.times
+        shares = ((torch.arange(count) + jitter) / count) ** 1.5
         wanted = times[first].lerp(2 * times[-1] - times[-2], shares.double())  # the last step gets its share too
         between = torch.searchsorted(times, wanted, right=True) - 1
         return torch.cat([torch.tensor([first]), between[1:-2], torch.tensor([last, last])])
@@ -51,7 +56,9 @@ class LawExamples:
         self, gain: Schedule, steps: Tensor, pairs: int, generator: torch.Generator, exact: bool = False
     ) -> Examples:
         """For each of these numbers of steps in turn, the examples of that many antithetic pairs of paths."""
-        law, (distinct, repeats), parts = self.law, steps.unique(return_counts=True), []
+        law = self.law
+        distinct, repeats = steps.unique(return_counts=True)
+        parts = []
         paths = self.paths(gain, distinct, pairs, generator, exact)
         for t, times, x, nu in zip(law.times[distinct], repeats, *paths, strict=True):
             frame = law.preconditioner(float(t), x)
@@ -83,7 +90,8 @@ class LawExamples:
 
     def paths(self, gain: Schedule, steps: Tensor, pairs: int, generator: torch.Generator, exact: bool) -> list[Tensor]:
         """`(x, ν)` after each of these distinct numbers of steps. `exact` is for the traces."""
-        law, (x0, nu0) = self.law, self.start.draw(pairs, generator, self.law.starts)
+        law = self.law
+        x0, nu0 = self.start.draw(pairs, generator, self.law.starts)
         policy = CompilePolicy.for_training(
             "auto", 0 if exact else int(max(1, gain.effort)) * x0.numel() * len(law.times)
         )
@@ -93,7 +101,8 @@ class LawExamples:
 
     def _choice(self) -> _Choice:
         if self._chosen is None or self._chosen.heldout.input.device != self.law.starts.device:
-            generator, fitted = seeded(self.seed, _HELDOUT), Auto()
+            generator = seeded(self.seed, _HELDOUT)
+            fitted = Auto()
             steps = self.some_steps(HELDOUT_TIMES, generator)
             heldout = self.with_gain(fitted, steps, HELDOUT_PAIRS, generator)
             self._chosen = self._with_local_gain_if_better(_Choice(heldout, fitted.freeze()), steps, generator)

@@ -89,8 +89,14 @@ class Law(FittedModule):
         history: Sequence[tuple[int, float]] = (),
     ) -> None:
         super().__init__()
-        self.sde, self.network, self.layout, self.quality = sde, network, layout, quality or Quality()
-        self.T, self.dt, self.times, self.history = layout.T, layout.dt, layout.times, list(history)
+        self.sde = sde
+        self.network = network
+        self.layout = layout
+        self.quality = quality or Quality()
+        self.T = layout.T
+        self.dt = layout.dt
+        self.times = layout.times
+        self.history = list(history)
         for name in Law.__annotations__:
             self.register_buffer(name, tensors.get(name, torch.zeros(0)))
         self._times = self.times.tolist()  # NumPy cannot read a tensor inside torch.func
@@ -120,7 +126,8 @@ class Law(FittedModule):
         Returns:
             The score at each state, `(B, M)`.
         """
-        states, space = self.as_states(x), self.sde.space
+        states = self.as_states(x)
+        space = self.sde.space
         space.check_inside(states, "states")
         found = torch.empty_like(states)
         for time, rows in self._by_time(t, len(states)):
@@ -146,7 +153,8 @@ class Law(FittedModule):
             The log-density at each state, `(B,)`. It is −∞ outside the SDE's domain.
         """
         check_choice("rare", rare, ("refuse", "nan", "guess"))
-        states, space = self.as_states(x), self.chain.system.space
+        states = self.as_states(x)
+        space = self.chain.system.space
         found = states.new_empty(len(states))
         for time, rows in self._by_time(t, len(states)):
             values, doubtful = self._density(time)(states[rows])
@@ -211,11 +219,9 @@ class Law(FittedModule):
                 "Expected a law from one point, since a bridge joins two points, but this law starts from many. Try "
                 "learning the law from the one start point that you mean."
             )
-        n, target, space = (
-            check_count("the number of bridges", n, least=2),
-            self.as_states(end, one=True),
-            self.chain.system.space,
-        )
+        n = check_count("the number of bridges", n, least=2)
+        target = self.as_states(end, one=True)
+        space = self.chain.system.space
         check_output_size(n * len(self.times) * target.numel())
         if not (against_measure := space.log_density(target, torch.zeros_like(target[:, 0]))).isfinite():
             raise DivkerError(
@@ -228,7 +234,8 @@ class Law(FittedModule):
             chain_end, log_slope = space.preimage(target)
             paths, log_weights = BackwardChain(chain, self._score, self.layout.first, generator)(chain_end, n)
             beyond = float(self.preconditioner(t, target).baseline.norm()) - target.numel() ** 0.5
-        paths[1:-1], paths[-1] = space.inside(space.end_step(paths[1:-1].flatten(0, 1))).view_as(paths[1:-1]), target
+        paths[1:-1] = space.inside(space.end_step(paths[1:-1].flatten(0, 1))).view_as(paths[1:-1])
+        paths[-1] = target
         remedy = (
             "The network knows too little of the way there. Try a likelier end point or a longer T, or train for more "
             "steps."
@@ -253,7 +260,9 @@ class Law(FittedModule):
 
     def has_its_own_sde(self) -> bool:
         """Whether the SDE gives the values that it gave in training."""
-        seen, saved, spread = self.chain.coefficient_values(self.table), self.coefficient_values, self.table[-1, 1]
+        seen = self.chain.coefficient_values(self.table)
+        saved = self.coefficient_values
+        spread = self.table[-1, 1]
         # A drift or a variance far too small to move the paths may be all rounding.
         slack = _NEGLIGIBLE_MOVE * torch.cat([spread, spread**2])[: saved.shape[1]] / self.T
         return (
@@ -280,15 +289,14 @@ class Law(FittedModule):
 
     def preconditioner(self, t: float, x: Tensor) -> Preconditioner:
         position = float(np.interp(t, self._times, range(len(self.times))))
-        moments, time = (
-            inverted(interpolate(self.table, position - self.layout.first)),
-            x.new_full((), t),
-        )
+        moments = inverted(interpolate(self.table, position - self.layout.first))
+        time = x.new_full((), t)
         return whitening(self.chain.system, moments, self.layout.by_noise, self.progress(time), time, x)
 
     def output(self, network: nn.Module, progress: Tensor, views: Tensor, codes: None = None) -> Tensor:
         """The correction to the Gaussian's score: the sum of what the network gives for each view of the states."""
-        M, dtype = self.starts.shape[1], next(network.parameters()).dtype
+        M = self.starts.shape[1]
+        dtype = next(network.parameters()).dtype
         seen = views[:, : self.layout.views * M].to(dtype)
         output = run_network(network, seen.shape[1:], progress.to(dtype), seen, codes)
         return output.unflatten(1, (self.layout.views, M)).sum(1).to(views.dtype)
@@ -296,7 +304,8 @@ class Law(FittedModule):
     def as_states(self, x: Any, one: bool = False) -> Tensor:
         """What a user gave for some states, or for `one`, as checked rows like the law's own."""
         given = x if isinstance(x, Tensor) else torch.as_tensor(x, dtype=self.starts.dtype)
-        states, M = moved_like(given.detach(), self.starts), self.starts.shape[1]
+        states = moved_like(given.detach(), self.starts)
+        M = self.starts.shape[1]
         states = states.reshape(1, -1) if one else states
         if states.ndim != 2 or states.shape[1] != M or not len(states):
             raise DivkerError(

@@ -28,7 +28,8 @@ class LearnedGain(Schedule):
     def __init__(self, law: Law) -> None:
         super().__init__()
         self.__dict__["law"] = law  # not a submodule: the checkpoint holds it already
-        self.teacher, M = copy.deepcopy(law.network), law.starts.shape[1]
+        self.teacher = copy.deepcopy(law.network)
+        M = law.starts.shape[1]
         self.covariance = nn.Buffer(law.starts.new_zeros(BINS, M, M))  # of ν about the network, whitened
 
     def follow(self, network: nn.Module, covariance: Tensor) -> None:
@@ -48,7 +49,9 @@ class LearnedGain(Schedule):
         return torch.zeros_like(t)
 
     def gain(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Field:
-        law, M, noise = self.law, system.event[0], system.noise
+        law = self.law
+        M = system.event[0]
+        noise = system.noise
         at = partial(whitening, system, row[:-M], law.layout.by_noise, law.progress(t), t)
 
         def guide(y: Tensor) -> Tensor:

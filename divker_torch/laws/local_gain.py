@@ -38,14 +38,17 @@ class LocalGain(Schedule):
         return torch.zeros_like(t)
 
     def gain(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Field:
-        (dt, discount), scale, sigma = row.unbind(), system.scale, system.sigma(t, x)
+        dt, discount = row.unbind()
+        scale = system.scale
+        sigma = system.sigma(t, x)
         identity = torch.eye(len(scale), dtype=x.dtype, device=x.device)
         # In units of the scale, so that no product overflows.
         noise = (sigma if sigma.ndim == 3 else sigma[..., None] * identity) / scale[:, None]
         J = (identity + jacobian(partial(system.F, t), x) * (dt * scale / scale[:, None])) * discount
         P = noise @ noise.mT * dt
         for _ in range(_DOUBLINGS):
-            P, J = P + J @ P @ J.mT, J @ J
+            P = P + J @ P @ J.mT
+            J = J @ J
         width = P.diagonal(dim1=1, dim2=2).sqrt()
         correlation = P / width[:, None] / width[..., None] + _RIDGE * identity
 

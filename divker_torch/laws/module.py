@@ -73,7 +73,8 @@ class LawModule(ScoreRegression):
         seed = check_count("seed", seed, least=0, most=2**63)
         law, origin = untrained_law(sde, start, T, dt, scheme, tolerance, seed, network)
         super().__init__(law, DivergenceKernel(LearnedGain(law)), _recipe(law, steps).changed(training), seed)
-        self.source, self.best = LawExamples(law, origin, seed), BestState(law.network)
+        self.source = LawExamples(law, origin, seed)
+        self.best = BestState(law.network)
         self.round = nn.Buffer(torch.tensor(-1))  # whose gain the target holds
         self.left = nn.Buffer(torch.zeros_like(self.gain.covariance))  # the covariance of ν in that round
         self.setbacks = nn.Buffer(torch.tensor(0))  # rounds that had to be run again
@@ -102,7 +103,8 @@ class LawModule(ScoreRegression):
             self._keep_the_best()
             self.gain.follow(self.model.network, self.left)
             self.round.fill_(block)
-        steps, pairs = self.source.some_steps(TIMES, generator), self.recipe.paths // 2
+        steps = self.source.some_steps(TIMES, generator)
+        pairs = self.recipe.paths // 2
         examples = None if heldout else self._with_learned_gain(steps, pairs, generator)
         examples = examples or self.source.without_network(steps, pairs, generator)
         if not heldout:
@@ -111,7 +113,8 @@ class LawModule(ScoreRegression):
 
     def in_batches(self, examples: Examples, batches: int, generator: torch.Generator) -> Examples:
         """Minibatches from a round's examples, in which antithetic pairs stay together."""
-        P, wanted = self.recipe.paths // 2, batches * (self.recipe.batch_size // 2)
+        P = self.recipe.paths // 2
+        wanted = batches * (self.recipe.batch_size // 2)
         order = draw_evenly(len(examples.input) // 2, wanted, generator).view(batches, -1)
         first = order // P * 2 * P + order % P
         return examples.select(torch.cat([first, first + P], 1).to(self.device))
@@ -170,7 +173,8 @@ class LawModule(ScoreRegression):
 
 def _recipe(law: Law, training_steps: int) -> Recipe:
     """Long paths come in fewer rounds, and dear ones in smaller rounds."""
-    steps, system = len(law.times) - 1, law.chain.system
+    steps = len(law.times) - 1
+    system = law.chain.system
     effort = 1 + law.layout.by_noise + bool(system.space.cost)  # of a step, against the plainest
     if law.sde.noise == "general" and not system.additive:
         effort *= 2

@@ -15,7 +15,8 @@ _LOOKED_AT = 1 / 4, 1 / 2, 1  # shares of T
 
 @torch.no_grad()
 def has_detail(law: Law, generator: torch.Generator) -> bool:
-    M, times = law.starts.shape[1], law.times
+    M = law.starts.shape[1]
+    times = law.times
     steps = torch.searchsorted(times, times[-1] * torch.tensor(_LOOKED_AT)).clamp(min=law.layout.first).tolist()
     paths = max(_FEWEST_PATHS, min(_PATHS, _MOST_WORK // (M * len(times))))
     for n, x in enumerate(law.chain.walk(paths, generator)):

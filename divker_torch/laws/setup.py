@@ -68,7 +68,9 @@ def untrained_law(
     """From the arguments of `learn_law`."""
     generator = seeded(seed, _SETUP)
     rows = _draw(start, _MOST_PATHS, generator) if isinstance(start, Distribution) else _as_rows(start)
-    M, T, space = rows.shape[1], check_number("T", T, above=0), check_sde(sde).space
+    M = rows.shape[1]
+    T = check_number("T", T, above=0)
+    space = check_sde(sde).space
     views = 1 if isinstance(network, nn.Module) else views_in(space)
     if views == 1 and space.is_curved:
         raise DivkerError(
@@ -117,7 +119,9 @@ def _first_density(chain: Chain) -> int:
 
 def _measured(chain: Chain, layout: Layout, generator: torch.Generator) -> tuple[Layout, Tensor]:
     """The layout with its `by_noise`, and the paths' moments at each time that has a density."""
-    system, times, steps = chain.system, chain.times, len(chain.times) - 1
+    system = chain.system
+    times = chain.times
+    steps = len(chain.times) - 1
     if layout.first >= steps:
         raise DivkerError(
             f"Expected at least {layout.first + 1} steps, for the law to have a density, but T = {layout.T:g} is too "

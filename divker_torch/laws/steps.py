@@ -33,7 +33,8 @@ def chosen_grid(sde: SDE, starts: Tensor, T: float, scheme: Scheme, tolerance: f
     first = min(float(steps.times[1]), T * _FIRST_STEP)
     growing = _EQUAL_STEPS * (1 + 1 / _EQUAL_STEPS) ** np.arange(math.ceil(2 * _EQUAL_STEPS * math.log(T / first)))
     by_age = first * np.append(np.arange(_EQUAL_STEPS), growing)
-    grid, numbers = [0.0], np.arange(len(by_age))
+    grid = [0.0]
+    numbers = np.arange(len(by_age))
     for t in steps.times[1:].tolist():
         begin, end = np.interp([grid[-1], t], by_age, numbers)
         between = np.linspace(begin, end, max(1, round(end - begin)) + 1)[1:-1]

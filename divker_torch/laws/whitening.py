@@ -32,7 +32,8 @@ def views_in(space: StateSpace) -> int:
 
 def measure(system: FlatSDE, t: Tensor, x: Tensor, by_noise: bool) -> Tensor:
     """The moments of these states, `(5 + M, M)`: the mean and spread of x and of the drift, the mean of y, and W⁻¹."""
-    (centre, spread), M = system.space.moments(x), x.shape[1]
+    centre, spread = system.space.moments(x)
+    M = x.shape[1]
     y, drift = _coordinates(system, t, x, centre[:M], by_noise)
     drift_spread = drift.std(0) + _LEAST_DRIFT_SPREAD * drift.mean(0).abs()
     rows = centre[:M], spread[:M], drift.mean(0), torch.where(drift_spread > 0, drift_spread, 1)
@@ -50,20 +51,26 @@ def whitening(
     system: FlatSDE, moments: Tensor, by_noise: bool, progress: Tensor, t: Tensor, x: Tensor
 ) -> Preconditioner:
     """At the states x, from the `inverted` moments at their time."""
-    (centre, spread, drift_centre, drift_spread, mean), W = moments[:_VECTORS].unbind(), moments[_VECTORS:]
+    centre, spread, drift_centre, drift_spread, mean = moments[:_VECTORS].unbind()
+    W = moments[_VECTORS:]
     y, drift = _coordinates(system, t, x, centre, by_noise)
     if (space := system.space).is_curved:
-        centres, spreads = torch.cat([centre, mean][: space.views]), spread.repeat(space.views)
-        u, position = -spread * space.first_guess(x, centres, spreads), (space.embedded(x) - centres) / spreads
+        centres = torch.cat([centre, mean][: space.views])
+        spreads = spread.repeat(space.views)
+        u = -spread * space.first_guess(x, centres, spreads)
+        position = (space.embedded(x) - centres) / spreads
     else:
-        u, position = Gaussian(mean, W).whiten(y), (x - centre) / spread
+        u = Gaussian(mean, W).whiten(y)
+        position = (x - centre) / spread
     seen = torch.cat([u, position, (drift - drift_centre) / drift_spread], 1)
     return Preconditioner(seen, progress.expand(x.shape[0]), W, system.noise, system.sigma(t, x), by_noise, -u)
 
 
 def _coordinates(system: FlatSDE, t: Tensor, x: Tensor, centre: Tensor, by_noise: bool) -> tuple[Tensor, Tensor]:
     """y, and the drift in the same units."""
-    offset, drift, noise = x - centre, system.written_drift(t, x), system.noise
+    offset = x - centre
+    drift = system.written_drift(t, x)
+    noise = system.noise
     if not by_noise:
         return offset, drift
     parts = [weight * noise.solve(system.sigma(t, centre + node * offset), offset) for node, weight in _NODES]

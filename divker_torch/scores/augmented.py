@@ -65,7 +65,8 @@ class CovectorSDE(nn.Module):
     ) -> None:
         super().__init__()
         check_choice("traces", traces, ("probe", "exact"))
-        self.sde, self.alpha = check_sde(sde), as_schedule(alpha)
+        self.sde = check_sde(sde)
+        self.alpha = as_schedule(alpha)
         if sde.space.ends_steps:
             raise DivkerError(
                 "Expected an SDE without walls, angles or a sphere, since sdeint cannot bring the states back after "
@@ -73,8 +74,11 @@ class CovectorSDE(nn.Module):
             )
         self.t0 = check_number("t0", t0)
         self.horizon = None if horizon is None else check_number("horizon", horizon, above=self.t0)
-        self.traces, self.event_shape, self.generator = traces, event_shape, generator
-        self.dt, self.context = None if dt is None else check_number("dt", dt, above=0), context
+        self.traces = traces
+        self.event_shape = event_shape
+        self.generator = generator
+        self.dt = None if dt is None else check_number("dt", dt, above=0)
+        self.context = context
         if self.alpha.needs_grid or (self.alpha.inverse_time and horizon is None):
             raise DivkerError(
                 f"Expected a schedule that a stock solver can integrate, but {type(self.alpha).__name__} is singular "
@@ -82,7 +86,8 @@ class CovectorSDE(nn.Module):
             )
         self._row(self.t0)  # refuses a schedule that is yet to be fitted
         self._inspected: FlatSDE | None = None
-        self._watch, self._calls = Watch([]), 0
+        self._watch = Watch([])
+        self._calls = 0
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
         """The drift of the state `y`, `(B, 2M)`, at the time `t`."""
@@ -112,10 +117,12 @@ class CovectorSDE(nn.Module):
         if y.ndim != 2 or y.shape[1] != 2 * torch.Size(event).numel():
             raise DivkerError(f"Expected a state of shape (B, 2M), but got {tuple(y.shape)}. Try cat([x, nu], 1).")
         t, row = torch.as_tensor(t).to(y), self._row(float(t)).to(y)
-        x, mu = y[:, :M], y[:, M:]
+        x = y[:, :M]
+        mu = y[:, M:]
         if self._inspected is None or self._inspected.event != event:
             self._inspected = self._inspect(t, x.unflatten(1, event), row)
-        system, dt = self._inspected, t.new_tensor(self.dt or 0.0)
+        system = self._inspected
+        dt = t.new_tensor(self.dt or 0.0)
         system.space.check_kept(x)
         if self._calls % _WATCH_EVERY == 0:
             self._watch.check(system, t, x)
@@ -138,7 +145,8 @@ class CovectorSDE(nn.Module):
             found = inspect_rounded(
                 self.sde, t, x, span=span, derivatives=2, dt=self.dt, context=context, takes_kinks=True
             )
-        self._watch, self._calls = Watch(found.suspects), 0
+        self._watch = Watch(found.suspects)
+        self._calls = 0
         system = found.system.given(context)
         if self.dt is not None:
             try:
@@ -163,7 +171,9 @@ class CovectorSDE(nn.Module):
         if all_finite(value):
             return value
         assert self._inspected is not None
-        system, t, x = self._inspected, torch.as_tensor(t).to(y), y.detach()[:, : y.shape[1] // 2]
+        system = self._inspected
+        t = torch.as_tensor(t).to(y)
+        x = y.detach()[:, : y.shape[1] // 2]
         with torch.no_grad():
             if fault := fault_at(system, t, x):
                 raise fault

@@ -17,7 +17,9 @@ from divker_torch.systems.parameters import context_unit, refuse_context_as_time
 
 def sample_context_score(call: Call, stepping: Stepping, joint: bool) -> tuple[Tensor, Tensor]:
     """The states and `nu_context` of `ScoreEstimator.context_score`."""
-    (B, *event), M, settings = call.x0.shape, call.x0[0].numel(), call.settings
+    B, *event = call.x0.shape
+    M = call.x0[0].numel()
+    settings = call.settings
     assert call.context is not None
     check_output_size(2 * call.outputs.numel() * (call.x0.numel() + call.context.numel()))
     with call.running() as progress:
@@ -51,13 +53,18 @@ def _by_transition(call: Call) -> tuple[Tensor, Tensor]:
 
     Each transition starts anew from the last state, with no initial score, and so gives the score given that state.
     """
-    x, nu0, earlier, total, found = call.x0, call.nu0, call.times[0], torch.zeros_like(call.x0), []
+    x = call.x0
+    nu0 = call.nu0
+    earlier = call.times[0]
+    total = torch.zeros_like(call.x0)
+    found = []
     for k, t in enumerate(call.outputs.reshape(-1)):
         if t > earlier:
             times = call.times[(call.times >= earlier) & (call.times <= t)]
             part = replace(call, x0=x, nu0=nu0, outputs=t, times=times, seed=derive_seed(call.seed, k))
             x, nu = integrate_on_grid(part, all_rows)
             total = total + nu
-        nu0, earlier = None, t
+        nu0 = None
+        earlier = t
         found.append((x, total))
     return torch.stack([x for x, _ in found]), torch.stack([total for _, total in found])

@@ -49,7 +49,8 @@ def check_invertible(system: FlatSDE, t: Tensor, x: Tensor) -> None:
 
 def bounded_solve(system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor, r: Tensor) -> Tensor:
     """About `Σ⁻ᵀ r` at the end x of a step from time t, with a ridge that grows with how much Σ changes in a step."""
-    noise, sigma = system.noise, system.sigma(t + dt, x)
+    noise = system.noise
+    sigma = system.sigma(t + dt, x)
     earlier = x - system.F(t + dt, x) * dt + system.signs(x) * (noise.variance(sigma) * (dt / _LOOKAHEAD)).sqrt()
     change = (system.sigma(t, earlier) - sigma).nan_to_num(0, 0, 0)
     return noise.ridge_solve(sigma, r, _LOOKAHEAD**2 * noise.variance(change))

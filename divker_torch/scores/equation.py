@@ -76,8 +76,10 @@ class KernelEquation:
 
     def _apply_schedule(self, x: Tensor, w: Tensor) -> Tensor:
         """`α w`, without any 1/t, and with `G Σᵀ` as a part of α."""
-        system, t = self.system, self.schedule_time
-        by_rate, gain = self._apply_rate(x, w), self.schedule.gain(self.row, system, t, x)
+        system = self.system
+        t = self.schedule_time
+        by_rate = self._apply_rate(x, w)
+        gain = self.schedule.gain(self.row, system, t, x)
         return by_rate if gain is None else by_rate + gain(system.noise.apply_transposed(system.sigma(t, x), w))
 
     # What both forms share.
@@ -102,7 +104,8 @@ class KernelEquation:
         return -div_alpha if self.system.additive else self._traced(from_noise) - div_alpha
 
     def _noise_terms(self, v: Tensor, z: Tensor, squared: bool) -> tuple[Tensor, Field]:
-        sigma_of, probe = partial(self.system.sigma, self.t), self.system.probe(z, self.spread)
+        sigma_of = partial(self.system.sigma, self.t)
+        probe = self.system.probe(z, self.spread)
         return self.system.noise.divergence_terms(sigma_of, self.x, self.mu, v, probe, squared=squared, scale=self.s)
 
     def _traced(self, of_signs: Field) -> Tensor:
@@ -126,7 +129,8 @@ class GainEquation(KernelEquation):
 
     def _apply_schedule(self, x: Tensor, w: Tensor) -> Tensor:
         """`G w`, with a bounded `α Σ⁻ᵀ` as a part of G."""
-        t, gain = self.schedule_time, self.schedule.gain(self.row, self.system, self.schedule_time, x)
+        t = self.schedule_time
+        gain = self.schedule.gain(self.row, self.system, self.schedule_time, x)
         if self.schedule.gain_only and gain is not None:
             return gain(w)
         by_rate = self._apply_rate(x, bounded_solve(self.system, t - self.dt, self.dt, x, w))

@@ -64,7 +64,9 @@ class FirstSteps:
 
     def __call__(self, x0: Tensor, draws: Iterator[Draw]) -> tuple[Tensor, Tensor]:
         """`(x, ν)` after `last` steps."""
-        used, x, pieces = list(islice(draws, self.last)), x0, []
+        used = list(islice(draws, self.last))
+        x = x0
+        pieces = []
         for n in range(self.first):
             x = self.integrator.system.space.end_step(self.advance(n, x, used[n].b))
         b, score, z = (torch.cat(part, 1) for part in zip(*used[self.first :], strict=True))
@@ -73,7 +75,8 @@ class FirstSteps:
             step = _DIFFERENCE * z[rows]
             divergence = matvec(V(b[rows] + step) - V(b[rows] - step), z[rows]) / (2 * _DIFFERENCE)
             pieces.append(matvec(V(b[rows]), score[rows]) + divergence)
-        x, nu = self._end(x, b), torch.cat(pieces)
+        x = self._end(x, b)
+        nu = torch.cat(pieces)
         if not all_finite(x, nu):
             raise self.failure(x0, [draw.b for draw in used])
         return _in_space(self.integrator.system, self.timings[self.last - 1, 1], x, nu)
@@ -95,7 +98,8 @@ class FirstSteps:
 
     def jacobians(self, x: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         """D and `∂xₖ/∂θ`, from the states after `first` steps."""
-        M, noises = x.shape[1] - self.integrator.system.parameters, b.shape[1]
+        M = x.shape[1] - self.integrator.system.parameters
+        noises = b.shape[1]
 
         def end(both: Tensor) -> Tensor:
             return self._end(torch.cat([x[:, :M], both[:, noises:]], 1), both[:, :noises])[:, :M]
@@ -129,9 +133,12 @@ class KernelStep:
 
     def __call__(self, x0: Tensor, draws: Iterator[Draw]) -> tuple[Tensor, Tensor]:
         """`(x, ν)` after the step."""
-        (t, _, dt, _), system, draw = self.timing, self.system, next(draws)
+        t, _, dt, _ = self.timing
+        system = self.system
+        draw = next(draws)
         move = Move(system, t + dt / 2, dt, x0, draw.b * dt.sqrt(), system.scale, draw.signs)
-        x, nu = Integrator(system).free_step(*move[1:5]), Euler().kernel(move)
+        x = Integrator(system).free_step(*move[1:5])
+        nu = Euler().kernel(move)
         if not all_finite(x, nu):
             if error := fault_at(system, move.t, x0):
                 raise error

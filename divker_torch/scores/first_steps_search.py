@@ -56,7 +56,8 @@ def first_steps_of_sde(integrator: Integrator, times: Tensor, by: int, x0: Tenso
     The integrator has the context of `x0`. The trial paths have fixed noise, so the same call always starts alike.
     """
     rows = torch.linspace(0, len(x0) - 1, TRIAL_PATHS).long()
-    x, trial = x0.detach()[rows], integrator.of_rows(rows)
+    x = x0.detach()[rows]
+    trial = integrator.of_rows(rows)
 
     def within(grid: Tensor) -> FirstSteps:
         draws = gaussian_draws(NoiseStream(0, len(x), trial.system.channels, x.dtype, x.device), trial.system, x)
@@ -79,7 +80,9 @@ def find_first_steps(
 
     Euler steps do not conserve a curved quantity, and so feign a density. An `accurate` scheme shows that.
     """
-    xs, bs, least = [x], list[Tensor](), _LEAST_SINGULAR_VALUE[x.dtype]
+    xs = [x]
+    bs = list[Tensor]()
+    least = _LEAST_SINGULAR_VALUE[x.dtype]
     widest = max(64, 4 * x.shape[1])  # steps whose noise is used; memory grows with them
 
     def ending_at(last: int, width: int) -> FirstSteps:
@@ -127,7 +130,8 @@ def find_first_steps(
 def _no_density(spectrum: _Spectrum, scale: Tensor) -> NoDensity:
     direction = spectrum.direction[spectrum.least.argmin()]
     shares = (direction * scale[: len(direction)]).abs()
-    weights, counts = (direction / direction[shares.argmax()]).tolist(), shares > _NEGLIGIBLE_TERM * shares.max()
+    weights = (direction / direction[shares.argmax()]).tolist()
+    counts = shares > _NEGLIGIBLE_TERM * shares.max()
     terms = [
         f"{'+' if w > 0 else '−'} {'' if abs(abs(w) - 1) < _NEGLIGIBLE_TERM else f'{abs(w):.2g} '}x[{k}]"
         for k, w in enumerate(weights)

@@ -32,7 +32,10 @@ class Chunk:
 
 def solve(chunk: Chunk) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield `(x, ν)` at each of the chunk's stops."""
-    x, nu, stops, steps = chunk.x, chunk.nu, set(chunk.stops), len(chunk.timings)
+    x = chunk.x
+    nu = chunk.nu
+    stops = set(chunk.stops)
+    steps = len(chunk.timings)
     spread = RunningSpread(chunk.step.system.scale)
     if 0 in stops:
         yield x, nu
@@ -53,7 +56,9 @@ def solve(chunk: Chunk) -> Iterator[tuple[Tensor, Tensor]]:
 
 
 def _first_failure(chunk: Chunk) -> SimulationError | None:
-    x, nu, step = chunk.x, chunk.nu, chunk.step.given(*chunk.context)
+    x = chunk.x
+    nu = chunk.nu
+    step = chunk.step.given(*chunk.context)
     spread = RunningSpread(step.system.scale)
     for n, (timing, row, bits) in enumerate(zip(chunk.timings, chunk.coefficients, chunk.noise, strict=False)):
         x_next, nu = step(timing, row, spread(n, x), x, nu, bits)

@@ -63,7 +63,8 @@ class MapScoreEstimator(nn.Module):
     ) -> None:
         super().__init__()
         check_choice("formula", formula, ("divergence-kernel", "kernel"))
-        self.system, self.formula = system, formula
+        self.system = system
+        self.formula = formula
         self.alpha = Function(alpha) if callable(alpha) else Constant(alpha)
         self.gain = None if gain is None else Gain(gain)
         if not callable(alpha) and alpha > 1:
@@ -87,7 +88,8 @@ class MapScoreEstimator(nn.Module):
         Returns:
             The states `x` and the score samples `nu`, each shaped as `x0`. Several numbers of steps add a leading axis.
         """
-        wanted, kernel = torch.as_tensor(steps), self.formula == "kernel"
+        wanted = torch.as_tensor(steps)
+        kernel = self.formula == "kernel"
         stops = [check_count("steps", stop, most=MAX_STEPS) for stop in wanted.reshape(-1).tolist()]
         if not stops or stops != sorted(set(stops)):
             raise DivkerError(
@@ -96,7 +98,9 @@ class MapScoreEstimator(nn.Module):
         check_states(x0, returned=2 * len(stops))
 
         def collected(states: States) -> ScoreSample:
-            watch, t, kept = Watch(found.suspects), x0.new_zeros(()), []
+            watch = Watch(found.suspects)
+            t = x0.new_zeros(())
+            kept = []
             watch.check(system, t, x0.flatten(1))
             for n, x, nu in map(_checked, states):
                 if n < stops[-1] and (n & (n - 1) == 0 or n % _WATCH_EVERY == 0):
@@ -126,11 +130,10 @@ class MapScoreEstimator(nn.Module):
     def _in_kernel_form(
         self, integrator: Integrator, x: Tensor, nu: Tensor | None, stops: list[int], seed: int
     ) -> States:
-        step, times = (
-            Step(integrator, self.alpha, divides_by_noise=True),
-            torch.arange(stops[-1] + 1.0, dtype=torch.float64),
-        )
-        rows, timings = self.alpha.coefficients(times).to(x), step_timings(times).to(x)
+        step = Step(integrator, self.alpha, divides_by_noise=True)
+        times = torch.arange(stops[-1] + 1.0, dtype=torch.float64)
+        rows = self.alpha.coefficients(times).to(x)
+        timings = step_timings(times).to(x)
         for n, draw in zip(range(stops[-1]), _draws(integrator, x, seed), strict=False):
             move = _move(integrator, timings[n], x, draw)
             if all_finite(step.system.sigma(move.t, x)):
@@ -149,35 +152,43 @@ class MapScoreEstimator(nn.Module):
         self, integrator: Integrator, x: Tensor, nu: Tensor | None, stops: list[int], seed: int
     ) -> States:
         """A fitted gain comes from pilot paths, below the others. Each half takes the other's start points."""
-        (B, M), first, folds = x.shape, 0, 1 if nu is None or len(x) < 2 else 2
+        B, M = x.shape
+        first = 0
+        folds = 1 if nu is None or len(x) < 2 else 2
         if self.gain is None:
             picks = torch.randint(
                 B // folds, (folds, _PILOT_PATHS + _PILOT_PATHS_A_COORDINATE * M), generator=seeded(seed)
             )
             rows = torch.cat([torch.arange(B), (folds * picks + torch.arange(folds).flip(0)[:, None]).flatten()])
-            x, nu = x[rows], nu[rows] if nu is not None and folds == 2 else None
-        draws, timings = _draws(integrator, x, seed), step_timings(torch.arange(stops[-1] + 1.0)).to(x)
+            x = x[rows]
+            nu = nu[rows] if nu is not None and folds == 2 else None
+        draws = _draws(integrator, x, seed)
+        timings = step_timings(torch.arange(stops[-1] + 1.0)).to(x)
         if nu is None:
             trial = x[torch.linspace(0, B - 1, TRIAL_PATHS).long()]
             first_steps = find_first_steps(integrator, timings[: stops[0]], trial, _draws(integrator, trial, 0))
-            (x, nu), first = first_steps(x, draws), first_steps.last
+            x, nu = first_steps(x, draws)
+            first = first_steps.last
             yield first, x[:B], nu[:B]
         for n, draw in zip(range(first, stops[-1]), draws, strict=False):
-            move, (_, t_next, dt, keep) = _move(integrator, timings[n], x, draw), timings[n]
+            move = _move(integrator, timings[n], x, draw)
+            _, t_next, dt, keep = timings[n]
             terms = integrator.scheme.terms(move, nu, divides_by_noise=False)
             assert terms.r is not None
             if self.gain is None:
                 gained = _under_fitted_gain(terms.carried, terms.r, B, folds)
             else:
                 gained = self.gain.gain(dt, integrator.system, t_next, terms.x)(terms.r)
-            x, nu = terms.x, next_nu(terms, torch.zeros_like(dt), gained, dt, keep)
+            x = terms.x
+            nu = next_nu(terms, torch.zeros_like(dt), gained, dt, keep)
             yield n + 1, x[:B], nu[:B]
 
 
 def _under_fitted_gain(carried: Tensor, r: Tensor, B: int, folds: int) -> Tensor:
     """`G r` for all rows, with G fitted on those below the first B."""
     pilot_carried, pilot_r = (part[B:].view(1, folds, -1, part.shape[1]) for part in (carried, r))
-    G, rows = fit_gain(pilot_carried, pilot_r, shrink=False), torch.arange(B, device=r.device)
+    G = fit_gain(pilot_carried, pilot_r, shrink=False)
+    rows = torch.arange(B, device=r.device)
     return torch.cat([(r[:B] @ G)[rows % folds, rows], (pilot_r[0] @ G).flatten(0, 1)])
 
 

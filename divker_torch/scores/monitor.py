@@ -33,7 +33,9 @@ class Monitor:
     def __init__(
         self, inspection: Inspection, divides_by_noise: bool, progress: Progress, checks_dtype: bool, steps: int
     ) -> None:
-        self.system, self.progress, self.checks_dtype = inspection.system, progress, checks_dtype
+        self.system = inspection.system
+        self.progress = progress
+        self.checks_dtype = checks_dtype
         self.watch = Watch(inspection.suspects)
         self.every = min(_CHECK_EVERY, steps // _WATCHES + 1) if inspection.suspects else _CHECK_EVERY
         self.checks_orientation = divides_by_noise and isinstance(self.system.noise, General)
@@ -43,7 +45,9 @@ class Monitor:
     @torch.no_grad()
     def check(self, n: int, timings: Tensor, x: Tensor, context: tuple[Tensor, ...]) -> None:
         """A chunk's finite states after n of its steps."""
-        (t, _, dt, _), system, x = timings[min(n, len(timings) - 1)], self.system.given(*context), x.detach()
+        t, _, dt, _ = timings[min(n, len(timings) - 1)]
+        system = self.system.given(*context)
+        x = x.detach()
         self.chunks += n == 0
         if self.checks_orientation:
             self._check_orientation(system, t, x)
@@ -68,7 +72,8 @@ class Monitor:
             raise NoiseVanished(f"Expected invertible noise, but by t = {float(t):.6g} its determinant changed sign.")
 
     def _check_stability(self, system: FlatSDE, t: Tensor, dt: float, x: Tensor, spread: Tensor) -> None:
-        pull, w = linearise(partial(system.F, t), x)[1], system.signs(x).expand_as(x) + 0.5
+        pull = linearise(partial(system.F, t), x)[1]
+        w = system.signs(x).expand_as(x) + 0.5
         for _ in range(_POWER_ITERATIONS):
             rates, w = drift_rates(pull, w, spread)
             size = dt * float(rates.nan_to_num(0, 0, 0).quantile(0.75))  # a few stray paths do not count

@@ -43,9 +43,14 @@ Fold = tuple[Tensor | None, Tensor]  # its rows, or None for all; and the schedu
 
 class Plan:
     def __init__(self, call: Call, step: Step, inspection: Inspection, progress: Progress) -> None:
-        self.call, self.step, self.inspection, self.schedule = call, step, inspection, call.settings.schedule
+        self.call = call
+        self.step = step
+        self.inspection = inspection
+        self.schedule = call.settings.schedule
         progress.total = progress.done  # an earlier plan may have been given up
-        self.x0, self.times, outputs = call.x0.flatten(1), call.times, call.outputs.reshape(-1)
+        self.x0 = call.x0.flatten(1)
+        self.times = call.times
+        outputs = call.outputs.reshape(-1)
         self.context = () if call.context is None else (call.context.reshape(len(self.x0), -1),)
         self.monitor = Monitor(inspection, step.divides_by_noise, progress, call.checks_dtype, len(self.times) - 1)
         self.refits = isinstance(self.schedule, FittedSchedule) and not self.schedule.frozen
@@ -56,7 +61,8 @@ class Plan:
         self.erases = call.nu0 is None or too_few
         self.first_steps: FirstSteps | KernelStep | None = None
         if self.erases and not self.renews and len(self.times) > 1:
-            by, integrator = int(torch.searchsorted(self.times, outputs[outputs > self.times[0]][0])), step.integrator
+            by = int(torch.searchsorted(self.times, outputs[outputs > self.times[0]][0]))
+            integrator = step.integrator
             self.times, self.first_steps = first_steps_of_sde(integrator.given(*self.context), self.times, by, self.x0)
         elif self.erases and not step.integrator.scheme.erases and len(self.times) > 1:
             self.times = torch.cat([self.times[:1], self.times[:1].lerp(self.times[1], _EULER_SHARE), self.times[1:]])
@@ -68,14 +74,18 @@ class Plan:
 
     def chunks(self) -> Iterator[tuple[Rows, Chunk]]:
         """Each chunk, with the rows of the result that it fills."""
-        (B, M), copies, steps = self.x0.shape, 1 + self.call.antithetic, len(self.times) - 1
-        settings, budget = self.call.settings, _CPU_CHUNK if self.x0.device.type == "cpu" else _DEVICE_CHUNK
+        B, M = self.x0.shape
+        copies = 1 + self.call.antithetic
+        steps = len(self.times) - 1
+        settings = self.call.settings
+        budget = _CPU_CHUNK if self.x0.device.type == "cpu" else _DEVICE_CHUNK
         size = max(1, (settings.chunk_size or max(_LEAST_ROWS, budget // M // _ALIGN * _ALIGN)) // copies)
         cost = self.step.cost + self.schedule.effort
         dearer = self.step.integrator.scheme.cost(self.step.system)  # its calls cost more too, but so does compiling
         work = Workload(steps * math.ceil(B / size), round(steps * copies * B * M * dearer), cost)
         plain = settings.differentiable or settings.solver == "torchsde"
-        policy, found = CompilePolicy(allowed=False) if plain else settings.compile, self.inspection
+        policy = CompilePolicy(allowed=False) if plain else settings.compile
+        found = self.inspection
         accelerate = Accelerator(found.fingerprint, found.traceable and not plain, policy, found.column_major)
         self.monitor.progress.expect(work.calls)
         folds = self._fit(accelerate) if self.refits else [(None, self.schedule.coefficients(self.times).to(self.x0))]
@@ -96,8 +106,10 @@ class Plan:
 
     def _example(self, chunk: Chunk) -> list[Tensor]:
         """Arguments for a step, from across the batch, at which no term vanishes as some do at the start."""
-        rows, scale = evenly_spaced(len(self.x0), _EXAMPLE_ROWS, self.x0.device), self.step.system.scale
-        n, x = len(chunk.timings) // 2, self.x0[rows]
+        rows = evenly_spaced(len(self.x0), _EXAMPLE_ROWS, self.x0.device)
+        scale = self.step.system.scale
+        n = len(chunk.timings) // 2
+        x = self.x0[rows]
         bits = next(iter(replace(chunk.noise, rows=len(x), antithetic=False)))
         states = nearby(x, scale), jitter(x).flip(0) / scale
         return [chunk.timings[n], chunk.coefficients[n], scale, *states, bits, *(part[rows] for part in self.context)]
@@ -115,7 +127,8 @@ class Plan:
         self, rows: Rows, seed: int, antithetic: bool = False, column_major: bool = False
     ) -> tuple[Tensor, Tensor, tuple[Tensor, ...], NoiseStream]:
         """x, ν and the context of these rows after any first steps, and their noise from there on."""
-        x, nu0 = self.x0[rows], self.call.nu0
+        x = self.x0[rows]
+        nu0 = self.call.nu0
         start = [x, torch.zeros_like(x) if nu0 is None else nu0[rows], *(part[rows] for part in self.context)]
         x, nu, *context = (part.repeat(2, 1) for part in start) if antithetic else start
         noise = self.noise(x, seed, antithetic, column_major)
@@ -133,14 +146,17 @@ class Plan:
         return x, nu
 
     def _chunk(self, rows: Rows, timings: Tensor, table: Tensor, number: int) -> Chunk:
-        seed, k = derive_seed(self.call.seed, _PATHS, number), self.skipped
+        seed = derive_seed(self.call.seed, _PATHS, number)
+        k = self.skipped
         start = self._start(rows, seed, self.call.antithetic, self.inspection.column_major)
         stops = [stop - k for stop in self.stops if stop]
         return Chunk(self.step, None, timings[k:], table[k:], *start, stops, self.monitor)
 
     def _timings(self, first_row: Tensor) -> Tensor:
         """Without an initial score the schedule gains 1/t, unless it needs no such help."""
-        schedule, sample, times = self.schedule, self.inspection.sample, self.times
+        schedule = self.schedule
+        sample = self.inspection.sample
+        times = self.times
         rate = schedule(first_row, self.step.system, times[1].to(sample), sample)
         is_fitted = isinstance(self.first_steps, KernelStep) and isinstance(schedule, Auto) and len(times) > 2
         if is_fitted and self.refits:  # from this very start
@@ -155,7 +171,10 @@ class Plan:
         return step_timings(times, erase=self.erases and self.renews, inverse_time=inverse_time).to(self.x0)
 
     def _fit(self, accelerate: Accelerator) -> list[Fold]:
-        (B, M), device, k, schedule = self.x0.shape, self.x0.device, self.skipped, self.schedule
+        B, M = self.x0.shape
+        device = self.x0.device
+        k = self.skipped
+        schedule = self.schedule
         assert isinstance(schedule, FittedSchedule)
         folds = [torch.arange(B)] if self.erases else _halves(B)
         timings = step_timings(self.times, erase=self.erases and self.renews).to(self.x0)[k:]
@@ -168,7 +187,8 @@ class Plan:
         def pilot(paths: int) -> Pilot:
             pick = partial(torch.randint, size=(paths,), generator=seeded(_PILOT_SEED, _PILOT_ROWS))
             rows = torch.cat([fold[pick(len(fold))] for fold in reversed(folds)]).to(device)
-            start, stops = self._start(rows, derive_seed(_PILOT_SEED, _PILOT_NOISE)), [n - k for n in self.stops]
+            start = self._start(rows, derive_seed(_PILOT_SEED, _PILOT_NOISE))
+            stops = [n - k for n in self.stops]
             return Pilot(
                 self.step, accelerate, self.monitor.progress, timings, *start, len(folds), B, stops, erased, pilot
             )
@@ -185,5 +205,6 @@ class Plan:
 
 def _halves(rows: int) -> list[Tensor]:
     """Of each two neighbours, a random one goes to the first half. Rows stay in order, so they are quick to gather."""
-    even, coin = torch.arange(0, rows - 1, 2), torch.randint(2, (rows // 2,), generator=seeded(_PILOT_SEED, _FOLDS))
+    even = torch.arange(0, rows - 1, 2)
+    coin = torch.randint(2, (rows // 2,), generator=seeded(_PILOT_SEED, _FOLDS))
     return [even + coin, torch.cat([even + 1 - coin, torch.arange(rows - rows % 2, rows)])]

@@ -58,7 +58,8 @@ class Step:
         return step.finish(timing, row, step.terms(move, nu))
 
     def move(self, timing: Tensor, spread: Tensor, x: Tensor, bits: Tensor) -> Move:
-        (t, _, dt, _), system = timing.unbind(), self.system
+        t, _, dt, _ = timing.unbind()
+        system = self.system
         dB = increment(system.channel_part(bits), dt)
         if self.integrator.scheme.coins(system):
             dB = torch.cat([dB, probe(bits >> 2, dB) * dt.sqrt()], 1)
@@ -67,7 +68,9 @@ class Step:
 
     def terms(self, move: Move, nu: Tensor) -> Terms:
         """Back in the state space. The schedule comes after that, so that it treats a path and its image alike."""
-        system, space, t_next = move.system, move.system.space, move.t + move.dt
+        system = move.system
+        space = move.system.space
+        t_next = move.t + move.dt
         extended = space.extended_score(move.x, lambda _: nu)
         found = self.integrator.scheme.terms(move, extended, self.divides_by_noise)
         if found.r is not None and not self.schedule.gain_only:
@@ -86,8 +89,10 @@ class Step:
 
     def finish(self, timing: Tensor, row: Tensor, terms: Terms) -> tuple[Tensor, Tensor]:
         """`(x', ν')` under the schedule."""
-        (_, t_next, dt, keep), system = timing.unbind(), self.system
-        alpha, gain = self.schedule(row, system, t_next, terms.x), self.schedule.gain(row, system, t_next, terms.x)
+        _, t_next, dt, keep = timing.unbind()
+        system = self.system
+        alpha = self.schedule(row, system, t_next, terms.x)
+        gain = self.schedule.gain(row, system, t_next, terms.x)
         end = terms.x if terms.free_end is None else terms.free_end
         gained = None
         if gain is not None:
@@ -97,7 +102,9 @@ class Step:
     @torch.no_grad()
     def failure(self, timing: Tensor, row: Tensor, x: Tensor, bits: Tensor) -> SimulationError:
         """The error for a step that started from the finite states `x`, and gave NaN or infinity."""
-        system, move, (t, t_next, dt, _) = self.system, self.move(timing, self.system.scale, x, bits), timing
+        system = self.system
+        move = self.move(timing, self.system.scale, x, bits)
+        t, t_next, dt, _ = timing
         x_next = self.integrator.step(t, dt, x, move.dB)
         if (
             self.integrator.scheme.order > 1

@@ -172,13 +172,16 @@ def _differentiated(nudges: Nudges | None) -> Hashable:
 
 def _breaks_by_row(call: Call, inspection: Inspection, nudges: Nudges | None) -> tuple[Breaks, float]:
     assert call.context is not None
-    context, x0, (t0, end) = call.context.detach(), call.x0.detach().flatten(1), call.span
+    context = call.context.detach()
+    x0 = call.x0.detach().flatten(1)
+    t0, end = call.span
 
     def of_rows(rows: Tensor) -> Breaks:
         found = replace(inspection, system=inspection.system.given(context[rows]), sample=x0[rows])
         return find_breaks(found, t0, end, nudges)
 
-    even, extremes = evenly_spaced(len(x0), 2 * _ROWS, x0.device), extreme_rows([context.reshape(len(x0), -1)])
+    even = evenly_spaced(len(x0), 2 * _ROWS, x0.device)
+    extremes = extreme_rows([context.reshape(len(x0), -1)])
     rows = torch.cat([even, extremes.to(even.device)])
     breaks = of_rows(rows)
     if len(x0) <= 2 * _ROWS or breaks.is_switch.sum() < _ROWS:
@@ -206,10 +209,13 @@ def _constants(inspection: Inspection) -> Hashable:
 
 def _longest_for_gain(call: Call, inspection: Inspection) -> float:
     """A rate α stops at `1/dt` by itself, but a given matrix or gain does not."""
-    schedule, system, x = call.settings.schedule, inspection.system, inspection.sample
+    schedule = call.settings.schedule
+    system = inspection.system
+    x = inspection.sample
     if not isinstance(schedule, Matrix):
         return math.inf
-    t, units = call.times[len(call.times) // 2].to(x), basis(x)
+    t = call.times[len(call.times) // 2].to(x)
+    units = basis(x)
     if (gain := schedule.gain(t, system, t, x)) is None:
         rates = schedule(t, system, t, x)
     else:

@@ -28,7 +28,9 @@ class _NumberedSystem:
     noise_type, sde_type, levy_area_approximation = "general", "ito", "none"
 
     def __init__(self, chunk: Chunk) -> None:
-        self.chunk, self.shape, self.noise = chunk, (len(chunk.x), chunk.step.system.channels), iter(chunk.noise)
+        self.chunk = chunk
+        self.shape = (len(chunk.x), chunk.step.system.channels)
+        self.noise = iter(chunk.noise)
         self.drawn: Tensor | None = None
         self.spread = RunningSpread(chunk.step.system.scale)
         self.continuous = chunk.step.divides_by_noise
@@ -43,9 +45,14 @@ class _NumberedSystem:
     def f_and_g_prod(self, number: Tensor, y: Tensor, dB: Tensor) -> tuple[Tensor, Tensor]:
         if self.drawn is None:  # the contract check, which wants shapes only
             return y, y
-        n, chunk, bits = int(number), self.chunk, self.drawn
-        timing, row, step = chunk.timings[n], chunk.coefficients[n], chunk.step.given(*chunk.context)
-        (t, t_next, dt, _), (x, mu) = timing, y.chunk(2, 1)
+        n = int(number)
+        chunk = self.chunk
+        bits = self.drawn
+        timing = chunk.timings[n]
+        row = chunk.coefficients[n]
+        step = chunk.step.given(*chunk.context)
+        t, t_next, dt, _ = timing
+        x, mu = y.chunk(2, 1)
         system = step.system.for_step(dt)
         spread = self.spread(n, x)
         if n % chunk.monitor.every == 0:
@@ -53,12 +60,15 @@ class _NumberedSystem:
         if self.continuous:
             probed = type(step.integrator.scheme) is ExpandedEuler
             signs, xi = (probe(bits, x), probe(bits >> 2, x)) if probed else (None, None)
-            s, ds_dt = self.s[n], (self.s[n + 1] - self.s[n]) / dt
+            s = self.s[n]
+            ds_dt = (self.s[n + 1] - self.s[n]) / dt
             equation = KernelEquation(system, step.schedule, row, t, t_next, dt, x, mu, spread, s, ds_dt, signs, xi)
             equation = replace(equation, kink_signs=probe(bits >> 1, x) if system.kinked else None)
-            drift, noise = equation.drift() * dt, equation.diffusion(dB)
+            drift = equation.drift() * dt
+            noise = equation.diffusion(dB)
         else:
-            drift, noise = torch.cat(step(timing, row, spread, x, mu, bits), 1) - y, torch.zeros_like(y)
+            drift = torch.cat(step(timing, row, spread, x, mu, bits), 1) - y
+            noise = torch.zeros_like(y)
         if not all_finite(y + drift + noise):
             raise step.failure(timing, row, x, bits)
         chunk.monitor.progress.tick()

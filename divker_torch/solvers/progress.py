@@ -22,7 +22,9 @@ class Progress:
         interactive = "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
         self.unseen = show is None and not interactive
         self.show_at = time.monotonic() + (0 if show else _SLOW if show is None and interactive else float("inf"))
-        self.title, self.done, self.total = title, 0, 0
+        self.title = title
+        self.done = 0
+        self.total = 0
         self.bar: Any = None
 
     def warn_if_long(self, steps: int) -> None:

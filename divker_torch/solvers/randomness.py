@@ -157,5 +157,6 @@ def draw_evenly(available: int, wanted: int, generator: torch.Generator) -> Tens
 def systematic(weights: Tensor, n: int, generator: torch.Generator | None) -> Tensor:
     """Systematic resampling: n indices for each row of weights, evenly spaced along their cumulative sum."""
     offset = torch.rand(len(weights), 1, generator=generator, device=weights.device).to(weights)
-    sums, marks = weights.cumsum(1), (torch.arange(n, device=weights.device) + offset) / n
+    sums = weights.cumsum(1)
+    marks = (torch.arange(n, device=weights.device) + offset) / n
     return torch.searchsorted(sums, marks * sums[:, -1:]).clamp(max=weights.shape[1] - 1)

@@ -58,7 +58,8 @@ class Bounds(StateSpace):
             return torch.stack([system.noise.variance(given.sigma(t, y)) for t in times]).amax(0)
 
         rate = 1 if self.rounds_width else system.written_drift(times[0], sample).nan_to_num(0, 0, 0).abs().amax(0)
-        reach, widest = rate * sample.new_full((), dt), ((high - low) * _WIDEST).to(sample)
+        reach = rate * sample.new_full((), dt)
+        widest = ((high - low) * _WIDEST).to(sample)
         (lower, low_wall), (upper, high_wall) = (
             self._clamp(bound.to(sample), inward, sample, reach, widest, variance, dt)
             for bound, inward in ((low, 1), (high, -1))
@@ -89,7 +90,9 @@ class Bounds(StateSpace):
 
         The first guess is the distance of the rows x from the bound, or the `reach` of one step if that is larger.
         """
-        (rows, M), has, bound = x.shape, given.isfinite(), given.nan_to_num(0, 0, 0)
+        rows, M = x.shape
+        has = given.isfinite()
+        bound = given.nan_to_num(0, 0, 0)
         if not has.any():
             return None, given
         moved = (torch.eye(M) if M <= _MOST_TRIED_ALONE else torch.ones(1, M)).to(x.device).bool()[:, None]

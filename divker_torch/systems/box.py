@@ -58,7 +58,8 @@ class Box(StateSpace):
         self.sides = tuple(sides)
         self.has_walls = any(not side.periodic and side != Side() for side in sides)
         self.is_curved = any(side.periodic for side in sides)
-        self.views, self.cost = 1 + self.is_curved, 2.0 * self.has_walls
+        self.views = 1 + self.is_curved
+        self.cost = 2.0 * self.has_walls
 
     def like(self, x: Tensor) -> Sides:
         """In the dtype and on the device of the states x."""
@@ -156,7 +157,8 @@ class Box(StateSpace):
 
     def first_guess(self, x: Tensor, mean: Tensor, spread: Tensor) -> Tensor:
         """Von Mises's on a circle. Between two walls, a Gaussian's, which fades as the law becomes uniform."""
-        sides, M = self.like(x), x.shape[1]
+        sides = self.like(x)
+        M = x.shape[1]
         variance = spread[:M] ** 2
         straight = (mean[:M] - x) * (1 / variance - 48 * sides.frequency**2)  # a uniform law has (period / 2)² / 12
         if not self.is_curved:
@@ -199,7 +201,9 @@ class Box(StateSpace):
 
     def middle(self, x: Tensor) -> Tensor:
         """Measures the mean of the states, `(M,)`; of angles, that of their directions."""
-        mean, radius, M = self.embedded(x).mean(0), self.like(x).radius, x.shape[1]
+        mean = self.embedded(x).mean(0)
+        radius = self.like(x).radius
+        M = x.shape[1]
         return torch.where(radius > 0, radius * torch.atan2(mean[:M], mean[-M:]), mean[:M])
 
     def unrolled(self, like: Tensor) -> Chart:
@@ -208,15 +212,18 @@ class Box(StateSpace):
         Within a step's reach of a wall, ν is nearer to the SDE's score than the steps' own law is. So the rows there
         are thinned out.
         """
-        sides, middle = self.like(like), self.middle(like)
-        spread, is_circle = spread_of(self.difference(like, middle), 1.0), sides.radius > 0
+        sides = self.like(like)
+        middle = self.middle(like)
+        spread = spread_of(self.difference(like, middle), 1.0)
+        is_circle = sides.radius > 0
         low = torch.where(is_circle, -sides.period / 2, sides.low_wall - middle) / spread
         high = torch.where(is_circle, sides.period / 2, sides.high_wall - middle) / spread
 
         def chart(x: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
             depth = (x - self.nearest_wall(x)) / (thinned := _THINNED * spread / x.shape[1])
             is_kept = torch.special.ndtr(fixed_normals(x[:, 0])) < depth.tanh().square().prod(1)
-            x, nu = x[is_kept], (nu + 4 / ((2 * depth).sinh() * thinned))[is_kept]
+            x = x[is_kept]
+            nu = (nu + 4 / ((2 * depth).sinh() * thinned))[is_kept]
             u = self.difference(x, middle) / spread
             a, b = (1 / gap.clamp(min=_AT_THE_WALL) for gap in (u - low, high - u))
             slope = 1 + a + b
@@ -227,7 +234,8 @@ class Box(StateSpace):
 
     def comparable(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """A logarithm would part the rows near a wall or a cut. Both get the same blur instead, if many lie there."""
-        sides, offset = self.like(y), self.difference(y, self.middle(y))
+        sides = self.like(y)
+        offset = self.difference(y, self.middle(y))
         gap = torch.where(sides.radius > 0, sides.period / 2 - offset.abs(), (y - self.nearest_wall(y)).abs())
         blur = _BLUR * offset.std(0)
         blur = blur * ((gap < blur).to(y).mean(0) / _CROWDED).sqrt().clamp(max=1)
@@ -279,8 +287,8 @@ def _sides(low: Any, high: Any, periodic: bool) -> list[Side]:
         ends = np.broadcast_arrays(math.nan, math.nan)
     if not (ends[0].size and np.less(*ends).all()) or (periodic and not np.isfinite(ends).all()):
         raise DivkerError(
-            f"Expected {'finite ' if periodic else ''}numbers with low below high, but got low={low!r} and high={high!r}. Try "
-            "two numbers, or two lists with one for each coordinate."
+            f"Expected {'finite ' if periodic else ''}numbers with low below high, but got low={low!r} and "
+            f"high={high!r}. Try two numbers, or two lists with one for each coordinate."
         )
     return [Side(a, b, periodic) for a, b in zip(*(end.ravel().tolist() for end in ends), strict=True)]
 
@@ -290,8 +298,10 @@ def _as_tensors(sides: tuple[Side, ...], dtype: torch.dtype, device: torch.devic
     """The same tensors for the same sides, so that a step copies nothing."""
     with torch.inference_mode(False):
         low, high, periodic = torch.tensor(sides, dtype=torch.float64).T
-        is_circle, length = periodic > 0, (high - low).nan_to_num(0, 0, 0)
-        period, near = length * (2 - periodic), (low.to(dtype), high.to(dtype))
+        is_circle = periodic > 0
+        length = (high - low).nan_to_num(0, 0, 0)
+        period = length * (2 - periodic)
+        near = (low.to(dtype), high.to(dtype))
         found = (
             torch.where(near[0] < low, near[0].nextafter(near[1]), near[0]),
             torch.where((near[1] > high) | is_circle, near[1].nextafter(near[0]), near[1]),

@@ -56,7 +56,8 @@ class _Adapter(TorchFunctionMode):
         self.detached: dict[int, tuple[Tensor, Tensor]] = {}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        name = getattr(func, "__name__", "")
+        kwargs = kwargs or {}
         if name in EXPORTS and not args[0].requires_grad:
             self.caller.exports = True
             with getattr(torch._C, "_DisableFuncTorch", nullcontext)():

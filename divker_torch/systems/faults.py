@@ -41,7 +41,8 @@ def fault_at(system: FlatSDE, t: Tensor, x: Tensor) -> SimulationError | None:
 
 def fault_near(system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor, dB: Tensor) -> SimulationError | None:
     """The same for a step from x that looks at the coefficients on its way: at x, and as far as that may go."""
-    middle, kick = t + dt / 2, system.noise.apply(system.sigma(t, x), dB[:, : system.channels])
+    middle = t + dt / 2
+    kick = system.noise.apply(system.sigma(t, x), dB[:, : system.channels])
     ahead = x + system.F(t, x) * dt
     places = (t, x), (middle, x), (t + dt * (3 / 4), x), (middle, ahead + kick), (middle, ahead + 2 * kick)
     return next(filter(None, (fault_at(system, *place) for place in places)), None)

@@ -78,10 +78,13 @@ def inspect(
     the step `dt`. `takes_kinks` says that the formula can do without the drift's second derivative. The last
     `parameters` coordinates never move, and are of unit scale. `space` stands in for the SDE's own.
     """
-    flat, M = x.detach().flatten(1), x[0].numel()
+    flat = x.detach().flatten(1)
+    M = x[0].numel()
     with torch.inference_mode(False), torch.no_grad():
-        rows, times = _sample_rows(x), times.to(x).clone()
-        sample, some_times = flat[rows], _first_middle_last(list(times.reshape(-1)))
+        rows = _sample_rows(x)
+        times = times.to(x).clone()
+        sample = flat[rows]
+        some_times = _first_middle_last(list(times.reshape(-1)))
         system = FlatSDE.of(sde, tuple(x.shape[1:]), None if context is None else context.detach()[rows])
         system = replace(system, space=space or sde.space, rounding=rounding)
         system.signs(sample)  # made here, outside any trace
@@ -161,9 +164,11 @@ def inspect_rounded(sde: SDE, times: Tensor, x: Tensor, *, span: tuple[float, fl
 
 def _survey(system: FlatSDE, name: str, times: Tensor, sample: Tensor) -> _Survey:
     """One record covers all times, unless the coefficient reads t; then each time gets its own."""
-    survey, every = _Survey(), times.reshape(-1)
+    survey = _Survey()
+    every = times.reshape(-1)
     for t in every:
-        t, x = t.clone(), sample.clone()
+        t = t.clone()
+        x = sample.clone()
         system.sde.callers[name].detecting = True
         tracker = Tracker(t, x, *([] if system.context is None else [system.context]))
         value = tracker.run(system.F if name == "drift" else system.sigma, t, x)
@@ -221,7 +226,8 @@ def _run_trials(system: FlatSDE, name: str, survey: _Survey, sample: Tensor, der
     # Start points are often special (all zero, all equal), so the trials run some differences away from them.
     u = sample / system.scale
     nudge = _DIFFERENCE * jitter(u) * torch.where(u == 0, 1.0, u)
-    generic, smooth = u + 5 * nudge, True
+    generic = u + 5 * nudge
+    smooth = True
     for times in survey.branches.values():
         fn = partial(of_scaled, times[len(times) // 2])
         if not survey.ignores_x:
@@ -235,7 +241,8 @@ def _has_third_derivative(system: FlatSDE, diffusion: _Survey, sample: Tensor) -
     """The Stratonovich correction puts a derivative of σ into the drift, where a kink in that then counts."""
     if diffusion.blind or kinks.rough(diffusion.operations | {f"{name}_backward" for name in diffusion.operations}):
         return False
-    t, u = next(iter(diffusion.branches.values()))[-1], nearby(sample, system.scale) / system.scale
+    t = next(iter(diffusion.branches.values()))[-1]
+    u = nearby(sample, system.scale) / system.scale
     slope = partial(gradient, lambda u: _in_own_units(system, "diffusion", t, u * system.scale))
     return trials.has_second_derivative(slope, u, _DIFFERENCE * jitter(u))
 

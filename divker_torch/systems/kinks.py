@@ -66,7 +66,8 @@ class Watch:
         if not self.suspects:
             return
         x, spread = x.detach(), spread_of(x, system.scale)
-        earlier, self._earlier = x if is_start or self._earlier is None else self._earlier, x
+        earlier = x if is_start or self._earlier is None else self._earlier
+        self._earlier = x
         for suspect in self.suspects:
             if _jumps(partial(_values, suspect, t, spread), system, x, earlier, suspect.pole_counts):
                 raise _refusal(suspect, float(t))
@@ -107,7 +108,8 @@ def _jumps(
     Each segment is cut up, and the piece whose change stands out is kept. Across a kink the change then shrinks with
     the piece, across a pole it grows, and across a jump it stays.
     """
-    generator, rows = torch.Generator().manual_seed(0), torch.arange(_SEGMENTS)
+    generator = torch.Generator().manual_seed(0)
+    rows = torch.arange(_SEGMENTS)
     first, second = (torch.randint(len(states), (_SEGMENTS,), generator=generator) for states in (here, there))
     outermost = torch.cat([here.argmin(0), here.argmax(0)]).cpu()
     first[::2] = outermost[torch.randint(len(outermost), (_SEGMENTS // 2,), generator=generator)]
@@ -115,13 +117,17 @@ def _jumps(
         # The states of a row with another context may be ones that this row never comes near.
         is_alike = (system.context[first] == system.context[second]).reshape(_SEGMENTS, -1).all(1).cpu()
         second = second.where(is_alike, first)
-    start, end = here[first], there[second]
+    start = here[first]
+    end = there[second]
     if system.parameters:  # they are the same on all paths, but may sit right on a threshold
         shift = _PARAMETER_SHIFT * jitter(start)
         shift[:, : -system.parameters] = 0
-        start, end = start - shift, end + shift.roll(1, 0)
+        start = start - shift
+        end = end + shift.roll(1, 0)
     system = system.of_rows(first.repeat(_CUTS + 1))
-    cuts, sizes, scales = torch.linspace(0, 1, _CUTS + 1).to(start)[:, None, None], [], []
+    cuts = torch.linspace(0, 1, _CUTS + 1).to(start)[:, None, None]
+    sizes = []
+    scales = []
     for _ in range(_ROUNDS):
         points = torch.lerp(start, end, cuts)
         values = values_of(system, points.flatten(0, 1)).reshape(points.shape).nan_to_num(0, 0, 0)
@@ -129,7 +135,8 @@ def _jumps(
         size, piece = (changes - changes.median(0).values).abs().amax(2).max(0)
         sizes.append(size)
         scales.append(values.abs().amax((0, 2)))
-        start, end = points[piece, rows], points[piece + 1, rows]
+        start = points[piece, rows]
+        end = points[piece + 1, rows]
     shrinking = (torch.stack(sizes[-3:-1]) / sizes[-1]).log()
     stays = (shrinking if pole_counts else shrinking.abs()).amax(0) < _STEADY
     return bool((stays & (sizes[-1] > _SMALLEST_JUMP * scales[0].maximum(scales[0].median()))).any())

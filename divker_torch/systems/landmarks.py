@@ -23,13 +23,16 @@ class Landmarks(TorchFunctionMode):
     def __init__(self, t: Tensor, x: Tensor) -> None:
         super().__init__()
         self.mark = torch.zeros_like(t, dtype=torch.long)
-        self._timed, self._moving = {id(t)}, {id(x)}
+        self._timed = {id(t)}
+        self._moving = {id(x)}
         self._alive = [t, x]  # so that no id is used twice
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        name = getattr(func, "__name__", "")
+        kwargs = kwargs or {}
         result = func(*args, **kwargs)
-        inputs, outputs = set(map(id, tensors_in(_sources(name, args, kwargs)))), list(tensors_in(result))
+        inputs = set(map(id, tensors_in(_sources(name, args, kwargs))))
+        outputs = list(tensors_in(result))
         self._alive += outputs
         if inputs & self._moving:
             self._moving.update(map(id, outputs))

@@ -163,7 +163,8 @@ class General(Noise):
     """Any `Σ(x)`, `(B, M, K)`."""
 
     def flatten(self, value: Tensor, x: Tensor) -> Tensor:
-        B, M = x.shape[0], math.prod(x.shape[1:])
+        B = x.shape[0]
+        M = math.prod(x.shape[1:])
         if value.ndim < 2 or not value.numel() or value.shape[:-1] not in ((B, M), (M,), (1, M), x.shape):
             raise _wrong_shape(value, x, "general", f"({B}, {M}, K) for K noise channels")
         return value.reshape(-1, M, value.shape[-1]).expand(B, -1, -1)

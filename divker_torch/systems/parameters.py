@@ -23,7 +23,8 @@ _NAMES = ("drift", "diffusion")
 def with_context_as_state(sde: SDE, event: tuple[int, ...], context: Tensor, unit: Tensor) -> SDE:
     """On flat states `cat([x, δ], 1)`. The coefficients are given `context + unit δ`, and δ starts at 0."""
     inner = replace(FlatSDE.of(sde, event, context), space=Euclidean())  # the new SDE has the domain
-    M, C = math.prod(event), len(unit)
+    M = math.prod(event)
+    C = len(unit)
 
     def shifted(y: Tensor, context: Tensor) -> FlatSDE:
         return inner.given(context.reshape(y.shape[0], C) + unit * y[:, M:])
@@ -48,7 +49,9 @@ def context_unit(inspection: Inspection, context: Tensor, times: Tensor) -> Tens
     size = context.detach().reshape(len(context), -1).abs().mean(0)
     if (size > 0).all():
         return size
-    system, span, effect = inspection.system, float(times[-1] - times[0]), torch.zeros_like(size)
+    system = inspection.system
+    span = float(times[-1] - times[0])
+    effect = torch.zeros_like(size)
     x = nearby(inspection.sample, system.scale)
 
     def moves(t: Tensor, rows: Tensor) -> Tensor:
@@ -65,10 +68,12 @@ def context_unit(inspection: Inspection, context: Tensor, times: Tensor) -> Tens
 
 def refuse_context_as_time(inspection: Inspection, t: Tensor) -> None:
     """No path meets a switch such as `t > context` by moving, so only the operations can show it."""
-    system, x = inspection.system, inspection.sample
+    system = inspection.system
+    x = inspection.sample
     assert system.context is not None
     for name in _NAMES:
-        time, context = t.to(x).clone(), system.context.reshape(len(x), -1).clone()
+        time = t.to(x).clone()
+        context = system.context.reshape(len(x), -1).clone()
         tracker = Tracker(time, context)  # it follows the context, in place of the states
         with torch.inference_mode(False):
             given = system.given(context)

@@ -79,7 +79,8 @@ def check_breaks(times: Tensor, dtype: torch.dtype) -> None:
 
 def check_range(what: str, values: Tensor) -> None:
     """Raise `TooNarrow` unless each column of `values`, `(B, ·)`, is 0 or of a size whose square the dtype holds."""
-    sizes, largest = values.detach().abs().amax(0), torch.finfo(values.dtype).max ** _USABLE_EXPONENT
+    sizes = values.detach().abs().amax(0)
+    largest = torch.finfo(values.dtype).max ** _USABLE_EXPONENT
     if len(outside := sizes[(sizes > largest) | ((sizes > 0) & (sizes < 1 / largest))]):
         raise TooNarrow(
             f"Expected {what} to be between {1 / largest:.0e} and {largest:.0e} in size, the range in which "
@@ -91,7 +92,8 @@ def check_system(system: FlatSDE, times: Tensor, sample: Tensor, x0: Tensor) -> 
     """Raise `TooNarrow` for what shows before any step. The system has the context of the `sample` of `x0`."""
     check_range("the spread of each coordinate", system.scale[None])
     if len(times) > 1:
-        dt, spread = float(times.diff().max()), spread_of(x0)
+        dt = float(times.diff().max())
+        spread = spread_of(x0)
         check_steps(system, times[0].to(sample), dt, len(times) - 1, sample, spread, started=False)
 
 

@@ -101,7 +101,8 @@ class Recorder(TorchDispatchMode):
     def _register(self, tensors: Sequence[Tensor]) -> None:
         for tensor in tensors:
             if not self._has_seen(tensor):
-                self._seen[id(tensor)], self._count = (self._count, weakref.ref(tensor)), self._count + 1
+                self._seen[id(tensor)] = (self._count, weakref.ref(tensor))
+                self._count = self._count + 1
                 self.sizes.update(size for size in tensor.shape if size)
 
     def _has_seen(self, tensor: Tensor) -> bool:
@@ -134,13 +135,16 @@ class Tracker(Recorder):
         self.reads_t = self.reads_rows = self.exports_x = self.edits_arguments = False
         self._arguments = set(map(_storage, (t, x, *context)))
         self.may_see_positions = False  # something with an entry for each row came from elsewhere than x
-        self._rows, self._size = len(x), x.numel()
+        self._rows = len(x)
+        self._size = x.numel()
         # By storage, so that filling a view marks the whole tensor.
         self._influence: dict[int, frozenset[str]] = {_storage(x): frozenset()}
-        self._timed, self._rowed = {_storage(t)}, {_storage(tensor) for tensor in (x, *context)}
+        self._timed = {_storage(t)}
+        self._rowed = {_storage(tensor) for tensor in (x, *context)}
         self._alive = [t, x]  # so that no id or storage is used twice
         self._read_with_time = False
-        self._aligned, self._scrambled = {id(x)}, set[int]()
+        self._aligned = {id(x)}
+        self._scrambled = set[int]()
 
     def depends_on_x(self, value: Tensor) -> bool:
         return _storage(value) in self._influence

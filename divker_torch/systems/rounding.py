@@ -74,8 +74,11 @@ class Rounding:
     @torch.no_grad()
     def measured(cls, system: FlatSDE, x0: Tensor, start: float, end: float, dt: float) -> Rounding:
         """On pilot paths from the flat states `x0`, for which the system has the context. `dt` is the longest step."""
-        rows, generator = torch.arange(_PATHS) * len(x0) // _PATHS, torch.Generator().manual_seed(0)
-        system, x, h = system.of_rows(rows), x0[rows], (end - start) / _STEPS
+        rows = torch.arange(_PATHS) * len(x0) // _PATHS
+        generator = torch.Generator().manual_seed(0)
+        system = system.of_rows(rows)
+        x = x0[rows]
+        h = (end - start) / _STEPS
         sums: dict[int, Tensor] = {}
         is_crossed = False
         for n in range(_STEPS):
@@ -107,7 +110,9 @@ class _AsRamps(TorchFunctionMode):
         self.ramp = ramp
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs, ramp = getattr(func, "__name__", ""), kwargs or {}, self.ramp
+        name = getattr(func, "__name__", "")
+        kwargs = kwargs or {}
+        ramp = self.ramp
         if not (args and isinstance(x := args[0], Tensor) and x.is_floating_point()):
             return func(*args, **kwargs)
         if name in ("abs", "absolute", "__abs__"):
@@ -116,11 +121,14 @@ class _AsRamps(TorchFunctionMode):
             return ramp(x)
         second = args[1] if len(args) > 1 else None
         if name in ("clamp", "clip"):
-            low, high = kwargs.get("min", second), kwargs.get("max", args[2] if len(args) > 2 else None)
+            low = kwargs.get("min", second)
+            high = kwargs.get("max", args[2] if len(args) > 2 else None)
         elif name == "clamp_min" or (name in ("maximum", "max") and isinstance(second, Tensor)):
-            low, high = kwargs.get("min", second), None
+            low = kwargs.get("min", second)
+            high = None
         elif name == "clamp_max" or (name in ("minimum", "min") and isinstance(second, Tensor)):
-            low, high = None, kwargs.get("max", second)
+            low = None
+            high = kwargs.get("max", second)
         else:
             return func(*args, **kwargs)
         raised = x if low is None else x + ramp(low - x)

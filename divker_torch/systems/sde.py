@@ -66,9 +66,12 @@ class SDE(nn.Module):
                     "Expected a constant diffusion σ above 0 in size, but got 0. Try some noise: an ODE's paths have "
                     "no score."
                 )
-            diffusion, noise = _Constant(torch.tensor(sigma, dtype=torch.float64)), "isotropic"
-        self.drift, self.diffusion = drift, diffusion
-        self.noise, self.stratonovich = noise, stratonovich
+            diffusion = _Constant(torch.tensor(sigma, dtype=torch.float64))
+            noise = "isotropic"
+        self.drift = drift
+        self.diffusion = diffusion
+        self.noise = noise
+        self.stratonovich = stratonovich
         self.space = as_space(domain)
         self.breaks = _as_breaks(breaks)
         self.callers = {"drift": Caller(), "diffusion": Caller()}

@@ -45,7 +45,8 @@ class Sphere(StateSpace, Remembered):
 
     def fitted(self, system: FlatSDE, times: list[Tensor], x0: Tensor, sample: Tensor, dt: float | None) -> Sphere:
         self.check_inside(x0, "start points")
-        found, x = copy.copy(self), sample + self._own(jitter(sample)) / 2
+        found = copy.copy(self)
+        x = sample + self._own(jitter(sample)) / 2
         if system.sde.noise == "general":
             variance = torch.stack([system.sigma(t, x)[..., :-1].square().sum(2).mean() for t in times]).max()
             found.radial_noise = _RADIAL_NOISE * variance.nan_to_num(0, 0, 0).sqrt()
@@ -178,5 +179,6 @@ def _concentrations(log_widths: Tensor) -> Tensor:
 
 def summing_to_one(parts: Tensor, drawn: Tensor) -> Tensor:
     """By scaling the `drawn` ones."""
-    own, room = parts.clamp(min=1e-12) * drawn, (1 - (parts * ~drawn).sum(1, keepdim=True)).clamp(min=0)
+    own = parts.clamp(min=1e-12) * drawn
+    room = (1 - (parts * ~drawn).sum(1, keepdim=True)).clamp(min=0)
     return torch.where(drawn, own / own.sum(1, keepdim=True) * room, parts)

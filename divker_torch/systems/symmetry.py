@@ -62,7 +62,8 @@ class Symmetry:
         return self.pooled(sizes**2 if mean is None else sizes**2 + (mean - self.odd(mean)) ** 2).sqrt()
 
     def extremes(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-        low, high = self.pooled(low, "amin"), self.pooled(high, "amax")
+        low = self.pooled(low, "amin")
+        high = self.pooled(high, "amax")
         if self.signed is None:
             return low, high
         return low.where(~self.signed, low.minimum(-high)), high.where(~self.signed, high.maximum(-low))

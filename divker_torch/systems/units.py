@@ -56,7 +56,8 @@ def start_scale(x0: Tensor, sample: Tensor, movement: Callable[[Tensor], Tensor]
     for turn in range(_LONGEST_CHAIN):
         # A position at rest moves only once its velocity has, so each turn starts from what the last one found.
         moved = movement(nearby(sample, scale)).nan_to_num(0, 0, 0).mean(0)
-        known, scale = scale > 0, torch.where(spread > 0, spread, scale.maximum(moved))
+        known = scale > 0
+        scale = torch.where(spread > 0, spread, scale.maximum(moved))
         if turn and torch.equal(known, scale > 0):
             break
     size = sample.abs().mean(0)

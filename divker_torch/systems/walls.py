@@ -37,7 +37,9 @@ def mirrored_scores(
     system: FlatSDE, t: Tensor, x: Tensor, beyond: Tensor, probe: Probe, nus: Sequence[Tensor]
 ) -> list[Tensor]:
     """For paths that ended at `x + beyond`, where x lies on the wall in those coordinates that have crossed one."""
-    noise, sigma_of, crossed = system.noise, partial(system.sigma, t), beyond != 0
+    noise = system.noise
+    sigma_of = partial(system.sigma, t)
+    crossed = beyond != 0
 
     def variance(y: Tensor) -> Tensor:
         return torch.where(crossed, noise.variance(sigma_of(y)), 1)
@@ -60,7 +62,8 @@ def mirrored_scores(
 
 def mirrored_noise(system: FlatSDE, t: Tensor, x: Tensor, crossed: Tensor, b: Tensor) -> Tensor:
     """The vector b of the noise channels, with the other sign in those directions that move x across its walls."""
-    noise, sigma = system.noise, system.sigma(t, x)
+    noise = system.noise
+    sigma = system.sigma(t, x)
     across = torch.where(crossed, noise.apply(sigma, b) / torch.where(crossed, noise.variance(sigma), 1), 0)
     return b - 2 * noise.apply_transposed(sigma, across)
 
@@ -71,7 +74,9 @@ def innovation_along_walls(system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor, be
     That one's mean next to a wall is off by O(√dt), which a gain would add up in those parts. The one that is not
     mirrored misses only the jump of the density at the wall, and the overshoots measure that jump to O(dt).
     """
-    noise, sigma, crossed = system.noise, system.sigma(t, x), beyond != 0
+    noise = system.noise
+    sigma = system.sigma(t, x)
+    crossed = beyond != 0
     jump = 4 * beyond / (dt * torch.where(crossed, noise.variance(sigma), 1))
     return mirrored_noise(system, t, x, crossed, r) + noise.apply_transposed(sigma, jump)
 
@@ -90,10 +95,8 @@ def step_error(system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor, wall: Tensor, 
     if not near.any():
         return 0.0
     sides = [torch.where(near, wall + side * width, x) for side in (1, -1)]
-    (F_1, F_2), (D_1, D_2) = (
-        [system.F(t, y) for y in sides],
-        [noise.variance(system.sigma(t, y)).expand_as(x) for y in sides],
-    )
+    F_1, F_2 = [system.F(t, y) for y in sides]
+    D_1, D_2 = [noise.variance(system.sigma(t, y)).expand_as(x) for y in sides]
     by_drift = torch.where(near, (F_1 + F_2).abs() * dt / width, 0)
     by_noise = ((D_1 - D_2) / (D_1 + D_2)).abs().nan_to_num(0).amax(1, keepdim=True)
     change = by_noise + width / spread
@@ -115,7 +118,8 @@ def near_walls(system: FlatSDE, t: Tensor, x: Tensor, walls: Sequence[Tensor], w
 
 def check_noise(system: FlatSDE, t: Tensor, x: Tensor, low: Tensor, high: Tensor) -> None:
     """Refuse noise that does not reach a wall, or that meets it at a slant. It is tried where the rows x would."""
-    M, noise = x.shape[1], system.noise
+    M = x.shape[1]
+    noise = system.noise
     inside = noise.size(system.sigma(t, x)).nan_to_num(0, 0, 0).amax(0)
     for moved in torch.eye(M, dtype=torch.bool, device=x.device) if M <= _MOST_TRIED else [x[0].isfinite()]:
         for wall in (low, high):

@@ -42,21 +42,25 @@ class Bands:
     @torch.no_grad()
     def with_held_targets(self, pool: Examples) -> Examples:
         """The pool, changed in place."""
-        model, replaced = self.module.model, self._replaced if self._pool is pool else set()
+        model = self.module.model
+        replaced = self._replaced if self._pool is pool else set()
         for band in self._held.keys() - replaced:
-            teacher, rows = copy.deepcopy(model.network), self._band_of(pool) == band
+            teacher = copy.deepcopy(model.network)
+            rows = self._band_of(pool) == band
             teacher.load_state_dict(self._held[band])
             part = pool.select(rows)
             output = model.core.output(teacher, part.progress, part.input, part.codes)
             pool.target[rows] = output.to(pool.target)
             for extra in pool.extras:  # they belong to the old target
                 extra[rows] = 0
-        self._pool, self._replaced = pool if self._held else None, set(self._held)
+        self._pool = pool if self._held else None
+        self._replaced = set(self._held)
         return pool
 
     def _loss(self, examples: Examples) -> Tensor:
         """In minibatches, for which there is known to be memory."""
-        module, total = self.module, examples.input.new_zeros(())
+        module = self.module
+        total = examples.input.new_zeros(())
         for rows in torch.arange(len(examples.input)).split(module.recipe.batch_size) if len(examples.input) else ():
             total += module.loss(module.model.network, examples.select(rows)) * (len(rows) / len(examples.input))
         return total

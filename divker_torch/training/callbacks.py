@@ -27,7 +27,8 @@ class GracefulStop(Callback):
     """On one of these signals it ends the run after the current step, on every rank."""
 
     def __init__(self, signals: Sequence[int] = (signal.SIGINT, signal.SIGTERM)) -> None:
-        self.signals, self.received = signals, 0
+        self.signals = signals
+        self.received = 0
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -63,7 +64,9 @@ class Checkpointing(Checkpoint):
     """Saves every `every` steps and at the end, and keeps the loss log in step with the model's history."""
 
     def __init__(self, path: Path, every: int, logger: Logger) -> None:
-        self.path, self.every, self.logger = path, check_count("checkpoint_every", every), logger
+        self.path = path
+        self.every = check_count("checkpoint_every", every)
+        self.logger = logger
         self.logged = 0  # from 0 in a resumed run too, whose log so starts with the steps before
 
     def write_log(self, module: Any) -> None:

@@ -207,7 +207,8 @@ class DiffusionModule(ScoreRegression):
         return self.bands.with_held_targets(pool).select(number)
 
     def _survey(self) -> Survey:
-        train, generator = self.train_data, seeded(self.seed, _SETUP)
+        train = self.train_data
+        generator = seeded(self.seed, _SETUP)
         first = slice(FOR_PROCESS.rows(train.rows.shape[1]))
         x = self.model.states(train.rows[first], generator)
         return Survey(
@@ -217,7 +218,9 @@ class DiffusionModule(ScoreRegression):
     @torch.no_grad()
     def _measure(self, is_new: bool, seeks_detail: bool) -> None:
         """Fit all but the network to the data. The process of a trained network stays as it is."""
-        model, train, survey = self.model, self.train_data, self._survey()
+        model = self.model
+        train = self.train_data
+        survey = self._survey()
         survey.check_scores()
         # A short run in a small domain has half the score error when it is trained as if it had detail.
         is_small = model.process.space.ends_steps and survey.x.shape[1] <= _FEW_COORDINATES
@@ -240,7 +243,8 @@ class DiffusionModule(ScoreRegression):
 
     def examples_of(self, batch: Any, generator: torch.Generator) -> Examples:
         """An antithetic pair for each row of a loader's batch."""
-        model, has_scores = self.model, self.train_data.scores is not None
+        model = self.model
+        has_scores = self.train_data.scores is not None
         self._reads_loader = True
         rows, codes, scores = read_batch(batch, model, has_scores)
         x = model.states(rows, generator)
@@ -266,10 +270,13 @@ class DiffusionModule(ScoreRegression):
         The examples of one path share its data row. Early times need the most rows and are the cheapest to reach, so
         the number of paths falls as 1/n on the n-th step; `recipe.paths` of them go to the end.
         """
-        data, process = self.heldout_data if heldout else self._pool_data, self.model.process
-        wanted, steps = batches * (self.recipe.batch_size // 2), len(process.times())
+        data = self.heldout_data if heldout else self._pool_data
+        process = self.model.process
+        wanted = batches * (self.recipe.batch_size // 2)
+        steps = len(process.times())
         N = steps + (0 if process.leg is None else process.leg.levels)
-        K, last = math.ceil(wanted / N), self.recipe.paths // 2
+        K = math.ceil(wanted / N)
+        last = self.recipe.paths // 2
         running = (last * steps // torch.arange(1, N + 1).clamp(max=steps)).clamp(max=min(N * K, max(last, N * K // 4)))
         paths = torch.arange(N * K).view(N, K) % (N * K if self.target.needs_no_paths else running[:, None])
         P = int(paths.max()) + 1

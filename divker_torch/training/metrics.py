@@ -155,7 +155,8 @@ def frechet(run: Evaluation) -> dict[str, float]:
             (rows.mean(0) - heldout.mean(0)).square().sum() + rows.var(0).sum() + heldout.var(0).sum() - 2 * cross
         )
 
-    ours, own = distance(samples), distance(train)
+    ours = distance(samples)
+    own = distance(train)
     return {"frechet": ours, "frechet_train": own, "frechet_ratio": ours / own}
 
 
@@ -189,7 +190,9 @@ def score_error(run: Evaluation) -> dict[str, float]:
 
     Empty unless the score is known in closed form.
     """
-    process, truth, errors = run.model.process, run.train.truth, []
+    process = run.model.process
+    truth = run.train.truth
+    errors = []
     if truth is None or run.train.scaling != "none" or not truth.solves(process):
         return {}
     like = next(run.model.network.parameters())
@@ -202,7 +205,8 @@ def score_error(run: Evaluation) -> dict[str, float]:
 
 def stein(run: Evaluation) -> dict[str, float]:
     """Stein's identity for the learned score at T, on new paths, beside the untrained network's."""
-    model, like = run.model, next(run.model.network.parameters())
+    model = run.model
+    like = next(run.model.network.parameters())
     t = like.new_full((), model.process.T)
     # The residual's own sampling error is about √(2 M / paths).
     rows = torch.randint(len(run.train.rows), (min(250_000, 80 * len(run.samples)),), generator=run.generator)

@@ -122,7 +122,8 @@ class DiffusionModel(nn.Module):
         schema = Schema.described_by(entry)
         condition = Given(**entry["given"]) if entry["given"] else Condition.described_by(entry)
         model = cls(schema, process, network, sampler, condition)
-        model.history, model.curves = checkpoint.history_of(entry), entry["curves"]
+        model.history = checkpoint.history_of(entry)
+        model.curves = entry["curves"]
         return model
 
     def description(self) -> dict[str, Any]:
@@ -355,9 +356,12 @@ class DiffusionModel(nn.Module):
         """
         asked = self._asked(label, given, x)
         x = self.schema.to_tensor(x, gaps=True, others=self.condition.names)
-        told, core = self._told(asked, len(x), guidance), self.core
+        told = self._told(asked, len(x), guidance)
+        core = self.core
         times = self.process.times(self.sampler.euler_steps + 1)
-        y, incomplete, filled = self._scaled(x).flatten(1).to(self._like), x.isnan().any(1).nonzero()[:, 0], x.clone()
+        y = self._scaled(x).flatten(1).to(self._like)
+        incomplete = x.isnan().any(1).nonzero()[:, 0]
+        filled = x.clone()
         y = y.masked_fill(sent(x[:, self.scaling.active].isnan(), y.device), math.nan)  # unknown, rather than a gap
         generator = generator_for(self._like, generator)
         used = torch.zeros(len(x), dtype=torch.long)  # particles

@@ -92,8 +92,10 @@ class ScoreRegression(LightningModule, ABC):
         self.network = copy.deepcopy(model.network).train()
         if not any(parameter.requires_grad for parameter in self.network.parameters()):
             self.network.requires_grad_(True)  # that of a loaded model
-        self.model, self.target = model.eval().requires_grad_(False), target.eval().requires_grad_(False)
-        self.recipe, self.seed = recipe, seed
+        self.model = model.eval().requires_grad_(False)
+        self.target = target.eval().requires_grad_(False)
+        self.recipe = recipe
+        self.seed = seed
         self.settings: dict[str, Any] = {}  # a checkpoint that differs in these is not resumed
         self.data_digest = ""
         self.simulation_seconds = 0.0
@@ -122,7 +124,8 @@ class ScoreRegression(LightningModule, ABC):
         """That many minibatches, stacked."""
 
     def train_dataloader(self) -> Iterable[int]:
-        trainer, interval = self.trainer, self.trainer.val_check_interval
+        trainer = self.trainer
+        interval = self.trainer.val_check_interval
         steps = min(_EPOCH, trainer.max_steps) if trainer.max_steps > 0 else _EPOCH
         return range(max(steps * trainer.accumulate_grad_batches, interval if isinstance(interval, int) else 0))
 
@@ -183,10 +186,12 @@ class ScoreRegression(LightningModule, ABC):
 
     def validation_step(self, batch: Any, batch_idx: int = 0, *_: Any) -> None:
         if isinstance(batch, int):
-            loss, rows = self.heldout_loss(), 1
+            loss = self.heldout_loss()
+            rows = 1
         else:
             examples = self._from_loader(batch, _HELDOUT, batch_idx)
-            loss, rows = self.loss(self.model.network, examples), len(examples.input)
+            loss = self.loss(self.model.network, examples)
+            rows = len(examples.input)
         self.log("val_loss", loss, prog_bar=True, batch_size=rows, sync_dist=True)
 
     def examples_of(self, batch: Any, generator: torch.Generator) -> Examples:
@@ -195,7 +200,8 @@ class ScoreRegression(LightningModule, ABC):
     def _from_pool(self, count: int) -> Examples:
         block, number = divmod(count, self.recipe.reuse)
         if self._pool is None or self._pool[0] != block:
-            self._pool, started = None, time.perf_counter()
+            self._pool = None
+            started = time.perf_counter()
             self._pool = block, self._simulated(seeded(self.seed, _POOL, self.global_rank, block), self.recipe.reuse)
             self.simulation_seconds += time.perf_counter() - started
         return self._batch(self._pool[1], number)
@@ -236,7 +242,8 @@ class ScoreRegression(LightningModule, ABC):
     def _read_losses(self, step: int) -> list[float]:
         """Those since the last log entry. Reading waits for the device, so it is not done on every step."""
         if self._unread:
-            self._losses, self._unread = self._losses + torch.stack(self._unread).tolist(), []
+            self._losses = self._losses + torch.stack(self._unread).tolist()
+            self._unread = []
         if not all(map(math.isfinite, self._losses)):
             self.on_overflow(step)
         return self._losses
@@ -283,7 +290,8 @@ class ScoreRegression(LightningModule, ABC):
                 "Expected a checkpoint of a training, but the file holds a saved model, with no state of its "
                 "training. Try a run's checkpoints/last.ckpt."
             )
-        saved, now = entry["config"], self.settings
+        saved = entry["config"]
+        now = self.settings
         changed = [part for part in _FIXED if part in saved and part in now and _differ(saved[part], now[part])]
         same_classes = entry.get("classes", []) == getattr(self.model, "classes", [])
         if entry["data_digest"] != self.data_digest or not same_classes:

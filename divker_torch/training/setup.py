@@ -51,7 +51,8 @@ def new_model(
     if dataset.scores is not None and mode == "table":  # ranks would put jumps into the density, which no score shows
         mode = "standard"
     train, heldout = replace(dataset, scaling=mode).split(holdout)
-    schema, condition = _fitted_schema(train, heldout, process), train.condition
+    schema = _fitted_schema(train, heldout, process)
+    condition = train.condition
     default: Callable[..., Any] = UNet if train.is_image else MLP
     with private_global_generator(torch.device("cpu"), seed):
         arguments = network_arguments(schema, condition, process)
@@ -149,10 +150,8 @@ def _with_condition_of(model: DiffusionModel, dataset: Dataset) -> Dataset:
     rows = recounted(dataset.given, given, dataset.given_as.types, known.types)
     rows = rows[:, [given.index(name) for name in known.columns]]
     for name, own in dataset.given_as.levels.items():
-        k, numbers = (
-            known.columns.index(name),
-            rows.new_tensor(level_numbers(name, [*own, ""], known.levels.get(name, []), True)),
-        )
+        k = known.columns.index(name)
+        numbers = rows.new_tensor(level_numbers(name, [*own, ""], known.levels.get(name, []), True))
         rows[:, k] = numbers[rows[:, k].nan_to_num(-1).long()]
     return replace(dataset, given=rows, given_as=known)
 
@@ -166,7 +165,8 @@ def _unlike(expected: str, got: Any) -> DivkerError:
 
 def _refuse_what_cannot_come_back(schema: Schema, dataset: Dataset) -> None:
     """A scaling keeps its bounds, its constants and its rounding, so samples could never be like such rows."""
-    scaling, rows = schema.scaling, dataset.rows[: _FOR_IMAGE_SCALING.rows(dataset.rows.shape[1])]
+    scaling = schema.scaling
+    rows = dataset.rows[: _FOR_IMAGE_SCALING.rows(dataset.rows.shape[1])]
     if dataset.scores is not None:
         scaling.require_smooth()
     spread = (rows - rows.nanmean(0)).square().nanmean(0).sqrt()

@@ -31,7 +31,9 @@ class StopBeforeMemorising(Callback):
                 pl_module.bands.hold(band, record["weights"])
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
-        step, network, state = trainer.global_step, pl_module.model.network, self.state
+        step = trainer.global_step
+        network = pl_module.model.network
+        state = self.state
         if step % (_LOOK_EVERY if step < _LATER else _LATER_LOOK_EVERY) or not pl_module.may_memorise:
             return
         if step == state.get("looked", 0):  # under gradient accumulation, this hook runs for each part of a step

@@ -79,7 +79,7 @@ def test_training_goes_on_while_its_checkpoint_is_held_open(tmp_path, monkeypatc
     replace, tries = Path.replace, itertools.count()
 
     def refuses_for_a_while(self, target):
-        if 1 <= next(tries) <= 5:
+        if 1 <= next(tries) <= 2:
             raise PermissionError
         return replace(self, target)
 

@@ -100,8 +100,8 @@ class TestTrainedTable:
         (tmp_path / "gaps.csv").write_text("$small^$,=big,same\n" + ",1000150.5,\n" * 200)
         sample.main([path, "--impute", "gaps.csv", "--label", "low", "--seed", "0"])
         filled = dk.read_table("imputed.csv").values
-        assert filled[:, [0, 2]].unique(dim=0).tolist() == [[1000150.5, 7]]
-        assert (filled[:, 1] / 1e-5).log().mean() == pytest.approx(0.8 * 1.505, abs=0.25)
+        assert filled[:, 1:].unique(dim=0).tolist() == [[1000150.5, 7]]
+        assert (filled[:, 0] / 1e-5).log().mean() == pytest.approx(0.8 * 1.505, abs=0.25)
 
     @pytest.mark.parametrize(
         ("call", "message"),

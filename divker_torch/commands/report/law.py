@@ -31,7 +31,8 @@ def _density_in_time(figure: SubFigure, law: Law, generator: torch.Generator) ->
     states = [x[:, 0] for n, x in enumerate(law.chain.walk(_PATHS, generator)) if n in steps]
     low, high = np.quantile(torch.stack(states)[:, :5000], [0.0005, 0.9995])
     edges = np.linspace(low, high, 101)
-    points, times = torch.tensor((edges[1:] + edges[:-1]) / 2)[:, None], law.times[steps]
+    points = torch.tensor((edges[1:] + edges[:-1]) / 2)[:, None]
+    times = law.times[steps]
     learned = np.stack([law.log_prob(t, points, rare="guess").exp() for t in times])
     counted = np.stack([np.histogram(x, edges)[0] for x in states]) / (_PATHS * (edges[1] - edges[0]))
     left, middle, right = figure.subplots(1, 3)
@@ -94,7 +95,8 @@ def _landscape(ax: Axes, law: Law) -> None:
         torch.nn.functional.pad(torch.cumulative_trapezoid(part, dx=axis[1] - axis[0]), (1, 0))
         for part, axis in ((u, across), (v.T, up))
     )
-    first, second = -(rows[0] + columns.T), -(columns[0, :, None] + rows)
+    first = -(rows[0] + columns.T)
+    second = -(columns[0, :, None] + rows)
     if (first - second).std() < 0.02 * first.std():  # the two ways round agree, but for the grid's own error
         ax.contourf(
             across, up, first, np.linspace(first.min(), first.quantile(0.8), 20), cmap="Greys_r", alpha=0.45, zorder=0

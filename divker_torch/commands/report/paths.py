@@ -13,7 +13,8 @@ _TIMES = 10
 
 def draw_paths(model: DiffusionModel, rows: Tensor, generator: torch.Generator) -> Figure:
     """A line for each of these training rows, and as many new samples."""
-    times, forward = model.process.times(), model.forward_paths(rows, generator).cpu()
+    times = model.process.times()
+    forward = model.forward_paths(rows, generator).cpu()
     # Its last steps are the training times, from T down, and then one more to the samples.
     states = model.sample(len(rows), generator, sampler=ProbabilityFlow(len(times) - 1), trajectory=True).states
     backward = states[:-1].flip(0).cpu()

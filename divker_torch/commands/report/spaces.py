@@ -22,7 +22,8 @@ def draw_in_space(
     figure: SubFigure, process: ForwardProcess, rows: Sequence[Tensor], names: list[str], titles: Sequence[str]
 ) -> bool:
     """The data's `rows` and the samples'. Returns False, and draws nothing, if plain axes suit the space."""
-    n, domain = min(_SHOWN, *map(len, rows)), process.coordinates.domain
+    n = min(_SHOWN, *map(len, rows))
+    domain = process.coordinates.domain
     rows, M = [part[part.isfinite().all(1)][:n].double() for part in rows], rows[0].shape[1]
     if process.space.codimension(*process.coordinates.shape([M])):
         points = [process.coordinates.states(part, None).numpy() for part in rows]
@@ -62,7 +63,8 @@ def _globes(figure: SubFigure, points: list[np.ndarray], titles: Sequence[str]) 
     front = some[(some @ some.T).clip(min=0).sum(1).argmax()]
     east = np.cross([0, 1e-9, 1], front)
     view = np.stack([east, np.cross(front, east), front], 1) / [np.linalg.norm(east), np.linalg.norm(east), 1]
-    ax, turn = _bare(figure.add_subplot(grid[:, 1]), titles[1]), np.linspace(0, math.tau, 361)
+    ax = _bare(figure.add_subplot(grid[:, 1]), titles[1])
+    turn = np.linspace(0, math.tau, 361)
     for angle in np.radians(range(-90, 90, 30)):
         for north, along in ((turn, angle + 0 * turn), (angle + 0 * turn, turn)):
             line = np.stack([np.cos(north) * np.cos(along), np.cos(north) * np.sin(along), np.sin(north)], 1) @ view
@@ -89,7 +91,8 @@ def _tori(figure: SubFigure, rows: list[np.ndarray], ends: np.ndarray, names: li
 
 def _on_torus(around: np.ndarray, through: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where those points appear in the picture; NaN if the torus hides them."""
-    radius, eye = 1 + _TUBE * np.cos(through), np.array([0, -math.cos(_TILT), math.sin(_TILT)])
+    radius = 1 + _TUBE * np.cos(through)
+    eye = np.array([0, -math.cos(_TILT), math.sin(_TILT)])
     x = np.stack([radius * np.cos(around), radius * np.sin(around), _TUBE * np.sin(through)], 1)
     ray = x[:, None] + np.geomspace(0.003, 3, 40)[:, None] * eye
     hidden = (np.hypot(np.hypot(ray[..., 0], ray[..., 1]) - 1, ray[..., 2]) < _TUBE).any(1)
@@ -97,7 +100,8 @@ def _on_torus(around: np.ndarray, through: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _rings(figure: SubFigure, angles: list[np.ndarray], titles: Sequence[str], period: float | None) -> None:
-    bins, ticks = np.linspace(0, math.tau, 73), np.arange(8) / 8
+    bins = np.linspace(0, math.tau, 73)
+    ticks = np.arange(8) / 8
     axes = figure.subplots(1, 2, sharey=True, subplot_kw={"projection": "polar"})
     for ax, values, title, colour in zip(axes, angles, titles, (DATA, MODEL), strict=True):
         ax.hist(values % math.tau, bins, density=True, color=colour)

@@ -18,7 +18,8 @@ def draw_bins(path: Path, width: float, paths: int, panels: Sequence[tuple[float
         figure.subplots(len(panels), 2, squeeze=False), panels, strict=True
     ):
         near = truth.x.abs() <= points.max() + width / 2
-        score, log_h = bins.value[:, 0], (bins.paths / (paths * width)).log()
+        score = bins.value[:, 0]
+        log_h = (bins.paths / (paths * width)).log()
         left.plot(truth.x[near], truth.h[near].log(), color=TRUTH, linewidth=1, label="quadrature")
         left.plot(points, log_h, "o", color=DATA, label="paths in each bin")
         offsets = torch.tensor([[-0.3], [0.3]]) * width

@@ -12,7 +12,8 @@ def draw_summary(path: Path, runs: pd.DataFrame, objective: str) -> None:
     settings = list(dict.fromkeys(runs["setting"]))
     figure = new_figure(11, 1.4 + 0.3 * min(len(settings), 100))
     axes = figure.subplots(1, 2, sharey=True)
-    row, failed = runs["setting"].map(settings.index), runs["status"] != "ok"
+    row = runs["setting"].map(settings.index)
+    failed = runs["status"] != "ok"
     other = "error" if runs["objective"].equals(runs["variance"]) else "variance"
     axes[0].errorbar(runs["setting_mean"], row, xerr=runs["setting_standard_error"], fmt="|", color=TRUTH, capsize=4)
     for ax, column, title in zip(axes, ("objective", other), (objective.replace("_", " "), other), strict=True):
@@ -34,7 +35,8 @@ def draw_summary(path: Path, runs: pd.DataFrame, objective: str) -> None:
 def draw_tails(path: Path, tails: list[tuple[str, pd.DataFrame]]) -> None:
     """How often the radius exceeds each value, in the data and under each run's model."""
     figure = new_figure(7, 4.5)
-    ax, data = figure.subplots(), tails[0][1].dropna(subset="data")
+    ax = figure.subplots()
+    data = tails[0][1].dropna(subset="data")
     ax.plot(data["data"], data["probability"], "o", color=TRUTH, markersize=4, label="data", zorder=3)
     settings = list(dict.fromkeys(name for name, _ in tails))
     for k, (name, tail) in enumerate(tails):

@@ -114,7 +114,8 @@ def _close_up(ax: Axes, rows: np.ndarray, data: np.ndarray, colour: str) -> None
     gap, centre = torch.cdist(scaled[:500], scaled, p=math.inf).kthvalue(_NEIGHBOUR).values.min(0)
     if gap > 0:
         reach = _CLOSE_UP_GAPS * float(gap) * data.std(0)
-        (left, bottom), (right, top) = data[int(centre)] - reach, data[int(centre)] + reach
+        left, bottom = data[int(centre)] - reach
+        right, top = data[int(centre)] + reach
         seen = ax.transLimits.transform(data)  # from 0 to 1 across the axes
         corner = min(_CORNERS, key=lambda low: ((seen > low) & (seen < np.add(low, _INSET))).all(1).sum())
         inset = ax.inset_axes((*corner, _INSET, _INSET), xlim=(left, right), ylim=(bottom, top), xticks=[], yticks=[])
@@ -134,13 +135,15 @@ def _table_panels(
     varying = np.flatnonzero((np.nanmax(data, 0) > np.nanmin(data, 0)) | np.isnan(data).any(0))
     low, high = np.nanquantile(data, [0.002, 0.998], axis=0)
     margin = np.where(high > low, 0.1 * (high - low), 1.0)
-    low, high = np.maximum(low - margin, walls[0]), np.minimum(high + margin, walls[1])
+    low = np.maximum(low - margin, walls[0])
+    high = np.minimum(high + margin, walls[1])
     pair, histograms = figure.subfigures(1, 2, squeeze=False, width_ratios=(2 if len(varying) < 4 else 1, 1)).flat
     n = min(len(data), len(samples), 4000)
     for ax, rows, name, colour in zip(
         pair.subplots(1, 2, sharey=True), (data, samples), titles, (DATA, MODEL), strict=True
     ):
-        i, j = varying[0], varying[min(1, len(varying) - 1)]
+        i = varying[0]
+        j = varying[min(1, len(varying) - 1)]
         ax.scatter(rows[:n, i], rows[:n, j], s=3, alpha=0.5, color=colour, linewidths=0)
         ax.set(xlim=(low[i], high[i]), ylim=(low[j], high[j]))
         if close_up:

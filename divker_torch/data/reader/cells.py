@@ -48,7 +48,8 @@ class Cells:
         cells = self.written.iloc[:, k]
         if self.text is None or cells.dtype == float:
             return False
-        cells, empty = cells.tolist(), numbers.missing_words(self.missing)
+        cells = cells.tolist()
+        empty = numbers.missing_words(self.missing)
         if not numbers.mostly_numbers(cells, empty) or numbers.are_codes(set(cells), empty):
             return False
         # No program writes both decimal marks in a file, so these are pairs, such as cells of a grid.
@@ -58,7 +59,8 @@ class Cells:
         return not are_pairs
 
     def _words(self, column: pd.Series, name: str, levels: Collection[str]) -> pd.Series:
-        words, named = column.unique(), numbers.missing_words(self.missing, ())
+        words = column.unique()
+        named = numbers.missing_words(self.missing, ())
         gaps = {word for word in words if word.lower() in numbers.MISSING - _WORDS} - set(levels)
         if "NA" in gaps and "na" not in named and sum(bool(re.fullmatch("[A-Z]{2}", word)) for word in words) > 1:
             notify(f"In column {name!r}, 'NA' stands among like codes, so it is a value. missing=[NA] makes it a gap.")
@@ -80,7 +82,8 @@ def read_cells(
 ) -> Cells:
     """The columns `as_text`, by default all, stay as written. Other plain numbers are left to pandas, for speed."""
     check_choice("decimal", decimal, (None, *_MARKS))
-    kind, skip = files.kind_of(path), check_count("skip", skip, least=0)
+    kind = files.kind_of(path)
+    skip = check_count("skip", skip, least=0)
     if kind in ("parquet", "array"):
         return Cells(files.read_parquet(path) if kind == "parquet" else _array_frame(path, sheet))
     cells = _sheet_as_csv(path, sheet) if kind == "xlsx" else b""
@@ -107,7 +110,8 @@ def read_cells(
 
 def _plain_columns(head: pd.DataFrame, mark: str, empty: Collection[str]) -> set[int]:
     """Whole numbers of one length may be codes, of which a later one starts with 0."""
-    pattern, plain = re.compile(_PLAIN.replace(r"\.", re.escape(mark))), set()
+    pattern = re.compile(_PLAIN.replace(r"\.", re.escape(mark)))
+    plain = set()
     for k, column in head.items():
         cells = [cell for cell in column if cell.lower() not in empty]
         if cells and all(map(pattern.fullmatch, cells)) and not numbers.are_codes(["0" * len(cells[0]), *cells], ()):

@@ -44,7 +44,8 @@ def as_times(column: pd.Series, name: str, order: object = None, known: str = ""
         return Times(_in_named_zone(column, column.dt.tz_localize(None), name) if column.dt.tz else column, "moment")
     if isinstance(column.dtype, pd.PeriodDtype):
         return Times(column.dt.to_timestamp(), "period")
-    kind, text = pd.api.types.infer_dtype(column), column.map(lambda cell: str(cell).strip().removesuffix(".0"))
+    kind = pd.api.types.infer_dtype(column)
+    text = column.map(lambda cell: str(cell).strip().removesuffix(".0"))
     if (known or kind) == "time":
         return Times(pd.Timestamp(0) + pd.to_timedelta(text), "time")
     if known == "duration" or text.str.fullmatch(r"-?\d+ days( \+?[\d:.]+)?").all():

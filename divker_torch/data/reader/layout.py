@@ -37,7 +37,8 @@ def find_layout(rows: list[Row], header: int | bool | None, empty: Collection[st
     if header is None:
         at, start = _find_header(rows, numeric, width, empty)
     elif not header:
-        at, start = None, next((k for k, (_, cells) in enumerate(rows) if not _is_comment(cells, numeric)), 0)
+        at = None
+        start = next((k for k, (_, cells) in enumerate(rows) if not _is_comment(cells, numeric)), 0)
     else:
         at = next((k for k, (n, cells) in enumerate(rows) if _is_named_header(header, n, cells, numeric)), None)
         if at is None:
@@ -128,7 +129,8 @@ def _is_numbered_header(rows: list[Row], numeric: list[int]) -> bool:
     indexed = not cells[0] and all(row[0] for row in below)
     columns = [k for k in numeric if k >= indexed]
     values = np.array([[value_of(row[k]) if k < len(row) else np.nan for k in columns] for _, row in rows])
-    names, others = values[0], values[1:]
+    names = values[0]
+    others = values[1:]
     if not below or not columns or np.isnan(names).any():
         return False
     whole = all(cells[k].isdigit() for k in columns)
@@ -142,7 +144,8 @@ def _is_numbered_header(rows: list[Row], numeric: list[int]) -> bool:
     years = whole and YEARS[0] <= names.min() and names.max() <= YEARS[1]
     even = len(names) > 2 and np.ptp(steps[0]) <= _EVEN * abs(steps[0, 0])
     comparable = len(others) >= _FEWEST_COMPARED
-    low, high = np.fmin.reduce(others), np.fmax.reduce(others)
+    low = np.fmin.reduce(others)
+    high = np.fmax.reduce(others)
     apart = comparable and ((names < 2 * low - high) | (names > 2 * high - low)).all()
     unlike = comparable and in_order[1:].mean() <= 1 / 2
     has_a_name = indexed or any(

@@ -129,7 +129,8 @@ def decimal_evidence(cells: Iterable[str]) -> tuple[str | None, str | None]:
     doubtful = None
     for cell in cells:
         if "." in cell or "," in cell:
-            point, comma = parse(cell, "."), parse(cell, ",")
+            point = parse(cell, ".")
+            comma = parse(cell, ",")
             if (point is None) != (comma is None):
                 votes["." if comma is None else ","] += 1
                 if votes.total() >= _ENOUGH_VOTES:

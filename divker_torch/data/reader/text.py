@@ -140,7 +140,8 @@ def _utf8(raw: bytes, encoding: str | None) -> bytes:
 
 def _possible_delimiters(lines: list[str]) -> list[str]:
     """Those of the longest run of lines through the middle. Titles and prose have commas too, but a header ends it."""
-    middle, words = len(lines) // 2, [line for line in lines if parse(line, ",") is None]
+    middle = len(lines) // 2
+    words = [line for line in lines if parse(line, ",") is None]
     is_one_column = 0 < len(words) <= middle and words[-1] == lines[len(words) - 1] and "," not in words[-1]
     is_one_column &= any("," in line for line in lines[middle:])  # of decimal commas
 

@@ -33,7 +33,8 @@ def to_counts(column: Any, clock: Clock, name: str) -> np.ndarray:
     """Of a pandas Series, with NaN for a gap."""
     from divker_torch.data.reader.dates import as_times
 
-    seen, counts = column.notna().to_numpy(), np.full(len(column), np.nan)
+    seen = column.notna().to_numpy()
+    counts = np.full(len(column), np.nan)
     try:
         if seen.any():
             times: Any = as_times(column, name, known=clock["form"])

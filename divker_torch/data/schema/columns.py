@@ -72,11 +72,13 @@ def fit_column(
         may_warp = bool((rest - rest.mean()).abs().max() > _LONG_TAIL * rest.std())
     pivot, width = column.new_tensor(_fit_asinh(rest) if may_warp else (0.0, 0.0))
     warp = Warp(pivot, width, positive)
-    centre, spread = warp(shaping).mean(), warp(shaping).std()
+    centre = warp(shaping).mean()
+    spread = warp(shaping).std()
     spread = spread if spread > 0 else centre.abs().clamp(min=1)  # one value, beside gaps
     low, high = (_bound(column, side, warp, spread, units, masses) for side in (1, -1))
     if is_odd.any():
-        low, high = low.minimum(column.min()), high.maximum(column.max())
+        low = low.minimum(column.min())
+        high = high.maximum(column.max())
     if masses is None and (gap_share or low == column.min() or high == column.max()):
         masses = np.zeros(0)  # it needs its ranks all the same: clipping would pile samples up at the edge
     if masses is None:
@@ -89,7 +91,8 @@ def fit_column(
 
 def _usual_unit(values: Tensor) -> tuple[float, Tensor]:
     """The unit of all values but a few, such as the ages of infants among whole years; and which are those few."""
-    unit, distinct = find_unit(values), values.unique()
+    unit = find_unit(values)
+    distinct = values.unique()
     for decimals in range(round(-math.log10(unit)) if unit else _MOST_DECIMALS):
         if (odd := _is_off(distinct, decimals)) is None:
             break
@@ -129,10 +132,13 @@ def _bound(column: Tensor, side: int, warp: Warp, spread: Tensor, unit: Tensor, 
 
     The column's extreme is its bound if it is a point mass, or if the density is still high there. A tail stays open.
     """
-    inward, n = (side * column).sort().values, len(column)
-    extreme, outer = inward[0], min(n - 1, max(4, round(n**0.5)))
+    inward = (side * column).sort().values
+    n = len(column)
+    extreme = inward[0]
+    outer = min(n - 1, max(4, round(n**0.5)))
     # In a tail the outermost rows lie far apart; at an edge they are as close together as those further in.
-    span, next_span = inward[outer] - extreme, inward[min(2 * outer, n - 1)] - inward[outer]
+    span = inward[outer] - extreme
+    next_span = inward[min(2 * outer, n - 1)] - inward[outer]
     bulk = inward[-n // 10] - inward[n // 10]
     sharp = span <= _EDGE_TO_INNER * next_span + unit and span < _EDGE_TO_BULK * outer / n * bulk + unit
     repeated = (inward == extreme).sum() >= max(_BOUND_SHARE * n, _BOUND_ROWS)

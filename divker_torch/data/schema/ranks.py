@@ -25,7 +25,8 @@ _EDGE = 1e-15  # keeps a probability off 0 and 1
 
 def find_point_masses(column: np.ndarray, unit: float, is_category: bool) -> np.ndarray | None:
     """The values that are point masses; or None if the column needs no ranks."""
-    (values, counts), n = np.unique(column, return_counts=True), len(column)
+    values, counts = np.unique(column, return_counts=True)
+    n = len(column)
     if is_category or len(values) <= min(_FEW_LEVELS, n / 4):
         return values
     # A point mass has far more rows than its neighbours' density would put within its rounding.
@@ -52,7 +53,8 @@ def fit_knots(column: np.ndarray, masses: np.ndarray, unit: float, low: float, h
     below = [(between[0] + between[1]) / 2, *(np.searchsorted(column, masses, side) for side in ("left", "right"))]
     counts = np.concatenate(below)
     order = np.lexsort((counts, x))
-    x, counts = x[order], counts[order]
+    x = x[order]
+    counts = counts[order]
     before, after = (0.0 if closed else 0.5 for closed in (low >= column[0], high <= column[-1]))
     p = (counts + before) / (len(column) + before + after)
     # A tail holds the half row that an unrounded extreme leaves, unless it ends at a bound.
@@ -73,7 +75,8 @@ class Ranks(NamedTuple):
         """For each value: whether it is a point mass, and x and p at the two ends of its segment."""
         column = x.detach().T.nan_to_num(0.0).contiguous()
         slack = 1e-11 * (1 + column.abs())
-        first, last = torch.searchsorted(self.x, column - slack), torch.searchsorted(self.x, column + slack) - 1
+        first = torch.searchsorted(self.x, column - slack)
+        last = torch.searchsorted(self.x, column + slack) - 1
         is_mass = last > first
         lower = torch.where(is_mass, first, last).clamp(0, self.x.shape[1] - 2)
         upper = torch.where(is_mass, last, lower + 1)

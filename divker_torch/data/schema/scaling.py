@@ -78,8 +78,10 @@ class Scaling(FittedModule):
                 f"which a domain or scores= also bring. Try {'categories=[]' if discrete else 'gaps=fill'}, or other "
                 "columns=."
             )
-        channels, x = x.shape[1] if mode == "series" else 1, x.flatten(1)
-        given, first = x, (~x.isnan()).byte().argmax(0)
+        channels = x.shape[1] if mode == "series" else 1
+        x = x.flatten(1)
+        given = x
+        first = (~x.isnan()).byte().argmax(0)
         self.template = x.gather(0, first[None])[0]
         varies = ((x != self.template) & ~x.isnan()).any(0)
         varies |= x.isnan().any(0) & keeps_gaps
@@ -99,7 +101,8 @@ class Scaling(FittedModule):
         self.log_spread = x.new_tensor(log_spread or 0.0)
         self.pivot, self.width, self.centre, self.unit = (torch.zeros_like(x[0]) for _ in range(4))
         self.spread = torch.full_like(x[0], log_spread or 1.0)
-        self.low, self.high = torch.full_like(x[0], -math.inf), torch.full_like(x[0], math.inf)
+        self.low = torch.full_like(x[0], -math.inf)
+        self.high = torch.full_like(x[0], math.inf)
         if mode == "table":
             self._fit_columns(given, discrete, narrow, keeps_gaps, straight)
         elif mode != "none":
@@ -108,7 +111,8 @@ class Scaling(FittedModule):
             self.spread = ((warped - self.centre).square().nansum(0) / ((~x.isnan()).sum(0) - 1)).sqrt()
         self.integer = self.unit == 1
         if mode in ("image", "series"):
-            spreads, values = self.spread.view(channels, -1).square().mean(1).sqrt(), x.T.reshape(channels, -1)
+            spreads = self.spread.view(channels, -1).square().mean(1).sqrt()
+            values = x.T.reshape(channels, -1)
             by_channel = spreads.where(spreads > 0, 1), values.amin(1), values.amax(1)
             self.spread, self.low, self.high = (part.repeat_interleave(x.shape[1] // channels) for part in by_channel)
 
@@ -196,7 +200,8 @@ class Scaling(FittedModule):
         """For each column of the states, where one point mass's share ends and the next begins."""
         found: list[list[float]] = [[] for _ in self.centre]
         for row, k in enumerate(self.ranked.tolist()):
-            p, starts = self.knots[1, row], self.exact[row].isfinite().nonzero()[:, 0]
+            p = self.knots[1, row]
+            starts = self.exact[row].isfinite().nonzero()[:, 0]
             shares = torch.cat([p[:1], p[starts], p[(starts + 1).clamp(max=len(p) - 1)]]).unique()
             edges = torch.special.ndtri(shares[(shares > 0) & (shares < 1)]).tolist()
             found[k] = edges if len(edges) + sum(map(len, found)) <= _MOST_EDGES else []
@@ -218,7 +223,8 @@ class Scaling(FittedModule):
 
     def least_values(self) -> Tensor:
         """For each column of the states that keeps gaps, where the data's least value starts; otherwise −∞."""
-        gap, least = self.knots[1, :, 0], torch.special.ndtri(self.knots[1, :, 1] + _CLEAR_OF_GAPS)
+        gap = self.knots[1, :, 0]
+        least = torch.special.ndtri(self.knots[1, :, 1] + _CLEAR_OF_GAPS)
         least = (self.log_spread * least).exp() if self.log_spread else least
         return torch.full_like(self.centre, -math.inf).index_copy(0, self.ranked, least.where(gap > 0, -math.inf))
 

@@ -46,7 +46,8 @@ class Schema:
         straight: bool = False,
     ) -> "Schema":
         """To the data `(rows, *shape)`. `mode`, `log_spread` and the last two are as for `Scaling.fit`."""
-        scaling, types = Scaling(), types or {}
+        scaling = Scaling()
+        types = types or {}
         narrow = [k for k, name in enumerate(columns) if types.get(name, {}).get("dtype", "").lower() == "float32"]
         scaling.fit(values, mode, log_spread, [columns.index(name) for name in levels], narrow, keeps_gaps, straight)
         return cls(scaling, tuple(values.shape[1:]), list(columns), levels, types)
@@ -98,7 +99,8 @@ class Schema:
 
     def as_columns(self, x: Tensor, more: Mapping[str, Column]) -> dict[str, Column]:
         """The rows by column, followed by `more`."""
-        found, rows = {}, x.detach().flatten(1).numpy()
+        found = {}
+        rows = x.detach().flatten(1).numpy()
         for name, numbers, whole in zip(self.column_names, rows.T, self.scaling.whole(), strict=True):
             is_integer = whole and is_whole(numbers).all()
             found[name] = Column(numbers.astype("int64" if is_integer else numbers.dtype), self.levels.get(name))
@@ -123,7 +125,8 @@ class Schema:
         """Rows of another table, whose categories are numbered by its own `levels`, with this schema's numbers."""
         x = x.clone() if levels else x
         for name, own in levels.items():
-            k, numbers = columns.index(name), x.new_tensor(self.level_numbers(name, [*own, ""], strict))
+            k = columns.index(name)
+            numbers = x.new_tensor(self.level_numbers(name, [*own, ""], strict))
             x[:, k] = numbers[x[:, k].nan_to_num(-1).long()]
         return x
 

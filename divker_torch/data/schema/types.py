@@ -26,7 +26,8 @@ def type_of(frame: Any, k: int, levels: Collection[str] | None) -> ColumnType:
     found = {"name": pack(frame.columns[k]), "axis": pack(tuple(frame.columns.names)), "dtype": _name(column.dtype)}
     if levels is None:
         return found | {"is_text": pd.api.types.infer_dtype(column) == "string"}
-    known, distinct = set(levels), column[column.notna() & ~column.astype(str).duplicated()]
+    known = set(levels)
+    distinct = column[column.notna() & ~column.astype(str).duplicated()]
     found["values"] = {level_of(cell, known): pack(cell) for cell in distinct}
     if column.dtype.name == "category":
         categories = column.cat.categories
@@ -112,7 +113,8 @@ def unpack(value: Any) -> Any:
 
     if not isinstance(value, list):
         return value
-    kind, parts = value[0], tuple(map(unpack, value[1:]))
+    kind = value[0]
+    parts = tuple(map(unpack, value[1:]))
     if kind == "moment":
         with suppress(KeyError, ValueError, TypeError):  # a zone with no name keeps its offset
             return pd.Timestamp(parts[0]).tz_convert(parts[1]) if parts[1] else pd.Timestamp(parts[0])

@@ -25,17 +25,20 @@ class Jumps(nn.Module):
         self.T, self.power = clock
         bounded = [(k, edge) for k, own in enumerate(edges) if own for edge in (-_FAR, *own, _FAR)]
         column, edge = (torch.tensor(part) for part in zip(*bounded, strict=True))
-        self.column, self.edge = nn.Buffer(column, persistent=False), nn.Buffer(edge, persistent=False)
+        self.column = nn.Buffer(column, persistent=False)
+        self.edge = nn.Buffer(edge, persistent=False)
         # A cell lies between two neighbouring edges of one column.
         member = (column[1:, None] == torch.arange(len(edges))) & (column.diff() == 0)[:, None]
         self.member = nn.Buffer(member.float(), persistent=False)
-        self.read, self.weigh = nn.Linear(len(member), width, bias=False), zeroed(nn.Linear(width, len(member)))
+        self.read = nn.Linear(len(member), width, bias=False)
+        self.weigh = zeroed(nn.Linear(width, len(member)))
         nn.init.normal_(self.read.weight, std=sum(map(bool, edges)) ** -0.5 / 2)
 
     def forward(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each cell's probability, and its slope in x in units of the noise."""
         time = self.T * t[:, None] ** self.power
-        kept, noise = (-time).exp(), (-2 * (-2 * time).expm1()).sqrt()
+        kept = (-time).exp()
+        noise = (-2 * (-2 * time).expm1()).sqrt()
         z = (self.edge - kept * (x[:, self.column]).clamp(-_LARGEST_STATE, _LARGEST_STATE)) / noise
         z = z.clamp(-_LARGEST_Z, _LARGEST_Z)
         return z.erf().diff() / 2 * self.member.sum(1), (-z * z).exp().diff() * (kept / -math.sqrt(2 * math.pi))

@@ -22,7 +22,8 @@ class _DenseBlock(nn.Module):
     def __init__(self, width: int, conditioning: int) -> None:
         super().__init__()
         self.norm = nn.LayerNorm(width)
-        self.first, self.second = nn.Linear(width, width), nn.Linear(width, width)
+        self.first = nn.Linear(width, width)
+        self.second = nn.Linear(width, width)
         self.film = nn.Linear(conditioning, 2 * width)
 
     def forward(self, h: Tensor, condition: Tensor) -> Tensor:
@@ -84,7 +85,8 @@ class MLP(nn.Module, Remembered):
 
     def forward(self, t: Tensor, x: Tensor, label: Tensor | None = None) -> Tensor:
         """The output for the times `t`, the states `x` and the `label`s, shaped as x; see `divker_torch.networks`."""
-        condition, flat = self.conditioning(t, label), x.flatten(1)
+        condition = self.conditioning(t, label)
+        flat = x.flatten(1)
         # Far out in a heavy tail the input levels off, so the output stays bounded and the prior's score rules.
         flat = flat * (1 + flat * flat / _SATURATION**2).rsqrt()
         h = self.first(flat) if self.waves is None else self.first(flat) + self.waves(t, flat)

@@ -60,7 +60,8 @@ class UNet(nn.Module, Remembered):
 
     def forward(self, t: Tensor, x: Tensor, label: Tensor | None = None) -> Tensor:
         """The output for the times `t`, the states `x` and the `label`s, shaped as x; see `divker_torch.networks`."""
-        condition, skips = self.conditioning(t, label), []
+        condition = self.conditioning(t, label)
+        skips = []
         h = self.first(x).contiguous(memory_format=torch.channels_last)
         for block, shrink in zip(self.down, self.shrink, strict=True):
             skips.append(block(h, condition))

@@ -14,7 +14,8 @@ class Waves(nn.Module):
 
     def __init__(self, frequencies: Tensor, fades: Tensor, width: int) -> None:
         super().__init__()
-        self.frequencies, self.fades = nn.Buffer(frequencies), nn.Buffer(fades)
+        self.frequencies = nn.Buffer(frequencies)
+        self.fades = nn.Buffer(fades)
         self.phases = nn.Buffer(torch.arange(len(fades)).to(fades))  # whole radians fill the circle evenly
         self.weight = nn.Parameter(fades.new_zeros(width, len(fades)))
 

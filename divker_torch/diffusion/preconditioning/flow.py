@@ -40,7 +40,8 @@ class FlowPreconditioner:
                 "Expected noise in every direction for impute, but this model's SDE has degenerate noise. Try a model "
                 "that is given the known columns, or the process Underdamped."
             )
-        noise, sigma = self.system.noise, self.system.sigma(self.t, self.x)
+        noise = self.system.noise
+        sigma = self.system.sigma(self.t, self.x)
         return noise.solve_transposed(sigma, noise.solve(sigma, 2 * (self._with_no_score() - self.velocity(output))))
 
     def scaled(self, score: Tensor) -> Tensor:
@@ -48,5 +49,6 @@ class FlowPreconditioner:
         return self.system.noise.apply_D(self.system.sigma(self.t, self.x), score) / (2 * self.speed)
 
     def _with_no_score(self) -> Tensor:
-        system, F = self.system, self.system.F(self.t, self.x)
+        system = self.system
+        F = self.system.F(self.t, self.x)
         return F if system.additive else F - system.noise.div_D(partial(system.sigma, self.t), self.x) / 2

@@ -31,7 +31,9 @@ class AroundSDE(ForwardProcess):
 
     def __init__(self, sde: SDE, T: float, steps: int, power: float) -> None:
         super().__init__(T, steps, power)
-        self.given, self.noise, self.space = check_sde(sde), sde.noise, sde.space
+        self.given = check_sde(sde)
+        self.noise = sde.noise
+        self.space = sde.space
         self.prior: Distribution | None = None
         self._system: FlatSDE | None = None
         self.expect("horizon", "trial_states", "trial_values")
@@ -66,7 +68,8 @@ class AroundSDE(ForwardProcess):
     def has_its_own_sde(self) -> bool:
         if not len(self.trial_states):
             return True
-        found, saved = self._trial_values(), self.trial_values
+        found = self._trial_values()
+        saved = self.trial_values
         if found.shape != saved.shape:
             return False
         size = saved.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
@@ -75,7 +78,8 @@ class AroundSDE(ForwardProcess):
 
     def _trial_values(self) -> Tensor:
         """`(times, states, ·)`: the drift, D times fixed signs, and the log-density of any prior that was given."""
-        x, values = self.trial_states, []
+        x = self.trial_states
+        values = []
         system = self.flat(x)
         of_prior = [] if self.prior is None else [self.prior_log_prob(x)[:, None]]
         for t in self.times(_TRIAL_TIMES).to(x):

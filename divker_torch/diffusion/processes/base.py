@@ -199,21 +199,28 @@ class ForwardProcess(FittedModule, ABC, Remembered):
 
     def preconditioner(self, system: FlatSDE, t: Tensor, x: Tensor) -> Preconditioner | FlowPreconditioner:
         """For the package's own use: the network corrects the first guess, in units of the noise gathered so far."""
-        seen, guess, widths = self.standardise(t, x), self.reference_score(t, x), self.gathered_noise(t, x)
-        level, sigma, space = self.level(t) if widths is None else widths, system.sigma(t, x), system.space
+        seen = self.standardise(t, x)
+        guess = self.reference_score(t, x)
+        widths = self.gathered_noise(t, x)
+        level = self.level(t) if widths is None else widths
+        sigma = system.sigma(t, x)
+        space = system.space
         if space.has_walls:
             # The score at a wall is known, and with any other the probability flow would cross it. So the network's
             # output is multiplied by a gate that closes there. The gate travels with the network's input.
             width = level * system.noise.size(sigma) if widths is None else widths
             gate, at_walls = near_walls(system, t, x, space.walls(x), width)
-            seen, guess = torch.cat([seen, gate], 1), torch.lerp(at_walls, guess, gate)
+            seen = torch.cat([seen, gate], 1)
+            guess = torch.lerp(at_walls, guess, gate)
         progress = self.progress(t).expand(len(x))
         return Preconditioner(seen, progress, 1 / level, system.noise, sigma, by_noise=widths is None).around(guess)
 
     @torch.no_grad()
     def calibrate(self, x: Tensor, generator: torch.Generator) -> None:
         """Measure, on paths from the rows `x`, the mean rate of contraction λ that `chain` needs."""
-        system, rates, times = self.flat(x), [], torch.nn.functional.pad(self.times(), (1, 0))
+        system = self.flat(x)
+        rates = []
+        times = torch.nn.functional.pad(self.times(), (1, 0))
         for t, dt, start, _, _ in self.walk(
             x[: max(_FEWEST_CALIBRATION_ROWS, _CALIBRATION_VALUES // x.shape[1])], generator
         ):
@@ -238,7 +245,8 @@ class ForwardProcess(FittedModule, ABC, Remembered):
             step = torch.bucketize(t[None], self.midpoints[:-1])  # a scalar index would not compile
             return self.damping[step][0] * coefficient(self.midpoints[step][0], x, dts[step][0])
 
-        drift, diffusion = partial(adjusted, self.step_drift), partial(adjusted, lambda t, x, _: self.diffusion(t, x))
+        drift = partial(adjusted, self.step_drift)
+        diffusion = partial(adjusted, lambda t, x, _: self.diffusion(t, x))
         return SDE(drift, diffusion, self.noise, domain=self.space)
 
     def walk(self, x: Tensor, generator: torch.Generator | None) -> Iterator[Transition]:

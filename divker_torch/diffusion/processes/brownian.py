@@ -20,7 +20,8 @@ class _InBox(OnSpace):
 
     def __init__(self, box: Box, rows: coordinates.Coordinates, T: float, steps: int, power: float) -> None:
         super().__init__(SDE(no_drift, math.sqrt(2), domain=box), None, T, steps, power)
-        self.coordinates, self.end = rows, box.sides[0].high
+        self.coordinates = rows
+        self.end = box.sides[0].high
 
     def fit_prior(self, ends: Tensor) -> None:
         """It is known."""

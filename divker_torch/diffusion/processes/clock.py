@@ -73,9 +73,13 @@ class Clock:
 
         Some lie close on both sides of each of the `breaks`, as the flow is interpolated between the times.
         """
-        knots, usual = _beside(breaks, T, x.dtype), 0.0
-        system, direction = integrator.system, random_signs(x, g)
-        times, readings, rates = [0.0], [], []
+        knots = _beside(breaks, T, x.dtype)
+        usual = 0.0
+        system = integrator.system
+        direction = random_signs(x, g)
+        times = [0.0]
+        readings = []
+        rates = []
         distorted = torch.zeros_like(floor)
         while times[-1] != T:
             t = times[-1]
@@ -121,7 +125,8 @@ class Clock:
     ) -> float | None:
         """Up to `dt`; None if no step will do."""
         fastest = max(float(rates.quantile(0.9)) / self.typical, float(rates.max()) / self.rarest)
-        dt, blur = min(dt, 1 / fastest) if fastest else dt, spread * angle.sin()
+        dt = min(dt, 1 / fastest) if fastest else dt
+        blur = spread * angle.sin()
         shortest = _SHORTEST * (t or dt)
         while dt > shortest:
             at = [x.new_full((), t + share * dt) for share in (0, 0.5, 1)]
@@ -173,14 +178,16 @@ def _first_step(system: FlatSDE, x: Tensor, blur: Tensor) -> float:
 
 def _nonlinear_speed(system: FlatSDE, t: Tensor, x: Tensor, spread: Tensor) -> Tensor:
     """In spreads, `(M,)`. It compares strangers, and is 0 for an affine drift with additive noise."""
-    F, variance = system.F(t, x), system.noise.variance(system.sigma(t, x))
+    F = system.F(t, x)
+    variance = system.noise.variance(system.sigma(t, x))
     by_drift = (F + F.roll(1, 0)) / 2 - system.F(t, (x + x.roll(1, 0)) / 2)
     by_noise = (variance - variance.roll(1, 0)) / (2 * spread)
     return torch.hypot(by_drift.abs().mean(0), by_noise.abs().mean(0)) / spread
 
 
 def _step(integrator: Integrator, t: float, dt: float, x: Tensor, generator: torch.Generator) -> Tensor:
-    now, length = x.new_full((), t), x.new_full((), dt)
+    now = x.new_full((), t)
+    length = x.new_full((), dt)
     dB = integrator.increment(x, length, generator)
     following = integrator.step(now, length, x, dB)
     if not all_finite(following):

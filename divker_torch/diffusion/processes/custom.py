@@ -93,7 +93,8 @@ class Custom(_ByDomain):
                 "Expected an SDE with no walls, circles or sphere for a subclass of Custom, but this one has such a "
                 "domain. Try Custom itself."
             )
-        self.prior, self.correlated = prior, correlated
+        self.prior = prior
+        self.correlated = correlated
         self.finds_horizon = T is None and prior is None
         self.space = Euclidean()
         if bounds := sde.space.plain_bounds:
@@ -114,12 +115,15 @@ class Custom(_ByDomain):
         # The SDE may be defined on a short time only, which is not known yet.
         self._inspected = inspect(self.sde(), torch.zeros(1), x, derivatives=0).system
         clock = Clock(max(2, self.steps // 2), self.has_detail * _FINE_STEPS * self.steps / 2)
-        twins, T = self._twins(x, _PAIRS_FOR_CLOCK, lengths, generator), None if self.finds_horizon else self.T
+        twins = self._twins(x, _PAIRS_FOR_CLOCK, lengths, generator)
+        T = None if self.finds_horizon else self.T
         integrator = Integrator(self._inspected, Split())
         times = clock.times(integrator, twins, floor, T, generator)
         if breaks := self._missed_breaks(x, times):
             times = clock.times(integrator, twins, floor, float(times[-1]), generator, breaks)
-        self.guess.times, self.T, self._inspected = times, float(times[-1]), None
+        self.guess.times = times
+        self.T = float(times[-1])
+        self._inspected = None
         self._round_kinks(x)
         pairs = _PAIRS_FOR_COVARIANCE if self.correlated else _PAIRS_FOR_GUESS
         self._measure(x, self._twins(x, pairs, lengths, generator), floor, generator)
@@ -132,7 +136,8 @@ class Custom(_ByDomain):
     def _round_kinks(self, x: Tensor) -> None:
         """Once and for all, so that the paths, the flow and the samplers have the same smooth σ."""
         if self.given.space.is_whole:
-            times, span = self.times(), (0.0, self.T)
+            times = self.times()
+            span = (0.0, self.T)
             found = inspect_rounded(self.sde(), times, x, span=span, derivatives=0, dt=float(times.diff().max()))
             rounding = found.system.rounding
             self._set_kink_widths(torch.zeros(0) if rounding is None else rounding.table())
@@ -191,7 +196,8 @@ class Custom(_ByDomain):
         return self.coordinates.drift(self._given(x), t, x)
 
     def sde(self) -> SDE:
-        stratonovich, breaks = self.given.stratonovich, self.given.breaks
+        stratonovich = self.given.stratonovich
+        breaks = self.given.breaks
         return SDE(self._written_drift, self.diffusion, self.noise, stratonovich=stratonovich, breaks=breaks)
 
     def flat(self, x: Tensor) -> FlatSDE:

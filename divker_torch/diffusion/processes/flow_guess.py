@@ -100,12 +100,14 @@ def _measured(
     mean = symmetry.odd(x.mean(0))
     spread = symmetry.size(spread, x.mean(0))
     stirs = torch.full_like(spread, _only_stirs(system, t, x, spread))
-    whole_F, sigma = system.F(t, x), system.sigma(t, x)
+    whole_F = system.F(t, x)
+    sigma = system.sigma(t, x)
     F = whole_F * (1 - stirs)
     variance = system.noise.variance(sigma).expand_as(x)
     drift = symmetry.odd(F.mean(0))
     # In units of the spread, so that no choice of units can spoil the solution.
-    u, f = (x - mean) / spread, (F - drift) / spread
+    u = (x - mean) / spread
+    f = (F - drift) / spread
     if correlated:
         D = torch.einsum("bik,bjk->ij", sigma, sigma) / len(x) if sigma.ndim == 3 else variance.mean(0).diag()
         u_wide = u.double()
@@ -130,5 +132,6 @@ def _only_stirs(system: FlatSDE, t: Tensor, x: Tensor, spread: Tensor) -> bool:
     if x.shape[1] > _WIDEST_STIRRED or not system.invertible:
         return False
     J = jacobian(partial(system.F, t), x[:_STIRRED_ROWS]) * spread / spread[:, None]
-    change, rounding = J.std(0).max(), 1e-4 * J.abs().max()
+    change = J.std(0).max()
+    rounding = 1e-4 * J.abs().max()
     return bool(change > rounding and J.diagonal(dim1=1, dim2=2).sum(1).std() < change / 4)

@@ -52,7 +52,8 @@ class Format3Custom(OnSpace):
         super().__init__(like.given, like.prior, like.T, like.steps, like.power)
         if bounds := self.given.space.plain_bounds:
             self.space = Reflecting(bounds.low, bounds.high)
-            self.coordinates, self.mixture = Coordinates(self.space), FittedPrior(self.space)
+            self.coordinates = Coordinates(self.space)
+            self.mixture = FittedPrior(self.space)
         self.expect("ranges", "prior_root", "smoothing")
 
     def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
@@ -60,13 +61,16 @@ class Format3Custom(OnSpace):
         if self.space.ends_steps or len(self.blurs):
             return guess
         # Beyond where the paths go, the score of local equilibrium, 2F/σ², is added.
-        (low, high), spread, system = self._at(self.ranges, t), self._at(self.spreads, t), self._given(x)
+        low, high = self._at(self.ranges, t)
+        spread = self._at(self.spreads, t)
+        system = self._given(x)
         below, above = ((_RAMP * beyond / spread).clamp(0, 1) for beyond in (low - x, x - high))
         inward = below * (F := system.F(t, x)).clamp(min=0) + above * F.clamp(max=0)
         return 2 * inward / system.noise.variance(system.sigma(t, x)) + guess
 
     def _given(self, x: Tensor) -> FlatSDE:
-        system, bounds = super()._given(x), self.given.space.plain_bounds
+        system = super()._given(x)
+        bounds = self.given.space.plain_bounds
         return replace(system, space=_Smoothed(bounds, self.smoothing)) if bounds else system
 
     def _prior(self) -> Distribution | None:

@@ -27,22 +27,29 @@ def find_horizon(system: FlatSDE, x: Tensor, power: float) -> tuple[float, int]:
 
     An SDE that would need over `MOST_STEPS` is stopped before it has forgotten.
     """
-    integrator, space, generator = Integrator(system), system.space, generator_for(x, seeded(0))
+    integrator = Integrator(system)
+    space = system.space
+    generator = generator_for(x, seeded(0))
     x, start = x[torch.randint(len(x), (_PAIRS,), generator=seeded(0))].repeat(2, 1), x.new_zeros(())
     spread = space.moments(x)[1][: x.shape[1]]
     crossing = system.noise.variance(system.sigma(start, x)) / spread**2 + system.F(start, x).abs() / spread
     first = _FIRST / (float(crossing.nan_to_num(0, 0, 0).median(0).values.max()) or 1.0)
-    t, halfway, rate = 0.0, 0.0, 0.0
+    t = 0.0
+    halfway = 0.0
+    rate = 0.0
     for n in range(MOST_STEPS):
-        now, dt = x.new_full((), t), max(first, _GROWTH * t)
+        now = x.new_full((), t)
+        dt = max(first, _GROWTH * t)
         if n % _MEASURE_EVERY == 0:
             rate = _fastest_rate(system, now, x[:_ROWS], generator)
         step = x.new_full((), min(dt, _SHORT / rate) if rate else dt)
         following = integrator.step(now, step, x, integrator.increment(x, step, generator))
         if not all_finite(following):
             break
-        x, t = following, t + float(step)
-        (mean, spread), (one, other) = space.moments(x), space.embedded(x).chunk(2)
+        x = following
+        t = t + float(step)
+        mean, spread = space.moments(x)
+        one, other = space.embedded(x).chunk(2)
         shared = ((one - mean) * (other - mean)).mean(0).view(space.views, -1).sum(0) / spread[: x.shape[1]] ** 2
         correlation = float(space.lengths(shared.nan_to_num(0)).max())
         halfway = t if correlation > _HALF else halfway

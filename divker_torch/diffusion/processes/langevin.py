@@ -46,7 +46,8 @@ class Langevin(AroundSDE):
                 f"Expected a density for the prior, but got {density!r}. Try a torch.distributions object or a "
                 "function of x."
             )
-        self.density, self.burn_in = density, check_count("process.burn_in", burn_in)
+        self.density = density
+        self.burn_in = check_count("process.burn_in", burn_in)
         self._densities: dict[tuple[torch.device, torch.dtype], Distribution] = {}
 
     def fit(self, x: Tensor, generator: torch.Generator) -> None:

@@ -48,7 +48,8 @@ class GaussianLeg(FittedModule):
             variances, axes = torch.linalg.eigh(u.T @ u / len(u))
             self.roots = torch.stack([axes * (variances + _RIDGE) ** power @ axes.T for power in (0.5, -0.5)]).to(ends)
         # By Stein's identity, as z is normal.
-        y, z = self.whiten(ends), normal_like(ends, generator)
+        y = self.whiten(ends)
+        z = normal_like(ends, generator)
         fits = []
         for angle in self.angles(self.levels).to(ends):
             u = y * angle.cos() + z * angle.sin()

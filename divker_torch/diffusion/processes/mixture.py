@@ -38,17 +38,20 @@ class Mixture(ForwardProcess):
         _, self.weights, self.means, self.std = max(fits, key=lambda fit: fit[0])
 
     def _em(self, x: Tensor, generator: torch.Generator) -> tuple[float, Tensor, Tensor, Tensor]:
-        means, odds = x[:0], torch.ones(len(x))
+        means = x[:0]
+        odds = torch.ones(len(x))
         for _ in range(self.components):  # k-means++
             means = torch.cat([means, x[torch.multinomial(odds, 1, generator=generator)]])
             odds = torch.cdist(x, means).amin(1).square().cpu() + 1e-12
-        weights, variance = x.new_full((len(means),), 1 / len(means)), odds.to(x).mean() / x.shape[1]
+        weights = x.new_full((len(means),), 1 / len(means))
+        variance = odds.to(x).mean() / x.shape[1]
         for _ in range(_EM_STEPS):
             squares = torch.cdist(x, means).square()
             variance = variance.clamp(min=_LEAST_VARIANCE)
             joint = weights.log() - squares / (2 * variance) - x.shape[1] / 2 * variance.log()
             share = joint.softmax(1) + 1e-12
-            weights, means = share.mean(0), share.T @ x / share.sum(0)[:, None]
+            weights = share.mean(0)
+            means = share.T @ x / share.sum(0)[:, None]
             variance = (share * squares).sum() / x.numel()
         return float(joint.logsumexp(1).mean()), weights, means, variance.clamp(min=_LEAST_VARIANCE).sqrt()
 

@@ -48,7 +48,9 @@ class OnSpace(AroundSDE):
         correlated: bool | None = None,
     ) -> None:
         super().__init__(sde, _TRIAL_T if T is None else T, steps, power)
-        self.prior, self.correlated, self.finds_horizon = prior, bool(correlated), T is None
+        self.prior = prior
+        self.correlated = bool(correlated)
+        self.finds_horizon = T is None
         if correlated and self.space.is_curved:
             raise DivkerError("Expected no angles or sphere for correlated=True, but the SDE has. Try leaving it out.")
         self.coordinates = Coordinates(self.space)
@@ -72,13 +74,16 @@ class OnSpace(AroundSDE):
         super().look_at_sde(x)
         system = inspect(self.sde(), self.times(), x, derivatives=0).system
         # The probability flow adds up the error of Euler steps, and `chain` corrects that for one rate of decay only.
-        has_drift, is_cheap = self.given.drift is not no_drift, not Split().coins(system)
+        has_drift = self.given.drift is not no_drift
+        is_cheap = not Split().coins(system)
         self.takes_split_steps = has_drift and is_cheap and (self.space.ends_steps or not system.invertible)
         return system
 
     def _measure(self, system: FlatSDE, x: Tensor, generator: torch.Generator) -> Tensor:
         """Fill the tables from paths that start at the rows x. Returns their ends."""
-        space, rows, roots = self.space, [], []
+        space = self.space
+        rows = []
+        roots = []
         starts = x[torch.randint(len(x), (_PAIRS_FOR_COVARIANCE if self.correlated else _PAIRS,), generator=generator)]
         for t, _, before, _, x in self.walk(starts.repeat(2, 1), generator):
             blur = space.difference(*x.chunk(2)).square().mean(0) / 2  # twins start together, and differ by the noise
@@ -123,7 +128,8 @@ class OnSpace(AroundSDE):
         return self._gaussian(t).whiten(self.space.embedded(x))
 
     def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
-        mean, spread = self._at(self.means, t), self._at(self.spreads, t)
+        mean = self._at(self.means, t)
+        spread = self._at(self.spreads, t)
         if self.space.is_curved:
             return self.space.first_guess(x, mean, spread)
         if self.space.has_walls and not len(self.roots):

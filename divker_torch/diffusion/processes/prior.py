@@ -25,14 +25,17 @@ class FittedPrior(FittedModule):
     def fit(self, x: Tensor) -> None:
         """By maximum likelihood, from parts at some of the rows."""
         x = x.cpu().double()
-        parts, M = max(1, min(_PARTS, len(x) // (_ROWS_A_PARAMETER * (2 * x.shape[1] + 1)))), x.shape[1]
+        parts = max(1, min(_PARTS, len(x) // (_ROWS_A_PARAMETER * (2 * x.shape[1] + 1))))
+        M = x.shape[1]
         spread = self.space.moments(x)[1][:M]
         free = [x.new_zeros(shape, requires_grad=True) for shape in ((parts,), (parts, M), (parts, M))]
         optimiser = torch.optim.LBFGS(free, max_iter=_ITERATIONS, line_search_fn="strong_wolfe")
 
         def loss() -> Tensor:
             optimiser.zero_grad()
-            self.logits, self.centres, self.log_widths = free[0], x[:parts] + spread * free[1], spread.log() + free[2]
+            self.logits = free[0]
+            self.centres = x[:parts] + spread * free[1]
+            self.log_widths = spread.log() + free[2]
             value = -self.log_prob(x).mean()
             value.backward()
             return value

@@ -35,7 +35,8 @@ class StudentT(ForwardProcess):
         self, df: float | None = None, joint: bool = True, T: float = 4.0, steps: int = 128, power: float = 2.5
     ) -> None:
         super().__init__(T, steps, power)
-        self.estimate_df, self.joint = df is None, joint
+        self.estimate_df = df is None
+        self.joint = joint
         self.noise = "isotropic" if joint else "diagonal"
         self.df = nn.Buffer(torch.tensor(5.0 if df is None else check_number("process.df", df, above=1)))
         self.scale = nn.Buffer(torch.tensor(1.0))
@@ -51,23 +52,27 @@ class StudentT(ForwardProcess):
         kept = variances > 1e-6 * variances[-1]
         squares, m = self._squares(x @ axes[:, kept] / variances[kept].sqrt() if self.joint else x)
         df = max(_CANDIDATE_DF, key=lambda k: _best_scale(squares, k, m)[1])
-        width, (squares, m) = _best_scale(squares, df, m)[0], self._squares(x)
+        width = _best_scale(squares, df, m)[0]
+        squares, m = self._squares(x)
         self.df.fill_(df)
         self.scale.fill_(_best_scale(squares, df, m)[0])
         if self.joint:
             # The weight of a heavy tail is never forgotten, so the prior must have the data's. Correlation adds to it.
-            shares, drawn = x.new_tensor(_TAIL_QUANTILES), self.sample_prior(x.repeat(4, 1), generator)
+            shares = x.new_tensor(_TAIL_QUANTILES)
+            drawn = self.sample_prior(x.repeat(4, 1), generator)
             ratio = (x.norm(dim=1).quantile(shares) / drawn.norm(dim=1).quantile(shares)).log().mean()
             self.scale.mul_((ratio * min(1, _HEAVY_DF / df)).exp().clamp(0.5, 2))  # far quantiles are noisy
         if 1 < x.shape[1] <= min(_MOST_COLUMNS, len(x) / _ROWS_A_COLUMN) and not self.symmetry:
-            self.variances, self.axes = (variances * (width / self.scale) ** 2).to(self.df), axes.to(self.df)
+            self.variances = (variances * (width / self.scale) ** 2).to(self.df)
+            self.axes = axes.to(self.df)
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         return x * -self._contraction(x)
 
     def step_drift(self, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
         """With this term the chain's equilibrium is the prior up to O(dt²). Without it its tails are too light."""
-        (squares, m), core = self._squares(x), self.df * self.scale**2
+        squares, m = self._squares(x)
+        core = self.df * self.scale**2
         return self.drift(t, x) * (1 + dt * (core / (core + squares) - (self.df - 2) / (self.df + m)))
 
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
@@ -89,7 +94,8 @@ class StudentT(ForwardProcess):
         """
         if not len(self.axes):
             return self._prior_score(x)
-        mean, slow = self.variances.mean(), (self.df - 2) / (self.df + self._dimension(x))
+        mean = self.variances.mean()
+        slow = (self.df - 2) / (self.df + self._dimension(x))
         variances = (
             1 + (mean - 1) * (-2 * t * slow).exp() + (self.variances - mean) * (-2 * t * self._contraction(x)).exp()
         )

@@ -41,7 +41,8 @@ class Unbounded(Coordinates):
     def __init__(self, domain: Bounds) -> None:
         super().__init__(domain)
         low, high = torch.broadcast_tensors(domain.low.isfinite(), domain.high.isfinite())
-        self.has_interval, self.has_free = bool((low & high).any()), not (low | high).all()
+        self.has_interval = bool((low & high).any())
+        self.has_free = not (low | high).all()
         self.expect("origin", "inward", "length", "knee", "floor")
 
     def fit(self, rows: Tensor) -> None:
@@ -59,7 +60,8 @@ class Unbounded(Coordinates):
         self.floor = (-_FLOOR * self.knee * (-near / self.knee).expm1()).float()
 
     def keep(self, symmetry: Symmetry) -> None:
-        self.knee, self.floor = symmetry.pooled(self.knee), symmetry.pooled(self.floor)
+        self.knee = symmetry.pooled(self.knee)
+        self.floor = symmetry.pooled(self.floor)
 
     def states(self, rows: Tensor, generator: torch.Generator | None) -> Tensor:
         return self._states(rows, self.knee.to(rows))
@@ -70,7 +72,8 @@ class Unbounded(Coordinates):
         return self._or_free(origin + self.inward.to(x) * self._distance(x), x).clamp(low, high)
 
     def interior(self, x: Tensor) -> Tensor:
-        margin, length = self._margin(x), self.length.to(x)
+        margin = self._margin(x)
+        length = self.length.to(x)
         shrunk = (1 - 2 * margin / length).where(length > 0, 1)
         return self._or_free(self.origin.to(x) + self.inward.to(x) * (margin + shrunk * self._distance(x)), x)
 
@@ -84,14 +87,16 @@ class Unbounded(Coordinates):
         return self.states(rows, None) - x
 
     def drift(self, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
-        rows, (slope, curvature) = self.interior(x), self._derivatives(x)
+        rows = self.interior(x)
+        slope, curvature = self._derivatives(x)
         drift = slope * system.written_drift(t, rows)
         if system.sde.stratonovich:
             return drift
         return drift + curvature * system.noise.variance(system.sigma(t, rows)) / 2
 
     def diffusion(self, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
-        sigma, slope = system.sigma(t, self.interior(x)), self._derivatives(x)[0]
+        sigma = system.sigma(t, self.interior(x))
+        slope = self._derivatives(x)[0]
         return sigma * (slope[..., None] if sigma.ndim == 3 else slope)
 
     def _states(self, rows: Tensor, knee: Tensor) -> Tensor:
@@ -111,7 +116,8 @@ class Unbounded(Coordinates):
 
     def _depths(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The arguments of the two softplus terms; the second is very negative with only one bound."""
-        is_interval, span = self.length.to(x) > 0, self._span(x)
+        is_interval = self.length.to(x) > 0
+        span = self._span(x)
         near = self.inward.to(x) * x + is_interval * span / 2
         return near, near * is_interval - span
 
@@ -121,8 +127,10 @@ class Unbounded(Coordinates):
 
     def _derivatives(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The first and the second of u by the row, with the floor."""
-        (near, far), floor = self._depths(x), self.floor.to(x)
-        p, q = near.sigmoid(), far.sigmoid() if self.has_interval else 0.0
+        near, far = self._depths(x)
+        floor = self.floor.to(x)
+        p = near.sigmoid()
+        q = far.sigmoid() if self.has_interval else 0.0
         slope = (((p - q) * (self.knee.to(x) / floor)).square() + 1).rsqrt() / floor
         return self._or_free(slope, x.new_ones(())), self.inward.to(x) * (p + q - 1) * slope * slope
 
@@ -135,7 +143,8 @@ class Unbounded(Coordinates):
 
 def _softplus(z: Tensor) -> Tensor:
     """A compiled step with torch's own derivatives of it takes three times as long."""
-    p, finfo = z.sigmoid(), torch.finfo(z.dtype)
+    p = z.sigmoid()
+    finfo = torch.finfo(z.dtype)
     return p * (z - (p + finfo.tiny ** (1 / 3)).log()) - (1 - p) * (-p * (1 - finfo.eps)).log1p()
 
 

@@ -75,7 +75,8 @@ class Underdamped(ForwardProcess):
         return _times(_flow(t) * torch.tensor([1, 0]), x0) + _times(root, noise), _times(-root.inverse().T, noise)
 
     def denoised(self, system: FlatSDE, t: Tensor, x: Tensor, score: Tensor) -> tuple[Tensor, Tensor]:
-        mean, covariance = _flow(t)[:, 0], _covariance(t, 0.0)
+        mean = _flow(t)[:, 0]
+        covariance = _covariance(t, 0.0)
         weights = torch.linalg.solve(covariance, mean)
         information = weights @ mean
         estimate = _times((weights / information).expand(2, 2), x) + _times((mean / information).expand(2, 2), score)
@@ -92,7 +93,8 @@ def _covariance(t: Tensor, variance: float) -> Tensor:
     """Of `(x, v)` at the time t, if x starts with that variance. Gamma functions spare it any cancellation."""
     orders = torch.tensor([1.0, 2.0, 3.0], dtype=torch.float64)
     a, b, c = map(float, torch.special.gammainc(orders, torch.full_like(orders, 2 * float(t))))
-    gathered, flow = orders.new_tensor([[c, b - c], [b - c, 2 * (a - b) + c]]), _flow(t)
+    gathered = orders.new_tensor([[c, b - c], [b - c, 2 * (a - b) + c]])
+    flow = _flow(t)
     return gathered + flow * orders.new_tensor([variance, _START_SPEED**2]) @ flow.T
 
 

@@ -79,7 +79,8 @@ class Auto(FittedSchedule):
         self.expect("spread")
 
     def store(self, coefficients: Tensor) -> None:
-        self.spread, self.table = coefficients[:, :1], coefficients[:, 1:]
+        self.spread = coefficients[:, :1]
+        self.table = coefficients[:, 1:]
 
     def stored(self) -> Tensor:
         # A fit with no spread measured all coordinates in the user's units.
@@ -93,7 +94,8 @@ class Auto(FittedSchedule):
         return plain
 
     def forward(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
-        spread, weights = row[0], row[1:]
+        spread = row[0]
+        weights = row[1:]
         if row.shape[-1] not in (1, x.shape[1]) or len(weights) not in (1, _WEIGHTS, _WEIGHTS + system.channels):
             raise DivkerError(
                 f"Expected an α for this system of {x.shape[1]} coordinates, but it was fitted for another system, of "
@@ -107,7 +109,8 @@ class Auto(FittedSchedule):
         return None if row.shape[0] <= 1 + _WEIGHTS else lambda r: r @ row[1 + _WEIGHTS :]
 
     def fit(self, pilot: Pilot) -> Fit:
-        M, dt = pilot.x.shape[1], pilot.timings[:, 2]
+        M = pilot.x.shape[1]
+        dt = pilot.timings[:, 2]
         # A rate cannot reach a coordinate that has no noise of its own; only a matrix can.
         needs_matrix = not pilot.step.divides_by_noise
         found = self._fit_needed_matrix(pilot) if needs_matrix else self._fit_optional_matrix(pilot)
@@ -123,7 +126,8 @@ class Auto(FittedSchedule):
                 kinds += [_pooled(tables, found.variance), of_time_alone]
             variants = torch.stack([size * table for table in kinds for size in _SIZES])
             best = self._best_variants(pilot, variants, found.spreads)
-            tables, mean_rate = variants[best, range(pilot.folds)], mean_rate * _SIZES[best[0] % len(_SIZES)]
+            tables = variants[best, range(pilot.folds)]
+            mean_rate = mean_rate * _SIZES[best[0] % len(_SIZES)]
             tables = tables[:, :, : next((rows for rows in (1, _WEIGHTS) if not tables[:, :, rows:].any()), None)]
         return Fit(torch.cat([found.spreads[:, :, None], tables.expand(-1, -1, -1, M)], 2), mean_rate, found.typical)
 
@@ -142,10 +146,12 @@ class Auto(FittedSchedule):
         return self._fit_steps(pilot.with_paths(paths), partial(fit_gain, shrink=False))
 
     def _fit_optional_matrix(self, pilot: Pilot) -> _Fit:
-        M, fit_matrix = pilot.x.shape[1], partial(fit_gain, shrink=True)
+        M = pilot.x.shape[1]
+        fit_matrix = partial(fit_gain, shrink=True)
         if not (self.per_coordinate and 1 < M <= _WIDEST_MATRIX and len(pilot.timings) * M * M < _LARGEST_TABLE):
             return self._fit_steps(pilot, None)
-        found, paths = self._fit_steps(pilot, fit_matrix), self._matrix_paths(M)
+        found = self._fit_steps(pilot, fit_matrix)
+        paths = self._matrix_paths(M)
         if found.tables[:, :, _WEIGHTS:].flatten(2).any(2).float().mean() <= _USEFUL_SHARE:
             return found._replace(tables=found.tables[:, :, :_WEIGHTS])
         # A second run is worth its time only with clearly more paths.
@@ -181,7 +187,10 @@ class Auto(FittedSchedule):
             features = self._features(step.system, timing[1], terms.x, spread)
             return *terms[:3], step.innovation(timing[1], terms), *features
 
-        x, steps, batched, scale = pilot.x, len(pilot.timings), 4 + len(pilot.context), pilot.step.system.scale
+        x = pilot.x
+        steps = len(pilot.timings)
+        batched = 4 + len(pilot.context)
+        scale = pilot.step.system.scale
         states = scale.expand_as(x), nearby(x, scale), jitter(x).flip(0) / scale
         example = (pilot.timings[steps // 2], *states, next(iter(pilot.noise)), *pilot.context)
         net = pilot.accelerate(
@@ -199,15 +208,24 @@ class Auto(FittedSchedule):
         return grouped
 
     def _fit_steps(self, pilot: Pilot, fit_matrix: Callable[[Tensor, Tensor], Tensor] | None) -> _Fit:
-        stepped, system = self._stepper(pilot, 2 * len(pilot.x), (2, pilot.folds)), pilot.step.system
+        stepped = self._stepper(pilot, 2 * len(pilot.x), (2, pilot.folds))
+        system = pilot.step.system
         running = RunningSpread(system.scale, system.space.lengths)
-        x, nu, context = pilot.x, pilot.nu, [part.repeat(2, 1) for part in pilot.context]
-        rows, rates, spreads, variances = [], [], list[Tensor](), []
-        stops, typical = set(pilot.stops), {0: _typical(nu)}
+        x = pilot.x
+        nu = pilot.nu
+        context = [part.repeat(2, 1) for part in pilot.context]
+        rows = []
+        rates = []
+        spreads = list[Tensor]()
+        variances = []
+        stops = set(pilot.stops)
+        typical = {0: _typical(nu)}
         for n, (timing, bits) in enumerate(pilot.steps(pilot.noise)):
-            (_, _, dt, keep), latest = timing.unbind(), running(n, pilot.by_fold(x))
+            _, _, dt, keep = timing.unbind()
+            latest = running(n, pilot.by_fold(x))
             if not n or latest is not spreads[-1]:
-                spread, by_row = latest[None, :, None], pilot.by_row(latest).repeat(2, 1)
+                spread = latest[None, :, None]
+                by_row = pilot.by_row(latest).repeat(2, 1)
                 area = self._length(spread) ** 2
             # Each path takes the step with ΔB and with −ΔB, which cancels the fit's noise of order 1/√dt.
             both = (torch.cat(pair) for pair in ((x, x), (nu, nu), (bits, ~bits)))
@@ -221,12 +239,14 @@ class Auto(FittedSchedule):
             # The step that erases ν₀ has keep = 0, and α dt = 1 whatever the fit says.
             row = torch.cat([(1 - keep + keep * w_0) / dt, keep * w_1, keep * w_2 / area])
             rate = _rate(row, features)
-            nu, row = next_nu(terms, rate, None, dt, keep), row[:, :, 0].transpose(0, 1)
+            nu = next_nu(terms, rate, None, dt, keep)
+            row = row[:, :, 0].transpose(0, 1)
             if fit_matrix is not None and terms.r is not None:
                 G = fit_matrix(nu * spread, terms.r * dt.sqrt()) * (keep / (dt.sqrt() * spread[0]))
                 nu = next_nu(terms, rate, terms.r.nan_to_num(0, 0, 0) @ G, dt, keep)
                 row = torch.cat([row.expand(-1, -1, G.shape[2]), G], 1)
-            x, nu = terms.x[0].flatten(0, 1), nu[0].flatten(0, 1)
+            x = terms.x[0].flatten(0, 1)
+            nu = nu[0].flatten(0, 1)
             if n + 1 in stops:
                 typical[n + 1] = _typical(nu)
             rows.append(row)
@@ -243,22 +263,28 @@ class Auto(FittedSchedule):
 
         All run on the same new noise, and the first stands unless another beats it by two standard errors.
         """
-        V, folds = len(variants), pilot.folds
+        V = len(variants)
+        folds = pilot.folds
         x, nu, *context = (
             pilot.by_fold(start)[:, :_TRIAL_PATHS].flatten(0, 1).repeat(V, 1)
             for start in (pilot.x, pilot.nu, *pilot.context)
         )
-        paths, noise = len(x) // (V * folds), replace(pilot.noise, seed=pilot.noise.seed + 1, rows=len(x) // V)
-        stepped, by_step = self._stepper(pilot, len(x), (V * folds,)), variants.flatten(0, 1).transpose(0, 1)
-        cost, stops = x.new_zeros(V, folds, paths), set(pilot.stops)
+        paths = len(x) // (V * folds)
+        noise = replace(pilot.noise, seed=pilot.noise.seed + 1, rows=len(x) // V)
+        stepped = self._stepper(pilot, len(x), (V * folds,))
+        by_step = variants.flatten(0, 1).transpose(0, 1)
+        cost = x.new_zeros(V, folds, paths)
+        stops = set(pilot.stops)
         for n, (timing, bits) in enumerate(pilot.steps(noise)):
-            (_, _, dt, keep), rows = timing.unbind(), by_step[n]
+            _, _, dt, keep = timing.unbind()
+            rows = by_step[n]
             spread = spreads[None, :, n, None].expand(V, -1, paths, -1).flatten(0, 2)
             terms, features = stepped(timing, spread, x, nu, bits.repeat(V, 1), *context)
             has_gain = rows.shape[1] > _WEIGHTS
             gained = terms.r.nan_to_num(0, 0, 0) @ rows[:, _WEIGHTS:] if has_gain and terms.r is not None else None
             nu = next_nu(terms, _rate(rows.transpose(0, 1)[:, :, None], features), gained, dt, keep)
-            x, nu = terms.x.flatten(0, 1), nu.flatten(0, 1)
+            x = terms.x.flatten(0, 1)
+            nu = nu.flatten(0, 1)
             if n + 1 in stops:
                 squares = self._unit_free(nu, [f.flatten(0, 1) for f in features], spread).square().sum(1).view_as(cost)
                 cost += squares / squares[0].nanmean(-1, keepdim=True)
@@ -274,7 +300,8 @@ def _typical(nu: Tensor) -> Tensor:
 
 def _noise_levels(pilot: Pilot) -> Tensor:
     """Each coordinate's σ² in the middle of each step, at fixed states, `(N, M or 1)`."""
-    system, (t, t_next, *_) = pilot.step.given(*pilot.context).system, pilot.timings.unbind(1)
+    system = pilot.step.given(*pilot.context).system
+    t, t_next, *_ = pilot.timings.unbind(1)
     if not system.uses_time:
         return torch.ones_like(t)[:, None]
     system, x = system.of_rows(torch.arange(_LEVEL_PATHS)), nearby(pilot.x[:_LEVEL_PATHS], system.scale)
@@ -283,7 +310,8 @@ def _noise_levels(pilot: Pilot) -> Tensor:
 
 def _pooled(tables: Tensor, variance: Tensor) -> Tensor:
     """The rates alone, averaged over the coordinates. Where these are alike, that has less sampling error."""
-    pooled, variance = torch.zeros_like(tables), variance[:, None]
+    pooled = torch.zeros_like(tables)
+    variance = variance[:, None]
     pooled[:, :, :2] = tables[:, :, :2].mean(-1, keepdim=True)
     pooled[:, :, 2] = ((tables[:, :, 2] * variance).mean(-1, keepdim=True) / variance).nan_to_num(0, 0, 0)
     return pooled

@@ -26,7 +26,10 @@ class CallSummary:
         self, inspection: Inspection, times: Tensor, starts: Sequence[Tensor], kind: Hashable, may_see_starts: bool
     ) -> None:
         self.starts = starts
-        self.inspection, self.times, self.x0, self.may_see_starts = inspection, times, starts[0], may_see_starts
+        self.inspection = inspection
+        self.times = times
+        self.x0 = starts[0]
+        self.may_see_starts = may_see_starts
         B = len(self.x0)
         self.key = hash((inspection.fingerprint, times.numpy().tobytes(), kind, B.bit_length(), len(starts)))
         rows = torch.arange(min(B, _ROWS), device=self.x0.device) * B // min(B, _ROWS)
@@ -42,12 +45,15 @@ class CallSummary:
         return tried | found | {"coefficients": self._coefficients(tried)}
 
     def is_like(self, earlier: dict[str, Tensor]) -> bool:
-        (key, B), then, now = earlier["numbers"].tolist(), earlier["sample"], self.sample
+        key, B = earlier["numbers"].tolist()
+        then = earlier["sample"]
+        now = self.sample
         if key != self.key or then.shape[1] != now.shape[1]:
             return False
         if not torch.equal(self._coefficients(earlier), earlier["coefficients"]):  # parameters change in place
             return False
-        extremes, centre = self._extremes(), then.median(0).values
+        extremes = self._extremes()
+        centre = then.median(0).values
         if ((extremes - centre).abs().amax(0) > _FARTHER * (earlier["extremes"] - centre).abs().amax(0)).any():
             return False
         if len(self.x0) == B and torch.equal(then, now):  # the same rows, which fall into the same folds
@@ -57,8 +63,10 @@ class CallSummary:
         if not self.may_see_starts and self._has_rows_of(then):
             return False
         # Within sampling error, on both the place and the width of each column.
-        shares, slack = now.new_tensor([0.1, 0.5, 0.9]), _SLACK / min(len(then), len(now)) ** 0.5
-        before, after = then.quantile(shares, 0), now.quantile(shares, 0)
+        shares = now.new_tensor([0.1, 0.5, 0.9])
+        slack = _SLACK / min(len(then), len(now)) ** 0.5
+        before = then.quantile(shares, 0)
+        after = now.quantile(shares, 0)
         return bool(((before - after).abs() <= slack * (before[2] - before[0])).all())
 
     def _extremes(self) -> Tensor:
@@ -71,6 +79,7 @@ class CallSummary:
         return sum(bool((column == value).any()) for value in then[:: len(then) // _SOUGHT, 0]) > _SOUGHT // 3
 
     def _coefficients(self, tried: dict[str, Tensor]) -> Tensor:
-        system, x = replace(self.inspection.system, rounding=None).given(tried.get("context")), tried["x"]
+        system = replace(self.inspection.system, rounding=None).given(tried.get("context"))
+        x = tried["x"]
         t = self.times[(len(self.times) - 1) // 2].to(x)
         return torch.cat([system.F(t, x), system.sigma(t, x).flatten(1)], 1).nan_to_num(0, 0, 0)

@@ -103,16 +103,21 @@ class FittedSchedule(Schedule, FittedModule, ABC):
         }
         earlier = self._latest_call
         if not (self.latest and earlier and earlier[0] == settings and call.is_like(earlier[1])):
-            self.latest, self._latest_call = self.fit(pilot()), (settings, call.record())
+            self.latest = self.fit(pilot())
+            self._latest_call = (settings, call.record())
         return self.take(self.latest, times)
 
     def take(self, fit: Fit, times: Tensor) -> Tensor:
         """Make it the latest fit. Returns its tables, with a row for each step between the `times`."""
-        self.latest, tables, mean_rate = fit, fit.tables, fit.mean_rate
+        self.latest = fit
+        tables = fit.tables
+        mean_rate = fit.mean_rate
         skipped = len(times) - 1 - len(mean_rate)  # the first steps were taken at once, and have no fit
         first = torch.arange(-skipped, len(mean_rate)).clamp(min=0)
-        tables, mean_rate = tables[:, first], mean_rate[first]
-        self.times, self.mean_rate = times, mean_rate
+        tables = tables[:, first]
+        mean_rate = mean_rate[first]
+        self.times = times
+        self.mean_rate = mean_rate
         self.store(tables[0])
         return tables
 
@@ -182,18 +187,22 @@ class Safe(FittedSchedule):
         self.margin = check_number("margin", margin, least=1)
 
     def fit(self, pilot: Pilot) -> Fit:
-        x, noise, step = pilot.x, iter(pilot.noise), pilot.step.given(*pilot.context)
+        x = pilot.x
+        noise = iter(pilot.noise)
+        step = pilot.step.given(*pilot.context)
         spread = pilot.by_row(spread_of(pilot.by_fold(x), step.system.scale))
         w = nn.functional.normalize(increment(next(noise), x.new_ones(()))[:, : x.shape[1]], dim=1)
         growth = x.new_zeros(len(x))
         for timing, bits in pilot.steps(noise):
             # The step is affine in ν, so the difference from ν = 0 is its homogeneous part.
             move = step.move(timing, spread, x, bits)
-            source, (x, carried, *_) = step.terms(move, torch.zeros_like(w)).carried, step.terms(move, w / spread)
+            source = step.terms(move, torch.zeros_like(w)).carried
+            x, carried, *_ = step.terms(move, w / spread)
             # The first step may have no derivatives; see `next_nu`.
             moved = torch.where((timing[3] > 0) | carried.isfinite(), (carried - source) * spread, w)
             size = moved.norm(dim=1)
-            w, growth = moved / size[:, None], growth + size.log()
+            w = moved / size[:, None]
+            growth = growth + size.log()
         rate = growth.nan_to_num(0, 0, 0).view(pilot.folds, -1).amax(1) / pilot.timings[:, 2].sum()
         tables = (self.margin * rate.clamp(min=0))[:, None].repeat(1, len(pilot.timings))
         return Fit(tables, tables[0])

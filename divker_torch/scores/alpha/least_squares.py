@@ -25,11 +25,13 @@ def fit_rates(
         return values.nan_to_num(0, 0, 0).sum(axes, keepdim=True)
 
     gap = carried - kernel
-    weight, target = gap * gap, carried * gap
+    weight = gap * gap
+    target = carried * gap
     mass = total(weight) + _TINY
     # Gram-Schmidt on the features, under the weights. The ridge silences a feature that does not vary.
     mean_1, mean_2 = (total(weight * feature) / mass for feature in features)
-    f_1, f_2 = features[0] - mean_1, features[1] - mean_2
+    f_1 = features[0] - mean_1
+    f_2 = features[1] - mean_2
     norm_1 = total(weight * f_1 * f_1) + _RIDGE * mass * mean_1**2 + _TINY
     overlap = total(weight * f_1 * f_2) / norm_1
     rest = f_2 - overlap * f_1
@@ -46,8 +48,10 @@ def fit_gain(left: Tensor, r: Tensor, shrink: bool) -> Tensor:
     If `shrink`, it is shrunk by the share of it that sampling error would explain, and is mostly 0 if that is all.
     """
     finite = (left.sum((0, 3), keepdim=True) + r.sum((0, 3), keepdim=True)).isfinite()
-    left, r = torch.where(finite, left, 0), torch.where(finite, r, 0)
-    cross, square = (r.mT @ left).sum(0), (r.mT @ r).sum(0)
+    left = torch.where(finite, left, 0)
+    r = torch.where(finite, r, 0)
+    cross = (r.mT @ left).sum(0)
+    square = (r.mT @ r).sum(0)
     if shrink:
         # A pair's product is that of the even parts plus that of the odd parts.
         r_parts, left_parts = (torch.stack([v[0] + v[1], v[0] - v[1]]).square() for v in (r, left))
@@ -71,8 +75,10 @@ def smoothed(tables: Tensor, dt: Tensor, levels: Tensor, pace: int) -> Tensor:
     for offset, neighbour in zip(offsets, neighbours, strict=True):
         unlike = levels.maximum(levels[neighbour]) > _LIKE_NOISE * levels.minimum(levels[neighbour])
         reach = reach.where(~unlike.any(1), reach.clamp(max=abs(offset) - 1))
-    total, span = torch.zeros_like(tables), torch.zeros_like(dt)
+    total = torch.zeros_like(tables)
+    span = torch.zeros_like(dt)
     for offset, neighbour in zip(offsets, neighbours, strict=True):
         weight = dt[neighbour] * ((reach >= abs(offset)) & (neighbour == n + offset))
-        total, span = total + weight[:, None, None] * tables[:, neighbour], span + weight
+        total = total + weight[:, None, None] * tables[:, neighbour]
+        span = span + weight
     return total / span[:, None, None]

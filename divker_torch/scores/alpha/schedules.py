@@ -168,7 +168,8 @@ class Function(Schedule):
 
     def __init__(self, function: Coefficient) -> None:
         super().__init__()
-        self.function, self.caller = function, Caller()
+        self.function = function
+        self.caller = Caller()
 
     def forward(self, row: Tensor, system: FlatSDE, t: Tensor, x: Tensor) -> Tensor:
         rate = _called(self.caller, self.function, system, t, x)

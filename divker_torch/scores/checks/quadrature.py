@@ -38,22 +38,28 @@ class Density:
 @torch.no_grad()
 def euler_density(sde: SDE, times: Tensor, mean: float, std: float, points: int | None = None) -> Density:
     """The density at `times[-1]` from `N(mean, std²)`, for paths that stay within 6 max(std, 1) of the mean."""
-    system, reach = FlatSDE.of(sde, (1,)), 6 * max(std, 1.0)
+    system = FlatSDE.of(sde, (1,))
+    reach = 6 * max(std, 1.0)
     coarse = torch.linspace(mean - reach, mean + reach, 401, dtype=torch.float64)[:, None]
     narrowest = float(system.sigma(times[0], coarse).min() * times.diff().min().sqrt())
     points = points or int(np.clip(3 * reach / min(narrowest, std), 1201, 6001))  # 1.5 points to the kernel's width
     x = torch.linspace(mean - reach, mean + reach, points, dtype=torch.float64)
     cell = x[1] - x[0]
     h = torch.distributions.Normal(mean, std).log_prob(x).exp()
-    previous, kernel, slope = None, x, x
+    previous = None
+    kernel = x
+    slope = x
     for t, dt in zip(times[:-1], times.diff(), strict=True):
         centre = Integrator(system).step(t, dt, x[:, None], x.new_zeros(points, 1))
         moments = torch.cat([centre, system.sigma(t, x[:, None]).view(-1, 1) * dt.sqrt()], 1)
         if previous is None or not torch.allclose(moments, previous, rtol=1e-9, atol=0):
             u = (x[:, None] - moments[:, 0]) / moments[:, 1]
             dense = torch.where(u.abs() < 9, torch.exp(-u * u / 2), 0) * cell / (moments[:, 1] * np.sqrt(2 * np.pi))
-            previous, kernel, slope = moments, dense, -u / moments[:, 1]
-        before, h = h, kernel @ h
+            previous = moments
+            kernel = dense
+            slope = -u / moments[:, 1]
+        before = h
+        h = kernel @ h
     return Density(x, h, (kernel * slope) @ before)
 
 

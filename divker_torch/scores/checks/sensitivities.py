@@ -38,8 +38,10 @@ def sensitivity_error(study: StepStudy, dt: float, x: Tensor, nu_context: Tensor
     embedded = study.sde.space.embedded
     points = embedded(x)
     varying = (points.std(0) > 0).nonzero()[:, 0]
-    coordinates, columns = varying[_some(len(varying), _MOST_COORDINATES)], _some(nu.shape[1], _MOST_COLUMNS)
-    size, largest = nu.square().mean(0).sqrt(), context.abs().mean(0)
+    coordinates = varying[_some(len(varying), _MOST_COORDINATES)]
+    columns = _some(nu.shape[1], _MOST_COLUMNS)
+    size = nu.square().mean(0).sqrt()
+    largest = context.abs().mean(0)
     shifts = _SHIFT * torch.where(largest > 0, largest.minimum(1 / size), 1 / size)
     shifts = torch.where(shifts.isfinite(), shifts, _SHIFT)
     centre = points[:, coordinates].mean(0)
@@ -48,7 +50,8 @@ def sensitivity_error(study: StepStudy, dt: float, x: Tensor, nu_context: Tensor
     def basis(states: Tensor) -> Tensor:
         return fit.basis(embedded(states)[:, coordinates] - centre)[0]
 
-    phi, worst = basis(x), SensitivityError(0.0, 0)
+    phi = basis(x)
+    worst = SensitivityError(0.0, 0)
     for column in columns.tolist():
         shift = torch.zeros_like(shifts).index_fill(0, torch.tensor(column), float(shifts[column]))
         above, below = in_enough_precision(partial(_shifted_ends, study, dt, shift), study.x0.dtype)
@@ -82,7 +85,8 @@ def _relative_error(ours: Tensor, theirs: Tensor) -> float:
     """Both are samples `(paths, coordinates, functions)` of the coefficients. Only significant gaps count."""
 
     def gap(a: Tensor, b: Tensor) -> Tensor:
-        square, variance = (a.mean(0) - b.mean(0)) ** 2, a.var(0) / len(a) + b.var(0) / len(b)
+        square = (a.mean(0) - b.mean(0)) ** 2
+        variance = a.var(0) / len(a) + b.var(0) / len(b)
         return torch.where(square > _SIGNIFICANT**2 * variance, square - variance, 0)
 
     # An error in the size of the whole is the commonest, and one test along the whole sees it best.

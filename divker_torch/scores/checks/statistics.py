@@ -47,7 +47,8 @@ def bin_scores(x: Tensor, nu: Tensor, points: Tensor | Sequence[float], width: f
             f"Expected x, nu and points of shapes (B, *event), (B, *event) and (P, *event), but got {tuple(x.shape)}, "
             f"{tuple(nu.shape)} and {tuple(centres.shape)}. Try one time at a time."
         )
-    estimates, counts = [], []
+    estimates = []
+    counts = []
     for centre in centres.reshape(len(centres), -1):
         offset = x.flatten(1) - centre
         inside = nu[((-half <= offset) & (offset < half)).all(1)]

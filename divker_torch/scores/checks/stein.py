@@ -39,15 +39,18 @@ def stein_residuals(x: Tensor, nu: Tensor) -> Estimate:
             "two results of one call of the estimator, at one time."
         )
     x, nu = (part.detach().flatten(1).cpu().double() for part in (x, nu))
-    M, spread = x.shape[1], x.std(0)
+    M = x.shape[1]
+    spread = x.std(0)
     mixtures = torch.randn(M, 0 if M == 1 else _MIXTURES, generator=seeded(0), dtype=x.dtype)
     picked = torch.linspace(0, M - 1, min(M, MOST_AXES)).round().long()
     axes = (torch.arange(M)[:, None] == picked).to(x.dtype)
     along = torch.nn.functional.normalize(torch.cat([axes, mixtures], 1), dim=0)
     u = ((x - x.mean(0)) / spread) @ along
     scale = u.std(0)
-    u, w = u / scale, (nu * spread) @ along * scale
-    tanh, bell = u.tanh(), (-u * u).exp()
+    u = u / scale
+    w = (nu * spread) @ along * scale
+    tanh = u.tanh()
+    bell = (-u * u).exp()
     pairs: list[tuple[Tensor | int, Tensor | int]] = [
         (1, 0),
         (u, 1),
@@ -86,7 +89,8 @@ def stein_bias(x: Tensor, nu: Tensor, taper: bool = False, significant: float = 
 
 def stein_matrix(x: Tensor, score: Tensor) -> float:
     """The size of `E[score uᵀ] + I`, with u the standardised state, relative to that of I."""
-    u, identity = (x - x.mean(0)) / x.std(0), torch.eye(x.shape[1]).to(x)
+    u = (x - x.mean(0)) / x.std(0)
+    identity = torch.eye(x.shape[1]).to(x)
     return float(((score * x.std(0)).T @ u / len(x) + identity).norm() / identity.norm())
 
 

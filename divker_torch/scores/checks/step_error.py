@@ -83,12 +83,15 @@ class StepStudy:
     @torch.no_grad()
     def _errors(self, dt: float, paths: int, edges: list[int], dtype: torch.dtype) -> list[float]:
         x0, context = self.starts(paths, dtype)
-        times, x = self.grid(dt), x0.flatten(1)
-        fine_times, dt = subdivided(times, FINER), float(times.diff().max())
+        times = self.grid(dt)
+        x = x0.flatten(1)
+        fine_times = subdivided(times, FINER)
+        dt = float(times.diff().max())
         by_step = [self.inspected(x0, context, h) for h in (dt, dt / FINER)]
         check_system(by_step[1].system, fine_times, by_step[1].sample, x)
         system, finer = (found.system.given(context) for found in by_step)
-        coarse_steps, fine_steps = Integrator(system, self.scheme), Integrator(finer, self.scheme)
+        coarse_steps = Integrator(system, self.scheme)
+        fine_steps = Integrator(finer, self.scheme)
         noise, same_noise = tee(fine_steps.increments(fine_times, x, self.generator))
         summed = (torch.stack(group).sum(0) for group in zip(*[same_noise] * FINER, strict=True))
         walks = (
@@ -96,7 +99,9 @@ class StepStudy:
             islice(fine_steps.walk(fine_times, x, noise), FINER - 1, None, FINER),
         )
         pairs = ((coarse.x_next, fine.x_next) for coarse, fine in zip(*walks, strict=True))
-        found, widest, worst = [], 0.0, (0, x, x)
+        found = []
+        widest = 0.0
+        worst = (0, x, x)
         for n, (coarse, fine) in enumerate(self.progress.over(pairs, len(times) - 1), 1):
             if n in edges[1:]:
                 found.append(self._compare(system, finer, times[worst[0]], *worst[1:]))
@@ -109,16 +114,19 @@ class StepStudy:
     def _compare(self, system: FlatSDE, finer: FlatSDE, t: Tensor, coarse: Tensor, fine: Tensor) -> float:
         if not all_finite(coarse, fine):
             return math.inf
-        t, spread = t.to(fine), spread_of(fine, finer.scale)
+        t = t.to(fine)
+        spread = spread_of(fine, finer.scale)
         # Near equilibrium the score is a multiple of the drift over the noise's variance, so that is the metric.
         noise = finer.noise.size(finer.sigma(t, fine)).mean(0)
         length = torch.where((noise > 0).all(), noise, spread)
-        z, F = finer.probe(random_signs(fine, self.generator), spread), partial(finer.F, t)
+        z = finer.probe(random_signs(fine, self.generator), spread)
+        F = partial(finer.F, t)
         drifts = [
             ((value / length).cpu().double().square().sum(1), dot(pull(z.left), z.right)[:, 0].cpu().double())
             for value, pull in (linearise(F, x) for x in (coarse, fine))
         ]
-        coarse, fine = system.space.inside(coarse).cpu().double(), finer.space.inside(fine).cpu().double()
+        coarse = system.space.inside(coarse).cpu().double()
+        fine = finer.space.inside(fine).cpu().double()
         coarse, fine = system.space.comparable(coarse, fine)
         axes = directions(fine, coarse - fine)
         fit = Marginals(fine @ axes)
@@ -151,5 +159,6 @@ def _along_the_drift(coarse: tuple[Tensor, Tensor], fine: tuple[Tensor, Tensor],
     if not square or not is_clear or divergence**2 / square < _SHARE_OF_INFORMATION * information:
         return 0.0
     terms = (coarse[1] - fine[1]) / divergence - (coarse[0] - fine[0]) / square
-    miss, error = float(terms.mean().abs()), float(terms.std()) / len(terms) ** 0.5
+    miss = float(terms.mean().abs())
+    error = float(terms.std()) / len(terms) ** 0.5
     return miss if miss > _SIGNIFICANT * error else 0.0

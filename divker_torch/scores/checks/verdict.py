@@ -126,7 +126,8 @@ def check(
             "redrawing them."
         )
     t = check_number("t", t, above=t0)
-    nu0, context = as_initial_score(score0, x0), as_context(context, x0, estimator.sde)
+    nu0 = as_initial_score(score0, x0)
+    context = as_context(context, x0, estimator.sde)
     progress = estimator.progress if progress is None else progress
 
     estimator = estimator.scratch_copy()
@@ -171,7 +172,8 @@ def _on_grid(
     estimator: ScoreEstimator,
 ) -> ScoreSample:
     """The result at some times of the grid, so that the check takes the steps of a plain call."""
-    fixed, steps = copy.copy(estimator), len(grid) - 1
+    fixed = copy.copy(estimator)
+    steps = len(grid) - 1
     fixed.tolerance = None
     times = grid[sorted({math.ceil(steps * k / _TIMES) for k in range(1, _TIMES + 1)})]
     found: ScoreSample = fixed(x0, times, start, generator, grid=grid, **options)
@@ -247,7 +249,9 @@ def _judge(
     relative = torch.stack([(w.cpu() * y.cpu().double().std(0)).square().mean() for y, w in zip(xs, nus, strict=True)])
     unruly = heavy or relative[-1] > _MOST_GROWTH**2 * relative.min()
     bias, error = _confirmed_bias(x, nu, heavy, start_is_off, partial(_again, estimator, run, heavy, _SEEN_AGAIN))
-    step_error, good_dt, advice = study.error(dt), None, []
+    step_error = study.error(dt)
+    good_dt = None
+    advice = []
     is_wide = error > (_WIDEST_ERROR / 2 if heavy else _WIDEST_ERROR)  # under heavy tails it is itself too small
     better = _with_auto(estimator, run, heavy) if is_wide else math.inf
     if unruly and better < error / _CURES:

@@ -46,7 +46,8 @@ def find_breaks(inspection: Inspection, t0: float, end: float, nudges: Nudges | 
     named = torch.tensor([t for t in inspection.system.sde.breaks if t0 < t < end], dtype=torch.float64)
     if not inspection.system.uses_time:
         return Breaks(named, torch.ones_like(named).bool())
-    span, (scan, count) = end - t0, _scan(inspection, nudges, t0 + (end - t0) / 2)
+    span = end - t0
+    scan, count = _scan(inspection, nudges, t0 + (end - t0) / 2)
     earliest = max(_EARLIEST * span, 4 * torch.finfo(inspection.sample.dtype).eps * abs(t0))
     even = t0 + span * (torch.arange(count, dtype=torch.float64) + 0.5) / count
     beside = span / count * 4.0 ** -torch.arange(8, dtype=torch.float64)
@@ -57,7 +58,8 @@ def find_breaks(inspection: Inspection, t0: float, end: float, nudges: Nudges | 
     corners = times[_corners(times, values)]
     # The two sides of a jump are one break.
     is_twin = corners.diff() < 4 * span / count * 2.0**-_HALVINGS + 4e-16 * corners[1:].abs()
-    found, is_switch = corners[1:-1][~is_twin[1:]], is_twin[:-1][~is_twin[1:]]
+    found = corners[1:-1][~is_twin[1:]]
+    is_switch = is_twin[:-1][~is_twin[1:]]
     is_new = ~torch.isclose(found[:, None], named, rtol=2e-7, atol=0).any(1)
     times, order = torch.cat([found[is_new], named]).sort()
     return Breaks(times, torch.cat([is_switch[is_new], torch.ones_like(named).bool()])[order])
@@ -84,7 +86,8 @@ def _range(values: Tensor) -> Tensor:
 
 def _scan(inspection: Inspection, nudges: Nudges | None, some_time: float) -> tuple[Scan, int]:
     """The quickest way that works, and the number of even times that it can afford."""
-    system, x = inspection.system, nearby(inspection.sample, inspection.system.scale)
+    system = inspection.system
+    x = nearby(inspection.sample, inspection.system.scale)
 
     def coefficients(t: Tensor, system: FlatSDE, x: Tensor) -> Tensor:
         values = torch.cat([system.written_drift(t, x).flatten(), system.sigma(t, x).flatten()])
@@ -124,7 +127,8 @@ def _corners(times: Tensor, values: Tensor) -> list[int]:
     """
     whole = torch.trapezoid((values - values.median(0).values).abs(), times, dim=0)
     whole = torch.where(values.amax(0) - values.amin(0) > _STRAIGHT, whole, torch.inf)
-    found, stretches = [0], [(0, len(values) - 1)]
+    found = [0]
+    stretches = [(0, len(values) - 1)]
     while stretches:
         first, last = stretches.pop()
         own = times[first : last + 1]

@@ -64,7 +64,8 @@ def choose_steps(
     if longest * MOST_STEPS < span:
         raise _too_many(tolerance, f"the coefficients or α allow no step over {longest:.2g}")
     first, allowed = _first_pass(trial, knots.tolist(), min(longest, span / _FEWEST_STEPS), _WALLS_SHARE * tolerance)
-    knots, for_walls = torch.cat([knots, outputs]).unique(), np.append(0, (first.diff().numpy() / allowed).cumsum())
+    knots = torch.cat([knots, outputs]).unique()
+    for_walls = np.append(0, (first.diff().numpy() / allowed).cumsum())
     if for_walls[-1] > MOST_STEPS:
         raise _too_many(tolerance, f"the walls alone call for {for_walls[-1]:,.0f}")
 
@@ -75,7 +76,9 @@ def choose_steps(
     has_layers = trial.inspection.rough_drift or trial.crosses_rounding
     in_layers = _LAYERS_SHARE * (tolerance - at_walls) if has_layers else 0.0
     smooth = math.sqrt((tolerance - at_walls) ** 2 - in_layers**2)
-    outputs, times, early = outputs[outputs > knots[0]], refined(first, np.ones(len(first) - 1), knots), None
+    outputs = outputs[outputs > knots[0]]
+    times = refined(first, np.ones(len(first) - 1), knots)
+    early = None
     if trial.crosses_rounding and not always:  # trial paths would see a thick layer, and ask for short steps throughout
         times = refined(times, np.full(len(times) - 1, 2.0), knots)
         early = _by_time(trial.errors(times, torch.searchsorted(times, outputs).tolist()), times)
@@ -115,13 +118,16 @@ def _within(
     """The `times`, refined; and the last verdicts. The error is that of the steps' `pieces`."""
     order = trial.order
     for _ in range(_MOST_REFINEMENTS):
-        verdicts, factors = trial.errors(times, torch.searchsorted(times, outputs).tolist()), np.ones(len(times) - 1)
-        judged, left = _by_time(verdicts, times), pieces(times) ** -order
+        verdicts = trial.errors(times, torch.searchsorted(times, outputs).tolist())
+        factors = np.ones(len(times) - 1)
+        judged = _by_time(verdicts, times)
+        left = pieces(times) ** -order
         errors = [(stop, error * float(left[:stop].mean())) for stop, error, *_ in verdicts]
         for stop, error in errors:
             wanted = refinement(error, _AIM * tolerance, order, _LARGEST_REFINEMENT)
             factors[:stop] = np.maximum(factors[:stop], wanted)
-        worst, room = max(error for _, error in errors), MOST_STEPS / factors.sum()
+        worst = max(error for _, error in errors)
+        room = MOST_STEPS / factors.sum()
         steps = Steps(times, worst)
         if worst <= tolerance or len(times) > MOST_STEPS:
             break
@@ -137,17 +143,25 @@ def _by_time(verdicts: list[Judged], times: Tensor) -> dict[float, Judged]:
 
 def _first_pass(trial: Trial, knots: list[float], longest: float, wall_tolerance: float) -> tuple[Tensor, np.ndarray]:
     """The times, and for each step the length that reflecting walls would allow."""
-    generator, span, at_walls = seeded(0), knots[-1] - knots[0], []
+    generator = seeded(0)
+    span = knots[-1] - knots[0]
+    at_walls = []
     rows = torch.cat([draw_evenly(len(trial.x0), _ROWS, generator), trial.extremes])
-    integrator, x = trial.integrator(longest, rows.repeat(2)), trial.x0[rows]
-    source, system = generator_for(x, generator), integrator.system.of_rows(torch.arange(len(x)))
-    times, wanted, eps = knots[:1], longest, torch.finfo(x.dtype).eps
+    integrator = trial.integrator(longest, rows.repeat(2))
+    x = trial.x0[rows]
+    source = generator_for(x, generator)
+    system = integrator.system.of_rows(torch.arange(len(x)))
+    times = knots[:1]
+    wanted = longest
+    eps = torch.finfo(x.dtype).eps
     for knot in knots[1:]:
         while (left := knot - times[-1]) > 0:
             # Some short steps may be spent on a transient. After those the limit on their number is shared out.
             shortest = span * (_SHORTEST if len(times) < MOST_STEPS / 100 else 1 / MOST_STEPS)
             length = left / math.ceil(left / max(wanted, shortest) - 1e-6)
-            t, dt, both = x.new_full((), times[-1]), x.new_full((), length), x.repeat(2, 1)
+            t = x.new_full((), times[-1])
+            dt = x.new_full((), length)
+            both = x.repeat(2, 1)
             dB, first, second = trial.noise(integrator, both, dt, source)
             fine = integrator.free_step(t + dt / 2, dt / 2, integrator.free_step(t, dt / 2, both, first), second)
             coarse = integrator.free_step(t, dt, both, dB)

@@ -14,7 +14,8 @@ _OF_PATHS, _OF_EARLIER = 0.1, 1e-3
 def score_gap(coarse: Tensor, fine: Tensor) -> float:
     """The relative distance between their scores, in the worst direction found. Both are float64."""
     varies = fine.std(0) > 0
-    coarse, fine = coarse[:, varies], fine[:, varies]
+    coarse = coarse[:, varies]
+    fine = fine[:, varies]
     if not varies.any():
         return 0.0
     axes = directions(fine.chunk(2)[0], _paired(coarse - fine))
@@ -40,7 +41,8 @@ def sensitivity_gap(coarse: Tensor, d_coarse: Tensor, fine: Tensor, d_fine: Tens
     rough, exact = (
         _paired(fit.basis(x @ axes)[1] * du[..., None]) for x, du in zip((coarse, fine), moves, strict=True)
     )
-    square, variance = (rough - exact).mean(0).square(), (rough - exact).var(0) / len(exact)
+    square = (rough - exact).mean(0).square()
+    variance = (rough - exact).var(0) / len(exact)
     squares = torch.where(square > _SIGNIFICANT**2 * variance, square - variance, 0)
     least = float(moves[1].square().mean(0).sqrt().max()) * max(_OF_PATHS, _OF_EARLIER / left)
     return float((squares.sum(1).max().sqrt() / exact.mean(0).norm(dim=1).max().clamp(min=least)).nan_to_num(0))

@@ -28,7 +28,9 @@ class Marginals:
     """
 
     def __init__(self, u: Tensor, taper: bool = False, tails: bool = False) -> None:
-        self.spread, self.taper, self.tails = u.std(0), taper, tails
+        self.spread = u.std(0)
+        self.taper = taper
+        self.tails = tails
         self.knots = u.sort(0).values[(torch.tensor(_KNOTS) * len(u)).long()].T / self.spread[:, None]
         raw = self._raw(u)[0]
         gram = torch.einsum("ndp,ndq->dpq", raw, raw) / len(u) + _RIDGE * torch.eye(raw.shape[2]).to(u)
@@ -69,9 +71,11 @@ class Marginals:
         return torch.cat([(terms[1::2] * weights[0]).sum(2), (terms[0::2] * weights[1]).sum(2)])
 
     def _raw(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        u, knots = (u / self.spread)[..., None], self.knots
+        u = (u / self.spread)[..., None]
+        knots = self.knots
         gaps = knots.diff().clamp(min=1e-6)
-        widths, centred = gaps[:, 1:].minimum(gaps[:, :-1]), (u - knots[:, 4:5]) / _LINEAR_RANGE
+        widths = gaps[:, 1:].minimum(gaps[:, :-1])
+        centred = (u - knots[:, 4:5]) / _LINEAR_RANGE
         steps = ((u - knots[:, 1:-1]) / widths).tanh()
         phi = torch.cat([torch.ones_like(u), _LINEAR_RANGE * centred.asinh(), steps], 2)
         slope = torch.cat([torch.zeros_like(u), (1 + centred**2).rsqrt(), (1 - steps**2) / widths], 2)
@@ -83,15 +87,18 @@ class Marginals:
             slope = torch.cat([slope, (1 - rise**2) * along], 2)
         if not self.taper:
             return phi, slope
-        rise, fall = (knots[:, 2:3] - knots[:, :1]).clamp(min=1e-6), (knots[:, -1:] - knots[:, -3:-2]).clamp(min=1e-6)
-        low, high = ((u - knots[:, :1]) / rise).clamp(0, 1), ((knots[:, -1:] - u) / fall).clamp(0, 1)
+        rise = (knots[:, 2:3] - knots[:, :1]).clamp(min=1e-6)
+        fall = (knots[:, -1:] - knots[:, -3:-2]).clamp(min=1e-6)
+        low = ((u - knots[:, :1]) / rise).clamp(0, 1)
+        high = ((knots[:, -1:] - u) / fall).clamp(0, 1)
         window = low**2 * (3 - 2 * low) * high**2 * (3 - 2 * high)
         return phi * window, slope * window + phi * 6 * (low * (1 - low) / rise - high * (1 - high) / fall)
 
 
 def _significant(samples: Tensor, errors: float) -> Tensor:
     """The square of the mean, or 0 if it is within that many standard errors."""
-    square, variance = samples.mean(0) ** 2, samples.var(0) / len(samples)
+    square = samples.mean(0) ** 2
+    variance = samples.var(0) / len(samples)
     return torch.where(square > errors**2 * variance, square - variance, 0)
 
 
@@ -105,8 +112,10 @@ def _leading_directions(rows: Tensor) -> Tensor:
 
 def directions(x: Tensor, change: Tensor) -> Tensor:
     """`(M, ·)`: the coordinates, and the mixtures of them, along which `change` is largest for the spread of x."""
-    (n, M), spread = x.shape, x.std(0).clamp(min=1e-300)
-    u, change = (x - x.mean(0)) / spread, change / spread
+    n, M = x.shape
+    spread = x.std(0).clamp(min=1e-300)
+    u = (x - x.mean(0)) / spread
+    change = change / spread
     axes = torch.arange(M, device=x.device)[:, None] == change.square().mean(0).topk(min(M, MOST_AXES)).indices
     if M == 1:
         return axes.to(x) / spread[:, None]

@@ -29,7 +29,9 @@ class Nudges:
         """Each number changes by its own size, or by 1 if that is 0. None if there is no number."""
         columns = [] if context is None else [context.detach().reshape(len(context), -1).abs().mean(0)]
         sizes = [*columns, *(parameter.detach().abs().flatten() for parameter in parameters)]
-        count, first, changes = min(_MOST, sum(map(len, sizes))), 0, []
+        count = min(_MOST, sum(map(len, sizes)))
+        first = 0
+        changes = []
         if not count:
             return None
         for size in sizes:

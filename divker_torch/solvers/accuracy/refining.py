@@ -35,7 +35,8 @@ def with_thin_layers(
 
     A step there is the share `grading` of the time left. With 0 all steps are as short, but for the layers of σ.
     """
-    ends, lasts = outputs.numpy(), times.diff()[torch.searchsorted(times, outputs) - 1].tolist()
+    ends = outputs.numpy()
+    lasts = times.diff()[torch.searchsorted(times, outputs) - 1].tolist()
     verdicts = (next(verdict for time, verdict in judged.items() if time >= end) for end in ends)
     needs = [_needs(verdict, last, tolerance, grading > 0) for verdict, last in zip(verdicts, lasts, strict=True)]
     shortest, longest, errors = np.array(needs).T

@@ -73,7 +73,8 @@ class Trial:
 
     def integrator(self, dt: float, rows: Tensor) -> Integrator:
         """For these rows, and steps of at most `dt`; a state space may depend on that."""
-        system, sample = self.inspection.system, self.inspection.sample
+        system = self.inspection.system
+        sample = self.inspection.sample
         space = system.sde.space.fitted(
             replace(system, space=system.sde.space), self.inspection.times, sample, sample, dt * self.scheme.blur
         )
@@ -83,7 +84,8 @@ class Trial:
     def noise(self, integrator: Integrator, x: Tensor, dt: Tensor, generator: torch.Generator | None) -> list[Tensor]:
         """For the whole step and its two halves. Of `x`, the second half of the rows takes the other order."""
         first, second = integrator.increment(x, dt / 2, generator).chunk(2)
-        whole, K = first + second, integrator.system.channels
+        whole = first + second
+        K = integrator.system.channels
         if first.shape[1] > K:  # of all coins for the whole step, these come nearest to the halves' Lévy areas
             whole[:, K:] = (first - second)[:, :K] * (2 / 3) ** 0.5 + whole[:, K:] * (1 / 3) ** 0.5
         pairs = (whole, whole), (first, second), (second, first)
@@ -104,7 +106,9 @@ class Trial:
         ranks = torch.logspace(0, math.log2(len(stops)), _MOST_JUDGED, 2).round().long() - 1
         ends = set(stops) if len(stops) <= _MOST_JUDGED else {stops[rank] for rank in ranks.tolist()}
         found: list[Judged] = []
-        worst, wanted, largest = None, set(stops), None
+        worst = None
+        wanted = set(stops)
+        largest = None
         for n, whole, halved, coarse, fine in self._walk(times):
             sizes = fine.dx.abs().mean(1)
             largest = sizes if largest is None else largest.maximum(sizes)
@@ -114,7 +118,8 @@ class Trial:
                 return [*found, Judged(stops[-1], math.inf)]
             if len(times) > _FINE_GRID:
                 halved.space.check_kept(fine.x)
-            (spread, centre), (fine_spread, fine_centre) = torch.std_mean(coarse.x, 0), torch.std_mean(fine.x, 0)
+            spread, centre = torch.std_mean(coarse.x, 0)
+            fine_spread, fine_centre = torch.std_mean(fine.x, 0)
             gap = float(
                 (((centre - fine_centre).abs() + (spread - fine_spread).abs()) / fine_spread).nan_to_num(0).max()
             )
@@ -148,12 +153,16 @@ class Trial:
 
     def _walk(self, times: Tensor) -> Iterator[tuple[int, FlatSDE, FlatSDE, _Paths, _Paths]]:
         """After each step: the systems for whole steps and for halves, and the paths of each."""
-        paths, generator = min(_PATHS, max(_FEWEST_PATHS, _MOST_VALUES // self.x0.shape[1])), seeded(0)
-        rows, longest = draw_evenly(len(self.x0), paths, generator).repeat(2), float(times.diff().max())
-        whole, halved = self.integrator(longest, rows), self.integrator(longest / 2, rows)
+        paths = min(_PATHS, max(_FEWEST_PATHS, _MOST_VALUES // self.x0.shape[1]))
+        generator = seeded(0)
+        rows = draw_evenly(len(self.x0), paths, generator).repeat(2)
+        longest = float(times.diff().max())
+        whole = self.integrator(longest, rows)
+        halved = self.integrator(longest / 2, rows)
         x0 = self.x0[rows]
         coarse = fine = _Paths(x0, x0.new_zeros(self.nudges.count if self.nudges else 0, *x0.shape))
-        source, steps = generator_for(x0, generator), zip(times[:-1].to(x0), times.diff().to(x0), strict=True)
+        source = generator_for(x0, generator)
+        steps = zip(times[:-1].to(x0), times.diff().to(x0), strict=True)
         for n, (t, dt) in enumerate(self.progress.over(steps, len(times) - 1), 1):
             dB, first, second = self.noise(whole, fine.x, dt, source)
             coarse = self._after(whole.system, coarse, [(t, dt, dB)])
@@ -194,7 +203,8 @@ def quickest_rows(rates: Tensor) -> Tensor | None:
 
 def stiffness(inspection: Inspection, x0: Tensor, context: Tensor) -> Tensor:
     """How fast the drift changes with x near each start, `(B, 1)`. The quickest context need not be an extreme one."""
-    system, t = inspection.system, inspection.times[len(inspection.times) // 2]
+    system = inspection.system
+    t = inspection.times[len(inspection.times) // 2]
 
     def of_rows(x: Tensor, rows: Tensor) -> Tensor:
         pull = linearise(partial(system.given(rows).written_drift, t), x + system.scale * system.signs(x) / 4)[1]

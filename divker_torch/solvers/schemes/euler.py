@@ -48,7 +48,8 @@ class Euler(Scheme, name="exact"):
         if not system.diagonal:
             return self.carry(move, nu)
         J, curvature = self._slope_and_curvature(move)
-        s, inverse = (J / _NEAR_FOLD).clamp(0, 1), 1 / J.clamp(min=_NEAR_FOLD)
+        s = (J / _NEAR_FOLD).clamp(0, 1)
+        inverse = 1 / J.clamp(min=_NEAR_FOLD)
         w = s * (3 - 2 * s) * inverse  # q / J, with the smoothstep q = s² (3 − 2s)
         dw = torch.where(J > 0, (3 - 4 * s) * inverse**2, 0)
         through_noise = (1 - s) ** 2 * (1 + 2 * s) * dB * (-1 / dt)

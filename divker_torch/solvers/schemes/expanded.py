@@ -77,7 +77,8 @@ def drift_terms(move: Move, nu: Tensor, scale: Scale = None, F: Field | None = N
     At a kink `∇div F` holds a delta function, which autodiff returns as zero. A central difference over about one
     step's length finds it, and needs no second derivative.
     """
-    (system, t, dt, x, _, spread, _, side), z = move, move.probe
+    system, t, dt, x, _, spread, _, side = move
+    z = move.probe
     F = F or partial(system.F, t)
     if side is None:
         return second_sweep(F, x, nu, z.left, z.right, scale)

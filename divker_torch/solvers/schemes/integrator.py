@@ -49,7 +49,8 @@ class Integrator:
 
     def increment(self, x: Tensor, dt: Tensor, generator: torch.Generator | None) -> Tensor:
         """Brownian increments over `dt` for paths like `x`, followed by any coins that the scheme takes."""
-        K, coins = self.system.channels, self.scheme.coins(self.system)
+        K = self.system.channels
+        coins = self.scheme.coins(self.system)
         draws = normal_like(x.new_empty(len(x), K + coins), generator)
         return (torch.cat([draws[:, :K], draws[:, K:].sign()], 1) if coins else draws) * dt.sqrt()
 

@@ -15,7 +15,8 @@ class MapStep(Scheme):
     """`density` is the law of b, and `shape` that in which it takes one path's b."""
 
     def __init__(self, density: Distribution, shape: tuple[int, ...]) -> None:
-        self.density, self.shape = density, shape
+        self.density = density
+        self.shape = shape
 
     def advance(self, system: FlatSDE, t: Tensor, dt: Tensor, x: Tensor, dB: Tensor) -> Tensor:
         return system.F(t, x) + system.noise.apply(system.sigma(t, x), dB)

@@ -88,7 +88,9 @@ class Split(Scheme, name="split"):
 
     def _noise(self, move: Move, x: Tensor, nu: Tensor) -> State:
         """x and ν after the noise, and the innovation."""
-        system, noise, sigma_of = move.system, move.system.noise, partial(move.system.sigma, move.t + move.dt / 2)
+        system = move.system
+        noise = move.system.noise
+        sigma_of = partial(move.system.sigma, move.t + move.dt / 2)
         r = move.dB[:, : system.channels] * (-1 / move.dt)
 
         def expected(x: Tensor, nu: Tensor) -> Tensor:
@@ -117,7 +119,8 @@ class Split(Scheme, name="split"):
 
 def _through_noise(system: FlatSDE, rates: Rates, dB: Tensor, state: State) -> State:
     """`rates(b, *state)` are those of the flow of `Σ b`."""
-    b, coins = dB[:, : system.channels], dB[:, system.channels :]
+    b = dB[:, : system.channels]
+    coins = dB[:, system.channels :]
     if system.additive:
         return tuple(y + change for y, change in zip(state, rates(b, *state), strict=True))
     if not coins.shape[1] or _estimates_correction(system):
