@@ -1,7 +1,7 @@
 """Forward processes, each with a known prior."""
 
 from divker_torch.diffusion.processes.base import ForwardProcess
-from divker_torch.diffusion.processes.brownian import Jacobi, Reflected, Simplex, Spherical, Torus
+from divker_torch.diffusion.processes.brownian import Brownian, Jacobi, Reflected, Simplex, Spherical, Torus
 from divker_torch.diffusion.processes.custom import Custom
 from divker_torch.diffusion.processes.geometric import Geometric
 from divker_torch.diffusion.processes.langevin import Langevin
@@ -15,6 +15,7 @@ from divker_torch.diffusion.processes.vp import VP
 __all__ = [
     "VE",
     "VP",
+    "Brownian",
     "Custom",
     "ForwardProcess",
     "Geometric",

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.nn.functional import normalize
 
 from divker_torch.data.coercion import as_dataset
 from divker_torch.data.dataset import Dataset, number_classes
@@ -21,6 +22,7 @@ from divker_torch.data.tables import read_table
 from divker_torch.errors import check_choice, check_count, check_number, import_extra
 from divker_torch.limits import MAX_DATA_VALUES
 from divker_torch.solvers.randomness import seeded
+from divker_torch.systems.rotations import Rotations
 
 
 def _with_labels(values: Any, labels: Any, conditional: bool, **fields: Any) -> Dataset:
@@ -71,6 +73,28 @@ def knot(rows: int = 20_000) -> Dataset:
     is_bead = torch.arange(rows)[:, None] % 2 == 0
     angles = math.tau * torch.where(is_bead, (12 * along).floor() / 12, along) * torch.tensor([2, 3])
     return Dataset((angles + torch.where(is_bead, 0.17, 0.04) * noise) % math.tau, columns=["first", "second"])
+
+
+def poses(rows: int = 20_000) -> Dataset:
+    """Frames that ride along a trefoil knot with their x axes forward: a quaternion and a position, both blurred."""
+    from scipy.spatial.transform import Rotation
+
+    generator = seeded(0)
+    rows = check_count("data.rows", rows, most=MAX_DATA_VALUES // 7)
+    s = math.tau * torch.rand(rows, generator=generator)
+
+    def derivative(order: int) -> torch.Tensor:
+        def wave(k: int, phase: float = 0.0) -> torch.Tensor:
+            return k**order * (k * s + phase + order * math.pi / 2).sin()
+
+        return torch.stack([wave(1) + 2 * wave(2), wave(1, math.pi / 2) - 2 * wave(2, math.pi / 2), -wave(3)], 1)
+
+    forward = normalize(derivative(1))
+    up = normalize(forward.cross(derivative(2), 1))
+    frames = Rotation.from_matrix(torch.stack([forward, up.cross(forward, 1), up], 2))
+    noise = torch.randn(2, rows, 3, generator=generator)
+    q = Rotations.from_scipy(frames * Rotation.from_rotvec(0.1 * noise[0].numpy()))
+    return Dataset(torch.cat([q, derivative(0) + 0.06 * noise[1]], 1), columns=["qx", "qy", "qz", "qw", "x", "y", "z"])
 
 
 def digits(conditional: bool = False) -> Dataset:

@@ -24,7 +24,7 @@ _SHAKE = 0.5  # of the weights, relative to their usual first size
 
 
 def network_shape(shape: Sequence[int], process: ForwardProcess) -> list[int]:
-    """For rows of that shape. A network sees an angle as two numbers, and its two outputs for them are added."""
+    """For rows of that shape. A network sees several views of an angle or a rotation, and its outputs are added."""
     first, *rest = process.coordinates.shape(shape)
     return [process.space.views * first, *rest]
 
@@ -49,12 +49,14 @@ def correction(
     seen: Tensor,
     codes: Tensor | None,
 ) -> Tensor:
-    """The network's correction to the first guess, from a preconditioner's input. That ends with any walls' gate."""
+    """The network's correction to the first guess, from a preconditioner's input. That ends with any weights."""
     space = process.space
     size = torch.Size(shape).numel()
-    output = run_network(network, shape, progress, seen[:, :size] if space.has_walls else seen, codes)
-    output = output.unflatten(1, (space.views, -1)).sum(1) if space.views > 1 else output
-    return output * seen[:, size:] if space.has_walls else output
+    if seen.shape[1] == size:
+        output = run_network(network, shape, progress, seen, codes)
+    else:
+        output = run_network(network, shape, progress, seen[:, :size], codes) * seen[:, size:]
+    return output.unflatten(1, (space.views, -1)).sum(1) if space.views > 1 else output
 
 
 def unwrapped(network: nn.Module) -> nn.Module:

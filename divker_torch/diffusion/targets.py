@@ -264,7 +264,7 @@ def _started(
 ) -> tuple[Tensor, Tensor | None]:
     """A row's own score is also a score sample for that row after a blur, and a far better one than the blur's."""
     x0, of_blur = process.started(x0, generator)
-    return x0, of_blur if score0 is None else score0
+    return (x0, of_blur) if score0 is None else process.space.lifted(x0, score0)
 
 
 def _pairs_at_once(x0: Tensor) -> int:

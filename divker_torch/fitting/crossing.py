@@ -167,13 +167,13 @@ class Crossing:
         noise = problem.measurement.deviations(problem.parameters, self.points)[:, None, columns].to(x)
         errors = torch.diag_embed(noise.where(seen, 1))
         log_weights = -seen.sum(1, keepdim=True).to(x) * (math.log(math.tau) / 2)
-        if (radii := space.codimension(M)) and problem.measurement.is_exact and len(columns) == M:
-            # A whole state has more values than its space has dimensions, so noise across the space takes the others.
-            whole = seen.all(1, keepdim=True)
-            width = self.stepper.system.scale[0]
-            across = torch.stack([unit - space.tangent(y.nan_to_num(0), unit) for unit in basis(y)], 1)
-            errors = errors + width * across * whole[..., None]
-            log_weights = log_weights + whole * radii * (width * math.sqrt(math.tau)).log()
+        if space.codimension(M) and problem.measurement.is_exact:
+            # A sphere's coordinates are one more than its dimensions, so noise across it takes that one.
+            width = self.stepper.system.scale[space.on_spheres(y).int().argmax()]
+            across = torch.stack([unit - space.tangent(y, unit) for unit in basis(y)], 1).nan_to_num(0)
+            radii = across.diagonal(dim1=1, dim2=2).sum(1).round()
+            errors = errors + width * across[:, columns][..., columns]
+            log_weights = log_weights + (radii * (width * math.sqrt(math.tau)).log() + space.log_unit(y))[:, None]
         y = y.where(~y.isnan(), x[0, :, :, 0].T)
         measured = _antithetic((len(columns), G, N), x, generator)
         problem.parameters.load(self._values[0])
@@ -183,7 +183,7 @@ class Crossing:
         window = Window.of(self.stepper, t, dt, b, measured, Q, y[:, columns], columns, seen, errors, lengths)
         x = x.flatten(2)
         c = c.T.repeat_interleave(N, 1)
-        if space.has_walls or space.circles(x[0].T)[1].any():
+        if space.has_walls or space.has_sheets or space.circles(x[0].T)[1].any():
             window, chosen = window.towards_an_image(space, x[0], c, y.repeat_interleave(N, 0), generator)
             log_weights = log_weights + chosen.reshape(G, N)
         c, is_solved = window.solve(x[0], c)

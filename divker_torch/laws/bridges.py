@@ -219,15 +219,16 @@ class BackwardChain:
 
         def end(b: Tensor) -> Tensor:
             """On a sphere only the direction counts, so one more noise sets each radius."""
-            return space.with_log_radii(states(b)[-1], scale[0] * b[:, self.first * K :])
+            return space.with_log_radii(states(b)[-1], width * b[:, self.first * K :])
 
         M = x.shape[1]
         K = self.chain.system.channels
         scale = self.chain.system.scale
         space = self.chain.system.space
         radii = space.codimension(M)
+        width = scale[space.on_spheres(x).int().argmax()]
         x, log_weight = self._image_near_start(x)
-        log_weight = log_weight + radii * (scale[0] * math.sqrt(math.tau)).log()
+        log_weight = log_weight + radii * (width * math.sqrt(math.tau)).log()
         free = normal_like(x.new_empty(len(x), self.first * K + radii), self.generator)
         # Each path has its own directions, from a small noise that is not its own: at none, some may be missing.
         pull = linearise(end, _SMALL_NOISE * normal_like(free, self.generator))[1]

@@ -12,6 +12,7 @@ weight of its own. The samples and draws nearest to a point then show whether th
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,8 @@ from torch import Tensor
 
 from divker_torch.devices import moved_like
 from divker_torch.solvers.randomness import seeded
-from divker_torch.systems.calculus import Field, gradient
-from divker_torch.systems.spaces import Euclidean, StateSpace
+from divker_torch.systems.calculus import Field
+from divker_torch.systems.spaces import StateSpace
 
 _NODES, _ROWS = 12, 2048
 _ROUNDING = 1e-4  # of a spread: how far whitening and its inverse may carry a state beyond a wall
@@ -49,15 +50,13 @@ def log_density_in(space: StateSpace, score: Field, samples: Tensor) -> Density:
         return lambda x: in_space(space.end_step(x))
     thickness = space.thickness(samples)
 
-    def in_shell(x: Tensor) -> Tensor:
-        across = gradient(lambda y: (space.log_radii(y) / thickness).square() / 2, x)
-        return space.extended_score(x, score) - across
-
-    shell = LogDensity(in_shell, space.unrolled(samples)(samples, samples)[0], Euclidean())
+    in_shell = space.thickened(space.lifted(samples, samples)[0], thickness)
+    shell = LogDensity(partial(space.shell_score, score=score, thickness=thickness), in_shell, space.without_radii())
+    offset = radii * math.log(thickness * math.sqrt(math.tau)) + space.log_sheets(samples.shape[1])
 
     def on_sphere(x: Tensor) -> tuple[Tensor, Tensor]:
         found, doubtful = shell(space.end_step(x).nan_to_num(1))
-        return found + radii * math.log(thickness * math.sqrt(math.tau)), doubtful
+        return found + offset + space.log_unit(x), doubtful
 
     return on_sphere
 

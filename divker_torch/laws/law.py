@@ -223,7 +223,7 @@ class Law(FittedModule):
         target = self.as_states(end, one=True)
         space = self.chain.system.space
         check_output_size(n * len(self.times) * target.numel())
-        if not (against_measure := space.log_density(target, torch.zeros_like(target[:, 0]))).isfinite():
+        if not space.log_density(target, torch.zeros_like(target[:, 0])).isfinite():
             raise DivkerError(
                 f"Expected an end point inside the SDE's domain, but got {target[0].tolist()}. Try one that is inside."
             )
@@ -240,7 +240,9 @@ class Law(FittedModule):
             "The network knows too little of the way there. Try a likelier end point or a longer T, or train for more "
             "steps."
         )
-        return weighted_bridges(paths, chain.times, log_weights + float(against_measure - log_slope), beyond, remedy)
+        return weighted_bridges(
+            paths, chain.times, log_weights + float(space.log_unit(target) - log_slope), beyond, remedy
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the law to the file `path`, which `divker_torch.load(path, sde=sde)` opens. It holds no code."""
@@ -298,7 +300,12 @@ class Law(FittedModule):
         M = self.starts.shape[1]
         dtype = next(network.parameters()).dtype
         seen = views[:, : self.layout.views * M].to(dtype)
-        output = run_network(network, seen.shape[1:], progress.to(dtype), seen, codes)
+        weights: Tensor | float = 1.0
+        if self.sde.space.has_sheets:  # u and the drift follow a quaternion's sign, as the score does
+            of_states = views[:, self.layout.views * M :].to(dtype)
+            seen = torch.cat([seen[:, :M] * of_states[:, :M], seen[:, M:]], 1)
+            weights = torch.cat([of_states[:, :M], of_states, of_states[:, :M]], 1)
+        output = run_network(network, seen.shape[1:], progress.to(dtype), seen, codes) * weights
         return output.unflatten(1, (self.layout.views, M)).sum(1).to(views.dtype)
 
     def as_states(self, x: Any, one: bool = False) -> Tensor:

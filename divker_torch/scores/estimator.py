@@ -317,6 +317,9 @@ class ScoreEstimator(nn.Module):
                 f"Expected times after the start, where the score is unknown, but got t = {t0:g}. Try later times, or "
                 "giving score0."
             )
+        if nu0 is not None and self.sde.space.has_sheets:
+            lifted, nu0 = self.sde.space.lifted(x0.flatten(1), nu0)
+            x0 = lifted.view(x0.shape)
         times = self._stepping.first_times(t0, outputs.reshape(-1), grid)
         chooses_steps = grid is None and self._stepping.dt is None and len(times) > 1
         return Call(settings, x0, nu0, context, outputs, times, draw_seed(generator), antithetic, chooses_steps)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -50,28 +51,45 @@ class Sides(NamedTuple):
 
 
 class Box(StateSpace):
-    """`sides` has one entry for all coordinates, or one for each."""
+    """`sides` are those of the state's last axis, and repeat along the others; or one for all; or one for each."""
 
     ends_steps = True
 
     def __init__(self, sides: Sequence[Side]) -> None:
         self.sides = tuple(sides)
         self.has_walls = any(not side.periodic and side != Side() for side in sides)
-        self.is_curved = any(side.periodic for side in sides)
-        self.views = 1 + self.is_curved
+        self.has_circles = any(side.periodic for side in sides)
+        self.is_curved = self.has_circles
+        self.parameters = 0  # further coordinates, which are unbounded
+        self.checks_shape = True
+        self.views = 1 + self.has_circles
         self.cost = 2.0 * self.has_walls
 
     def like(self, x: Tensor) -> Sides:
         """In the dtype and on the device of the states x."""
-        self._check_size(x.shape[-1])
-        return _as_tensors(self.sides, x.dtype, x.device)
+        copies = self.own_size(x.shape[-1]) // len(self.sides) if self.parameters or self.sides[1:] else 1
+        return _as_tensors(self.sides, copies, self.parameters, x.dtype, x.device)
 
-    def _check_size(self, M: int) -> None:
-        if len(self.sides) > 1 and len(self.sides) != M:
-            raise DivkerError(
-                f"Expected a domain for states of {M} coordinates, but got one for {len(self.sides)}. Try one domain "
-                "for all, or a list with one for each coordinate, and None for an unbounded one."
-            )
+    def own_size(self, M: int) -> int:
+        """Of flat states, without the parameters."""
+        if (M - self.parameters) % len(self.sides):
+            raise self._wrong_size((M,))
+        return M - self.parameters
+
+    def check_shape(self, event: tuple[int, ...]) -> None:
+        if self.checks_shape and len(self.sides) not in (1, event[-1], math.prod(event)):
+            raise self._wrong_size(event)
+
+    def _wrong_size(self, event: tuple[int, ...]) -> DivkerError:
+        return DivkerError(
+            f"Expected a domain for states of shape {event}, but got one for {len(self.sides)} coordinates. Try a list "
+            "that adds up to the last axis, with None for an unbounded coordinate; a rotation takes four."
+        )
+
+    def flattened(self) -> Self:
+        found = copy.copy(self)
+        found.checks_shape = False
+        return found
 
     def fitted(self, system: FlatSDE, times: list[Tensor], x0: Tensor, sample: Tensor, dt: float | None) -> Box:
         self.check_inside(x0, "start points")
@@ -82,7 +100,7 @@ class Box(StateSpace):
             for x in (sample, self.end_step(sample + size * jitter(sample) / 2)):
                 if self.has_walls:
                     walls.check_noise(system, t, x, sides.low_wall, sides.high_wall)
-                if self.is_curved:
+                if self.has_circles:
                     _check_periodic(system, t, x, sides.radius * math.tau)
         return self
 
@@ -91,15 +109,17 @@ class Box(StateSpace):
         refuse_outside(x, sides.low_wall, sides.high_wall, f"{what} between the walls")
 
     def with_parameters(self, event: tuple[int, ...], count: int) -> Box:
-        self._check_size(M := math.prod(event))
-        return Box(self.sides * (M // len(self.sides)) + (Side(),) * count)
+        self.check_shape(event)
+        found = self.flattened()
+        found.parameters = count
+        return found
 
     def difference(self, x: Tensor, y: Tensor) -> Tensor:
         sides = self.like(x)
         return x - y - sides.radius * math.tau * ((x - y) * sides.frequency + 0.5).floor()
 
     def end_step(self, x: Tensor) -> Tensor:
-        return self._folded(*self.overshoot(x))
+        return self._folded(*self.overshoot(x)) if self.has_walls or self.has_circles else x
 
     def overshoot(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The nearest state within the walls, and how far x lies beyond that. Whole periods are taken off first."""
@@ -113,9 +133,10 @@ class Box(StateSpace):
         return (nearest - beyond).maximum(sides.low).minimum(sides.high)
 
     def end_step_with_scores(self, system: FlatSDE, t: Tensor, x: Tensor, probe: Probe, *nus: Tensor) -> list[Tensor]:
+        if not self.has_walls:
+            return [Box.end_step(self, x), *nus]
         nearest, beyond = self.overshoot(x)
-        found = walls.mirrored_scores(system, t, nearest, beyond, probe, nus) if self.has_walls else nus
-        return [self._folded(nearest, beyond), *found]
+        return [self._folded(nearest, beyond), *walls.mirrored_scores(system, t, nearest, beyond, probe, nus)]
 
     def mirrored_noise(self, system: FlatSDE, t: Tensor, x: Tensor, noise: Tensor) -> Tensor:
         if not self.has_walls:
@@ -145,7 +166,7 @@ class Box(StateSpace):
 
     def embedded(self, x: Tensor) -> Tensor:
         """An angle becomes a point on a circle of the same length."""
-        if not self.is_curved:
+        if not self.has_circles:
             return x
         sides = self.like(x)
         angle = x * (sides.frequency * math.tau)
@@ -153,7 +174,7 @@ class Box(StateSpace):
 
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         mean, spread = super().moments(x)
-        return mean, torch.hypot(*spread.chunk(2)).repeat(2) if self.is_curved else spread
+        return mean, torch.hypot(*spread.chunk(2)).repeat(2) if self.has_circles else spread
 
     def first_guess(self, x: Tensor, mean: Tensor, spread: Tensor) -> Tensor:
         """Von Mises's on a circle. Between two walls, a Gaussian's, which fades as the law becomes uniform."""
@@ -161,14 +182,14 @@ class Box(StateSpace):
         M = x.shape[1]
         variance = spread[:M] ** 2
         straight = (mean[:M] - x) * (1 / variance - 48 * sides.frequency**2)  # a uniform law has (period / 2)² / 12
-        if not self.is_curved:
+        if not self.has_circles:
             return straight
         angle = x * (sides.frequency * math.tau)
         return torch.where(sides.radius > 0, (mean[:M] * angle.cos() - mean[M:] * angle.sin()) / variance, straight)
 
     def embedded_waves(self, frequencies: Tensor, generator: torch.Generator) -> Tensor:
         """A wave that crosses the plane of a circle has its full frequency where it runs along the circle."""
-        if not self.is_curved:
+        if not self.has_circles:
             return frequencies
         turn = torch.rand(frequencies.shape, generator=generator) * math.tau * (self.like(frequencies).radius > 0)
         return torch.cat([frequencies * turn.cos(), frequencies * turn.sin()], 1)
@@ -176,7 +197,7 @@ class Box(StateSpace):
     def log_density(self, x: Tensor, value: Tensor) -> Tensor:
         return value.where(self.is_within(x).all(1), -math.inf)
 
-    def bump_log_prob(self, x: Tensor, centres: Tensor, log_widths: Tensor) -> Tensor:
+    def bump_terms(self, x: Tensor, centres: Tensor, log_widths: Tensor) -> Tensor:
         """Gaussians, folded at the walls and wrapped round the circles."""
         sides = self.like(centres)
         widths = self._bump_widths(log_widths)
@@ -191,13 +212,21 @@ class Box(StateSpace):
             for k in range(-_PERIODS, _PERIODS + 1) if sides.period.any() else (0,):
                 term = ((offset + k * sides.period) / widths).square() / -2
                 terms.append(term.where(exists & ((sides.period > 0) | (k == 0)), -math.inf))
-        return (torch.stack(terms).logsumexp(0) - widths.log() - math.log(math.tau) / 2).sum(2)
+        return torch.stack(terms).logsumexp(0) - widths.log() - math.log(math.tau) / 2
 
     def bump_sample(self, centres: Tensor, log_widths: Tensor, z: Tensor) -> Tensor:
         return centres + self._bump_widths(log_widths) * z
 
     def _bump_widths(self, log_widths: Tensor) -> Tensor:
         return (log_widths.neg().mul(2).exp() + (self.like(log_widths).frequency / _WIDEST) ** 2).rsqrt()
+
+    def unit_noise(self, like: Tensor) -> Tensor:
+        """`(M,)`: the σ under which its standard form forgets at unit rate."""
+        return like.new_full(like.shape[-1:], math.sqrt(2))
+
+    def log_volume(self, M: int) -> float:
+        """Of any spheres."""
+        return 0.0
 
     def middle(self, x: Tensor) -> Tensor:
         """Measures the mean of the states, `(M,)`; of angles, that of their directions."""
@@ -294,10 +323,10 @@ def _sides(low: Any, high: Any, periodic: bool) -> list[Side]:
 
 
 @lru_cache(64)
-def _as_tensors(sides: tuple[Side, ...], dtype: torch.dtype, device: torch.device) -> Sides:
+def _as_tensors(sides: tuple[Side, ...], copies: int, free: int, dtype: torch.dtype, device: torch.device) -> Sides:
     """The same tensors for the same sides, so that a step copies nothing."""
     with torch.inference_mode(False):
-        low, high, periodic = torch.tensor(sides, dtype=torch.float64).T
+        low, high, periodic = torch.tensor(sides * copies + (Side(),) * free, dtype=torch.float64).T
         is_circle = periodic > 0
         length = (high - low).nan_to_num(0, 0, 0)
         period = length * (2 - periodic)

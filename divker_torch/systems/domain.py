@@ -10,28 +10,44 @@ from torch.distributions import constraints
 
 from divker_torch.errors import DivkerError
 from divker_torch.systems.bounds import Bounds
-from divker_torch.systems.box import Box, Side
+from divker_torch.systems.box import Box, Periodic, Reflecting, Side
+from divker_torch.systems.product import Entry, Product
 from divker_torch.systems.spaces import Euclidean, StateSpace
+from divker_torch.systems.sphere import Sphere
 
 
 def as_space(domain: Any) -> StateSpace:
     """The state space that the argument `domain=` of an `SDE` stands for."""
     if isinstance(domain, StateSpace):
         return domain
-    if isinstance(domain, list | tuple) and any(isinstance(part, StateSpace) for part in domain):
-        return Box([_side(part) for part in domain])
+    parts = domain if isinstance(domain, list | tuple) else [domain]
+    if any(isinstance(part, StateSpace | Sphere) for part in parts):
+        return space_of(entries_of(parts))
     return Euclidean() if domain is None else Bounds(*_ends(domain))
 
 
-def _side(domain: Any) -> Side:
-    if domain is None or domain is constraints.real:
-        return Side()
-    if not isinstance(domain, Box) or len(domain.sides) > 1:
-        raise DivkerError(
-            f"Expected a Reflecting, a Periodic or None for each single coordinate, but got {domain!r} among them. Try "
-            "those alone: a sphere takes the whole state, and a pair (low, high) goes only with other pairs."
-        )
-    return domain.sides[0]
+def space_of(entries: Sequence[Entry]) -> Box:
+    sides = [entry for entry in entries if isinstance(entry, Side)]
+    return Box(sides) if len(sides) == len(entries) else Product(entries)
+
+
+def entries_of(parts: Sequence[Any]) -> list[Entry]:
+    """Of a list of domains: each sphere, and the side of each other coordinate."""
+    entries: list[Entry] = []
+    for part in parts:
+        if part is None or part is constraints.real:
+            entries.append(Side())
+        elif isinstance(part, Sphere) and (part.size or len(parts) == 1):
+            entries.append(part)
+        elif isinstance(part, Reflecting | Periodic):
+            entries += part.sides
+        else:
+            shown = "a Sphere with no size" if isinstance(part, Sphere) else repr(part)
+            raise DivkerError(
+                f"Expected Sphere(size), Rotations, Reflecting, Periodic or None in a list of domains, but got "
+                f"{shown}. Try those alone: a pair (low, high) goes only with other pairs."
+            )
+    return entries
 
 
 def _ends(domain: Any) -> tuple[Tensor, Tensor]:

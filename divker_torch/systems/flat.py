@@ -48,11 +48,15 @@ class FlatSDE:
     backward_drift: Callable[[Tensor, Tensor], Tensor] | None = None  # see `backward`
 
     @classmethod
-    def of(cls, sde: SDE, event: tuple[int, ...], context: Tensor | None = None) -> FlatSDE:
-        """The `sde` on states of the shape `event`, for paths with these rows of the context."""
+    def of(
+        cls, sde: SDE, event: tuple[int, ...], context: Tensor | None = None, space: StateSpace | None = None
+    ) -> FlatSDE:
+        """The `sde` on states of the shape `event`, with these rows of the context; and in any other `space`."""
         takers = frozenset(name for name in sde.callers if context is not None and takes_context(getattr(sde, name)))
         one = torch.ones(())
-        return cls(sde, event, STRUCTURES[sde.noise](), sde.space, math.prod(event), context, takers, one, one)
+        space = space or sde.space
+        M = math.prod(event)
+        return cls(sde, event, space.noise_for(STRUCTURES[sde.noise](), M), space, M, context, takers, one, one)
 
     def given(self, context: Tensor | None = None) -> FlatSDE:
         """The same for paths with these rows of the context, flat or not."""

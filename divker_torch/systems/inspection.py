@@ -16,7 +16,7 @@ from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.recording import Tracker
 from divker_torch.systems.rounding import ROUNDED, Rounding
 from divker_torch.systems.sde import SDE
-from divker_torch.systems.spaces import StateSpace
+from divker_torch.systems.spaces import Euclidean, StateSpace
 from divker_torch.systems.units import jitter, nearby, start_scale
 
 _MATRIX_PRODUCTS = {"mm", "addmm", "bmm", "baddbmm", "mv", "convolution"}
@@ -85,12 +85,17 @@ def inspect(
         times = times.to(x).clone()
         sample = flat[rows]
         some_times = _first_middle_last(list(times.reshape(-1)))
-        system = FlatSDE.of(sde, tuple(x.shape[1:]), None if context is None else context.detach()[rows])
-        system = replace(system, space=space or sde.space, rounding=rounding)
+        sde.space.check_shape(tuple(x.shape[1:]))
+        system = FlatSDE.of(sde, tuple(x.shape[1:]), None if context is None else context.detach()[rows], space)
+        system = replace(system, rounding=rounding)
         system.signs(sample)  # made here, outside any trace
         with _explained("diffusion", x, sample):
             diffusion = _survey(system, "diffusion", times, sample)
-        noise = type(system.noise)(elementwise=diffusion.elementwise or M == 1)
+            is_extended = system.space.codimension(M) > 0
+            written = (
+                _survey(replace(system, space=Euclidean()), "diffusion", times, sample) if is_extended else diffusion
+            )
+        noise = system.noise.knowing(diffusion.elementwise or M == 1, written.ignores_x)
         system = replace(system, additive=diffusion.ignores_x, noise=noise)
         with _explained("drift", x, sample):
             drift = _survey(system, "drift", times, sample)

@@ -32,6 +32,10 @@ class Noise(ABC):
     def __init__(self, elementwise: bool = False) -> None:
         self.elementwise = elementwise  # σᵢ is proved to depend on xᵢ alone
 
+    def knowing(self, elementwise: bool, written_is_constant: bool) -> "Noise":
+        """The same structure, with what an inspection has proved."""
+        return type(self)(elementwise)
+
     @property
     def has_exact_divergences(self) -> bool:
         """Whether `divergences` needs no probe."""

@@ -1,7 +1,6 @@
 """Adds changes of the context to the state, with no drift and no noise. The score then holds `∂ log h / ∂context`."""
 
 import math
-from dataclasses import replace
 from functools import partial
 
 import torch
@@ -22,7 +21,7 @@ _NAMES = ("drift", "diffusion")
 
 def with_context_as_state(sde: SDE, event: tuple[int, ...], context: Tensor, unit: Tensor) -> SDE:
     """On flat states `cat([x, δ], 1)`. The coefficients are given `context + unit δ`, and δ starts at 0."""
-    inner = replace(FlatSDE.of(sde, event, context), space=Euclidean())  # the new SDE has the domain
+    inner = FlatSDE.of(sde, event, context, Euclidean())  # the new SDE has the domain
     M = math.prod(event)
     C = len(unit)
 

@@ -15,7 +15,9 @@ import torch
 from torch import Tensor
 
 from divker_torch.errors import DivkerError
-from divker_torch.systems.calculus import Field, Probe
+from divker_torch.systems.calculus import Field, Probe, gradient
+from divker_torch.systems.noise import Noise
+from divker_torch.systems.units import fixed_normals
 
 if TYPE_CHECKING:
     from divker_torch.systems.bounds import Bounds
@@ -31,6 +33,7 @@ class StateSpace:
     ends_steps = False  # whether `end_step` does anything, which a solver other than our own would leave out
     has_walls = False  # that reflect
     is_curved = False  # whether no Gaussian in x is a fair guess at a law, as on a circle
+    has_sheets = False  # whether several vectors stand for one state, as q and −q do for a rotation
     is_whole = False  # whether it is all of ℝᴹ
     views = 1  # `embedded` gives this many numbers for each coordinate
 
@@ -40,6 +43,17 @@ class StateSpace:
         The `system` can be evaluated at the few `times`, on the rows of the `sample` of `x0`.
         """
         return self
+
+    def check_shape(self, event: tuple[int, ...]) -> None:
+        """Refuse states of a shape that it does not describe."""
+
+    def flattened(self) -> StateSpace:
+        """The same for flat states, whose shape has been checked."""
+        return self
+
+    def noise_for(self, written: Noise, M: int) -> Noise:
+        """The structure of the `extended` Σ, from that of the user's."""
+        return written
 
     def check_inside(self, x: Tensor, what: str) -> None:
         """Refuse the first row that lies outside. `what` the rows are is for the message, and NaN passes."""
@@ -65,6 +79,18 @@ class StateSpace:
     def completed(self, x: Tensor, drawn: Tensor) -> Tensor:
         """The states, with only their `drawn` entries changed so that they lie in the space."""
         return x
+
+    def canonical(self, x: Tensor) -> Tensor:
+        """The usual one of the vectors that stand for each state."""
+        return x
+
+    def lifted(self, x: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
+        """Any one of them, by a fixed coin for each row. Their law in ℝᴹ then has the states' own score."""
+        return x, nu
+
+    def log_sheets(self, M: int) -> float:
+        """The logarithm of their number."""
+        return 0.0
 
     # Its edges.
 
@@ -114,6 +140,23 @@ class StateSpace:
     def with_log_radii(self, x: Tensor, log_radii: Tensor) -> Tensor:
         """The inverse: the points of ℝᴹ that lie over x."""
         return x
+
+    def on_spheres(self, like: Tensor) -> Tensor:
+        """Whether each coordinate belongs to a radius, `(M,)`."""
+        return like.new_zeros(like.shape[-1], dtype=torch.bool)
+
+    def without_radii(self) -> StateSpace:
+        """The space that the `thickened` states fill."""
+        return self
+
+    def thickened(self, x: Tensor, thickness: float) -> Tensor:
+        """Each row gets log-normal radii, the same ones in every call."""
+        C = self.codimension(x.shape[1])
+        return self.with_log_radii(x, thickness * fixed_normals(x.new_empty(len(x), C)))
+
+    def shell_score(self, y: Tensor, score: Field, thickness: float) -> Tensor:
+        """The score of the `thickened` states y, from that of the states."""
+        return self.extended_score(y, score) - gradient(lambda y: (self.log_radii(y) / thickness).square() / 2, y)
 
     def thickness(self, x: Tensor) -> float:
         """Measures a spread for the `log_radii` that makes these states about as thick as they are wide."""
@@ -176,6 +219,10 @@ class StateSpace:
         """The states as points `(B, views · M)` that are near each other where the states are, in the states' units."""
         return x
 
+    def weights(self, x: Tensor) -> Tensor | None:
+        """Any factors on a network's outputs for the `embedded` states, before its views are summed."""
+        return None
+
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Measures the mean and the spread of `embedded(x)`."""
         embedded = self.embedded(x)
@@ -195,10 +242,14 @@ class StateSpace:
         """The log-density `value`, `(B,)`, with −∞ where x lies outside the space."""
         return value
 
-    def bump_log_prob(self, x: Tensor, centres: Tensor, log_widths: Tensor) -> Tensor:
-        """`(B, P)`: the log-densities of P bumps like Gaussians, which are given by two tensors `(P, M)`."""
+    def log_unit(self, x: Tensor) -> Tensor:
+        """A log-density in its own measure, less that in the measure of ℝᴹ summed over the sheets, `(B,)`."""
+        return torch.zeros_like(x[:, 0])
+
+    def bump_terms(self, x: Tensor, centres: Tensor, log_widths: Tensor) -> Tensor:
+        """`(B, P, M)`: terms that add up to the log-densities of P bumps, which are given by two tensors `(P, M)`."""
         z = (x[:, None] - centres) / log_widths.exp()
-        return -(z * z / 2 + log_widths + math.log(math.tau) / 2).sum(2)
+        return -(z * z / 2 + log_widths + math.log(math.tau) / 2)
 
     def bump_sample(self, centres: Tensor, log_widths: Tensor, z: Tensor) -> Tensor:
         """One from each, up to `end_step`: from the standard normals z, and any more from torch's global generator."""

@@ -17,6 +17,7 @@ from divker_torch.data.gaps import without_gaps
 from divker_torch.diffusion.noising import Noiser
 from divker_torch.diffusion.parts import default_sampler, described_sampler, own_sampler
 from divker_torch.diffusion.processes.base import ForwardProcess
+from divker_torch.diffusion.processes.brownian import Brownian
 from divker_torch.diffusion.processes.format_3 import as_saved
 from divker_torch.diffusion.samplers import Midpoint, Sampler
 from divker_torch.diffusion.survey import FOR_PROCESS, TRIAL_PATHS, Survey
@@ -65,6 +66,8 @@ class DiffusionModule(ScoreRegression):
         alpha: as for `ScoreEstimator`.
         labels: a class for each row; the name of a column; True for a folder's subfolders; False to ignore a
             `Dataset`'s own.
+        domain: in place of a process, where the rows live: one of `divker_torch.domains`, or a list of those and None
+            for the last axis. Each part gets its natural process; see `processes.Brownian`.
         categories: the names of the text columns to model; by default `"auto"`, for all that have few values.
         given: what the model is conditioned on, in place of labels: the names of columns; or an array, a tensor or a
             DataFrame with a row for each of the data's; for a `Dataset`, also True for the second part of each pair, or
@@ -100,6 +103,7 @@ class DiffusionModule(ScoreRegression):
         alpha: Alpha = "auto",
         labels: Any = None,
         *,
+        domain: Any = None,
         categories: Any = None,
         given: Any = None,
         scores: Any = None,
@@ -117,8 +121,14 @@ class DiffusionModule(ScoreRegression):
     ) -> None:
         seed = check_count("seed", seed, least=0, most=2**63)
         _refuse_conflicts(
-            {"init": init, "optimizer": optimizer, "target": target},
-            {"process": process, "network": network, "scaling": scaling, "alpha": None if alpha == "auto" else alpha}
+            {"init": init, "domain": domain, "optimizer": optimizer, "target": target},
+            {
+                "domain": domain,
+                "process": process,
+                "network": network,
+                "scaling": scaling,
+                "alpha": None if alpha == "auto" else alpha,
+            }
             | training,
         )
         reading = {"labels": labels, "categories": categories, "given": given, "gaps": gaps, "dates": dates}
@@ -127,6 +137,7 @@ class DiffusionModule(ScoreRegression):
         usual = _IMAGE_RECIPE if dataset.is_image else Recipe(paths=_PATHS.rows(dataset.rows.shape[1]))
         recipe = usual.changed(training)
         if init is None:
+            process = process if domain is None else Brownian(domain)
             model, train, heldout = new_model(dataset, process, network, scaling, holdout, seed)
         else:
             model, train, heldout = continued_model(init, dataset, holdout)
@@ -223,7 +234,8 @@ class DiffusionModule(ScoreRegression):
         survey = self._survey()
         survey.check_scores()
         # A short run in a small domain has half the score error when it is trained as if it had detail.
-        is_small = model.process.space.ends_steps and survey.x.shape[1] <= _FEW_COORDINATES
+        space = model.process.space
+        is_small = space.ends_steps and survey.x.shape[1] - space.codimension(survey.x.shape[1]) <= _FEW_COORDINATES
         is_fine = False
         if is_new:
             survey.fit_process()
@@ -295,7 +307,12 @@ class DiffusionModule(ScoreRegression):
 
 def _refuse_conflicts(chosen: dict[str, Any], others: dict[str, Any]) -> None:
     """Each of the `chosen` arguments settles some of the `others`."""
-    settled = {"init": ("process", "network", "scaling"), "optimizer": _OF_OUR_OPTIMISER, "target": ("alpha",)}
+    settled = {
+        "init": ("process", "domain", "network", "scaling"),
+        "domain": ("process",),
+        "optimizer": _OF_OUR_OPTIMISER,
+        "target": ("alpha",),
+    }
     for name in (name for name, value in chosen.items() if value is not None):
         for other in (other for other in settled[name] if others.get(other) is not None):
             raise DivkerError(

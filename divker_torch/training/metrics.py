@@ -35,7 +35,8 @@ class Evaluation:
         """Samples, held-out rows and training rows, flat and in float64. A gap counts as a value below all others."""
         most = max(2000, 2**23 // self.samples[0].numel())  # wide states would fill the memory
         samples, heldout, train = (
-            rows[:most].double() for rows in (self.samples.flatten(1), self.heldout.rows, self.train.rows)
+            self.model.process.coordinates.domain.canonical(rows[:most].double())
+            for rows in (self.samples.flatten(1), self.heldout.rows, self.train.rows)
         )
         low, high = (train.nan_to_num(side * torch.inf) for side in (1, -1))
         below = (1.5 * low.amin(0) - 0.5 * high.amax(0) - (low.amin(0) == high.amax(0)).double()).nan_to_num(0, 0, 0)

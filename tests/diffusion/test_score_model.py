@@ -85,7 +85,7 @@ def test_a_later_batch_is_neither_fitted_nor_audited_and_the_c_walk_is_the_plain
     model = models("steep")
     expected = model.noise(X[:77], per_row=3, generator=gen())
     with monkeypatch.context() as patch:
-        patch.setattr("divker_torch.scores.simulation._run", lambda *_: pytest.fail("planned again"))
+        patch.setattr("divker_torch.scores.simulation.audit", lambda *_: pytest.fail("planned again"))
         assert all(model.loss(X[:rows]).isfinite() for rows in (1, 2, 300))
     monkeypatch.setattr(acceleration.CompilePolicy, "routes", lambda *_: [])
     plain = dk.ScoreModel(mlp(), *CASES["steep"], detail=False).noise(X[:77], per_row=3, generator=gen())

@@ -16,6 +16,7 @@ from divker_torch.diffusion.prior_check import ks_distance
 from divker_torch.diffusion.processes.prior import FittedPrior
 from divker_torch.domains import Periodic, Reflecting, Sphere
 from divker_torch.systems.box import Box, Side
+from divker_torch.systems.domain import as_space
 
 pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 P, SHORT = dk.processes, {"steps": 48}
@@ -214,7 +215,7 @@ def test_a_row_outside_the_space_is_refused_by_its_number(process, x):
 
 @pytest.mark.parametrize("name", ["sphere", "box", "torus"])
 def test_a_fitted_prior_is_a_density_and_gives_its_own_samples(name):
-    space = {"sphere": Sphere(), "box": Reflecting(0, 1), "torus": Box([Side(0, math.tau, True)])}[name]
+    space = {"sphere": as_space(Sphere()), "box": Reflecting(0, 1), "torus": Box([Side(0, math.tau, True)])}[name]
     prior, (rows, measure) = FittedPrior(space), cells(name, 100)
     prior.fit(torch.tensor(SPACES[name]().draw(1000, np.random.default_rng(0))))
     mass = prior.log_prob(rows).exp() * measure

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 from torch import Tensor
 
+from divker_torch.commands.report.poses import draw_poses
 from divker_torch.diffusion.processes.base import ForwardProcess
 from divker_torch.diffusion.processes.coordinates import Composition
 from divker_torch.plots import DATA, MODEL, TRUTH, label
@@ -25,7 +26,14 @@ def draw_in_space(
     n = min(_SHOWN, *map(len, rows))
     domain = process.coordinates.domain
     rows, M = [part[part.isfinite().all(1)][:n].double() for part in rows], rows[0].shape[1]
-    if process.space.codimension(*process.coordinates.shape([M])):
+    state = torch.zeros(process.coordinates.shape([M]))
+    on_spheres = process.space.on_spheres(state)
+    if process.space.has_sheets:
+        if on_spheres.sum() != 4 or M not in (4, 7) or any(part.any() for part in domain.circles(rows[0])[1:]):
+            return False
+        draw_poses(figure, [(part[:, on_spheres], part[:, ~on_spheres]) for part in rows], titles)
+        return True
+    if on_spheres.all() and process.space.codimension(len(state)) == 1:
         points = [process.coordinates.states(part, None).numpy() for part in rows]
         if points[0].shape[1] == 2:
             _rings(figure, [np.arctan2(part[:, 1], part[:, 0]) for part in points], titles, None)

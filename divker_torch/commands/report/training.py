@@ -72,7 +72,7 @@ def draw_report(model: Any, data: Tensor, samples: Tensor, titles: tuple[str, st
     else:
         names = [plain(name) for name in model.columns] or [f"x{k}" for k in range(data[0].numel())]
         has_detail = model.process.has_detail
-        rows = data.flatten(1), samples.flatten(1)
+        rows = model.process.coordinates.domain.canonical(data.flatten(1)), samples.flatten(1)
         if not draw_in_space(top, model.process, rows, names, titles):
             _table_panels(top, rows[0].numpy(), rows[1].numpy(), names, titles, has_detail, _walls(model, rows[0]))
     loss, by_noise, alpha, nu = bottom.subplots(1, 4)

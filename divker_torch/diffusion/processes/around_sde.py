@@ -1,7 +1,6 @@
 """What the processes that wrap a user's SDE share."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -33,7 +32,7 @@ class AroundSDE(ForwardProcess):
         super().__init__(T, steps, power)
         self.given = check_sde(sde)
         self.noise = sde.noise
-        self.space = sde.space
+        self.space = sde.space.flattened()
         self.prior: Distribution | None = None
         self._system: FlatSDE | None = None
         self.expect("horizon", "trial_states", "trial_values")
@@ -89,7 +88,7 @@ class AroundSDE(ForwardProcess):
 
     def _given(self, x: Tensor) -> FlatSDE:
         """Its coefficients as they are written. The process's own `sde` adds the state space."""
-        return self._system or replace(FlatSDE.of(self.given, self.event(x)), space=Euclidean())
+        return self._system or FlatSDE.of(self.given, self.event(x), space=Euclidean())
 
 
 def summed_log_prob(distribution: Distribution, x: Tensor) -> Tensor:

@@ -205,13 +205,16 @@ class ForwardProcess(FittedModule, ABC, Remembered):
         level = self.level(t) if widths is None else widths
         sigma = system.sigma(t, x)
         space = system.space
+        weights = space.weights(x)
         if space.has_walls:
             # The score at a wall is known, and with any other the probability flow would cross it. So the network's
-            # output is multiplied by a gate that closes there. The gate travels with the network's input.
+            # output is multiplied by a gate that closes there.
             width = level * system.noise.size(sigma) if widths is None else widths
             gate, at_walls = near_walls(system, t, x, space.walls(x), width)
-            seen = torch.cat([seen, gate], 1)
+            weights = gate.repeat(1, space.views) * (1 if weights is None else weights)
             guess = torch.lerp(at_walls, guess, gate)
+        if weights is not None:  # they travel with the network's input
+            seen = torch.cat([seen, weights], 1)
         progress = self.progress(t).expand(len(x))
         return Preconditioner(seen, progress, 1 / level, system.noise, sigma, by_noise=widths is None).around(guess)
 

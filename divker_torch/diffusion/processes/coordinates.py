@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from divker_torch.devices import moved_like
 from divker_torch.errors import DivkerError
 from divker_torch.formats.fitted_state import FittedModule
 from divker_torch.systems.box import Box, Periodic, Reflecting, Side
@@ -51,10 +52,10 @@ class Coordinates(FittedModule):
         return list(shape)
 
     def states(self, rows: Tensor, generator: torch.Generator | None) -> Tensor:
-        return self.domain.end_step(rows)
+        return self.domain.canonical(self.domain.end_step(rows))
 
     def rows(self, x: Tensor) -> Tensor:
-        return self.domain.end_step(x)
+        return self.domain.canonical(self.domain.end_step(x))
 
     def interior(self, x: Tensor) -> Tensor:
         """Where the coefficients of a user's SDE are taken, for the states x."""
@@ -146,13 +147,8 @@ class Angles(Stretched):
 
     def fit(self, rows: Tensor) -> None:
         super().fit(rows)
-        span = rows.nan_to_num(-math.inf).amax(0) - rows.nan_to_num(math.inf).amin(0)
-        if self.chooses_range and (span * self.domain.like(rows).frequency > _MOST_PERIODS).any():
-            raise DivkerError(
-                "Expected angles in radians, but they span many periods. Try Torus(0, 360) for degrees, or "
-                "Torus(-math.pi, math.pi) to have radians wrapped."
-            )
         if self.chooses_range:
+            _refuse_degrees(rows, torch.tensor(True))
             self.from_zero = ~(rows < 0).any(0)
             self._set_range()
 
@@ -164,6 +160,71 @@ class Angles(Stretched):
         if len(self.from_zero):
             low = (self.from_zero.double() - 1) * math.pi
             self.domain = Periodic(low, low + math.tau)
+
+
+class Standardised(Coordinates):
+    """Each column of a list of domains becomes its standard form.
+
+    An interval is stretched to run from 0 to π, and a circle from 0 to 2π. A free column gets the mean 0 and the
+    spread 1, and one with a single wall is measured from there. Spheres stay as they are.
+    """
+
+    on_cpu = ("origin", "slope")
+    domain: Box
+    origin: Tensor
+    slope: Tensor
+
+    def __init__(self, domain: Box) -> None:
+        super().__init__(domain)
+        self.expect(*self.on_cpu)
+
+    def fit(self, rows: Tensor) -> None:
+        super().fit(rows)
+        rows = rows.double()
+        sides = self.domain.like(rows)
+        start, period = self.domain.circles(rows)
+        is_free = ~(sides.low.isfinite() | sides.high_wall.isfinite())
+        origin = torch.where(period > 0, start, sides.low_wall.where(sides.low_wall.isfinite(), sides.high_wall))
+        origin = torch.where(is_free, rows.nanmean(0), origin)
+        size = (rows - origin).square().nanmean(0).sqrt()
+        slope = torch.where(sides.high_wall.isfinite(), -1.0, 1.0) / size
+        slope = torch.where(sides.period > 0, math.tau * sides.frequency, slope)
+        on_spheres = self.domain.on_spheres(rows)
+        self.origin = origin.where(~on_spheres, 0)
+        self.slope = slope.where(~on_spheres, 1)
+        if len(constant := (~self.slope.isfinite()).nonzero()):
+            raise DivkerError(
+                f"Expected columns that vary, but column {int(constant[0])} does not. Try leaving it out, with its "
+                "entry in the domain."
+            )
+        _refuse_degrees(rows, period == math.tau)
+
+    def keep(self, symmetry: Symmetry) -> None:
+        is_free = self.domain.like(self.origin).low.isinf() & (self.slope > 0)
+        size = symmetry.size(1 / self.slope, self.origin)
+        self.slope = torch.where(is_free & ~self.domain.on_spheres(size), 1 / size, self.slope)
+        self.origin = torch.where(is_free, symmetry.odd(self.origin), self.origin)
+
+    def states(self, rows: Tensor, generator: torch.Generator | None) -> Tensor:
+        return (super().states(rows, generator) - moved_like(self.origin, rows)) * moved_like(self.slope, rows)
+
+    def rows(self, x: Tensor) -> Tensor:
+        return super().rows(moved_like(self.origin, x) + x / moved_like(self.slope, x))
+
+    def log_slope(self, rows: Tensor, x: Tensor) -> Tensor:
+        return moved_like(self.slope.abs().log().sum(), rows).expand(len(rows))
+
+    def miss(self, rows: Tensor, x: Tensor) -> Tensor:
+        return super().miss(rows, x) * moved_like(self.slope.abs(), x)
+
+
+def _refuse_degrees(rows: Tensor, is_radians: Tensor) -> None:
+    span = rows.nan_to_num(-math.inf).amax(0) - rows.nan_to_num(math.inf).amin(0)
+    if (is_radians & (span > _MOST_PERIODS * math.tau)).any():
+        raise DivkerError(
+            "Expected angles in radians, but they span many periods. Try Torus(0, 360) or Periodic(0, 360) for "
+            "degrees, or Torus(-math.pi, math.pi) to have radians wrapped."
+        )
 
 
 class Proportions(Coordinates):

@@ -75,7 +75,8 @@ class OnSpace(AroundSDE):
         system = inspect(self.sde(), self.times(), x, derivatives=0).system
         # The probability flow adds up the error of Euler steps, and `chain` corrects that for one rate of decay only.
         has_drift = self.given.drift is not no_drift
-        is_cheap = not Split().coins(system)
+        is_mixed = 0 < int(self.space.on_spheres(x).sum()) < x.shape[1]
+        is_cheap = not Split().coins(system) or (is_mixed and system.noise.has_exact_divergences)
         self.takes_split_steps = has_drift and is_cheap and (self.space.ends_steps or not system.invertible)
         return system
 

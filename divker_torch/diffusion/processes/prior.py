@@ -47,7 +47,7 @@ class FittedPrior(FittedModule):
             setattr(self, name, getattr(self, name).detach())
 
     def log_prob(self, x: Tensor) -> Tensor:
-        of_parts = self.space.bump_log_prob(x.cpu().double(), self.centres, self.log_widths)
+        of_parts = self.space.bump_terms(x.cpu().double(), self.centres, self.log_widths).sum(2)
         return moved_like((of_parts + self.logits.log_softmax(0)).logsumexp(1), x)
 
     def sample(self, like: Tensor, seed: int) -> Tensor:

@@ -159,5 +159,5 @@ def _commutes(system: FlatSDE) -> bool:
 
 
 def _estimates_correction(system: FlatSDE) -> bool:
-    is_cheap = system.additive or system.sde.stratonovich or system.sde.noise == "isotropic"
+    is_cheap = system.additive or system.sde.stratonovich or system.noise.has_exact_divergences
     return not (is_cheap or _commutes(system)) and system.channels > _MOST_SWEEPS

@@ -1,0 +1,2 @@
+_target_: divker_torch.data.sets.poses
+rows: 20000
