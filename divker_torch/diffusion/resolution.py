@@ -38,7 +38,7 @@ def resolve_detail(
     rows = x[:MOST_ROWS]
     # Angles are searched as they are, with the circle cut opposite a row.
     seen = space.difference(rows, x[:1]) if space.is_curved else process.standardise(process.times()[0].to(x), rows)
-    smooth = _blurred(space, rows, generator) - x[:1] if space.codimension(x.shape[1]) else None
+    smooth = space.difference(_blurred(space, rows, generator), x[:1]) if space.codimension(x.shape[1]) else None
     details, finest = find_detail(seen, columns, generator, smooth) if columns else ([], None)
     if finest is None and not always:
         return False
@@ -62,7 +62,7 @@ def resolve_detail(
 
 def _blurred(space: StateSpace, rows: Tensor, generator: torch.Generator) -> Tensor:
     """Seen in two columns, even a smooth density on a sphere has a sharp rim. These rows have that and no more."""
-    return space.end_step(rows + _SMOOTH * space.moments(rows)[1] * normal_like(rows, generator))
+    return space.end_step(rows + _SMOOTH * space.moments(rows)[1][: rows.shape[1]] * normal_like(rows, generator))
 
 
 class _Blur:

@@ -72,11 +72,11 @@ class Product(Box):
 
     def sphere_dot(self, a: Tensor, b: Tensor) -> Tensor:
         """The inner product within each sphere, in all its coordinates; 0 in the others."""
-        return self.overlay(lambda _, a, b: dot(a, b), torch.zeros_like(a), a, b)
+        return self.overlay(lambda _, a, b: dot(a, b), a.new_zeros(()).expand_as(a), a, b)
 
     def stretch(self, x: Tensor) -> Tensor:
         """Each sphere's radius, in all its coordinates; 1 in the others."""
-        return self.overlay(lambda _, x: dot(x, x).sqrt(), torch.ones_like(x), x)
+        return self.overlay(lambda _, x: dot(x, x).sqrt(), x.new_ones(()).expand_as(x), x)
 
     def on_spheres(self, like: Tensor) -> Tensor:
         zeros = like.new_zeros(like.shape[-1])

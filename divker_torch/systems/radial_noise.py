@@ -67,4 +67,4 @@ class RadialNoise(Diagonal):
 
     def _inverse_squares(self, x: Tensor) -> Tensor:
         """`1 / r²` on the spheres, and 0 elsewhere."""
-        return self.space.overlay(lambda _, x: 1 / (x * x).sum(-1, keepdim=True), x * 0, x)
+        return self.space.overlay(lambda _, x: 1 / (x * x).sum(-1, keepdim=True), x.new_zeros(()).expand_as(x), x)

@@ -22,6 +22,14 @@ SCHEDULES = {
 @settings(max_examples=2)
 @given(st.floats(3, 20), st.booleans())
 def test_noise_that_changes_in_time(name, k, from_point):
+    assert_near_fisher_information(name, k, from_point)
+
+
+def test_a_rate_is_not_carried_over_to_the_step_at_which_the_noise_peaks():
+    assert_near_fisher_information("crossing 0", 16.6, False)
+
+
+def assert_near_fisher_information(name, k, from_point):
     sde, x0 = dk.SDE(lambda t, x: -x, lambda t, x: SCHEDULES[name](t, k)), normal(4000, 1) * (not from_point)
     x, nu = dk.ScoreEstimator(sde)(x0, 1.0, None if from_point else -x0, gen())
     assert nu.square().mean() * x.var() < 3

@@ -24,7 +24,7 @@ from divker_torch.compiler.layout import with_layout
 from divker_torch.errors import DivkerError
 from divker_torch.scores.alpha.fitted import Fit, FittedSchedule, Pilot
 from divker_torch.scores.alpha.least_squares import fit_gain, fit_rates, smoothed
-from divker_torch.scores.corrections import next_nu
+from divker_torch.scores.corrections import bounded_solve, next_nu
 from divker_torch.solvers.schemes.base import Terms
 from divker_torch.systems.calculus import Field, linearise
 from divker_torch.systems.flat import FlatSDE
@@ -299,13 +299,24 @@ def _typical(nu: Tensor) -> Tensor:
 
 
 def _noise_levels(pilot: Pilot) -> Tensor:
-    """Each coordinate's σ² in the middle of each step, at fixed states, `(N, M or 1)`."""
+    """Each coordinate's σ² in the middle of each step, at fixed states, `(N, ·)`.
+
+    In the gain form a rate acts through a stand-in for Σ⁻ᵀ, which may change far more than σ. Its square counts too.
+    """
     system = pilot.step.given(*pilot.context).system
-    t, t_next, *_ = pilot.timings.unbind(1)
     if not system.uses_time:
-        return torch.ones_like(t)[:, None]
-    system, x = system.of_rows(torch.arange(_LEVEL_PATHS)), nearby(pilot.x[:_LEVEL_PATHS], system.scale)
-    return torch.stack([system.noise.variance(system.sigma(s, x)).nanmean(0) for s in (t + t_next) / 2])
+        return torch.ones_like(pilot.timings[:, :1])
+    x = nearby(pilot.x[:_LEVEL_PATHS], system.scale)
+    system = system.of_rows(torch.arange(_LEVEL_PATHS))
+
+    def levels(t: Tensor, t_next: Tensor, dt: Tensor, _: Tensor) -> Tensor:
+        variance = system.noise.variance(system.sigma((t + t_next) / 2, x))
+        if pilot.step.divides_by_noise:
+            return variance.nanmean(0)
+        stand_in = bounded_solve(system, t, dt, x, x.new_ones(len(x), system.channels))
+        return torch.cat([variance, stand_in.square()], 1).nanmean(0)
+
+    return torch.stack([levels(*timing) for timing in pilot.timings])
 
 
 def _pooled(tables: Tensor, variance: Tensor) -> Tensor:

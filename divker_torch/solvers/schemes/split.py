@@ -13,7 +13,7 @@ and Ninomiya, Finance and Stochastics 13, 2009).
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 
 from torch import Tensor
 
@@ -90,7 +90,7 @@ class Split(Scheme, name="split"):
         """x and ν after the noise, and the innovation."""
         system = move.system
         noise = move.system.noise
-        sigma_of = partial(move.system.sigma, move.t + move.dt / 2)
+        sigma_of = lru_cache(1)(partial(system.sigma, move.t + move.dt / 2))  # a stage asks for it several times
         r = move.dB[:, : system.channels] * (-1 / move.dt)
 
         def expected(x: Tensor, nu: Tensor) -> Tensor:
