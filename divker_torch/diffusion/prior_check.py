@@ -27,6 +27,7 @@ def prior_fault(process: ForwardProcess, x0: Tensor, labels: Tensor | None, gene
     n = min(_MOST_DRAWS, max(_FEWEST_DRAWS, _MOST_VALUES // x0.shape[1]))
     # The centre has draws of its own: in many dimensions the others would lean along its sampling error.
     prior, spare = process.sample_prior(x0.new_empty(5 * n, x0.shape[1]), generator).split(4 * n)
+    end, prior, spare = map(process.space.canonical, (end, prior, spare))
     centre = spare.median(0).values
     # What is left of the data shows first along their mean and their widest axis.
     widest = torch.linalg.svd(x0[:512] - x0.mean(0), full_matrices=False).Vh[:1]

@@ -89,7 +89,7 @@ class Survey:
         if process.leg is not None:
             return None
         fault = partial(prior_fault, process, self.x[self.some], None if labels is None else labels[self.some])
-        if not (message := fault(seeded(0))) or not may_lengthen or isinstance(process, AroundSDE):
+        if not (message := fault(seeded(0))) or not (may_lengthen and process.may_lengthen):
             return message
         for _ in range(_LENGTHENINGS):
             process.lengthen(_LONGER)

@@ -19,7 +19,7 @@ from torch.nn.functional import normalize, pad
 
 from divker_torch.errors import DivkerError
 from divker_torch.systems.box import Box, Side
-from divker_torch.systems.calculus import Field, Probe, dot
+from divker_torch.systems.calculus import Field, Probe, constant, dot
 from divker_torch.systems.noise import General, Isotropic, Noise
 from divker_torch.systems.radial_noise import RadialNoise
 from divker_torch.systems.spaces import Chart, StateSpace
@@ -79,8 +79,13 @@ class Product(Box):
         return self.overlay(lambda _, x: dot(x, x).sqrt(), x.new_ones(()).expand_as(x), x)
 
     def on_spheres(self, like: Tensor) -> Tensor:
-        zeros = like.new_zeros(like.shape[-1])
-        return self.overlay(lambda _, part: part + 1, zeros, zeros) > 0
+        return self._by_coordinate(lambda sphere, _: sphere is not None, like.shape[-1], torch.bool, like.device)
+
+    def _by_coordinate(self, fn: Callable[[Any, int], Any], M: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+        """`(M,)`, from `fn(sphere or None, its size)`."""
+        own = self.own_size(M)
+        period = tuple(fn(sphere, size or own) for sphere, size in self.runs for _ in range(size or own))
+        return constant(period * (own // len(period)) + (fn(None, 1),) * self.parameters, dtype, device)
 
     # The coefficients.
 
@@ -178,8 +183,10 @@ class Product(Box):
         return super().images(y * self._sheets(y, x), x)
 
     def unit_noise(self, like: Tensor) -> Tensor:
-        of_box = super().unit_noise(like)
-        return self.overlay(lambda sphere, x: torch.full_like(x, sphere.unit_noise(x.shape[-1])), of_box, of_box)
+        def sigma(sphere: Sphere | None, d: int) -> float:
+            return sphere.unit_noise(d) if sphere else math.sqrt(2)
+
+        return self._by_coordinate(sigma, like.shape[-1], like.dtype, like.device)
 
     # Two vectors may stand for one point. Paths ignore that, and only their ends are given the usual sign.
 

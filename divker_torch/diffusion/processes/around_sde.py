@@ -26,6 +26,7 @@ class AroundSDE(ForwardProcess):
     """A process that takes its noise, or both its coefficients, from an `SDE`."""
 
     on_cpu = (*ForwardProcess.on_cpu, "horizon")
+    may_lengthen = False
     sees_flat_states = False
 
     def __init__(self, sde: SDE, T: float, steps: int, power: float) -> None:

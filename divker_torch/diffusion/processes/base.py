@@ -53,6 +53,7 @@ class ForwardProcess(FittedModule, ABC, Remembered):
     noise = "isotropic"
     space: StateSpace = Euclidean()
     takes_split_steps = False  # second-order steps of `sde`, and not Euler steps of `chain`
+    may_lengthen = True  # whether T may be raised until the paths reach the prior
     learns_flow = False  # whether the network corrects the probability flow, and not the score
     symmetry = Symmetry()  # of the network, which what `fit` measures must keep; a model sets it
     log_spread: float | None = None  # for positive states: the spread that the data's logarithm is scaled to

@@ -15,6 +15,7 @@ from divker_torch.errors import check_choice
 from divker_torch.solvers.randomness import normal_like
 from divker_torch.systems.box import Box, Periodic, Reflecting, Side
 from divker_torch.systems.domain import entries_of, space_of
+from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.product import Entry
 from divker_torch.systems.rotations import Rotations
 from divker_torch.systems.sde import SDE, no_drift
@@ -27,18 +28,37 @@ _INTERVAL = Side(0.0, math.pi)
 class _Natural(OnSpace):
     """On the standard form of each entry; see `coordinates.Standardised`. An unbounded one has the drift −x."""
 
+    may_lengthen = True
+
     def __init__(
         self, entries: Sequence[Entry], rows: coordinates.Coordinates, T: float, steps: int, power: float
     ) -> None:
         space = space_of(entries)
         is_unbounded = any(isinstance(entry, Side) and math.isinf(entry.high) for entry in entries)
         drift = partial(_inward, space) if is_unbounded else no_drift
-        noise = (
-            "isotropic" if len(entries) == 1 or not any(isinstance(entry, Sphere) for entry in entries) else "diagonal"
-        )
+        is_alike = len(entries) == 1 or all(isinstance(entry, Side) for entry in entries)
+        noise = "isotropic" if is_alike and not is_unbounded else "diagonal"
         super().__init__(SDE(drift, partial(_unit_noise, space, noise), noise, domain=space), None, T, steps, power)
         self.box = space
         self.coordinates = rows
+
+    def choose_scheme(self, system: FlatSDE, x: Tensor) -> None:
+        """Euler steps do, as `calibrate` knows each coordinate's rate."""
+
+    def calibrate(self, x: Tensor, generator: torch.Generator) -> None:
+        super().calibrate(x, generator)
+        if self.given.drift is not no_drift:
+            dt = self.times().diff(prepend=torch.zeros(1)).to(x)
+            self.damping = 1 / (1 + _is_unbounded(self.box, x) * dt[:, None] / 2)
+
+    def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
+        """An unbounded coordinate's guess is a Gaussian's, which is centred on any wall. It ends as the prior's."""
+        guess = super().reference_score(t, x)
+        if self.given.drift is no_drift:
+            return guess
+        mean, spread = (part[: x.shape[1]] for part in self.moments_at(t))
+        centre = mean * self.box.walls(x)[0].isinf()
+        return torch.where(_is_unbounded(self.box, x), (centre - x) / (spread**2 + (mean - centre) ** 2), guess)
 
     def fit_prior(self, ends: Tensor) -> None:
         """It is known: uniform, or normal where there is no end."""
@@ -61,7 +81,11 @@ class _Natural(OnSpace):
 
 def _inward(space: Box, t: Tensor, x: Tensor) -> Tensor:
     flat = x.flatten(1)
-    return -flat * ((space.like(flat).period == 0) & ~space.on_spheres(flat))
+    return -flat * _is_unbounded(space, flat)
+
+
+def _is_unbounded(space: Box, x: Tensor) -> Tensor:
+    return ((space.like(x).period == 0) & ~space.on_spheres(x)).expand(x.shape[1])
 
 
 def _unit_noise(space: Box, noise: str, t: Tensor, x: Tensor) -> Tensor:

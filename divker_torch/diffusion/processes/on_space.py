@@ -59,7 +59,7 @@ class OnSpace(AroundSDE):
 
     @torch.no_grad()
     def fit(self, x: Tensor, generator: torch.Generator) -> None:
-        system = self._choose_scheme(x)
+        system = self._inspected(x)
         if self.finds_horizon and not len(self.horizon):
             self.T, needed = find_horizon(system, x, self.power)
             self.steps = max(needed, self.steps)
@@ -68,17 +68,20 @@ class OnSpace(AroundSDE):
         self.note_settings(x)
 
     def look_at_sde(self, x: Tensor) -> None:
-        self._choose_scheme(x)
+        self._inspected(x)
 
-    def _choose_scheme(self, x: Tensor) -> FlatSDE:
+    def _inspected(self, x: Tensor) -> FlatSDE:
         super().look_at_sde(x)
         system = inspect(self.sde(), self.times(), x, derivatives=0).system
+        self.choose_scheme(system, x)
+        return system
+
+    def choose_scheme(self, system: FlatSDE, x: Tensor) -> None:
         # The probability flow adds up the error of Euler steps, and `chain` corrects that for one rate of decay only.
         has_drift = self.given.drift is not no_drift
         is_mixed = 0 < int(self.space.on_spheres(x).sum()) < x.shape[1]
         is_cheap = not Split().coins(system) or (is_mixed and system.noise.has_exact_divergences)
         self.takes_split_steps = has_drift and is_cheap and (self.space.ends_steps or not system.invertible)
-        return system
 
     def _measure(self, system: FlatSDE, x: Tensor, generator: torch.Generator) -> Tensor:
         """Fill the tables from paths that start at the rows x. Returns their ends."""
@@ -129,8 +132,7 @@ class OnSpace(AroundSDE):
         return self._gaussian(t).whiten(self.space.embedded(x))
 
     def reference_score(self, t: Tensor, x: Tensor) -> Tensor:
-        mean = self._at(self.means, t)
-        spread = self._at(self.spreads, t)
+        mean, spread = self.moments_at(t)
         if self.space.is_curved:
             return self.space.first_guess(x, mean, spread)
         if self.space.has_walls and not len(self.roots):
@@ -147,6 +149,9 @@ class OnSpace(AroundSDE):
                 "that is given the known columns, or the process Underdamped."
             )
         return super().denoised(system, t, x, score)
+
+    def moments_at(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        return self._at(self.means, t), self._at(self.spreads, t)
 
     def _gaussian(self, t: Tensor) -> Gaussian:
         W = inverse_root(self._at(self.roots, t)) if len(self.roots) else 1 / self._at(self.spreads, t)
