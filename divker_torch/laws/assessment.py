@@ -92,7 +92,7 @@ def _step_errors(law: Law, generator: torch.Generator) -> tuple[float, list[tupl
     crude = int((law.times < JUDGED_FROM * law.T).sum()) if crude and law.layout.grid else crude
     early = sum(edge < crude for edge in edges)
     until = zip(law.times[edges[1:]].tolist(), errors[:early], strict=False)
-    return max(errors[early:]), [(t, error) for t, error in until if error > _POOR_STEP]
+    return max(errors[min(early, len(errors) - 1) :]), [(t, error) for t, error in until if error > _POOR_STEP]
 
 
 def _warn_if_poor(law: Law) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.solvers.accuracy.breaks import find_breaks
-from divker_torch.solvers.accuracy.choice import choose_steps
+from divker_torch.solvers.accuracy.choice import StepController
 from divker_torch.solvers.accuracy.trial import Trial, extreme_rows
 from divker_torch.solvers.grid import even_grid, without
 from divker_torch.solvers.progress import Progress
@@ -27,9 +27,12 @@ def chosen_grid(sde: SDE, starts: Tensor, T: float, scheme: Scheme, tolerance: f
     outputs = T * torch.cat([torch.tensor([JUDGED_FROM]), torch.arange(1, _JUDGED + 1) / _JUDGED]).double()
     inspection = inspect_rounded(sde, outputs, starts, span=(0.0, T), derivatives=0, dt=T / _FEWEST_STEPS * scheme.blur)
     breaks = find_breaks(inspection, 0.0, T).times
-    trial = Trial(inspection, scheme, starts, None, Progress(False), extreme_rows([starts]))
+    trial = Trial(inspection, scheme, starts, None, Progress(False))
     knots = torch.cat([outputs.new_tensor([0, T]), breaks]).unique()
-    steps = choose_steps(trial, knots, torch.cat([outputs, breaks]).unique(), tolerance, T / _FEWEST_STEPS, always=True)
+    judged = torch.cat([outputs, breaks]).unique()
+    steps = StepController(tolerance, always=True).choose(
+        trial, extreme_rows([starts]), knots, judged, T / _FEWEST_STEPS
+    )
     first = min(float(steps.times[1]), T * _FIRST_STEP)
     growing = _EQUAL_STEPS * (1 + 1 / _EQUAL_STEPS) ** np.arange(math.ceil(2 * _EQUAL_STEPS * math.log(T / first)))
     by_age = first * np.append(np.arange(_EQUAL_STEPS), growing)

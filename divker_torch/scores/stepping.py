@@ -15,7 +15,7 @@ from divker_torch.scores.alpha.cache import CallSummary
 from divker_torch.scores.alpha.schedules import Matrix
 from divker_torch.scores.call import Call
 from divker_torch.solvers.accuracy.breaks import Breaks, find_breaks
-from divker_torch.solvers.accuracy.choice import Steps, choose_steps
+from divker_torch.solvers.accuracy.choice import StepController, Steps
 from divker_torch.solvers.accuracy.nudges import Nudges
 from divker_torch.solvers.accuracy.refining import MOST_STEPS
 from divker_torch.solvers.accuracy.trial import Trial, extreme_rows, quickest_rows, stiffness
@@ -62,6 +62,7 @@ class Stepping:
     def __init__(self, dt: float | None, tolerance: float | None) -> None:
         self.dt = dt
         self.tolerance = tolerance
+        self.controller = StepController(tolerance or TOLERANCE)
         self.adds_breaks = True  # to given steps
         self.taken: Steps | None = None  # by the latest call
         self._choice: _Choice | None = None
@@ -128,9 +129,9 @@ class Stepping:
 
             quickest = quickest_rows(starts[-1]) if call.context is not None and _varies(call.context) else None
             scheme = call.settings.scheme
-            trial = Trial(inspection, scheme, x0, call.context, progress, extreme_rows(starts), nudges, quickest)
+            trial = Trial(inspection, scheme, x0, call.context, progress, nudges, quickest)
             knots = torch.cat([call.times[[0, -1]], without(breaks.times, outputs)]).unique()
-            steps = choose_steps(trial, knots, outputs, self.tolerance or TOLERANCE, longest)
+            steps = self.controller.choose(trial, extreme_rows(starts), knots, outputs, longest)
             inspection = audit(replace(call, times=steps.times))
             self._choice = _Choice(steps, request, cause(inspection), summary(inspection).record())
         return steps, inspection
@@ -149,7 +150,7 @@ class Stepping:
             breaks = self._breaks[1]
         if call.checks_dtype:
             check_breaks(breaks.times[breaks.is_switch], call.x0.dtype)
-        return breaks, (self.tolerance or TOLERANCE) * shortest_pulse
+        return breaks, self.controller.tolerance * shortest_pulse
 
 
 class _Choice(NamedTuple):

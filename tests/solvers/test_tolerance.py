@@ -6,7 +6,6 @@ from tolerance import CASES, in_units, measure
 from truth import gen, normal
 
 import divker_torch as dk
-from divker_torch.scores import stepping
 from divker_torch.solvers.accuracy import choice
 
 WELL = dk.SDE(lambda t, x: 3 * (x - x**3), 1.0)
@@ -52,8 +51,8 @@ def test_steps_end_at_the_edges_of_a_pulse(drift):
 
 
 def test_the_choice_is_kept_until_something_changes(monkeypatch):
-    made, choose = [], stepping.choose_steps
-    monkeypatch.setattr(stepping, "choose_steps", lambda *args: made.append(1) or choose(*args))
+    made, choose = [], choice.StepController.choose
+    monkeypatch.setattr(choice.StepController, "choose", lambda *args: made.append(1) or choose(*args))
     wall = torch.tensor(1.0)  # it acts only far from the start
     estimator = dk.ScoreEstimator(dk.SDE(lambda t, x: 2 - wall * (x - 1).relu(), 0.3), 3.0, compile=False)
 

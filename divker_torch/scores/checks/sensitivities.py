@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from divker_torch.scores.checks.step_error import FINER, StepStudy
+from divker_torch.scores.checks.step_error import StepStudy
 from divker_torch.solvers.accuracy.marginals import Marginals
 from divker_torch.solvers.grid import subdivided
 from divker_torch.solvers.schemes import Integrator
@@ -22,6 +22,7 @@ _MOST_COLUMNS, _MOST_COORDINATES, _PATHS = 6, 8, 16_384  # each column costs two
 # The context is shifted so far that the law moves by a tenth of its width, and by no more than a tenth of itself.
 # A central difference is then right to a fraction of a percent.
 _SHIFT = 0.1
+_FINER = 4  # times the steps
 _SIGNIFICANT = 4.0  # standard errors; some hundred coefficients are tested
 
 
@@ -71,8 +72,8 @@ def _shifted_ends(study: StepStudy, dt: float, shift: Tensor, dtype: torch.dtype
     """The states at the last time under `context ± shift`, in float64 on the CPU."""
     x0, context = study.starts(_PATHS, dtype)
     assert context is not None
-    times = subdivided(study.grid(dt), FINER)
-    found = study.inspected(x0, context, dt / FINER)
+    times = subdivided(study.grid(dt), _FINER)
+    found = study.inspected(x0, context, dt / _FINER)
     check_system(found.system, times, found.sample, x0.flatten(1))
     change = shift.to(dtype).to(context.device).view(context.shape[1:])
     integrator = Integrator(found.system.given(torch.cat([context + change, context - change])), study.scheme)

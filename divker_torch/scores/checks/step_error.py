@@ -1,38 +1,34 @@
 """How far the score of a chain of steps is from the SDE's. Stein's identity cannot tell: it holds for the chain.
 
-The same noise drives paths at the given steps and at a quarter of them. The score that the fine paths show is then
-tried on the coarse ones, and the pairing cancels most of the sampling error.
+The trial paths that choose steps measure it, here under other noise and with a further test.
 """
 
 import math
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice, tee
 
 import torch
 from torch import Tensor
 
 from divker_torch.solvers.accuracy.marginals import Marginals, directions
 from divker_torch.solvers.accuracy.refining import refinement
+from divker_torch.solvers.accuracy.trial import Paths, Trial
 from divker_torch.solvers.grid import ROUNDING, even_grid, subdivided
 from divker_torch.solvers.progress import Progress
-from divker_torch.solvers.schemes import Integrator, Scheme
-from divker_torch.systems.calculus import all_finite, dot, linearise, random_signs
+from divker_torch.solvers.randomness import draw_seed, generator_for, seeded
+from divker_torch.solvers.schemes import Scheme
+from divker_torch.systems.calculus import dot, linearise, random_signs
 from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.inspection import Inspection, inspect_rounded
 from divker_torch.systems.precision import check_system, in_enough_precision
 from divker_torch.systems.sde import SDE
 from divker_torch.systems.units import spread_of
 
-FINER = 4  # a first-order scheme's fine paths then have a quarter of the error, which the result allows for
 _SIGNIFICANT = 3.0  # standard errors
 _MOST_VALUES, _FEWEST_PATHS = 2**19, 512  # wide states get fewer paths, so that a study takes seconds
 _GOOD = 0.03  # the error that an advised dt aims for
 PROPORTIONAL = 0.3  # an error below this falls in proportion to dt
 _LARGEST_CUT, _TRIES, _TRIAL_PATHS, _MOST_STEPS = 12, 4, 2048, 5000  # of the search for a dt where it does not
-# The drift serves as a test function if it accounts for this share of the Fisher information, and if the mean of its
-# divergence is this many standard errors from 0.
-_SHARE_OF_INFORMATION, _CLEAR_DIVERGENCE = 0.3, 10
 
 
 @dataclass(frozen=True)
@@ -63,13 +59,10 @@ class StepStudy:
 
     def error(self, dt: float, paths: int = 8192) -> float:
         """The relative error of the score at time t, in the worst direction found."""
-        return self.errors(dt, paths, [])[0]
+        return self.errors(dt, paths, [len(self.grid(dt)) - 1])[0]
 
     def errors(self, dt: float, paths: int, edges: list[int]) -> list[float]:
-        """The same for each stretch of steps from one of the `edges` up to the next, and then for time t.
-
-        Each stretch is judged at the step where the coarse paths lie farthest from the fine ones.
-        """
+        """The same for each stretch of steps from one of the `edges` up to the next, or to the time t."""
         return in_enough_precision(partial(self._errors, dt, paths, edges), self.x0.dtype)
 
     def starts(self, paths: int, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
@@ -82,60 +75,20 @@ class StepStudy:
 
     @torch.no_grad()
     def _errors(self, dt: float, paths: int, edges: list[int], dtype: torch.dtype) -> list[float]:
-        x0, context = self.starts(paths, dtype)
-        times = self.grid(dt)
+        x0, context = self.starts(paths // 2, dtype)  # each is taken in two orders
         x = x0.flatten(1)
-        fine_times = subdivided(times, FINER)
-        dt = float(times.diff().max())
-        by_step = [self.inspected(x0, context, h) for h in (dt, dt / FINER)]
-        check_system(by_step[1].system, fine_times, by_step[1].sample, x)
-        system, finer = (found.system.given(context) for found in by_step)
-        coarse_steps = Integrator(system, self.scheme)
-        fine_steps = Integrator(finer, self.scheme)
-        noise, same_noise = tee(fine_steps.increments(fine_times, x, self.generator))
-        summed = (torch.stack(group).sum(0) for group in zip(*[same_noise] * FINER, strict=True))
-        walks = (
-            coarse_steps.walk(times, x, summed),
-            islice(fine_steps.walk(fine_times, x, noise), FINER - 1, None, FINER),
+        times = self.grid(dt)
+        found = self.inspected(x0, context, float(times.diff().max()))
+        check_system(found.system, subdivided(times, 2), found.sample, x)
+        seed = draw_seed(self.generator)
+        trial = _Thorough(
+            found, self.scheme, x, context, self.progress, seed=seed, most_paths=len(x), fewest_paths=len(x)
         )
-        pairs = ((coarse.x_next, fine.x_next) for coarse, fine in zip(*walks, strict=True))
-        found = []
-        widest = 0.0
-        worst = (0, x, x)
-        for n, (coarse, fine) in enumerate(self.progress.over(pairs, len(times) - 1), 1):
-            if n in edges[1:]:
-                found.append(self._compare(system, finer, times[worst[0]], *worst[1:]))
-            if edges and n >= edges[0]:
-                gap = float(((coarse - fine).abs().mean(0) / spread_of(fine, finer.scale)).nan_to_num(math.inf).max())
-                widest, worst = (gap, (n, coarse, fine)) if n in edges or gap > widest else (widest, worst)
-        last = [worst, (n, coarse, fine)] if edges else [(n, coarse, fine)]
-        return found + [self._compare(system, finer, times[n], *states) for n, *states in last]
-
-    def _compare(self, system: FlatSDE, finer: FlatSDE, t: Tensor, coarse: Tensor, fine: Tensor) -> float:
-        if not all_finite(coarse, fine):
-            return math.inf
-        t = t.to(fine)
-        spread = spread_of(fine, finer.scale)
-        # Near equilibrium the score is a multiple of the drift over the noise's variance, so that is the metric.
-        noise = finer.noise.size(finer.sigma(t, fine)).mean(0)
-        length = torch.where((noise > 0).all(), noise, spread)
-        z = finer.probe(random_signs(fine, self.generator), spread)
-        F = partial(finer.F, t)
-        drifts = [
-            ((value / length).cpu().double().square().sum(1), dot(pull(z.left), z.right)[:, 0].cpu().double())
-            for value, pull in (linearise(F, x) for x in (coarse, fine))
-        ]
-        coarse = system.space.inside(coarse).cpu().double()
-        fine = finer.space.inside(fine).cpu().double()
-        coarse, fine = system.space.comparable(coarse, fine)
-        axes = directions(fine, coarse - fine)
-        fit = Marginals(fine @ axes)
-        worst = float(fit.miss(fit.terms(coarse @ axes) - fit.terms(fine @ axes), _SIGNIFICANT).max())
-        if system.space.ends_steps:  # the drift is no test function there
-            return worst / (1 - FINER ** -(1 if system.space.has_walls else self.scheme.order))
-        steepness = (axes * length.cpu().double()[:, None]).norm(dim=0)
-        information = float((fit.norm / fit.spread * steepness).square().max())
-        return max(worst, _along_the_drift(drifts[0], drifts[1], information)) / (1 - FINER**-self.scheme.order)
+        ends = [edge - 1 for edge in (*edges[1:], len(times))]
+        judged = trial.by_stretch(times, range(edges[0], len(times)), ends)
+        # Stein's identity shows what a kink in the drift leaves, but not the rounding of one in σ.
+        errors = [math.hypot(one.error, one.of_diffusion.error if one.of_diffusion else 0) for one in judged]
+        return errors + [math.inf] * (len(ends) - len(errors))
 
     def good_step(self, dt: float, error: float) -> float:
         """A dt whose error is about 3%. A large error is not yet in proportion to dt, so then it is tried."""
@@ -149,16 +102,53 @@ class StepStudy:
         return float(f"{math.floor(dt / unit + 1e-9) * unit:.1g}")
 
 
-def _along_the_drift(coarse: tuple[Tensor, Tensor], fine: tuple[Tensor, Tensor], information: float) -> float:
-    """The same test with F for φ, from `|F|²` and `div F`. It sees a stiff direction that turns with x, as on a ring.
+@dataclass(frozen=True)
+class _Thorough(Trial):
+    """Also takes the drift F as a test function. That sees a stiff direction that turns with x, as on a ring."""
 
-    It counts only where F accounts for a good part of the Fisher `information` that the straight directions show.
-    """
-    square, divergence = (float(part.mean()) for part in fine)
-    is_clear = abs(divergence) >= _CLEAR_DIVERGENCE * fine[1].std() / len(fine[1]) ** 0.5
-    if not square or not is_clear or divergence**2 / square < _SHARE_OF_INFORMATION * information:
-        return 0.0
-    terms = (coarse[1] - fine[1]) / divergence - (coarse[0] - fine[0]) / square
-    miss = float(terms.mean().abs())
-    error = float(terms.std()) / len(terms) ** 0.5
-    return miss if miss > _SIGNIFICANT * error else 0.0
+    least_share: float = 0.3  # of the Fisher information along straight directions, that F must account for
+    least_divergence: float = 10.0  # standard errors between 0 and the mean of div F
+
+    @property
+    def order(self) -> int:
+        return 1 if self.inspection.system.space.has_walls else super().order
+
+    def gap(self, whole: FlatSDE, halved: FlatSDE, t: Tensor, coarse: Paths, fine: Paths, largest: Tensor) -> float:
+        straight = super().gap(whole, halved, t, coarse, fine, largest)
+        if halved.space.ends_steps:  # the drift is no test function there
+            return straight
+        return max(straight, self._along_the_drift(halved, t.to(fine.x), coarse.x, fine.x))
+
+    def _along_the_drift(self, system: FlatSDE, t: Tensor, coarse: Tensor, fine: Tensor) -> float:
+        """Along F the score has the coefficient `−E[div F] / E|F|²`. This is its relative change."""
+        spread = spread_of(fine, system.scale)
+        # Near equilibrium the score is a multiple of the drift over the noise's variance, so that is the metric.
+        noise = system.noise.size(system.sigma(t, fine)).mean(0)
+        length = torch.where((noise > 0).all(), noise, spread)
+        z = system.probe(random_signs(fine, generator_for(fine, seeded(self.seed))), spread)
+
+        def moments(x: Tensor) -> Tensor:
+            """`|F|²` and `div F`, each the mean over a path's two orders."""
+            value, pull = linearise(partial(system.F, t), x)
+            both = torch.cat([dot(value / length, value / length), dot(pull(z.left), z.right)], 1)
+            return both.cpu().double().view(2, -1, 2).mean(0)
+
+        rough = moments(coarse)
+        exact = moments(fine)
+        square, divergence = exact.mean(0).tolist()
+        if not square or abs(divergence) <= self.least_divergence * exact[:, 1].std() / len(exact) ** 0.5:
+            return 0.0
+        if divergence**2 / square < self.least_share * _information(system, coarse, fine, length):
+            return 0.0
+        terms = (rough - exact) @ rough.new_tensor([-1 / square, 1 / divergence])
+        miss = float(terms.mean().abs())
+        return miss if miss > _SIGNIFICANT * float(terms.std()) / len(terms) ** 0.5 else 0.0
+
+
+def _information(system: FlatSDE, coarse: Tensor, fine: Tensor, length: Tensor) -> float:
+    """The largest Fisher information along a straight direction, in units of the `length`."""
+    coarse, fine = (system.space.inside(x).cpu().double() for x in (coarse, fine))
+    axes = directions(fine, coarse - fine)
+    fit = Marginals(fine @ axes)
+    steepness = (axes * length.cpu().double()[:, None]).norm(dim=0)
+    return float((fit.norm / fit.spread * steepness).square().max())

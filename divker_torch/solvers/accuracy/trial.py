@@ -24,9 +24,7 @@ from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.inspection import Inspection
 from divker_torch.systems.units import spread_of
 
-_PATHS, _MOST_VALUES, _FEWEST_PATHS = 4096, 2**15, 256  # they give an error to about a fifth of itself
 _APART = 1.0  # spreads. Paths that the order of the noise parts so far, as at a barrier or in chaos, are joined again
-_SEEN = 0.75  # of an error, on known laws; the rest lies in finer detail or farther out than the paths show
 _MOST_JUDGED = 12  # output times
 _EXTREME_ROWS = 16
 _ALIKE = 0.8  # a ratio of rates
@@ -43,7 +41,7 @@ class Judged(NamedTuple):
     of_diffusion: Layer | None = None
 
 
-class _Paths(NamedTuple):
+class Paths(NamedTuple):
     """States `(2 paths, M)`, and their derivatives in the directions of any nudges, `(G, 2 paths, M)`."""
 
     x: Tensor
@@ -59,9 +57,13 @@ class Trial:
     x0: Tensor
     context: Tensor | None
     progress: Progress
-    extremes: Tensor  # the rows at which a step may be least stable
     nudges: Nudges | None = None
     quickest: Tensor | None = None  # the rows whose context makes the drift clearly quicker than it is for most
+    seed: int = 0
+    # These give an error to about a fifth of itself. Wide states get fewer paths.
+    most_paths: int = 4096
+    fewest_paths: int = 256
+    most_values: int = 2**15
 
     @property
     def order(self) -> int:
@@ -93,18 +95,19 @@ class Trial:
 
     def errors(self, times: Tensor, stops: list[int]) -> list[Judged]:
         """After some of these numbers of steps. The score is given the context, so the quickest is judged apart."""
-        found = self._errors(times, stops)
+        ranks = torch.logspace(0, math.log2(len(stops)), _MOST_JUDGED, 2).round().long() - 1
+        ends = stops if len(stops) <= _MOST_JUDGED else [stops[rank] for rank in ranks.tolist()]
+        found = self.by_stretch(times, stops, ends)
         if self.quickest is None or self.context is None or math.isinf(found[-1].error):
             return found
-        apart = replace(self, x0=self.x0[self.quickest], context=self.context[self.quickest])._errors(times, stops)
+        quickest = replace(self, x0=self.x0[self.quickest], context=self.context[self.quickest])
+        apart = quickest.by_stretch(times, stops, ends)
         if math.isinf(apart[-1].error):
             return apart
         return [one._replace(error=max(one.error, other.error)) for one, other in zip(found, apart, strict=True)]
 
-    def _errors(self, times: Tensor, stops: list[int]) -> list[Judged]:
-        """Of many stops, each stretch is judged where the paths differ most."""
-        ranks = torch.logspace(0, math.log2(len(stops)), _MOST_JUDGED, 2).round().long() - 1
-        ends = set(stops) if len(stops) <= _MOST_JUDGED else {stops[rank] for rank in ranks.tolist()}
+    def by_stretch(self, times: Tensor, stops: Sequence[int], ends: Sequence[int]) -> list[Judged]:
+        """The `ends` part the `stops` into stretches. Each is judged at the stop where the paths differ most."""
         found: list[Judged] = []
         worst = None
         wanted = set(stops)
@@ -125,12 +128,13 @@ class Trial:
             )
             worst = worst if worst is not None and worst[0] > gap else (gap, n, coarse, fine)
             if n in ends:
-                error = self._gap(whole, halved, *worst[2:], largest) / (_SEEN * (1 - 2.0**-self.order))
+                error = self.gap(whole, halved, times[worst[1]], *worst[2:], largest) / (1 - 2.0**-self.order)
                 found.append(Judged(n, error, *self._layers(whole, times[worst[1] - 1 : worst[1] + 1], worst[3].x)))
                 worst = None
         return found
 
-    def _gap(self, whole: FlatSDE, halved: FlatSDE, coarse: _Paths, fine: _Paths, largest: Tensor) -> float:
+    def gap(self, whole: FlatSDE, halved: FlatSDE, t: Tensor, coarse: Paths, fine: Paths, largest: Tensor) -> float:
+        """The relative distance between the two scores at the time t, and between any sensitivities."""
         states = (system.space.inside(paths.x).cpu().double() for system, paths in ((whole, coarse), (halved, fine)))
         gap = score_gap(*self.inspection.system.space.comparable(*states))
         if self.nudges is None:
@@ -151,16 +155,16 @@ class Trial:
             diffusion_layer(*at) if self.crosses_rounding else None,
         )
 
-    def _walk(self, times: Tensor) -> Iterator[tuple[int, FlatSDE, FlatSDE, _Paths, _Paths]]:
+    def _walk(self, times: Tensor) -> Iterator[tuple[int, FlatSDE, FlatSDE, Paths, Paths]]:
         """After each step: the systems for whole steps and for halves, and the paths of each."""
-        paths = min(_PATHS, max(_FEWEST_PATHS, _MOST_VALUES // self.x0.shape[1]))
-        generator = seeded(0)
+        paths = min(self.most_paths, max(self.fewest_paths, self.most_values // self.x0.shape[1]))
+        generator = seeded(self.seed)
         rows = draw_evenly(len(self.x0), paths, generator).repeat(2)
         longest = float(times.diff().max())
         whole = self.integrator(longest, rows)
         halved = self.integrator(longest / 2, rows)
         x0 = self.x0[rows]
-        coarse = fine = _Paths(x0, x0.new_zeros(self.nudges.count if self.nudges else 0, *x0.shape))
+        coarse = fine = Paths(x0, x0.new_zeros(self.nudges.count if self.nudges else 0, *x0.shape))
         source = generator_for(x0, generator)
         steps = zip(times[:-1].to(x0), times.diff().to(x0), strict=True)
         for n, (t, dt) in enumerate(self.progress.over(steps, len(times) - 1), 1):
@@ -170,18 +174,18 @@ class Trial:
             lengths = whole.system.space.lengths(spread_of(fine.x, math.inf))
             apart = (torch.sub(*fine.x.chunk(2)).abs() > _APART * lengths).any(1, keepdim=True).repeat(2, 1)
             starts = [torch.cat([part[..., :paths, :]] * 2, -2) for part in coarse]
-            coarse, fine = (_Paths(starts[0].where(apart, x), starts[1].where(apart, dx)) for x, dx in (coarse, fine))
+            coarse, fine = (Paths(starts[0].where(apart, x), starts[1].where(apart, dx)) for x, dx in (coarse, fine))
             yield n, whole.system, halved.system, coarse, fine
 
-    def _after(self, system: FlatSDE, paths: _Paths, steps: list[tuple[Tensor, Tensor, Tensor]]) -> _Paths:
+    def _after(self, system: FlatSDE, paths: Paths, steps: list[tuple[Tensor, Tensor, Tensor]]) -> Paths:
         def moved(system: FlatSDE, x: Tensor) -> Tensor:
             for t, dt, dB in steps:
                 x = Integrator(system, self.scheme).free_step(t, dt, x, dB)
             return system.space.end_step(x)
 
         if self.nudges is None:
-            return _Paths(moved(system, paths.x), paths.dx)
-        return _Paths(*self.nudges.through(moved, system, *paths))
+            return Paths(moved(system, paths.x), paths.dx)
+        return Paths(*self.nudges.through(moved, system, *paths))
 
 
 def extreme_rows(columns: Sequence[Tensor]) -> Tensor:
