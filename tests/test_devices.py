@@ -11,6 +11,7 @@ import torch
 from pretend_device import DEVICE, is_there, pretending
 from running import QUICK, train
 from torch.distributions import Normal, StudentT
+from torch.nn.functional import normalize
 from truth import SYSTEMS, gen, normal
 
 import divker_torch as dk
@@ -22,6 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 E, P = dk.examples, dk.processes
 SMALL = {"paths": 16, "batch_size": 8, "reuse": 2}
 SDES = {"double_well": E.double_well(), "heston": E.heston(), "mueller_brown": E.mueller_brown(0.5, 0.001)}
+POSE = [dk.domains.Rotations(), None]
 IN_BOXES = {
     "a wall": dk.SDE(lambda t, x: -x - 0.1 * x.flip(1), 1.0, domain=dk.domains.Reflecting(0)),
     "a circle": dk.SDE(lambda t, x: x.flip(1).sin(), 1.0, domain=dk.domains.Periodic()),
@@ -65,7 +67,7 @@ def mapped(sigma, noise="isotropic", score0=None):
 def modelled(data, process=None, **options):
     module = dk.DiffusionModule(data, process or P.StudentT(steps=16), **SMALL, **options).to(DEVICE)
     model, label = module.model, module.model.classes[0] if module.model.classes else None
-    module.loss(module.network, module._simulated(2, 0).select(0)).backward()
+    module.loss(module.network, module._simulated(gen(), 2).select(0)).backward()
     model.sampler = mock.Mock(wraps=dk.samplers.Midpoint(8), steps=8, euler_steps=8)
     x = model.sample(3, gen(), label=label)
     model.to_frame(x)
@@ -89,7 +91,7 @@ def in_a_loop(process):
 def with_detail():
     module = dk.DiffusionModule((normal(8, 2).repeat(100, 1) + 0.01 * normal(800, 2)), P.StudentT(steps=16), **SMALL)
     module.to(DEVICE).bands.hold(0, module.model.network.state_dict())
-    module.loss(module.network, module._batch(module._simulated(2, 0), 0)).backward()
+    module.loss(module.network, module._batch(module._simulated(gen(), 2), 0)).backward()
     assert module.has_detail
     for weight in module.network.parameters():
         weight.grad = torch.ones_like(weight)  # autograd knows nothing of the pretend device
@@ -101,7 +103,7 @@ def with_detail():
 def of_a_law(sde, point):
     module = LawModule(sde, point, 0.1, 0.01, **{"scheme": "expanded"} | SMALL).to(DEVICE)
     module.round.fill_(1)
-    module.loss(module.network, module._simulated(2, 2).select(0)).backward()
+    module.loss(module.network, module._simulated(gen(), 2, heldout=True).select(0)).backward()
     module.assess()
     law, x = module.model, module.model.sample(3, gen())
     found = law.bridge(x[0], 4, gen())
@@ -158,6 +160,8 @@ CALLS = {
     "a fitted prior": lambda: modelled(normal(99, 2).exp(), P.Custom(IN_BOXES["a wall"], steps=32)),
     "a law at a wall": partial(of_a_law, IN_BOXES["a wall"], [0.1, 0.1]),
     "a law on a sphere": partial(of_a_law, dk.SDE(lambda t, x: 0 * x, 1.0, domain=dk.domains.Sphere()), [1.0, 0, 0]),
+    "poses": lambda: modelled(torch.cat([normalize(normal(99, 4)), normal(99, 1)], 1), P.Brownian(POSE, steps=16)),
+    "a law of poses": partial(of_a_law, dk.SDE(lambda t, x: -x, 1.0, domain=POSE), [0, 0, 0, 1.0, 0]),
     "a bridge": lambda: dk.bridge(E.underdamped(), torch.ones(2).to(DEVICE), [1.1, 1.0], 0.1, 4).paths,
     "a fit": partial(
         of_a_fit,

@@ -11,7 +11,11 @@ fit:
   columns: ???       # the column of each coordinate, with null for one that is never seen
   guess: null        # names and first values; null fits the parameters of the SDE's modules
   positive: []
-  start: null        # a point, or a torch.distributions object
+  fixed: []          # the parameters that keep their guess
+  bounds: null       # as in {rho: [-1, 1]}
+  inputs: []         # columns that follow the parameters in the context
+  error_bars: []     # for each column that is seen, the column of its standard errors
+  start: null        # a point, which may hold parameters' names, or a torch.distributions object
   measurement: null  # the noise of the observations, as for fit_sde; a function needs _partial_: true
   series: null       # a column that says which series a row belongs to
   snapshots: false   # whether the rows of one time are different individuals

@@ -18,18 +18,18 @@ from divker_torch.fitting.fit import fit_sde
 from divker_torch.plots import save
 
 _NEEDED = ("sde", "time", "columns")
-_DEFAULTS: dict[str, Any] = {"positive": [], "snapshots": False}
-_DEFAULTS |= dict.fromkeys(("guess", "start", "measurement", "series", "time_unit"))
+_DEFAULTS: dict[str, Any] = {"positive": [], "fixed": [], "inputs": [], "error_bars": [], "snapshots": False}
+_DEFAULTS |= dict.fromkeys(("guess", "bounds", "start", "measurement", "series", "time_unit"))
 _READING = ("header", "delimiter", "decimal", "encoding", "sheet", "missing", "skip")
 _SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "weeks": 604_800, "years": 31_557_600}
 
 
 def fit_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any]:
     section = _checked(config)
-    times, observed = _observations(_read(config["data"], section), section)
+    data = _observations(_read(config["data"], section), section)
     parts = create({key: section[key] for key in ("sde", "start", "measurement")})
-    options = {key: section[key] for key in ("guess", "positive", "snapshots")}
-    fit = fit_sde(**parts, **options, times=times, observed=observed, seed=config["seed"])
+    options = {key: section[key] for key in ("guess", "positive", "fixed", "bounds", "snapshots")}
+    fit = fit_sde(**parts | data, **options, seed=config["seed"])
     say(str(fit))
     write_text(folder / "summary.txt", f"{fit}\n")
     names, values, errors, *_ = zip(*fit.table(), strict=True)
@@ -41,27 +41,38 @@ def fit_and_report(config: dict[str, Any], folder: Path) -> dict[str, Any]:
     save(fit.plot(), folder / "report.png")
     metrics = {"log_likelihood": fit.log_likelihood, "log_likelihood_error": fit.log_likelihood_error}
     metrics |= {"objective": fit.aic, "error": fit.aic, "variance": fit.log_likelihood_error**2}
-    if not any(map(math.isfinite, errors)):
+    if any(errors) and not any(0 < error < math.inf for error in errors):
         return metrics | {"failure": "no estimate can be believed, for the reason above."}
     return metrics
 
 
 def _checked(config: dict[str, Any]) -> dict[str, Any]:
     section = with_defaults(config, "fit", _NEEDED, _DEFAULTS)
-    section["columns"] = as_list(section["columns"])
-    check_choice("fit.time_unit", section["time_unit"], (None, *_SECONDS))
-    named = [name for name in (section["time"], section["series"], *section["columns"]) if name is not None]
-    if len(set(named)) < len(named):
+    section |= {key: as_list(section[key]) for key in ("columns", "inputs", "error_bars")}
+    if section["error_bars"] and (
+        section["measurement"] is not None or len(section["error_bars"]) != len(_seen(section))
+    ):
         raise DivkerError(
-            f"Expected different columns as fit.time, fit.series and fit.columns, but got {named}. Try naming each "
-            "once."
+            f"Expected one column in fit.error_bars for each of {_seen(section)}, and no fit.measurement. Try one of "
+            "the two keys alone."
         )
+    check_choice("fit.time_unit", section["time_unit"], (None, *_SECONDS))
+    named = [name for name in (section["series"], *_wanted(section)) if name is not None]
+    if len(set(named)) < len(named):
+        raise DivkerError(f"Expected different columns in the keys of fit, but got {named}. Try naming each once.")
     return section
 
 
+def _seen(section: dict[str, Any]) -> list[Any]:
+    return [name for name in section["columns"] if name is not None]
+
+
+def _wanted(section: dict[str, Any]) -> list[Any]:
+    return [section["time"], *_seen(section), *section["error_bars"], *section["inputs"]]
+
+
 def _read(data: dict[str, Any], section: dict[str, Any]) -> Table:
-    """The column of times, and then those of the coordinates that are seen."""
-    wanted = [section["time"], *(name for name in section["columns"] if name is not None)]
+    wanted = _wanted(section)
     if "path" in data:
         options = {key: data[key] for key in _READING if key in data}
         options["dates"] = data.get("dates") or True
@@ -71,14 +82,21 @@ def _read(data: dict[str, Any], section: dict[str, Any]) -> Table:
     return Table(dataset.values[:, places].double(), [dataset.columns[k] for k in places])
 
 
-def _observations(table: Table, section: dict[str, Any]) -> tuple[Any, Any]:
-    """`times` and `observed`, as `fit_sde` takes them."""
+def _observations(table: Table, section: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `fit_sde` that come from the table."""
     times = _times(table, section["time_unit"])
-    seen = iter(zip(table.columns[1:], table.values.T[1:], strict=True))
+    columns = iter(zip(table.columns[1:], table.values.T[1:], strict=True))
     hidden = np.full(len(times), math.nan)
-    rows = pd.DataFrame(
-        dict((f"coordinate {k}", hidden) if name is None else next(seen) for k, name in enumerate(section["columns"]))
-    )
+
+    def by_coordinate() -> pd.DataFrame:
+        names = enumerate(section["columns"])
+        return pd.DataFrame(dict((f"coordinate {k}", hidden) if name is None else next(columns) for k, name in names))
+
+    found = {"times": times, "observed": by_coordinate()}
+    if section["error_bars"]:
+        found["measurement"] = by_coordinate()
+    if section["inputs"]:
+        found["inputs"] = pd.DataFrame(dict(columns))
     labels = np.array(table.labels or ["all"] * len(times))
     if len(unplaced := (np.isnan(times) | (labels == "")).nonzero()[0]):
         raise DivkerError(
@@ -86,12 +104,23 @@ def _observations(table: Table, section: dict[str, Any]) -> tuple[Any, Any]:
             "data has an empty cell there. Try filling it in, or removing that row."
         )
     if section["snapshots"]:
-        # A start that is given may come before the first snapshot, as a row with a time and nothing else.
-        return np.unique(times), [rows[times == t].dropna(how="all") for t in np.unique(times)]
+        return _as_snapshots(found)
     if table.labels is None:
-        return times, rows
-    members = [labels == name for name in dict.fromkeys(labels)]
-    return [times[own] for own in members], [rows[own] for own in members]
+        return found
+    return {key: [part[labels == name] for name in dict.fromkeys(labels)] for key, part in found.items()}
+
+
+def _as_snapshots(found: dict[str, Any]) -> dict[str, Any]:
+    """A start that is given may come before the first snapshot, as a row with a time and nothing else."""
+    times = found["times"]
+    observed = [rows.dropna(how="all") for _, rows in found["observed"].groupby(times)]
+    found = found | {"times": np.unique(times), "observed": observed}
+    if "inputs" not in found:
+        return found
+    by_time = found["inputs"].groupby(times)
+    if (by_time.nunique() > 1).any(axis=None):
+        raise DivkerError("Expected one value of each input at each time of the snapshots. Try a fit for each group.")
+    return found | {"inputs": by_time.first()}
 
 
 def _times(table: Table, unit: str | None) -> np.ndarray:

@@ -12,6 +12,7 @@ from divker_torch.devices import moved_like
 from divker_torch.errors import DivkerError, SimulationError, check_count, check_number
 from divker_torch.fitting.crossing import Crossing
 from divker_torch.fitting.observations import Observations, Series, numbers
+from divker_torch.fitting.parameters import Limits
 from divker_torch.fitting.paths import as_seen
 from divker_torch.fitting.planning import MOST_STEPS, Plan
 from divker_torch.fitting.problem import Problem
@@ -64,10 +65,10 @@ def bridge(
             f"Expected start and end to be two finite points of one size, but got {start!r:.40} and {end!r:.40}. Try a "
             "number for each coordinate of each."
         )
-    data = Observations([Series(torch.tensor([0, T], dtype=torch.float64), torch.stack(ends))], [""] * len(ends[0]))
+    data = Observations([Series.of(torch.tensor([0, T], dtype=torch.float64), torch.stack(ends))], [""] * len(ends[0]))
     named = {} if context is None else dict(enumerate(numbers(context, "context").flatten().tolist()))
     problem = Problem.of(
-        sde, {f"context {k}": value for k, value in named.items()}, data, (), None, None, start, fits=False
+        sde, {f"context {k}": value for k, value in named.items()}, data, Limits(), None, None, start, fits=False
     )
     seed = draw_seed(generator)
     point = problem.parameters.guess

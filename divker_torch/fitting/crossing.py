@@ -21,6 +21,7 @@ from torch import Tensor
 
 from divker_torch.fitting.grid import Grid
 from divker_torch.fitting.problem import Problem
+from divker_torch.fitting.start import Start
 from divker_torch.fitting.stepping import Stepper
 from divker_torch.fitting.window import Window, directions
 from divker_torch.solvers.randomness import seeded
@@ -51,25 +52,24 @@ class Crossing:
         G, N = x.shape[2:]
         steps = int(self.grid.steps[rows].max())
         generator = seeded(seed, device=x.device)
-        times = self.grid.times[rows, -steps - 1 :: self.stride].T
-        t = times[:-1].to(x)
-        dt = times.diff(dim=0).to(x)
+        precise = self.grid.timings(rows, self.stride)
+        timings = precise.to(x)
         windows = -(-self.grid.windows[rows] // self.stride) * (observes and self.stepper.directions > 0)
-        free = len(t) - int(windows.max())
+        free = len(timings) - int(windows.max())
         noises = self._noises(steps, x, generator)
         path = [x[0].flatten(1)] if self.records else None
-        y = self.problem.rows.values[rows].to(x)
         surprise = x.new_ones(G, N)
-        left = (times[-1] - times[:free]).to(x) if self.grid.guided and windows.any() else None
-        x, log_weights = self._free_steps(t[:free], dt[:free], x, noises, path, y, left)
+        is_guided = self.grid.guided and windows.any()
+        left = (self.grid.times[rows, -1] - precise[:free, :, 0]).to(x) if is_guided else None
+        x, log_weights = self._free_steps(rows, timings[:free], x, noises, path, left)
         if windows.any():
-            is_steered = torch.from_numpy(np.arange(free, len(t))[:, None] >= len(t) - windows).to(x.device)
-            pinned = self._pinned(t[free:], dt[free:], is_steered, x, y, torch.stack(list(noises)), generator, path)
+            is_steered = torch.from_numpy(np.arange(free, len(timings))[:, None] >= len(timings) - windows).to(x.device)
+            pinned = self._pinned(rows, timings[free:], is_steered, x, torch.stack(list(noises)), generator, path)
             x = pinned.x
             log_weights = log_weights + pinned.log_weights
             surprise = pinned.surprise
         elif observes:
-            log_weights = log_weights + self.log_likelihood(self.problem.rows.times[rows], x, y)
+            log_weights = log_weights + self.log_likelihood(rows, x)
         log_weights = log_weights.nan_to_num(-math.inf, -math.inf, -math.inf).where(x.sum(1).isfinite(), -math.inf)
         return Crossed(x, log_weights, surprise, None if path is None else torch.stack(path).unflatten(2, (G, N)))
 
@@ -83,24 +83,29 @@ class Crossing:
     def _values(self) -> list[list[Tensor]]:
         return [self.problem.parameters.as_tensors(point) for point in self.points]
 
-    def log_likelihood(self, times: np.ndarray, x: Tensor, y: Tensor) -> Tensor:
-        """Of the rows y, `(G, columns)`, given the particles at those times. Exact observations count for nothing."""
+    def starts(self) -> list[Start]:
+        """Of each copy."""
+        return [self.problem.start.now() for _ in self.copies()]
+
+    def log_likelihood(self, rows: np.ndarray, x: Tensor) -> Tensor:
+        """Of these rows, given the particles at their times. Exact observations count for nothing."""
         problem = self.problem
         space = self.stepper.system.space
+        y = problem.rows.values[rows].to(x)
+        N = x.shape[3]
         if problem.measurement.function is None:
-            noise = problem.measurement.deviations(problem.parameters, self.points).to(x)[:, None, None]
+            noise = problem.noise(self.points, rows).to(x)[:, :, None]
             z = space.difference(x.movedim(1, 3), y[:, None]) / noise
             return (-z * z / 2 - (noise * math.sqrt(math.tau)).log()).where((noise > 0) & ~y.isnan()[:, None], 0).sum(3)
         found = torch.zeros_like(x[:, 0])
         for k in self.copies():
-            for t in np.unique(times):
-                at = torch.from_numpy(times == t).to(x.device)
-                states = x[k][:, at].flatten(1).T
-                rows = y[at].repeat_interleave(x.shape[3], 0)
-                log_prob = problem.measurement.log_prob(
-                    x.new_full((), t), space.inside(space.end_step(states)), problem.parameters.context, rows
-                )
-                found[k, at] = log_prob.view(-1, x.shape[3]).to(x)
+            for together in problem.measured_together(rows):
+                at = torch.from_numpy(together).to(x.device)
+                t = x.new_full((), problem.rows.times[rows[together][0]])
+                states = space.inside(space.end_step(x[k][:, at].flatten(1).T))
+                context = problem.context(rows[together], N)
+                log_prob = problem.measurement.log_prob(t, states, context, y[at].repeat_interleave(N, 0))
+                found[k, at] = log_prob.view(-1, N).to(x)
         return found
 
     def _noises(self, steps: int, x: Tensor, generator: torch.Generator) -> Iterator[Tensor]:
@@ -114,57 +119,57 @@ class Crossing:
 
     def _free_steps(
         self,
-        t: Tensor,
-        dt: Tensor,
+        rows: np.ndarray,
+        timings: Tensor,
         x: Tensor,
         noises: Iterator[Tensor],
         path: list[Tensor] | None,
-        y: Tensor,
         left: Tensor | None,
     ) -> tuple[Tensor, Tensor]:
-        """Those before the window. With the time that is `left` at each, they are guided towards the rows y."""
+        """Those before the window. With the time that is `left` at each, they are guided towards the rows."""
         C, M, G, N = x.shape
         log_weights = torch.zeros_like(x[:, 0])
         states = [copy.flatten(1).T for copy in x]
         variance = x.new_ones(()).expand(G * N, M)
-        for n, timing in enumerate(torch.stack([t, dt], 1)):
+        for n, timing in enumerate(timings):
             leader = states[0]
             b = next(noises).flatten(1).T
-            timing = timing.repeat_interleave(N, 1)[..., None]
+            timing = timing.repeat_interleave(N, 0)
             if C > 1 and (n < _REMEASURE or n % _REMEASURE == 0):
                 variance = leader.T.reshape(M, G, N).nan_to_num(0, 0, 0).var(2).repeat_interleave(N, 1).T
             if left is not None and (is_near := left[n] <= self.grid.guided).any():
                 self.problem.parameters.load(self._values[0])
-                noise = self.problem.measurement.deviations(self.problem.parameters, self.points[:1]).to(x)
+                y = self.problem.rows.values[rows].to(x)
+                noise = self.problem.noise(self.points[:1], rows)[0].to(x)
                 aim = y.nan_to_num(0), left[n, :, None], (noise**2).where(is_near[:, None] & ~y.isnan(), math.inf)
-                b, change = self.stepper.guided(*timing, leader, b, *(part.T.repeat_interleave(N, 1).T for part in aim))
+                b, change = self.stepper.guided(timing, leader, b, *(part.T.repeat_interleave(N, 1).T for part in aim))
                 log_weights += change.reshape(G, N)
             for k in self.copies():
-                states[k], change = self.stepper.free(*timing, states[k], b, leader, variance)
+                states[k], change = self.stepper.free(timing, states[k], b, leader, variance)
                 log_weights[k] += change.reshape(G, N)
             if path is not None:
                 path.append(states[0].T)
-        return torch.stack([state.T for state in states]).view(x.shape) if len(t) else x, log_weights
+        return torch.stack([state.T for state in states]).view(x.shape) if len(timings) else x, log_weights
 
     def _pinned(
         self,
-        t: Tensor,
-        dt: Tensor,
+        rows: np.ndarray,
+        timings: Tensor,
         is_steered: Tensor,
         x: Tensor,
-        y: Tensor,
         b: Tensor,
         generator: torch.Generator,
         path: list[Tensor] | None,
     ) -> Crossed:
-        """Through the window, whose steps are `(steps, G)`, to the rows y."""
+        """Through the window, whose steps are `(steps, G, ·)`, to the rows."""
         problem = self.problem
         columns = self.problem.seen_columns
         space = self.stepper.system.space
         C, M, G, N = x.shape
+        y = problem.rows.values[rows].to(x)
         seen = ~y[:, columns].isnan()
         # A value that was not seen is given noise of its own and nothing else, so that its coefficient is 0.
-        noise = problem.measurement.deviations(problem.parameters, self.points)[:, None, columns].to(x)
+        noise = problem.noise(self.points, rows)[..., columns].to(x)
         errors = torch.diag_embed(noise.where(seen, 1))
         log_weights = -seen.sum(1, keepdim=True).to(x) * (math.log(math.tau) / 2)
         if space.codimension(M) and problem.measurement.is_exact:
@@ -178,9 +183,9 @@ class Crossing:
         measured = _antithetic((len(columns), G, N), x, generator)
         problem.parameters.load(self._values[0])
         Q, c, lengths = directions(
-            self.stepper, t, dt, is_steered, x[0], y, columns, seen, errors[0], problem.sweeps, generator
+            self.stepper, timings, is_steered, x[0], y, columns, seen, errors[0], problem.sweeps, generator
         )
-        window = Window.of(self.stepper, t, dt, b, measured, Q, y[:, columns], columns, seen, errors, lengths)
+        window = Window.of(self.stepper, timings, b, measured, Q, y[:, columns], columns, seen, errors, lengths)
         x = x.flatten(2)
         c = c.T.repeat_interleave(N, 1)
         if space.has_walls or space.has_sheets or space.circles(x[0].T)[1].any():

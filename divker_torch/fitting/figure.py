@@ -54,14 +54,13 @@ def _measured(plan: Plan, rows: np.ndarray, x: Tensor, seed: int) -> Tensor:
     problem = plan.problem
     x = as_seen(plan.crossing, x.movedim(0, 2))
     if problem.measurement.function is None:
-        noise = problem.measurement.deviations(problem.parameters, plan.point[None]).to(x)
+        noise = problem.noise(plan.point[None], rows)[0, :, None].to(x)
         return x + noise * normal_like(x, seeded(seed, 1, device=x.device))
     x = x.where(x.isfinite(), x.nanmedian(1, keepdim=True).values)
-    times = problem.rows.times[rows]
     with private_global_generator(x.device, seed), no_validation():
         laws = (
-            problem.measurement.law(x.new_full((), t), own, problem.parameters.context)
-            for t, own in zip(times, x, strict=True)
+            problem.measurement.law(x.new_full((), problem.rows.times[row]), own, problem.context(row[None], len(own)))
+            for row, own in zip(rows, x, strict=True)
         )
         return torch.stack([law.sample().reshape(x.shape[1], -1) for law in laws]).to(x)
 
@@ -79,7 +78,7 @@ def draw_fit(plan: Plan, paths: Callable[..., Any]) -> Figure:
     figure = new_figure(11, 0.4 + 2.5 * (len(seen) + len(hidden)))
     grid = figure.add_gridspec(len(seen) + len(hidden), 3, width_ratios=[3, 2, 0.6])
     shown = [(rows.series == k).numpy() for k in range(min(len(data.series), _MOST_SERIES))]
-    times = None if data.snapshot_times is None else np.linspace(rows.times.min(), rows.times.max(), 100)
+    times = None if data.schedule is None else np.linspace(rows.times.min(), rows.times.max(), 100)
     drawn = paths(_PATHS * (1 if times is None else 10), times, seeded(0)) if hidden or times is not None else []
     drawn = drawn if isinstance(drawn, list) else [drawn]
     clocks = [one.times.numpy() for one in data.series] if times is None else [times]

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from divker_torch.fitting.crossing import Crossed, Crossing
+from divker_torch.fitting.start import drawn, given_row
 from divker_torch.solvers.progress import Progress
 from divker_torch.solvers.randomness import derive_seed, normal_like, seeded, systematic
 
@@ -22,7 +23,7 @@ _UNEVEN = 0.5  # the effective share of the particles below which they are resam
 # A row's share of the score is revised by later rows until the particles have been resampled between this many times
 # and twice as many. By then few have offspring, and further revision adds more noise than it takes bias away.
 _LAG = 6
-_LOST = -1000.0  # the log-likelihood that stands in for a row that no particle reaches, so that a search can go on
+LOST = -1000.0  # the log-likelihood that stands in for a row that no particle reaches, so that a search can go on
 
 Cross = Callable[[np.ndarray, Tensor, int], Crossed]
 
@@ -108,22 +109,25 @@ def _entered(
     start = crossing.problem.start
     like = problem.like.new_empty(len(first), N, start.size)
     y = problem.rows.values[first].to(problem.like)
-    noise = problem.measurement.deviations(problem.parameters, crossing.points).to(like)
+    noise = problem.noise(crossing.points, first).to(like)
     opens = torch.from_numpy(problem.rows.is_first[first]).to(like.device)[:, None]
+    series = problem.rows.series[first]
     origins = None
     log_weights = like.new_zeros(len(noise), len(first), N)
     if start.is_first_row or not opens.any():
-        x = y[:, None] - noise[:, None, None] * normal_like(like, generator)
-    elif start.law is not None and problem.measurement.function is None and not y.isnan().all():
-        x, log_weights = start.given_row(y, noise, like, generator)
+        x = y[:, None] - noise[:, :, None] * normal_like(like, generator)
+    elif start.laws is not None and problem.measurement.function is None and not y.isnan().all():
+        starts = crossing.starts()
+        x, log_weights = given_row([one.laws for one in starts if one.laws], series, y, noise, like, generator)
         if (is_unseen := y.isnan().all(1)[:, None]).any():
-            drawn = start.draw(problem.rows.series[first], like, generator)[0]
-            x = drawn.where(is_unseen[..., None], x)
-            log_weights = log_weights.where(~is_unseen, 0)
+            plain, of_plain, _ = drawn(starts, series, like, generator)
+            x = plain.where(is_unseen[..., None], x)
+            log_weights = of_plain.where(is_unseen, log_weights)
     else:
-        x, origins = start.draw(problem.rows.series[first], like, generator)
-        x = x.expand(len(noise), *x.shape)
-        log_weights = crossing.log_likelihood(problem.rows.times[first], x.movedim(3, 1), y)
+        x, log_weights, origins = drawn(crossing.starts(), series, like, generator)
+        if problem.measurement.function is None:  # a parameter cannot move what was seen exactly
+            x = y[:, None].where(((noise == 0) & ~y.isnan())[:, :, None], x)
+        log_weights = log_weights + crossing.log_likelihood(first, x.movedim(3, 1))
     if not opens.all():
         x = x.where(opens[..., None], y[:, None])
         log_weights = log_weights.where(opens, 0)
@@ -140,6 +144,9 @@ class Likelihood:
     surprise: np.ndarray  # (2, rows)
     influence: np.ndarray  # (2, population, C − 1): what each start point of a population adds to the changes
     block: int  # rows over which the errors are correlated
+    information: np.ndarray | None = (
+        None  # Fisher's, in the changes from the leader to the other copies, if it is known
+    )
 
     @property
     def total(self) -> float:
@@ -186,7 +193,7 @@ def likelihood(
         sums[1] += (log_weights[1:] - log_weights[0]).nan_to_num(0, 0, 0).expm1()
         change = torch.einsum("spgn,gn->gp", sums, weights)
         surprise = (weights * stage.crossed.surprise.nan_to_num(0, 0, 0)).sum(1)
-        figures = stage.log_likelihood.where(is_reached, _LOST), is_reached / weights.square().sum(1), surprise
+        figures = stage.log_likelihood.where(is_reached, LOST), is_reached / weights.square().sum(1), surprise
         counts = slice(None) if stage.before is not None else crossing.problem.rows.is_first[stage.rows]
         found[stage.runs[counts], stage.rows[counts]] = (
             torch.cat([torch.stack(figures, 1), change], 1).cpu().numpy()[counts]

@@ -1,14 +1,20 @@
 """`fit_sde`."""
 
 from collections.abc import Collection, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from divker_torch.errors import FitError, check_count, notify
+from divker_torch.fitting.filtering import Likelihood
+from divker_torch.fitting.gaussian_plan import GaussianPlan, Unsuited
+from divker_torch.fitting.maximum import Maximum
+from divker_torch.fitting.measurement import error_bars_in
 from divker_torch.fitting.observations import as_observations
+from divker_torch.fitting.parameters import Limits
 from divker_torch.fitting.planning import Plan
 from divker_torch.fitting.problem import Problem
 from divker_torch.fitting.result import SDEFit
@@ -31,26 +37,35 @@ def fit_sde(
     snapshots: bool = False,
     seed: int = 0,
     *,
+    inputs: Any = None,
+    fixed: Collection[str] = (),
+    bounds: Mapping[str, Any] | None = None,
     progress: bool | None = None,
 ) -> SDEFit:
     """Fit the parameters of an SDE to data, by maximum likelihood. The steps and the particles are chosen for you.
 
     Args:
         sde: an `SDE` on flat states `(B, M)`. Its coefficients take `(t, x, context)`, and the columns of the context
-            are the parameters, in the order of `guess`.
+            are the parameters, in the order of `guess`, and then any `inputs`.
         guess: a dict of names and first values. With None, the `nn.Parameter`s of the SDE's modules are fitted instead,
             on a copy.
         times: the increasing times of the observations, or a list of those for several series.
-        observed: a table `(len(times), M)`, with NaN where a coordinate was not seen; or a list of those.
+        observed: a table `(len(times), M)`, with NaN or a mask where a coordinate was not seen; or a list of those.
         positive: the names of the parameters that must stay above 0.
-        start: the state at the first time: a point, one for each series, or a torch distribution. Without it, the
-            likelihood is conditional on the first row, which must then be complete.
-        measurement: the standard deviation of Gaussian noise in the observations: a number, a parameter's name, or a
-            list with one of those for each coordinate. Or a function `(t, x, context)` that returns a torch
-            distribution of the observed row, which may then have any number of columns.
+        start: the state at the first time: a point or a torch distribution, or one of those for each series. To fit
+            it, give a function of the context, `(series, columns)`, that returns those; or a point with parameters'
+            names among its numbers. Without a start, the likelihood is conditional on the first row, which must then be
+            complete.
+        measurement: the standard deviation of Gaussian noise in the observations: a number, a parameter's name, a list
+            with one of those for each coordinate, or error bars in the shape of `observed`. Or a function
+            `(t, x, context)` that returns a torch distribution of the observed row, of any number of columns.
         snapshots: if True, `observed[k]` is a table of different individuals at `times[k]`, or None. Without a
             `start`, the first snapshot stands for the population at the start.
         seed: of all randomness.
+        inputs: known values that change in time, `(len(times), C)`, or a list of those. A row holds from its time
+            until the next, and the measurement at that time sees it too.
+        fixed: the names of the parameters that keep their guess.
+        bounds: a pair `(low, high)` for some names, with None for an open end.
         progress: whether to show a bar; by default in a terminal or a notebook, once the fit has taken some seconds.
 
     Returns:
@@ -60,13 +75,11 @@ def fit_sde(
         FitError: if the estimates cannot be believed.
     """
     seed = check_count("seed", seed, least=0)
-    data = as_observations(times, observed, snapshots)
-    problem = Problem.of(sde, guess, data, positive, start, measurement, observed)
+    data = as_observations(times, observed, snapshots, inputs, error_bars_in(measurement))
+    limits = Limits(_names(positive), _names(fixed), bounds)
+    problem = Problem.of(sde, guess, data, limits, start, measurement, observed)
     with closing(Progress(progress, "fitting")) as bar:
-        plan = Plan(problem, bar, problem.parameters.guess)
-        plan.crossing.stepper.warn_if_slow()
-        search = Search(plan, _units(problem), seed)
-        fit = SDEFit(sde, *search.finish(search.run()))
+        fit = SDEFit(sde, *_maximum(problem, bar, seed))
     if fit.has_failed:
         raise FitError(f"{' '.join(fit.faults)} The error's `fit` has the values that were reached.", fit)
     for fault in fit.faults:
@@ -74,14 +87,44 @@ def fit_sde(
     return fit
 
 
+def _maximum(problem: Problem, bar: Progress, seed: int) -> tuple[Maximum, np.ndarray, Likelihood]:
+    """A Gaussian filter searches first, where it suits. Unless it is exact, the particles have the last word."""
+    units = _units(problem)
+    guess = problem.parameters.guess
+    plan = Plan(problem, bar, guess)
+    plan.crossing.stepper.warn_if_slow()
+    if GaussianPlan.suits(problem):
+        with suppress(Unsuited):
+            search = Search(GaussianPlan(problem, bar, guess), units, seed)
+            proposed = search.run()
+            gaussian = proposed.plan
+            assert isinstance(gaussian, GaussianPlan)
+            if gaussian.is_exact():
+                return search.finish(proposed)
+            search = Search(gaussian.corrected(), units, seed)
+            if proposed.has_converged and (found := search.confirmed(proposed)):
+                return search.finish(found)
+            if proposed.has_converged and not proposed.undetermined.any():  # or it may have left them anywhere
+                plan = replace(plan, point=proposed.last.point, pairs=search.plan.pairs)
+    search = Search(plan, units, seed)
+    return search.finish(search.run())
+
+
+def _names(given: Collection[str] | None) -> list[str]:
+    return [given] if isinstance(given, str) else list(given or ())
+
+
 def _units(problem: Problem) -> np.ndarray:
     """A natural size for each coordinate of a point: a factor of e, the guess's own size, or one that has an effect."""
     parameters = problem.parameters
     gap = problem.rows.usual_gap
+    found = problem.inspect(gap)
+    if found.system.context is not None:
+        refuse_context_as_time(found, found.times[len(found.times) // 2])
     if parameters.context is None:  # the entries of one tensor are alike
         sizes = np.concatenate([np.full(part.numel(), float(part.abs().max()) or 1.0) for part in parameters.tensors])
     else:
-        found = problem.inspect(gap)
-        refuse_context_as_time(found, found.times[len(found.times) // 2])
-        sizes = context_unit(found, parameters.context, found.times[0].cpu() + torch.tensor([0, gap])).cpu().numpy()
-    return np.where(parameters.is_positive, 1.0, sizes)
+        assert found.system.context is not None
+        sizes = context_unit(found, found.system.context, found.times[0].cpu() + torch.tensor([0, gap])).cpu().numpy()
+    sizes = sizes[: len(parameters.given)][parameters.is_free] / parameters.slopes(parameters.guess)
+    return np.where(parameters.is_bounded, sizes.clip(max=1), sizes)

@@ -22,6 +22,7 @@ class Evaluation:
     likelihood: Likelihood
     scores: np.ndarray  # (2, rows, P), for the two runs
     influence: np.ndarray  # (2, population, P)
+    information: np.ndarray | None  # Fisher's, if the filter knows it
 
     @property
     def gradient(self) -> np.ndarray:
@@ -31,7 +32,7 @@ class Evaluation:
     def outer(self) -> np.ndarray:
         """The summed outer products of the rows' scores, which estimate the information. They include their noise."""
         mean = self.scores.mean(0)
-        return mean.T @ mean
+        return mean.T @ mean if self.information is None else self.information
 
     @cached_property
     def noise(self) -> np.ndarray:
@@ -45,6 +46,14 @@ class Evaluation:
         size = np.where(size > 0, size, 1)
         values, vectors = np.linalg.eigh(self.outer / size / size[:, None])
         return vectors[:, values > FLAT] / np.sqrt(values[values > FLAT]) / size[:, None]
+
+    def departure_from(self, other: "Evaluation") -> float:
+        """The largest share of the information, in any direction, by which the rows' scores differ from the `other`'s.
+
+        The product of the two runs is free of their noise on average.
+        """
+        one, two = (self.scores - other.scores) @ self.axes
+        return float(np.linalg.eigvalsh((one.T @ two + two.T @ one) / 2).max(initial=0))
 
     def is_within(self, errors: float) -> bool:
         """Whether the gradient puts the maximum within that many standard errors in all, or is only noise."""
@@ -69,7 +78,7 @@ class Maximum:
     @property
     def distance(self) -> float:
         """From the last point to the maximum, in standard errors of the farthest parameter."""
-        return float(self._in_errors(self.step**2).max())
+        return float(self._in_errors(self.step**2).max(initial=0))
 
     @property
     def noises(self) -> np.ndarray:
@@ -78,7 +87,7 @@ class Maximum:
 
     @property
     def noise(self) -> float:
-        return float(self.noises.max())
+        return float(self.noises.max(initial=0))
 
     @property
     def total_covariance(self) -> np.ndarray:
@@ -97,7 +106,7 @@ class Maximum:
 
     def away_from(self, point: np.ndarray) -> float:
         """The maximum's distance from there, in standard errors."""
-        return float(self._in_errors((self.last.point + self.step - point) ** 2).max())
+        return float(self._in_errors((self.last.point + self.step - point) ** 2).max(initial=0))
 
     def _in_errors(self, squares: np.ndarray) -> np.ndarray:
         counts = ~self.undetermined & (self.covariance.diagonal() > 0)

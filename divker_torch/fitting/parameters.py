@@ -1,4 +1,4 @@
-"""The parameters that are fitted. The search moves a *point*, which holds the logarithms of the positive ones."""
+"""The parameters of a fit. The search moves a *point*, which holds the free ones, each mapped onto the whole line."""
 
 import copy
 import math
@@ -14,8 +14,48 @@ from torch import Tensor
 
 from divker_torch.devices import moved_like
 from divker_torch.errors import DivkerError, check_choice, check_number
-from divker_torch.systems.calling import takes_context
+from divker_torch.fitting.intervals import Intervals
 from divker_torch.systems.sde import SDE
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Those arguments of `fit_sde` that hold the parameters in."""
+
+    positive: Collection[str] = ()
+    fixed: Collection[str] = ()
+    bounds: Mapping[str, Any] | None = None
+
+    def ends(self, named: dict[str, Tensor]) -> dict[str, list[float]]:
+        """The lower and the upper end for each name."""
+        ends = {name: [-math.inf, math.inf] for name in named}
+        if not isinstance(self.bounds, Mapping | None):
+            raise DivkerError(f"Expected bounds to be a dict, but got {self.bounds!r:.60}. Try {{'rho': (-1, 1)}}.")
+        for name, pair in (self.bounds or {}).items():
+            check_choice("a name in bounds", name, named)
+            if np.shape(pair) != (2,):
+                raise DivkerError(
+                    f"Expected a pair (low, high) as the bounds of {name}, but got {pair!r}. Try None for an open end."
+                )
+            ends[name] = [
+                far if end in (None, far) else check_number(f"a bound of {name}", end)
+                for end, far in zip(pair, ends[name], strict=True)
+            ]
+        for name in self.positive:
+            check_choice("a name in positive", name, named)
+            ends[name][0] = max(ends[name][0], 0.0)
+        for name in self.fixed:
+            check_choice("a name in fixed", name, named)
+        for name, (low, high) in ends.items():
+            value = named[name].detach().flatten()
+            is_inside = (value >= low) & (value <= high) if name in self.fixed else (value > low) & (value < high)
+            if not is_inside.all():
+                sides = [f"{word} {end:g}" for word, end in (("above", low), ("below", high)) if math.isfinite(end)]
+                raise DivkerError(
+                    f"Expected a guess {' and '.join(sides) or 'that is finite'} for the parameter {name}, but got "
+                    f"{float(value[~is_inside][0]):g}. Try another guess."
+                )
+        return ends
 
 
 @dataclass(frozen=True)
@@ -24,13 +64,14 @@ class Parameters:
 
     shapes: dict[str, tuple[int, ...]]  # by name
     tensors: list[Tensor]  # the context, or the parameters of the SDE's modules
-    is_positive: np.ndarray  # for each single number
-    guess: np.ndarray  # as a point
     context: Tensor | None  # (1, P)
+    given: np.ndarray  # the guess for each single number
+    is_free: np.ndarray  # for each single number
+    intervals: Intervals  # of the free ones
 
     @classmethod
-    def of(cls, sde: SDE, guess: Any, positive: Collection[str], like: Tensor, measures: bool) -> "Parameters":
-        """With no `guess`, the `sde` must be a private copy. `measures`: whether the measurement takes the context."""
+    def of(cls, sde: SDE, guess: Mapping[str, float] | None, limits: Limits, like: Tensor) -> "Parameters":
+        """With no `guess`, the `sde` must be a private copy."""
         if guess is None:
             named = _trainable(sde)
             context = None
@@ -42,31 +83,37 @@ class Parameters:
                 )
         else:
             named = _named_numbers(guess)
-            if not (takes_context(sde.drift) or takes_context(sde.diffusion) or measures):
-                raise DivkerError(
-                    "Expected a drift or diffusion that takes the parameters, but neither has a third argument. Try "
-                    "functions of (t, x, context), in which context[:, k:k+1] is the k-th entry of the guess."
-                )
             context = like.new_zeros(1, len(named))
             tensors = [context]
-        positive = [positive] if isinstance(positive, str) else list(positive)
-        for name in positive:
-            check_choice("a name in positive", name, named)
-            if not (named[name] > 0).all():
-                raise DivkerError(
-                    f"Expected a guess above 0 for the positive parameter {name}, but got "
-                    f"{float(named[name].min()):g}. Try a positive guess."
-                )
-        values = np.concatenate([value.detach().cpu().double().numpy().ravel() for value in named.values()])
-        is_positive = np.concatenate([np.full(value.numel(), name in positive) for name, value in named.items()])
+        ends = limits.ends(named)
+        owners = [name for name, value in named.items() for _ in range(value.numel())]
+        is_free = np.array([name not in limits.fixed for name in owners])
+        low, high = torch.tensor([ends[name] for name in owners], dtype=torch.float64)[is_free].T
+        given = np.concatenate([value.detach().cpu().double().numpy().ravel() for value in named.values()])
         shapes = {name: tuple(value.shape) for name, value in named.items()}
-        found = cls(shapes, tensors, is_positive, np.log(values, out=values, where=is_positive), context)
+        found = cls(shapes, tensors, context, given, is_free, Intervals(low, high))
         found.assign(found.guess)
         return found
 
     @classmethod
     def none(cls) -> "Parameters":
-        return cls({}, [], np.zeros(0, bool), np.zeros(0), None)
+        return cls({}, [], None, np.zeros(0), np.zeros(0, bool), Intervals(torch.zeros(0), torch.zeros(0)))
+
+    @cached_property
+    def guess(self) -> np.ndarray:
+        """As a point."""
+        return self.intervals.unbounded(torch.from_numpy(self.given[self.is_free])).numpy()
+
+    @cached_property
+    def is_bounded(self) -> np.ndarray:
+        """For each coordinate of a point: whether it is a logarithm or a logit."""
+        return (self.intervals.low.isfinite() | self.intervals.high.isfinite()).numpy()
+
+    def with_inputs(self, inputs: Tensor) -> Tensor | None:
+        """The context for these rows of the inputs, `(B, C)`, at the point that was last assigned."""
+        if self.context is None:
+            return inputs if inputs.shape[1] else None
+        return torch.cat([self.context.expand(len(inputs), -1), inputs], 1)
 
     @cached_property
     def labels(self) -> list[str]:
@@ -78,12 +125,14 @@ class Parameters:
         ]
 
     def values(self, point: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            return np.exp(point, out=point.copy(), where=self.is_positive)
+        """Of all the parameters, for one point or for rows of them."""
+        found = np.tile(self.given, (*point.shape[:-1], 1))
+        found[..., self.is_free] = self.intervals.bounded(torch.from_numpy(point)).numpy()
+        return found
 
     def slopes(self, point: np.ndarray) -> np.ndarray:
-        """Of the values, in the point."""
-        return np.where(self.is_positive, self.values(point), 1)
+        """Of the free values, in the point."""
+        return self.intervals.slopes(self.intervals.bounded(torch.from_numpy(point))).numpy()
 
     def assign(self, point: np.ndarray) -> None:
         self.load(self.as_tensors(point))

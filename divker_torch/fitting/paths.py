@@ -33,7 +33,7 @@ class _Kept(NamedTuple):
 def smoothed(plan: Plan, wanted: list[Tensor], n: int, seed: int) -> list[Tensor]:
     """For each series, n paths given its data, at the `wanted` times: `(times, n, M)`."""
     problem = plan.problem
-    series = [_with_times(one, times) for one, times in zip(problem.data.series, wanted, strict=True)]
+    series = [one.with_times(times) for one, times in zip(problem.data.series, wanted, strict=True)]
     problem = replace(problem, data=replace(problem.data, series=series))
     crossing = replace(replace(plan, problem=problem).crossing, records=True)
     rows = problem.rows
@@ -70,13 +70,13 @@ def smoothed(plan: Plan, wanted: list[Tensor], n: int, seed: int) -> list[Tensor
     return list(found[is_wanted].split([len(times) for times in wanted]))
 
 
-def simulated(plan: Plan, times: Tensor, x: Tensor, seed: int) -> Tensor:
-    """Free paths from the states x, `(n, M)`, at the first of the `times`: `(times, n, M)`."""
+def simulated(plan: Plan, unseen: Series, x: Tensor, seed: int) -> Tensor:
+    """Free paths from the states x, `(n, M)`, through the times and inputs of a series: `(times, n, M)`."""
     problem = plan.problem
+    times = unseen.times
     M = x.shape[1]
     if len(times) == 1:
         return x[None]
-    unseen = Series(times, times.new_full((len(times), len(problem.data.columns)), math.nan))
     free = replace(
         problem, data=Observations([unseen], problem.data.columns), start=Start(M, population=x.cpu().double())
     )
@@ -93,13 +93,6 @@ def as_seen(crossing: Crossing, x: Tensor) -> Tensor:
     """The chain's states `(…, M)`, in the state space."""
     space = crossing.stepper.system.space
     return space.inside(space.end_step(x.flatten(0, -2))).reshape(x.shape)
-
-
-def _with_times(series: Series, more: Tensor) -> Series:
-    times = torch.cat([series.times, more]).unique()
-    values = times.new_full((len(times), series.values.shape[1]), math.nan)
-    values[torch.searchsorted(times, series.times)] = series.values
-    return Series(times, values)
 
 
 def _nearest(grid: Tensor, times: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from divker_torch.systems.inspection import Inspection
 MOST_STEPS = 2048  # in a usual gap
 _TRIAL_ROWS, _TRIAL_SEGMENTS = 128, 512  # of a segment, and segments, that a trial runs on
 _TRIAL_PATHS, _FEWEST_TRIAL_PARTICLES, _MOST_TRIAL_PARTICLES = 2**13, 64, 512
-_AIM, _LARGEST_REFINEMENT = 0.8, 4.0  # as for the estimator's steps
+AIM, LARGEST_REFINEMENT = 0.8, 4.0  # as for the estimator's steps
 _MANY_PAIRS = 16  # beyond which twice the error is allowed: the bound then lay 2 to 5 times above the true error
 _EVEN = 0.9  # an effective share at which no shorter window could gain much
 _REACHED = 0.9  # of the rows; with fewer the steps may be unstable, or too few to carry the noise to every coordinate
@@ -28,7 +28,7 @@ _FEW_EVEN, _FEW_UNEVEN, _FEW_IN_A_FILTER = 16, 96, 256  # with uneven weights, f
 _SLACK = 4  # standard errors
 _SHORTER = 0.7  # a window half as long may be this much noisier: it is cheaper, and its score has lighter tails
 _TRIES_TO_REACH = 4
-_FARTHEST_CHANGE = 3.0  # nats that coarser steps may lift a path's weight above its own, or above the mean
+FARTHEST_CHANGE = 3.0  # nats that coarser steps may lift a path's weight above its own, or above the mean
 _LARGEST_EXPONENT = 30.0  # far from overflow, even in float32
 
 
@@ -42,6 +42,8 @@ class Plan:
     fewest: int = 1  # pairs
     effective: float = 0.0  # the mean effective share of the particles
     step_error: float = math.inf  # of the log-likelihood; it also bounds that of an estimate, in standard errors
+
+    near = 1.0  # standard errors from the maximum, at which a rough search may stop
 
     @cached_property
     def crossing(self) -> Crossing:
@@ -58,6 +60,13 @@ class Plan:
         return likelihood(
             replace(self.crossing, points=points), self.problem.rows.segments, particles, seed, self.progress
         )
+
+    def corrected_changes(self) -> np.ndarray:
+        """The relative change of each row's likelihood under doubled steps, as far as `evaluate` makes up for it."""
+        return np.zeros(len(self.problem.rows.times))
+
+    def for_paths(self) -> "Plan":
+        return self
 
     @property
     def few(self) -> int:
@@ -83,7 +92,7 @@ class Plan:
         if (error < tolerance / 4**order or least < tolerance < error / 2) and self.fewest < plan.pairs == self.pairs:
             return replace(plan, pairs=max(plan.pairs // 3, self.fewest)).refined(point, tolerance, seed)
         while error > (allowed := tolerance * (2 if plan.pairs > _MANY_PAIRS else 1)) and 2 * plan.pairs < MOST_STEPS:
-            factor = refinement(error, _AIM * allowed, order, _LARGEST_REFINEMENT)
+            factor = refinement(error, AIM * allowed, order, LARGEST_REFINEMENT)
             pairs = min(math.ceil(plan.pairs * factor), MOST_STEPS // 2)
             plan, expected = replace(plan, pairs=pairs), error * (plan.pairs / pairs) ** order
             if plan.pairs >= 2 * first and plan.effective < _EVEN:
@@ -151,7 +160,7 @@ class Plan:
             one = fine(rows, x[:1], seed)
             other = coarse(rows, x[1:], seed)
             usual = one.log_weights.logsumexp(2, keepdim=True) - math.log(x.shape[3])
-            limited = other.log_weights.minimum(one.log_weights.maximum(usual) + _FARTHEST_CHANGE)
+            limited = other.log_weights.minimum(one.log_weights.maximum(usual) + FARTHEST_CHANGE)
             change = (limited - one.log_weights).clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
             x = torch.cat([one.x, other.x.where(other.log_weights.isfinite()[:, None], one.x)])
             return Crossed(x, torch.cat([one.log_weights, one.log_weights + change]), one.surprise)
@@ -160,7 +169,8 @@ class Plan:
         found = likelihood(twice, self._trial_segments, self._trial_particles, seed, self.progress, both)
         rows = self._trial_rows
         # A row that the model finds surprising is as much more sensitive, but that is the model's fault or the guess's.
-        one, other = found.changes[:, rows, 0] / max(1, np.median(found.surprise[:, rows]))
+        changes = found.changes[:, rows, 0] - self.corrected_changes()[rows]
+        one, other = changes / max(1, np.median(found.surprise[:, rows]))
         # The product of two runs is free of their noise on average.
         square = one @ other
         noise = np.linalg.norm(one**2 - other**2) / 2

@@ -1,10 +1,9 @@
 """An SDE with its parameters and its data, checked and cut into independent segments."""
 
 import copy
-from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -15,11 +14,13 @@ from torch import Tensor
 from divker_torch.errors import DivkerError
 from divker_torch.fitting.measurement import Measurement
 from divker_torch.fitting.observations import Observations, Series
-from divker_torch.fitting.parameters import Parameters
-from divker_torch.fitting.start import Start
+from divker_torch.fitting.parameters import Limits, Parameters
+from divker_torch.fitting.start import Start, uses_parameters
 from divker_torch.solvers.schemes import Split
+from divker_torch.systems.calling import takes_context
 from divker_torch.systems.inspection import Inspection, inspect
 from divker_torch.systems.kinks import Watch
+from divker_torch.systems.recording import Tracker
 from divker_torch.systems.sde import SDE, check_sde
 
 _SWEEPS = 4
@@ -36,33 +37,37 @@ class Rows:
 
     times: np.ndarray
     values: Tensor
+    inputs: Tensor
+    bars: Tensor
     series: Tensor  # the number of each row's series
     is_first: np.ndarray
     between: list[np.ndarray]  # for each row, the times within its gap at which nothing was seen
+    held: list[np.ndarray]  # and the inputs from the start of its gap, and from each of those times
     segments: np.ndarray  # (segments, 2): the first row, and the number of gaps
 
     @classmethod
     def of(cls, series: list[Series], is_exact: bool) -> "Rows":
-        times = []
-        values = []
+        parts = []
         between = []
+        held = []
         for one in series:
             is_kept = (~one.values.isnan()).any(1).numpy()
             is_kept[[0, -1]] = True
             kept = is_kept.nonzero()[0]
             t = one.times.numpy()
-            times.append(t[kept])
-            values.append(one.values[kept])
+            u = one.inputs.numpy()
+            parts.append(one.rows(kept))
             between += [t[:0], *(t[a + 1 : b] for a, b in pairwise(kept))]
-        is_first = np.concatenate([np.arange(len(t)) == 0 for t in times])
+            held += [u[:1], *(u[a:b] for a, b in pairwise(kept))]
+        times, values, inputs, bars = map(torch.cat, zip(*parts, strict=True))
+        is_first = np.concatenate([np.arange(len(part.times)) == 0 for part in parts])
         is_last = np.roll(is_first, -1)
-        is_whole = is_exact & ~torch.cat(values).isnan().any(1).numpy()
+        is_whole = is_exact & ~values.isnan().any(1).numpy()
         firsts = (is_first | (is_whole & ~is_last)).nonzero()[0]
         lasts = (is_last | (is_whole & ~is_first)).nonzero()[0]
         segments = np.stack([firsts, lasts - firsts], 1)
-        return cls(
-            np.concatenate(times), torch.cat(values), torch.tensor(is_first.cumsum() - 1), is_first, between, segments
-        )
+        numbers = torch.tensor(is_first.cumsum() - 1)
+        return cls(times.numpy(), values, inputs, bars, numbers, is_first, between, held, segments)
 
     @cached_property
     def gaps(self) -> np.ndarray:
@@ -94,7 +99,7 @@ class Problem:
         sde: SDE,
         guess: Any,
         data: Observations,
-        positive: Collection[str],
+        limits: Limits,
         start: Any,
         measurement: Any,
         given: Any,
@@ -109,15 +114,20 @@ class Problem:
         first = next((part for part in tensors if isinstance(part, Tensor)), torch.zeros(()))
         device = first.device
         measurement = Measurement.of(measurement, len(data.columns))
-        start = Start.of(start, data, measurement)
-        positive = [*([positive] if isinstance(positive, str) else positive or ()), *measurement.names]
+        limits = replace(limits, positive=[*limits.positive, *measurement.names])
+        readers = takes_context(sde.drift), takes_context(sde.diffusion), measurement.function, measurement.names
+        if (guess or data.series[0].inputs.shape[1]) and not (any(readers) or uses_parameters(start)):
+            raise DivkerError(
+                "Expected a drift or diffusion that takes the context, but neither has a third argument. Try "
+                "functions of (t, x, context). Its columns are the entries of the guess, and then any inputs."
+            )
 
         def in_dtype(dtype: torch.dtype) -> Problem:
             like = torch.zeros((), dtype=dtype, device=device)
             own = _copied(sde).to(dtype)
-            measures = callable(measurement.function) or bool(measurement.names)
-            parameters = Parameters.of(own, guess, positive, like, measures) if fits or guess else Parameters.none()
-            found = cls(own.requires_grad_(False), parameters, data, measurement, start, like)
+            parameters = Parameters.of(own, guess, limits, like) if fits or guess else Parameters.none()
+            entry = Start.of(start, data, measurement, parameters, like)
+            found = cls(own.requires_grad_(False), parameters, data, measurement, entry, like)
             found.check()
             return found
 
@@ -155,16 +165,44 @@ class Problem:
     def inspect(self, dt: float) -> Inspection:
         """The SDE at the point that was last assigned, for steps of `dt`."""
         times = torch.from_numpy(np.unique(self.rows.times))
-        context = self.parameters.context
         times = times[torch.linspace(0, len(times) - 1, min(len(times), _MOST_TIMES)).round().long()]
-        context = None if context is None else context.expand(len(self.states), -1)
-        return inspect(self.sde, times, self.states, derivatives=1, dt=dt * Split.blur, context=context)
+        return inspect(self.sde, times, self.states, derivatives=1, dt=dt * Split.blur, context=self._some_context())
+
+    def _some_context(self) -> Tensor | None:
+        """For the `states`, with inputs from across the data."""
+        return self.context(np.linspace(0, len(self.rows.times) - 1, len(self.states)).astype(int))
+
+    def context(self, rows: np.ndarray, repeats: int = 1) -> Tensor | None:
+        """At these rows, and at the point that was last assigned."""
+        return self.parameters.with_inputs(self.rows.inputs[rows].to(self.like).repeat_interleave(repeats, 0))
+
+    def noise(self, points: np.ndarray, rows: np.ndarray) -> Tensor:
+        """That of a Gaussian measurement, `(points, rows, columns)`."""
+        return self.measurement.deviations(self.parameters, points, self.rows.bars[rows])
+
+    def measured_together(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Masks of those rows that one call of the measurement's function can serve."""
+        times = self.rows.times[rows] * self._measurement_uses_time
+        return [times == t for t in np.unique(times)]
+
+    @cached_property
+    def _measurement_uses_time(self) -> bool:
+        t = self.like.new_full((), self.rows.times[0])
+        x = self.states[:1].clone()
+        tracker = Tracker(t, x)
+        y = self.rows.values[:1].to(x).nan_to_num(1)
+        value = tracker.run(partial(self.measurement.log_prob, context=self.context(np.zeros(1, int)), rows=y), t, x)
+        return tracker.blind or tracker.reads_values or tracker.depends_on_t(value)
 
     def check(self) -> None:
         """Refuse what no search could mend."""
         rows = self.rows
         first = self.rows.values[self.rows.is_first]
         is_exact = torch.tensor([not part for part in self.measurement.noise], dtype=torch.bool)
+        if not self.states.isfinite().all():
+            raise DivkerError(
+                "Expected a finite start, but it holds NaN or infinity. Try a number for each coordinate."
+            )
         if self.measurement.function is None:
             self.sde.space.check_inside(self.data.rows.where(is_exact, torch.nan), "observations")
             points = first if self.start.points is None else self.start.points
@@ -180,14 +218,14 @@ class Problem:
                     f"Expected a guess at which the SDE is defined, but the {name} is not finite there. Try another "
                     "guess, or a domain= if the coefficients are defined only for some states."
                 )
-        context = self.parameters.context
-        system = found.system.given(None if context is None else context.expand(len(self.states), -1))
-        Watch(found.suspects).check(system, found.times[0], self.states)
+        Watch(found.suspects).check(found.system.given(self._some_context()), found.times[0], self.states)
         if self.measurement.function is not None:
-            seen = rows.values[(~rows.values.isnan()).any(1)].to(self.like)
+            is_seen = (~rows.values.isnan()).any(1).numpy()
+            seen = rows.values[is_seen].to(self.like)
+            context = self.context(is_seen.nonzero()[0])
             x = found.system.space.inside(found.sample[:1]).expand(len(seen), -1)
-            self.measurement.log_prob(found.times[0], x, self.parameters.context, seen)
-            self.measurement.check_support(found.times[0], x, self.parameters.context, seen)
+            self.measurement.log_prob(found.times[0], x, context, seen)
+            self.measurement.check_support(found.times[0], x, context, seen)
 
 
 def _copied(sde: SDE) -> SDE:

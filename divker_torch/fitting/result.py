@@ -11,7 +11,7 @@ from torch import Tensor
 from divker_torch.errors import DivkerError, check_count
 from divker_torch.fitting.filtering import Likelihood
 from divker_torch.fitting.maximum import Maximum
-from divker_torch.fitting.observations import increasing
+from divker_torch.fitting.observations import Series, as_inputs, increasing
 from divker_torch.fitting.paths import simulated, smoothed
 from divker_torch.fitting.verdict import judge
 from divker_torch.limits import check_output_size
@@ -32,7 +32,8 @@ class SDEFit:
 
     Attributes:
         values: the estimates, as a dict by name, in the parameters' own units. A module's parameter keeps its shape.
-        errors: their standard errors, in the same form. One that cannot be believed is infinite.
+        errors: their standard errors, in the same form. It is infinite if the data do not determine that parameter,
+            and 0 if it was fixed.
         covariance: of the estimates, `(P, P)`, in the order of `values`.
         log_likelihood: at the estimates.
         log_likelihood_error: its Monte Carlo error; infinite where it cannot be believed.
@@ -50,27 +51,29 @@ class SDEFit:
             distrusted | distrusted[:, None], np.nan, found.total_covariance * slopes * slopes[:, None]
         )
         covariance[distrusted, distrusted] = math.inf
+        with_fixed = np.zeros((len(parameters.given),) * 2)
+        with_fixed[np.ix_(parameters.is_free, parameters.is_free)] = covariance
         self.values = parameters.by_name(parameters.values(point))
-        self.errors = parameters.by_name(np.sqrt(covariance.diagonal()))
+        self.errors = parameters.by_name(np.sqrt(with_fixed.diagonal()))
         self.has_failed = verdict.has_failed
-        self.covariance = torch.from_numpy(covariance)
+        self.covariance = torch.from_numpy(with_fixed)
         self.faults = verdict.faults
         self.log_likelihood = final.unbiased if final.effective.max(0).all() else -math.inf
         self.log_likelihood_error = math.sqrt(final.variance) if verdict.trusts_likelihood else math.inf
         self.aic = 2 * len(point) - 2 * self.log_likelihood
         self.sde = parameters.in_copy_of(sde, point)
-        self._plan = replace(found.plan, point=point, progress=Progress(False))
+        self._plan = replace(found.plan.for_paths(), point=point, progress=Progress(False))
 
     def table(self) -> list[tuple[str, float, float, float, float]]:
         """For each single parameter: its name, estimate and standard error, and the ends of its 95% interval.
 
-        The interval of a positive parameter is symmetric in its logarithm.
+        The interval of a positive parameter is symmetric in its logarithm, and that of a bounded one in its logit.
         """
         parameters = self._plan.problem.parameters
         point = self._plan.point
         errors = self.covariance.diagonal().sqrt().numpy()
         with np.errstate(over="ignore"):
-            reach = _NORMAL_95 * errors / parameters.slopes(point).clip(min=np.finfo(float).tiny)
+            reach = _NORMAL_95 * errors[parameters.is_free] / parameters.slopes(point).clip(min=np.finfo(float).tiny)
         columns = parameters.values(point), errors, parameters.values(point - reach), parameters.values(point + reach)
         return list(zip(parameters.labels, *(column.tolist() for column in columns), strict=True))
 
@@ -108,40 +111,51 @@ class SDEFit:
         seed = draw_seed(generator)
         data = problem.data
         n = check_count("the number of paths", n)
-        own = [one.times for one in data.series] if data.snapshot_times is None else [data.snapshot_times]
+        own = [one.times for one in (data.series if data.schedule is None else [data.schedule])]
         wanted = own if times is None else [_from(max(one[0] for one in own), times, "first")] * len(own)
         check_output_size(n * problem.start.size * sum(map(len, wanted)))
-        if data.snapshot_times is None:
+        if data.schedule is None:
             found = smoothed(self._plan, wanted, n, seed)
             return found if data.is_list else found[0]
         like = problem.like.new_empty(1, n, problem.start.size)
-        x = problem.start.draw(torch.zeros(1, dtype=torch.long), like, seeded(seed, device=like.device))[0][0]
-        return self._onward(own[0][:1], x, wanted[0], seed)
+        problem.parameters.assign(self._plan.point)
+        x = problem.start.now().draw(torch.zeros(1, dtype=torch.long), like, seeded(seed, device=like.device))[0][0]
+        return self._onward(data.schedule, x, wanted[0], seed)
 
     @torch.no_grad()
-    def forecast(self, times: Any, n: int = 1000, generator: torch.Generator | None = None) -> Tensor | list[Tensor]:
+    def forecast(
+        self, times: Any, n: int = 1000, generator: torch.Generator | None = None, *, inputs: Any = None
+    ) -> Tensor | list[Tensor]:
         """Draw paths of the state after the data end. They take the estimates as exact, and have no measurement noise.
 
         Args:
             times: increasing times, from the last observation on.
             n: the number of paths.
             generator: the source of all randomness.
+            inputs: a row for each of the `times`, which holds from then on, in every series. Before the first, and by
+                default throughout, the data's last row holds.
 
         Returns:
             The states, `(len(times), n, M)`; or for a list of series, a list of those.
         """
         data = self._plan.problem.data
         seed = draw_seed(generator)
-        if data.snapshot_times is not None:
+        if data.schedule is not None:
+            if inputs is not None:
+                raise DivkerError(
+                    "Expected no inputs for a forecast from snapshots. Try later times in the fit itself."
+                )
             return self.paths(n, times, generator)
         ends = [one.times[-1:] for one in data.series]
         n = check_count("the number of paths", n)
         wanted = _from(max(end[0] for end in ends), times, "last")
         check_output_size(n * self._plan.problem.start.size * len(wanted) * len(ends))
-        found = [
-            self._onward(end, x[0], wanted, derive_seed(seed, k))
-            for k, (end, x) in enumerate(zip(ends, smoothed(self._plan, ends, n, seed), strict=True))
-        ]
+        found = []
+        for k, (one, x) in enumerate(zip(data.series, smoothed(self._plan, ends, n, seed), strict=True)):
+            ahead = one.rows([-1]).with_times(wanted)
+            if inputs is not None:
+                ahead.inputs[-len(wanted) :] = _like_inputs(as_inputs(inputs, wanted), one.inputs)
+            found.append(self._onward(ahead, x[0], wanted, derive_seed(seed, k)))
         return found if data.is_list else found[0]
 
     def plot(self) -> "Figure":
@@ -150,8 +164,19 @@ class SDEFit:
 
         return draw_fit(self._plan, self.paths)
 
-    def _onward(self, first: Tensor, x: Tensor, wanted: Tensor, seed: int) -> Tensor:
-        return simulated(self._plan, torch.cat([first, wanted]).unique(), x, derive_seed(seed, 1))[-len(wanted) :]
+    def _onward(self, series: Series, x: Tensor, wanted: Tensor, seed: int) -> Tensor:
+        """From the states x at the first time of the series, under its inputs."""
+        series = series.with_times(wanted).unseen()
+        series = series.rows(series.times <= wanted[-1])
+        return simulated(self._plan, series, x, derive_seed(seed, 1))[torch.isin(series.times, wanted)]
+
+
+def _like_inputs(given: Tensor, fitted: Tensor) -> Tensor:
+    if given.shape[1] != fitted.shape[1]:
+        raise DivkerError(
+            f"Expected the {fitted.shape[1]} inputs of the fit, but got {given.shape[1]}. Try the same columns."
+        )
+    return given
 
 
 def _from(earliest: Tensor, times: Any, which: str) -> Tensor:

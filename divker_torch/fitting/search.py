@@ -30,6 +30,7 @@ _TIED = 0.9  # the correlation with such a parameter at which another one is los
 _WILDEST = 1e3  # nats by which a nudge may move a row; it keeps a search that has strayed from overflowing
 _BACK, _CLEARLY = 0.25, 5.0  # a step that led downhill is cut to that share; downhill by that many nats, beyond noise
 _TIGHT, _FOLLOWS = 0.1, 0.7  # a relative error within which a likelihood is quadratic; a correlation that is close
+_ALIKE = 0.1  # a share of the information; the standard errors then differ by some percent
 _FIRST_LOOK = 0.2  # of the particles
 _FAR_PROBES, _DROP_95 = (3.0, 5.0), 1.92  # standard errors; and how far a log-likelihood falls within a 95% interval
 
@@ -52,7 +53,9 @@ class Search:
         nudges = np.maximum(self.nudges, 1000 * self.eps * abs(point))  # or the parameters' own rounding would show
         found = self.plan.evaluate(np.vstack([point, point + np.diag(nudges)]), particles, seed or self.new_seed())
         changes = np.nan_to_num(found.changes).clip(-_WILDEST, _WILDEST)
-        result = Evaluation(point, particles, found, changes / nudges, found.influence / nudges)
+        information = None if found.information is None else found.information / nudges / nudges[:, None]
+        result = Evaluation(point, particles, found, changes / nudges, found.influence / nudges, information)
+        self.plan.progress.show(f"log-likelihood {found.total:.2f}")
         # Far below a standard error, so that the difference is a derivative, and far above the rounding.
         self.nudges = self.eps**0.25 / np.maximum(np.sqrt(result.outer.diagonal()), 1 / self.units)
         return result
@@ -61,8 +64,26 @@ class Search:
         self.draws += 1
         return derive_seed(self.seed, self.draws)
 
+    def confirmed(self, proposed: Maximum) -> Maximum | None:
+        """The maximum that the particles find from one of the Gaussian filter; or None, if that filter is too far off.
+
+        It is near if it gives each row about the particles' score. Its curvature then stands.
+        """
+        point = proposed.last.point
+        self.plan = self.plan.refined(point, STEP_TOLERANCE, self.new_seed())
+        found = replace(proposed, plan=self.plan, last=self.evaluate(point, self.plan.few))
+        if (particles := self.particles_for(found, _SCORE_NOISE)) > _ENOUGH * self.plan.few:
+            found = replace(found, last=self.evaluate(point, particles))
+        if found.last.departure_from(proposed.last) > _ALIKE:
+            return None
+        found = self.by_newton(found, _SCORE_NOISE)
+        return found if found.has_converged else None
+
     def run(self) -> Maximum:
         point = self.plan.point
+        if not len(point):
+            self.plan = self.plan.refined(point, STEP_TOLERANCE, self.new_seed())
+            return self.within_axes(self.evaluate(point, self.plan.few))
         rough = max(STEP_TOLERANCE, _ROUGH_STEP_ERROR * self.rows**0.5)
         self.plan = self.plan.refined(point, rough, self.new_seed())
         for attempt, near in enumerate(_NEAR):
@@ -95,7 +116,7 @@ class Search:
         def curvature(u: np.ndarray) -> np.ndarray:
             here = at(u)
             # Far from the maximum the scores are large because the data are surprising, and not for any information.
-            surprise = max(1, here.likelihood.surprise.sum() / (2 * self.rows))
+            surprise = max(1, here.likelihood.surprise.sum() / (2 * self.rows)) if here.information is None else 1
             H = here.outer * self.units * self.units[:, None] / surprise
             H += np.diag(FLAT * H.diagonal() + FLAT)
             if latest and latest[-1] is not here:  # the update of BFGS, from the last step
@@ -109,7 +130,7 @@ class Search:
             here = at(intermediate_result.x)
             stalls = len(seen) - list(seen).index(intermediate_result.x.tobytes()) > 4
             latest.append(here)
-            if stalls or here.is_within(1):
+            if stalls or here.is_within(self.plan.near):
                 raise StopIteration
 
         latest.append(at(origin := np.zeros_like(start)))
@@ -153,9 +174,9 @@ class Search:
 
     def stepped(self, found: Maximum) -> np.ndarray:
         """A parameter that the data do not determine could be sent anywhere, so the step is limited."""
-        is_positive = self.plan.problem.parameters.is_positive
+        is_bounded = self.plan.problem.parameters.is_bounded
         step = found.step * found.damping
-        return found.last.point + step / np.max(abs(step[is_positive]), initial=1)
+        return found.last.point + step / np.max(abs(step[is_bounded]), initial=1)
 
     def particles_for(self, found: Maximum, noise: float) -> int:
         return self._affordable(found.last.particles * max((found.noise / noise) ** 2, 1), 1 + len(self.units))
@@ -175,15 +196,16 @@ class Search:
         """
         centre = self.stepped(found)
         errors = np.sqrt(found.covariance.diagonal())
-        is_positive = self.plan.problem.parameters.is_positive
-        sizes = np.where(is_positive, 1, centre)
+        is_bounded = self.plan.problem.parameters.is_bounded
+        sizes = np.where(is_bounded, 1, centre)
         shares = np.divide(errors, abs(sizes), out=0 * errors, where=~found.undetermined & (errors < abs(sizes)))
-        if shares[k := shares.argmax()] < _TIGHT:
+        if shares.max(initial=0) < _TIGHT:
             return found
+        k = shares.argmax()
         along = np.sign(sizes[k]) * found.covariance[k] / errors[k]
         for reach in np.unique(np.minimum(_FAR_PROBES, 2 * _WIDEST / shares[k])):
             move = reach * along
-            is_scaled = ~is_positive & (shares > 0)  # such ridges are straight in the logarithms
+            is_scaled = ~is_bounded & (shares > 0)  # such ridges are straight in the logarithms
             move[is_scaled] = centre[is_scaled] * np.expm1(move[is_scaled] / centre[is_scaled])
             for more, doubt in (_FIRST_LOOK, 2), (1, -1):  # a rough look must be clear; a fine one is given the benefit
                 far = self.log_likelihood(found, centre + move, math.exp(reach * shares[k]), more)  # it may be a rate
@@ -206,7 +228,7 @@ class Search:
         # A parameter is determined if the directions that are left out do not move it.
         basis = np.linalg.qr(axes * size[:, None])[0]
         is_loose = (basis**2).sum(1) < 1 - _LOOSE
-        is_wide = self.plan.problem.parameters.is_positive & (covariance.diagonal() > _WIDEST**2)
+        is_wide = self.plan.problem.parameters.is_bounded & (covariance.diagonal() > _WIDEST**2)
         variances = covariance.diagonal()
         is_wide = (covariance**2 > _TIED**2 * variances * variances[:, None])[is_wide].any(0)
         return Maximum(self.plan, here, covariance, is_loose | is_wide, information is not None)
@@ -215,13 +237,13 @@ class Search:
         """The observed information, from scores on both sides of the maximum under the same random numbers."""
         here = found.last
         seed = self.new_seed()
-        is_positive = self.plan.problem.parameters.is_positive
+        is_bounded = self.plan.problem.parameters.is_bounded
         # Without resampling the score is smooth, and most of its noise cancels.
         particles = self.particles_for(found, _SCORE_NOISE) if self.plan.problem.rows.are_linked else here.particles
         slopes = np.zeros((here.axes.shape[1],) * 2)
         centre = self.stepped(found)
         for k, axis in enumerate(here.axes.T):
-            reach = _PROBE / np.max(abs(axis[is_positive]) / _WIDEST_PROBE, initial=1)
+            reach = _PROBE / np.max(abs(axis[is_bounded]) / _WIDEST_PROBE, initial=1)
             behind, ahead = (self.evaluate(centre + side * reach * axis, particles, seed) for side in (-1, 1))
             slopes[k] = here.axes.T @ (behind.gradient - ahead.gradient) / (2 * reach)
         return self.within_axes(here, (slopes + slopes.T) / 2)

@@ -28,7 +28,7 @@ def judge(found: Maximum, final: Likelihood) -> Verdict:
     problem = found.plan.problem
     faults = []
     rows = problem.rows
-    labels = np.array(problem.parameters.labels)
+    labels = np.array(problem.parameters.labels)[problem.parameters.is_free]
 
     def some_rows(is_meant: np.ndarray) -> str:
         first = int(is_meant.argmax())
@@ -63,6 +63,11 @@ def judge(found: Maximum, final: Likelihood) -> Verdict:
             "The fit has not converged: the search ended where the likelihood still rises, or is far from quadratic. "
             "Try these values as a new guess, fewer parameters, or naming as positive those that must be."
         )
+    if is_noisy.any() and not faults:
+        faults.append(
+            f"The fit has not converged: the noise of the particles hides where the maximum in {named(is_noisy)} lies. "
+            "Try fixing one of them, a narrower start, or observing more coordinates."
+        )
     has_failed = bool(faults)
     distrusted = np.full(len(labels), has_failed)
     if not faults and found.undetermined.any():
@@ -70,10 +75,5 @@ def judge(found: Maximum, final: Likelihood) -> Verdict:
             f"The data do not determine {named(found.undetermined)}: other values fit as well. Try fixing one of them, "
             "or data that tell more, such as shorter gaps or a longer series."
         )
-    if not distrusted.any() and is_noisy.any():
-        faults.append(
-            f"The data do not determine {named(is_noisy)} well enough for that to show through the noise of the "
-            "particles. Try fixing one of them, or observing more coordinates."
-        )
     trusts_likelihood &= math.isfinite(final.variance)
-    return Verdict(faults, distrusted | found.undetermined | is_noisy, trusts_likelihood, has_failed)
+    return Verdict(faults, distrusted | found.undetermined, trusts_likelihood, has_failed)

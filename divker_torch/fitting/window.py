@@ -27,8 +27,7 @@ _NUDGE = 0.03  # of the noise, for finite differences; any Q leaves the weights 
 
 def directions(
     stepper: Stepper,
-    t: Tensor,
-    dt: Tensor,
+    timings: Tensor,
     is_steered: Tensor,
     x: Tensor,
     y: Tensor,
@@ -48,9 +47,9 @@ def directions(
     space = stepper.system.space
     away = space.difference(x.movedim(0, 2), y[:, None])[..., columns] / stepper.system.scale[columns] * seen[:, None]
     nearest = (away.square().sum(2) + 0 * x.sum(0)).nan_to_num(math.inf).argmin(1)
-    size = len(t) * K
+    size = len(timings) * K
     start = x[:, torch.arange(G), nearest].repeat_interleave(size + 1, 1).T
-    timings = torch.stack([t, dt], 1).repeat_interleave(size + 1, 2)[..., None]
+    timings = timings.repeat_interleave(size + 1, 1)
     moves = is_steered.repeat_interleave(K, 0).T
     nudges = _NUDGE * torch.eye(size + 1).to(x)[:size]
     b = _SMALL_NOISE * normal_like(x.new_empty(G, size), generator)
@@ -58,9 +57,9 @@ def directions(
     best: list[Tensor] = []
     for _ in range(sweeps):
         end = start
-        noises = (b.T[:, :, None] + nudges[:, None]).reshape(len(t), K, -1)
+        noises = (b.T[:, :, None] + nudges[:, None]).reshape(len(timings), K, -1)
         for timing, noise in zip(timings, torch.nn.functional.pad(noises, (0, 0, 0, stepper.coins)), strict=True):
-            end = stepper.free(*timing, end, noise.T, end, end)[0]
+            end = stepper.free(timing, end, noise.T, end, end)[0]
         end = end.reshape(G, size + 1, M)
         miss = space.difference(y, end[:, -1])[:, columns] * seen
         J = (end[:, :-1] - end[:, -1:])[..., columns] * (moves[..., None] & seen[:, None]) / _NUDGE
@@ -89,7 +88,7 @@ class Window:
 
     stepper: Stepper
     columns: list[int]
-    timings: Tensor  # (steps, 2, ·): t and dt
+    timings: Tensor  # (steps, 2 + C, ·): t, dt and the inputs
     b: Tensor  # (steps, channels and coins, ·): the noise, without its part along Q
     Q: Tensor  # (steps, O channels, ·)
     seen: Tensor  # (O, ·), as 0 or 1
@@ -102,8 +101,7 @@ class Window:
     def of(
         cls,
         stepper: Stepper,
-        t: Tensor,
-        dt: Tensor,
+        timings: Tensor,
         b: Tensor,
         measured: Tensor,
         Q: Tensor,
@@ -114,7 +112,9 @@ class Window:
         lengths: Tensor,
     ) -> "Window":
         """From the noises of the steps and of the measurement, `(…, G, N)`, and tables with a row for each gap."""
-        (O, _, N), K, steps = measured.shape, stepper.channels, len(t)  # noqa: E741
+        O, _, N = measured.shape  # noqa: E741
+        K = stepper.channels
+        steps = len(timings)
 
         def for_each_path(by_gap: Tensor) -> Tensor:
             return by_gap[..., None].expand(*by_gap.shape, N).flatten(-2)
@@ -125,7 +125,7 @@ class Window:
         return cls(
             stepper,
             columns,
-            for_each_path(torch.stack([t, dt], 1)),
+            for_each_path(timings.mT),
             b.flatten(2),
             for_each_path(Q[:, :-O].unflatten(1, (steps, K)).permute(1, 3, 2, 0).flatten(1, 2)),
             for_each_path(seen.to(b).T),
@@ -140,8 +140,8 @@ class Window:
 
     @cached_property
     def _steps(self) -> list[tuple[Tensor, ...]]:
-        """Each one's t, dt, b and Q, as rows. A filter has few paths, so slicing anew would cost it much time."""
-        return list(zip(*self.timings[..., None].unbind(1), self.b.mT, self.Q.mT, strict=True))
+        """Each one's timing, b and Q, as rows. A filter has few paths, so slicing anew would cost it much time."""
+        return list(zip(self.timings.mT, self.b.mT, self.Q.mT, strict=True))
 
     def run(
         self, copy: int, x: Tensor, c: Tensor, path: list[Tensor] | None = None
@@ -149,8 +149,8 @@ class Window:
         """The end, and its slope in c, `(O, M, ·)`; how far the observed values miss, and their slope, `(O, O, ·)`."""
         x, D = x.T, x.new_zeros(()).expand(x.shape[1], len(c) * len(x))
         c_by_row = c.T
-        for t, dt, b, Q in self._steps:
-            x, D = self.stepper.pinned(t, dt, x, b, c_by_row, Q, D)
+        for timing, b, Q in self._steps:
+            x, D = self.stepper.pinned(timing, x, b, c_by_row, Q, D)
             if path is not None:
                 path.append(x.T)
         x = x.T

@@ -22,7 +22,7 @@ _ADDED_BUFFERS = {
     "Auto": ("spread",),
 }
 _RENAMED_BUFFERS = {"Law": {"witness": "coefficient_values"}}
-_UNUSED_BUFFERS = {"_Natural": ("ranges", "prior_root", "smoothing")}
+_UNUSED_BUFFERS = {"_Natural": ("ranges", "prior_root", "smoothing", "given.diffusion.value")}
 # Options of a table: their defaults, and what they were before format 4.
 _TABLE_DEFAULTS = {"columns": None, "missing": None, "categories": "auto", "dates": True, "gaps": "keep"}
 _EARLIER_TABLE_DEFAULTS = {"categories": None, "dates": False, "gaps": "fill"}

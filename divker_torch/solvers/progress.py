@@ -42,6 +42,11 @@ class Progress:
             self.bar.total = self.total
             self.bar.update()
 
+    def show(self, state: str) -> None:
+        """Beside the bar."""
+        if self.bar is not None:
+            self.bar.set_postfix_str(state, refresh=False)
+
     def over(self, items: Iterable[Item], steps: int) -> Iterator[Item]:
         self.expect(steps)
         for item in items:

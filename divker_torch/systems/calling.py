@@ -1,7 +1,7 @@
 """Calls a user's function as it was written, inside `torch.func` too.
 
-Two common habits fail there: `x.requires_grad_()` before `torch.autograd.grad`, and handing t to NumPy. A function
-that shows either runs under a mode that makes it work. The others are called directly, at no cost.
+Three common habits fail there: `x.requires_grad_()` before `torch.autograd.grad`, handing t to NumPy, and looking it
+up in a table. A function that shows one runs under a mode that makes it work. The others are called directly.
 """
 
 import inspect
@@ -62,6 +62,10 @@ class _Adapter(TorchFunctionMode):
             self.caller.exports = True
             with getattr(torch._C, "_DisableFuncTorch", nullcontext)():
                 return func(debug_unwrap(args[0]), *args[1:], **kwargs)
+        if name == "__getitem__" and (index := _leading_number(args[1])) is not None:
+            self.caller.exports = True
+            rest = args[1][1:] if isinstance(args[1], tuple) else ()
+            return args[0][index.reshape(1)][0][rest]  # torch would read a single number in Python
         asks = name == "requires_grad_" or (name == "__set__" and func.__self__.__name__ == "requires_grad")
         if asks and all((*args[1:], *kwargs.values())) and not _called_by_torch_func():
             if not self.caller.differentiates:
@@ -80,6 +84,13 @@ class _Adapter(TorchFunctionMode):
         if name == "detach" or (name == "clone" and id(args[0]) in self.detached):
             self.detached[id(result)] = self.detached.get(id(args[0]), args)[0], result
         return result
+
+
+def _leading_number(index: Any) -> Tensor | None:
+    """A tensor of one whole number, if it is the first index and only slices or plain numbers follow."""
+    first, *rest = index if isinstance(index, tuple) and index else (index,)
+    is_number = isinstance(first, Tensor) and not first.ndim and first.dtype in (torch.int32, torch.int64)
+    return first if is_number and all(isinstance(part, int | slice) for part in rest) else None
 
 
 def _called_by_torch_func() -> bool:

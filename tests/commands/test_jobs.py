@@ -143,7 +143,7 @@ def test_the_help_says_what_the_command_does_and_lists_the_settings(tmp_path, ca
         train(tmp_path, "--help", "+experiment=table")
     shown = capsys.readouterr().out
     assert shown.startswith("Train a diffusion model")
-    assert ["process: custom, " in shown, "samples: 20000" in shown] == [True, True]
+    assert ["process: brownian, custom, " in shown, "samples: 20000" in shown] == [True, True]
 
 
 def test_a_run_ends_on_a_few_figures_that_a_cp1252_stream_can_take(tmp_path, monkeypatch):

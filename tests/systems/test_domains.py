@@ -246,7 +246,7 @@ def test_a_bridges_weights_are_exact_at_walls_whatever_the_score():
         (dk.SDE(lambda t, x: -x, 1.0, domain=Periodic()), [[0.0]], {}, "the domain's period"),
         (dk.SDE(no_drift, lambda t, x: x.sqrt(), domain=Reflecting(0)), [[1.0]], {}, "has none there"),
         (dk.SDE(no_drift, torch.ones(2, 2).tril(), "general", domain=Reflecting(0)), [[1.0, 1]], {}, "slant"),
-        (dk.SDE(no_drift, 1.0, domain=[Periodic(), None]), [[0.0, 0, 0]], {}, "3 coordinates, but got one for 2"),
+        (dk.SDE(no_drift, 1.0, domain=[Periodic(), None]), [[0.0, 0, 0]], {}, "3,., but got one for 2"),
         (TORUS, [[0.0, 0]], {"solver": "torchsde"}, "default formula and solver"),
     ],
 )
