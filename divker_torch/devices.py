@@ -29,6 +29,12 @@ class PartlyOnCpu(nn.Module):
             self._buffers.update(kept)
 
 
+def left_on_cpu(module: nn.Module) -> list[str]:
+    """The buffers that stay behind when it is on a device. DDP must not broadcast them: NCCL takes no CPU tensor."""
+    is_on_device = any(parameter.device.type != "cpu" for parameter in module.parameters())
+    return [name for name, buffer in module.named_buffers() if is_on_device and buffer.device.type == "cpu"]
+
+
 def kept_like(constant: Tensor, x: Tensor) -> Tensor:
     """`constant.to(x)`. A copy to another device is made once, and again only if the constant changes."""
     if constant.device == x.device or constant.requires_grad:

@@ -17,6 +17,8 @@ READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "non
 FOLLOW_THE_FIRST = {"__getitem__", "__setitem__", "view_as", "expand_as", "copy_"}
 UNWATCHED = {"_parse_to", "device", "__set__", "_has_compatible_shallow_copy_type", "untyped_storage"}
 NO_KERNEL = {"linalg_eigh", "linalg_eigvalsh", "linalg_svd", "linalg_svdvals", "linalg_qr", "linalg_matrix_rank"}
+NO_KERNEL |= {"special_log_ndtr"}
+NO_SAMPLER = {"_standard_gamma", "_sample_dirichlet"}
 RealGenerator = torch.Generator
 
 
@@ -62,6 +64,8 @@ class Pretence(TorchFunctionMode):
             self.faults.add(f"NumPy at {place()}")
         if there and name in NO_KERNEL:
             self.faults.add(f"{name}, which MPS lacks, at {place()}")
+        if there and name in NO_SAMPLER:
+            raise NotImplementedError(name)
         if crosses or (there and name in READS):
             self.waits[place()] += 1
         args, kwargs = tree_map(lambda a: CPU if not torch.is_tensor(a) and is_there(a) else a, (args, kwargs))

@@ -2,6 +2,7 @@
 
 import math
 import threading
+import traceback
 from functools import partial
 from unittest import mock
 
@@ -71,7 +72,7 @@ def modelled(data, process=None, **options):
     model.sampler = mock.Mock(wraps=dk.samplers.Midpoint(8), steps=8, euler_steps=8)
     x = model.sample(3, gen(), label=label)
     model.to_frame(x)
-    gappy = x.masked_fill(x == x.flatten()[0], torch.nan)
+    gappy = x.masked_fill(x == x.flatten()[-1 if x.shape[1] == 5 else 0], torch.nan)  # no part of a quaternion
     return x, model.score(0.1, x), model.log_prob(x, gen(), steps=4, traces="probe"), model.impute(gappy, particles=2)
 
 
@@ -214,7 +215,9 @@ def test_the_end_of_a_run_samples_on_the_device_and_says_which_it_took(words, tm
     assert "Training on cpu" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("call", [torch.linalg.qr, torch.linalg.matrix_rank, lambda A: A.to("cpu", torch.float64)])
+@pytest.mark.parametrize(
+    "call", [torch.linalg.qr, torch.linalg.matrix_rank, torch.special.log_ndtr, lambda A: A.to("cpu", torch.float64)]
+)
 def test_the_pretence_minds_what_mps_would(call):
     with pretending() as seen:
         call(start())
@@ -251,3 +254,41 @@ def test_seeding_reaches_the_device_that_is_named(monkeypatch):
     monkeypatch.setattr(torch.cuda, "default_generators", generators)
     seed_global_generator(DEVICE, 7)
     assert [generator.initial_seed() for generator in generators] == [1, 7]
+
+
+def test_ddp_would_broadcast_no_buffer_from_the_cpu():
+    rows = normal(200, 2)
+    core = dk.ScoreModel(dk.networks.MLP([2], width=8), E.cubic(), rows, detail=False)
+    for module in core, dk.DiffusionModule(rows, P.VP(steps=8), detail=False):
+        assert module._ddp_params_and_buffers_to_ignore == []
+        behind = [name for name, buffer in module.to("meta").named_buffers() if buffer.device.type == "cpu"]
+        assert behind == module._ddp_params_and_buffers_to_ignore != []
+
+
+def test_lightning_does_not_read_the_loss_on_every_step():
+    item, readers = torch.Tensor.item, []
+
+    def counted(tensor):
+        readers.append(any("logger_connector" in frame.f_code.co_filename for frame, _ in traceback.walk_stack(None)))
+        return item(tensor)
+
+    with mock.patch.object(torch.Tensor, "item", counted):
+        dk.fit(normal(200, 2), P.VP(steps=16), steps=50, batch_size=8, detail=False, progress=False)
+    assert sum(readers) < 10
+
+
+@pytest.mark.parametrize("call", ["estimator", "loss"])
+def test_rounded_products_do_not_reach_the_paths(call):
+    seen = set()
+    sde = dk.SDE(lambda t, x: seen.add(torch.get_float32_matmul_precision()) or -x, 1.0)
+    rows = normal(99, 2)
+    torch.set_float32_matmul_precision("high")
+    try:
+        if call == "loss":
+            dk.ScoreModel(dk.networks.MLP([2], width=8), sde, rows, detail=False).loss(rows)
+        else:
+            dk.ScoreEstimator(sde)(rows, 0.1)
+        assert torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert seen == {"highest"}

@@ -1,10 +1,13 @@
 """`divker-train`: composes a config with Hydra, and runs it."""
 
+import argparse
 import gc
 import json
 import math
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -64,13 +67,24 @@ def task(composed: DictConfig) -> float:
     return float(metrics.get("objective", math.inf))
 
 
+@contextmanager
+def _lazy_help_allowed() -> Iterator[None]:
+    """From Python 3.14 on, argparse checks each help text as it is added, and refuses an object of Hydra 1.3."""
+    parser: Any = argparse.ArgumentParser
+    parser._check_help = lambda *_: None  # it hides the check, which is inherited
+    try:
+        yield
+    finally:
+        del parser._check_help
+
+
 def main() -> None:
     gc.set_threshold(50_000)  # importing and tracing make many objects, and each full collection walks all of torch
     sys.argv[1:] = as_typed(sys.argv[1:])
     sys.path.append(os.getcwd())  # for a `_target_` in the user's own module, as with `python train.py`
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors arrive here, to be put into a sentence
     try:
-        with slurm.lasting_folder(sys.argv[1:]):
+        with slurm.lasting_folder(sys.argv[1:]), _lazy_help_allowed():
             hydra.main(str(CONFIGS), "config", version_base="1.3")(task)()
     except (DivkerError, HydraException, OmegaConfBaseException, OSError) as error:
         sys.exit(printable(f"Error: {as_sentence(error)}", sys.stderr))

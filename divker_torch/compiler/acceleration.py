@@ -126,7 +126,7 @@ class Accelerator:
                     safety_net.warn_of_mismatch()
                     return None
                 if route == "compiled":
-                    _warn_once(built)
+                    _warn_once(built, "building" if "compiler" in built else None)
         return None
 
 
@@ -157,16 +157,20 @@ def _build(
         reason = f"{type(cause).__name__}: {str(cause).strip().partition(chr(10))[0]}"
         if isinstance(error, ImportError | AttributeError):  # a private name of torch has moved
             _warn_once(reason)
+        elif isinstance(error, OSError):  # the C step could not be built or loaded
+            _warn_once(reason, "building")
         return reason
     return fast
 
 
-def _warn_once(reason: str) -> None:
-    if reason not in _warned:
-        _warned.add(reason)
+def _warn_once(reason: str, kind: str | None = None) -> None:
+    """Once for each reason, or for each `kind` of them."""
+    if (kind or reason) not in _warned:
+        _warned.add(kind or reason)
         warnings.warn(
-            f"The step could not be compiled ({reason}), so it runs uncompiled: as right, but slower. Compiling "
-            "needs a C++ compiler and coefficients made of tensor operations; compile=False silences this.",
+            f"The step could not be compiled ({reason}), so it runs in a slower way that is as right. Compiling needs "
+            "a C and C++ compiler, a temporary folder that allows programs, and coefficients made of tensor "
+            "operations; compile=False silences this.",
             DivkerWarning,
             stacklevel=3,
         )

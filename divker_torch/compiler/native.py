@@ -263,9 +263,17 @@ def _compiled(source: str, compiler: str) -> Any:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         library = str(Path(folder) / "step.so")
         for tuning in _TUNINGS:
-            command = [*shlex.split(compiler), *_FLAGS.split(), *tuning.split(), "-", "-o", library, "-lm"]
+            command = [
+                *shlex.split(compiler, posix=os.name != "nt"),
+                *_FLAGS.split(),
+                *tuning.split(),
+                "-",
+                "-o",
+                library,
+                "-lm",
+            ]
             if not (done := subprocess.run(command, input=source, capture_output=True, text=True)).returncode:
                 kernel = ctypes.CDLL(library).step
                 kernel.argtypes = [ctypes.c_int64, ctypes.c_int, *[ctypes.c_void_p] * 4]
                 return kernel
-    raise RuntimeError(f"{compiler} failed: {done.stderr.strip()}")
+    raise OSError(f"{compiler} failed: {done.stderr.strip()}")

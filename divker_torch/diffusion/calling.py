@@ -14,6 +14,7 @@ from divker_torch.diffusion.networks.unet import UNet
 from divker_torch.diffusion.processes.base import ForwardProcess
 from divker_torch.errors import DivkerError, one_line
 from divker_torch.solvers.randomness import normal_like, seeded
+from divker_torch.systems.kernels import full_precision
 from divker_torch.systems.symmetry import Symmetry
 
 Network = Callable[..., Tensor]
@@ -130,7 +131,7 @@ def symmetry_of(
         return weight + _SHAKE / inputs**0.5 * normal_like(weight, generator)
 
     outputs = []
-    with evaluating(network) as plain, torch.autocast(like.device.type, enabled=False):
+    with evaluating(network) as plain, full_precision(like.device):
         for t in _TRIAL_TIMES:
             weights = {name: shaken(weight) for name, weight in plain.named_parameters()}
             call = partial(_with_weights, plain, weights)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from divker_torch.devices import moved_like
+from divker_torch.devices import left_on_cpu, moved_like
 from divker_torch.diffusion.calling import Network, correction, evaluating, network_shape, only_the_network_cast
 from divker_torch.diffusion.conditions import Told
 from divker_torch.diffusion.flow import Flow
@@ -30,6 +30,7 @@ from divker_torch.limits import MAX_STEPS, check_output_size
 from divker_torch.scores.coercion import Alpha
 from divker_torch.solvers.grid import ROUNDING, times_by_row
 from divker_torch.solvers.randomness import check_generator, generator_for, seeded
+from divker_torch.systems.kernels import full_precision
 from divker_torch.systems.sde import SDE
 
 _FEWEST_ROWS = 16  # of the data; fewer give no spread
@@ -100,7 +101,7 @@ class ScoreModel(nn.Module):
         dtype = data.dtype if data.dtype == torch.float64 else None
         self._assemble(network, own_process(process), data.shape[1:], dtype, alpha)
         self.process.requires_grad_(False).to(self._like.dtype)
-        with torch.no_grad(), torch.autocast("cpu", enabled=False):
+        with torch.no_grad(), full_precision(torch.device("cpu")):
             self._measure(data, Told.of(condition, len(data), self._like), detail, seeded(seed))
         self.sampler = default_sampler(self.process)
         self.to(self._like.device)
@@ -188,8 +189,8 @@ class ScoreModel(nn.Module):
             The loss, with no axis.
         """
         with only_the_network_cast(self.network, self._like.device) as network:
-            noiser, states, scores = self._start(x0, score0, per_row, generator)
-            with torch.no_grad():
+            with torch.no_grad(), full_precision(self._like.device):
+                noiser, states, scores = self._start(x0, score0, per_row, generator)
                 t, batch = noiser.examples(states, scores, per_row, antithetic, generator)
             source_rows = torch.arange(len(t)) % len(x0)
             told = Told.of(condition, len(x0), self._like)[source_rows]
@@ -221,7 +222,7 @@ class ScoreModel(nn.Module):
         """
         rows = self.rows
         rows.require_all_seen("noise")
-        with torch.autocast(self._like.device.type, enabled=False):
+        with full_precision(self._like.device):
             noiser, states, scores = self._start(x0, score0, per_row, generator)
             t, y, nu = noiser.noised(states, scores, per_row, generator)
             x = rows.of_states(y)
@@ -482,7 +483,7 @@ class ScoreModel(nn.Module):
     @contextmanager
     def flow(self, told: Told, rows: int) -> Iterator[Flow]:
         """For that many states, in eval mode and in full precision."""
-        with evaluating(self.network) as plain, torch.autocast(self._like.device.type, enabled=False):
+        with evaluating(self.network) as plain, full_precision(self._like.device):
             yield self._flow(plain, told, rows)
 
     def chunks(self, n: int, cost: int, progress: bool) -> Iterator[slice]:
@@ -511,6 +512,8 @@ class ScoreModel(nn.Module):
         """The network's device, and its dtype unless that is a half."""
         weight = next(self.network.parameters(), torch.zeros(()))
         return torch.zeros((), dtype=torch.promote_types(weight.dtype, torch.float32), device=weight.device)
+
+    _ddp_params_and_buffers_to_ignore = property(left_on_cpu)
 
     @property
     def _state_shape(self) -> tuple[int, ...]:

@@ -20,6 +20,7 @@ from divker_torch.fitting.problem import Problem
 from divker_torch.fitting.result import SDEFit
 from divker_torch.fitting.search import Search
 from divker_torch.solvers.progress import Progress
+from divker_torch.systems.kernels import full_precision
 from divker_torch.systems.parameters import context_unit, refuse_context_as_time
 from divker_torch.systems.sde import SDE
 
@@ -78,7 +79,7 @@ def fit_sde(
     data = as_observations(times, observed, snapshots, inputs, error_bars_in(measurement))
     limits = Limits(_names(positive), _names(fixed), bounds)
     problem = Problem.of(sde, guess, data, limits, start, measurement, observed)
-    with closing(Progress(progress, "fitting")) as bar:
+    with closing(Progress(progress, "fitting")) as bar, full_precision(problem.like.device):
         fit = SDEFit(sde, *_maximum(problem, bar, seed))
     if fit.has_failed:
         raise FitError(f"{' '.join(fit.faults)} The error's `fit` has the values that were reached.", fit)

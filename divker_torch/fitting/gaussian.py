@@ -192,6 +192,8 @@ class GaussianFilter:
             noise = problem.noise(self.crossing.points, rows).numpy()[:, :, None]
             found[0] = np.where(noise > 0, (y[:, None] - x).numpy(), self._unbounded(y.numpy())[:, None] - points)
             found[1] = noise**2
+            if self._intervals is not None:
+                found[2] = np.where(noise > 0, 0, self._intervals.slopes(y).log().numpy()[:, None])
             return found
         n = points.shape[2]
         for k in self.crossing.copies():

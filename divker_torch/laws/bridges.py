@@ -132,7 +132,8 @@ class BackwardChain:
         back = space.difference(earlier, ends)
         rise = (self.score(float(self.chain.times[n]), ends + back / 2) * back).sum(1).nan_to_num(0, 0, 0)  # of log h
         promise = (log_weights + rise).view(_TRIES, -1)
-        gumbel = -(-torch.special.log_ndtr(normal_like(promise, self.generator))).log()
+        z = normal_like(promise, self.generator)
+        gumbel = -(-torch.special.log_ndtr(z.cpu())).log().to(z.device)  # MPS has no kernel for it
         kept = (promise + gumbel).argmax(0) * len(x) + torch.arange(len(x), device=x.device)
         return earlier[kept], promise.logsumexp(0) - math.log(_TRIES) - rise[kept]
 

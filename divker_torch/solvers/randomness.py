@@ -83,8 +83,13 @@ def sample_from(distribution: Distribution, like: Tensor, seed: int) -> Tensor:
             f"Expected a distribution over single numbers or states of shape {tuple(like.shape[1:])}, but it draws "
             f"values of shape {tuple(own)}. Try one with parameters of the state's shape."
         )
-    with private_global_generator(like.device, seed):
-        return distribution_like(distribution, like).sample(like.shape[: like.ndim - len(own)]).to(like)
+    try:
+        with private_global_generator(like.device, seed):
+            return distribution_like(distribution, like).sample(like.shape[: like.ndim - len(own)]).to(like)
+    except NotImplementedError:  # MPS lacks some kernels, such as the gamma distribution's
+        if like.device.type == "cpu":
+            raise
+        return sample_from(distribution, like.cpu(), seed).to(like.device)
 
 
 def increment(bits: Tensor, dt: Tensor) -> Tensor:

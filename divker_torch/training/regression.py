@@ -16,11 +16,13 @@ import torch
 from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
 
+from divker_torch.devices import left_on_cpu
 from divker_torch.diffusion.targets import Examples, Target
 from divker_torch.errors import DivkerError, SimulationError, check_choice, check_count, check_number
 from divker_torch.formats.checkpoint import history_of
 from divker_torch.formats.migrations import FORMAT, KEY, upgrade
 from divker_torch.solvers.randomness import derive_seed, private_global_generator, seeded
+from divker_torch.systems.kernels import full_precision
 from divker_torch.training.soap import SOAP
 
 _POOL, _STEP, _HELDOUT, _FIXED_PATHS = 0, 1, 2, 10  # the uses of the seed
@@ -113,6 +115,8 @@ class ScoreRegression(LightningModule, ABC):
     def run(self, steps: int | None, early_stopping: bool) -> Run:
         """For Python and the command line alike. `steps` are those that the user asked for, if any."""
 
+    _ddp_params_and_buffers_to_ignore = property(left_on_cpu)
+
     def learning_rate(self) -> float:
         return self.recipe.rate(self.global_step)
 
@@ -181,7 +185,7 @@ class ScoreRegression(LightningModule, ABC):
         with private_global_generator(self.device, derive_seed(self.seed, _STEP, self.global_rank, count)):  # dropout
             loss = self.loss(self.network, examples)
         self._unread.append(loss.detach())
-        self.log("train_loss", loss, prog_bar=True, batch_size=len(examples.input))
+        self.log("train_loss", loss, batch_size=len(examples.input))
         return loss
 
     def validation_step(self, batch: Any, batch_idx: int = 0, *_: Any) -> None:
@@ -207,7 +211,7 @@ class ScoreRegression(LightningModule, ABC):
         return self._batch(self._pool[1], number)
 
     def _from_loader(self, batch: Any, use: int, number: int) -> Examples:
-        with torch.inference_mode(False), torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+        with torch.inference_mode(False), torch.no_grad(), full_precision(self.device):
             return self.examples_of(batch, seeded(self.seed, use, self.global_rank, number))
 
     @torch.no_grad()
@@ -226,7 +230,7 @@ class ScoreRegression(LightningModule, ABC):
         return self._fixed[heldout]
 
     def _simulated(self, generator: torch.Generator, batches: int, heldout: bool = False) -> Examples:
-        with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+        with torch.no_grad(), full_precision(self.device):
             return self.simulate(generator, batches, heldout)
 
     def loss(self, network: nn.Module, batch: Examples) -> Tensor:
@@ -238,6 +242,8 @@ class ScoreRegression(LightningModule, ABC):
         self._update_average(step)
         if step % self.recipe.log_every == 0:
             self.close_log_entry(step)
+            for _, mean in self.model.history[-1:]:  # `log(prog_bar=True)` would wait for the device on every step
+                self.trainer.progress_bar_metrics["train_loss"] = mean
 
     def _read_losses(self, step: int) -> list[float]:
         """Those since the last log entry. Reading waits for the device, so it is not done on every step."""

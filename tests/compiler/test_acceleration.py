@@ -120,6 +120,15 @@ def test_a_native_step_lets_nan_through_to_be_reported(tracing):
         run(dk.SDE(lambda t, x: (2 - x).log().clamp(max=1) + 90, 1.0), T=0.1, compile=True)
 
 
+def test_by_default_too_a_missing_compiler_is_named_once(tracing, monkeypatch):
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    monkeypatch.setattr(acceleration, "_NATIVE_AFTER", 0)
+    with pytest.warns(dk.DivkerWarning, match="no-such-compiler") as seen:
+        for rate in 1.5, 2.5:
+            run(dk.SDE(lambda t, x, rate=rate: -rate * x, 1.0), compile="auto")
+    assert len(seen) == 1
+
+
 def test_without_a_compiler_it_warns_once_and_goes_on(tracing, monkeypatch):
     monkeypatch.setenv("CXX", "no-such-compiler")
     sde = dk.SDE(lambda t, x: -1.2345 * x, 1.0)

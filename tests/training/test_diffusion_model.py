@@ -23,7 +23,7 @@ PROCESSES = {
     "Torus": P.Torus(2, 4, **STEPS),
     "Underdamped": P.Underdamped(**STEPS),
 }
-OF_OTHER_DATA = {"Jacobi", "Simplex", "Spherical"}  # tests/training/test_on_domains.py has the same for these
+OF_OTHER_DATA = {"Jacobi", "Simplex", "Spherical", "Brownian"}  # test_on_domains.py has the same for these
 NETWORKS = {"MLP": partial(dk.networks.MLP, width=8, depth=1), "UNet": partial(dk.networks.UNet, channels=[4, 4])}
 
 

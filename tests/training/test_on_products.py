@@ -121,7 +121,7 @@ def test_the_command_takes_a_tables_columns(tmp_path):
     pd.DataFrame(POSES.numpy(), columns=[*"abcwxyz"]).iloc[:, ::-1].to_csv(tmp_path / "poses.csv", index=False)
     words = [*TINY, "+experiment=table", f"data.path={tmp_path}/poses.csv", "data.columns=[a,b,c,w,x,y,z]"]
     assert train(tmp_path / "run", *words, "process=brownian", "process.domain=[rotation,null,null,[-9,9]]")["steps"]
-    torch.testing.assert_close(dk.load(last(tmp_path / "run")).sample(3)[:, :4].norm(dim=1), torch.ones(3))
+    torch.testing.assert_close(dk.load(last(tmp_path / "run")).sample(3)[:, :4].norm(dim=1).float(), torch.ones(3))
 
 
 @pytest.mark.slow

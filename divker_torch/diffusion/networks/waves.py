@@ -20,11 +20,17 @@ class Waves(nn.Module):
         self.weight = nn.Parameter(fades.new_zeros(width, len(fades)))
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        with torch.autocast(x.device.type, enabled=False):  # half precision would lose the angle
-            waves = torch.addmm(self.phases, x.to(self.phases), self.frequencies.T).sin()
+        waves = self._angles(x.to(self.phases)).sin()
         if t.stride(0) == 0:  # one time for all rows, as in sampling, so the weights can fade in their place
             return nn.functional.linear(waves, self.weight * self._fading(t[:1]))
         return nn.functional.linear(waves * self._fading(t), self.weight)
+
+    def _angles(self, x: Tensor) -> Tensor:
+        """Half precision or TF32 would lose them. A GPU may round so in any product of matrices."""
+        if x.device.type != "cpu":
+            return self.phases + (x[:, None] * self.frequencies).sum(2)
+        with torch.autocast("cpu", enabled=False):
+            return torch.addmm(self.phases, x, self.frequencies.T)
 
     def _fading(self, t: Tensor) -> Tensor:
         return (t[:, None].square() / -self.fades.square()).clamp(min=-30).exp()  # subnormal numbers are slow
