@@ -1,6 +1,7 @@
 """`fit_sde` against exact maximum likelihood. Prints the tables of docs/fitting.md.
 
-    python benchmarks/fitting.py accuracy | peers | rates | scaling | coverage [systems] [first seed] [last seed]
+    python benchmarks/fitting.py accuracy | hidden | peers | rates | scaling
+    python benchmarks/fitting.py coverage [systems] [first seed] [last seed]
 
 Every fit has the defaults, and a guess that is 50% off. `peers` needs pymle-diffusion, from the extra `benchmark`.
 """
@@ -16,6 +17,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import hidden_fits
 import known_fits
 import numpy as np
 from known_fits import Array, Known, ckls_log_likelihood, euler
@@ -77,6 +79,24 @@ def coverage(names: str = ",".join([*SYSTEMS][:3]), first: str = "0", last: str 
         off, ratios, nats = off[is_sound], ratios[is_sound], nats[is_sound]
         figures = f"{np.sqrt((off**2).mean()):.2f}, {abs(off).max():.2f} | {ratios.min():.2f} to {ratios.max():.2f}"
         print(f"| {name} | {' | '.join(shares)} | {(~is_sound).sum()} | {figures} | {abs(nats).max():.2f} |")
+
+
+def hidden(names: str = ",".join(hidden_fits.MODELS), particles: str = "20000") -> None:
+    """From a guess that is 50% off, and from twice the truth."""
+    print("| model | largest error | standard errors | log-likelihood | s |")
+    for name in names.split(","):
+        model = hidden_fits.MODELS[name]()
+        observed = model.draw(np.random.default_rng(0))
+        fits, seconds = zip(
+            *(timed(partial(model.fit, observed, factors)) for factors in ([1.5, 0.5], [2])), strict=True
+        )
+        print(*fits, sep="\n", file=sys.stderr, flush=True)
+        exact, errors, log_likelihood = model.maximum(observed, fits[0], int(particles))
+        off = max(abs(([*fit.values.values()] - exact) / errors).max() for fit in fits)
+        ratios = np.array([[*fit.errors.values()] / errors for fit in fits])
+        nats = max(abs(fit.log_likelihood - log_likelihood) for fit in fits)
+        figures = f"{off:.2f} | {ratios.min():.2f} to {ratios.max():.2f} | {nats:.2f}"
+        print(f"| {name} | {figures} | {seconds[0]:.0f}, {seconds[1]:.0f} |", flush=True)
 
 
 def euler_fit(known: Known, data: tuple[Array, Array], guess: Array) -> Array:
@@ -185,4 +205,4 @@ def scaling(sizes: str = "500,5000") -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    {part.__name__: part for part in (accuracy, peers, rates, scaling, coverage)}[sys.argv[1]](*sys.argv[2:])
+    {part.__name__: part for part in (accuracy, hidden, peers, rates, scaling, coverage)}[sys.argv[1]](*sys.argv[2:])

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping
 from contextlib import closing, suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -96,19 +95,24 @@ def _maximum(problem: Problem, bar: Progress, seed: int) -> tuple[Maximum, np.nd
     plan.crossing.stepper.warn_if_slow()
     if GaussianPlan.suits(problem):
         with suppress(Unsuited):
-            search = Search(GaussianPlan(problem, bar, guess), units, seed)
-            proposed = search.run()
-            gaussian = proposed.plan
-            assert isinstance(gaussian, GaussianPlan)
-            if gaussian.is_exact():
-                return search.finish(proposed)
-            search = Search(gaussian.corrected(), units, seed)
-            if proposed.has_converged and (found := search.confirmed(proposed)):
-                return search.finish(found)
-            if proposed.has_converged and not proposed.undetermined.any():  # or it may have left them anywhere
-                plan = replace(plan, point=proposed.last.point, pairs=search.plan.pairs)
-    search = Search(plan, units, seed)
-    return search.finish(search.run())
+            gaussian = Search(GaussianPlan(problem, bar, guess), units, seed)
+            rough = gaussian.approach()
+            there = Plan(problem, bar, rough.last.point, rough.plan.pairs)
+            if _own(rough).is_exact() or Search(there, units, seed).is_near(rough):
+                proposed = gaussian.run()
+                if _own(proposed).is_exact():
+                    return gaussian.finish(proposed)
+                particles = Search(_own(proposed).corrected(), units, seed)
+                if (found := particles.confirmed(proposed)).has_converged:
+                    return particles.finish(found)
+            plan = plan if rough.undetermined.any() else there  # it may have left those anywhere
+    particles = Search(plan, units, seed)
+    return particles.finish(particles.run())
+
+
+def _own(found: Maximum) -> GaussianPlan:
+    assert isinstance(found.plan, GaussianPlan)
+    return found.plan
 
 
 def _names(given: Collection[str] | None) -> list[str]:

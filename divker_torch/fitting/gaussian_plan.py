@@ -19,6 +19,7 @@ from divker_torch.solvers.randomness import normal_like, seeded
 _TRIALS = 4096  # pairs of states on which linearity is tested
 _WIDEST = 1e3  # they lie from this many times less than the data's size to as many times more
 _STABLE_PAIRS = 64  # of steps; a filter that is lost on so many is not lost for their length
+_LEAST_ORDER = 1.25  # once the error is under a nat a row
 _CORRECTABLE = 0.1  # nats in a row
 
 
@@ -28,6 +29,7 @@ class Unsuited(Exception):
 
 class GaussianPlan(Plan):
     near = 0.2
+    probe = 0.05
 
     @staticmethod
     def suits(problem: Problem) -> bool:
@@ -48,7 +50,9 @@ class GaussianPlan(Plan):
             if finer.pairs > (_STABLE_PAIRS if math.isinf(error) else MOST_STEPS // 2):
                 raise Unsuited
             left = finer._error()
-            if left > error and error < self._rows**0.5:  # the steps were stable, so the filter itself is at fault
+            # Taking the law as Gaussian after each step leaves an error of first order, if the law is far from that.
+            expected = error * (plan.pairs / finer.pairs) ** _LEAST_ORDER
+            if error < self._rows**0.5 and left > max(expected, 2 * tolerance):
                 raise Unsuited
             plan = finer
             error = left

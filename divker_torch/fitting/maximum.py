@@ -13,6 +13,14 @@ FLAT = 1e-6  # information, as a share of the diagonal's, that finite difference
 _FAR = 3.0  # standard errors
 
 
+def axes_of(information: np.ndarray) -> np.ndarray:
+    """Columns that span the directions which the data tell anything of, each about one standard error long."""
+    size = np.sqrt(information.diagonal())
+    size = np.where(size > 0, size, 1)
+    values, vectors = np.linalg.eigh(information / size / size[:, None])
+    return vectors[:, values > FLAT] / np.sqrt(values[values > FLAT]) / size[:, None]
+
+
 @dataclass(frozen=True)
 class Evaluation:
     """The likelihood at one point."""
@@ -41,18 +49,14 @@ class Evaluation:
 
     @cached_property
     def axes(self) -> np.ndarray:
-        """Columns that span the directions which the data tell anything of, each about one standard error long."""
-        size = np.sqrt(self.outer.diagonal())
-        size = np.where(size > 0, size, 1)
-        values, vectors = np.linalg.eigh(self.outer / size / size[:, None])
-        return vectors[:, values > FLAT] / np.sqrt(values[values > FLAT]) / size[:, None]
+        return axes_of(self.outer)
 
     def departure_from(self, other: "Evaluation") -> float:
         """The largest share of the information, in any direction, by which the rows' scores differ from the `other`'s.
 
         The product of the two runs is free of their noise on average.
         """
-        one, two = (self.scores - other.scores) @ self.axes
+        one, two = (self.scores - other.scores) @ axes_of((self.outer + other.outer) / 2)
         return float(np.linalg.eigvalsh((one.T @ two + two.T @ one) / 2).max(initial=0))
 
     def is_within(self, errors: float) -> bool:
@@ -68,8 +72,14 @@ class Maximum:
     last: Evaluation
     covariance: np.ndarray  # the inverse of the information, within the directions that the data determine
     undetermined: np.ndarray  # for each parameter
-    is_observed: bool  # whether the information is the curvature, rather than the scores' outer products
+    axes: np.ndarray  # see `axes_of`; they include the directions that turned out flat
+    sharpest: float | None = None  # the largest curvature along those that were probed, if any were
     damping: float = 1.0  # the share of Newton's step that is taken; less than all, if that led downhill
+
+    @property
+    def is_observed(self) -> bool:
+        """Whether the information is the curvature, rather than the scores' outer products."""
+        return self.sharpest is not None
 
     @property
     def step(self) -> np.ndarray:

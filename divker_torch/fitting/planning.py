@@ -69,6 +69,14 @@ class Plan:
         return self
 
     @property
+    def probe(self) -> float:
+        """Standard errors to each side, for the curvature. A long probe leaves a bent ridge, and so finds too much.
+
+        But resampling makes the score jump.
+        """
+        return 0.8 if self.problem.rows.are_linked else 0.2
+
+    @property
     def few(self) -> int:
         """Particles, for a rough evaluation."""
         if self.problem.rows.are_linked:
@@ -79,7 +87,7 @@ class Plan:
         """For these parameters, with steps whose error is under the `tolerance` if they can be afforded."""
         plan = replace(self, point=point)
         for _ in range(_TRIES_TO_REACH):
-            plan, found = plan._with_best_window(seed)
+            plan, found = plan.with_best_window(seed)
             if (found.effective[:, plan._trial_rows] > 0).mean() > _REACHED or 8 * plan.pairs > MOST_STEPS:
                 break
             plan = replace(plan, pairs=4 * plan.pairs)
@@ -96,7 +104,7 @@ class Plan:
             pairs = min(math.ceil(plan.pairs * factor), MOST_STEPS // 2)
             plan, expected = replace(plan, pairs=pairs), error * (plan.pairs / pairs) ** order
             if plan.pairs >= 2 * first and plan.effective < _EVEN:
-                plan, first = plan._with_best_window(seed)[0], plan.pairs
+                plan, first = plan.with_best_window(seed)[0], plan.pairs
             # Finer steps can make the trial noisier, and noise alone must not call for finer ones still.
             error = float(np.clip(expected, *plan._step_error(seed)))
         return replace(plan, step_error=error)
@@ -126,7 +134,7 @@ class Plan:
             np.clip(_TRIAL_PATHS // len(self._trial_segments), _FEWEST_TRIAL_PARTICLES, _MOST_TRIAL_PARTICLES) // 2
         )
 
-    def _with_best_window(self, seed: int) -> tuple["Plan", Likelihood]:
+    def with_best_window(self, seed: int) -> tuple["Plan", Likelihood]:
         """From the whole gap down, by halves."""
         plan = replace(self, window=math.inf)
         rows = self._trial_rows

@@ -110,7 +110,8 @@ class Problem:
         The CPU works in float64 if the coefficients allow it; another device, only if that tensor is. Unless it
         `fits`, an empty guess means that there are no parameters.
         """
-        tensors = [*check_sde(sde).parameters(), *(given if isinstance(given, list | tuple) else [given])]
+        check_sde(sde, needs_noise=measurement is None)
+        tensors = [*sde.parameters(), *(given if isinstance(given, list | tuple) else [given])]
         first = next((part for part in tensors if isinstance(part, Tensor)), torch.zeros(()))
         device = first.device
         measurement = Measurement.of(measurement, len(data.columns))

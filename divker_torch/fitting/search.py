@@ -22,15 +22,18 @@ _ROUGH_EVALUATIONS, _ROUNDS, _NEWTON_STEPS = 60, 2, 5
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.5, 1e6  # in units of the guess, or of a positive parameter's logarithm
 # Standard errors from the maximum, within which Newton's steps take over from each rough search.
 _NEAR = 2.0, 2.0, 6.0, 6.0
-_PROBE, _WIDEST_PROBE = 0.8, 0.5  # to each side for the curvature, in standard errors; and in a logarithm
+_WIDEST_PROBE = 0.5  # a standard error in a logarithm, beyond which the probes of the curvature grow no further
+_LONGEST_PROBE = 1.5  # standard errors. With few rows their outer products can make the axes that much too long
 _LEAST_CURVATURE = 0.1  # of what the scores' outer products promise; with less, a direction counts as flat
 _LOOSE = 0.01  # the share of a parameter's direction that may lie along flat ones
 _WIDEST = 1.0  # the standard error of a logarithm beyond which a parameter could as well be 0 or infinite
 _TIED = 0.9  # the correlation with such a parameter at which another one is lost with it
 _WILDEST = 1e3  # nats by which a nudge may move a row; it keeps a search that has strayed from overflowing
-_BACK, _CLEARLY = 0.25, 5.0  # a step that led downhill is cut to that share; downhill by that many nats, beyond noise
+_BACK, _CLEARLY = 0.25, 5.0  # a step that led downhill is cut to that share; by a nat and that many errors
 _TIGHT, _FOLLOWS = 0.1, 0.7  # a relative error within which a likelihood is quadratic; a correlation that is close
-_ALIKE = 0.1  # a share of the information; the standard errors then differ by some percent
+# Departures of a Gaussian filter. Below the first its maximum is a good start; below the second its standard errors are
+# right to some percent.
+_NEAR_ENOUGH, _ALIKE = 0.5, 0.1
 _FIRST_LOOK = 0.2  # of the particles
 _FAR_PROBES, _DROP_95 = (3.0, 5.0), 1.92  # standard errors; and how far a log-likelihood falls within a 95% interval
 
@@ -46,6 +49,7 @@ class Search:
         rows = plan.problem.rows
         self.nudges = self.eps**0.5 * units
         self.rows = int((~rows.is_first).sum())
+        self.rough_tolerance = max(STEP_TOLERANCE, _ROUGH_STEP_ERROR * self.rows**0.5)
         self.allowed_variance = _LIKELIHOOD_NOISE**2 * max(1, self.rows / _USUAL_ROWS)
 
     def evaluate(self, point: np.ndarray, particles: int, seed: int | None = None) -> Evaluation:
@@ -64,46 +68,59 @@ class Search:
         self.draws += 1
         return derive_seed(self.seed, self.draws)
 
-    def confirmed(self, proposed: Maximum) -> Maximum | None:
-        """The maximum that the particles find from one of the Gaussian filter; or None, if that filter is too far off.
+    def approach(self) -> Maximum:
+        """To within about a standard error, on rough steps."""
+        self.plan = self.plan.refined(self.plan.point, self.rough_tolerance, self.new_seed())
+        point = self.roughly(self.plan.point, self.plan.few, 1.0)
+        self.plan = self.plan.refined(point, self.rough_tolerance, self.new_seed())
+        return self.within_axes(self.evaluate(point, self.plan.few))
 
-        It is near if it gives each row about the particles' score. Its curvature then stands.
-        """
-        point = proposed.last.point
-        self.plan = self.plan.refined(point, STEP_TOLERANCE, self.new_seed())
-        found = replace(proposed, plan=self.plan, last=self.evaluate(point, self.plan.few))
-        if (particles := self.particles_for(found, _SCORE_NOISE)) > _ENOUGH * self.plan.few:
-            found = replace(found, last=self.evaluate(point, particles))
-        if found.last.departure_from(proposed.last) > _ALIKE:
-            return None
-        found = self.by_newton(found, _SCORE_NOISE)
-        return found if found.has_converged else None
+    def is_near(self, proposed: Maximum) -> bool:
+        """Whether the Gaussian filter that found this gives each row roughly the particles' score."""
+        self.plan = self.plan.with_best_window(self.new_seed())[0]
+        return self._looked_at(proposed, _ROUGH_NOISE).last.departure_from(proposed.last) < _NEAR_ENOUGH
+
+    def confirmed(self, proposed: Maximum) -> Maximum:
+        """From the Gaussian filter's maximum. Its curvature stands if its rows have all but the particles' scores."""
+        self.plan = self.plan.refined(proposed.last.point, STEP_TOLERANCE, self.new_seed())
+        found = self._looked_at(proposed, _SCORE_NOISE)
+        if found.last.departure_from(proposed.last) < _ALIKE:
+            return self.by_newton(found, _SCORE_NOISE)
+        return self._with_own_curvature(found)
+
+    def _looked_at(self, proposed: Maximum, noise: float) -> Maximum:
+        found = replace(proposed, plan=self.plan, last=self.evaluate(proposed.last.point, self.plan.few))
+        if (particles := self.particles_for(found, noise)) > _ENOUGH * self.plan.few:
+            return replace(found, last=self.evaluate(proposed.last.point, particles))
+        return found
 
     def run(self) -> Maximum:
         point = self.plan.point
-        if not len(point):
-            self.plan = self.plan.refined(point, STEP_TOLERANCE, self.new_seed())
-            return self.within_axes(self.evaluate(point, self.plan.few))
-        rough = max(STEP_TOLERANCE, _ROUGH_STEP_ERROR * self.rows**0.5)
-        self.plan = self.plan.refined(point, rough, self.new_seed())
+        self.plan = self.plan.refined(point, self.rough_tolerance, self.new_seed())
         for attempt, near in enumerate(_NEAR):
-            point = self.roughly(point, 2**attempt * self.plan.few)  # noise is what stalls it
+            point = self.roughly(point, 2**attempt * self.plan.few, self.plan.near)  # noise is what stalls it
             self.plan = self.plan.refined(point, STEP_TOLERANCE, self.new_seed())
             found = self.within_axes(self.evaluate(point, self.plan.few))
             if found.distance < near + 2 * found.noise:
-                found = self.by_newton(found, _ROUGH_NOISE)
-                for _ in range(_ROUNDS):  # the curvature changes from place to place, so it is wanted near the maximum
-                    centre = self.stepped(found)
-                    found = self.by_newton(self.with_curvature(found), _SCORE_NOISE)
-                    if found.away_from(centre) < THERE + found.noise:
-                        break
+                found = self._with_own_curvature(self.by_newton(found, _ROUGH_NOISE))
                 if found.has_converged:
                     break
             point = found.last.point
         return found
 
-    def roughly(self, start: np.ndarray, particles: int) -> np.ndarray:
-        """By a trust-region method, with the same random numbers throughout, until what is left to gain is noise."""
+    def _with_own_curvature(self, found: Maximum) -> Maximum:
+        for _ in range(_ROUNDS):  # the curvature changes from place to place, so it is wanted near the maximum
+            centre = self.stepped(found)
+            found = self.by_newton(self.with_curvature(found), _SCORE_NOISE)
+            was_local = self.plan.probe**2 * (found.sharpest or 0) < _LONGEST_PROBE**2
+            if was_local and found.away_from(centre) < THERE + found.noise:
+                break
+        return found
+
+    def roughly(self, start: np.ndarray, particles: int, near: float) -> np.ndarray:
+        """By a trust-region method, with the same random numbers throughout, until the maximum is `near` or noise."""
+        if not len(start):
+            return start
         seed = self.new_seed()
         seen = dict[bytes, Evaluation]()
         latest = list[Evaluation]()
@@ -130,7 +147,7 @@ class Search:
             here = at(intermediate_result.x)
             stalls = len(seen) - list(seen).index(intermediate_result.x.tobytes()) > 4
             latest.append(here)
-            if stalls or here.is_within(self.plan.near):
+            if stalls or here.is_within(near):
                 raise StopIteration
 
         latest.append(at(origin := np.zeros_like(start)))
@@ -218,10 +235,14 @@ class Search:
         most = min(_MOST_PARTICLES, _MOST_STEPS_A_ROW * self.rows / self.plan.crossing.grid.steps.sum()) / copies
         return 2 * math.ceil(max(min(particles, most), self.plan.few) / 2)
 
-    def within_axes(self, here: Evaluation, information: np.ndarray | None = None) -> Maximum:
-        """From the `information` along the evaluation's axes; by default, that which its outer products give."""
-        axes = here.axes
-        values, vectors = np.linalg.eigh(np.eye(axes.shape[1]) if information is None else information)
+    def within_axes(
+        self, here: Evaluation, axes: np.ndarray | None = None, curvature: np.ndarray | None = None
+    ) -> Maximum:
+        """From the `curvature` along these `axes`; by default from the evaluation's outer products."""
+        axes = here.axes if axes is None else axes
+        values, vectors = np.linalg.eigh(np.eye(axes.shape[1]) if curvature is None else curvature)
+        shortened = axes @ vectors / np.sqrt(values.clip(min=1))
+        sharpest = None if curvature is None else values.max(initial=0)
         axes = (axes @ vectors)[:, values > _LEAST_CURVATURE] / np.sqrt(values[values > _LEAST_CURVATURE])
         covariance = axes @ axes.T
         size = np.sqrt(here.outer.diagonal())
@@ -231,7 +252,7 @@ class Search:
         is_wide = self.plan.problem.parameters.is_bounded & (covariance.diagonal() > _WIDEST**2)
         variances = covariance.diagonal()
         is_wide = (covariance**2 > _TIED**2 * variances * variances[:, None])[is_wide].any(0)
-        return Maximum(self.plan, here, covariance, is_loose | is_wide, information is not None)
+        return Maximum(self.plan, here, covariance, is_loose | is_wide, shortened, sharpest)
 
     def with_curvature(self, found: Maximum) -> Maximum:
         """The observed information, from scores on both sides of the maximum under the same random numbers."""
@@ -240,15 +261,15 @@ class Search:
         is_bounded = self.plan.problem.parameters.is_bounded
         # Without resampling the score is smooth, and most of its noise cancels.
         particles = self.particles_for(found, _SCORE_NOISE) if self.plan.problem.rows.are_linked else here.particles
-        slopes = np.zeros((here.axes.shape[1],) * 2)
+        slopes = np.zeros((found.axes.shape[1],) * 2)
         centre = self.stepped(found)
-        for k, axis in enumerate(here.axes.T):
-            reach = _PROBE / np.max(abs(axis[is_bounded]) / _WIDEST_PROBE, initial=1)
+        for k, axis in enumerate(found.axes.T):
+            reach = self.plan.probe / np.max(abs(axis[is_bounded]) / _WIDEST_PROBE, initial=1)
             behind, ahead = (self.evaluate(centre + side * reach * axis, particles, seed) for side in (-1, 1))
-            slopes[k] = here.axes.T @ (behind.gradient - ahead.gradient) / (2 * reach)
-        return self.within_axes(here, (slopes + slopes.T) / 2)
+            slopes[k] = found.axes.T @ (behind.gradient - ahead.gradient) / (2 * reach)
+        return self.within_axes(here, found.axes, (slopes + slopes.T) / 2)
 
 
 def _is_clearly_lower(new: Likelihood, old: Likelihood) -> bool:
-    """Only the old one's noise counts: at a point far astray, the noise is as wild as the fall."""
-    return new.total < old.total - _CLEARLY * (1 + math.sqrt(old.variance))
+    """At a point far astray the noise is as wild as the fall, so only so much of it counts."""
+    return new.total < old.total - 1 - _CLEARLY * math.sqrt(old.variance + min(new.variance, 1))

@@ -58,14 +58,11 @@ class SDE(nn.Module):
         check_choice("noise", noise, STRUCTURES)
         if not callable(drift):
             raise DivkerError(f"Expected drift to be a function of (t, x), but got {drift!r}. Try `lambda t, x: -x`.")
+        self.is_ode = isinstance(diffusion, int | float) and diffusion == 0
         if isinstance(diffusion, Tensor):
             diffusion = _Constant(diffusion)
         elif not callable(diffusion):
-            if not (sigma := check_number("a constant diffusion σ", diffusion)):
-                raise DivkerError(
-                    "Expected a constant diffusion σ above 0 in size, but got 0. Try some noise: an ODE's paths have "
-                    "no score."
-                )
+            sigma = check_number("a constant diffusion σ", diffusion)
             diffusion = _Constant(torch.tensor(sigma, dtype=torch.float64))
             noise = "isotropic"
         self.drift = drift
@@ -137,9 +134,13 @@ def check_states(x0: Any, returned: int = 1) -> None:
         raise DivkerError("Expected finite start points, but x0 holds NaN or infinity. Try removing those rows.")
 
 
-def check_sde(sde: Any) -> SDE:
+def check_sde(sde: Any, needs_noise: bool = True) -> SDE:
     if not isinstance(sde, SDE):
         raise DivkerError(
             f"Expected an SDE, but got a {type(sde).__name__}. Try SDE(drift, diffusion) or SDE.from_torchsde(model)."
+        )
+    if needs_noise and sde.is_ode:
+        raise DivkerError(
+            "Expected a constant diffusion σ above 0 in size, but got 0. Try some noise: an ODE's paths have no score."
         )
     return sde

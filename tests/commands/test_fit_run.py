@@ -18,6 +18,10 @@ def wandering():
     return dk.SDE(lambda t, x, c: c[:, :1] + 0 * x, lambda t, x, c: c[:, 1])
 
 
+def pushed():
+    return dk.SDE(lambda t, x, c: c[:, :1] * c[:, 3:] + 0 * x, lambda t, x, c: c[:, 1])
+
+
 def estimates(folder, frame, *overrides, **writing):
     frame.to_csv(folder / "in.csv", index=False, **writing)
     train(folder / "run", *FIT, f"data.path={folder / 'in.csv'}", "fit.positive=[noise]", *overrides)
@@ -45,6 +49,23 @@ def test_interleaved_series_with_dates_and_a_gap(tmp_path):
     found = estimates(tmp_path, frame, "fit.columns=[x]", "fit.series=who", "fit.time_unit=weeks", sep=";", decimal=",")
     seen = steps[1:].ravel()[:-1]
     assert (abs(found["estimate"] - [seen.mean() / 2, seen.std() / 2**0.5]) < 0.1 * found["standard_error"]).all()
+
+
+def test_inputs_error_bars_and_a_fitted_start_are_weighted_least_squares(tmp_path):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"when": np.arange(30), "push": rng.random(30), "bar": rng.uniform(0.1, 1, 30)})
+    terms = np.column_stack([np.append(0, frame["push"].cumsum()[:-1]), np.ones(30)])
+    frame["x"] = rng.normal(terms @ [0.7, 3], frame["bar"])
+    frame.to_csv(tmp_path / "in.csv", index=False)
+    words = ["sde._target_=test_fit_run.pushed", "guess={speed:1,noise:0,first:2}", "columns=[x]", "inputs=[push]"]
+    words += ["error_bars=[bar]", "fixed=[noise]", "start=[first]", "bounds={speed:[-5,5]}", "time=when"]
+    train(tmp_path / "run", "+experiment=fit", f"data.path={tmp_path / 'in.csv'}", *(f"fit.{word}" for word in words))
+    found = pd.read_csv(tmp_path / "run" / "estimates.csv", index_col=0).drop("noise")
+    weighted = terms / frame[["bar"]].to_numpy()
+    covariance = np.linalg.inv(weighted.T @ weighted)
+    exact = covariance @ weighted.T @ (frame["x"] / frame["bar"])
+    assert (abs(found["estimate"] - exact) < 0.1 * found["standard_error"]).all()
+    assert found["standard_error"].to_numpy() == pytest.approx(covariance.diagonal() ** 0.5, rel=0.05)
 
 
 def test_snapshots_with_a_hidden_coordinate(tmp_path):

@@ -123,9 +123,9 @@ def test_a_native_step_lets_nan_through_to_be_reported(tracing):
 def test_by_default_too_a_missing_compiler_is_named_once(tracing, monkeypatch):
     monkeypatch.setenv("CXX", "no-such-compiler")
     monkeypatch.setattr(acceleration, "_NATIVE_AFTER", 0)
+    sdes = dk.SDE(lambda t, x: -1.5 * x, 1.0), dk.SDE(lambda t, x: -x.tanh(), 1.0)
     with pytest.warns(dk.DivkerWarning, match="no-such-compiler") as seen:
-        for rate in 1.5, 2.5:
-            run(dk.SDE(lambda t, x, rate=rate: -rate * x, 1.0), compile="auto")
+        _ = [run(sde, compile="auto") for sde in sdes]
     assert len(seen) == 1
 
 
