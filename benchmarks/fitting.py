@@ -1,9 +1,9 @@
 """`fit_sde` against exact maximum likelihood. Prints the tables of docs/fitting.md.
 
-    python benchmarks/fitting.py accuracy | hidden | peers | rates | scaling
+    python benchmarks/fitting.py accuracy | hidden | dynamax | peers | rates | scaling
     python benchmarks/fitting.py coverage [systems] [first seed] [last seed]
 
-Every fit has the defaults, and a guess that is 50% off. `peers` needs pymle-diffusion, from the extra `benchmark`.
+Every fit has the defaults, and a guess that is 50% off. `peers` and `dynamax` need the extra `benchmark`.
 """
 
 import contextlib
@@ -97,6 +97,44 @@ def hidden(names: str = ",".join(hidden_fits.MODELS), particles: str = "20000") 
         nats = max(abs(fit.log_likelihood - log_likelihood) for fit in fits)
         figures = f"{off:.2f} | {ratios.min():.2f} to {ratios.max():.2f} | {nats:.2f}"
         print(f"| {name} | {figures} | {seconds[0]:.0f}, {seconds[1]:.0f} |", flush=True)
+
+
+def dynamax() -> None:
+    """The pendulum, by dynamax's extended Kalman filter under `jit` and BFGS. Each time includes compiling.
+
+    It takes a map and one covariance for all gaps, so it is given Runge and Kutta's steps, and the covariance at rest.
+    """
+    import jax
+    import jax.numpy as jnp
+    from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
+
+    jax.config.update("jax_enable_x64", True)
+    model = hidden_fits.pendulum()
+    observed = model.draw(np.random.default_rng(0))
+    gap = model.times[1]
+
+    def loss(logs: Any) -> Any:
+        stiffness, friction, noise = jnp.exp(logs)
+
+        def F(x: Any) -> Any:
+            return jnp.stack([x[1], -stiffness * jnp.sin(x[0]) - friction * x[1]])
+
+        def step(_: int, x: Any, h: float = gap / 3) -> Any:
+            c = F(x + h / 2 * (b := F(x + h / 2 * (a := F(x)))))
+            return x + h / 6 * (a + 2 * b + 2 * c + F(x + h * c))
+
+        A = jax.jacobian(F)(jnp.zeros(2))
+        block = jax.scipy.linalg.expm(jnp.block([[-A, jnp.diag(jnp.stack([0, noise**2]))], [0 * A, A.T]]) * gap)
+        across = partial(jax.lax.fori_loop, 0, 3, step)
+        first = jnp.zeros(2), 1e-12 * jnp.eye(2)
+        parts = ParamsNLGSSM(*first, across, block[2:, 2:].T @ block[:2, 2:], lambda x: x, 0.01 * jnp.eye(2))
+        return -extended_kalman_filter(parts, jnp.asarray(observed)).marginal_loglik
+
+    guess = np.log(2 * np.array([*model.truth.values()]))
+    fit, seconds = timed(partial(model.fit, observed, [2]))
+    found, theirs = timed(partial(optimize.minimize, jax.jit(jax.value_and_grad(loss)), guess, jac=True))
+    off = abs((np.exp(found.x) - [*fit.values.values()]) / [*fit.errors.values()]).max()
+    print(f"ours: {seconds:.1f} s; dynamax: {theirs:.1f} s, and {off:.2f} standard errors from ours")
 
 
 def euler_fit(known: Known, data: tuple[Array, Array], guess: Array) -> Array:
@@ -205,4 +243,6 @@ def scaling(sizes: str = "500,5000") -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    {part.__name__: part for part in (accuracy, hidden, peers, rates, scaling, coverage)}[sys.argv[1]](*sys.argv[2:])
+    {part.__name__: part for part in (accuracy, hidden, dynamax, peers, rates, scaling, coverage)}[sys.argv[1]](
+        *sys.argv[2:]
+    )

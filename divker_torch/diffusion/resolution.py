@@ -16,6 +16,7 @@ from divker_torch.systems.spaces import StateSpace
 # a law given other columns is often that much narrower than the columns' own.
 _LEAST_FINE = 1 / 32
 _SMOOTH = 1 / 16  # in spreads: the largest cell that counts as detail
+_WORTH_WAVES = 0.5  # nats a row
 _TWINS = 256  # pairs of paths; they give the blur to some percent
 _LEAST_BLUR = 0.25  # of the finest cell; training starts from it, as it leaves that detail as it is
 
@@ -49,7 +50,9 @@ def resolve_detail(
     blur = _Blur(process, x, generator)
     process.refine(_LEAST_BLUR * finest, blur.time_of)
     refit()
-    if details and type(network) is MLP and network.waves is None:
+    # With many angles and little detail, waves let the network memorise its rows before it has learned the rest.
+    is_slight = space.is_curved and not always and sum(detail.gain for detail in details) < _WORTH_WAVES
+    if details and not is_slight and type(network) is MLP and network.waves is None:
         frequencies = draw_waves(details, seen)
         # Noise damps a wave by exp(−(blur · frequency)² / 2).
         fades = process.progress(blur.time_of(2**0.5 / (frequencies * spread).norm(dim=1)))

@@ -146,11 +146,24 @@ class GaussianFilter:
         b = self._noise_points.repeat(len(rows), 1)
         for timing in crossing.grid.timings(rows, crossing.stride).to(like):
             points = state.points(stepper.channels)
-            timing = timing.repeat_interleave(points.shape[2], 0)
             u = torch.from_numpy(points).flatten(1, 2).to(like)
-            ends = torch.stack([stepper.unbounded(timing, u[k], b)[0] for k in crossing.copies()])
+            ends = self.step(timing.repeat_interleave(points.shape[2], 0), u, b)
             state = Gaussian.of_points(_array(ends).reshape(points.shape)).square()
         return state.lanes(shared)
+
+    def step(self, timing: Tensor, u: Tensor, b: Tensor) -> Tensor:
+        """Of each copy's states `(C, B, M)`. Parameters in a context go in with the inputs, so one call serves all."""
+        crossing = self.crossing
+        if crossing.problem.parameters.context is None:
+            return torch.stack([crossing.stepper.unbounded(timing, u[k], b)[0] for k in crossing.copies()])
+        timing = timing.repeat(len(u), 1)
+        timing = torch.cat([timing[:, :2], self._values.repeat_interleave(len(b), 0), timing[:, 2:]], 1)
+        return crossing.stepper.unbounded(timing, u.flatten(0, 1), b.repeat(len(u), 1))[0].reshape(u.shape)
+
+    @cached_property
+    def _values(self) -> Tensor:
+        problem = self.crossing.problem
+        return torch.from_numpy(problem.parameters.values(self.crossing.points)).to(problem.like)
 
     @cached_property
     def _noise_points(self) -> Tensor:

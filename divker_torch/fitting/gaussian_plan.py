@@ -13,13 +13,16 @@ from divker_torch.fitting.filtering import LOST, Likelihood
 from divker_torch.fitting.gaussian import GaussianFilter
 from divker_torch.fitting.planning import AIM, FARTHEST_CHANGE, LARGEST_REFINEMENT, MOST_STEPS, Plan
 from divker_torch.fitting.problem import Problem
+from divker_torch.fitting.stepping import Stepper
 from divker_torch.solvers.accuracy.refining import refinement
 from divker_torch.solvers.randomness import normal_like, seeded
+from divker_torch.systems.inspection import Inspection
 
 _TRIALS = 4096  # pairs of states on which linearity is tested
 _WIDEST = 1e3  # they lie from this many times less than the data's size to as many times more
 _STABLE_PAIRS = 64  # of steps; a filter that is lost on so many is not lost for their length
 _LEAST_ORDER = 1.25  # once the error is under a nat a row
+_LEAST_SHARE = 1 / 3  # of its steps, for the particles
 _CORRECTABLE = 0.1  # nats in a row
 
 
@@ -37,6 +40,13 @@ class GaussianPlan(Plan):
         space = problem.sde.space
         is_hidden = problem.rows.are_linked or problem.data.schedule is not None or not problem.measurement.is_exact
         return is_hidden and (space.is_whole or space.plain_bounds is not None)
+
+    def for_steps(self, steps: int) -> tuple[Inspection, Stepper]:
+        found, _ = super().for_steps(steps)
+        return found, Stepper(found, None, 0)  # see `GaussianFilter.step`
+
+    def for_paths(self) -> Plan:
+        return Plan(self.problem, self.progress, self.point, self.pairs)
 
     def evaluate(self, points: np.ndarray, particles: int, seed: int) -> Likelihood:
         return self._likelihood(replace(self.crossing, points=points))
@@ -59,8 +69,9 @@ class GaussianPlan(Plan):
         return replace(plan, step_error=error)
 
     def corrected(self) -> "CorrectedPlan":
-        """For particles, with the fewest steps whose error is small enough in each row to be corrected."""
-        pairs = max(1, math.ceil(self.pairs * math.sqrt(self.step_error / self._rows**0.5 / _CORRECTABLE)))
+        """For particles. The correction takes away most of the steps' error, as long as that is small in each row."""
+        share = max(_LEAST_SHARE, math.sqrt(self.step_error / self._rows**0.5 / _CORRECTABLE))
+        pairs = math.ceil(self.pairs * share)
         return CorrectedPlan(self.problem, self.progress, self.point, pairs, fewest=pairs, gaussian=self)
 
     @property
@@ -75,7 +86,7 @@ class GaussianPlan(Plan):
         fine, coarse = self.on_whole_and_doubled_steps()
         if not (fine.effective.all() and coarse.effective.all()):
             return math.inf
-        surprise = max(1, float(np.mean(fine.surprise[0, ~self.problem.rows.is_first])))  # see `Plan._step_error`
+        surprise = max(1, float(np.mean(fine.surprise[0, ~self.problem.rows.is_first])))  # see `Plan.error_of_steps`
         return float(np.linalg.norm(fine.logs[0] - coarse.logs[0])) / (2**2 - 1) / surprise
 
     @np.errstate(all="ignore")
@@ -115,9 +126,10 @@ class GaussianPlan(Plan):
         widths = _WIDEST ** torch.linspace(-1, 1, len(rows)).to(size)[:, None] * size
         one, other = widths * normal_like(size.new_empty(2, len(rows), start.size), generator)
         states = torch.stack([one, other, (one + other) / 2])
+        step = GaussianFilter(self.crossing, self.progress).step
         b = size.new_zeros(len(rows), stepper.channels)
         for timing in self.crossing.grid.timings(rows, 1).to(size):
-            if not _is_straight([stepper.unbounded(timing, x, b)[0] for x in states], widths):
+            if not _is_straight([step(timing, x[None], b)[0] for x in states], widths):
                 return False
         return (start.laws is None or start.laws.is_normal) and self._measures_linearly(rows, states)
 
@@ -166,6 +178,11 @@ class CorrectedPlan(Plan):
             return super().corrected_changes()
         fine, coarse = self._on_these_steps.on_whole_and_doubled_steps()
         return np.expm1((coarse.logs - fine.logs)[0].clip(max=FARTHEST_CHANGE))
+
+    def error_of_steps(self, seed: int) -> tuple[float, float]:
+        """The Gaussian filter has measured it with no noise, so only what clearly goes beyond that counts."""
+        least = max(super().error_of_steps(seed)[0], self.gaussian.step_error)
+        return least, least
 
     def for_paths(self) -> Plan:
         return replace(self, pairs=max(self.pairs, self.gaussian.pairs))

@@ -21,6 +21,10 @@ def axes_of(information: np.ndarray) -> np.ndarray:
     return vectors[:, values > FLAT] / np.sqrt(values[values > FLAT]) / size[:, None]
 
 
+def _symmetric(matrix: np.ndarray) -> np.ndarray:
+    return (matrix + matrix.T) / 2
+
+
 @dataclass(frozen=True)
 class Evaluation:
     """The likelihood at one point."""
@@ -54,10 +58,19 @@ class Evaluation:
     def departure_from(self, other: "Evaluation") -> float:
         """The largest share of the information, in any direction, by which the rows' scores differ from the `other`'s.
 
-        The product of the two runs is free of their noise on average.
+        The product of the two runs is free of their noise on average. Only what stands out from that noise counts.
         """
-        one, two = (self.scores - other.scores) @ axes_of((self.outer + other.outer) / 2)
-        return float(np.linalg.eigvalsh((one.T @ two + two.T @ one) / 2).max(initial=0))
+        differences = (self.scores - other.scores) @ axes_of((self.outer + other.outer) / 2)
+        one, two = differences @ np.linalg.eigh(_symmetric(differences[0].T @ differences[1]))[1]
+        return float(((one * two).sum(0) - np.linalg.norm(one**2 - two**2, axis=0)).max(initial=0))
+
+    def information_beyond(self, other: "Evaluation") -> np.ndarray:
+        """`Σ s (s − s')ᵀ` over the rows, for our scores s and those of the `other`, which has no noise.
+
+        If its likelihood has the right means and variances, its curvature is `E[s s'ᵀ]`. With this it is `E[s sᵀ]`.
+        """
+        one, two = self.scores
+        return _symmetric(one.T @ two - self.scores.mean(0).T @ other.scores[0])
 
     def is_within(self, errors: float) -> bool:
         """Whether the gradient puts the maximum within that many standard errors in all, or is only noise."""

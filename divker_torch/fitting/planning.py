@@ -47,10 +47,10 @@ class Plan:
 
     @cached_property
     def crossing(self) -> Crossing:
-        found, stepper = self._for_steps(2 * self.pairs)
+        found, stepper = self.for_steps(2 * self.pairs)
         return Crossing(self.problem, stepper, Grid.of(self.problem, found, self.pairs, self.window), self.point[None])
 
-    def _for_steps(self, steps: int) -> tuple[Inspection, Stepper]:
+    def for_steps(self, steps: int) -> tuple[Inspection, Stepper]:
         problem = self.problem
         problem.parameters.assign(self.point)
         found = problem.inspect(problem.rows.usual_gap / steps)
@@ -72,9 +72,9 @@ class Plan:
     def probe(self) -> float:
         """Standard errors to each side, for the curvature. A long probe leaves a bent ridge, and so finds too much.
 
-        But resampling makes the score jump.
+        But resampling makes the score jump, and uneven weights make it rough.
         """
-        return 0.8 if self.problem.rows.are_linked else 0.2
+        return 0.2 if self.effective > _EVEN and not self.problem.rows.are_linked else 0.8
 
     @property
     def few(self) -> int:
@@ -94,7 +94,7 @@ class Plan:
         else:
             return replace(self, point=point)
         first = plan.pairs
-        least, error = plan._step_error(seed)
+        least, error = plan.error_of_steps(seed)
         order = plan._order
         # Longer steps may do, if these were chosen for a stiffer guess; and their error stands out from the noise.
         if (error < tolerance / 4**order or least < tolerance < error / 2) and self.fewest < plan.pairs == self.pairs:
@@ -106,7 +106,7 @@ class Plan:
             if plan.pairs >= 2 * first and plan.effective < _EVEN:
                 plan, first = plan.with_best_window(seed)[0], plan.pairs
             # Finer steps can make the trial noisier, and noise alone must not call for finer ones still.
-            error = float(np.clip(expected, *plan._step_error(seed)))
+            error = float(np.clip(expected, *plan.error_of_steps(seed)))
         return replace(plan, step_error=error)
 
     @property
@@ -154,14 +154,14 @@ class Plan:
             ).all() and plan.window < self.problem.rows.usual_gap / self.pairs:
                 return tried[best]
 
-    def _step_error(self, seed: int) -> tuple[float, float]:
+    def error_of_steps(self, seed: int) -> tuple[float, float]:
         """The root of the summed squares of each row's error, from its change under doubled steps.
 
         Returns a lower and an upper bound, which leave room for the noise of the trial.
         """
         fine = self.crossing
         coarse = replace(
-            fine, stride=2, stepper=self._for_steps(self.pairs)[1] if fine.stepper.depends_on_dt else fine.stepper
+            fine, stride=2, stepper=self.for_steps(self.pairs)[1] if fine.stepper.depends_on_dt else fine.stepper
         )
 
         def both(rows: np.ndarray, x: Tensor, seed: int) -> Crossed:

@@ -8,7 +8,7 @@ import torch
 from scipy import optimize
 
 from divker_torch.fitting.filtering import Likelihood
-from divker_torch.fitting.maximum import FLAT, THERE, Evaluation, Maximum
+from divker_torch.fitting.maximum import FLAT, THERE, Evaluation, Maximum, axes_of
 from divker_torch.fitting.planning import MOST_STEPS, Plan
 from divker_torch.solvers.randomness import derive_seed
 
@@ -16,6 +16,7 @@ from divker_torch.solvers.randomness import derive_seed
 STEP_TOLERANCE, _SCORE_NOISE, _LIKELIHOOD_NOISE = 0.15, 0.12, 0.25
 _USUAL_ROWS = 1000  # with more, the log-likelihood's error may grow as its own spread does, and the cost stays linear
 _ROUGH_STEP_ERROR = 0.03  # for each row, while the maximum is far off
+_FIRST_STEP_ERROR = 0.3  # and at the guess, for a Gaussian filter
 _MOST_PARTICLES, _MOST_STEPS_A_ROW = 2**15, 2**19  # of all particles and copies, in each of the two runs
 _ROUGH_NOISE, _ENOUGH = 0.25, 1.5  # before the curvature is known; and a shortfall of particles that is not worth a run
 _ROUGH_EVALUATIONS, _ROUNDS, _NEWTON_STEPS = 60, 2, 5
@@ -31,9 +32,7 @@ _TIED = 0.9  # the correlation with such a parameter at which another one is los
 _WILDEST = 1e3  # nats by which a nudge may move a row; it keeps a search that has strayed from overflowing
 _BACK, _CLEARLY = 0.25, 5.0  # a step that led downhill is cut to that share; by a nat and that many errors
 _TIGHT, _FOLLOWS = 0.1, 0.7  # a relative error within which a likelihood is quadratic; a correlation that is close
-# Departures of a Gaussian filter. Below the first its maximum is a good start; below the second its standard errors are
-# right to some percent.
-_NEAR_ENOUGH, _ALIKE = 0.5, 0.1
+_NEAR_ENOUGH = 0.4  # the departure of a Gaussian filter, up to which it is corrected and not given up
 _FIRST_LOOK = 0.2  # of the particles
 _FAR_PROBES, _DROP_95 = (3.0, 5.0), 1.92  # standard errors; and how far a log-likelihood falls within a 95% interval
 
@@ -70,7 +69,7 @@ class Search:
 
     def approach(self) -> Maximum:
         """To within about a standard error, on rough steps."""
-        self.plan = self.plan.refined(self.plan.point, self.rough_tolerance, self.new_seed())
+        self.plan = self.plan.refined(self.plan.point, _FIRST_STEP_ERROR * self.rows**0.5, self.new_seed())
         point = self.roughly(self.plan.point, self.plan.few, 1.0)
         self.plan = self.plan.refined(point, self.rough_tolerance, self.new_seed())
         return self.within_axes(self.evaluate(point, self.plan.few))
@@ -81,12 +80,14 @@ class Search:
         return self._looked_at(proposed, _ROUGH_NOISE).last.departure_from(proposed.last) < _NEAR_ENOUGH
 
     def confirmed(self, proposed: Maximum) -> Maximum:
-        """From the Gaussian filter's maximum. Its curvature stands if its rows have all but the particles' scores."""
+        """From the Gaussian filter's maximum and its curvature, each corrected by the particles' scores."""
         self.plan = self.plan.refined(proposed.last.point, STEP_TOLERANCE, self.new_seed())
-        found = self._looked_at(proposed, _SCORE_NOISE)
-        if found.last.departure_from(proposed.last) < _ALIKE:
-            return self.by_newton(found, _SCORE_NOISE)
-        return self._with_own_curvature(found)
+        here = self._looked_at(proposed, _SCORE_NOISE).last
+        axes = proposed.covariance @ axes_of(proposed.covariance)  # along which its curvature is 1
+        curvature = np.eye(axes.shape[1]) + axes.T @ here.information_beyond(proposed.last) @ axes
+        found = self.by_newton(self.within_axes(here, axes, curvature), _SCORE_NOISE)
+        found = replace(found, undetermined=found.undetermined | proposed.undetermined)
+        return found if found.away_from(here.point) < _LONGEST_PROBE else self._with_own_curvature(found)
 
     def _looked_at(self, proposed: Maximum, noise: float) -> Maximum:
         found = replace(proposed, plan=self.plan, last=self.evaluate(proposed.last.point, self.plan.few))
