@@ -5,7 +5,7 @@ PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadgroup
 DOWNLOADING := Downloading PyTorch, Lightning, Hydra and the scientific packages into .venv. It takes some minutes: \
 about 1 GB, or 5 GB where PyTorch comes with CUDA, as it does on Linux.
 
-.PHONY: demo test test-slow lint docs
+.PHONY: demo test test-slow test-gpu lint docs
 
 demo: .venv/.core
 	$(BIN)/python train.py +experiment=moons
@@ -15,6 +15,10 @@ test: .venv/.dev
 
 test-slow: .venv/.dev
 	$(PYTEST) -m slow
+
+test-gpu: .venv/.dev
+	@if $(BIN)/python -c 'import sys, torch; sys.exit(not torch.accelerator.is_available())'; \
+	then $(BIN)/pytest tests/test_gpu.py; else echo "PyTorch finds no GPU here, so no test was run."; fi
 
 lint: .venv/.dev
 	$(BIN)/ruff check

@@ -1,4 +1,4 @@
-"""The variance of ν under `auto` and under the best constant α. Prints the table of docs/choosing-alpha.md.
+"""The variance of ν under `auto` and under the best constant α. Prints the table of docs/measurements.md.
 
     python benchmarks/alpha.py [chosen]
 

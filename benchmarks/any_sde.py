@@ -1,4 +1,4 @@
-"""Default trainings under the SDEs of paper_sdes.py, beside `vp`. Prints the table of docs/own-sde.md.
+"""Default trainings under the SDEs of paper_sdes.py, beside `vp`. Prints the table of docs/measurements.md.
 
     python benchmarks/any_sde.py [dimensions] [seeds] [parts of names]
 

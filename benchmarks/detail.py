@@ -1,4 +1,4 @@
-"""Held-out log-likelihood on data with fine detail, beside three peers. Prints the table of docs/detail.md.
+"""Held-out log-likelihood on data with fine detail, beside three peers. Prints the table of docs/measurements.md.
 
     python benchmarks/detail.py [ways] [the beginnings of some names]
 

@@ -1,4 +1,4 @@
-"""`fit_sde` against exact maximum likelihood. Prints the tables of docs/fitting.md.
+"""`fit_sde` against exact maximum likelihood. Prints the tables of docs/measurements.md.
 
     python benchmarks/fitting.py accuracy | hidden | dynamax | peers | rates | scaling
     python benchmarks/fitting.py coverage [systems] [first seed] [last seed]

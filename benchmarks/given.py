@@ -1,4 +1,4 @@
-"""Models that are given some columns. Prints the figures of docs/tables.md.
+"""Models that are given some columns. Prints the figures of docs/measurements.md.
 
     python benchmarks/given.py [posterior] [ours] [trees] [treeffuser] [speed]
 

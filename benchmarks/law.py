@@ -1,4 +1,4 @@
-"""Measures `dk.learn_law`. Prints the tables of docs/law.md.
+"""Measures `dk.learn_law`. Prints the tables of docs/measurements.md.
 
     python benchmarks/law.py [accuracy] [large] [bridges] [baselines]
 

@@ -1,4 +1,4 @@
-"""Learns the laws of many systems with the defaults, and tallies `log_prob`. Prints the table of docs/law.md.
+"""Learns the laws of many systems with the defaults, and tallies `log_prob`. Prints the table of docs/measurements.md.
 
     python benchmarks/many_laws.py [the beginnings of some names]
 

@@ -1,4 +1,4 @@
-"""Peak memory of `dk.fit` as a map-style Dataset grows. Prints the table of docs/training.md.
+"""Peak memory of `dk.fit` as a map-style Dataset grows. Prints the table of docs/measurements.md.
 
 python benchmarks/memory.py
 """

@@ -1,4 +1,4 @@
-"""The error of the score against the step, under both schemes. Prints a table of docs/accuracy.md."""
+"""The error of the score against the step, under both schemes. Prints a table of docs/measurements.md."""
 
 import math
 import time

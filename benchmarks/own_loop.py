@@ -1,4 +1,4 @@
-"""`ScoreModel` in a loop of one's own. Prints the tables of docs/own-loop.md.
+"""`ScoreModel` in a loop of one's own. Prints the tables of docs/measurements.md.
 
     python benchmarks/own_loop.py [cost] [loop] [scores] [posterior]
 

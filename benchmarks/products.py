@@ -1,4 +1,4 @@
-"""Diffusion models on rotations and on products of spaces, with the defaults. Prints the figures of docs/spaces.md.
+"""Diffusion models on rotations and on products of spaces, with the defaults. For docs/measurements.md.
 
     python benchmarks/products.py rotations|poses|heat|growth [seeds]
     python benchmarks/products.py rna|fires FILE [seeds]

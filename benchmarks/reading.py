@@ -1,4 +1,4 @@
-"""Reading clean CSV files of 10⁵ and 10⁶ rows of 20, beside pandas. Prints the figures of docs/tables.md.
+"""Reading clean CSV files of 10⁵ and 10⁶ rows of 20, beside pandas. Prints the figures of docs/measurements.md.
 
 python benchmarks/reading.py
 """

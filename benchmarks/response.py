@@ -1,4 +1,4 @@
-"""The long-time response of a noisy chaotic system, three ways at equal cost. Prints the table of docs/law.md.
+"""The long-time response of a noisy chaotic system, three ways at equal cost. Prints the table of docs/measurements.md.
 
     python benchmarks/response.py
 

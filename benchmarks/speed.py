@@ -1,4 +1,4 @@
-"""Times the estimator beside its peers and floors. Prints the tables of docs/speed.md.
+"""Times the estimator beside its peers and floors. Prints the tables of docs/measurements.md.
 
     python benchmarks/speed.py [startup] [defaults] [peers] [auto] [scaling] [choosing]
 

@@ -1,4 +1,4 @@
-"""The variance of ν, with the default settings, for each kind of system. Prints the table of docs/systems.md.
+"""The variance of ν, with the default settings, for each kind of system. Prints the table of docs/measurements.md.
 
 python benchmarks/systems.py
 """

@@ -1,4 +1,4 @@
-"""Samples of real tables, beside adversarial random forests. Prints the table of docs/tables.md.
+"""Samples of real tables, beside adversarial random forests. Prints the table of docs/measurements.md.
 
     python benchmarks/tables.py [PYTHON] [the names of some tables]
 

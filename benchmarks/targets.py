@@ -1,4 +1,4 @@
-"""Score error of each regression target, at equal time. Prints the table of docs/method.md.
+"""Score error of each regression target, at equal time. Prints the table of docs/measurements.md.
 
     python benchmarks/targets.py [dimension ...]
 

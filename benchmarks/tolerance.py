@@ -1,4 +1,4 @@
-"""Holds the chosen steps against known laws. Prints the table of docs/accuracy.md.
+"""Holds the chosen steps against known laws. Prints the table of docs/measurements.md.
 
     python benchmarks/tolerance.py [tolerance] [the beginnings of some names]
 

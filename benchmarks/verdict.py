@@ -1,4 +1,4 @@
-"""Scores `dk.check` on settings whose true score is known. Prints the table of docs/estimator.md.
+"""Scores `dk.check` on settings whose true score is known. Prints the table of docs/measurements.md.
 
     python benchmarks/verdict.py [seed]
 

@@ -15,6 +15,7 @@ RUNS = {
     ],
 }
 MIXED_TABLE = [*_COMMON, *_MLP, "+experiment=table", "data.path=mixed.csv"]
+POSES = [*_COMMON, *_MLP, "+experiment=poses", "data.rows=200"]
 LAW_IN_A_DOMAIN = [
     *("+experiment=law", "law.sde._target_=divker_torch.examples.cir", "law.start=[0.002]", "law.T=0.1", *_MLP),
     *("training.paths=64", "training.reuse=4", "training.batch_size=32", "training.lr=0.05", "training.warmup=2"),

@@ -7,7 +7,7 @@ import pytest
 import torch
 from hydra.utils import get_object
 from omegaconf import OmegaConf
-from release.runs import LAW_IN_A_DOMAIN, MIXED_TABLE, RUNS, write_data
+from release.runs import LAW_IN_A_DOMAIN, MIXED_TABLE, POSES, RUNS, write_data
 from running import ROOT, last, train
 from truth import gen
 
@@ -60,7 +60,9 @@ def test_released_config_keys_and_flags_remain():
 
 @pytest.mark.parametrize("folder", OUTPUTS)
 @pytest.mark.parametrize("name", RUNS)
-def test_a_checkpoint_gives_the_same_scores_densities_and_samples(name, folder, heun):
+def test_a_checkpoint_gives_the_same_scores_densities_and_samples(name, folder, request):
+    if folder < "format_4":
+        request.getfixturevalue("heun")
     model, recorded = dk.load(HERE / folder / f"{name}.ckpt"), OUTPUTS[folder][name]
     x, label = recorded["x"], "a" if model.classes else None
     found = {
@@ -90,6 +92,14 @@ def test_a_model_under_a_users_sde_keeps_its_times_with_the_bare_sde_and_when_sa
     assert model.process.T == 1
     torch.testing.assert_close(model.sample(4, gen()), recorded["x"], rtol=2e-3, atol=2e-3)
     torch.testing.assert_close(model.score(0.2, recorded["x"]), recorded["score"], rtol=2e-3, atol=2e-3)
+
+
+def test_a_model_of_poses_gives_the_same_scores_and_samples_and_resumes(tmp_path):
+    path, recorded = HERE / "format_4" / "poses.ckpt", OUTPUTS["format_4"]["poses"]
+    model = dk.load(path)
+    found = {"x": model.sample(4, gen()), "score": model.score(0.2, recorded["x"])}
+    torch.testing.assert_close(found, recorded, rtol=2e-3, atol=2e-3)
+    assert train(tmp_path, *POSES, "trainer.max_steps=15", f"ckpt_path={path}")["steps"] == 15
 
 
 @pytest.mark.parametrize("folder", ["format_2", "format_3"])
