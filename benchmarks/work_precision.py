@@ -1,4 +1,4 @@
-"""The time that each way takes to reach a given error in the score. It gives a table and a picture of docs/measurements.md.
+"""The time that each way takes to reach a given error in the score.
 
     python benchmarks/work_precision.py [the beginnings of some names]
 

@@ -20,18 +20,21 @@ def example(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
 
 
+@pytest.mark.slow
 def test_wrapping_a_torchsde_model():
     found = example("wrap_torchsde")
     assert found["verdict"].ok
     assert abs(found["response"].value + 1) < 4 * found["response"].error
 
 
+@pytest.mark.slow
 def test_the_plain_loop_learns_the_modes():
     found = example("plain_loop")
     assert found["right_share"] == pytest.approx(0.75, abs=0.05)
     assert (found["samples"].abs() - 1).std() == pytest.approx(0.2, abs=0.06)
 
 
+@pytest.mark.slow
 def test_a_network_with_a_symmetry_keeps_it():
     assert example("symmetry")["miss"] < 1e-4
 
@@ -88,6 +91,7 @@ def test_the_code_on_a_page_runs(page, capsys, tmp_path, monkeypatch):
     assert capsys.readouterr().out.count("OK: no sign of bias") == "".join(blocks).count("dk.check(")
 
 
+@pytest.mark.slow
 def test_the_tutorial_on_laws_runs(monkeypatch):
     """With fewer paths, steps and observations."""
     monkeypatch.setattr(dk, "learn_law", partial(dk.learn_law, steps=100, paths=256, progress=False))
@@ -100,6 +104,7 @@ def test_the_tutorial_on_laws_runs(monkeypatch):
     assert len(found["figure"].axes) == 4
 
 
+@pytest.mark.slow
 def test_the_tutorial_on_scores_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks_of("docs/tutorial-scores.md")), found := {})
@@ -107,6 +112,7 @@ def test_the_tutorial_on_scores_runs(tmp_path, monkeypatch):
     assert (found["network"](found["points"][:, None]) - found["bins"].value).abs().median() < 0.2
 
 
+@pytest.mark.slow
 def test_the_tutorial_on_training_runs(tmp_path, monkeypatch):
     """With a few steps."""
     blocks = blocks_of("docs/tutorial-training.md")

@@ -29,6 +29,7 @@ def estimates(folder, frame, *overrides, **writing):
     return pd.read_csv(folder / "run" / "estimates.csv", index_col=0)
 
 
+@pytest.mark.slow
 def test_the_interest_rates_beside_the_published_fit(tmp_path):
     """R's Sim.DiffProc has −237.88 by Euler's method. The SDE's own likelihood is 11 nats lower."""
     times, x = rates().values.numpy().T

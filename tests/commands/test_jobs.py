@@ -90,6 +90,7 @@ def test_training_goes_on_while_its_checkpoint_is_held_open(tmp_path, monkeypatc
     assert torch.load(tmp_path / "checkpoints" / "last.ckpt", weights_only=True)["global_step"] == 7
 
 
+@pytest.mark.slow
 def test_a_requeued_job_goes_on_to_the_unbroken_runs_weights(slurm, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["train.py", *QUICK, sending("SIGUSR1")])
     with pytest.raises(SystemExit) as caught:
@@ -123,6 +124,7 @@ def test_callbacks_a_logger_and_a_profiler_work(tmp_path):
     assert "training_step" in (tmp_path / "fit-profile.txt").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [

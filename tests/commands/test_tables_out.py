@@ -86,6 +86,7 @@ def test_images_are_written_as_a_grid_or_as_files(tmp_path):
     assert Image.open(tmp_path / "grid.png").width >= 2 * sizes[0][0]
 
 
+@pytest.mark.slow
 def test_a_small_table_stops_before_it_is_memorised():
     data = torch.randn(50, 12)
     with pytest.warns(dk.DivkerWarning, match="memorise"):

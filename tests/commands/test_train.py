@@ -119,6 +119,7 @@ def test_a_training_is_ranked_by_its_held_out_likelihood_whatever_its_metrics(tm
     assert found["objective"] == found["negative_log_likelihood"]
 
 
+@pytest.mark.slow
 def test_a_training_sweep_over_schedules(tmp_path):
     train(tmp_path, "-m", *QUICK, "metrics=[tails]", "alpha=auto,constant,inverse_time")
     runs = pd.read_csv(tmp_path / "summary.csv").set_index("alpha")
@@ -126,6 +127,7 @@ def test_a_training_sweep_over_schedules(tmp_path):
     assert (tmp_path / "tails.png").stat().st_size
 
 
+@pytest.mark.slow
 def test_optuna_searches_alpha(tmp_path):
     train(tmp_path, *STUDY, "+search=optuna", "hydra.sweeper.n_trials=3", "study.times=[0.2]")
     runs, found = pd.read_csv(tmp_path / "summary.csv"), (tmp_path / "optimization_results.yaml").read_text()

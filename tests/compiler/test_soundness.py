@@ -36,6 +36,7 @@ def assert_as_plain(sde, x0=None, context=None):
     torch.testing.assert_close(fast, plain, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(16))
 def test_random_programs(seed):
     random_programs.check(seed)

@@ -47,6 +47,7 @@ def write(frame, path, dialect):
     path.write_bytes(end.join(dialect["title"] + lines[:5] + empty + lines[5:] + empty).encode(dialect["encoding"]))
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.lists(st.sampled_from(list(COLUMNS)), min_size=2, max_size=6, unique=True), DIALECTS, st.integers(0, 999))
 def test_a_file_gives_the_rows_of_its_frame(tmp_path_factory, names, dialect, seed):

@@ -174,6 +174,7 @@ def test_empty_rows_are_no_gaps():
     assert not untrained(frame).scaling.keeps_gaps().any()
 
 
+@pytest.mark.slow
 def test_imputed_values_have_the_law_of_the_others_where_gaps_are_kept():
     frame = pd.DataFrame({"a": normal(4000).double(), "b": normal(4000, seed=2).double()})
     frame.loc[:2399, "a"] = np.nan

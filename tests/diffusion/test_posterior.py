@@ -32,6 +32,7 @@ def resampled(f, x):
     return x[torch.multinomial(f(x).double().softmax(0), 20_000, replacement=True, generator=gen())]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROCESSES)
 def test_a_nonlinear_measurement_with_two_modes(name):
     drawn = exact(PROCESSES[name]).sample(1000, gen(), log_likelihood=two_modes)

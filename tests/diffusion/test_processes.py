@@ -124,6 +124,7 @@ def test_training_paths_keep_the_sdes_variance_where_plain_euler_steps_do_not(pr
     assert_mean(process.endpoints(x0, gen(1)).square() / variance, 1.0)
 
 
+@pytest.mark.slow
 def test_training_paths_compile():
     process, x0 = dk.processes.StudentT(10.0, steps=16), normal(64, 2)
     process.calibrate(x0, gen(2))

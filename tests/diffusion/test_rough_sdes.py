@@ -17,6 +17,7 @@ def test_a_short_dose_is_in_the_flow_and_not_in_the_targets():
         assert process.preconditioner(process.flat(x), t, y).output(nu).square().mean() < 10
 
 
+@pytest.mark.slow
 def test_a_kink_in_the_noise_is_rounded_once_and_saved(tmp_path):
     x, sde = normal(2000, 2), dk.SDE(lambda t, x: -x, lambda t, x: 1 + x.abs(), "diagonal")
     model = dk.DiffusionModule(x, sde).model

@@ -135,6 +135,7 @@ def test_the_midpoint_sampler_is_of_second_order_along_the_flow():
     assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx([2, 2], abs=0.25)
 
 
+@pytest.mark.slow
 def test_the_midpoint_sampler_is_of_weak_order_two_under_multiplicative_noise():
     z, errors = normal(2_000_000, 1), []
     for steps in (8, 16):

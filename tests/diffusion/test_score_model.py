@@ -54,6 +54,7 @@ def models():
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scored", [False, True])
 @pytest.mark.parametrize("name", ["steep", "reads t", "degenerate", "vp", "student"])
 def test_noise_obeys_steins_identity_early_late_and_on_the_leg(name, scored, models):
@@ -92,6 +93,7 @@ def test_a_later_batch_is_neither_fitted_nor_audited_and_the_c_walk_is_the_plain
     torch.testing.assert_close(plain, expected, rtol=2e-3, atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(CASES.keys() - {"degenerate"}))
 def test_the_score_at_a_time_for_each_row_is_that_at_each_time_and_has_gradients(name, models):
     model = models(name)
@@ -113,6 +115,7 @@ def test_on_the_leg_the_first_guess_is_the_score_of_normal_states():
     assert_mean(((nu - model.score(t, x)) * x)[late].detach())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(CASES))
 def test_decode_undoes_encode(name, models):
     model, x = models(name), CASES[name][1][:50]
@@ -133,6 +136,7 @@ def test_a_trajectory_runs_from_the_latent_to_the_samples_along_the_flow(models)
     torch.testing.assert_close(model.encode(states[-1], times[30]), states[30], atol=0.03, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["steep", "positive", "vp", "student"])
 def test_it_round_trips_through_state_dict_into_a_model_of_other_rows(name, models):
     model, (process, x) = models(name), CASES[name]

@@ -46,12 +46,14 @@ def exchanged(x):
     return x.view(len(x), 4, 2)[:, [2, 0, 1, 3]].view_as(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("process", [P.Custom(PAIRS, steps=32), P.StudentT(steps=16), P.VP(steps=16)])
 def test_the_core_keeps_exchanges_and_rotations(process):
     assert_keeps(dk.ScoreModel(Alike(), process, X), exchanged, X[:20])
     assert_keeps(dk.ScoreModel(Isotropic(), process, X), lambda x: exchanged(x) @ TURN, X[:20])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("network", "process", "data", "change"),
     [

@@ -43,6 +43,7 @@ def test_from_a_guess_half_off(name):
     assert_exact(known.fit(*data), known.exact(*data), CASES[name][1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_in_any_units(seed):
     known, units = known_fits.square_root(100), Units.drawn(seed, 1, 3)

@@ -27,6 +27,7 @@ def stored_rows(path, model, rows):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "process"), [*(((6,), process) for process in PROCESSES), ((1, 4, 4), None)])
 def test_a_saved_model_holds_no_training_row(shape, process, tmp_path):
     data = normal(300, *shape)
@@ -44,6 +45,7 @@ def test_saving_an_older_file_again_drops_its_row_and_keeps_its_constants(name, 
     assert torch.equal(dk.load(tmp_path / "m.ckpt").sample(3, gen()), model.sample(3, gen()))
 
 
+@pytest.mark.slow
 def test_a_runs_checkpoint_names_no_folder(tmp_path):
     (home := tmp_path / "someone").mkdir()
     write_data(home)

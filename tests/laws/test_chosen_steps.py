@@ -58,6 +58,7 @@ def test_bridges_are_exact_for_the_chain_however_long_its_steps(noise):
     assert abs(found.log_density - expected) < 4 * found.log_density_error < 0.05
 
 
+@pytest.mark.slow
 def test_the_first_steps_suit_degenerate_noise():
     """The law is Gaussian, so its whitening is all that the bridges need."""
     law = quick(

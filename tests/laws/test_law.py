@@ -215,6 +215,7 @@ def test_a_law_that_failed_refuses_to_answer(tmp_path):
     assert law.sample(5).shape == (5, 1)
 
 
+@pytest.mark.slow
 def test_the_step_error_covers_all_times():
     """The steps deliver two thirds of a dose that has long faded by T."""
     pulse = dk.SDE(lambda t, x: -4 * x + ((t > 0.204) & (t < 0.234)) / 0.03, 0.1)

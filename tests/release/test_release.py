@@ -125,6 +125,7 @@ def test_a_checkpoint_resumes(name, folder, tmp_path, monkeypatch):
     assert train(tmp_path / "run", *RUNS[name], *resume)["steps"] == 15
 
 
+@pytest.mark.slow
 def test_a_run_that_left_out_text_and_dates_and_filled_its_gaps_resumes_as_it_was(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_data(tmp_path)

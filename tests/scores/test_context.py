@@ -44,6 +44,7 @@ def test_a_digital_options_sensitivities():
     assert_mean((paid - paid.mean()) * nu, [stats.norm.pdf(d) / 0.3, -stats.norm.pdf(d) * (d + 0.3) / 0.3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("initial_score", [True, False])
 def test_the_context_score_of_degenerate_noise_at_several_times(initial_score):
     """For dq = v dt, dv = (a − v) dt + s dB: E[v] and E[v²] of the Euler chain, differentiated by hand."""

@@ -44,6 +44,7 @@ SYSTEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["density", "data", "point"])
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_steins_identity_with_the_defaults(name, start):

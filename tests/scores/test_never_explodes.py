@@ -36,6 +36,7 @@ def assert_near_fisher_information(name, k, from_point):
     assert_mean(-x * nu, 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stiffness", "bend"), [(8, 0.5), (5, 1.0)])
 def test_a_curved_valley(stiffness, bend):
     def F(t, z):

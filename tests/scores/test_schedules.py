@@ -102,6 +102,7 @@ def test_auto_finds_a_rate_for_each_coordinate():
     assert ((nu + 2 * rates * x).square().mean(0) < 0.02 * 2 * rates).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "calls"), [(1, 250), (32, 60)])
 def test_auto_is_unbiased_for_small_batches(rows, calls):
     """A schedule fitted on a path's own start would shrink ν₀ most where it is large."""

@@ -55,6 +55,7 @@ def assert_alike(found, expected, tolerance):
         assert ((ours - theirs).square().mean(0).sqrt() < tolerance * theirs.std(0)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(CASES)))
 @pytest.mark.parametrize(("dtype", "tolerance"), [(F64, 1e-6), (F32, 0.02)], ids=str)
 def test_the_estimator(name, seed, dtype, tolerance):
@@ -109,6 +110,7 @@ def test_sensitivities(joint, dtype, tolerance):
     assert_alike(run(Units.drawn(dtype.itemsize + joint, 2, 3)), run(usual), tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dt", "ok"), [(0.01, True), (0.1, False)])
 def test_the_verdict(dt, ok):
     def run(units):

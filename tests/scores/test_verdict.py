@@ -41,6 +41,7 @@ def test_residuals_show_the_size_of_an_error():
     assert ((value[:, 1] - 0.2).abs() < 4 * error[:, 1]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 def test_sees_the_time_step_where_steins_identity_holds_and_names_one_that_does():
     """Euler steps widen this equilibrium by 1 / (1 − 100 dt / 2), which is 11%."""

@@ -20,6 +20,7 @@ def split_estimator(sde, dt, *arguments, **options):
     return dk.ScoreEstimator(sde, *arguments or ["auto"], dt, scheme="split", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "steps"),
     [
@@ -40,6 +41,7 @@ def test_halving_the_step_quarters_the_error_of_the_score(name, steps):
     assert 1.6 < math.log2(coarse / fine) < 2.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("std", [0.0, 0.5])
 def test_halving_the_step_quarters_the_error_of_the_sensitivities(std):
     """To the rate and the noise of `dx = −rate x dt + noise dB`, whose law is normal."""
@@ -102,6 +104,7 @@ def test_it_gives_a_score_for_every_kind_of_system(kind):
     assert_mean(stein_terms(*split_estimator(KINDS[kind], 0.03, 3.0, compile=False)(x0, 0.24, -4 * x0, gen())))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "alpha",
     [

@@ -11,6 +11,7 @@ from divker_torch.solvers.accuracy import choice
 WELL = dk.SDE(lambda t, x: 3 * (x - x**3), 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "tolerance"),
     [("double well", 0.01), ("relaxation", 0.001), ("a dose", 0.01), ("a quench", 0.01), ("oscillator", 0.01)],

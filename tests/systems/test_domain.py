@@ -20,6 +20,7 @@ def assert_bins(x, nu, law):
         assert_mean(nu[(x > low) & (x < high)], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [0.04, 0.06])
 def test_cir(mean):
     sde = dk.SDE(lambda t, x: mean - x, lambda t, x: 0.2 * x.sqrt(), "diagonal", domain=constraints.positive)
@@ -29,6 +30,7 @@ def test_cir(mean):
     assert_bins(x, nu, stats.ncx2(100 * mean, 0.04 * np.exp(-1) / scale, scale=scale))
 
 
+@pytest.mark.slow
 def test_jacobi():
     law = stats.beta(2, 3)
     x0 = torch.tensor(law.rvs((20_000, 1), random_state=0), dtype=torch.float32)
@@ -37,6 +39,7 @@ def test_jacobi():
     assert_bins(x, nu, law)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sde", "start"),
     [(dk.examples.heston(), [0, 0.01]), (dk.examples.sir(), [950.0, 20]), (dk.examples.gene_expression(), [20.0, 30])],

@@ -68,6 +68,7 @@ SPHERES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "shift"), [(1.0, 0.0), (3e-4, -2e-4)])
 def test_between_walls_the_default_meets_its_tolerance(unit, shift):
     estimator, x0 = dk.ScoreEstimator(walled(unit, shift)), torch.full((200_000, 1), shift + unit / 2)
@@ -108,6 +109,7 @@ def test_steins_identity_on_a_torus_from_any_period():
     assert_mean(torch.cat([nu * x.sin() + x.cos(), nu * x.cos() - x.sin(), nu * total.sin() + total.cos()], 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "M", "compile"), [("isotropic", 3, True), ("isotropic", 6, False), ("rotations", 3, False)]
 )
@@ -144,6 +146,7 @@ def test_states_never_leave_a_box(low, length, periodic, dtype):
     assert torch.equal(space.end_step(x), x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sde", "start"),
     [(walled(), [0.5]), (TORUS, [3.0, -3.0]), (SPHERES["isotropic"], [1.0, 0, 0])],
@@ -163,6 +166,7 @@ def test_the_verdict_passes_a_right_score_and_fails_a_wrong_one(sde, start):
     assert [verdict.ok for verdict in verdicts] == [True, False]
 
 
+@pytest.mark.slow
 def test_sensitivities_between_walls():
     sde = dk.SDE(
         lambda t, x, c: tilt(x) + c[:, :1], lambda t, x, c: c[:, 1:] * widening(x), "diagonal", domain=Reflecting(0, 1)

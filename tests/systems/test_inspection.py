@@ -189,6 +189,7 @@ def assigned(x):
     return x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
 @pytest.mark.parametrize(
     ("prepare", "options"),

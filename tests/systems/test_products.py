@@ -65,6 +65,7 @@ def test_the_heat_kernel_is_a_density_against_the_whole_volume():
     assert_mean(8 * math.pi**2 * heat_log_density(q, TILTED, 0.8).exp()[:, None], 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("t", [0.2, 1.5])
 @pytest.mark.parametrize("has_score", [False, True])
 def test_brownian_motion_on_rotations_has_the_heat_kernels_score(t, has_score):
@@ -82,6 +83,7 @@ def test_brownian_motion_on_rotations_has_the_heat_kernels_score(t, has_score):
     assert_mean(4 * (q * TILTED).sum(1, True) ** 2 - 1, 3 * math.exp(-earlier - t))
 
 
+@pytest.mark.slow
 def test_steins_identity_holds_on_each_spin_of_a_ring():
     x, nu = dk.ScoreEstimator(SPINS)(torch.eye(3)[[0, 1, 0, 2]].expand(10_000, 4, 3), 0.7, generator=gen())
     functions = [(lambda x, k=k: x[:, k, 2], 2) for k in range(4)]
@@ -90,6 +92,7 @@ def test_steins_identity_holds_on_each_spin_of_a_ring():
     assert_mean(stein(x, nu, functions))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", NOISES)
 def test_steins_identity_holds_on_a_pose_whose_parts_are_coupled(noise):
     sde = dk.SDE(spun, *NOISES[noise], domain=[Rotations(), None])
@@ -97,6 +100,7 @@ def test_steins_identity_holds_on_a_pose_whose_parts_are_coupled(noise):
     assert_mean(stein(x, nu, OF_A_POSE))
 
 
+@pytest.mark.slow
 def test_walls_circles_and_a_sphere_go_together_and_repeat_along_the_other_axes():
     domain = [Reflecting(0, math.pi), Sphere(2), Periodic()]
     sde = dk.SDE(lambda t, x: 0.5 * x[..., 1:2].flip(1) * x[..., :1].sin() * torch.ones(4), 0.7, domain=domain)
@@ -129,6 +133,7 @@ def test_the_known_derivatives_of_the_radii_are_those_of_autodiff(noise):
     torch.testing.assert_close(derivatives(known), derivatives(replace(known, noise=plain)))
 
 
+@pytest.mark.slow
 def test_a_product_compiles():
     sde = dk.SDE(spun, 0.6, domain=[Rotations(), None])
     x0 = poses(200)[:, None].expand(-1, 3, -1)
@@ -136,6 +141,7 @@ def test_a_product_compiles():
     torch.testing.assert_close(compiled, plain, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_sensitivity_on_a_product_is_the_closed_forms():
     sde = dk.SDE(lambda t, x, c: 0 * x, lambda t, x, c: c[:, 0], domain=[Rotations(), None])
     x, nu = dk.ScoreEstimator(sde).context_score(poses(20_000), 0.5, torch.full((20_000, 1), 0.5), generator=gen())
@@ -163,6 +169,7 @@ def pose_log_density(x, t):
     return heat_log_density(x[:, :4], TILTED, t) + torch.distributions.Normal(1, 0.5 * t**0.5).log_prob(x[:, 4])
 
 
+@pytest.mark.slow
 def test_a_bridge_between_poses_has_the_known_density():
     end = torch.cat([END, torch.tensor([[1.3]])], 1)
     found = dk.bridge(dk.SDE(no_drift, 0.5, domain=[Rotations(), None]), poses(1)[0], end[0], 0.8, 2000, gen())

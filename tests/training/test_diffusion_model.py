@@ -32,6 +32,7 @@ def test_none_is_left_out():
     assert set(NETWORKS) == set(dk.networks.__all__)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", NETWORKS)
 @pytest.mark.parametrize("process", PROCESSES)
 def test_every_method(process, network, tmp_path):

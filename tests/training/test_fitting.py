@@ -33,6 +33,7 @@ class Own(nn.Module):
         return 0.1 * self.layer(x).tanh()
 
 
+@pytest.mark.slow
 def test_it_learns_a_labelled_frame():
     kind = np.arange(3000) % 2
     frame = pd.DataFrame(
@@ -96,6 +97,7 @@ def test_the_packages_own_parts_round_trip(options, tmp_path):
     assert loaded.history == model.history != []
 
 
+@pytest.mark.slow
 def test_parts_of_ones_own_are_left_as_they_were_and_are_asked_for_on_loading(tmp_path):
     sde, network = dk.SDE(lambda t, x: -x, lambda t, x: 1 + 0.1 * x.sin(), "diagonal"), Own()
     before = network.layer.weight.clone()

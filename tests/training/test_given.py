@@ -131,6 +131,7 @@ def test_impute_reads_the_column_of_labels():
     assert not torch.equal(found[0], model.impute(gaps.drop(columns="city"), gen(), particles=2))
 
 
+@pytest.mark.slow
 def test_the_commands_take_conditions_dates_and_gaps(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     frame = people(200).assign(day=pd.date_range("2024-01-01", periods=200))
@@ -161,6 +162,7 @@ def test_images_are_given_a_file_with_decimal_commas(tmp_path, monkeypatch):
     torch.testing.assert_close(torch.from_numpy(np.load("drawn.npy")), expected)
 
 
+@pytest.mark.slow
 def test_a_file_with_dates_can_be_given_a_frame(tmp_path):
     pd.DataFrame({"day": pd.date_range("2024-01-01", periods=60), "x": normal(60)}).to_csv(
         tmp_path / "a.csv", index=False

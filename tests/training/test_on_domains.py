@@ -250,6 +250,7 @@ def test_the_command_trains_places_on_two_processes(tmp_path):
     assert dk.load(last(tmp_path / "run")).sample(50)[:, 0].abs().max() <= 90
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["reflected", "jacobi", "simplex", "underdamped"])
 def test_the_command_takes_each_process(name, tmp_path):
     pd.DataFrame(MODELS["shares"][1].numpy(), columns=list("abc")).to_csv(tmp_path / "shares.csv", index=False)

@@ -42,6 +42,7 @@ def test_the_score_is_tangent_and_has_no_seam(model):
     assert (score * x)[:, :4].sum(1).abs().max() < 1e-5
 
 
+@pytest.mark.slow
 def test_rows_of_either_sign_give_the_same_model():
     signs = torch.where(normal(1000, 1) > 0, 1, FLIP)
     one, other = (dk.fit(rows, brownian(POSE), **SHORT).sample(4, gen()) for rows in (POSES, POSES * signs))
@@ -61,6 +62,7 @@ def test_it_is_saved_and_fills_in_either_part(model, tmp_path):
         model.impute(rows)
 
 
+@pytest.mark.slow
 def test_the_density_of_every_kind_of_part_is_normalised_in_the_datas_units():
     domain = [Rotations(), Sphere(3), Periodic(0, 24), Reflecting(2, 5), Reflecting(None, -1), None]
 
@@ -80,6 +82,7 @@ def test_the_density_of_every_kind_of_part_is_normalised_in_the_datas_units():
     assert 0 <= samples[:, 7].min() < samples[:, 7].max() < 24
 
 
+@pytest.mark.slow
 def test_a_list_repeats_along_the_other_axes_under_a_users_sde():
     sde = dk.SDE(lambda t, x: (x.roll(1, 1) - 2 * x) * (FLIP > 0), 0.7, domain=POSE)
     model = dk.fit(POSES.view(500, 2, 7), dk.processes.Custom(sde, T=3, steps=24), **SHORT)

@@ -97,6 +97,7 @@ def test_it_learns_from_an_endless_loader_with_labels():
         assert (x.mean(), x.std()) == pytest.approx((2 + 6 * label, 1.2), abs=0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("items", "options"),
     [
@@ -134,6 +135,7 @@ FRAME = pd.DataFrame(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("process", [CUBIC, P.StudentT(steps=16)])
 @pytest.mark.parametrize("options", [{}, {"labels": "kind"}, {"given": ["kind"]}])
 def test_one_tiny_step_from_a_model_leaves_it_as_it_was(process, options, tmp_path):
@@ -208,6 +210,7 @@ def test_bad_scores_and_optimisers_are_refused_before_training(options, message)
         module(**options)
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_scores_an_optimiser_and_a_model_to_go_on_from(tmp_path):
     frame = pd.DataFrame(torch.cat([X, SCORES], 1).numpy(), columns=["x", "y", "fx", "fy"])
     frame.to_csv(tmp_path / "in.csv", index=False)
@@ -240,6 +243,7 @@ def test_the_command_line_and_python_take_the_same_number_of_steps(tmp_path, mon
 # A trained model's methods.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("process", [CUBIC, P.StudentT(steps=32)])
 def test_a_trained_models_methods_are_in_the_datas_units(process):
     x = torch.cat([X, torch.ones(2000, 1), (2 * normal(2000, 1, seed=4)).exp()], 1).double()

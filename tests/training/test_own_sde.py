@@ -43,6 +43,7 @@ def random_sde(seed):
     return dk.SDE(drift, noises[noise], noise, stratonovich=seed % 4 == 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_an_untrained_model_samples_finite_values_and_has_a_normalised_density(seed):
     model = dk.DiffusionModule(normal(400, 2), Custom(random_sde(seed), steps=32), **SMALL).model
@@ -55,6 +56,7 @@ def test_an_untrained_model_samples_finite_values_and_has_a_normalised_density(s
     assert_mean((log_prob[:-1] - wide.log_prob(x).sum(1)).exp(), 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Ornstein-Uhlenbeck", "Song's sub-VP", "Song's VE", "underdamped Langevin"])
 def test_for_a_linear_sde_and_normal_data_the_first_guess_is_the_truth(name):
     x = normal(4000, 2)
@@ -74,6 +76,7 @@ def test_the_times_follow_the_sdes_own_pace():
     torch.testing.assert_close(1024 * times(1024), times(1), rtol=1e-3, atol=0)
 
 
+@pytest.mark.slow
 def test_noise_that_conserves_a_norm_gives_targets_of_unit_size():
     model = dk.DiffusionModule(ROWS, Custom(SDES["rotating noise"](2), T=1.0), detail=False).model
     assert model.curves["variance"].max() < 2
@@ -97,6 +100,7 @@ def positive(level):
     return dk.SDE(lambda t, x: level - x, lambda t, x: x.sqrt(), "diagonal", domain=(0, None))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [schedule, on_a_circle, positive])
 def test_a_saved_model_keeps_its_times_and_refuses_another_sde(make, tmp_path):
     model = dk.fit(ROWS.abs(), Custom(make(2.0), T=0.7, steps=24), alpha=2.0, **TINY)
@@ -133,6 +137,7 @@ def test_a_run_does_not_resume_under_another_sde(tmp_path):
         run(3.0, 4, path)
 
 
+@pytest.mark.slow
 def test_from_the_command_line_a_resumed_run_ends_on_the_same_weights(tmp_path):
     own = [*QUICK, "process=custom", "process.sde._target_=divker_torch.examples.cubic", "target.compile=false"]
     train(tmp_path / "whole", *own)
@@ -162,6 +167,7 @@ def test_the_sde_sees_a_skewed_column_unwarped_and_with_no_scaling_in_its_own_un
     torch.testing.assert_close(own.states(x, gen()), x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("process", "alpha", "cause"),
     [
