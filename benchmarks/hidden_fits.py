@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import Any
 
+import known_fits
 import numpy as np
 import torch
 from scipy import special, stats
@@ -30,6 +31,7 @@ class Hidden:
     noise: Callable[[Array], Any]
     law: Callable[[Array, Array], Any]  # of a row, from scipy.stats, with the columns first
     steps: int = 10  # of Heun's, in a gap
+    exact: Callable[[Array, Array], float] | None = None  # the log-likelihood of (values, observed), if it is known
 
     def moved(self, values: Array, x: Array, row: int, rng: Random) -> Array:
         dt = (self.times[row + 1] - self.times[row]) / self.steps
@@ -66,7 +68,9 @@ class Hidden:
         return total
 
     def maximum(self, observed: Array, fit: "dk.SDEFit", particles: int) -> tuple[Array, Array, float]:
-        """As `Known.exact`, from a quadratic through the plain filter's values within two standard errors of a fit."""
+        """As `Known.exact`, from a quadratic through the plain filter's values near a fit."""
+        if self.exact is not None:
+            return known_fits.maximum(lambda values: self.exact(values, observed), np.array([*self.truth.values()]))
         rng = np.random.default_rng(0)
         centre = np.array([*fit.values.values()])
         P = len(centre)
@@ -165,7 +169,21 @@ def two_compartments() -> Hidden:
 
 
 def noisy_well() -> Hidden:
-    """A gap is four relaxation times within a well, so a prediction often has two peaks."""
+    """A gap is four relaxation times within a well, so a prediction often has two peaks.
+
+    Its likelihood is far from quadratic, so the reference is a filter on a grid.
+    """
+    cells = known_fits.WELL_CELLS
+
+    def on_a_grid(values: Array, observed: Array) -> float:
+        step = known_fits.well_densities(values, 0.5) * (cells[1] - cells[0])
+        p = 1.0 * np.isclose(cells, 1)
+        total = 0.0
+        for chances in stats.norm(cells, 0.2).pdf(observed):
+            total += math.log(p @ chances)
+            p = (p * chances / (p @ chances)) @ step
+        return total
+
     return Hidden(
         dk.SDE(lambda t, x, c: c[:, :1] * x - c[:, 1:2] * x**3, lambda t, x, c: c[:, 2]),
         {"a": 4.0, "b": 4.0, "noise": 1.2},
@@ -176,6 +194,7 @@ def noisy_well() -> Hidden:
         lambda v: v[2],
         lambda v, x: stats.norm(x, 0.2),
         steps=20,
+        exact=on_a_grid,
     )
 
 

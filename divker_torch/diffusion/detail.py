@@ -19,7 +19,6 @@ _BITS = 13  # of a cell's number along one column, which so covers 16 spreads be
 _PRIOR_COUNTS = np.array([0.25, 1, 4, 16, 64])[:, None]  # of a cell; the best one is taken
 _LEAST_GAIN, _LEAST_TOTAL_GAIN = 0.02, 15  # nats a row, and over all rows; chance gives a few
 _SMOOTH_MARGIN = 1.5  # smoothing widens broad bumps too, which takes up to a quarter off the gains that they share
-_WAVES = 128  # as many as the default network has units, which adds about a tenth to its cost
 _LOWEST_FREQUENCY = 2.0  # radians a spread; plain layers learn anything slower
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples fill a circle most evenly
 
@@ -72,14 +71,14 @@ def find_detail(
     return found, _finest_cell(np.max(thin, 0), least)
 
 
-def draw_waves(details: list[Detail], x: Tensor) -> Tensor:
+def draw_waves(details: list[Detail], x: Tensor, waves: int) -> Tensor:
     """Frequencies `(waves, M)` for rows like `x`.
 
     They are shared out by gain, and spread evenly in the logarithm up to one radian a cell.
     """
     ends = torch.tensor([detail.gain for detail in details]).cumsum(0)
-    owners = torch.searchsorted(ends, (torch.arange(_WAVES) + 0.5) / _WAVES * ends[-1])
-    frequencies = torch.zeros(_WAVES, x.shape[1])
+    owners = torch.searchsorted(ends, (torch.arange(waves) + 0.5) / waves * ends[-1])
+    frequencies = torch.zeros(waves, x.shape[1])
     for n, (columns, cell, _) in enumerate(details):
         own = (owners == n).nonzero()
         lengths = _LOWEST_FREQUENCY * (cell * _LOWEST_FREQUENCY) ** -((torch.arange(len(own)) + 0.5) / len(own))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from divker_torch.diffusion.detail import MOST_ROWS, draw_waves, find_detail
+from divker_torch.diffusion.detail import MOST_ROWS, Detail, draw_waves, find_detail
 from divker_torch.diffusion.networks.mlp import MLP
 from divker_torch.diffusion.processes.base import ForwardProcess
 from divker_torch.solvers.randomness import normal_like
@@ -16,7 +16,8 @@ from divker_torch.systems.spaces import StateSpace
 # a law given other columns is often that much narrower than the columns' own.
 _LEAST_FINE = 1 / 32
 _SMOOTH = 1 / 16  # in spreads: the largest cell that counts as detail
-_WORTH_WAVES = 0.5  # nats a row
+_WAVES = 128  # as many as the default network has units, which adds about a tenth to its cost
+_SLIGHT, _RICH, _MANY = 0.5, 5.0, 4  # nats a row that detail gains; and dimensions
 _TWINS = 256  # pairs of paths; they give the blur to some percent
 _LEAST_BLUR = 0.25  # of the finest cell; training starts from it, as it leaves that detail as it is
 
@@ -50,10 +51,8 @@ def resolve_detail(
     blur = _Blur(process, x, generator)
     process.refine(_LEAST_BLUR * finest, blur.time_of)
     refit()
-    # With many angles and little detail, waves let the network memorise its rows before it has learned the rest.
-    is_slight = space.is_curved and not always and sum(detail.gain for detail in details) < _WORTH_WAVES
-    if details and not is_slight and type(network) is MLP and network.waves is None:
-        frequencies = draw_waves(details, seen)
+    if (waves := _waves_for(space, x.shape[1], details)) and type(network) is MLP and network.waves is None:
+        frequencies = draw_waves(details, seen, waves)
         # Noise damps a wave by exp(−(blur · frequency)² / 2).
         fades = process.progress(blur.time_of(2**0.5 / (frequencies * spread).norm(dim=1)))
         if space.is_curved:
@@ -61,6 +60,14 @@ def resolve_detail(
             frequencies = frequencies * space.moments(rows)[1]
         network.add_waves(frequencies, fades.float())
     return finest < _LEAST_FINE
+
+
+def _waves_for(space: StateSpace, M: int, details: list[Detail]) -> int:
+    """On a curved space a wave runs in a random direction, and so helps less than it lets the network memorise."""
+    gain = sum(detail.gain for detail in details)
+    if not details or (space.is_curved and gain < _SLIGHT and M - space.codimension(M) >= _MANY):
+        return 0
+    return 2 * _WAVES if space.is_curved and gain > _RICH else _WAVES
 
 
 def _blurred(space: StateSpace, rows: Tensor, generator: torch.Generator) -> Tensor:

@@ -245,7 +245,7 @@ class DiffusionModule(ScoreRegression):
         self._fault = survey.fault(train.codes, may_lengthen=is_new and not any(model.scaling.edges()))
         if is_new and seeks_detail:
             columns = model.scaling.continuous() if model.process.coordinates.rescales else range(survey.x.shape[1])
-            always = is_small or bool(model.given)
+            always = is_small or space.is_curved or bool(model.given)
             is_fine = survey.resolve_detail(model.network, list(columns), always, seeded(self.seed, _DETAIL))
             self.start_from_average()  # which may have waves now
         is_simple = is_small and not (is_fine or model.given)

@@ -54,7 +54,7 @@ def test_waves_go_to_the_columns_with_detail_in_any_order_and_units(order, power
     units = 10.0 ** (power * torch.linspace(-1, 1, 5))
     x = torch.cat([clusters(4000), normal(4000, 3, seed=9)], 1)[:, order] * units
     details, finest = find_detail(x, list(range(5)), gen())
-    fastest = (draw_waves(details, x) * x.std(0)).abs().amax(0)
+    fastest = (draw_waves(details, x, 128) * x.std(0)).abs().amax(0)
     assert 1 / 256 <= finest <= 1 / 32
     assert [speed > 20 for speed in fastest] == [column < 2 for column in order]
 
