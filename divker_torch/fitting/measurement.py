@@ -160,8 +160,8 @@ def no_validation() -> Iterator[None]:
     """The user's function builds the distribution, so only torch's flag for the whole process can say so."""
     with _validation_lock:
         before = Distribution._validate_args  # torch has no public way to read it
-        Distribution.set_default_validate_args(False)
+        Distribution._validate_args = False
         try:
             yield
         finally:
-            Distribution.set_default_validate_args(before)
+            Distribution._validate_args = before
