@@ -125,8 +125,6 @@ def _entered(
             log_weights = of_plain.where(is_unseen, log_weights)
     else:
         x, log_weights, origins = drawn(crossing.starts(), series, like, generator)
-        if problem.measurement.function is None:  # a parameter cannot move what was seen exactly
-            x = y[:, None].where(((noise == 0) & ~y.isnan())[:, :, None], x)
         log_weights = log_weights + crossing.log_likelihood(first, x.movedim(3, 1))
     if not opens.all():
         x = x.where(opens[..., None], y[:, None])

@@ -44,11 +44,19 @@ class Start:
         function = start if callable(start) else _by_names(start, parameters)
         inputs = torch.stack([one.inputs[0] for one in (data.series if data.schedule is None else [data.schedule])])
 
-        def remake() -> Start:
+        def made() -> Start:
             with no_validation():  # the search may try values that torch would refuse
                 return _given(function(parameters.with_inputs(inputs.to(like))), data, measurement)
 
-        return replace(remake(), remake=remake)
+        def remake() -> Start:
+            """A parameter cannot move what was seen exactly."""
+            if (found := made()).points is None or measurement.function is not None:
+                return found
+            first = torch.stack([one.values[0] for one in data.series])
+            is_exact = ~first.isnan() & torch.tensor([not part for part in measurement.noise])
+            return replace(found, points=first.where(is_exact, found.points))
+
+        return replace(made(), remake=remake)
 
     def now(self) -> "Start":
         """At the parameters that were last assigned."""

@@ -149,6 +149,44 @@ def test_an_equation_with_no_noise_is_least_squares():
     assert_exact(fit, known_fits.maximum(lambda v: stats.norm(curve(*v[:2]), v[2]).logpdf(y).sum(), [1, 0.05, 0.03]))
 
 
+@pytest.mark.slow
+def test_an_equation_with_no_noise_in_a_domain_and_from_a_random_start():
+    rng, times = np.random.default_rng(9), np.linspace(0, 4, 9)
+    logs = rng.normal(1, 0.3, (12, 1)) - 0.5 * times + 0.1 * rng.normal(size=(12, 9))
+
+    def log_likelihood(v):
+        law = stats.multivariate_normal(1 - v[0] * times, 0.09 + v[1] ** 2 * np.eye(9))
+        return law.logpdf(logs).sum() - logs.sum()
+
+    sde, guess = dk.SDE(lambda t, x, c: -c[:, :1] * x, 0.0, domain=(0, None)), {"rate": 1.0, "error": 0.2}
+    options = {"start": LogNormal(1.0, 0.3), "measurement": lambda t, x, c: LogNormal(x.log(), c[:, 1:])}
+    fit = dk.fit_sde(sde, guess, [times] * 12, list(np.exp(logs)), list(guess), **options)
+    assert_exact(fit, known_fits.maximum(log_likelihood, np.array([0.5, 0.1])))
+
+
+def test_snapshots_follow_the_inputs():
+    rng, times, push = np.random.default_rng(10), np.array([0, 0.5, 1, 3]), np.array([2.0, -1, 0.5, 0])
+
+    def laws(v):
+        mean, covariance = law(times, v[0], v[1], v[2] * push, spread=0.3)
+        return [stats.norm(*pair) for pair in zip(mean, covariance.diagonal() ** 0.5, strict=True)]
+
+    observed = [own.rvs((60, 1), rng) for own in laws(TRUTH)]
+    fit = dk.fit_sde(DOSED, GUESS, times, observed, list(GUESS), Normal(0.0, 0.3), snapshots=True, inputs=push)
+    exact = known_fits.maximum(lambda v: sum(a.logpdf(y).sum() for a, y in zip(laws(v), observed, strict=True)), TRUTH)
+    assert_exact(fit, exact, 0.2)
+    assert_mean(fit.paths(500, generator=gen())[..., 0].T - torch.tensor([own.mean() for own in laws(exact[0])]))
+
+
+def test_a_fitted_start_cannot_leave_what_was_seen_exactly():
+    known = known_fits.oscillator(40)
+    times, y = known.draw(np.random.default_rng(0))
+    guess = known.truth | {"position": y[0, 0], "velocity": 0.1}
+    with pytest.warns(dk.DivkerWarning, match="do not determine position:"):
+        fit = dk.fit_sde(known.sde, guess, times, y, list(known.truth), ["position", "velocity"])
+    assert fit.values["position"] == pytest.approx(y[0, 0])
+
+
 def test_masked_cells_are_gaps():
     times = np.arange(41.0)
     y = np.random.default_rng(5).multivariate_normal(*law(times, 0.5, 0.6))
