@@ -243,7 +243,20 @@ def test_from_twice_the_truth_against_a_plain_particle_filter(name):
     model = hidden_fits.MODELS[name]()
     observed = model.draw(np.random.default_rng(0))
     fit = model.fit(observed, [2])
-    assert_exact(fit, model.maximum(observed, fit, 10_000), 0.6)
+    values, rng = np.array([*fit.values.values()]), np.random.default_rng(1)
+    axes = np.linalg.cholesky(fit.covariance.numpy() / values / values[:, None]).T
+
+    def plain(move):
+        return model.log_likelihood(values * np.exp(move), observed, 30_000, rng)
+
+    # Along each axis alone, as a whole quadratic would need far more runs for the same precision.
+    top = np.mean([plain(0) for _ in range(4)])
+    ahead, behind = (np.array([plain(reach * axis) for axis in axes]) for reach in (1.5, -1.5))
+    curvatures = (2 * top - ahead - behind) / 1.5**2
+    assert fit.faults == []
+    assert fit.log_likelihood == pytest.approx(top, abs=0.8)
+    assert curvatures**0.5 == pytest.approx(np.ones(len(axes)), rel=0.25)
+    assert abs((ahead - behind) / 3 / curvatures**0.5).max() < 0.6
 
 
 @pytest.mark.parametrize(
