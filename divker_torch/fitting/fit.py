@@ -105,9 +105,14 @@ def _maximum(problem: Problem, bar: Progress, seed: int) -> tuple[Maximum, np.nd
                 particles = Search(_own(proposed).corrected(), units, seed)
                 if (found := particles.confirmed(proposed)).has_converged:
                     return particles.finish(found)
-            plan = plan if rough.undetermined.any() else there  # it may have left those anywhere
+            if not rough.undetermined.any() and _log_likelihood(there, seed) > _log_likelihood(plan, seed):
+                plan = there
     particles = Search(plan, units, seed)
     return particles.finish(particles.run())
+
+
+def _log_likelihood(plan: Plan, seed: int) -> float:
+    return plan.evaluate(plan.point[None], plan.few, seed).total
 
 
 def _own(found: Maximum) -> GaussianPlan:
