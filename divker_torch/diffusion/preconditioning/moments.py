@@ -41,10 +41,17 @@ def interpolate(table: Tensor, position: Tensor | float) -> Tensor:
     """The entry at a position that need not be whole, given on the CPU. Beyond its ends a table is constant."""
     position = torch.as_tensor(position, dtype=torch.float64).clamp(0, len(table) - 1)
     n = position.long().clamp(max=len(table) - 2)
-    return torch.lerp(table[n], table[n + 1], moved_like(position - n, table))
+    return torch.lerp(*_neighbours(table, n), moved_like(position - n, table))
 
 
 def position_in(grid: Tensor, value: Tensor) -> Tensor:
     """Counts the entries of an increasing float64 `grid` from 0, and runs evenly between them."""
     n = (grid[1:-1] < value).sum()
-    return n + (value - grid[n]) / (grid[n + 1] - grid[n])
+    before, after = _neighbours(grid, n)
+    return n + (value - before) / (after - before)
+
+
+def _neighbours(table: Tensor, n: Tensor) -> tuple[Tensor, Tensor]:
+    """Entries n and n + 1. Under `vmap`, older versions of torch cannot index by a tensor with no axis."""
+    pair = table[torch.stack([n, n + 1])]
+    return pair[0], pair[1]
