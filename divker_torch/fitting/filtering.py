@@ -142,9 +142,7 @@ class Likelihood:
     surprise: np.ndarray  # (2, rows)
     influence: np.ndarray  # (2, population, C − 1): what each start point of a population adds to the changes
     block: int  # rows over which the errors are correlated
-    information: np.ndarray | None = (
-        None  # Fisher's, in the changes from the leader to the other copies, if it is known
-    )
+    information: np.ndarray | None = None  # Fisher's, in the steps from the leader to the other copies
 
     @property
     def total(self) -> float:

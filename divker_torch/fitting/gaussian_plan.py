@@ -62,7 +62,7 @@ class GaussianPlan(Plan):
             left = finer._error()
             # Taking the law as Gaussian after each step leaves an error of first order, if the law is far from that.
             expected = error * (plan.pairs / finer.pairs) ** _LEAST_ORDER
-            if error < self._rows**0.5 and left > max(expected, 2 * tolerance):
+            if error < self.problem.rows.gap_count**0.5 and left > max(expected, 2 * tolerance):
                 raise Unsuited
             plan = finer
             error = left
@@ -70,13 +70,9 @@ class GaussianPlan(Plan):
 
     def corrected(self) -> "CorrectedPlan":
         """For particles. The correction takes away most of the steps' error, as long as that is small in each row."""
-        share = max(_LEAST_SHARE, math.sqrt(self.step_error / self._rows**0.5 / _CORRECTABLE))
+        share = max(_LEAST_SHARE, math.sqrt(self.step_error / self.problem.rows.gap_count**0.5 / _CORRECTABLE))
         pairs = math.ceil(self.pairs * share)
         return CorrectedPlan(self.problem, self.progress, self.point, pairs, fewest=pairs, gaussian=self)
-
-    @property
-    def _rows(self) -> int:
-        return int((~self.problem.rows.is_first).sum())
 
     def on_whole_and_doubled_steps(self) -> tuple[Likelihood, Likelihood]:
         return self._likelihood(self.crossing), self._likelihood(replace(self.crossing, stride=2))

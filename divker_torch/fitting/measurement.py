@@ -67,6 +67,11 @@ class Measurement:
     def is_exact(self) -> bool:
         return self.function is None and not any(self.noise)
 
+    @property
+    def exact_columns(self) -> Tensor:
+        """Which have no Gaussian noise."""
+        return torch.tensor([not part for part in self.noise])
+
     def deviations(self, parameters: Parameters, points: np.ndarray, bars: Tensor) -> Tensor:
         """The noise at each of the points, in G rows with these `bars`: `(points, G, columns)`, in float64."""
         found = np.zeros((len(points), len(self.noise)))

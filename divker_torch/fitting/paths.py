@@ -65,7 +65,7 @@ def smoothed(plan: Plan, wanted: list[Tensor], n: int, seed: int) -> list[Tensor
         _trace_back(batch, part, places, own_seed)
     found = as_seen(crossing, found.transpose(1, 2).flatten(1, 2)[:, :n])
     if problem.measurement.function is None:  # not the rounding of the solver, nor the smoothing of a boundary
-        is_exact = ~values.isnan() & torch.tensor([not part for part in problem.measurement.noise])
+        is_exact = ~values.isnan() & problem.measurement.exact_columns
         found = values[:, None].to(found).where(is_exact[:, None].to(found.device), found)
     return list(found[is_wanted].split([len(times) for times in wanted]))
 

@@ -182,7 +182,7 @@ class Plan:
         # The product of two runs is free of their noise on average.
         square = one @ other
         noise = np.linalg.norm(one**2 - other**2) / 2
-        share = (~self.problem.rows.is_first).sum() / len(rows) / (2**self._order - 1) ** 2
+        share = self.problem.rows.gap_count / len(rows) / (2**self._order - 1) ** 2
         return math.sqrt(max(square - _SLACK / 2 * noise, 0) * share), math.sqrt(max(square + noise, noise) * share)
 
 

@@ -74,6 +74,10 @@ class Rows:
         """Their lengths, with 0 for a first row."""
         return np.where(self.is_first, 0, np.diff(self.times, prepend=0))
 
+    @cached_property
+    def gap_count(self) -> int:
+        return int((~self.is_first).sum())
+
     @property
     def are_linked(self) -> bool:
         """Whether particles must be carried from one gap to the next."""
@@ -199,7 +203,7 @@ class Problem:
         """Refuse what no search could mend."""
         rows = self.rows
         first = self.rows.values[self.rows.is_first]
-        is_exact = torch.tensor([not part for part in self.measurement.noise], dtype=torch.bool)
+        is_exact = self.measurement.exact_columns
         if not self.states.isfinite().all():
             raise DivkerError(
                 "Expected a finite start, but it holds NaN or infinity. Try a number for each coordinate."

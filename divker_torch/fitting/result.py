@@ -79,7 +79,7 @@ class SDEFit:
 
     def __str__(self) -> str:
         rows = self.table()
-        count = int((~self._plan.problem.rows.is_first).sum())
+        count = self._plan.problem.rows.gap_count
         width = max(len("parameter"), *(len(row[0]) for row in rows))
         header = f"{'parameter':{width}}" + "".join(f"{h:>13}" for h in ("estimate", "std. error", "[2.5%", "97.5%]"))
         body = [f"{name:{width}}" + "".join(f"{figure:13.6g}" for figure in figures) for name, *figures in rows]

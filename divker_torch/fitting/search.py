@@ -47,7 +47,7 @@ class Search:
         self.eps = torch.finfo(plan.problem.like.dtype).eps
         rows = plan.problem.rows
         self.nudges = self.eps**0.5 * units
-        self.rows = int((~rows.is_first).sum())
+        self.rows = rows.gap_count
         self.rough_tolerance = max(STEP_TOLERANCE, _ROUGH_STEP_ERROR * self.rows**0.5)
         self.allowed_variance = _LIKELIHOOD_NOISE**2 * max(1, self.rows / _USUAL_ROWS)
 

@@ -53,7 +53,7 @@ class Start:
             if (found := made()).points is None or measurement.function is not None:
                 return found
             first = torch.stack([one.values[0] for one in data.series])
-            is_exact = ~first.isnan() & torch.tensor([not part for part in measurement.noise])
+            is_exact = ~first.isnan() & measurement.exact_columns
             return replace(found, points=first.where(is_exact, found.points))
 
         return replace(made(), remake=remake)
