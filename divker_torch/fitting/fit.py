@@ -1,7 +1,8 @@
 """`fit_sde`."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import closing, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -89,26 +90,31 @@ def fit_sde(
 
 def _maximum(problem: Problem, bar: Progress, seed: int) -> tuple[Maximum, np.ndarray, Likelihood]:
     """A Gaussian filter searches first, where it suits. Unless it is exact, the particles have the last word."""
-    units = _units(problem)
-    guess = problem.parameters.guess
-    plan = Plan(problem, bar, guess)
+    search = partial(Search, units=_units(problem), seed=seed)
+    plan = Plan(problem, bar, problem.parameters.guess)
     plan.crossing.stepper.warn_if_slow()
     if GaussianPlan.suits(problem):
         with suppress(Unsuited):
-            gaussian = Search(GaussianPlan(problem, bar, guess), units, seed)
+            gaussian = search(GaussianPlan(problem, bar, plan.point))
             rough = gaussian.approach()
             there = Plan(problem, bar, rough.last.point, rough.plan.pairs)
-            if _own(rough).is_exact() or Search(there, units, seed).is_near(rough):
-                proposed = gaussian.run()
-                if _own(proposed).is_exact():
-                    return gaussian.finish(proposed)
-                particles = Search(_own(proposed).corrected(), units, seed)
-                if (found := particles.confirmed(proposed)).has_converged:
-                    return particles.finish(found)
+            is_near = _own(rough).is_exact() or search(there).is_near(rough)
+            if is_near and (result := _from_gaussian(gaussian, search)):
+                return result
             if not rough.undetermined.any() and _log_likelihood(there, seed) > _log_likelihood(plan, seed):
                 plan = there
-    particles = Search(plan, units, seed)
+    particles = search(plan)
     return particles.finish(particles.run())
+
+
+def _from_gaussian(gaussian: Search, search: Callable[[Plan], Search]) -> tuple[Maximum, np.ndarray, Likelihood] | None:
+    """None if the particles cannot confirm its maximum."""
+    proposed = gaussian.run()
+    if _own(proposed).is_exact():
+        return gaussian.finish(proposed)
+    particles = search(_own(proposed).corrected())
+    found = particles.confirmed(proposed)
+    return particles.finish(found) if found.has_converged else None
 
 
 def _log_likelihood(plan: Plan, seed: int) -> float:

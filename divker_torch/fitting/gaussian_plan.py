@@ -33,6 +33,7 @@ class Unsuited(Exception):
 class GaussianPlan(Plan):
     near = 0.2
     probe = 0.05
+    has_short_probes = True
 
     @staticmethod
     def suits(problem: Problem) -> bool:
@@ -41,9 +42,8 @@ class GaussianPlan(Plan):
         is_hidden = problem.rows.are_linked or problem.data.schedule is not None or not problem.measurement.is_exact
         return is_hidden and (space.is_whole or space.plain_bounds is not None)
 
-    def for_steps(self, steps: int) -> tuple[Inspection, Stepper]:
-        found, _ = super().for_steps(steps)
-        return found, Stepper(found, None, 0)  # see `GaussianFilter.step`
+    def stepper(self, found: Inspection) -> Stepper:
+        return Stepper(found, None, 0)  # see `GaussianFilter.step`
 
     def for_paths(self) -> Plan:
         return Plan(self.problem, self.progress, self.point, self.pairs)

@@ -89,6 +89,31 @@ class Maximum:
     sharpest: float | None = None  # the largest curvature along those that were probed, if any were
     damping: float = 1.0  # the share of Newton's step that is taken; less than all, if that led downhill
 
+    least_curvature = 0.1  # of what the scores' outer products promise; with less, a direction counts as flat
+    loose = 0.01  # the share of a parameter's direction that may lie along flat ones
+    widest = 1.0  # the standard error of a logarithm beyond which a parameter could as well be 0 or infinite
+    tied = 0.9  # the correlation with such a parameter at which another one is lost with it
+
+    @classmethod
+    def near(
+        cls, plan: Plan, here: Evaluation, axes: np.ndarray | None = None, curvature: np.ndarray | None = None
+    ) -> "Maximum":
+        """From the `curvature` along these `axes`; by default from the evaluation's outer products."""
+        axes = here.axes if axes is None else axes
+        values, vectors = np.linalg.eigh(np.eye(axes.shape[1]) if curvature is None else curvature)
+        shortened = axes @ vectors / np.sqrt(values.clip(min=1))
+        sharpest = None if curvature is None else values.max(initial=0)
+        is_curved = values > cls.least_curvature
+        axes = (axes @ vectors)[:, is_curved] / np.sqrt(values[is_curved])
+        covariance = axes @ axes.T
+        # A parameter is determined if the directions that are left out do not move it.
+        basis = np.linalg.qr(axes * np.sqrt(here.outer.diagonal())[:, None])[0]
+        is_loose = (basis**2).sum(1) < 1 - cls.loose
+        variances = covariance.diagonal()
+        is_wide = plan.problem.parameters.is_bounded & (variances > cls.widest**2)
+        is_lost = (covariance**2 > cls.tied**2 * variances * variances[:, None])[is_wide].any(0)
+        return cls(plan, here, covariance, is_loose | is_lost, shortened, sharpest)
+
     @property
     def is_observed(self) -> bool:
         """Whether the information is the curvature, rather than the scores' outer products."""
@@ -97,6 +122,12 @@ class Maximum:
     @property
     def step(self) -> np.ndarray:
         return self.covariance @ self.last.gradient
+
+    @property
+    def estimate(self) -> np.ndarray:
+        """One step on. A parameter that the data do not determine could be sent anywhere, so the step is limited."""
+        step = self.step * self.damping
+        return self.last.point + step / np.max(abs(step[self.plan.problem.parameters.is_bounded]), initial=1)
 
     @property
     def distance(self) -> float:

@@ -54,7 +54,10 @@ class Plan:
         problem = self.problem
         problem.parameters.assign(self.point)
         found = problem.inspect(problem.rows.usual_gap / steps)
-        return found, Stepper(found, problem.parameters.context, len(problem.seen_columns))
+        return found, self.stepper(found)
+
+    def stepper(self, found: Inspection) -> Stepper:
+        return Stepper(found, self.problem.parameters.context, len(self.problem.seen_columns))
 
     def evaluate(self, points: np.ndarray, particles: int, seed: int) -> Likelihood:
         return likelihood(
@@ -69,12 +72,14 @@ class Plan:
         return self
 
     @property
-    def probe(self) -> float:
-        """Standard errors to each side, for the curvature. A long probe leaves a bent ridge, and so finds too much.
+    def has_short_probes(self) -> bool:
+        """For the curvature. Resampling makes the score jump, and uneven weights make it rough."""
+        return self.effective > _EVEN and not self.problem.rows.are_linked
 
-        But resampling makes the score jump, and uneven weights make it rough.
-        """
-        return 0.2 if self.effective > _EVEN and not self.problem.rows.are_linked else 0.8
+    @property
+    def probe(self) -> float:
+        """Standard errors to each side."""
+        return 0.2 if self.has_short_probes else 0.8
 
     @property
     def few(self) -> int:

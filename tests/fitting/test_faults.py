@@ -8,7 +8,8 @@ import torch
 from torch.distributions import Poisson
 
 import divker_torch as dk
-from divker_torch.fitting import search
+from divker_torch.fitting.rough import RoughSearch
+from divker_torch.fitting.search import Search
 
 PULL = dk.SDE(lambda t, x, c: -c[:, :1] * x, lambda t, x, c: c[:, 1])
 GUESS, TIMES = {"rate": 1.5, "noise": 0.5}, 0.3 * np.arange(101)
@@ -64,7 +65,7 @@ def distrusted(match, *arguments, **options):
     ],
 )
 def test_bad_input_is_refused_before_any_work(changes, match, monkeypatch):
-    monkeypatch.delattr(search.Search, "run")
+    monkeypatch.delattr(Search, "run")
     with pytest.raises(dk.DivkerError, match=match):
         dk.fit_sde(**{"sde": PULL, "guess": GUESS, "times": [0, 1, 2], "observed": [1.0, 0.5, -0.2]} | changes)
 
@@ -108,8 +109,8 @@ def test_few_effective_draws():
 
 
 def test_a_search_that_is_cut_short(monkeypatch):
-    monkeypatch.setattr(search, "_ROUGH_EVALUATIONS", 1)
-    monkeypatch.setattr(search, "_NEAR", (2.0,))
-    monkeypatch.setattr(search, "_NEWTON_STEPS", 0)
+    monkeypatch.setattr(RoughSearch, "most_steps", 1)
+    monkeypatch.setattr(Search, "takeovers", (2.0,))
+    monkeypatch.setattr(Search, "newton_steps", 0)
     guess = {"rate": 1.0, "noise": 9.0}
     assert distrusted("has not converged", PULL, guess, TIMES, series(), list(guess))[1] == list(guess)

@@ -14,6 +14,7 @@ from torch.distributions import LogNormal, MultivariateNormal, Normal, Uniform
 from truth import assert_mean, gen
 
 import divker_torch as dk
+from divker_torch.fitting.gaussian_plan import GaussianPlan
 
 pytestmark = pytest.mark.filterwarnings("error::divker_torch.DivkerWarning")
 PULL = dk.SDE(lambda t, x, c: -c[:, :1] * x, lambda t, x, c: c[:, 1])
@@ -282,3 +283,23 @@ def test_bad_input_is_refused(changes, match):
     plain = {"sde": PULL, "guess": {"rate": 1.0, "noise": 1.0}, "times": [0, 1, 2], "observed": [1.0, 0.5, -0.2]}
     with pytest.raises(dk.DivkerError, match=match):
         dk.fit_sde(**plain | changes)
+
+
+@pytest.mark.slow
+def test_the_particles_errors_hold_on_a_ridge_that_bends(monkeypatch):
+    """The push is the second parameter plus a square in the first, which leaves the errors at the maximum alone."""
+    monkeypatch.setattr(GaussianPlan, "suits", lambda _: False)
+    times = 0.5 * np.arange(61)
+
+    def error_over_exact(seed):
+        y = np.random.default_rng(seed).multivariate_normal(*law(times, 0.5, 0.6, 1.0, start=2.0, bars=0.2))
+        values, errors, _ = known_fits.maximum(
+            lambda v: log_density(y, *law(times, 0.5, *v, start=2.0, bars=0.2)), [0.6, 1.0]
+        )
+        bend = float(0.7 * errors[1] / errors[0] ** 2)
+        sde = dk.SDE(
+            lambda t, x, c: c[:, 1:] + bend * (c[:, :1] - float(values[0])) ** 2 - x / 2, lambda t, x, c: c[:, 0]
+        )
+        return dk.fit_sde(sde, {"noise": 0.7, "push": 0.8}, times, y, ["noise"], [2.0], 0.2).errors["noise"] / errors[0]
+
+    assert np.median([error_over_exact(seed) for seed in range(8)]) == pytest.approx(1, abs=0.08)

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -93,7 +94,7 @@ def read_cells(
         layout = find_layout(text.head(), header, empty)
         if not layout.data:
             raise DivkerError("Expected a table, but there are no rows of data. Try checking header= and skip=.")
-        head = pd.DataFrame([cells for _, cells in layout.data]).fillna("")
+        head = pd.DataFrame(zip_longest(*(cells for _, cells in layout.data), fillvalue="")).T
         proved = {mark for k in layout.numeric if k in head and (mark := numbers.decimal_evidence(head[k])[0])}
         proved |= {"."} if kind == "xlsx" else {".", ","} if text.delimiter == ";" and not proved else set()
         marks = {_MARKS[decimal]} if decimal else proved or {"."}

@@ -1,0 +1,44 @@
+"""The observed information, from scores on both sides of the maximum under the same random numbers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from divker_torch.fitting.evaluator import Evaluator
+from divker_torch.fitting.maximum import Evaluation, Maximum
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """A noisy score needs long probes. Those leave a ridge that bends, and would count its steep sides as curvature.
+
+    Both probes are then pulled back towards the ridge, by e in standard errors, and the excess is `2 |e|² / reach²`.
+    Where that matters, shorter ones are taken.
+    """
+
+    widest: float = 0.5  # a standard error in a logarithm, beyond which the probes grow no further
+    harmless: float = 0.05  # excess; the terms between the axes add about as much again
+    shortest: float = 0.35  # share of the usual reach; with less, the noise would do more harm than a bend
+
+    def measured(self, evaluator: Evaluator, found: Maximum) -> Maximum:
+        plan = evaluator.plan
+        axes = found.axes
+        seed = evaluator.new_seed()
+        particles = found.last.particles  # without resampling the score is smooth, and most of its noise cancels
+        if plan.problem.rows.are_linked:
+            particles = evaluator.particles_for(found, evaluator.score_noise)
+
+        def probes(move: np.ndarray) -> list[Evaluation]:
+            return [evaluator.evaluate(found.estimate + side * move, particles, seed) for side in (-1, 1)]
+
+        slopes = np.zeros((axes.shape[1],) * 2)
+        for k, axis in enumerate(axes.T):
+            reach = plan.probe / np.max(abs(axis[plan.problem.parameters.is_bounded]) / self.widest, initial=1)
+            behind, ahead = probes(reach * axis)
+            one, other = (behind.scores + ahead.scores).sum(1) / 2 @ axes  # e; the product is free of the runs' noise
+            excess = 2 * (one @ other) / reach**2
+            if excess > 2 * self.harmless and not plan.has_short_probes:
+                reach *= max(self.shortest, (self.harmless / excess) ** 0.5)
+                behind, ahead = probes(reach * axis)
+            slopes[k] = axes.T @ (behind.gradient - ahead.gradient) / (2 * reach)
+        return Maximum.near(plan, found.last, axes, (slopes + slopes.T) / 2)
