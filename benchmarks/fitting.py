@@ -30,6 +30,7 @@ SYSTEMS = {
     "square root": known_fits.square_root,
     "double well": known_fits.double_well,
     "position alone": known_fits.oscillator,
+    "doses and error bars": known_fits.dosed,
     "irregular times": partial(known_fits.square_root, irregular=True),
     "bent oscillator": partial(known_fits.oscillator, 500, "bent"),
     "noisy position": partial(known_fits.oscillator, noise=0.1),
@@ -68,7 +69,7 @@ def accuracy(names: str = ",".join(SYSTEMS)) -> None:
         print(f"| {name} | {figures} | {np.median(seconds):.0f} |", flush=True)
 
 
-def coverage(names: str = ",".join([*SYSTEMS][:3]), first: str = "0", last: str = str(DATA_SETS - 1)) -> None:
+def coverage(names: str = ",".join([*SYSTEMS][:4]), first: str = "0", last: str = str(DATA_SETS - 1)) -> None:
     """An infinite error counts as a miss."""
     print("| system | covered | by the exact intervals | infinite | error: rms, largest | standard errors | nats |")
     for name in names.split(","):

@@ -1,7 +1,7 @@
 """SDEs with data and exact likelihoods, which owe nothing to the package: closed forms, Kalman filters, quadrature."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -172,6 +172,38 @@ def oscillator(n: int = 100, seen: str = "position", noise: float = 0.0, gap: fl
     return Known(
         dk.SDE(drift, diffusion, "general"), truth, draw, log_likelihood, {"start": start, "measurement": noise}
     )
+
+
+def dosed(n: int = 100) -> Known:
+    """Doses as an input, at irregular times, and an error bar for each row."""
+    truth, design = {"rate": 0.5, "noise": 0.6, "gain": 2.0}, np.random.default_rng(0)
+    gaps, doses, bars = design.uniform(0.05, 1, n), design.choice([0.0, 1, 3], n + 1), design.choice([0.1, 0.5], n + 1)
+
+    def steps(values: Array) -> Iterator[tuple[float, ...]]:
+        """`x' = kept x + pushed + √variance z` in each gap, and the error bar at its end."""
+        rate, noise, gain = values
+        kept = np.exp(-rate * gaps)
+        return zip(
+            kept, gain * doses[:-1] * (1 - kept) / rate, noise**2 * (1 - kept**2) / (2 * rate), bars[1:], strict=True
+        )
+
+    def draw(rng: np.random.Generator) -> tuple[Array, Array]:
+        x = [0.0]
+        for kept, pushed, variance, _ in steps(np.array([*truth.values()])):
+            x.append(rng.normal(kept * x[-1] + pushed, variance**0.5))
+        return np.append(0, gaps.cumsum()), rng.normal(x, bars)[:, None]
+
+    def by_kalman(values: Array, times: Array, observed: Array) -> float:
+        mean, P, total = 0.0, 0.0, stats.norm(0, bars[0]).logpdf(observed[0, 0])
+        for y, (kept, pushed, variance, bar) in zip(observed[1:, 0], steps(values), strict=True):
+            mean, P = kept * mean + pushed, kept**2 * P + variance
+            S = P + bar**2
+            total -= (math.log(math.tau * S) + (y - mean) ** 2 / S) / 2
+            mean, P = mean + P * (y - mean) / S, P - P * P / S
+        return total
+
+    sde = dk.SDE(lambda t, x, c: c[:, 2:3] * c[:, 3:] - c[:, :1] * x, lambda t, x, c: c[:, 1])
+    return Known(sde, truth, draw, by_kalman, {"start": [0.0], "inputs": doses, "measurement": bars[:, None]})
 
 
 def counts(n: int = 200) -> Known:

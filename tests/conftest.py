@@ -37,8 +37,8 @@ def g():
 @pytest.fixture
 def tracing(monkeypatch):
     """Trace at once, from an empty cache."""
-    monkeypatch.setattr(acceleration, "_TRACE_AFTER", 0)
-    monkeypatch.setattr(acceleration, "_NATIVE_AFTER", 1e9)
+    monkeypatch.setattr(acceleration.CompilePolicy, "trace_after", 0)
+    monkeypatch.setattr(acceleration.CompilePolicy, "native_after", 1e9)
     monkeypatch.setattr(acceleration, "_cache", LRUCache(acceleration._cache.maxsize))
     monkeypatch.setattr(acceleration, "_warned", set())
 

@@ -147,9 +147,9 @@ def largest_gap(case, traced=False, **options):
 
     with (
         mock.patch.object(randomness.NoiseStream, "__iter__", recorded),
-        mock.patch.object(acceleration, "_TRACE_AFTER", 0 if traced else 1e9),
-        mock.patch.object(acceleration, "_NATIVE_AFTER", 1e9),
-        mock.patch.object(acceleration, "_COMPILE_AFTER", 1e9),
+        mock.patch.object(acceleration.CompilePolicy, "trace_after", 0 if traced else 1e9),
+        mock.patch.object(acceleration.CompilePolicy, "native_after", 1e9),
+        mock.patch.object(acceleration.CompilePolicy, "compile_after", 1e9),
         mock.patch.object(safety_net, "agrees", return_value=True),  # it would hide a fault of the compiler
         warnings.catch_warnings(action="ignore", category=dk.DivkerWarning),
     ):

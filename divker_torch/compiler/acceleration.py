@@ -23,11 +23,6 @@ from divker_torch.compiler.safety_net import SafetyNet, StepFunction
 from divker_torch.errors import DivkerWarning, check_choice
 from divker_torch.systems.recording import Recorder
 
-# Rough costs of a plain step. A route is taken once the work asked for so far is about what building it costs. Counts
-# are used rather than timings, so that a program always takes the same routes, and gives the same bits.
-_SECONDS_A_CALL, _SECONDS_A_VALUE = 1e-3, 4e-8
-_TRACE_AFTER, _NATIVE_AFTER, _COMPILE_AFTER = 0.8, 0.8, 60.0
-_WORTH_COMPILING = 2**18  # values in one round of training; over a run's many rounds they repay a native step
 _CACHE_SIZE = 32  # steps; a sweep over many systems must not fill the memory
 _TRIAL_ROWS = 61  # a prime, so that the rows' axis is not taken for another
 _READS_VALUES = "a coefficient or α reads a tensor's value in Python, as `if t < 1` and `math.exp(t)` do"
@@ -35,13 +30,18 @@ _READS_VALUES = "a coefficient or α reads a tensor's value in Python, as `if t 
 
 @dataclass(frozen=True)
 class Workload:
+    """Counts are used rather than timings, so that a program always takes the same routes, and gives the same bits."""
+
     calls: int
     values: int  # coordinates advanced, over all calls
     cost: float = 1.0  # of one step, in plain steps
 
+    seconds_a_call = 1e-3  # of torch's own, for a plain step
+    seconds_a_value = 4e-8
+
     @property
     def seconds(self) -> float:
-        return self.cost * (self.calls * _SECONDS_A_CALL + self.values * _SECONDS_A_VALUE)
+        return self.cost * (self.calls * self.seconds_a_call + self.values * self.seconds_a_value)
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,11 @@ class CompilePolicy:
     traced_at_once: bool = False
     counts_earlier_calls: bool = True
     compiles_pilot: bool = True  # the step of the pilot paths, on which α is fitted
+
+    trace_after = 0.8  # seconds of plain steps; each is about what building that route costs
+    native_after = 0.8
+    compile_after = 60.0
+    worth_compiling = 2**18  # values in one round of training; over a run's many rounds they repay a native step
 
     @classmethod
     def of(cls, compile: bool | str) -> "CompilePolicy":
@@ -69,20 +74,20 @@ class CompilePolicy:
         """
         if compile != "auto":
             return cls.of(compile)
-        return cls(values > _WORTH_COMPILING, native_at_once=True, counts_earlier_calls=False, compiles_pilot=False)
+        return cls(values > cls.worth_compiling, native_at_once=True, counts_earlier_calls=False, compiles_pilot=False)
 
     @classmethod
     def for_minibatches(cls, compile: bool | str) -> "CompilePolicy":
         """For a step that is built once, and then serves a whole training."""
-        return replace(cls.for_training(compile, _WORTH_COMPILING + 1), traced_at_once=True)
+        return replace(cls.for_training(compile, cls.worth_compiling + 1), traced_at_once=True)
 
     def routes(self, so_far: float, work: Workload, device: torch.device) -> list[str]:
         """Those to try, the fastest first. `so_far` are the seconds of plain steps asked for, this `work` included."""
         counted = so_far if self.counts_earlier_calls else work.seconds
         repays = {
-            "native": self.allowed and device.type == "cpu" and (self.native_at_once or counted > _NATIVE_AFTER),
-            "compiled": self.allowed and (self.compiled_at_once or counted > _COMPILE_AFTER),
-            "traced": self.traced_at_once or so_far > _TRACE_AFTER,
+            "native": self.allowed and device.type == "cpu" and (self.native_at_once or counted > self.native_after),
+            "compiled": self.allowed and (self.compiled_at_once or counted > self.compile_after),
+            "traced": self.traced_at_once or so_far > self.trace_after,
         }
         return [route for route in repays if repays[route]]
 

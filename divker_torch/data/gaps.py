@@ -13,11 +13,12 @@ from torch import Tensor
 
 from divker_torch.data.dataset import Dataset
 from divker_torch.errors import notify
+from divker_torch.limits import Budget
 from divker_torch.solvers.randomness import derive_seed
 
 _PREDICTORS, _DONORS, _LEAF = 12, 10_000, 5  # of a tree: its columns, its rows, and the fewest rows in a leaf
 _SWEEPS = 2  # the second takes the first one's values as predictors
-_MOST_COPIES, _MOST_VALUES = 8, 2**19  # a small table is filled several times, so that no one draw is memorised
+_COPIES = Budget(2**19, 1, 8)  # a small table is filled several times, so that no one draw is memorised
 
 
 def without_gaps(train: Dataset, heldout: Dataset, seed: tuple[int, ...]) -> tuple[Dataset, Dataset, Dataset]:
@@ -29,7 +30,7 @@ def without_gaps(train: Dataset, heldout: Dataset, seed: tuple[int, ...]) -> tup
         "samples have no gaps. With gaps='keep' (data.gaps=keep) they would have the data's."
     )
     rows = torch.cat([train.rows, heldout.rows])
-    copies = max(1, min(_MOST_COPIES, _MOST_VALUES // train.rows.numel()))
+    copies = _COPIES.rows(train.rows.numel())
     M = rows.shape[1]
     if train.given is not None and heldout.given is not None:  # or the filled values would not depend on it
         rows = torch.cat([rows, torch.cat([train.given, heldout.given]).to(rows)], 1)

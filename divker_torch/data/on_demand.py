@@ -14,9 +14,10 @@ from divker_torch.data.items import Items, unlike
 from divker_torch.data.preparing import with_given_rows
 from divker_torch.data.schema.frames import as_frame, to_numbers
 from divker_torch.errors import notify
+from divker_torch.limits import Budget
 from divker_torch.solvers.randomness import draw_evenly, seeded
 
-_SAMPLE_ROWS, _SAMPLE_VALUES, _FEWEST_SAMPLED = 8192, 2**22, 256  # of the sample that is held in memory
+_SAMPLED = Budget(2**22, 256, 8192)  # of the sample that is held in memory
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class OnDemand(Dataset):
         held_out(n := len(source), 0.1)  # refuses too few rows
         items = Items(source, labels, given)
         M = items.read(torch.zeros(1, dtype=torch.long)).values.numel()
-        sampled = draw_evenly(n, min(n, _SAMPLE_ROWS, max(_FEWEST_SAMPLED, _SAMPLE_VALUES // M)), seeded(0))
+        sampled = draw_evenly(n, min(n, _SAMPLED.rows(M)), seeded(0))
         values, names, told = items.read(sampled)
         numbers, classes = (None, []) if names is None else number_classes(names)
         found = cls(values, default_scaling(values), [], numbers, classes, items=items, sampled=sampled)

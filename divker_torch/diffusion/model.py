@@ -26,7 +26,7 @@ from divker_torch.diffusion.samplers import Midpoint, Sampler
 from divker_torch.diffusion.survey import FOR_PROCESS, TRIAL_PATHS, Survey
 from divker_torch.diffusion.targets import Target
 from divker_torch.errors import DivkerError, check_choice, check_count, check_number, notify, shape_or_type
-from divker_torch.limits import MAX_STEPS, check_output_size
+from divker_torch.limits import MAX_STEPS, Budget, check_output_size
 from divker_torch.scores.coercion import Alpha
 from divker_torch.solvers.grid import ROUNDING, times_by_row
 from divker_torch.solvers.randomness import check_generator, generator_for, seeded
@@ -34,7 +34,7 @@ from divker_torch.systems.kernels import full_precision
 from divker_torch.systems.sde import SDE
 
 _FEWEST_ROWS = 16  # of the data; fewer give no spread
-_CHUNK_ROWS, _CHUNK_VALUES = 4096, 2**17  # what suits a processor's cache
+_CHUNK = Budget(2**17, 1, 4096)  # what suits a processor's cache
 _DEVICE_ROOM = 16  # times that, on a GPU
 _BACKWARD_COST = 4  # the memory of a row in `log_prob`, in rows of a plain call
 _HIDDEN_DRAWS = 4  # of a row's velocities in `log_prob`; the bound is the logarithm of their mean weight
@@ -496,7 +496,7 @@ class ScoreModel(nn.Module):
 
     def _chunk_rows(self, cost: int) -> int:
         room = 1 if self._like.device.type == "cpu" else _DEVICE_ROOM
-        return max(1, room * min(_CHUNK_ROWS, max(1, _CHUNK_VALUES // math.prod(self.shape))) // cost)
+        return max(1, room * _CHUNK.rows(math.prod(self.shape)) // cost)
 
     def _flow(self, network: Network, told: Told, rows: int) -> Flow:
         def guided(progress: Tensor, seen: Tensor) -> Tensor:

@@ -27,16 +27,11 @@ from divker_torch.limits import Budget, check_output_size
 from divker_torch.solvers.randomness import draw_seed, seeded, systematic
 from divker_torch.systems.calculus import Field, vjp_now
 
-_ISLANDS = 16  # they give the evidence's error to a fifth of itself
-_FEWEST_STEPS = 128  # Euler steps of the reverse SDE
 _PILOT = Budget(2**15, 32, 512)  # paths, which are kept whole
 _FIRST = Budget(2**17, 128, 2048)  # particles in all, at the least
 _MOST = Budget(2**22, 512, 2**17)  # and at the most, unless more are asked for; so many take minutes on a CPU
 _PATHS_A_FEATURE = 16  # for a guess that mixes the coordinates
 _RIDGE = 1e-3
-_WORTH = 0.025  # over the tolerance: the share of the draws that the particles must be worth, so that few repeat
-_SPARE = 1.5  # times the particles that seem to be needed
-_HOPELESS = 4  # times the most; if the need seems that large, no more are tried
 
 
 @dataclass(frozen=True)
@@ -74,13 +69,19 @@ class _Guess:
 class Posterior:
     """`flow(rows)` is the model for that many states, and `f` takes flat states."""
 
+    islands = 16  # they give the evidence's error to a fifth of itself
+    fewest_steps = 128  # Euler steps of the reverse SDE
+    worth = 0.025  # over the tolerance: the share of the draws that the particles must be worth, so that few repeat
+    spare = 1.5  # times the particles that seem to be needed
+    hopeless = 4  # times the most; if the need seems that large, no more are tried
+
     def __init__(self, flow: Callable[[int], Flow], f: Field, steps: int, generator: torch.Generator | None) -> None:
         self.flow = flow
         self.f = f
         self.steps = steps
         self.generator = generator
         self.M = flow(1).like.shape[1]
-        self.times = flow(1).process.times(max(_FEWEST_STEPS, steps) + 1)
+        self.times = flow(1).process.times(max(self.fewest_steps, steps) + 1)
         self.guesses, ends = self._pilot()
         values = self._checked(ends)
         # A guess that is worse than any true sample says nothing more, and may be outside the domain of f.
@@ -93,28 +94,28 @@ class Posterior:
         check_output_size(4 * count * self.M)
         most = max(4 * count, _MOST.rows(self.M))
         while True:
-            x, log_weights = self._islands(math.ceil(count / _ISLANDS), rows_at_once)
+            x, log_weights = self._islands(math.ceil(count / self.islands), rows_at_once)
             weights = log_weights.flatten().softmax(0).nan_to_num(0).view_as(log_weights)
-            error = float(weights.sum(1).std()) * _ISLANDS**0.5 if weights.any() else 1.0
+            error = float(weights.sum(1).std()) * self.islands**0.5 if weights.any() else 1.0
             worth = 1 / float(weights.square().sum()) if weights.any() else 0.0
-            shortfall = max((error / tolerance) ** 2, n * min(1, _WORTH / tolerance) / max(worth, 1))
+            shortfall = max((error / tolerance) ** 2, n * min(1, self.worth / tolerance) / max(worth, 1))
             if shortfall <= 1 and worth:
                 order = torch.randperm(n, generator=seeded(draw_seed(self.generator))).to(x.device)
                 return x[systematic(weights.view(1, -1), n, self.generator)[0, order]]
-            if count == most or shortfall * count > _HOPELESS * most:
+            if count == most or shortfall * count > self.hopeless * most:
                 raise SimulationError(
                     f"Expected enough particles to carry the posterior, but {count:,} of them are worth {worth:,.0f} "
                     f"draws, and give its evidence to {error:.0%} only. The measurement is too sharp, or too unlikely "
                     "under the model. Try more `particles`, or a wider likelihood that torch can differentiate; a "
                     "larger `tolerance` accepts rougher draws."
                 )
-            count = min(most, math.ceil(count * max(2, _SPARE * shortfall)))
+            count = min(most, math.ceil(count * max(2, self.spare * shortfall)))
 
     def _islands(self, size: int, rows_at_once: int) -> tuple[Tensor, Tensor]:
         """All their states, and the log-weights `(islands, size)`."""
         states = []
         log_weights = []
-        for islands in torch.arange(_ISLANDS).split(max(1, rows_at_once // size)):
+        for islands in torch.arange(self.islands).split(max(1, rows_at_once // size)):
             flow = self.flow(len(islands) * size)
             start = flow.at_T(self.steps, self.generator)
             found = steered(flow.reversal, partial(self._look, flow), start, len(islands), self.times, self.generator)

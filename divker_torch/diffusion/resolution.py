@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from divker_torch.diffusion.detail import MOST_ROWS, Detail, draw_waves, find_detail
 from divker_torch.diffusion.networks.mlp import MLP
 from divker_torch.diffusion.processes.base import ForwardProcess
+from divker_torch.diffusion.processes.twins import blur_of
 from divker_torch.solvers.randomness import normal_like
 from divker_torch.systems.spaces import StateSpace
 
@@ -83,8 +84,7 @@ class _Blur:
         sizes = []
         spread = process.standardise(times[0].to(x), x).std(0)
         for t, dt, *_, y in process.walk(x[:_TWINS].repeat(2, 1), generator):
-            gaps = torch.sub(*process.standardise(t + dt, y).chunk(2))
-            sizes.append(float((gaps.std(0) / spread).nanmedian()) / 2**0.5)
+            sizes.append(float((blur_of(process.standardise(t + dt, y)) / spread).nanmedian()))
         # Before the first time it grows as √t.
         self.log_times = np.log([float(times[0]) * 1e-20, *times])
         self.log_sizes = np.maximum.accumulate(np.log([sizes[0] * 1e-10, *sizes]))

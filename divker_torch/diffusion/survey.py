@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from divker_torch.diffusion.prior_check import prior_fault
+from divker_torch.diffusion.prior_check import PriorCheck
 from divker_torch.diffusion.processes.around_sde import AroundSDE
 from divker_torch.diffusion.processes.base import ForwardProcess, require_invertible
 from divker_torch.diffusion.resolution import resolve_detail
@@ -20,16 +20,19 @@ from divker_torch.systems.inspection import inspect
 FOR_PROCESS = Budget(2**23, 256, 50_000)
 _FOR_PRIOR_CHECK = Budget(2**21, 256, 2048)
 _FOR_ALPHA = Budget(2**16, 128, 2**16)
-_PILOT_VALUES = 2**24  # over all steps of the paths on which α is fitted
 TRIAL_PATHS = 256  # on which the steps for minibatches are checked, once
-_FAR_FROM_UNIT = 30  # a factor; the first step would blur such data away, or the last would not forget them
-_LONGER, _LENGTHENINGS = 1.25, 3  # of T; after more, the same steps would be too long
-_ROWS_AN_AXIS = 20  # with fewer, the rows' principal axes lean on the rows themselves
-_BY_CHANCE, _HARMLESS = 6, 0.2  # a miss of Stein's identity, in standard errors; and what may come on top of that
 
 
 class Survey:
     """On the flat states x, with the scores of their law if those are known."""
+
+    pilot_values = 2**24  # over all steps of the paths on which α is fitted
+    far_from_unit = 30  # a factor; the first step would blur such data away, or the last not forget them
+    longer = 1.25  # the factor by which T is raised, if the paths miss the prior
+    lengthenings = 3  # after more, the same number of steps would be too few
+    rows_an_axis = 20  # with fewer, the rows' principal axes lean on the rows themselves
+    by_chance = 6  # standard errors, by which given scores may miss Stein's identity
+    harmless = 0.2  # what may come on top of that
 
     def __init__(self, process: ForwardProcess, x: Tensor, scores: Tensor | None, generator: torch.Generator) -> None:
         self.process = process
@@ -88,14 +91,14 @@ class Survey:
         process = self.process
         if process.leg is not None:
             return None
-        fault = partial(prior_fault, process, self.x[self.some], None if labels is None else labels[self.some])
+        fault = partial(PriorCheck().fault, process, self.x[self.some], None if labels is None else labels[self.some])
         if not (message := fault(seeded(0))) or not (may_lengthen and process.may_lengthen):
             return message
-        for _ in range(_LENGTHENINGS):
-            process.lengthen(_LONGER)
+        for _ in range(self.lengthenings):
+            process.lengthen(self.longer)
             self._refit()
             if not fault(seeded(0)):
-                process.lengthen(_LONGER)  # the check passes a small miss, and this T has only just passed
+                process.lengthen(self.longer)  # the check passes a small miss, and this T has only just passed
                 self._refit()
                 notify(f"The forward process needs longer to forget these data, so T is raised to {process.T:.3g}.")
                 return None
@@ -113,7 +116,9 @@ class Survey:
         seen = self.process.standardise(self.process.times()[0].to(self.x), self.x)
         spread = float(seen.var(0).mean().sqrt())
         size = float(seen.square().mean().sqrt())
-        if not isinstance(self.process, AroundSDE) and not (spread > 1 / _FAR_FROM_UNIT and size < _FAR_FROM_UNIT):
+        if not isinstance(self.process, AroundSDE) and not (
+            spread > 1 / self.far_from_unit and size < self.far_from_unit
+        ):
             raise DivkerError(
                 f"Expected data of about unit size for {type(self.process).__name__}, but it sees a spread of "
                 f"{spread:.2g} and a size of {size:.2g}. Try standardising them; or an SDE of your own, or "
@@ -127,13 +132,13 @@ class Survey:
         spread = self.x.std(0).clamp(min=torch.finfo(self.x.dtype).tiny)
         x = (self.x - self.x.mean(0)) / spread
         s = self.scores * spread
-        if len(x) >= _ROWS_AN_AXIS * x.shape[1]:
+        if len(x) >= self.rows_an_axis * x.shape[1]:
             axes = torch.linalg.eigh(x.T @ x)[1]
             x = x @ axes
             s = s @ axes
         terms = torch.cat([x * s + 1, (x * s + 1).mean(1, keepdim=True), x.std(0) * s], 1)
-        excess = terms.mean(0).abs() - _BY_CHANCE * terms.std(0) / len(terms) ** 0.5
-        if not excess.max() <= _HARMLESS:
+        excess = terms.mean(0).abs() - self.by_chance * terms.std(0) / len(terms) ** 0.5
+        if not excess.max() <= self.harmless:
             raise DivkerError(
                 "Expected the gradient of the data's log-density as the scores, but they miss Stein's identity by "
                 f"{float(terms.mean(0)[excess.argmax()].abs()):.2g}. Try checking their sign and their units (a force "
@@ -150,7 +155,7 @@ class Survey:
 
     def _pilot_rows(self) -> int:
         M = self.x.shape[1]
-        return min(_FOR_ALPHA.rows(M), max(2, _PILOT_VALUES // (len(self.process.times()) * M)))
+        return min(_FOR_ALPHA.rows(M), max(2, self.pilot_values // (len(self.process.times()) * M)))
 
     def _curves(self, target: Target, x0: Tensor, score0: Tensor | None) -> dict[str, Tensor]:
         process = self.process

@@ -13,7 +13,7 @@ class Curvature:
     """A noisy score needs long probes. Those leave a ridge that bends, and would count its steep sides as curvature.
 
     Both probes are then pulled back towards the ridge, by e in standard errors, and the excess is `2 |e|² / reach²`.
-    Where that matters, shorter ones are taken.
+    Where that matters, shorter ones are taken, along that axis and the later ones.
     """
 
     widest: float = 0.5  # a standard error in a logarithm, beyond which the probes grow no further
@@ -32,13 +32,19 @@ class Curvature:
             return [evaluator.evaluate(found.estimate + side * move, particles, seed) for side in (-1, 1)]
 
         slopes = np.zeros((axes.shape[1],) * 2)
+        longest = plan.probe
+        may_shorten = not plan.has_short_probes
+        centre = evaluator.evaluate(found.estimate, particles, seed) if may_shorten else found.last
         for k, axis in enumerate(axes.T):
-            reach = plan.probe / np.max(abs(axis[plan.problem.parameters.is_bounded]) / self.widest, initial=1)
+            reach = longest / np.max(abs(axis[plan.problem.parameters.is_bounded]) / self.widest, initial=1)
             behind, ahead = probes(reach * axis)
-            one, other = (behind.scores + ahead.scores).sum(1) / 2 @ axes  # e; the product is free of the runs' noise
-            excess = 2 * (one @ other) / reach**2
-            if excess > 2 * self.harmless and not plan.has_short_probes:
-                reach *= max(self.shortest, (self.harmless / excess) ** 0.5)
+            one, other = ((behind.scores + ahead.scores) / 2 - centre.scores).sum(1) @ axes  # e, from each run
+            excess = 2 * (one @ other) / reach**2  # the product is free of their noise on average
+            if may_shorten and excess > 2 * self.harmless:
+                share = max(self.shortest, (self.harmless / excess) ** 0.5)
+                reach *= share
+                longest *= share
+                may_shorten = False
                 behind, ahead = probes(reach * axis)
             slopes[k] = axes.T @ (behind.gradient - ahead.gradient) / (2 * reach)
-        return Maximum.near(plan, found.last, axes, (slopes + slopes.T) / 2)
+        return Maximum.near(plan, centre, axes, (slopes + slopes.T) / 2)

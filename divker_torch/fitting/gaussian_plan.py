@@ -18,13 +18,6 @@ from divker_torch.solvers.accuracy.refining import refinement
 from divker_torch.solvers.randomness import normal_like, seeded
 from divker_torch.systems.inspection import Inspection
 
-_TRIALS = 4096  # pairs of states on which linearity is tested
-_WIDEST = 1e3  # they lie from this many times less than the data's size to as many times more
-_STABLE_PAIRS = 64  # of steps; a filter that is lost on so many is not lost for their length
-_LEAST_ORDER = 1.25  # once the error is under a nat a row
-_LEAST_SHARE = 1 / 3  # of its steps, for the particles
-_CORRECTABLE = 0.1  # nats in a row
-
 
 class Unsuited(Exception):
     """The Gaussian filter does not settle as its steps shrink."""
@@ -34,6 +27,12 @@ class GaussianPlan(Plan):
     near = 0.2
     probe = 0.05
     has_short_probes = True
+    trials = 4096  # pairs of states on which linearity is tested
+    widest = 1e3  # they lie from this many times less than the data's size to as many times more
+    stable_pairs = 64  # of steps; a filter that is lost on so many is not lost for their length
+    least_order = 1.25  # at which the error must fall, once it is under a nat a row
+    least_share = 1 / 3  # of its steps, for the particles
+    correctable = 0.1  # the steps' error in a row, in nats, that the correction can take away
 
     @staticmethod
     def suits(problem: Problem) -> bool:
@@ -57,11 +56,11 @@ class GaussianPlan(Plan):
         while error > tolerance:
             factor = refinement(error, AIM * tolerance, 2, LARGEST_REFINEMENT)
             finer = replace(plan, pairs=math.ceil(plan.pairs * factor))
-            if finer.pairs > (_STABLE_PAIRS if math.isinf(error) else MOST_STEPS // 2):
+            if finer.pairs > (self.stable_pairs if math.isinf(error) else MOST_STEPS // 2):
                 raise Unsuited
             left = finer._error()
             # Taking the law as Gaussian after each step leaves an error of first order, if the law is far from that.
-            expected = error * (plan.pairs / finer.pairs) ** _LEAST_ORDER
+            expected = error * (plan.pairs / finer.pairs) ** self.least_order
             if error < self.problem.rows.gap_count**0.5 and left > max(expected, 2 * tolerance):
                 raise Unsuited
             plan = finer
@@ -70,7 +69,7 @@ class GaussianPlan(Plan):
 
     def corrected(self) -> "CorrectedPlan":
         """For particles. The correction takes away most of the steps' error, as long as that is small in each row."""
-        share = max(_LEAST_SHARE, math.sqrt(self.step_error / self.problem.rows.gap_count**0.5 / _CORRECTABLE))
+        share = max(self.least_share, math.sqrt(self.step_error / self.problem.rows.gap_count**0.5 / self.correctable))
         pairs = math.ceil(self.pairs * share)
         return CorrectedPlan(self.problem, self.progress, self.point, pairs, fewest=pairs, gaussian=self)
 
@@ -116,10 +115,10 @@ class GaussianPlan(Plan):
         if not (stepper.system.additive and problem.sde.space.is_whole and start.population is None):
             return False
         problem.parameters.assign(self.point)
-        rows = np.resize((~problem.rows.is_first).nonzero()[0], max(_TRIALS, len(problem.rows.times)))
+        rows = np.resize((~problem.rows.is_first).nonzero()[0], max(self.trials, len(problem.rows.times)))
         size = stepper.system.start_size + float(problem.rows.values.nan_to_num(0).abs().max())
         generator = seeded(0, device=size.device)
-        widths = _WIDEST ** torch.linspace(-1, 1, len(rows)).to(size)[:, None] * size
+        widths = self.widest ** torch.linspace(-1, 1, len(rows)).to(size)[:, None] * size
         one, other = widths * normal_like(size.new_empty(2, len(rows), start.size), generator)
         states = torch.stack([one, other, (one + other) / 2])
         step = GaussianFilter(self.crossing, self.progress).step

@@ -13,23 +13,16 @@ from divker_torch.fitting.filtering import Likelihood, likelihood
 from divker_torch.fitting.grid import Grid
 from divker_torch.fitting.problem import Problem
 from divker_torch.fitting.stepping import Stepper
+from divker_torch.limits import Budget
 from divker_torch.solvers.accuracy.refining import refinement
 from divker_torch.solvers.progress import Progress
 from divker_torch.systems.inspection import Inspection
 
 MOST_STEPS = 2048  # in a usual gap
-_TRIAL_ROWS, _TRIAL_SEGMENTS = 128, 512  # of a segment, and segments, that a trial runs on
-_TRIAL_PATHS, _FEWEST_TRIAL_PARTICLES, _MOST_TRIAL_PARTICLES = 2**13, 64, 512
 AIM, LARGEST_REFINEMENT = 0.8, 4.0  # as for the estimator's steps
-_MANY_PAIRS = 16  # beyond which twice the error is allowed: the bound then lay 2 to 5 times above the true error
-_EVEN = 0.9  # an effective share at which no shorter window could gain much
-_REACHED = 0.9  # of the rows; with fewer the steps may be unstable, or too few to carry the noise to every coordinate
-_FEW_EVEN, _FEW_UNEVEN, _FEW_IN_A_FILTER = 16, 96, 256  # with uneven weights, fewer would miss some rows altogether
 _SLACK = 4  # standard errors
 _SHORTER = 0.7  # a window half as long may be this much noisier: it is cheaper, and its score has lighter tails
-_TRIES_TO_REACH = 4
 FARTHEST_CHANGE = 3.0  # nats that coarser steps may lift a path's weight above its own, or above the mean
-_LARGEST_EXPONENT = 30.0  # far from overflow, even in float32
 
 
 @dataclass(frozen=True)
@@ -44,6 +37,17 @@ class Plan:
     step_error: float = math.inf  # of the log-likelihood; it also bounds that of an estimate, in standard errors
 
     near = 1.0  # standard errors from the maximum, at which a rough search may stop
+    trial_length = 128  # rows of a segment, that a trial runs on
+    trial_size = 512  # rows of all its segments
+    trial_paths = Budget(2**13, 64, 512)  # in all, and the fewest and the most for a segment
+    many_pairs = 16  # beyond which twice the error is allowed: its bound is then 2 to 5 times too high
+    even = 0.9  # an effective share at which no shorter window could gain much
+    reached = 0.9  # of the rows; with fewer the steps may be unstable, or too few for the noise to spread
+    tries_to_reach = 4  # each with four times the steps
+    few_even = 16  # particles, for a rough evaluation
+    few_uneven = 96  # with uneven weights, fewer would miss some rows altogether
+    few_in_a_filter = 256  # where they are resampled
+    largest_exponent = 30.0  # far from overflow, even in float32
 
     @cached_property
     def crossing(self) -> Crossing:
@@ -74,7 +78,7 @@ class Plan:
     @property
     def has_short_probes(self) -> bool:
         """For the curvature. Resampling makes the score jump, and uneven weights make it rough."""
-        return self.effective > _EVEN and not self.problem.rows.are_linked
+        return self.effective > self.even and not self.problem.rows.are_linked
 
     @property
     def probe(self) -> float:
@@ -85,15 +89,15 @@ class Plan:
     def few(self) -> int:
         """Particles, for a rough evaluation."""
         if self.problem.rows.are_linked:
-            return _FEW_IN_A_FILTER
-        return _FEW_EVEN if self.effective > _EVEN else _FEW_UNEVEN
+            return self.few_in_a_filter
+        return self.few_even if self.effective > self.even else self.few_uneven
 
     def refined(self, point: np.ndarray, tolerance: float, seed: int) -> "Plan":
         """For these parameters, with steps whose error is under the `tolerance` if they can be afforded."""
         plan = replace(self, point=point)
-        for _ in range(_TRIES_TO_REACH):
+        for _ in range(self.tries_to_reach):
             plan, found = plan.with_best_window(seed)
-            if (found.effective[:, plan._trial_rows] > 0).mean() > _REACHED or 8 * plan.pairs > MOST_STEPS:
+            if (found.effective[:, plan._trial_rows] > 0).mean() > self.reached or 8 * plan.pairs > MOST_STEPS:
                 break
             plan = replace(plan, pairs=4 * plan.pairs)
         else:
@@ -104,11 +108,13 @@ class Plan:
         # Longer steps may do, if these were chosen for a stiffer guess; and their error stands out from the noise.
         if (error < tolerance / 4**order or least < tolerance < error / 2) and self.fewest < plan.pairs == self.pairs:
             return replace(plan, pairs=max(plan.pairs // 3, self.fewest)).refined(point, tolerance, seed)
-        while error > (allowed := tolerance * (2 if plan.pairs > _MANY_PAIRS else 1)) and 2 * plan.pairs < MOST_STEPS:
+        while (
+            error > (allowed := tolerance * (2 if plan.pairs > self.many_pairs else 1)) and 2 * plan.pairs < MOST_STEPS
+        ):
             factor = refinement(error, AIM * allowed, order, LARGEST_REFINEMENT)
             pairs = min(math.ceil(plan.pairs * factor), MOST_STEPS // 2)
             plan, expected = replace(plan, pairs=pairs), error * (plan.pairs / pairs) ** order
-            if plan.pairs >= 2 * first and plan.effective < _EVEN:
+            if plan.pairs >= 2 * first and plan.effective < self.even:
                 plan, first = plan.with_best_window(seed)[0], plan.pairs
             # Finer steps can make the trial noisier, and noise alone must not call for finer ones still.
             error = float(np.clip(expected, *plan.error_of_steps(seed)))
@@ -121,11 +127,11 @@ class Plan:
     @cached_property
     def _trial_segments(self) -> np.ndarray:
         segments = self.problem.rows.segments
-        count = min(len(segments), max(_TRIAL_SEGMENTS // min(segments[:, 1].max(), _TRIAL_ROWS), 1))
+        count = min(len(segments), max(self.trial_size // min(segments[:, 1].max(), self.trial_length), 1))
         by_length = segments[np.argsort(-segments[:, 1], kind="stable")]
         return (
             by_length[np.linspace(0, len(segments) - 1, count).round().astype(int)]
-            .clip(max=[math.inf, _TRIAL_ROWS])
+            .clip(max=[math.inf, self.trial_length])
             .astype(int)
         )
 
@@ -135,9 +141,7 @@ class Plan:
 
     @property
     def _trial_particles(self) -> int:
-        return 2 * int(
-            np.clip(_TRIAL_PATHS // len(self._trial_segments), _FEWEST_TRIAL_PARTICLES, _MOST_TRIAL_PARTICLES) // 2
-        )
+        return 2 * (self.trial_paths.rows(len(self._trial_segments)) // 2)
 
     def with_best_window(self, seed: int) -> tuple["Plan", Likelihood]:
         """From the whole gap down, by halves."""
@@ -151,7 +155,7 @@ class Plan:
             found = replace(found, block=1)  # a trial has too few blocks for a steady variance
             tried.append((replace(plan, effective=float(found.effective[:, rows].mean() / particles)), found))
             best = _best([found for _, found in tried])
-            if not self.problem.seen_columns or tried[-1][0].effective > _EVEN or best < len(tried) - 2:
+            if not self.problem.seen_columns or tried[-1][0].effective > self.even or best < len(tried) - 2:
                 return tried[best]
             plan = replace(plan, window=min(plan.window, self.problem.rows.gaps[rows].max()) / 2)
             if (
@@ -174,7 +178,7 @@ class Plan:
             other = coarse(rows, x[1:], seed)
             usual = one.log_weights.logsumexp(2, keepdim=True) - math.log(x.shape[3])
             limited = other.log_weights.minimum(one.log_weights.maximum(usual) + FARTHEST_CHANGE)
-            change = (limited - one.log_weights).clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+            change = (limited - one.log_weights).clamp(-self.largest_exponent, self.largest_exponent)
             x = torch.cat([one.x, other.x.where(other.log_weights.isfinite()[:, None], one.x)])
             return Crossed(x, torch.cat([one.log_weights, one.log_weights + change]), one.surprise)
 

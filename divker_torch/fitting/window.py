@@ -18,9 +18,6 @@ from divker_torch.solvers.randomness import normal_like
 from divker_torch.systems.calculus import matvec
 from divker_torch.systems.spaces import StateSpace
 
-_NEWTON_STEPS = 24
-_NEAR = 0.01  # the last change of c before `finish`, whose two steps then leave an error of about its fourth power
-_FEW_LEFT = 0.4  # of the paths; the rest of the search is then run on them alone
 _SMALL_NOISE = 0.05  # at none, some directions of a degenerate noise may be missing
 _NUDGE = 0.03  # of the noise, for finite differences; any Q leaves the weights exact
 
@@ -97,6 +94,10 @@ class Window:
     error: Tensor  # (C, O, ·): the measurement's error at c = 0, for each copy
     error_slope: Tensor  # (C, O, O, ·)
 
+    newton_steps = 24  # most paths need a few
+    near = 0.01  # the last change of c before `finish`, whose two steps then leave about its fourth power
+    few_left = 0.4  # of the paths; the rest of the search is then run on them alone
+
     @classmethod
     def of(
         cls,
@@ -168,17 +169,17 @@ class Window:
         anchor = c * 0
         least = c[0] + math.inf
         is_open = x.sum(0).isfinite()
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(self.newton_steps):
             miss, J = window.run(0, x, c)[2:]
             change, log_det = _solved(J, miss)
             size = (miss / window.lengths).square().sum(0)
-            is_done = (change.abs().amax(0) < _NEAR) & log_det.isfinite()
+            is_done = (change.abs().amax(0) < self.near) & log_det.isfinite()
             is_better = ((size < least) & log_det.isfinite()) | is_done
             anchor = torch.where(is_better, c, anchor)
             least = torch.where(is_better, size, least)
             c = torch.where(is_better, c - change, (c + anchor) / 2)
             share = float((is_open & ~is_done).sum()) / len(paths)
-            if share < _FEW_LEFT:
+            if share < self.few_left:
                 found[:, paths] = c
                 is_found[paths] = is_done
                 if not share:

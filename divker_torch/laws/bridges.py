@@ -27,13 +27,8 @@ from divker_torch.laws.chain import Chain
 from divker_torch.solvers.randomness import normal_like
 from divker_torch.systems.calculus import Field, Probe, basis, jacobian, linearise, matvec
 
-_NARROWEST, _WIDEST = 0.02, 3.0  # of the guess's variance; any bounds leave the weights exact
 _NEWTON_STEPS = 12
-_TRIES = 8  # for each step between walls; they cut the variance of the log-weights by as much
-_PILOT_PATHS, _STRETCHES = 384, 12  # the shift is constant within a stretch of time
-_PATHS_A_SHIFT, _MOSTLY_FOUND = 3, 0.9  # what the pilot's regression needs
 _LEAST_ESS, _FARTHEST = 0.25, 8.0  # below that share, or that many standard deviations out, the error bar is not honest
-_SMALL_NOISE = 0.1  # standard deviations
 
 
 class Bridges(NamedTuple):
@@ -77,20 +72,29 @@ class BackwardChain:
     first: int  # the number of steps after which there is a density
     generator: torch.Generator | None
 
+    narrowest = 0.02  # of the guess's variance; any bounds leave the weights exact
+    widest = 3.0
+    tries = 8  # for each step between walls; they cut the variance of the log-weights by as much
+    pilot_paths = 384  # on which a shift of the noise is regressed
+    most_stretches = 12  # of time, within each of which that shift is constant
+    paths_a_shift = 3  # the fewest that the regression can do with
+    mostly_found = 0.9  # the share of the pilot's paths that must have a weight
+    small_noise = 0.1  # standard deviations; at none, some directions of a degenerate noise may be missing
+
     def __call__(self, end: Tensor, n: int) -> tuple[Tensor, Tensor]:
         """n paths from the start to `end`, `(1, M)`, and their log-weights."""
         steps = len(self.chain.times) - 1 - self.first
         K = self.chain.system.channels
-        stretches = min(steps, _STRETCHES, _PILOT_PATHS // (_PATHS_A_SHIFT * K))
+        stretches = min(steps, self.most_stretches, self.pilot_paths // (self.paths_a_shift * K))
         shifts = end.new_zeros(steps, K)
         if stretches and not self.chain.system.space.has_walls:
-            _, log_weights, draws = self._run(end.repeat(_PILOT_PATHS, 1), shifts)
+            _, log_weights, draws = self._run(end.repeat(self.pilot_paths, 1), shifts)
             # To first order a log-weight is linear in the draws, with the shifts that are wanted as its slopes.
             member = one_hot(torch.arange(steps) * stretches // steps).double()
             member = member / member.sum(0).sqrt()
             found = log_weights.isfinite()
             sums = torch.einsum("sj,sbk->bjk", member, draws.cpu().double()).flatten(1)[found]
-            if found.double().mean() > _MOSTLY_FOUND:
+            if found.double().mean() > self.mostly_found:
                 centred = sums - sums.mean(0), log_weights[found, None] - log_weights[found].mean()
                 shifts = (member @ torch.linalg.lstsq(*centred).solution.view(stretches, K)).to(end)
         return self._run(end.repeat(n, 1), shifts)[:2]
@@ -125,17 +129,17 @@ class BackwardChain:
 
     def _best_of_several(self, n: int, x: Tensor) -> tuple[Tensor, Tensor]:
         """Next to a wall no Gaussian is a good guess. So each path makes several, and keeps one by its promise."""
-        ends = x.repeat(_TRIES, 1)
+        ends = x.repeat(self.tries, 1)
         space = self.chain.system.space
         draw = normal_like(x.new_empty(len(ends), self.chain.system.channels), self.generator)
         earlier, log_weights = self._step_back(n, ends, draw, torch.zeros_like(draw))
         back = space.difference(earlier, ends)
         rise = (self.score(float(self.chain.times[n]), ends + back / 2) * back).sum(1).nan_to_num(0, 0, 0)  # of log h
-        promise = (log_weights + rise).view(_TRIES, -1)
+        promise = (log_weights + rise).view(self.tries, -1)
         z = normal_like(promise, self.generator)
         gumbel = -(-torch.special.log_ndtr(z.cpu())).log().to(z.device)  # MPS has no kernel for it
         kept = (promise + gumbel).argmax(0) * len(x) + torch.arange(len(x), device=x.device)
-        return earlier[kept], promise.logsumexp(0) - math.log(_TRIES) - rise[kept]
+        return earlier[kept], promise.logsumexp(0) - math.log(self.tries) - rise[kept]
 
     def _undo(self, n: int, b: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The start of the step from n that ends at x under the noise b, as `_solve` gives it.
@@ -172,7 +176,7 @@ class BackwardChain:
         sigma = sigma_of(y)
         slope = torch.stack([noise.apply_transposed(sigma, carry_back(pull(unit.expand_as(q)))) for unit in units], 1)
         variances, axes = on_cpu(torch.linalg.eigh, units + (dt / 2 * (slope + slope.mT)).nan_to_num(0, 0, 0))
-        widths = variances.clamp(_NARROWEST, _WIDEST).sqrt()
+        widths = variances.clamp(self.narrowest, self.widest).sqrt()
         b = matvec(axes, widths * matvec(axes.mT, draw + shift)) - dt**0.5 * q.nan_to_num(0, 0, 0)
         return b, ((draw * draw - b * b) / 2 + widths.log()).sum(1)
 
@@ -232,7 +236,7 @@ class BackwardChain:
         log_weight = log_weight + radii * (width * math.sqrt(math.tau)).log()
         free = normal_like(x.new_empty(len(x), self.first * K + radii), self.generator)
         # Each path has its own directions, from a small noise that is not its own: at none, some may be missing.
-        pull = linearise(end, _SMALL_NOISE * normal_like(free, self.generator))[1]
+        pull = linearise(end, self.small_noise * normal_like(free, self.generator))[1]
         Q, R = on_cpu(torch.linalg.qr, torch.stack([pull(unit.expand_as(x)) for unit in torch.eye(M).to(x)], 2))
         Q = Q * R.diagonal(dim1=1, dim2=2).sign()[:, None]  # so that the determinant is positive
         free = free - matvec(Q, matvec(Q.mT, free))

@@ -24,20 +24,9 @@ from divker_torch.solvers.randomness import seeded
 from divker_torch.systems.calculus import Field
 from divker_torch.systems.spaces import StateSpace
 
-_NODES, _ROWS = 12, 2048
-_ROUNDING = 1e-4  # of a spread: how far whitening and its inverse may carry a state beyond a wall
 _THINNING = 1  # a seed; it must not be that of the samples
 _FITTED = 4096  # samples, for a mixture
-_RAREST = 512  # samples that are all kept; the k-th rarest is kept with probability √(512 / k)
-_BEYOND = 3.0  # nats below the least likely sample
-_ROUGH_PARTS, _PARTS = 6, 24  # of the mixtures
-_NEIGHBOURS = (40, 120, 360)  # about half are samples, whose count gives log h to 0.3, 0.2 and 0.1
-_LOCAL = 4  # dimensions; in more, the nearest points are hardly nearer than any others
-_FEWEST_SAMPLES = 16  # that are no likelier than a point, for it to lie among the paths
-_SMALLEST_COMPONENT = 150  # samples; where fewer fall, training saw only some tens of paths
 _TOLERATED = 0.25  # nats, by which log h may disagree with the neighbours
-# Chance alarms must spare the common points, of which a call has many. For the rarest 1% a lesser sign is enough.
-_RARE, _SIGNIFICANT_IF_RARE, _SIGNIFICANT = 0.01, 2.0, 5.0
 
 
 Density = Callable[[Tensor], tuple[Tensor, Tensor]]  # log h at each row, and whether the paths leave that in doubt
@@ -62,6 +51,21 @@ def log_density_in(space: StateSpace, score: Field, samples: Tensor) -> Density:
 
 
 class LogDensity:
+    nodes = 12  # of Gauss and Legendre, along a line within one component
+    rows_at_once = 2048
+    rounding = 1e-4  # of a spread: how far whitening and its inverse may carry a state beyond a wall
+    rarest = 512  # samples that are all kept; the k-th rarest is kept with probability √(512 / k)
+    margin = 3.0  # nats below the least likely sample, from where on nothing is known
+    rough_parts = 6  # of the mixture that only ranks the samples
+    parts = 24  # of the one whose centres the lines start from
+    neighbourhoods = (40, 120, 360)  # about half are samples, whose count gives log h to 0.3, 0.2 and 0.1
+    local = 4  # dimensions; in more, the nearest points are hardly nearer than any others
+    fewest_samples = 16  # that are no likelier than a point, for it to lie among the paths
+    smallest_component = 150  # samples; where fewer fall, training saw only some tens of paths
+    rare_share = 0.01  # of the paths
+    significant = 5.0  # standard errors. Chance alarms must spare the common points, of which a call has many
+    significant_if_rare = 2.0
+
     def __init__(self, score: Field, samples: Tensor, space: StateSpace) -> None:
         from sklearn.neighbors import NearestNeighbors
 
@@ -72,10 +76,10 @@ class LogDensity:
         self.centre = x.mean(0)
         self.root = torch.linalg.cholesky(x.T.cov().reshape(x.shape[1], -1))
         u = self._whitened(x)
-        self.rough = _fitted_mixture(u, _ROUGH_PARTS)
+        self.rough = _fitted_mixture(u, self.rough_parts)
         self.ranks = _log_density(self.rough, u).sort().values
         kept = u[torch.rand(len(u), generator=seeded(_THINNING), dtype=u.dtype) < self._kept_share(u)]
-        self.mixture = _fitted_mixture(kept, _PARTS)
+        self.mixture = _fitted_mixture(kept, self.parts)
         self.anchors = self._states(torch.from_numpy(self.mixture.means_))
         draws = torch.from_numpy(self.mixture.sample(len(kept))[0])
         points = torch.cat([kept, draws])
@@ -89,31 +93,31 @@ class LogDensity:
         self.neighbours = NearestNeighbors().fit(points)
         self.components = component
         self.values = rise + self.offsets[component]
-        self.edge = _log_density(self.mixture, kept).min() - _BEYOND
+        self.edge = _log_density(self.mixture, kept).min() - self.margin
         values, order = self.values[: len(kept)].sort()
         rarer = (1 / self._kept_share(kept))[order].cumsum(0) / len(x)  # the share of all paths with a lower density
         self.lowest = values[len(values) // 1000]
-        self.rare = values[torch.searchsorted(rarer, _RARE)]
+        self.rare = values[torch.searchsorted(rarer, self.rare_share)]
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         u = self._whitened(x.cpu().double())
         component, rise = self._rise(u)
         found = self.offsets[component] + rise
         beyond = _log_density(self.mixture, u) < self.edge
-        parts = zip(*(values.split(_ROWS) for values in (u, component, found)), strict=True)
+        parts = zip(*(values.split(self.rows_at_once) for values in (u, component, found)), strict=True)
         doubtful = (torch.cat([self._is_doubtful(*part) for part in parts]) | beyond) & found.isfinite()
         # Where few paths went the score is a guess; all that is known there is that the density is low.
-        ceiling = torch.where(beyond, self.lowest, (self._by_mixture(u) + _BEYOND).maximum(self.rare))
+        ceiling = torch.where(beyond, self.lowest, (self._by_mixture(u) + self.margin).maximum(self.rare))
         return moved_like(torch.where(doubtful, found.minimum(ceiling), found), x), doubtful.to(x.device)
 
     def _is_doubtful(self, u: Tensor, component: Tensor, value: Tensor) -> Tensor:
         """Whether the `value` of log h at each row of `u` lacks support from the samples, or is contradicted."""
-        nearest = torch.from_numpy(self.neighbours.kneighbors(u, _NEIGHBOURS[-1], return_distance=False))
+        nearest = torch.from_numpy(self.neighbours.kneighbors(u, self.neighbourhoods[-1], return_distance=False))
         is_sample = self.is_sample[nearest]
         chance = self.chance[nearest]
         higher = (self.values[nearest] - value[:, None]).clamp(-10, 10)
         features = torch.stack([torch.ones_like(higher), higher], 2)
-        if u.shape[1] <= _LOCAL:
+        if u.shape[1] <= self.local:
             support = (is_sample & (higher < _TOLERATED)).sum(1)
             features = torch.cat([features, self.points[nearest] - u[:, None]], 2)
         else:
@@ -123,9 +127,9 @@ class LogDensity:
                 support[component == k] = torch.searchsorted(own, value[component == k] + _TOLERATED)
         rare = value < self.rare
         counts = self.components[self.is_sample].bincount(minlength=len(self.anchors))
-        doubtful = (rare & (support < _FEWEST_SAMPLES)) | (counts[component] < _SMALLEST_COMPONENT)
-        significant = torch.where(rare, _SIGNIFICANT_IF_RARE, _SIGNIFICANT)
-        for k in _NEIGHBOURS:
+        doubtful = (rare & (support < self.fewest_samples)) | (counts[component] < self.smallest_component)
+        significant = torch.where(rare, self.significant_if_rare, self.significant)
+        for k in self.neighbourhoods:
             doubtful |= _contradict(features[:, :k], is_sample[:, :k].double(), chance[:, :k], significant)
         return doubtful
 
@@ -137,7 +141,7 @@ class LogDensity:
 
     def _kept_share(self, u: Tensor) -> Tensor:
         rarer = torch.searchsorted(self.ranks, _log_density(self.rough, u))
-        return (_RAREST / rarer.double()).sqrt().clamp(max=1)
+        return (self.rarest / rarer.double()).sqrt().clamp(max=1)
 
     def _by_mixture(self, u: Tensor) -> Tensor:
         """The rough value of log h that the mixture alone gives."""
@@ -147,13 +151,13 @@ class LogDensity:
         """Each row's component, and log h there less that at the component's centre."""
         component = torch.from_numpy(self.mixture.predict(u))
         x = self._states(u)
-        is_inside = (self.space.end_step(x) - x).abs().cpu() <= _ROUNDING * self.root.norm(dim=1)
+        is_inside = (self.space.end_step(x) - x).abs().cpu() <= self.rounding * self.root.norm(dim=1)
         return component, self._along(self.anchors[component], x).where(is_inside.all(1), -torch.inf)
 
     def _along(self, starts: Tensor, ends: Tensor) -> Tensor:
-        nodes, weights = (torch.from_numpy(part).to(starts) for part in np.polynomial.legendre.leggauss(_NODES))
+        nodes, weights = (torch.from_numpy(part).to(starts) for part in np.polynomial.legendre.leggauss(self.nodes))
         rises = []
-        for start, end in zip(starts.split(_ROWS), ends.split(_ROWS), strict=True):
+        for start, end in zip(starts.split(self.rows_at_once), ends.split(self.rows_at_once), strict=True):
             points = torch.lerp(start, end, (nodes[:, None, None] + 1) / 2)
             rises.append(weights / 2 @ (self.score(points.flatten(0, 1)).view_as(points) * (end - start)).sum(2))
         # A line leaves the region where the SDE is defined only for a point that no path reaches.

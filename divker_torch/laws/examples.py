@@ -19,8 +19,6 @@ from divker_torch.solvers.randomness import seeded
 
 HELDOUT_TIMES, HELDOUT_PAIRS = 32, 256  # of the examples by which gains and networks are compared
 _HELDOUT = 10  # a use of the seed
-_ROWS = 8192  # that the network takes at once
-_NOISY = 3.0  # the mean square of the targets, where a Gaussian's own score has 1
 
 
 class _Choice(NamedTuple):
@@ -34,6 +32,9 @@ class _Choice(NamedTuple):
 
 class LawExamples:
     """All that it keeps follows from the seed alone, so no checkpoint holds it."""
+
+    rows_at_once = 8192  # that the network takes
+    noisy = 3.0  # the mean square of the targets, where a Gaussian's own score has 1
 
     def __init__(self, law: Law, start: Start, seed: int) -> None:
         self.law = law
@@ -84,7 +85,9 @@ class LawExamples:
 
     def losses(self, network: nn.Module, examples: Examples) -> Tensor:
         """One for each example."""
-        parts = map(examples.select, torch.arange(len(examples.input), device=examples.input.device).split(_ROWS))
+        parts = map(
+            examples.select, torch.arange(len(examples.input), device=examples.input.device).split(self.rows_at_once)
+        )
         misses = (part.target - self.law.output(network, part.progress, part.input) for part in parts)
         return torch.cat([miss.square().mean(1) for miss in misses])
 
@@ -113,7 +116,7 @@ class LawExamples:
             return examples.target.square().view(len(steps), -1).mean(1).nan_to_num(math.inf).cpu()
 
         law = self.law
-        if law.starts.shape[1] > local_gain.WIDEST or sizes(plain.heldout).max() < _NOISY:
+        if law.starts.shape[1] > local_gain.WIDEST or sizes(plain.heldout).max() < self.noisy:
             return plain
         local = local_gain.LocalGain(max(law.layout.first, 1 if law.chain.system.invertible else 2))
         try:

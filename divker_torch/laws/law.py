@@ -27,21 +27,12 @@ from divker_torch.laws.bridges import BackwardChain, Bridges, weighted_bridges
 from divker_torch.laws.chain import Chain, Layout
 from divker_torch.laws.density import Density, log_density_in
 from divker_torch.laws.whitening import inverted, whitening
-from divker_torch.limits import check_output_size
+from divker_torch.limits import Budget, check_output_size
 from divker_torch.solvers.grid import ROUNDING, times_by_row
 from divker_torch.solvers.randomness import seeded
 from divker_torch.systems.calculus import all_finite
 from divker_torch.systems.kernels import differentiable_kernels
 from divker_torch.systems.sde import SDE
-
-_ROWS = 4096  # that the network takes at once
-_MOST_BRIDGED, _BRIDGE_ERROR = 32, 0.1  # rows, each of which takes about a second; and a standard error in nats
-_PATHS_FOR_DENSITY = 1000
-_DENSITIES_KEPT = 64  # times; each holds some megabytes
-# A density is normalised on as many paths as this many coordinates × steps allow, which take about a second.
-_FEWEST_PATHS, _MOST_PATHS, _DENSITY_WORK = 2**14, 2**17, 2**27
-_MOST_DENSITY_VALUES, _WIDE = 2**21, 128  # memory caps the paths too, down to what a state of 128 coordinates gets
-_NEGLIGIBLE_MOVE, _SAME_COEFFICIENT = 1e-6, 1e-3  # relative; they leave room for float32's rounding
 
 
 @dataclass(frozen=True)
@@ -79,6 +70,16 @@ class Law(FittedModule):
     table: Tensor  # the paths' moments after each step from the layout's `first`
     coefficient_values: Tensor
 
+    _rows_at_once = 4096  # that the network takes
+    _most_bridged = 32  # rare rows, each of which takes about a second
+    _bridge_error = 0.1  # the largest standard error in nats that is accepted for one
+    _paths_for_density = 1000  # they mostly give a tenth of that
+    _densities_kept = 64  # times; each holds some megabytes
+    _density_work = Budget(2**27, 2**14, 2**17)  # coordinates × steps that take about a second, and paths
+    _density_memory = Budget(2**21, 2**14, 2**17)
+    _negligible_move = 1e-6  # of the paths' spread, over the whole time
+    _same_coefficient = 1e-3  # relative; it leaves room for float32's rounding
+
     def __init__(
         self,
         sde: SDE,
@@ -101,7 +102,7 @@ class Law(FittedModule):
             self.register_buffer(name, tensors.get(name, torch.zeros(0)))
         self._times = self.times.tolist()  # NumPy cannot read a tensor inside torch.func
         self._chain: Chain | None = None
-        self._densities: LRUCache[float, Density] = LRUCache(_DENSITIES_KEPT)
+        self._densities: LRUCache[float, Density] = LRUCache(self._densities_kept)
 
     @classmethod
     def described_by(cls, entry: dict[str, Any], sde: SDE, network: nn.Module) -> "Law":
@@ -165,10 +166,10 @@ class Law(FittedModule):
         return _like(found, x)
 
     def _by_bridges(self, t: float, states: Tensor, rows: Tensor) -> Tensor:
-        if len(self.starts) == 1 and len(rows) <= _MOST_BRIDGED:
+        if len(self.starts) == 1 and len(rows) <= self._most_bridged:
             with suppress(SimulationError):
-                bridges = [self._bridge(t, states[row], _PATHS_FOR_DENSITY, seeded(0)) for row in rows]
-                if all(found.log_density_error < _BRIDGE_ERROR for found in bridges):
+                bridges = [self._bridge(t, states[row], self._paths_for_density, seeded(0)) for row in rows]
+                if all(found.log_density_error < self._bridge_error for found in bridges):
                     return torch.stack([found.log_density for found in bridges]).to(states)
         raise SimulationError(
             f"Expected states at which new paths confirm the learned density, but {len(rows)} rows of x, such as row "
@@ -266,10 +267,10 @@ class Law(FittedModule):
         saved = self.coefficient_values
         spread = self.table[-1, 1]
         # A drift or a variance far too small to move the paths may be all rounding.
-        slack = _NEGLIGIBLE_MOVE * torch.cat([spread, spread**2])[: saved.shape[1]] / self.T
+        slack = self._negligible_move * torch.cat([spread, spread**2])[: saved.shape[1]] / self.T
         return (
             seen.shape == saved.shape
-            and not ((seen - saved).abs() > _SAME_COEFFICIENT * saved.abs().amax(0) + slack).any()
+            and not ((seen - saved).abs() > self._same_coefficient * saved.abs().amax(0) + slack).any()
         )
 
     def rate(self, quality: Quality) -> None:
@@ -324,17 +325,15 @@ class Law(FittedModule):
         return states
 
     def _score(self, t: float, x: Tensor) -> Tensor:
-        frames = (self.preconditioner(t, part) for part in x.split(_ROWS))
+        frames = (self.preconditioner(t, part) for part in x.split(self._rows_at_once))
         return torch.cat([frame.score(self.output(self.network, frame.progress, frame.input)) for frame in frames])
 
     def _density(self, t: float) -> Density:
         if t not in self._densities:
             M = self.starts.shape[1]
-            steps = (int((self.times < t * (1 - ROUNDING)).sum()) + 1) * self.chain.integrator.scheme.cost(
-                self.chain.system
-            )
-            affordable = max(int(_DENSITY_WORK / (M * steps)), _FEWEST_PATHS)
-            samples = self.sample(min(affordable, _MOST_PATHS, _MOST_DENSITY_VALUES // min(M, _WIDE)), seeded(0), t=t)
+            steps = int((self.times < t * (1 - ROUNDING)).sum()) + 1
+            work = int(M * steps * self.chain.integrator.scheme.cost(self.chain.system))
+            samples = self.sample(min(self._density_work.rows(work), self._density_memory.rows(M)), seeded(0), t=t)
             self._densities[t] = log_density_in(self.sde.space, partial(self._score, t), samples)
         return self._densities[t]
 

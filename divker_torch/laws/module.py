@@ -8,7 +8,6 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
 from torch import Tensor, nn
@@ -16,13 +15,14 @@ from torch import Tensor, nn
 from divker_torch.diffusion.targets import DivergenceKernel, Examples
 from divker_torch.errors import SimulationError, check_count
 from divker_torch.formats.parts import describe
-from divker_torch.laws.assessment import assess
+from divker_torch.laws.assessment import Assessment
 from divker_torch.laws.best_state import BestState
 from divker_torch.laws.examples import HELDOUT_PAIRS, LawExamples
 from divker_torch.laws.law import Law
 from divker_torch.laws.learned_gain import BINS, LearnedGain
 from divker_torch.laws.resolution import has_detail
 from divker_torch.laws.setup import untrained_law
+from divker_torch.limits import Budget
 from divker_torch.solvers.randomness import draw_evenly, seeded
 from divker_torch.systems.sde import SDE
 from divker_torch.training.regression import Recipe, Run, ScoreRegression
@@ -30,13 +30,10 @@ from divker_torch.training.regression import Recipe, Run, ScoreRegression
 STEPS = 3600
 TIMES = 96  # of each path, that become examples
 _ASSESSMENT, _DETAIL = 8, 9  # uses of the seed, apart from those of the loop
-_COVARIANCE_ROWS, _WILD = 1024, 10  # a miss of more than this many medians is cut down to that
 # Simulating should take about as long as training. That allows so many plain steps of whole rounds, and of paths.
-_ROUND_STEPS, _PATH_STEPS, _LEARNED_GAIN_COST = 4800, 10**7, 5
-_ROUNDS, _PAIRS = (4, 12), (192, 2048)  # the fewest and the most
-_JUDGED_ROWS = 2**16  # of a round's examples, by which its gain is judged
-_MOST_SETBACKS = 2  # a network that is still far off may cause the first
-_WIDE, _WIDE_STEPS = 16, 4200  # coordinates, beyond which the larger network needs some more steps
+_ROUNDS = Budget(4800, 4, 12)
+_PAIRS = Budget(10**7, 192, 2048)
+_LEARNED_GAIN_COST = 5  # plain steps
 _SHARP = 0.003  # whitened, so this is about the error bound; the squared error is then typically a tenth of it
 
 
@@ -51,10 +48,17 @@ class LawModule(ScoreRegression):
     """Takes the arguments of `learn_law`. After the first round of paths, the network serves as the gain.
 
     Near a barrier that gain can amplify the error that it should damp. A round whose targets come out noisier than
-    the first round's kind is therefore run again without the network.
+    the first round's kind is therefore run again without the network, which can halve the error of `log_prob`.
     """
 
     model: Law
+
+    covariance_rows = 1024  # at each time
+    wild = 10  # a miss of more than this many medians is cut down to that
+    judged_rows = 2**16  # of a round's examples, by which its gain is judged
+    most_setbacks = 2  # a network that is still far off may cause the first
+    wide = 16  # coordinates, beyond which the larger network needs some more steps
+    wide_steps = 4200
 
     def __init__(
         self,
@@ -89,7 +93,7 @@ class LawModule(ScoreRegression):
 
     def run(self, steps: int | None, early_stopping: bool) -> Run:
         may_stop = early_stopping and steps is None and self.model.layout.scheme == "split"
-        usual = _WIDE_STEPS if self.model.starts.shape[1] > _WIDE else STEPS
+        usual = self.wide_steps if self.model.starts.shape[1] > self.wide else STEPS
         return Run(steps or usual, [_StopOnceSharp()] if may_stop else [])
 
     @property
@@ -125,7 +129,8 @@ class LawModule(ScoreRegression):
         self._keep_the_best()
         used = copy.deepcopy(self.gain.teacher), self.gain.covariance.clone()  # a resumed run needs them back
         self.gain.follow(self.model.network, self.left)
-        assess(self.source, self.gain if self.setbacks < _MOST_SETBACKS else None, seeded(self.seed, _ASSESSMENT))
+        is_trusted = self.setbacks < self.most_setbacks
+        Assessment(self.source, seeded(self.seed, _ASSESSMENT)).run(self.gain if is_trusted else None)
         self.gain.follow(*used)
 
     def on_overflow(self, step: int) -> None:
@@ -133,12 +138,12 @@ class LawModule(ScoreRegression):
         self._losses = list(filter(math.isfinite, self._losses))
 
     def _with_learned_gain(self, steps: Tensor, pairs: int, generator: torch.Generator) -> Examples | None:
-        if self.round <= 0 or self.setbacks >= _MOST_SETBACKS:
+        if self.round <= 0 or self.setbacks >= self.most_setbacks:
             return None
         losses = partial(self.source.losses, self.gain.teacher)
         with suppress(SimulationError):  # ν may overflow
             examples = self.source.with_gain(self.gain, steps, pairs, generator)
-            some = torch.arange(0, len(examples.input), 1 + len(examples.input) // _JUDGED_ROWS, device=self.device)
+            some = torch.arange(0, len(examples.input), 1 + len(examples.input) // self.judged_rows, device=self.device)
             self.latest_miss = float(losses(examples.select(some)).mean())
             if self.latest_miss < losses(self.source.heldout).mean():
                 return examples
@@ -160,11 +165,11 @@ class LawModule(ScoreRegression):
         """Of the targets about the gain's network, in each bin of time."""
         covariances = []
         for rows in torch.arange(len(examples.input)).view(len(steps), -1):
-            part = examples.select(rows[:_COVARIANCE_ROWS])
+            part = examples.select(rows[: self.covariance_rows])
             miss = part.target - self.model.output(self.gain.teacher, part.progress, part.input)
-            miss = miss * (_WILD * miss.norm(dim=1).median() / miss.norm(dim=1, keepdim=True)).clamp(max=1).nan_to_num(
-                0
-            )
+            miss = miss * (self.wild * miss.norm(dim=1).median() / miss.norm(dim=1, keepdim=True)).clamp(
+                max=1
+            ).nan_to_num(0)
             covariances.append(miss.T @ miss / len(miss))  # of the bulk: one wild path must not set the gain
         distance = (self.gain.bins(self.model.times[steps]) - torch.arange(BINS)[:, None]).abs()
         weights = (distance == distance.amin(1, True)).to(covariances[0])
@@ -178,8 +183,8 @@ def _recipe(law: Law, training_steps: int) -> Recipe:
     effort = 1 + law.layout.by_noise + bool(system.space.cost)  # of a step, against the plainest
     if law.sde.noise == "general" and not system.additive:
         effort *= 2
-    rounds = int(np.clip(_ROUND_STEPS // (steps * effort), *_ROUNDS))
-    paths = 2 * int(np.clip(_PATH_STEPS // ((_LEARNED_GAIN_COST + effort) * rounds * steps), *_PAIRS))
+    rounds = _ROUNDS.rows(steps * effort)
+    paths = 2 * _PAIRS.rows((_LEARNED_GAIN_COST + effort) * rounds * steps)
     return Recipe(
         batch_size=512,
         paths=paths,

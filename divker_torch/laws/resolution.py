@@ -8,8 +8,9 @@ import torch
 
 from divker_torch.diffusion.detail import find_detail
 from divker_torch.laws.law import Law
+from divker_torch.limits import Budget
 
-_FEWEST_PATHS, _PATHS, _MOST_WORK = 256, 8192, 2**25  # the last is in coordinates × steps, and takes about a second
+_PATHS = Budget(2**25, 256, 8192)  # in coordinates × steps; they take about a second
 _LOOKED_AT = 1 / 4, 1 / 2, 1  # shares of T
 
 
@@ -18,7 +19,7 @@ def has_detail(law: Law, generator: torch.Generator) -> bool:
     M = law.starts.shape[1]
     times = law.times
     steps = torch.searchsorted(times, times[-1] * torch.tensor(_LOOKED_AT)).clamp(min=law.layout.first).tolist()
-    paths = max(_FEWEST_PATHS, min(_PATHS, _MOST_WORK // (M * len(times))))
+    paths = _PATHS.rows(M * len(times))
     for n, x in enumerate(law.chain.walk(paths, generator)):
         if n in steps:
             whitened = law.preconditioner(float(times[n]), x).input[:, :M]

@@ -18,17 +18,16 @@ from divker_torch.systems.precision import check_steps
 from divker_torch.systems.rates import drift_rates
 from divker_torch.systems.units import spread_of
 
-_CHECK_EVERY = 64  # steps; a check waits for the device, and costs about one plain step
-_WATCHES = 8  # checks in a run at the least, if a coefficient may jump
-_ROWS = 32  # for the checks that evaluate the coefficients
-_POWER_ITERATIONS = 4
-# Sizes of ∇F dt. Steps overshoot above 1; the first iteration may miss the largest by M^¼, and ends the search if it is
-# clearly stable all the same; and the last size keeps the step's error to a few percent.
-_CLEARLY_STABLE, _ACCURATE = 0.2, 0.05
-
 
 class Monitor:
     """One for each run."""
+
+    check_every = 64  # steps; a check waits for the device, and costs about one plain step
+    watches = 8  # checks in a run at the least, if a coefficient may jump
+    tried_rows = 32  # for the checks that evaluate the coefficients
+    power_iterations = 4  # for the size of ∇F dt, above 1 of which steps overshoot
+    clearly_stable = 0.2  # a size that ends them; the first may miss the largest by M^¼
+    accurate = 0.05  # a size that keeps the step's error to a few percent
 
     def __init__(
         self, inspection: Inspection, divides_by_noise: bool, progress: Progress, checks_dtype: bool, steps: int
@@ -37,7 +36,7 @@ class Monitor:
         self.progress = progress
         self.checks_dtype = checks_dtype
         self.watch = Watch(inspection.suspects)
-        self.every = min(_CHECK_EVERY, steps // _WATCHES + 1) if inspection.suspects else _CHECK_EVERY
+        self.every = min(self.check_every, steps // self.watches + 1) if inspection.suspects else self.check_every
         self.checks_orientation = divides_by_noise and isinstance(self.system.noise, General)
         self.chunks = 0
         self.orientation: Tensor | None = None
@@ -56,7 +55,7 @@ class Monitor:
             self.watch.check(system, t, x, is_start=n == 0)
         if n & (n - 1) and n < len(timings):  # the rest only at powers of two, and at the end
             return
-        rows = evenly_spaced(len(x), _ROWS, x.device)
+        rows = evenly_spaced(len(x), self.tried_rows, x.device)
         if self.checks_dtype and n:
             check_steps(system.of_rows(rows), t, float(dt), len(timings), x[rows], spread_of(x))
         if self.chunks <= 1:
@@ -74,14 +73,14 @@ class Monitor:
     def _check_stability(self, system: FlatSDE, t: Tensor, dt: float, x: Tensor, spread: Tensor) -> None:
         pull = linearise(partial(system.F, t), x)[1]
         w = system.signs(x).expand_as(x) + 0.5
-        for _ in range(_POWER_ITERATIONS):
+        for _ in range(self.power_iterations):
             rates, w = drift_rates(pull, w, spread)
             size = dt * float(rates.nan_to_num(0, 0, 0).quantile(0.75))  # a few stray paths do not count
-            if size < _CLEARLY_STABLE / x.shape[1] ** 0.25:
+            if size < self.clearly_stable / x.shape[1] ** 0.25:
                 return
         if size > 1:
             raise Overshoot(
                 f"Expected stable steps, but those of {dt:.3g} overshoot: at t = {float(t):.4g} the drift changes at a "
                 f"rate of {size / dt:.3g}. Try leaving the steps to the tolerance, or a dt of about "
-                f"{_ACCURATE * dt / size:.1g} (in training, more process.steps)."
+                f"{self.accurate * dt / size:.1g} (in training, more process.steps)."
             )

@@ -27,13 +27,6 @@ from divker_torch.solvers.randomness import NoiseStream, derive_seed, seeded
 from divker_torch.systems.inspection import Inspection
 from divker_torch.systems.units import jitter, nearby
 
-_CPU_CHUNK, _DEVICE_CHUNK = 2**18, 2**24  # values; the first stay in a processor's cache, the second fill a GPU
-_LEAST_ROWS = 128  # of a chunk, below which calling torch is most of the cost
-_ALIGN = 16  # rows, which fill a vector register
-_EXAMPLE_ROWS = 64
-_STEPS_WORTH_A_CHECK = 128  # in a shorter run, checking the compiled step on every chunk would cost over a tenth
-_FEWEST_TO_SPLIT = 32  # start points; half of fewer says too little about the rest
-_EULER_SHARE = 1 / 32  # of the first step, for a `KernelStep`; its error is then a thousandth of a whole Euler step's
 _FOLDS, _PILOT_ROWS, _PILOT_NOISE, _PATHS, _FIRST_STEPS = range(5)  # the uses of a seed
 _PILOT_SEED = 0  # not the call's, so that a fit is the same whether it is made anew or taken from the cache
 
@@ -42,6 +35,15 @@ Fold = tuple[Tensor | None, Tensor]  # its rows, or None for all; and the schedu
 
 
 class Plan:
+    cpu_chunk = 2**18  # values, which stay in a processor's cache
+    device_chunk = 2**24  # values, which fill a GPU
+    least_rows = 128  # of a chunk, below which calling torch is most of the cost
+    align = 16  # rows, which fill a vector register
+    example_rows = 64  # from across the batch, on which a step is traced
+    steps_worth_a_check = 128  # in a shorter run, checking every chunk would cost over a tenth
+    fewest_to_split = 32  # start points; half of fewer says too little about the rest
+    euler_share = 1 / 32  # of the first step, for a `KernelStep`; that leaves a thousandth of its error
+
     def __init__(self, call: Call, step: Step, inspection: Inspection, progress: Progress) -> None:
         self.call = call
         self.step = step
@@ -57,7 +59,7 @@ class Plan:
         # Whether one step gives a score sample by itself. If not, the law may have no density without ν₀.
         self.renews = step.divides_by_noise
         # A fit must not see a path's own start unless ν₀ is erased. So with too few rows for two folds, it is erased.
-        too_few = self.refits and len(self.x0) < (_FEWEST_TO_SPLIT if self.renews else 2)
+        too_few = self.refits and len(self.x0) < (self.fewest_to_split if self.renews else 2)
         self.erases = call.nu0 is None or too_few
         self.first_steps: FirstSteps | KernelStep | None = None
         if self.erases and not self.renews and len(self.times) > 1:
@@ -65,7 +67,9 @@ class Plan:
             integrator = step.integrator
             self.times, self.first_steps = first_steps_of_sde(integrator.given(*self.context), self.times, by, self.x0)
         elif self.erases and not step.integrator.scheme.erases and len(self.times) > 1:
-            self.times = torch.cat([self.times[:1], self.times[:1].lerp(self.times[1], _EULER_SHARE), self.times[1:]])
+            self.times = torch.cat(
+                [self.times[:1], self.times[:1].lerp(self.times[1], self.euler_share), self.times[1:]]
+            )
             self.first_steps = KernelStep(step.system, step_timings(self.times)[0].to(self.x0))
         self.skipped = 0 if self.first_steps is None else self.first_steps.last  # steps that no solver has to take
         self.stops: list[int] = torch.searchsorted(self.times, outputs).tolist()
@@ -78,8 +82,8 @@ class Plan:
         copies = 1 + self.call.antithetic
         steps = len(self.times) - 1
         settings = self.call.settings
-        budget = _CPU_CHUNK if self.x0.device.type == "cpu" else _DEVICE_CHUNK
-        size = max(1, (settings.chunk_size or max(_LEAST_ROWS, budget // M // _ALIGN * _ALIGN)) // copies)
+        budget = self.cpu_chunk if self.x0.device.type == "cpu" else self.device_chunk
+        size = max(1, (settings.chunk_size or max(self.least_rows, budget // M // self.align * self.align)) // copies)
         cost = self.step.cost + self.schedule.effort
         dearer = self.step.integrator.scheme.cost(self.step.system)  # its calls cost more too, but so does compiling
         work = Workload(steps * math.ceil(B / size), round(steps * copies * B * M * dearer), cost)
@@ -97,7 +101,7 @@ class Plan:
             if not number and not plain and len(chunk.timings):
                 self.net = accelerate(self.step, self._example(chunk), 3 + len(self.context), work)
             if self.net is not None and len(chunk.x) > 1:
-                check = not number or steps >= _STEPS_WORTH_A_CHECK
+                check = not number or steps >= self.steps_worth_a_check
                 chunk = replace(chunk, fast=self.net.for_new_paths(check))
             if self.call.antithetic:
                 index = torch.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows.cpu()
@@ -106,7 +110,7 @@ class Plan:
 
     def _example(self, chunk: Chunk) -> list[Tensor]:
         """Arguments for a step, from across the batch, at which no term vanishes as some do at the start."""
-        rows = evenly_spaced(len(self.x0), _EXAMPLE_ROWS, self.x0.device)
+        rows = evenly_spaced(len(self.x0), self.example_rows, self.x0.device)
         scale = self.step.system.scale
         n = len(chunk.timings) // 2
         x = self.x0[rows]
@@ -118,7 +122,7 @@ class Plan:
         """Equal chunks of at most `size` rows, in whole vector registers."""
         count = len(self.x0) if members is None else len(members)
         pieces = math.ceil(count / size)
-        step = min(size, _ALIGN * math.ceil(count / pieces / _ALIGN))
+        step = min(size, self.align * math.ceil(count / pieces / self.align))
         if members is None:
             return [slice(n, min(n + step, count)) for n in range(0, count, step)]
         return list(members.split(step))

@@ -31,8 +31,6 @@ _ROWS = 32  # of a context, at whose own switch times the steps may end
 
 TOLERANCE = 0.01  # the default
 _TIGHTEST, _LOOSEST = 1e-4, 0.5  # tolerances; trial paths cannot show a smaller error
-_PROVISIONAL_STEPS = 64  # on which the coefficients are inspected before the steps are chosen
-_FINER = 4  # times the steps, if paths blow up on the chosen ones
 
 Audit = Callable[[Call], Inspection]
 
@@ -59,6 +57,9 @@ def _tolerance_and_steps() -> DivkerError:
 class Stepping:
     """Steps of at most `dt`, or with none those that meet the `tolerance`; or a call's own grid."""
 
+    provisional_steps = 64  # on which the coefficients are inspected before the steps are chosen
+    finer_by = 4  # times the steps, if paths blow up on the chosen ones
+
     def __init__(self, dt: float | None, tolerance: float | None) -> None:
         self.dt = dt
         self.tolerance = tolerance
@@ -71,7 +72,7 @@ class Stepping:
     def first_times(self, t0: float, outputs: Tensor, grid: Times | None) -> Tensor:
         """The grid before the coefficients have been looked at."""
         if grid is None:
-            return even_grid(t0, outputs, self.dt or (float(outputs.max()) - t0) / _PROVISIONAL_STEPS or 1.0)
+            return even_grid(t0, outputs, self.dt or (float(outputs.max()) - t0) / self.provisional_steps or 1.0)
         if self.tolerance is not None:
             raise _tolerance_and_steps()
         return merged_grid(t0, outputs, as_times("grid", grid, t0).reshape(-1))
@@ -83,9 +84,9 @@ class Stepping:
 
     def finer(self, call: Call) -> Call | None:
         """For chosen steps on which paths blew up: one far rarer than the trial paths may have found them unstable."""
-        if not call.chooses_steps or len(call.times) * _FINER > MOST_STEPS:
+        if not call.chooses_steps or len(call.times) * self.finer_by > MOST_STEPS:
             return None
-        return replace(call, times=subdivided(call.times, _FINER))
+        return replace(call, times=subdivided(call.times, self.finer_by))
 
     def keep(self, times: Tensor) -> None:
         """In place of the latest choice."""

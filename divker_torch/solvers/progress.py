@@ -11,24 +11,24 @@ from divker_torch.errors import notify
 
 Item = TypeVar("Item")
 
-_SLOW = 3.0  # seconds
-_MANY_STEPS = 10**5  # a plain step takes about a millisecond, so these take minutes
-
 
 class Progress:
     """Counts the steps of one call. `show=None` means in a terminal or a notebook, once the call is slow."""
 
+    slow = 3.0  # seconds
+    many_steps = 10**5  # a plain step takes about a millisecond, so these take minutes
+
     def __init__(self, show: bool | None, title: str = "paths") -> None:
         interactive = "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
         self.unseen = show is None and not interactive
-        self.show_at = time.monotonic() + (0 if show else _SLOW if show is None and interactive else float("inf"))
+        self.show_at = time.monotonic() + (0 if show else self.slow if show is None and interactive else float("inf"))
         self.title = title
         self.done = 0
         self.total = 0
         self.bar: Any = None
 
     def warn_if_long(self, steps: int) -> None:
-        if self.unseen and steps >= _MANY_STEPS:
+        if self.unseen and steps >= self.many_steps:
             notify(f"This call takes {steps:,} steps, so it will be slow. Raise dt, or follow it with progress=True.")
 
     def expect(self, steps: int) -> None:

@@ -25,10 +25,6 @@ if TYPE_CHECKING:
 Ramp = Callable[[Tensor], Tensor]
 
 ROUNDED = {"abs", "relu", "clamp", "clamp_min", "clamp_max", "maximum", "minimum"}  # as a record names them
-_WIDTH = 0.5  # of the change of u in a step; the flow of the noise then has a node within any rounded kink
-_PATHS, _STEPS = 256, 64  # of a pilot run; the widths need be right within a factor of two only
-_FAR = 60.0  # steps from a kink, beyond which all paths count alike
-_LEAST_RATE = 1e-3  # of the largest for the same ramp
 
 
 @dataclass(frozen=True)
@@ -43,6 +39,12 @@ class Rounding:
     is_crossed: bool = True  # by some pilot path
     seen: list[Tensor] | None = None  # if given, each u is added to it
 
+    width = 0.5  # of the change of u in a step; the flow of the noise then has a node within any rounded kink
+    pilot_paths = 256  # the widths need be right within a factor of two only
+    pilot_steps = 64
+    far = 60.0  # steps from a kink, beyond which all paths count alike
+    least_rate = 1e-3  # of the largest for the same ramp
+
     def for_step(self, dt: Tensor) -> Rounding:
         return replace(self, root_dt=dt.sqrt())
 
@@ -54,7 +56,7 @@ class Rounding:
                 self.seen.append(u)
             if (rate := next(rates, None)) is None:
                 return u.relu()
-            width = (kept_like(rate, u) * (_WIDTH * self.root_dt)).view(u.shape[1:])
+            width = (kept_like(rate, u) * (self.width * self.root_dt)).view(u.shape[1:])
             z = u / width
             return width * (softplus(z) - math.pi**2 / 6 * z.sigmoid() * (-z).sigmoid())
 
@@ -74,27 +76,27 @@ class Rounding:
     @torch.no_grad()
     def measured(cls, system: FlatSDE, x0: Tensor, start: float, end: float, dt: float) -> Rounding:
         """On pilot paths from the flat states `x0`, for which the system has the context. `dt` is the longest step."""
-        rows = torch.arange(_PATHS) * len(x0) // _PATHS
+        rows = torch.arange(cls.pilot_paths) * len(x0) // cls.pilot_paths
         generator = torch.Generator().manual_seed(0)
         system = system.of_rows(rows)
         x = x0[rows]
-        h = (end - start) / _STEPS
+        h = (end - start) / cls.pilot_steps
         sums: dict[int, Tensor] = {}
         is_crossed = False
-        for n in range(_STEPS):
+        for n in range(cls.pilot_steps):
             t = x.new_full((), start + (n + 0.5) * h)
             sigma, before = _with_ramps(system, t, x)
-            dB = torch.randn(_PATHS, system.channels, generator=generator).to(x) * h**0.5
+            dB = torch.randn(cls.pilot_paths, system.channels, generator=generator).to(x) * h**0.5
             drift = (system.F(t, x) * h).clamp(-system.scale, system.scale)  # so that a stiff one does not blow up
             x = system.space.end_step(x + drift + system.noise.apply(sigma, dB))
             for k, (u, later) in enumerate(zip(before, _with_ramps(system, t, x)[1], strict=True)):
-                if u.shape[:1] == (_PATHS,):
+                if u.shape[:1] == (cls.pilot_paths,):
                     change = (later - u).abs().nan_to_num(0, 0, 0)
-                    weight = (-(u.abs() / change).nan_to_num(_FAR).clamp(max=_FAR)).exp()
+                    weight = (-(u.abs() / change).nan_to_num(cls.far).clamp(max=cls.far)).exp()
                     sums[k] = sums.get(k, 0) + torch.stack([(weight * change).sum(0), weight.sum(0)]).reshape(2, -1)
                     is_crossed |= bool((u.sign() * later.sign() < 0).any())
         rates = {k: total / weight / h**0.5 for k, (total, weight) in sums.items() if total.any()}
-        floored = {k: rate.clamp(min=_LEAST_RATE * rate.max()) for k, rate in rates.items()}
+        floored = {k: rate.clamp(min=cls.least_rate * rate.max()) for k, rate in rates.items()}
         return cls(tuple(map(floored.get, range(len(before)))), dt**0.5, is_crossed)
 
 

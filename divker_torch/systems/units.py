@@ -9,8 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from divker_torch.limits import Budget
+
 _FEWEST_ROWS = 16  # with fewer, a spread is off by more than a fifth by chance
-_MOST_ROWS, _MOST_VALUES = 1024, 2**16  # they give a spread to some percent, at a small share of a step's cost
+_MEASURED = Budget(2**16, 64, 1024)  # they give a spread to some percent, at a small share of a step's cost
 _LONGEST_CHAIN = 32  # of coordinates through which the noise passes before it reaches the last
 _MEASURE_EVERY = 64  # steps
 
@@ -21,7 +23,7 @@ def spread_of(x: Tensor, fallback: Tensor | float = 0.0) -> Tensor:
     Unlike a standard deviation it squares nothing, and so cannot overflow.
     """
     *_, B, M = x.shape
-    wanted = min(_MOST_ROWS, max(_MOST_VALUES // M, 4 * _FEWEST_ROWS))
+    wanted = _MEASURED.rows(M)
     rows = x.detach()[..., :: max(1, B // wanted), :]
     offsets = rows - rows[..., :1, :]  # exactly 0 where all rows are equal
     spread = (offsets - offsets.mean(-2, keepdim=True)).abs().mean(-2).nan_to_num(0, 0, 0)

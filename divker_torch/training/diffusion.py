@@ -38,9 +38,6 @@ from divker_torch.training.stopping import StopBeforeMemorising
 _SETUP, _DETAIL = 7, 9  # uses of the seed, apart from those of the loop
 _POOL_VALUES = 2**25  # in the examples of one round; it bounds the memory
 _LARGEST_IMAGE = 4 * 96 * 96  # values; a CPU takes days for larger ones
-_FEW_ROWS = 20_000  # a table with more is not memorised within _TABLE_STEPS
-_TABLE_STEPS, _IMAGE_STEPS = 6000, 3000  # some minutes on two cores
-_SIMPLE_STEPS, _FEW_COORDINATES = 2000, 3  # a smooth density in a small domain gains little from more
 _IMAGE_RECIPE = Recipe(batch_size=64, paths=128, reuse=50, lr=0.002)
 # The best of some trials on real tables. The long average keeps the rate's noise from passing for memorising.
 _FOR_DETAIL = {"batch_size": 768, "lr": 0.004, "decay_after": 200, "average_over": 0.3}
@@ -94,6 +91,12 @@ class DiffusionModule(ScoreRegression):
     """
 
     model: DiffusionModel
+
+    _few_rows = 20_000  # a table with more is not memorised within the usual steps
+    table_steps = 6000  # some minutes on two cores
+    image_steps = 3000
+    simple_steps = 2000  # a smooth density in a small domain gains little from more
+    _few_coordinates = 3  # of such a domain
 
     def __init__(
         self,
@@ -172,7 +175,7 @@ class DiffusionModule(ScoreRegression):
 
     @property
     def may_memorise(self) -> bool:
-        is_small_table = self.train_data.size < _FEW_ROWS and self.train_data.values.ndim == 2
+        is_small_table = self.train_data.size < self._few_rows and self.train_data.values.ndim == 2
         return (self.has_detail or is_small_table) and not self._reads_loader
 
     def run(self, steps: int | None, early_stopping: bool) -> Run:
@@ -235,7 +238,9 @@ class DiffusionModule(ScoreRegression):
         survey.check_scores()
         # A short run in a small domain has half the score error when it is trained as if it had detail.
         space = model.process.space
-        is_small = space.ends_steps and survey.x.shape[1] - space.codimension(survey.x.shape[1]) <= _FEW_COORDINATES
+        is_small = (
+            space.ends_steps and survey.x.shape[1] - space.codimension(survey.x.shape[1]) <= self._few_coordinates
+        )
         is_fine = False
         if is_new:
             survey.fit_process()
@@ -249,7 +254,7 @@ class DiffusionModule(ScoreRegression):
             is_fine = survey.resolve_detail(model.network, list(columns), always, seeded(self.seed, _DETAIL))
             self.start_from_average()  # which may have waves now
         is_simple = is_small and not (is_fine or model.given)
-        self.usual_steps = _IMAGE_STEPS if train.is_image else _SIMPLE_STEPS if is_simple else _TABLE_STEPS
+        self.usual_steps = self.image_steps if train.is_image else self.simple_steps if is_simple else self.table_steps
         survey.prepare(self.target)
         model.curves = survey.check(self.target, self.recipe.paths // 2)
 

@@ -8,33 +8,36 @@ from lightning.pytorch import Callback, Trainer
 
 from divker_torch.errors import notify
 
-# A band has turned once its held-out loss has been 0.5% above its lowest at 3 looks in a row. Smaller or shorter rises
-# are noise. The averaged network changes ever more slowly, so later looks can be farther apart.
-_WORSE, _PATIENCE = 0.005, 3
-_LOOK_EVERY, _LATER, _LATER_LOOK_EVERY = 50, 1000, 200
-_WAIT, _LEAST_WAIT = 0.3, 300  # for the other bands to gain: as a share of the steps so far, and in steps
-
 
 class StopBeforeMemorising(Callback):
     """Small noise levels are memorised long before large ones are learned.
 
     So a band whose held-out loss turns upward stops learning from the data: from then on its targets are the outputs of
     the averaged network at that loss's lowest. Once the others gain no more either, the run ends on its best state.
+    On clustered data that gains a tenth of a nat over keeping the best state alone.
     """
+
+    worse = 0.005  # a smaller rise of a held-out loss, relative to its size, is noise
+    patience = 3  # looks in a row that must show such a rise, for a band to have turned
+    look_every = 50  # steps
+    later = 1000  # steps, after which the averaged network changes so slowly that looks can be farther apart
+    later_look_every = 200
+    wait = 0.3  # for the other bands to gain, as a share of the steps so far
+    least_wait = 300  # steps
 
     def __init__(self) -> None:
         self.state: dict[str, Any] = _record() | {"bands": []}
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         for band, record in enumerate(self.state["bands"]):
-            if record["worse"] >= _PATIENCE:
+            if record["worse"] >= self.patience:
                 pl_module.bands.hold(band, record["weights"])
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
         step = trainer.global_step
         network = pl_module.model.network
         state = self.state
-        if step % (_LOOK_EVERY if step < _LATER else _LATER_LOOK_EVERY) or not pl_module.may_memorise:
+        if step % (self.look_every if step < self.later else self.later_look_every) or not pl_module.may_memorise:
             return
         if step == state.get("looked", 0):  # under gradient accumulation, this hook runs for each part of a step
             return
@@ -42,13 +45,13 @@ class StopBeforeMemorising(Callback):
         losses = trainer.strategy.broadcast(pl_module.bands.losses().tolist())  # one rank's decide for all
         weights = copy.deepcopy(network.state_dict())
         state["bands"] = state["bands"] or [_record() for _ in losses]
-        slack = _WORSE * sum(map(abs, losses)) / len(losses)
+        slack = self.worse * sum(map(abs, losses)) / len(losses)
         for band, (record, loss) in enumerate(zip(state["bands"], losses, strict=True)):
-            if record["worse"] < _PATIENCE and _note(record, loss, step, weights, slack) >= _PATIENCE:
+            if record["worse"] < self.patience and _note(record, loss, step, weights, slack) >= self.patience:
                 pl_module.bands.hold(band, record["weights"])
         _note(state, sum(losses), step, weights, slack)
-        turned = any(record["worse"] >= _PATIENCE for record in state["bands"])
-        if turned and step - state["step"] >= max(_LEAST_WAIT, _WAIT * step):
+        turned = any(record["worse"] >= self.patience for record in state["bands"])
+        if turned and step - state["step"] >= max(self.least_wait, self.wait * step):
             network.load_state_dict(state["weights"])
             trainer.should_stop = True
             notify(

@@ -42,10 +42,10 @@ def test_a_changed_closure_is_never_served_a_stale_trace(tracing):
 
 def test_a_trace_is_made_from_the_function_at_hand_not_from_an_earlier_twin(tracing, monkeypatch):
     rates = [1.0]
-    monkeypatch.setattr(acceleration, "_TRACE_AFTER", 1e9)
+    monkeypatch.setattr(acceleration.CompilePolicy, "trace_after", 1e9)
     expected = run(dk.SDE(lambda t, x: x * -rates[0], 1.0))
     rates[0] = 5.0
-    monkeypatch.setattr(acceleration, "_TRACE_AFTER", 0)
+    monkeypatch.setattr(acceleration.CompilePolicy, "trace_after", 0)
     torch.testing.assert_close(run(dk.SDE(lambda t, x: x * -1.0, 1.0)), expected)
 
 
@@ -67,7 +67,7 @@ def test_compiled_equals_eager_and_compiles_once(system, M, route, tracing, monk
         monkeypatch.setattr(operations, "MOVES", set())
     gain = torch.tensor(1.0)
     sde = dk.SDE(lambda t, x: gain * system.drift(t, x), system.diffusion)
-    monkeypatch.setattr(acceleration, "_TRACE_AFTER", 1e9)
+    monkeypatch.setattr(acceleration.CompilePolicy, "trace_after", 1e9)
     with warnings.catch_warnings(action="error", category=dk.DivkerWarning):
         run(sde, M=M, compile=True)
         graphs = counters["stats"]["unique_graphs"]
@@ -122,7 +122,7 @@ def test_a_native_step_lets_nan_through_to_be_reported(tracing):
 
 def test_by_default_too_a_missing_compiler_is_named_once(tracing, monkeypatch):
     monkeypatch.setenv("CXX", "no-such-compiler")
-    monkeypatch.setattr(acceleration, "_NATIVE_AFTER", 0)
+    monkeypatch.setattr(acceleration.CompilePolicy, "native_after", 0)
     sdes = dk.SDE(lambda t, x: -1.5 * x, 1.0), dk.SDE(lambda t, x: -x.tanh(), 1.0)
     with pytest.warns(dk.DivkerWarning, match="no-such-compiler") as seen:
         _ = [run(sde, compile="auto") for sde in sdes]

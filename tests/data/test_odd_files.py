@@ -28,7 +28,7 @@ def test_large_and_small_files_give_the_same_rows(tmp_path_factory, header, odd,
     folder, found = tmp_path_factory.mktemp("sizes"), []
     for head in (400, 40):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(reader, "_HEAD_ROWS", head)
+            patch.setattr(reader.Text, "head_size", reader.Text.head_size._replace(most=head))
             try:
                 table = read(folder, "\n".join(lines).replace("\n", newline), keep_incomplete=keep_incomplete)
                 found.append((table.values.nan_to_num(-1).tolist(), table.columns, table.levels))

@@ -7,7 +7,7 @@ from scipy import stats
 from truth import assert_mean, coupled, gen, general, normal
 
 import divker_torch as dk
-from divker_torch.diffusion.prior_check import prior_fault
+from divker_torch.diffusion.prior_check import PriorCheck
 
 D = torch.distributions
 TWO_MODES = torch.cat([0.3 * normal(3000, 2) + 1, 0.3 * normal(1000, 2, seed=2) - 1])
@@ -82,10 +82,10 @@ def test_the_mixture_finds_the_weights():
 
 
 def test_only_a_prior_that_is_not_reached_is_a_fault():
-    assert prior_fault(dk.processes.VP(), TWO_MODES, None, gen()) is None
-    assert prior_fault(dk.processes.VP(steps=64), normal(1024, 2000), None, gen()) is None
-    assert "larger T" in prior_fault(dk.processes.VP(T=0.3), TWO_MODES, None, gen())
-    assert "classes" in prior_fault(fitted("mixture"), TWO_MODES, (TWO_MODES[:, 0] > 0).long(), gen())
+    assert PriorCheck().fault(dk.processes.VP(), TWO_MODES, None, gen()) is None
+    assert PriorCheck().fault(dk.processes.VP(steps=64), normal(1024, 2000), None, gen()) is None
+    assert "larger T" in PriorCheck().fault(dk.processes.VP(T=0.3), TWO_MODES, None, gen())
+    assert "classes" in PriorCheck().fault(fitted("mixture"), TWO_MODES, (TWO_MODES[:, 0] > 0).long(), gen())
 
 
 def test_a_T_that_is_a_little_short_is_raised_and_kept(tmp_path):

@@ -39,7 +39,7 @@ def test_a_bar_shows_when_asked_or_once_a_call_in_a_terminal_is_slow(capsys, mon
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     run(dk.examples.cubic())
     assert not capsys.readouterr().err
-    monkeypatch.setattr(progress, "_SLOW", 0)
+    monkeypatch.setattr(progress.Progress, "slow", 0)
     run(dk.examples.cubic(), progress=False)
     assert not capsys.readouterr().err
     run(dk.examples.cubic())

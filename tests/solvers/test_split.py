@@ -125,7 +125,7 @@ def test_it_takes_every_alpha_with_or_without_an_initial_score(alpha, start):
 
 
 def test_many_channels_take_an_estimated_correction(monkeypatch):
-    monkeypatch.setattr(split, "_MOST_SWEEPS", 1)
+    monkeypatch.setattr(split.Split, "most_sweeps", 1)
     x0, sde = normal(40_000, 2) / 2, SYSTEMS["general"]
     x, nu = split_estimator(sde, 0.03, 3.0, compile=False)(x0, 0.24, -4 * x0, gen())
     assert_mean(stein_terms(x, nu))

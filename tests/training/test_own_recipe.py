@@ -236,7 +236,7 @@ def test_each_named_schedule_is_what_it_says_in_training_and_in_the_picture():
 
 
 def test_the_command_line_and_python_take_the_same_number_of_steps(tmp_path, monkeypatch):
-    monkeypatch.setattr("divker_torch.training.diffusion._TABLE_STEPS", 7)
+    monkeypatch.setattr(dk.DiffusionModule, "table_steps", 7)
     assert train(tmp_path, *QUICK[1:])["steps"] == fit(X, steps=None).history[-1][0] == 7
 
 

@@ -16,13 +16,13 @@ from clevercsv import Detector
 from divker_torch.data.reader import files
 from divker_torch.data.reader.numbers import is_number, parse
 from divker_torch.errors import DivkerError, notify, one_line
+from divker_torch.limits import Budget
 
 Row = tuple[int, list[str]]  # the number of its first line, from 1, and its cells
 
 # Given a wider choice, charset-normalizer garbles small European tables.
 _ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|", "none": "\x1f"}
-_HEAD_ROWS, _HEAD_CELLS, _FEWEST_HEAD_ROWS = 400, 20_000, 20  # from which the layout is found
 _QUOTED = re.compile(r'(?<![^\n,;\t| ])"([^"]|"")*"')  # a whole cell, which may hold any delimiter
 _SEARCHED_LINES = 2000
 _SNIFFED_LINES, _SNIFFED_LETTERS = 60, 2**14
@@ -35,6 +35,8 @@ class Text:
     skip: int = 0  # lines
     delimiter: str = ","  # a space stands for any run of blanks
     escape: str | None = None
+
+    head_size = Budget(20_000, 20, 400)  # from which the layout is found
 
     @classmethod
     def of(cls, path: Path, encoding: str | None, delimiter: str | None, skip: int) -> "Text":
@@ -68,7 +70,7 @@ class Text:
             for cells in reader:
                 if any(cells := [cell.strip() for cell in cells]):
                     rows.append((line, cells))
-                    if len(rows) >= min(_HEAD_ROWS, max(_FEWEST_HEAD_ROWS, _HEAD_CELLS // len(cells))):
+                    if len(rows) >= self.head_size.rows(len(cells)):
                         break
                 line = self.skip + reader.line_num + 1
         except csv.Error as error:
@@ -162,7 +164,7 @@ def _dialect(text: str, whole: bytes, named: list[str] | None) -> tuple[str, str
             f"Expected a delimiter of one character, but got {named[0]!r}. Try one, or {', '.join(_DELIMITERS)}."
         )
     head = _QUOTED.sub("text", text[: 2**20]).split("\n")
-    lines = [re.sub(" +", " ", line.strip(" ")) for line in head if line.strip()][:_HEAD_ROWS]
+    lines = [re.sub(" +", " ", line.strip(" ")) for line in head if line.strip()][: Text.head_size.most]
     offered = named or _possible_delimiters(lines)
     if b"\\" in whole and (escaped := re.search(rb'(?m)^[^"\n]*\\[,;][^"\n]*$', whole)):
         lines.append(escaped[0].decode())

@@ -16,10 +16,6 @@ from divker_torch.systems.spaces import Euclidean
 from divker_torch.systems.units import fixed_normals, jitter
 
 _HORIZON = {"T": float, "steps": int, "power": float}
-_ROUNDED = 1e-5  # a T that a migration has worked out has six digits
-_TRIALS, _TRIAL_TIMES = 16, 16
-_TRIAL_BLUR = 1e-3  # so that no made-up state is a row of the data
-_SAME = 1e-4  # relative; it leaves room for float32's rounding on another machine
 
 
 class AroundSDE(ForwardProcess):
@@ -28,6 +24,12 @@ class AroundSDE(ForwardProcess):
     on_cpu = (*ForwardProcess.on_cpu, "horizon")
     may_lengthen = False
     sees_flat_states = False
+
+    _rounded = 1e-5  # relative; a T that a migration has worked out has six digits
+    _trials = 16  # made-up states, on which one SDE is told from another
+    _trial_times = 16
+    _trial_blur = 1e-3  # so that no made-up state is a row of the data
+    _same = 1e-4  # relative; it leaves room for float32's rounding on another machine
 
     def __init__(self, sde: SDE, T: float, steps: int, power: float) -> None:
         super().__init__(T, steps, power)
@@ -55,14 +57,15 @@ class AroundSDE(ForwardProcess):
     def note_settings(self, x: Tensor) -> None:
         """A file cannot describe an SDE. So keep T, and the coefficients at made-up states about as wide as x."""
         self.horizon = torch.tensor([self.T, self.steps, self.power], dtype=torch.float64)
-        wide = x.mean(0) + (x.std(0) + _TRIAL_BLUR * x.std(0).mean()) * fixed_normals(x.new_empty(_TRIALS, x.shape[1]))
+        spread = x.std(0) + self._trial_blur * x.std(0).mean()
+        wide = x.mean(0) + spread * fixed_normals(x.new_empty(self._trials, x.shape[1]))
         self.trial_states = self.space.end_step(wide)
         self.trial_values = self._trial_values()
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
         for (name, kind), value in zip(_HORIZON.items(), self.horizon.tolist(), strict=False):
-            if not math.isclose(getattr(self, name), value, rel_tol=_ROUNDED):
+            if not math.isclose(getattr(self, name), value, rel_tol=self._rounded):
                 setattr(self, name, kind(value))
 
     def has_its_own_sde(self) -> bool:
@@ -73,8 +76,8 @@ class AroundSDE(ForwardProcess):
         if found.shape != saved.shape:
             return False
         size = saved.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
-        size = size + _SAME * size.amax(0)  # at one time, terms may cancel
-        return bool((((found - saved).abs() <= _SAME * size) | ~(found.isfinite() | saved.isfinite())).all())
+        size = size + self._same * size.amax(0)  # at one time, terms may cancel
+        return bool((((found - saved).abs() <= self._same * size) | ~(found.isfinite() | saved.isfinite())).all())
 
     def _trial_values(self) -> Tensor:
         """`(times, states, ·)`: the drift, D times fixed signs, and the log-density of any prior that was given."""
@@ -82,7 +85,7 @@ class AroundSDE(ForwardProcess):
         values = []
         system = self.flat(x)
         of_prior = [] if self.prior is None else [self.prior_log_prob(x)[:, None]]
-        for t in self.times(_TRIAL_TIMES).to(x):
+        for t in self.times(self._trial_times).to(x):
             pull = system.noise.apply_D(system.sigma(t, x), jitter(x).sign())
             values.append(torch.cat([system.F(t, x), pull, *of_prior], 1))
         return torch.stack(values)

@@ -1,7 +1,7 @@
 """Lets twin paths choose the training times of a user's SDE, and its T.
 
-Twins start from the same row. Their distance is the *blur*, which is held against the distance between strangers:
-`blur / spread = sin θ`. So θ runs from 0 at the data to π/2, where the data are forgotten.
+Their blur is held against the distance between strangers: `blur / spread = sin θ`.
+So θ runs from 0 at the data to π/2, where the data are forgotten.
 """
 
 import math
@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from divker_torch.diffusion.processes.twins import blur_and_spread
 from divker_torch.errors import DivkerError, SimulationError
 from divker_torch.solvers.schemes import Integrator
 from divker_torch.systems.calculus import all_finite, random_signs
@@ -20,7 +21,6 @@ from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.rates import local_rates
 
 MOST_STEPS = 1024  # of a training path
-_MEAN_GAP = 2 / math.sqrt(math.pi)  # between two standard normals
 _ROWS = 256  # on which the coefficients are averaged
 _SIDES = (-2, -1, 1, 2)  # two on each, so that a rounded time at the outer ones takes nothing from across the break
 _BESIDE = 2e-6  # of a break's time; float32 still tells the two sides apart
@@ -160,13 +160,6 @@ def _beside(breaks: Sequence[float], T: float | None, dtype: torch.dtype) -> lis
     if not (knots.diff() > 0).all():
         raise DivkerError(f"Expected pulses that {dtype} can resolve, but one is shorter. Try float64.")
     return knots.tolist()
-
-
-def blur_and_spread(twins: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
-    """Both are standard deviations for a normal law, `(M,)`, from mean distances, which outliers move less."""
-    one, other = twins.chunk(2)
-    blur = (one - other).abs().mean(0) / _MEAN_GAP
-    return blur, torch.hypot((one - other.roll(1, 0)).abs().mean(0) / _MEAN_GAP, floor)
 
 
 def _first_step(system: FlatSDE, x: Tensor, blur: Tensor) -> float:

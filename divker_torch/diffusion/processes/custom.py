@@ -14,10 +14,11 @@ from divker_torch.devices import moved_like
 from divker_torch.diffusion.preconditioning.flow import FlowPreconditioner
 from divker_torch.diffusion.processes.around_sde import AroundSDE, summed_log_prob
 from divker_torch.diffusion.processes.base import normal_log_prob
-from divker_torch.diffusion.processes.clock import Clock, before_breaks, blur_and_spread
+from divker_torch.diffusion.processes.clock import Clock, before_breaks
 from divker_torch.diffusion.processes.flow_guess import FlowGuess
 from divker_torch.diffusion.processes.leg import SDE_ENDS, GaussianLeg
 from divker_torch.diffusion.processes.on_space import OnSpace
+from divker_torch.diffusion.processes.twins import blur_and_spread
 from divker_torch.diffusion.processes.unbounded import Unbounded
 from divker_torch.errors import DivkerError
 from divker_torch.formats.origin import with_origin
@@ -31,13 +32,6 @@ from divker_torch.systems.rounding import Rounding
 from divker_torch.systems.sde import SDE
 from divker_torch.systems.spaces import Euclidean
 
-_START_BLUR = 0.01  # in spreads. It gives the data a score sample to start from, whatever the noise
-_FINE_STEPS = 0.2  # for each factor e of the smallest blurs, as a share of `steps`, if the data have fine detail
-_MOST_CORRELATED, _ROWS_A_COORDINATE = 64, 20  # for a guess that knows the whole covariance
-_PAIRS_FOR_CLOCK, _PAIRS_FOR_GUESS = 1024, 8192  # of twin paths; they give a blur to 3%, and a covariance to 1%
-_PAIRS_FOR_COVARIANCE = 65_536  # if it is asked for: its errors add up over the coordinates
-_MOST_VALUES, _FEWEST_PAIRS = 2**18, 128  # wider states get fewer
-_OUTLIERS = 16  # the rows farthest out, which are among the twins as they may need the shortest steps
 _T_FOR_PRIOR = 4.0
 
 
@@ -77,6 +71,17 @@ class Custom(_ByDomain):
     kink_widths: Tensor  # see `Rounding.table`
     finest: Tensor  # the blur from which training starts, in spreads, if the data have fine detail
 
+    _usual_blur = 0.01  # in spreads. It gives the data a score sample to start from, whatever the noise
+    _fine_steps = 0.2  # for each factor e of the smallest blurs, as a share of `steps`, if there is fine detail
+    _most_correlated = 64  # coordinates, for a guess that knows the whole covariance
+    _rows_a_coordinate = 20  # that such a covariance needs
+    _pairs_for_clock = 1024  # of twin paths; they give a blur to 3%
+    _pairs_for_guess = 8192  # they give a covariance to 1%
+    _pairs_for_covariance = 65_536  # if it is asked for: its errors add up over the coordinates
+    _most_values = 2**18  # so wider states get fewer pairs
+    _fewest_pairs = 128  # they give a blur to a tenth
+    _outliers = 16  # the rows farthest out, which are among the twins as they may need the shortest steps
+
     def __init__(
         self,
         sde: SDE,
@@ -111,11 +116,11 @@ class Custom(_ByDomain):
         self._set_kink_widths(torch.zeros(0))
         self.look_at_sde(x)
         lengths, floor = self._lengths(x)
-        self.start_blur = lengths * (float(self.finest) if self.has_detail else _START_BLUR)
+        self.start_blur = lengths * (float(self.finest) if self.has_detail else self._usual_blur)
         # The SDE may be defined on a short time only, which is not known yet.
         self._inspected = inspect(self.sde(), torch.zeros(1), x, derivatives=0).system
-        clock = Clock(max(2, self.steps // 2), self.has_detail * _FINE_STEPS * self.steps / 2)
-        twins = self._twins(x, _PAIRS_FOR_CLOCK, lengths, generator)
+        clock = Clock(max(2, self.steps // 2), self.has_detail * self._fine_steps * self.steps / 2)
+        twins = self._twins(x, self._pairs_for_clock, lengths, generator)
         T = None if self.finds_horizon else self.T
         integrator = Integrator(self._inspected, Split())
         times = clock.times(integrator, twins, floor, T, generator)
@@ -125,7 +130,7 @@ class Custom(_ByDomain):
         self.T = float(times[-1])
         self._inspected = None
         self._round_kinks(x)
-        pairs = _PAIRS_FOR_COVARIANCE if self.correlated else _PAIRS_FOR_GUESS
+        pairs = self._pairs_for_covariance if self.correlated else self._pairs_for_guess
         self._measure(x, self._twins(x, pairs, lengths, generator), floor, generator)
         self.note_settings(x)
 
@@ -155,17 +160,17 @@ class Custom(_ByDomain):
         return lengths, (lengths**2 - own**2).clamp(min=0).sqrt()
 
     def _twins(self, x: Tensor, pairs: int, lengths: Tensor, generator: torch.Generator) -> Tensor:
-        pairs = min(pairs, max(_FEWEST_PAIRS, _MOST_VALUES * pairs // _PAIRS_FOR_GUESS // x.shape[1]))
+        pairs = min(pairs, max(self._fewest_pairs, self._most_values * pairs // self._pairs_for_guess // x.shape[1]))
         if self.correlated:
-            pairs = max(pairs, _ROWS_A_COORDINATE * x.shape[1])
+            pairs = max(pairs, self._rows_a_coordinate * x.shape[1])
         rows = draw_evenly(len(x), pairs, generator)
-        if pairs <= _PAIRS_FOR_CLOCK:
-            farthest = ((x - x.mean(0)) / lengths).abs().amax(1).argsort()[-_OUTLIERS:]
+        if pairs <= self._pairs_for_clock:
+            farthest = ((x - x.mean(0)) / lengths).abs().amax(1).argsort()[-self._outliers :]
             rows[-len(farthest) :] = farthest
         return self.started(x[rows].repeat(2, 1), generator)[0]
 
     def _measure(self, x: Tensor, twins: Tensor, floor: Tensor, generator: torch.Generator) -> None:
-        is_affordable = x.shape[1] <= min(_MOST_CORRELATED, len(x) / _ROWS_A_COORDINATE)
+        is_affordable = x.shape[1] <= min(self._most_correlated, len(x) / self._rows_a_coordinate)
         is_image = len(self.event(x)) == 3  # a convolution cannot correct a guess that mixes all the pixels
         correlated = is_affordable and not (is_image or self.symmetry) if self.correlated is None else self.correlated
         ends = deque[Tensor](maxlen=1)
@@ -226,7 +231,7 @@ class Custom(_ByDomain):
         return len(self.finest) > 0
 
     def refine(self, finest: float, time_of: Callable[[Tensor], Tensor]) -> None:
-        self.finest = torch.tensor([min(finest, _START_BLUR)])
+        self.finest = torch.tensor([min(finest, self._usual_blur)])
 
     def calibrate(self, x: Tensor, generator: torch.Generator) -> None:
         """Split steps need no correction."""

@@ -28,7 +28,7 @@ from torch import Tensor
 
 from divker_torch.diffusion.preconditioning.moments import interpolate, position_in, times
 from divker_torch.diffusion.processes import bumps
-from divker_torch.diffusion.processes.clock import blur_and_spread
+from divker_torch.diffusion.processes.twins import blur_and_spread
 from divker_torch.formats.fitted_state import FittedModule
 from divker_torch.systems.calculus import jacobian
 from divker_torch.systems.flat import FlatSDE

@@ -19,8 +19,9 @@ from divker_torch.diffusion.preconditioning.moments import (
 )
 from divker_torch.diffusion.processes.around_sde import AroundSDE, summed_log_prob
 from divker_torch.diffusion.processes.coordinates import Coordinates
-from divker_torch.diffusion.processes.horizon import find_horizon
+from divker_torch.diffusion.processes.horizon import Horizon
 from divker_torch.diffusion.processes.prior import FittedPrior
+from divker_torch.diffusion.processes.twins import blur_of
 from divker_torch.errors import DivkerError
 from divker_torch.solvers.randomness import draw_seed, sample_from
 from divker_torch.solvers.schemes import Split
@@ -61,7 +62,7 @@ class OnSpace(AroundSDE):
     def fit(self, x: Tensor, generator: torch.Generator) -> None:
         system = self._inspected(x)
         if self.finds_horizon and not len(self.horizon):
-            self.T, needed = find_horizon(system, x, self.power)
+            self.T, needed = Horizon().find(system, x, self.power)
             self.steps = max(needed, self.steps)
         self.calibrate(x, generator)  # first, so that the prior is fitted to the paths that training takes
         self.fit_prior(self._measure(system, x, generator))
@@ -90,7 +91,7 @@ class OnSpace(AroundSDE):
         roots = []
         starts = x[torch.randint(len(x), (_PAIRS_FOR_COVARIANCE if self.correlated else _PAIRS,), generator=generator)]
         for t, _, before, _, x in self.walk(starts.repeat(2, 1), generator):
-            blur = space.difference(*x.chunk(2)).square().mean(0) / 2  # twins start together, and differ by the noise
+            blur = blur_of(x, space).square()
             variance = system.noise.variance(system.sigma(t, before)).mean(0)
             rows.append((*space.moments(x), (blur / variance).sqrt(), space.lengths(blur).sqrt()))
             if self.correlated:

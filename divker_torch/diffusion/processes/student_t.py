@@ -9,11 +9,8 @@ from divker_torch.diffusion.processes.base import ForwardProcess
 from divker_torch.errors import check_number
 from divker_torch.solvers.randomness import draw_seed, normal_like, sample_from
 
-_MOST_COLUMNS, _ROWS_A_COLUMN = 64, 50  # for a first guess that knows the data's correlations
-_MOST_ROWS, _MOST_VALUES = 20_000, 50_000  # enough to fit two numbers
+_MOST_VALUES = 50_000  # enough to fit two numbers
 _CANDIDATE_DF = torch.logspace(math.log10(2.5), 2, 48).tolist()  # from a finite variance to all but normal
-_TAIL_QUANTILES = (0.9, 0.95, 0.98, 0.99)
-_HEAVY_DF = 5  # a tail's weight is matched fully up to here; a lighter tail is forgotten anyway
 _SCALE_ITERATIONS = 20
 _LEAST_VARIANCE_SHARE = 0.1  # for data with many equal values, whose likelihood grows without end as the scale shrinks
 
@@ -31,6 +28,12 @@ class StudentT(ForwardProcess):
         T, steps, power: as for `ForwardProcess`.
     """
 
+    _most_columns = 64  # for a first guess that knows the data's correlations
+    _rows_a_column = 50  # that those need
+    _most_rows = 20_000  # enough to fit two numbers
+    _tail_quantiles = (0.9, 0.95, 0.98, 0.99)  # at which the prior's tail is matched to the data's
+    _heavy_df = 5  # a tail's weight is matched fully up to here; a lighter tail is forgotten anyway
+
     def __init__(
         self, df: float | None = None, joint: bool = True, T: float = 4.0, steps: int = 128, power: float = 2.5
     ) -> None:
@@ -45,7 +48,7 @@ class StudentT(ForwardProcess):
     def fit(self, x: Tensor, generator: torch.Generator) -> None:
         if not self.estimate_df:
             return
-        x = x[:_MOST_ROWS].double()
+        x = x[: self._most_rows].double()
         # Correlation spreads the radius as heavy tails do, so it is removed first.
         variances, axes = torch.linalg.eigh(x.T @ x / len(x))
         variances = (variances / variances.mean()).clamp(min=0)
@@ -58,11 +61,11 @@ class StudentT(ForwardProcess):
         self.scale.fill_(_best_scale(squares, df, m)[0])
         if self.joint:
             # The weight of a heavy tail is never forgotten, so the prior must have the data's. Correlation adds to it.
-            shares = x.new_tensor(_TAIL_QUANTILES)
+            shares = x.new_tensor(self._tail_quantiles)
             drawn = self.sample_prior(x.repeat(4, 1), generator)
             ratio = (x.norm(dim=1).quantile(shares) / drawn.norm(dim=1).quantile(shares)).log().mean()
-            self.scale.mul_((ratio * min(1, _HEAVY_DF / df)).exp().clamp(0.5, 2))  # far quantiles are noisy
-        if 1 < x.shape[1] <= min(_MOST_COLUMNS, len(x) / _ROWS_A_COLUMN) and not self.symmetry:
+            self.scale.mul_((ratio * min(1, self._heavy_df / df)).exp().clamp(0.5, 2))  # far quantiles are noisy
+        if 1 < x.shape[1] <= min(self._most_columns, len(x) / self._rows_a_column) and not self.symmetry:
             self.variances = (variances * (width / self.scale) ** 2).to(self.df)
             self.axes = axes.to(self.df)
 

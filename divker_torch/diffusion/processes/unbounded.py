@@ -20,13 +20,6 @@ from divker_torch.systems.bounds import Bounds
 from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.symmetry import Symmetry
 
-_KNEES = 9  # that are tried, from 4 times the data's largest distance down to a quarter of their median one
-_NORMAL_KURTOSIS = 3.3  # with room for chance
-_NEAREST, _FLOOR = 0.1, 0.25  # the floor is that part of the slope which this share of the rows are below
-_MARGIN = 1e-3  # of the floor. Coefficients are taken so far inside, where they have a slope
-_ROUNDING = 1e-6  # of a bound; float32 would lose a smaller margin
-_FAR = 1e4  # knees; it stands for infinity, which has no slope
-
 
 class Unbounded(Coordinates):
     """Each buffer is `(M,)`. A column with no bound stays as it is."""
@@ -37,6 +30,14 @@ class Unbounded(Coordinates):
     length: Tensor  # L, or 0 for ∞
     knee: Tensor
     floor: Tensor
+
+    knees_tried = 9  # from 4 times the data's largest distance down to a quarter of their median one
+    normal_kurtosis = 3.3  # with room for chance
+    nearest_share = 0.1  # of the rows, whose slope sets the floor
+    floor_share = 0.25  # of that slope
+    margin_share = 1e-3  # of the floor. Coefficients are taken so far inside, where they have a slope
+    rounding = 1e-6  # of a bound; float32 would lose a smaller margin
+    far = 1e4  # knees; it stands for infinity, which has no slope
 
     def __init__(self, domain: Bounds) -> None:
         super().__init__(domain)
@@ -52,12 +53,14 @@ class Unbounded(Coordinates):
         self.inward = torch.where(low.isfinite(), 1.0, -high.isfinite().float())
         self.length = (high - low).nan_to_num(0, 0, 0).float()
         distances = torch.minimum(rows - low, high - rows)
-        near, median, farthest = _quantiles(distances, (_NEAREST, 0.5, 1.0), (high - low).clamp(max=1) / 2)
-        self.floor = (_FLOOR * near).float()
-        knees = torch.stack([4 * farthest * (median / farthest / 16) ** k for k in torch.linspace(0, 1, _KNEES)])
+        near, median, farthest = _quantiles(distances, (self.nearest_share, 0.5, 1.0), (high - low).clamp(max=1) / 2)
+        self.floor = (self.floor_share * near).float()
+        knees = torch.stack(
+            [4 * farthest * (median / farthest / 16) ** k for k in torch.linspace(0, 1, self.knees_tried)]
+        )
         heaviness = torch.stack([_kurtosis(self._states(rows, knee)) for knee in knees])
-        self.knee = knees.gather(0, heaviness.clamp(min=_NORMAL_KURTOSIS).argmin(0, keepdim=True))[0].float()
-        self.floor = (-_FLOOR * self.knee * (-near / self.knee).expm1()).float()
+        self.knee = knees.gather(0, heaviness.clamp(min=self.normal_kurtosis).argmin(0, keepdim=True))[0].float()
+        self.floor = (-self.floor_share * self.knee * (-near / self.knee).expm1()).float()
 
     def keep(self, symmetry: Symmetry) -> None:
         self.knee = symmetry.pooled(self.knee)
@@ -107,12 +110,12 @@ class Unbounded(Coordinates):
             for bound, distance in ((low, rows - low), (high, high - rows))
         ]
         share = torch.where(self.length.to(rows) > 0, 0.5, 1.0)
-        below, above = (share * depth + (-(-depth.where(depth != 0, _FAR)).expm1()).log() for depth in depths)
+        below, above = (share * depth + (-(-depth.where(depth != 0, self.far)).expm1()).log() for depth in depths)
         return self._or_free(below - above, rows)
 
     def _span(self, like: Tensor) -> Tensor:
         """L / c."""
-        return (self.length / self.knee).where(self.length > 0, _FAR).to(like)
+        return (self.length / self.knee).where(self.length > 0, self.far).to(like)
 
     def _depths(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The arguments of the two softplus terms; the second is very negative with only one bound."""
@@ -135,7 +138,7 @@ class Unbounded(Coordinates):
         return self._or_free(slope, x.new_ones(())), self.inward.to(x) * (p + q - 1) * slope * slope
 
     def _margin(self, like: Tensor) -> Tensor:
-        return torch.maximum(_MARGIN * self.floor, _ROUNDING * (self.origin.abs() + self.length)).to(like)
+        return torch.maximum(self.margin_share * self.floor, self.rounding * (self.origin.abs() + self.length)).to(like)
 
     def _or_free(self, bounded: Tensor, free: Tensor) -> Tensor:
         return torch.where(self.inward.to(free) == 0, free, bounded) if self.has_free else bounded

@@ -31,18 +31,7 @@ from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.units import RunningSpread, jitter, nearby
 
 _WEIGHTS = 3  # w₀, w₁ and w₂
-_SIZES = (1.0, 1.25, 1.6)  # multiples of the fit that are tried; the variance is flat around its minimum
-_FIRMER = 1.5  # times the mean α
-_TRIAL_PATHS = 96  # for each variant; they share their noise, so a few tell them apart
 _TYPICAL_PATHS, _LEVEL_PATHS = 256, 16  # for figures that need be right within a small factor only
-_PATHS_A_COORDINATE = 32  # for a matrix, whose sampling error adds about M / paths to the variance
-_CHEAP_PILOT, _PILOT_SHARE = 1024, 16  # a matrix gets its paths if they are this few, or 1/16 of the call's
-_WIDEST_MATRIX, _WIDEST_NEEDED_MATRIX = 64, 512  # coordinates; it costs M² a path
-_LARGEST_TABLE = 2**27  # entries over all steps, half a gigabyte
-_USEFUL_SHARE = 0.25  # of the steps, on which the matrix must stand out from sampling error to be kept
-# Steps in which the smoothing window widens by one. α may fall like 1/t, and the gain of a coordinate that the noise
-# reaches late like a higher power, so its window must stay narrower.
-_PACE, _PACE_OF_NEEDED_MATRIX = 4, 12
 
 Stepper = Callable[..., tuple[Terms, list[Tensor]]]
 
@@ -72,6 +61,19 @@ class Auto(FittedSchedule):
     """
 
     spread: Tensor
+
+    _sizes = (1.0, 1.25, 1.6)  # multiples of the fit that are tried; the variance is flat around its minimum
+    _firmer_by = 1.5  # times the mean α
+    _trial_paths = 96  # for each variant; they share their noise, so a few tell them apart
+    _paths_a_coordinate = 32  # for a matrix, whose sampling error adds about M / paths to the variance
+    _cheap_pilot = 1024  # a matrix gets its paths if they are this few,
+    _pilot_share = 16  # or this many times fewer than the call's
+    _widest_matrix = 64  # coordinates; it costs M² a path
+    _widest_needed_matrix = 512  # where the noise does not reach every coordinate
+    _largest_table = 2**27  # entries over all steps, half a gigabyte
+    _useful_share = 0.25  # of the steps, on which the matrix must stand out from sampling error to be kept
+    _pace = 4  # steps in which the smoothing window widens by one, as α may fall like 1/t
+    _pace_of_needed_matrix = 12  # the gain of a coordinate that the noise reaches late falls faster
 
     def __init__(self, per_coordinate: bool = True, paths: int | None = None) -> None:
         super().__init__(paths)
@@ -115,32 +117,32 @@ class Auto(FittedSchedule):
         needs_matrix = not pilot.step.divides_by_noise
         found = self._fit_needed_matrix(pilot) if needs_matrix else self._fit_optional_matrix(pilot)
         levels = _noise_levels(pilot)
-        tables = smoothed(found.tables, dt, levels, _PACE_OF_NEEDED_MATRIX if needs_matrix else _PACE)
+        tables = smoothed(found.tables, dt, levels, self._pace_of_needed_matrix if needs_matrix else self._pace)
         mean_rate = found.means.mean((0, 2, 3))
         if M > 1:
             kinds = [tables]
             if not needs_matrix:
                 # Where the features tell little, their weights are all sampling error.
                 of_time_alone = torch.zeros_like(tables)
-                of_time_alone[:, :, :1] = smoothed(found.means, dt, levels, _PACE)
+                of_time_alone[:, :, :1] = smoothed(found.means, dt, levels, self._pace)
                 kinds += [_pooled(tables, found.variance), of_time_alone]
-            variants = torch.stack([size * table for table in kinds for size in _SIZES])
+            variants = torch.stack([size * table for table in kinds for size in self._sizes])
             best = self._best_variants(pilot, variants, found.spreads)
             tables = variants[best, range(pilot.folds)]
-            mean_rate = mean_rate * _SIZES[best[0] % len(_SIZES)]
+            mean_rate = mean_rate * self._sizes[best[0] % len(self._sizes)]
             tables = tables[:, :, : next((rows for rows in (1, _WEIGHTS) if not tables[:, :, rows:].any()), None)]
         return Fit(torch.cat([found.spreads[:, :, None], tables.expand(-1, -1, -1, M)], 2), mean_rate, found.typical)
 
     def firmer(self, fit: Fit) -> Fit:
         tables = fit.tables.clone()
-        tables[:, :, 1] += (_FIRMER - 1) * fit.mean_rate[:, None]
-        return replace(fit, tables=tables, mean_rate=_FIRMER * fit.mean_rate)
+        tables[:, :, 1] += (self._firmer_by - 1) * fit.mean_rate[:, None]
+        return replace(fit, tables=tables, mean_rate=self._firmer_by * fit.mean_rate)
 
     def _matrix_paths(self, M: int) -> int:
-        return self.paths or max(_PATHS_A_COORDINATE * M, self.pilot_paths(M))
+        return self.paths or max(self._paths_a_coordinate * M, self.pilot_paths(M))
 
     def _fit_needed_matrix(self, pilot: Pilot) -> _Fit:
-        if (M := pilot.x.shape[1]) > _WIDEST_NEEDED_MATRIX:
+        if (M := pilot.x.shape[1]) > self._widest_needed_matrix:
             return self._fit_steps(pilot, None)
         paths = min(self._matrix_paths(M), max(4096, 8 * M))  # the cap keeps a wide pilot affordable
         return self._fit_steps(pilot.with_paths(paths), partial(fit_gain, shrink=False))
@@ -148,14 +150,15 @@ class Auto(FittedSchedule):
     def _fit_optional_matrix(self, pilot: Pilot) -> _Fit:
         M = pilot.x.shape[1]
         fit_matrix = partial(fit_gain, shrink=True)
-        if not (self.per_coordinate and 1 < M <= _WIDEST_MATRIX and len(pilot.timings) * M * M < _LARGEST_TABLE):
+        is_affordable = self._widest_matrix >= M and len(pilot.timings) * M * M < self._largest_table
+        if not (self.per_coordinate and M > 1 and is_affordable):
             return self._fit_steps(pilot, None)
         found = self._fit_steps(pilot, fit_matrix)
         paths = self._matrix_paths(M)
-        if found.tables[:, :, _WEIGHTS:].flatten(2).any(2).float().mean() <= _USEFUL_SHARE:
+        if found.tables[:, :, _WEIGHTS:].flatten(2).any(2).float().mean() <= self._useful_share:
             return found._replace(tables=found.tables[:, :, :_WEIGHTS])
-        # A second run is worth its time only with clearly more paths.
-        if paths <= max(_CHEAP_PILOT, pilot.call_paths // _PILOT_SHARE) and paths * pilot.folds > 1.5 * len(pilot.x):
+        is_cheap = paths <= max(self._cheap_pilot, pilot.call_paths // self._pilot_share)
+        if is_cheap and paths * pilot.folds > 1.5 * len(pilot.x):  # a second run needs clearly more paths to repay
             return self._fit_steps(pilot.with_paths(paths), fit_matrix)
         return found
 
@@ -252,7 +255,7 @@ class Auto(FittedSchedule):
             rows.append(row)
             rates.append(rate[0].clamp(max=1 / dt).nanmean(1, True))
             spreads.append(latest)
-            variances.append(features[1][0, :, :_TRIAL_PATHS])
+            variances.append(features[1][0, :, : self._trial_paths])
         tables, means = (torch.stack(part, 1).nan_to_num(0, 0, 0) for part in (rows, rates))
         some_variances = torch.cat(variances[:: 1 + n // 16], 1)  # a mean needs only some of the steps
         at_outputs = torch.stack([typical[max(stop, 0)] for stop in pilot.stops])
@@ -266,7 +269,7 @@ class Auto(FittedSchedule):
         V = len(variants)
         folds = pilot.folds
         x, nu, *context = (
-            pilot.by_fold(start)[:, :_TRIAL_PATHS].flatten(0, 1).repeat(V, 1)
+            pilot.by_fold(start)[:, : self._trial_paths].flatten(0, 1).repeat(V, 1)
             for start in (pilot.x, pilot.nu, *pilot.context)
         )
         paths = len(x) // (V * folds)

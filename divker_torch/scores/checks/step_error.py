@@ -25,10 +25,7 @@ from divker_torch.systems.sde import SDE
 from divker_torch.systems.units import spread_of
 
 _SIGNIFICANT = 3.0  # standard errors
-_MOST_VALUES, _FEWEST_PATHS = 2**19, 512  # wide states get fewer paths, so that a study takes seconds
-_GOOD = 0.03  # the error that an advised dt aims for
 PROPORTIONAL = 0.3  # an error below this falls in proportion to dt
-_LARGEST_CUT, _TRIES, _TRIAL_PATHS, _MOST_STEPS = 12, 4, 2048, 5000  # of the search for a dt where it does not
 
 
 @dataclass(frozen=True)
@@ -44,6 +41,14 @@ class StepStudy:
     generator: torch.Generator
     progress: Progress
     uneven: Tensor | None = None  # a grid whose steps are to keep their proportions; by default they are even
+
+    most_values = 2**19  # wide states get fewer paths, so that a study takes seconds
+    fewest_paths = 512
+    good = 0.03  # the error that an advised dt aims for
+    largest_cut = 12  # of dt at a time, as a large error says little about the step that is needed
+    tries = 4  # of shorter steps, where the error is not yet in proportion to dt
+    trial_paths = 2048  # for each of those
+    most_steps = 5000  # beyond which a try would take too long
 
     def grid(self, dt: float) -> Tensor:
         """With steps of at most `dt`."""
@@ -67,7 +72,7 @@ class StepStudy:
 
     def starts(self, paths: int, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
         """That many rows of x0 and of the context, or fewer if they are wide."""
-        paths = min(paths, max(_FEWEST_PATHS, _MOST_VALUES // self.x0[0].numel()))
+        paths = min(paths, max(self.fewest_paths, self.most_values // self.x0[0].numel()))
         rows = torch.randperm(max(paths, len(self.x0)), generator=self.generator)[:paths] % len(self.x0)
         context = None if self.context is None else self.context[rows]
         is_real = context is not None and context.is_floating_point()
@@ -92,11 +97,13 @@ class StepStudy:
 
     def good_step(self, dt: float, error: float) -> float:
         """A dt whose error is about 3%. A large error is not yet in proportion to dt, so then it is tried."""
-        for _ in range(_TRIES):
-            dt /= max(2, refinement(error, _GOOD, self.scheme.order, _LARGEST_CUT))
-            if error < PROPORTIONAL or (self.t - self.t0) / dt > _MOST_STEPS:
+        for _ in range(self.tries):
+            dt /= max(2, refinement(error, self.good, self.scheme.order, self.largest_cut))
+            if error < PROPORTIONAL or (self.t - self.t0) / dt > self.most_steps:
                 break
-            if (error := self.error(dt, _TRIAL_PATHS)) < 1.5 * _GOOD:  # near enough, given the trial's own noise
+            if (
+                error := self.error(dt, self.trial_paths)
+            ) < 1.5 * self.good:  # near enough, given the trial's own noise
                 break
         unit = 10.0 ** math.floor(math.log10(dt))  # rounded down to one digit
         return float(f"{math.floor(dt / unit + 1e-9) * unit:.1g}")

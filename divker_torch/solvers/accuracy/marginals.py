@@ -14,11 +14,6 @@ from divker_torch.systems.units import fixed_normals
 MOST_AXES = 8  # coordinates that are tested one by one; each further test raises the chance of a false alarm
 PATHS_FOR_MIXTURES = 20  # for each coordinate; with fewer, the covariance is too rough to choose directions by
 _ITERATIONS = 12
-_KNOTS = (0.005, 0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97, 0.995)  # quantiles, about evenly spaced for a normal law
-_RIDGE = 1e-3  # neighbouring steps are nearly the same function
-_MORE_EVIDENCE = 0.75  # standard errors
-_TAIL_SHARPNESS = 3.0
-_LINEAR_RANGE = 4  # spreads, beyond which the linear function levels off, so that no single path rules its mean
 
 
 class Marginals:
@@ -27,13 +22,20 @@ class Marginals:
     With `taper` the outermost paths count for nothing. With `tails` they get functions of their own.
     """
 
+    # Of the knots, about evenly spaced for a normal law.
+    quantiles = (0.005, 0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97, 0.995)
+    ridge = 1e-3  # neighbouring steps are nearly the same function
+    more_evidence = 0.75  # standard errors, where many functions are tested one by one
+    tail_sharpness = 3.0  # of the functions that rise beyond the outer knots
+    linear_range = 4  # spreads, beyond which the linear function levels off, so that no path rules its mean
+
     def __init__(self, u: Tensor, taper: bool = False, tails: bool = False) -> None:
         self.spread = u.std(0)
         self.taper = taper
         self.tails = tails
-        self.knots = u.sort(0).values[(torch.tensor(_KNOTS) * len(u)).long()].T / self.spread[:, None]
+        self.knots = u.sort(0).values[(torch.tensor(self.quantiles) * len(u)).long()].T / self.spread[:, None]
         raw = self._raw(u)[0]
-        gram = torch.einsum("ndp,ndq->dpq", raw, raw) / len(u) + _RIDGE * torch.eye(raw.shape[2]).to(u)
+        gram = torch.einsum("ndp,ndq->dpq", raw, raw) / len(u) + self.ridge * torch.eye(raw.shape[2]).to(u)
         self.mixing = torch.linalg.inv(torch.linalg.cholesky_ex(gram)[0])
         slopes = self.basis(u)[1]
         self.coefficients = -slopes.mean(0)
@@ -56,12 +58,12 @@ class Marginals:
         """For each direction, the relative error. Only the parts that are this many standard errors count."""
         along = self._crossed(terms, [normalize(half, dim=1) for half in self.halves])
         # The score's own direction is one test and the rest are many, so they need more evidence.
-        squares = _significant(terms, significant + _MORE_EVIDENCE).sum(1).maximum(_significant(along, significant))
+        squares = _significant(terms, significant + self.more_evidence).sum(1).maximum(_significant(along, significant))
         return squares.sqrt() / self.norm
 
     def scale_miss(self, terms: Tensor, significant: float) -> tuple[Tensor, Tensor]:
         """The sharpest test for w being a multiple of the score: how far from 1 that is, and the standard error."""
-        ridge = _RIDGE * torch.eye(terms.shape[2]).to(terms)
+        ridge = self.ridge * torch.eye(terms.shape[2]).to(terms)
         covariance = torch.einsum("ndp,ndq->dpq", terms, terms) / len(terms) + ridge
         weights = [torch.linalg.solve_ex(covariance, half[..., None])[0][..., 0] for half in self.halves]
         along = self._crossed(terms, weights) / (weights[0] * self.halves[1]).sum(1).clamp(min=1e-30)
@@ -75,15 +77,15 @@ class Marginals:
         knots = self.knots
         gaps = knots.diff().clamp(min=1e-6)
         widths = gaps[:, 1:].minimum(gaps[:, :-1])
-        centred = (u - knots[:, 4:5]) / _LINEAR_RANGE
+        centred = (u - knots[:, 4:5]) / self.linear_range
         steps = ((u - knots[:, 1:-1]) / widths).tanh()
-        phi = torch.cat([torch.ones_like(u), _LINEAR_RANGE * centred.asinh(), steps], 2)
+        phi = torch.cat([torch.ones_like(u), self.linear_range * centred.asinh(), steps], 2)
         slope = torch.cat([torch.zeros_like(u), (1 + centred**2).rsqrt(), (1 - steps**2) / widths], 2)
         if self.tails:  # ramps that begin at the second knot from each end, and level off
             beyond = torch.cat([knots[:, 1:2] - u, u - knots[:, -2:-1]], 2) / gaps[:, [0, -1]]
-            rise = (softplus(beyond, _TAIL_SHARPNESS) / _LINEAR_RANGE).tanh()
-            along = (_TAIL_SHARPNESS * beyond).sigmoid() * u.new_tensor([-1, 1]) / gaps[:, [0, -1]]
-            phi = torch.cat([phi, _LINEAR_RANGE * rise], 2)
+            rise = (softplus(beyond, self.tail_sharpness) / self.linear_range).tanh()
+            along = (self.tail_sharpness * beyond).sigmoid() * u.new_tensor([-1, 1]) / gaps[:, [0, -1]]
+            phi = torch.cat([phi, self.linear_range * rise], 2)
             slope = torch.cat([slope, (1 - rise**2) * along], 2)
         if not self.taper:
             return phi, slope

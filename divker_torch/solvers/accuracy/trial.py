@@ -24,11 +24,8 @@ from divker_torch.systems.flat import FlatSDE
 from divker_torch.systems.inspection import Inspection
 from divker_torch.systems.units import spread_of
 
-_APART = 1.0  # spreads. Paths that the order of the noise parts so far, as at a barrier or in chaos, are joined again
-_MOST_JUDGED = 12  # output times
 _EXTREME_ROWS = 16
 _ALIKE = 0.8  # a ratio of rates
-_FINE_GRID = 256  # steps; paths that leave their domain even on so many do so by the SDE
 _VALUES_AT_ONCE = 2**18
 
 
@@ -65,6 +62,10 @@ class Trial:
     fewest_paths: int = 256
     most_values: int = 2**15
 
+    far_apart = 1.0  # spreads. Paths that the noise's order parts so far, as at a barrier or in chaos, are joined again
+    most_judged = 12  # output times
+    fine_grid = 256  # steps; paths that leave their domain even on so many do so by the SDE
+
     @property
     def order(self) -> int:
         return self.scheme.order_on(self.inspection.system)
@@ -95,8 +96,8 @@ class Trial:
 
     def errors(self, times: Tensor, stops: list[int]) -> list[Judged]:
         """After some of these numbers of steps. The score is given the context, so the quickest is judged apart."""
-        ranks = torch.logspace(0, math.log2(len(stops)), _MOST_JUDGED, 2).round().long() - 1
-        ends = stops if len(stops) <= _MOST_JUDGED else [stops[rank] for rank in ranks.tolist()]
+        ranks = torch.logspace(0, math.log2(len(stops)), self.most_judged, 2).round().long() - 1
+        ends = stops if len(stops) <= self.most_judged else [stops[rank] for rank in ranks.tolist()]
         found = self.by_stretch(times, stops, ends)
         if self.quickest is None or self.context is None or math.isinf(found[-1].error):
             return found
@@ -119,7 +120,7 @@ class Trial:
                 continue
             if not all_finite(coarse.x, fine.x):
                 return [*found, Judged(stops[-1], math.inf)]
-            if len(times) > _FINE_GRID:
+            if len(times) > self.fine_grid:
                 halved.space.check_kept(fine.x)
             spread, centre = torch.std_mean(coarse.x, 0)
             fine_spread, fine_centre = torch.std_mean(fine.x, 0)
@@ -172,7 +173,7 @@ class Trial:
             coarse = self._after(whole.system, coarse, [(t, dt, dB)])
             fine = self._after(halved.system, fine, [(t, dt / 2, first), (t + dt / 2, dt / 2, second)])
             lengths = whole.system.space.lengths(spread_of(fine.x, math.inf))
-            apart = (torch.sub(*fine.x.chunk(2)).abs() > _APART * lengths).any(1, keepdim=True).repeat(2, 1)
+            apart = (torch.sub(*fine.x.chunk(2)).abs() > self.far_apart * lengths).any(1, keepdim=True).repeat(2, 1)
             starts = [torch.cat([part[..., :paths, :]] * 2, -2) for part in coarse]
             coarse, fine = (Paths(starts[0].where(apart, x), starts[1].where(apart, dx)) for x, dx in (coarse, fine))
             yield n, whole.system, halved.system, coarse, fine

@@ -25,9 +25,6 @@ from divker_torch.systems.flat import FlatSDE
 State = tuple[Tensor, ...]  # x; or x, ν and the innovation
 Rates = Callable[..., State]
 
-# The exact Stratonovich correction takes a sweep for each noise channel, unless the noise has a special structure.
-# With more channels than this, one sweep along the coins estimates it, and the order falls to 1.
-_MOST_SWEEPS = 16
 _DRIFT_TIMES = 1 / 4, 3 / 4  # as shares of the step: the middles of its halves
 
 
@@ -36,6 +33,9 @@ class Split(Scheme, name="split"):
 
     order, erases, takes_kinks = 2, False, True
     blur = 1 / 4  # flows do not fold space over, and so need less than Euler's steps
+
+    # One for each channel gives the exact Stratonovich correction; with more it is estimated, at order 1.
+    most_sweeps = 16
 
     def __init__(self, exact_traces: bool = False) -> None:
         self.exact_traces = exact_traces
@@ -160,4 +160,4 @@ def _commutes(system: FlatSDE) -> bool:
 
 def _estimates_correction(system: FlatSDE) -> bool:
     is_cheap = system.additive or system.sde.stratonovich or system.noise.has_exact_divergences
-    return not (is_cheap or _commutes(system)) and system.channels > _MOST_SWEEPS
+    return not (is_cheap or _commutes(system)) and system.channels > Split.most_sweeps
