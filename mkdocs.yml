@@ -56,5 +56,5 @@ nav:
       - tables.md
       - spaces.md
       - checkpoints.md
-  - Explanation: [method.md, accuracy.md, detail.md, speed.md, measurements.md, gallery.md]
-  - Reference: [notation.md, configuration.md, reference.md, architecture.md]
+  - Explanation: [method.md, accuracy.md, measurements.md, gallery.md]
+  - Reference: [configuration.md, reference.md, architecture.md]

@@ -183,9 +183,8 @@ def dosed(n: int = 100) -> Known:
         """`x' = kept x + pushed + √variance z` in each gap, and the error bar at its end."""
         rate, noise, gain = values
         kept = np.exp(-rate * gaps)
-        return zip(
-            kept, gain * doses[:-1] * (1 - kept) / rate, noise**2 * (1 - kept**2) / (2 * rate), bars[1:], strict=True
-        )
+        pushed = gain * doses[:-1] * (1 - kept) / rate
+        return zip(kept, pushed, noise**2 * (1 - kept**2) / (2 * rate), bars[1:], strict=True)
 
     def draw(rng: np.random.Generator) -> tuple[Array, Array]:
         x = [0.0]

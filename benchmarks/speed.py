@@ -1,6 +1,6 @@
 """Times the estimator beside its peers and floors. Prints the tables of docs/measurements.md.
 
-    python benchmarks/speed.py [startup] [defaults] [peers] [auto] [scaling] [choosing]
+    python benchmarks/speed.py [startup] [defaults] [peers] [auto] [scaling] [choosing] [portable]
 
 Needs the `benchmark` extra, and a machine that is doing nothing else.
 """
@@ -16,6 +16,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import peers
@@ -23,6 +24,7 @@ import torch
 from peers import WORK
 
 import divker_torch as dk
+from divker_torch.compiler import native
 
 
 def medians(
@@ -192,6 +194,20 @@ def choosing() -> None:
         row(str(tolerance), round(steps), peak / 2**20)
 
 
+def portable() -> None:
+    """With the flags for macOS, which give no OpenMP, and told that it is Clang, which gives a scalar libm."""
+    waves = dk.SDE(lambda t, x: x.sin() - x.roll(1, 1).tanh() + (-x * x).exp(), 1.0)
+    runs = {name: partial(peers.ours, work) for name, work in list(WORK.items())[:3]}
+    runs["sin, tanh and exp"] = lambda compile: partial(
+        dk.ScoreEstimator(waves, 3.0, 0.02, compile), torch.randn(10_000, 8), 1.0
+    )
+    header("work", "`compile=False` over `compile=True`")
+    with mock.patch.object(native, "_TUNINGS", ["-fopenmp-simd -D__clang__"]):
+        for name, run in runs.items():
+            seconds, _ = medians({str(mode): run(compile=mode) for mode in (True, False)}, 3)
+            row(name, seconds["False"] / seconds["True"])
+
+
 # `startup` goes first: a child process starts with its parent's peak memory.
 PARTS = {
     "startup": startup,
@@ -200,6 +216,7 @@ PARTS = {
     "auto": cost_of_auto,
     "scaling": scaling,
     "choosing": choosing,
+    "portable": portable,
 }
 
 if __name__ == "__main__":

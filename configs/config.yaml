@@ -25,17 +25,17 @@ study: null             # an experiment on the estimator alone, run in place of 
 law: null               # an SDE whose law is learned in place of the data's; see +experiment=law
 fit: null               # an SDE whose parameters are fitted to the data, in place of training; see +experiment=fit
 
-training:               # null leaves a key to the library, as in Python; docs/training.md has those defaults
-  batch_size: null
-  paths: null           # that reach the last time in each round
-  reuse: null           # minibatches drawn from all the times of those paths
-  lr: null
-  warmup: null          # steps
-  decay_after: null     # from this step on, the learning rate falls as 1/√step; with fine detail, evenly to 0
-  weight_decay: null
-  average_over: null    # the weight average spans this share of the steps so far
-  label_dropout: null   # the share of examples that train the unconditional score
-  log_every: null       # steps
+training:               # null leaves a key to the library. Its defaults are for tables | with fine detail | for images
+  batch_size: null      # 512 | 768 | 64
+  paths: null           # that reach the last time in each round: 4096, or fewer if wide | the same | 128
+  reuse: null           # minibatches drawn from all the times of those paths: 100 | 100 | 50
+  lr: null              # 0.003 | 0.004 | 0.002
+  warmup: null          # 50 steps
+  decay_after: null     # 1000 | 200 | 1000 steps; the rate then falls as 1/√step, or with fine detail evenly to 0
+  weight_decay: null    # 0
+  average_over: null    # the share of the steps so far that the weight average spans: 0.1 | 0.3 | 0.1
+  label_dropout: null   # the share of examples that train the unconditional score: 0.1
+  log_every: null       # 25 steps
 
 hydra:
   run:

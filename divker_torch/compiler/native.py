@@ -5,12 +5,14 @@ register. It includes none of torch's headers, so it compiles in about a second,
 """
 
 import ctypes
+import math
 import os
 import shlex
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -33,7 +35,7 @@ _FLAGS = (
 )
 _FASTEST = "-march=native -mprefer-vector-width=512 -fpeel-loops -fopenmp"
 _TUNINGS = [_FASTEST, "-march=native -fopenmp", "-fopenmp-simd"] if sys.platform == "linux" else ["-fopenmp-simd"]
-_WORK_A_THREAD = 2**16  # slots × paths, below which waking a thread costs more than it saves
+_WIDEST_BLOCK = 64  # paths; every block divides it
 _CACHE = 48 * 2**10  # bytes; a block of paths is as wide as lets its scratch memory fit
 
 _SOURCE = """
@@ -83,14 +85,21 @@ static inline void store(const real *s, real *p, int count) {{
     else for (int l = 0; l < count; l++) p[l] = s[l];
 }}
 
-int step(int64_t rows, int threads, const real *restrict u, const int *restrict at, int64_t *in, real **out) {{
+#ifdef _OPENMP
+const int has_threads = 1;
+#else
+const int has_threads = 0;
+#endif
+
+int step(int64_t begin, int64_t end, int64_t rows, int threads,
+         const real *restrict u, const int *restrict at, int64_t *in, real **out) {{
     int failed = 0;
     #pragma omp parallel num_threads(threads)
     {{
         real (*restrict s)[W] = aligned_alloc(64, {slots} * sizeof *s);
         if (s) {{ LANES s[0][l] = 0; }} else failed = 1;
         #pragma omp for schedule(static)
-        for (int64_t row = 0; row < rows; row += W) {{
+        for (int64_t row = begin; row < end; row += W) {{
             int count = rows - row < W ? rows - row : W;
             if (!s) continue;
 {body}
@@ -187,11 +196,14 @@ class _Writer:
 class NativeStep:
     """The traced `module` for any number of rows. Its last `batched` arguments and its results are `(rows, ·)`."""
 
+    work_a_thread = 2**16  # slots × paths, below which waking a thread costs more than it saves
+    work_a_new_thread = 2**19  # and starting one
+
     def __init__(self, module: GraphModule, args: list[Tensor], batched: int) -> None:
         lowering = Lowering(module, args, batched)
         writer = _Writer(lowering)
         self.fixed = len(args) - batched
-        self.kernel = _compiled(writer.source(), _compiler())
+        self.kernel, self.has_threads = _compiled(writer.source(), _compiler())
         self.shared = _shared_part(module, lowering, self.fixed)
         self.tables = torch.from_numpy(np.concatenate(writer.tables).astype(np.int32))
         self.widths = [len(output.places) for output in lowering.outputs]
@@ -225,9 +237,20 @@ class NativeStep:
         return walk
 
     def _run(self, rows: int, shared: int, inputs: Any, outputs: Any) -> None:
-        threads = torch.get_num_threads() if rows * self.work > 2 * _WORK_A_THREAD else 1
-        if self.kernel(rows, threads, shared, self.tables.data_ptr(), inputs, outputs):
-            raise MemoryError
+        def part(begin: int, end: int, threads: int = 1) -> None:
+            if self.kernel(begin, end, rows, threads, shared, self.tables.data_ptr(), inputs, outputs):
+                raise MemoryError
+
+        work = rows * self.work
+        threads = torch.get_num_threads() if work > 2 * self.work_a_thread else 1
+        if self.has_threads:
+            part(0, rows, threads)
+        elif (threads := min(threads, work // self.work_a_new_thread)) < 2:
+            part(0, rows)
+        else:  # Apple's compiler has no OpenMP
+            starts = range(0, rows, _WIDEST_BLOCK * math.ceil(rows / threads / _WIDEST_BLOCK))
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(part, starts, [*starts[1:], rows]))
 
 
 def _shared_part(module: GraphModule, lowering: Lowering, fixed: int) -> Callable[..., Tensor]:
@@ -259,21 +282,15 @@ def _compiler() -> str:
 
 
 @lru_cache(256)
-def _compiled(source: str, compiler: str) -> Any:
+def _compiled(source: str, compiler: str) -> tuple[Any, bool]:
+    """The function, and whether it can start threads."""
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        library = str(Path(folder) / "step.so")
+        path = str(Path(folder) / "step.so")
+        program = shlex.split(compiler, posix=os.name != "nt")
         for tuning in _TUNINGS:
-            command = [
-                *shlex.split(compiler, posix=os.name != "nt"),
-                *_FLAGS.split(),
-                *tuning.split(),
-                "-",
-                "-o",
-                library,
-                "-lm",
-            ]
+            command = [*program, *_FLAGS.split(), *tuning.split(), "-", "-o", path, "-lm"]
             if not (done := subprocess.run(command, input=source, capture_output=True, text=True)).returncode:
-                kernel = ctypes.CDLL(library).step
-                kernel.argtypes = [ctypes.c_int64, ctypes.c_int, *[ctypes.c_void_p] * 4]
-                return kernel
+                library = ctypes.CDLL(path)
+                library.step.argtypes = [*[ctypes.c_int64] * 3, ctypes.c_int, *[ctypes.c_void_p] * 4]
+                return library.step, bool(ctypes.c_int.in_dll(library, "has_threads").value)
     raise OSError(f"{compiler} failed: {done.stderr.strip()}")

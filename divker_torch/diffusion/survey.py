@@ -116,9 +116,8 @@ class Survey:
         seen = self.process.standardise(self.process.times()[0].to(self.x), self.x)
         spread = float(seen.var(0).mean().sqrt())
         size = float(seen.square().mean().sqrt())
-        if not isinstance(self.process, AroundSDE) and not (
-            spread > 1 / self.far_from_unit and size < self.far_from_unit
-        ):
+        is_near_unit = spread > 1 / self.far_from_unit and size < self.far_from_unit
+        if not (is_near_unit or isinstance(self.process, AroundSDE)):
             raise DivkerError(
                 f"Expected data of about unit size for {type(self.process).__name__}, but it sees a spread of "
                 f"{spread:.2g} and a size of {size:.2g}. Try standardising them; or an SDE of your own, or "

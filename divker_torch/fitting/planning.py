@@ -108,9 +108,10 @@ class Plan:
         # Longer steps may do, if these were chosen for a stiffer guess; and their error stands out from the noise.
         if (error < tolerance / 4**order or least < tolerance < error / 2) and self.fewest < plan.pairs == self.pairs:
             return replace(plan, pairs=max(plan.pairs // 3, self.fewest)).refined(point, tolerance, seed)
-        while (
-            error > (allowed := tolerance * (2 if plan.pairs > self.many_pairs else 1)) and 2 * plan.pairs < MOST_STEPS
-        ):
+        while 2 * plan.pairs < MOST_STEPS:
+            allowed = tolerance * (2 if plan.pairs > self.many_pairs else 1)
+            if not error > allowed:
+                break
             factor = refinement(error, AIM * allowed, order, LARGEST_REFINEMENT)
             pairs = min(math.ceil(plan.pairs * factor), MOST_STEPS // 2)
             plan, expected = replace(plan, pairs=pairs), error * (plan.pairs / pairs) ** order

@@ -1,7 +1,28 @@
 """Reads and writes checkpoints.
 
-A checkpoint is Lightning's, holding tensors and plain containers only. Its entry `divker_torch` describes the
-model; the entries of `state_dict` under `model.` fill it. docs/checkpoints.md gives the format.
+A checkpoint is Lightning's, holding tensors and plain containers only. `save` writes the same without what resuming
+needs. In format 4, the entry `divker_torch` has:
+
+    format                          4; a newer number is refused
+    process, network, sampler,      the configs from which the model is built
+        network_arguments
+    shape, columns, classes         what a sample looks like
+    levels, label_name, class_rows  the names of categories and of the column of classes; each class's number of rows
+    types, given                    a DataFrame's names, dtypes, categories and dates; the given columns
+    law, sde                        for a law, in place of the entries about data: its layout and its quality; and its
+                                    SDE, if that is one of the examples
+    curves                          α, the size of ν and the losses over time, for the report; optional
+    config, data_digest, history,   for resuming: the run's config, a hash of the training rows, the loss log
+        losses
+
+The keys of `state_dict` start with:
+
+    model.              the scaling, the averaged network with any waves, and all that the process has measured: its
+                        times, any raised T, first guess, leg or fitted prior, and its coefficients at made-up states
+    network., target.   the raw network, and the fitted α with the spreads that it measures coordinates in
+    best.               for a law, the best network so far
+
+`migrations.py` brings older formats up to this one, and `tests/release/` holds files of each.
 """
 
 import os

@@ -1,4 +1,4 @@
-"""Brings what earlier releases stored up to the current format. docs/checkpoints.md describes that format.
+"""Brings what earlier releases stored up to the current format. `checkpoint.py` describes that format.
 
 This module and `processes/format_3.py` know what older files lack.
 """

@@ -63,9 +63,8 @@ class Assessment:
         if learned_gain is not None:
             with suppress(SimulationError):
                 steps = source.some_steps(HELDOUT_TIMES, self.generator)
-                examples = source.with_gain(
-                    learned_gain, steps, HELDOUT_PAIRS, self.generator, exact=self.exact_traces >= M
-                )
+                exact = self.exact_traces >= M
+                examples = source.with_gain(learned_gain, steps, HELDOUT_PAIRS, self.generator, exact)
                 found = min(found, bound(examples))
         return found
 

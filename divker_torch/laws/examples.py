@@ -85,9 +85,8 @@ class LawExamples:
 
     def losses(self, network: nn.Module, examples: Examples) -> Tensor:
         """One for each example."""
-        parts = map(
-            examples.select, torch.arange(len(examples.input), device=examples.input.device).split(self.rows_at_once)
-        )
+        rows = torch.arange(len(examples.input), device=examples.input.device)
+        parts = map(examples.select, rows.split(self.rows_at_once))
         misses = (part.target - self.law.output(network, part.progress, part.input) for part in parts)
         return torch.cat([miss.square().mean(1) for miss in misses])
 

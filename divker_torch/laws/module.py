@@ -167,9 +167,8 @@ class LawModule(ScoreRegression):
         for rows in torch.arange(len(examples.input)).view(len(steps), -1):
             part = examples.select(rows[: self.covariance_rows])
             miss = part.target - self.model.output(self.gain.teacher, part.progress, part.input)
-            miss = miss * (self.wild * miss.norm(dim=1).median() / miss.norm(dim=1, keepdim=True)).clamp(
-                max=1
-            ).nan_to_num(0)
+            sizes = miss.norm(dim=1, keepdim=True)
+            miss = miss * (self.wild * sizes.median() / sizes).clamp(max=1).nan_to_num(0)
             covariances.append(miss.T @ miss / len(miss))  # of the bulk: one wild path must not set the gain
         distance = (self.gain.bins(self.model.times[steps]) - torch.arange(BINS)[:, None]).abs()
         weights = (distance == distance.amin(1, True)).to(covariances[0])

@@ -67,9 +67,8 @@ class Plan:
             integrator = step.integrator
             self.times, self.first_steps = first_steps_of_sde(integrator.given(*self.context), self.times, by, self.x0)
         elif self.erases and not step.integrator.scheme.erases and len(self.times) > 1:
-            self.times = torch.cat(
-                [self.times[:1], self.times[:1].lerp(self.times[1], self.euler_share), self.times[1:]]
-            )
+            early = self.times[:1].lerp(self.times[1], self.euler_share)
+            self.times = torch.cat([self.times[:1], early, self.times[1:]])
             self.first_steps = KernelStep(step.system, step_timings(self.times)[0].to(self.x0))
         self.skipped = 0 if self.first_steps is None else self.first_steps.last  # steps that no solver has to take
         self.stops: list[int] = torch.searchsorted(self.times, outputs).tolist()

@@ -238,9 +238,8 @@ class DiffusionModule(ScoreRegression):
         survey.check_scores()
         # A short run in a small domain has half the score error when it is trained as if it had detail.
         space = model.process.space
-        is_small = (
-            space.ends_steps and survey.x.shape[1] - space.codimension(survey.x.shape[1]) <= self._few_coordinates
-        )
+        dimensions = survey.x.shape[1] - space.codimension(survey.x.shape[1])
+        is_small = space.ends_steps and dimensions <= self._few_coordinates
         is_fine = False
         if is_new:
             survey.fit_process()

@@ -125,6 +125,17 @@ except dk.SimulationError as error:
     assert (done.returncode, "returned NaN" in done.stdout) == (0, True)
 
 
+@pytest.mark.parametrize("rows", [50, 128, 333])
+def test_without_openmp_threads_share_out_the_rows(rows, no_net, monkeypatch):
+    monkeypatch.setenv("CXX", f"{native._compiler()} -DNO_THREADS")  # another command, and so a new build
+    monkeypatch.setattr(native, "_TUNINGS", ["-fopenmp-simd"])
+    monkeypatch.setattr(native.NativeStep, "work_a_thread", 1)
+    monkeypatch.setattr(native.NativeStep, "work_a_new_thread", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    assert_as_plain(dk.SDE(lambda t, x: x.sin(), 1.0), normal(rows, 2, dtype=F64))
+    assert routes() == {"native"}
+
+
 def test_the_net_catches_a_small_fault_of_the_compiler(tracing, monkeypatch):
     monkeypatch.setitem(operations._FORMS, "tanh", "F(tanh)({0}) * (real)1.02")
     with pytest.warns(dk.DivkerWarning, match="goes on uncompiled"):

@@ -55,9 +55,8 @@ class Unbounded(Coordinates):
         distances = torch.minimum(rows - low, high - rows)
         near, median, farthest = _quantiles(distances, (self.nearest_share, 0.5, 1.0), (high - low).clamp(max=1) / 2)
         self.floor = (self.floor_share * near).float()
-        knees = torch.stack(
-            [4 * farthest * (median / farthest / 16) ** k for k in torch.linspace(0, 1, self.knees_tried)]
-        )
+        shares = torch.linspace(0, 1, self.knees_tried)
+        knees = torch.stack([4 * farthest * (median / farthest / 16) ** k for k in shares])
         heaviness = torch.stack([_kurtosis(self._states(rows, knee)) for knee in knees])
         self.knee = knees.gather(0, heaviness.clamp(min=self.normal_kurtosis).argmin(0, keepdim=True))[0].float()
         self.floor = (-self.floor_share * self.knee * (-near / self.knee).expm1()).float()

@@ -101,9 +101,8 @@ class StepStudy:
             dt /= max(2, refinement(error, self.good, self.scheme.order, self.largest_cut))
             if error < PROPORTIONAL or (self.t - self.t0) / dt > self.most_steps:
                 break
-            if (
-                error := self.error(dt, self.trial_paths)
-            ) < 1.5 * self.good:  # near enough, given the trial's own noise
+            error = self.error(dt, self.trial_paths)
+            if error < 1.5 * self.good:  # near enough, given the trial's own noise
                 break
         unit = 10.0 ** math.floor(math.log10(dt))  # rounded down to one digit
         return float(f"{math.floor(dt / unit + 1e-9) * unit:.1g}")
