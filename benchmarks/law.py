@@ -130,7 +130,7 @@ class SlicedExamples(LawExamples):
 class Denoising(LawModule):
     kind: type[LawExamples] = OneStepExamples
 
-    def simulate(self, generator: torch.Generator, batches: int, heldout: bool = False) -> Examples:
+    def simulate(self, generator: torch.Generator, batches: int) -> Examples:
         """With no gain to follow or to judge."""
         source = self.kind(self.model, self.source.start, self.seed)
         examples = source.with_gain(None, source.some_steps(TIMES, generator), self.recipe.paths // 2, generator)

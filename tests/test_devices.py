@@ -68,7 +68,7 @@ def mapped(sigma, noise="isotropic", score0=None):
 def modelled(data, process=None, **options):
     module = dk.DiffusionModule(data, process or P.StudentT(steps=16), **SMALL, **options).to(DEVICE)
     model, label = module.model, module.model.classes[0] if module.model.classes else None
-    module.loss(module.network, module._simulated(gen(), 2).select(0)).backward()
+    module.loss(module.network, module.simulate(gen(), 2).select(0)).backward()
     model.sampler = mock.Mock(wraps=dk.samplers.Midpoint(8), steps=8, euler_steps=8)
     x = model.sample(3, gen(), label=label)
     model.to_frame(x)
@@ -92,7 +92,7 @@ def in_a_loop(process):
 def with_detail():
     module = dk.DiffusionModule((normal(8, 2).repeat(100, 1) + 0.01 * normal(800, 2)), P.StudentT(steps=16), **SMALL)
     module.to(DEVICE).bands.hold(0, module.model.network.state_dict())
-    module.loss(module.network, module._batch(module._simulated(gen(), 2), 0)).backward()
+    module.loss(module.network, module.bands.with_held_targets(module.simulate(gen(), 2)).select(0)).backward()
     assert module.has_detail
     for weight in module.network.parameters():
         weight.grad = torch.ones_like(weight)  # autograd knows nothing of the pretend device
@@ -104,7 +104,8 @@ def with_detail():
 def of_a_law(sde, point):
     module = LawModule(sde, point, 0.1, 0.01, **{"scheme": "expanded"} | SMALL).to(DEVICE)
     module.round.fill_(1)
-    module.loss(module.network, module._simulated(gen(), 2, heldout=True).select(0)).backward()
+    assert module.heldout_loss().isfinite()
+    module.loss(module.network, module.source.heldout).backward()
     module.assess()
     law, x = module.model, module.model.sample(3, gen())
     found = law.bridge(x[0], 4, gen())

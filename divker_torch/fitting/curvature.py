@@ -17,8 +17,9 @@ class Curvature:
     """
 
     widest: float = 0.5  # a standard error in a logarithm, beyond which the probes grow no further
-    harmless: float = 0.05  # excess; the terms between the axes add about as much again
-    shortest: float = 0.35  # share of the usual reach; with less, the noise would do more harm than a bend
+    harmless: float = 0.2  # excess; shorter probes would add as large an error by their noise
+    aim: float = 0.06  # the excess that they are to leave
+    shortest: float = 0.4  # share of the usual reach
 
     def measured(self, evaluator: Evaluator, found: Maximum) -> Maximum:
         plan = evaluator.plan
@@ -40,11 +41,12 @@ class Curvature:
             behind, ahead = probes(reach * axis)
             one, other = ((behind.scores + ahead.scores) / 2 - centre.scores).sum(1) @ axes  # e, from each run
             excess = 2 * (one @ other) / reach**2  # the product is free of their noise on average
-            if may_shorten and excess > 2 * self.harmless:
-                share = max(self.shortest, (self.harmless / excess) ** 0.5)
+            if may_shorten and excess > self.harmless:
+                share = max(self.shortest, (self.aim / excess) ** 0.5)
                 reach *= share
                 longest *= share
                 may_shorten = False
+                particles = evaluator.affordable(particles / share, 1 + len(evaluator.units))
                 behind, ahead = probes(reach * axis)
             slopes[k] = axes.T @ (behind.gradient - ahead.gradient) / (2 * reach)
         return Maximum.near(plan, centre, axes, (slopes + slopes.T) / 2)

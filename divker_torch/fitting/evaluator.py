@@ -50,17 +50,17 @@ class Evaluator:
 
     def particles_for(self, found: Maximum, noise: float) -> int:
         """For that Monte Carlo error, in standard errors."""
-        return self._affordable(found.last.particles * max((found.noise / noise) ** 2, 1), 1 + len(self.units))
+        return self.affordable(found.last.particles * max((found.noise / noise) ** 2, 1), 1 + len(self.units))
 
     def log_likelihood(self, found: Maximum, point: np.ndarray, finer: float = 1, more: float = 1) -> Likelihood:
         """At or near the maximum, with `finer` steps and `more` particles than its precision seems to need."""
         shortfall = max(found.last.likelihood.variance / self.allowed_variance, 2)
-        particles = self._affordable(found.last.particles * shortfall * more, 1)
+        particles = self.affordable(found.last.particles * shortfall * more, 1)
         pairs = min(int(finer) * self.plan.pairs, MOST_STEPS // 2)
         plan = self.plan if pairs == self.plan.pairs else replace(self.plan, point=point, pairs=pairs)
         return plan.evaluate(point[None], particles, self.new_seed())
 
-    def _affordable(self, particles: float, copies: int) -> int:
+    def affordable(self, particles: float, copies: int) -> int:
         by_steps = self.most_steps_a_row * self.rows / self.plan.crossing.grid.steps.sum()
         most = min(self.most_particles, by_steps) / copies
         return 2 * math.ceil(max(min(particles, most), self.plan.few) / 2)

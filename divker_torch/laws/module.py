@@ -24,6 +24,7 @@ from divker_torch.laws.resolution import has_detail
 from divker_torch.laws.setup import untrained_law
 from divker_torch.limits import Budget
 from divker_torch.solvers.randomness import draw_evenly, seeded
+from divker_torch.systems.kernels import full_precision
 from divker_torch.systems.sde import SDE
 from divker_torch.training.regression import Recipe, Run, ScoreRegression
 
@@ -101,18 +102,23 @@ class LawModule(ScoreRegression):
         assert isinstance(self.target.alpha, LearnedGain)
         return self.target.alpha
 
-    def simulate(self, generator: torch.Generator, batches: int, heldout: bool = False) -> Examples:
-        block = None if heldout else self.global_step * self.trainer.accumulate_grad_batches // self.recipe.reuse
-        if block is not None and block != int(self.round):
+    @torch.no_grad()
+    def heldout_loss(self) -> Tensor:
+        with full_precision(self.device):
+            heldout = self.source.heldout
+        return self.source.losses(self.model.network, heldout).mean()
+
+    def simulate(self, generator: torch.Generator, batches: int) -> Examples:
+        block = self.global_step * self.trainer.accumulate_grad_batches // self.recipe.reuse
+        if block != int(self.round):
             self._keep_the_best()
             self.gain.follow(self.model.network, self.left)
             self.round.fill_(block)
         steps = self.source.some_steps(TIMES, generator)
         pairs = self.recipe.paths // 2
-        examples = None if heldout else self._with_learned_gain(steps, pairs, generator)
+        examples = self._with_learned_gain(steps, pairs, generator)
         examples = examples or self.source.without_network(steps, pairs, generator)
-        if not heldout:
-            self.left.copy_(self._residual_covariance(steps, examples))
+        self.left.copy_(self._residual_covariance(steps, examples))
         return self.in_batches(examples, batches, generator)
 
     def in_batches(self, examples: Examples, batches: int, generator: torch.Generator) -> Examples:

@@ -2,22 +2,30 @@
 
 import copy
 import itertools
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from divker_torch.devices import moved_like
 from divker_torch.diffusion.targets import Examples
+from divker_torch.solvers.randomness import seeded
+from divker_torch.systems.kernels import full_precision
 from divker_torch.training.regression import ScoreRegression
 
 _BANDS, _LEG_BANDS = 8, 2
+_FIXED_PATHS = 10  # a use of the seed
 
 
 class Bands:
     """Each band has about as many training times. They are numbered from the smallest noise up."""
 
-    def __init__(self, module: ScoreRegression) -> None:
+    fixed_batches = 24  # they give a change in a band's loss to about 0.2%
+
+    def __init__(self, module: ScoreRegression, simulate: Callable[[torch.Generator, int, bool], Examples]) -> None:
         self.module = module
+        self._simulate = simulate
+        self._fixed: dict[bool, Examples] = {}
         self._held: dict[int, dict[str, Tensor]] = {}  # the bands that have stopped, with their networks' weights
         self._pool: Examples | None = None
         self._replaced: set[int] = set()  # the bands whose targets in that pool are a network's already
@@ -25,9 +33,16 @@ class Bands:
     @torch.no_grad()
     def losses(self, heldout: bool = True) -> Tensor:
         """The averaged network's in each band, on the same paths every time."""
-        examples = self.module.fixed_examples(heldout)
+        examples = self._fixed_examples(heldout)
         bands = self._band_of(examples)
         return torch.stack([self._loss(examples.select(bands == band)) for band in range(len(self._progress()))]).cpu()
+
+    @torch.no_grad()
+    def heldout_loss(self) -> Tensor:
+        """Over all bands."""
+        module = self.module
+        batches = map(self._fixed_examples(heldout=True).select, range(self.fixed_batches))
+        return torch.stack([module.loss(module.model.network, batch) for batch in batches]).mean()
 
     def curves(self) -> dict[str, Tensor]:
         """For the report."""
@@ -56,6 +71,14 @@ class Bands:
         self._pool = pool if self._held else None
         self._replaced = set(self._held)
         return pool
+
+    def _fixed_examples(self, heldout: bool) -> Examples:
+        """Minibatches from the held-out rows or from the others."""
+        module = self.module
+        if heldout not in self._fixed or self._fixed[heldout].input.device != module.device:
+            with full_precision(module.device):
+                self._fixed[heldout] = self._simulate(seeded(module.seed, _FIXED_PATHS), self.fixed_batches, heldout)
+        return self._fixed[heldout]
 
     def _loss(self, examples: Examples) -> Tensor:
         """In minibatches, for which there is known to be memory."""

@@ -154,7 +154,7 @@ class DiffusionModule(ScoreRegression):
         self._noiser: Noiser | None = None  # for the batches of a user's loader
         self._reads_loader = False
         self._fault: str | None = None  # the message, if the paths miss the prior
-        self.bands = Bands(self)
+        self.bands = Bands(self, self.simulate)
         if isinstance(model.condition, ClassLabels) and (unseen := model.condition.untrained()):
             notify(f"The classes {unseen} have no training row, as all theirs are held out. Add rows, or merge them.")
         self.settings = {"process": describe(model.process), "network": describe(model.network)}
@@ -180,6 +180,9 @@ class DiffusionModule(ScoreRegression):
 
     def run(self, steps: int | None, early_stopping: bool) -> Run:
         return Run(steps or self.usual_steps, [StopBeforeMemorising()] if early_stopping else [])
+
+    def heldout_loss(self) -> Tensor:
+        return self.bands.heldout_loss()
 
     def default_optimizer(self) -> torch.optim.Optimizer:
         if self._anneals:  # only now has a checkpoint had its say

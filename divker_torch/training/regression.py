@@ -25,9 +25,8 @@ from divker_torch.solvers.randomness import derive_seed, private_global_generato
 from divker_torch.systems.kernels import full_precision
 from divker_torch.training.soap import SOAP
 
-_POOL, _STEP, _HELDOUT, _FIXED_PATHS = 0, 1, 2, 10  # the uses of the seed
+_POOL, _STEP, _HELDOUT = 0, 1, 2  # the uses of the seed
 _EPOCH = 100
-_FIXED_BATCHES = 24  # they give a change in the loss of a band of noise levels to about 0.2%
 _FIXED = ("process", "network", "alpha", "target", "law")  # the settings that a resumed run must share
 _CHOSEN = ("T", "correlated")  # None leaves these to the library, and so to the checkpoint
 
@@ -104,7 +103,6 @@ class ScoreRegression(LightningModule, ABC):
         self._losses: list[float] = []
         self._unread: list[Tensor] = []
         self._pool: tuple[int, Examples] | None = None
-        self._fixed: dict[bool, Examples] = {}
 
     @property
     @abstractmethod
@@ -124,8 +122,12 @@ class ScoreRegression(LightningModule, ABC):
         self.network.load_state_dict(self.model.network.state_dict())
 
     @abstractmethod
-    def simulate(self, generator: torch.Generator, batches: int, heldout: bool = False) -> Examples:
+    def simulate(self, generator: torch.Generator, batches: int) -> Examples:
         """That many minibatches, stacked."""
+
+    @abstractmethod
+    def heldout_loss(self) -> Tensor:
+        """The averaged network's loss on paths that training never sees, the same ones every time."""
 
     def train_dataloader(self) -> Iterable[int]:
         trainer = self.trainer
@@ -206,7 +208,8 @@ class ScoreRegression(LightningModule, ABC):
         if self._pool is None or self._pool[0] != block:
             self._pool = None
             started = time.perf_counter()
-            self._pool = block, self._simulated(seeded(self.seed, _POOL, self.global_rank, block), self.recipe.reuse)
+            with torch.no_grad(), full_precision(self.device):
+                self._pool = block, self.simulate(seeded(self.seed, _POOL, self.global_rank, block), self.recipe.reuse)
             self.simulation_seconds += time.perf_counter() - started
         return self._batch(self._pool[1], number)
 
@@ -214,24 +217,8 @@ class ScoreRegression(LightningModule, ABC):
         with torch.inference_mode(False), torch.no_grad(), full_precision(self.device):
             return self.examples_of(batch, seeded(self.seed, use, self.global_rank, number))
 
-    @torch.no_grad()
-    def heldout_loss(self) -> Tensor:
-        """The averaged network's loss on paths that training never sees, the same ones every time."""
-        batches = map(self.fixed_examples(heldout=True).select, range(_FIXED_BATCHES))
-        return torch.stack([self.loss(self.model.network, batch) for batch in batches]).mean()
-
     def _batch(self, pool: Examples, number: int) -> Examples:
         return pool.select(number)
-
-    def fixed_examples(self, heldout: bool) -> Examples:
-        """Minibatches from the held-out rows or from the others, the same ones every time."""
-        if heldout not in self._fixed or self._fixed[heldout].input.device != self.device:
-            self._fixed[heldout] = self._simulated(seeded(self.seed, _FIXED_PATHS), _FIXED_BATCHES, heldout)
-        return self._fixed[heldout]
-
-    def _simulated(self, generator: torch.Generator, batches: int, heldout: bool = False) -> Examples:
-        with torch.no_grad(), full_precision(self.device):
-            return self.simulate(generator, batches, heldout)
 
     def loss(self, network: nn.Module, batch: Examples) -> Tensor:
         return self.target.loss(lambda x: self.model.output(network, batch.progress, x, batch.codes), batch)
