@@ -1,4 +1,4 @@
-"""ν beside the targets of three papers, each under its own process in two dimensions.'s table.
+"""ν beside the targets of three papers, each under its own process in two dimensions.
 
     python benchmarks/published_targets.py [seeds]
 

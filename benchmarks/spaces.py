@@ -1,4 +1,4 @@
-"""Diffusion models on a sphere, a torus, a box and a simplex, beside four baselines.'s table.
+"""Diffusion models on a sphere, a torus, a box and a simplex, beside four baselines.
 
     python benchmarks/spaces.py [spaces] [ways] [seeds]
 

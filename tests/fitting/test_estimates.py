@@ -44,6 +44,15 @@ def test_from_a_guess_half_off(name):
 
 
 @pytest.mark.slow
+def test_the_errors_are_steady_on_a_ridge_that_narrows():
+    """A quick rate tells more of the level. That pulls the probes as a bend does, but shorter ones only add noise."""
+    known = known_fits.counts(60)
+    data = known.draw(np.random.default_rng(0))
+    ratios = np.array([[*known.fit(*data, seed).errors.values()] for seed in range(4)]) / known.exact(*data)[1]
+    assert np.sqrt(((ratios - 1) ** 2).mean()) < 0.1
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_in_any_units(seed):
     known, units = known_fits.square_root(100), Units.drawn(seed, 1, 3)
