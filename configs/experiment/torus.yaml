@@ -4,3 +4,6 @@ defaults:
   - table
   - override /data: knot
   - override /process: torus
+
+trainer:
+  max_steps: 6000  # the default of 2,000 leaves more samples between the ridges
