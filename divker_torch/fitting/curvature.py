@@ -58,10 +58,10 @@ class Curvature:
         seed = evaluator.new_seed()
 
         def enough(last: Evaluation) -> int:
-            """Without resampling the score is smooth, and most of its noise cancels."""
+            """Particles for a probe, judged by the noise of that evaluation."""
             if plan.problem.rows.are_linked:
                 return evaluator.particles_for(replace(found, last=last), evaluator.score_noise)
-            return last.particles
+            return last.particles  # without resampling the score is smooth, and most of its noise cancels
 
         def probe(k: int, longest: float, particles: int) -> _Probes:
             reach = longest / np.max(abs(axes[plan.problem.parameters.is_bounded, k]) / self.widest, initial=1)
