@@ -21,6 +21,7 @@ from torch.fx import GraphModule, Interpreter, Node
 from torch.fx.node import map_arg
 
 from divker_torch.compiler import operations
+from divker_torch.compiler.elementary import is_called
 from divker_torch.compiler.operations import Unsupported
 
 _VIEWS = {"alias", "detach", "view", "expand", "squeeze", "unsqueeze", "t", "transpose", "slice", "select", "unbind"}
@@ -317,6 +318,7 @@ class Lowering(Interpreter):
             n
             for n in range(max(needs, default=0), len(self.loops))
             if self.loops[n][0].size == value.size and not (value.terms or self.loops[n][0].terms)
+            if is_called(value.form) == is_called(self.loops[n][0].form)
             if value.size > 1 or len(self.loops[n]) < _LONGEST_CHAIN
         )
         value.loop = next(fitting, len(self.loops))

@@ -22,6 +22,7 @@ import torch
 from torch import Tensor
 from torch.fx import Graph, GraphModule, Node
 
+from divker_torch.compiler.elementary import elementary_functions
 from divker_torch.compiler.lowering import Lowering, Operand, Value
 from divker_torch.compiler.operations import LIBRARY, Unsupported
 from divker_torch.compiler.scratch import scratch_places
@@ -44,6 +45,7 @@ _SOURCE = """
 #include <stdlib.h>
 typedef {real} real;
 typedef {word} word;
+typedef u{word} bits;
 enum {{ W = {lanes} }};
 typedef real vector __attribute__((vector_size({vector})));
 enum {{ V = sizeof(vector) / sizeof(real) }};
@@ -52,23 +54,25 @@ enum {{ V = sizeof(vector) / sizeof(real) }};
 #define LARGEST {limits}_MAX
 #define LARGEST_EXPONENT {exponent}
 #define LANES _Pragma("omp simd") for (int l = 0; l < W; l++)
-#if defined(__x86_64__) && !defined(__clang__) && __GLIBC_MINOR__ >= 35
-#define VECTORISED __attribute__((simd("notinbranch"), const))
-#else
-#define VECTORISED __attribute__((const))
-#endif
-VECTORISED real F(pow)(real, real), F(atan2)(real, real), {library};
 
 /* With no branch, which would stop the loop from being vectorised. */
 #define INLINE static inline __attribute__((always_inline))
 INLINE real pick(real condition, real a, real b) {{
-    union {{ real number; word bits; }} yes = {{a}}, no = {{b}};
+    union {{ real number; word pattern; }} yes = {{a}}, no = {{b}};
     word mask = -(word)(condition != 0);
-    yes.bits = (yes.bits & mask) | (no.bits & ~mask);
+    yes.pattern = (yes.pattern & mask) | (no.pattern & ~mask);
     return yes.number;
 }}
 INLINE real most(real a, real b) {{ return pick(a <= b, b, pick(b != b, b, a)); }}
 INLINE real least(real a, real b) {{ return pick(a >= b, b, pick(b != b, b, a)); }}
+
+#if defined(__x86_64__) && !defined(__clang__) && __GLIBC_MINOR__ >= 35
+#define VECTORISED __attribute__((simd("notinbranch"), const))
+#else
+#define VECTORISED __attribute__((const))
+{elementary}
+#endif
+VECTORISED real F(pow)(real, real), F(atan2)(real, real), {library};
 
 /* `from` is the address and two strides of an input. The last block repeats its last row. */
 static void load(word (*s)[W], int64_t *from, int64_t row, int count, int size) {{
@@ -135,6 +139,7 @@ class _Writer:
             lanes=block // lowering.dtype.itemsize,
             vector=vector,
             slots=self.slots,
+            elementary=elementary_functions(lowering.dtype),
             library=", ".join(f"F({name})(real)" for name in LIBRARY),
             body="\n".join(lines),
         )
