@@ -32,6 +32,7 @@ class Hidden:
     law: Callable[[Array, Array], Any]  # of a row, from scipy.stats, with the columns first
     steps: int = 10  # of Heun's, in a gap
     exact: Callable[[Array, Array], float] | None = None  # the log-likelihood of (values, observed), if it is known
+    reach: float = 1.5  # standard errors; with more rows the plain filter is noisier, and a quadratic holds farther
 
     def moved(self, values: Array, x: Array, row: int, rng: Random) -> Array:
         dt = (self.times[row + 1] - self.times[row]) / self.steps
@@ -77,7 +78,7 @@ class Hidden:
         axes = np.linalg.cholesky(fit.covariance.numpy() / centre / centre[:, None])  # in the logarithms
         pairs = list(combinations_with_replacement(range(P), 2))
         half = rng.standard_normal((len(pairs) + 6, P))
-        half *= 1.5 / np.linalg.norm(half, axis=1, keepdims=True)
+        half *= self.reach / np.linalg.norm(half, axis=1, keepdims=True)
         z = np.concatenate([half, -half, np.zeros((4, P))])
         logs = [self.log_likelihood(centre * np.exp(axes @ row), observed, particles, rng) for row in z]
         terms = np.column_stack([np.ones(len(z)), z, *(z[:, i] * z[:, j] for i, j in pairs)])
@@ -213,6 +214,7 @@ def pendulum(rows: int = 500) -> Hidden:
         lambda v, x, _: [x[1], -v[0] * np.sin(x[0]) - v[1] * x[1]],
         lambda v: [0, v[2]],
         lambda v, x: stats.norm(x, 0.1),
+        reach=4.0,
     )
 
 

@@ -1,6 +1,7 @@
 """Finds the maximum of the likelihood: roughly with few particles, and then by Newton's method with enough of them."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from divker_torch.fitting.curvature import Curvature
 from divker_torch.fitting.evaluator import Evaluator
 from divker_torch.fitting.filtering import Likelihood
-from divker_torch.fitting.maximum import THERE, Maximum, axes_of
+from divker_torch.fitting.maximum import THERE, Evaluation, Maximum, axes_of
 from divker_torch.fitting.open_ends import OpenEnds
 from divker_torch.fitting.rough import RoughSearch
 
@@ -67,23 +68,25 @@ class Search(Evaluator):
     def is_near(self, proposed: Maximum) -> bool:
         """Whether the Gaussian filter that found this gives each row roughly the particles' score."""
         self.plan = self.plan.with_best_window(self.new_seed())[0]
-        return self._looked_at(proposed, self.rough_noise).last.departure_from(proposed.last) < self.near_enough
+        looks = self._looks_at(proposed, self.rough_noise)
+        return all(here.departure_from(proposed.last) < self.near_enough for here in looks)
 
     def confirmed(self, proposed: Maximum) -> Maximum:
         """From the Gaussian filter's maximum and its curvature, each corrected by the particles' scores."""
         self._refine(proposed.last.point, self.step_error)
-        here = self._looked_at(proposed, self.score_noise).last
+        *_, here = self._looks_at(proposed, self.score_noise)
         axes = proposed.covariance @ axes_of(proposed.covariance)  # along which its curvature is 1
         curvature = np.eye(axes.shape[1]) + axes.T @ here.information_beyond(proposed.last) @ axes
         found = self._by_newton(Maximum.near(self.plan, here, axes, curvature), self.score_noise)
         found = replace(found, undetermined=found.undetermined | proposed.undetermined)
         return found if found.away_from(here.point) < self.longest_probe else self._with_own_curvature(found)
 
-    def _looked_at(self, proposed: Maximum, noise: float) -> Maximum:
-        found = replace(proposed, plan=self.plan, last=self.evaluate(proposed.last.point, self.plan.few))
-        if (particles := self.particles_for(found, noise)) > self.enough * self.plan.few:
-            return replace(found, last=self.evaluate(proposed.last.point, particles))
-        return found
+    def _looks_at(self, proposed: Maximum, noise: float) -> Iterator[Evaluation]:
+        """With few particles, and then with enough for that `noise` if those were not."""
+        yield (here := self.evaluate(proposed.last.point, self.plan.few))
+        particles = self.particles_for(replace(proposed, plan=self.plan, last=here), noise)
+        if particles > self.enough * self.plan.few:
+            yield self.evaluate(proposed.last.point, particles)
 
     # The parts of both.
 

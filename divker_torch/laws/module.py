@@ -49,7 +49,8 @@ class LawModule(ScoreRegression):
     """Takes the arguments of `learn_law`. After the first round of paths, the network serves as the gain.
 
     Near a barrier that gain can amplify the error that it should damp. A round whose targets come out noisier than
-    the first round's kind is therefore run again without the network, which can halve the error of `log_prob`.
+    the first round's kind, and than a network that is still learning explains, is therefore run again without the
+    network. That can halve the error of `log_prob`.
     """
 
     model: Law
@@ -57,6 +58,7 @@ class LawModule(ScoreRegression):
     covariance_rows = 1024  # at each time
     wild = 10  # a miss of more than this many medians is cut down to that
     judged_rows = 2**16  # of a round's examples, by which its gain is judged
+    first_miss = 0.5  # and half as much in each later round, is borne though a fitted gain leaves less: it soon falls
     most_setbacks = 2  # a network that is still far off may cause the first
     wide = 16  # coordinates, beyond which the larger network needs some more steps
     wide_steps = 4200
@@ -151,7 +153,8 @@ class LawModule(ScoreRegression):
             examples = self.source.with_gain(self.gain, steps, pairs, generator)
             some = torch.arange(0, len(examples.input), 1 + len(examples.input) // self.judged_rows, device=self.device)
             self.latest_miss = float(losses(examples.select(some)).mean())
-            if self.latest_miss < losses(self.source.heldout).mean():
+            bearable = self.first_miss * 0.5 ** (int(self.round) - 1)
+            if self.latest_miss < max(float(losses(self.source.heldout).mean()), bearable):
                 return examples
         self.setbacks.add_(1)
         return None

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from known_laws import Warped
 from other_units import Units
 from running import last, train
 from scipy import stats
@@ -181,6 +182,13 @@ def test_a_gain_that_feeds_its_own_error_is_given_up():
     module.gain.teacher.gains.bias.data.fill_(5.0)  # a score that rises, and so a gain of the wrong sign
     assert [module._with_learned_gain(steps, 128, gen()) for _ in range(3)] == [None] * 3
     assert module.setbacks == 2
+
+
+@pytest.mark.slow
+def test_a_gain_that_starts_behind_a_good_fitted_one_is_kept_until_it_is_sharp():
+    """The fitted gain leaves 3% here, and the network's first leaves 12%."""
+    truth = Warped(2, "exp", True)
+    assert dk.learn_law(truth.sde, truth.start, 1.0, progress=False).error_bound < 0.003
 
 
 @pytest.mark.slow
