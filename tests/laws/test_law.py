@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from known_laws import Warped
+from closed_forms import Warped
 from other_units import Units
 from running import last, train
 from scipy import stats
