@@ -9,8 +9,6 @@ law:
     scale: 0.02
   start: [-0.558, 1.442]
   T: 0.8
-  dt: 0.001
-  scheme: expanded
   ends: [[0.623, 0.028]]
 training:  # few paths get to the other well, so it takes more of them
   paths: 4096

@@ -14,6 +14,7 @@ needs. In format 4, the entry `divker_torch` has:
     curves                          α, the size of ν and the losses over time, for the report; optional
     config, data_digest, history,   for resuming: the run's config, a hash of the training rows, the loss log
         losses
+    replaced                        for resuming a law that ended on an earlier, better network: the one it replaced
 
 The keys of `state_dict` start with:
 

@@ -73,6 +73,8 @@ def _from_format_2(contents: dict[str, Any]) -> dict[str, Any]:
 def _from_format_3(contents: dict[str, Any]) -> dict[str, Any]:
     """A T that was given to `Custom` was not stored, but its steps' midpoints show it."""
     state = contents.get("state_dict", {})
+    if "setbacks" in state:  # a law in training
+        return contents | {"state_dict": state | {"earlier_setbacks": state["setbacks"].clone()}}
     name = contents[KEY].get("process", {}).get("_target_")
     horizon, refined, middles = (
         state.get(f"model.process.{key}", torch.zeros(0)).tolist() for key in ("horizon", "refined_times", "midpoints")

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from divker_torch.diffusion.targets import DivergenceKernel, Examples
 from divker_torch.errors import SimulationError, check_count
+from divker_torch.formats.migrations import KEY
 from divker_torch.formats.parts import describe
 from divker_torch.laws.assessment import Assessment
 from divker_torch.laws.best_state import BestState
@@ -58,7 +59,7 @@ class LawModule(ScoreRegression):
     covariance_rows = 1024  # at each time
     wild = 10  # a miss of more than this many medians is cut down to that
     judged_rows = 2**16  # of a round's examples, by which its gain is judged
-    first_miss = 0.5  # and half as much in each later round, is borne though a fitted gain leaves less: it soon falls
+    first_miss = 0.5  # borne though a fitted gain leaves less, as it soon falls; and half as much in each later round
     most_setbacks = 2  # a network that is still far off may cause the first
     wide = 16  # coordinates, beyond which the larger network needs some more steps
     wide_steps = 4200
@@ -85,6 +86,8 @@ class LawModule(ScoreRegression):
         self.round = nn.Buffer(torch.tensor(-1))  # whose gain the target holds
         self.left = nn.Buffer(torch.zeros_like(self.gain.covariance))  # the covariance of ν in that round
         self.setbacks = nn.Buffer(torch.tensor(0))  # rounds that had to be run again
+        self.earlier_setbacks = nn.Buffer(torch.tensor(0))  # before this round, which a resumed run takes anew
+        self._replaced: dict[str, Tensor] = {}  # the averaged network, if the run ended on an earlier and better one
         self._has_detail = detail and has_detail(law, seeded(seed, _DETAIL))
         self.latest_miss = math.inf  # the mean square of ν about the network, on the latest round's new paths
         self.settings = {"network": describe(law.network), "law": {"T": law.T, "dt": law.dt}}
@@ -116,6 +119,8 @@ class LawModule(ScoreRegression):
             self._keep_the_best()
             self.gain.follow(self.model.network, self.left)
             self.round.fill_(block)
+            self.earlier_setbacks.copy_(self.setbacks)
+        self.setbacks.copy_(self.earlier_setbacks)
         steps = self.source.some_steps(TIMES, generator)
         pairs = self.recipe.paths // 2
         examples = self._with_learned_gain(steps, pairs, generator)
@@ -134,12 +139,26 @@ class LawModule(ScoreRegression):
     @torch.no_grad()
     def assess(self) -> None:
         """End on the best state, set the law's figures from new paths, and warn if they are poor."""
-        self._keep_the_best()
+        average = copy.deepcopy(self.model.network.state_dict(prefix="model.network."))
+        if copy.deepcopy(self.best).restores(self.model.network, self._heldout_by_pair):
+            self._replaced = average
         used = copy.deepcopy(self.gain.teacher), self.gain.covariance.clone()  # a resumed run needs them back
         self.gain.follow(self.model.network, self.left)
         is_trusted = self.setbacks < self.most_setbacks
         Assessment(self.source, seeded(self.seed, _ASSESSMENT)).run(self.gain if is_trusted else None)
         self.gain.follow(*used)
+
+    def on_save_checkpoint(self, contents: dict[str, Any]) -> None:
+        super().on_save_checkpoint(contents)
+        contents[KEY]["replaced"] = self._replaced
+
+    def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
+        super().on_load_checkpoint(contents)
+        contents["state_dict"] |= contents[KEY].get("replaced", {})
+
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        self._replaced = {}
 
     def on_overflow(self, step: int) -> None:
         """The next round, or the end of training, goes back to the best state."""
@@ -161,14 +180,13 @@ class LawModule(ScoreRegression):
 
     def _keep_the_best(self) -> None:
         """Note the averaged network if it is the best so far, and go back to the best if it is clearly worse."""
-
-        def by_pair(network: nn.Module) -> Tensor:
-            return self.source.losses(network, self.source.heldout).view(-1, HELDOUT_PAIRS).mean(0)
-
-        if self.best.restores(self.model.network, by_pair):
+        if self.best.restores(self.model.network, self._heldout_by_pair):
             self.network.load_state_dict(self.model.network.state_dict())
             for optimizer in self.trainer.optimizers if self._trainer else ():
                 optimizer.state.clear()
+
+    def _heldout_by_pair(self, network: nn.Module) -> Tensor:
+        return self.source.losses(network, self.source.heldout).view(-1, HELDOUT_PAIRS).mean(0)
 
     def _residual_covariance(self, steps: Tensor, examples: Examples) -> Tensor:
         """Of the targets about the gain's network, in each bin of time."""

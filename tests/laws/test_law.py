@@ -295,6 +295,17 @@ def test_bad_calls(geometric, call, message):
         call(geometric)
 
 
+@pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
+def test_a_setback_is_counted_once_though_its_round_is_resumed(tmp_path, monkeypatch):
+    monkeypatch.setattr("divker_torch.commands.training_run.evaluate_law", lambda *_: {})
+    monkeypatch.setattr(LawModule, "assess", lambda _: None)
+    monkeypatch.setattr("divker_torch.laws.learned_gain.LearnedGain.gain", lambda *_: lambda r: 1000 * r)
+    words = ["+experiment=law", "law.T=0.1", "law.dt=0.01", "training.paths=64", "training.reuse=4"]
+    train(tmp_path / "part", *words, "trainer.max_steps=5")
+    train(tmp_path / "rest", *words, "trainer.max_steps=6", f"ckpt_path={last(tmp_path / 'part')}")
+    assert [torch.load(last(tmp_path / run))["state_dict"]["setbacks"] for run in ("part", "rest")] == [1, 1]
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::divker_torch.DivkerWarning")
 @pytest.mark.parametrize("dt", [0.01, None])
