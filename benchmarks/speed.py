@@ -195,7 +195,7 @@ def choosing() -> None:
 
 
 def portable() -> None:
-    """With the flags for macOS, which give no OpenMP, and told that it is Clang, for which the C library has no vector forms."""
+    """With the flags for macOS, which give no OpenMP, and told that it is Clang, which has no vector libm."""
     waves = dk.SDE(lambda t, x: x.sin() - x.roll(1, 1).tanh() + (-x * x).exp(), 1.0)
     runs = {name: partial(peers.ours, work) for name, work in list(WORK.items())[:3]}
     runs["sin, tanh and exp"] = lambda compile: partial(
