@@ -208,7 +208,8 @@ def portable() -> None:
             row(name, seconds["False"] / seconds["True"])
 
 
-# `startup` goes first: a child process starts with its parent's peak memory.
+# `startup` goes first: a child process starts with its parent's peak memory. `portable` goes last, as its builds are
+# cached, and the other parts would be timed on them.
 PARTS = {
     "startup": startup,
     "defaults": defaults,
@@ -221,5 +222,5 @@ PARTS = {
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    for part in sys.argv[1:] or PARTS:
+    for part in sorted(sys.argv[1:] or PARTS, key=list(PARTS).index):
         PARTS[part]()
