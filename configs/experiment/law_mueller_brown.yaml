@@ -9,6 +9,7 @@ law:
     scale: 0.02
   start: [-0.558, 1.442]
   T: 0.8
+  dt: null  # the steps are chosen
   ends: [[0.623, 0.028]]
 training:  # few paths get to the other well, so it takes more of them
   paths: 4096
