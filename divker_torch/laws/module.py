@@ -182,7 +182,7 @@ class LawModule(ScoreRegression):
         """Note the averaged network if it is the best so far, and go back to the best if it is clearly worse."""
         if self.best.restores(self.model.network, self._heldout_by_pair):
             self.network.load_state_dict(self.model.network.state_dict())
-            for optimizer in self.trainer.optimizers if self._trainer else ():
+            for optimizer in self.trainer.optimizers:
                 optimizer.state.clear()
 
     def _heldout_by_pair(self, network: nn.Module) -> Tensor:
