@@ -13,8 +13,6 @@ import torch
 _SOURCE = """
 /* A number that is added to WHOLE is rounded, and is then the last bits of the sum. */
 #define WHOLE ((real)0x1.8p{fraction})
-INLINE bits bits_of(real x) {{ union {{ real number; bits pattern; }} both = {{.number = x}}; return both.pattern; }}
-INLINE real real_of(bits b) {{ union {{ real number; bits pattern; }} both = {{.pattern = b}}; return both.number; }}
 INLINE real rounded(real x) {{ return (x + WHOLE) - WHOLE; }}
 INLINE real two_to(real k) {{ return real_of((bits_of(k + WHOLE) << {fraction}) + bits_of(1)); }}
 

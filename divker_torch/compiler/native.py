@@ -55,13 +55,14 @@ enum {{ V = sizeof(vector) / sizeof(real) }};
 #define LARGEST_EXPONENT {exponent}
 #define LANES _Pragma("omp simd") for (int l = 0; l < W; l++)
 
-/* With no branch, which would stop the loop from being vectorised. */
 #define INLINE static inline __attribute__((always_inline))
+INLINE bits bits_of(real x) {{ union {{ real number; bits pattern; }} both = {{.number = x}}; return both.pattern; }}
+INLINE real real_of(bits b) {{ union {{ real number; bits pattern; }} both = {{.pattern = b}}; return both.number; }}
+
+/* With no branch, which would stop the loop from being vectorised. */
 INLINE real pick(real condition, real a, real b) {{
-    union {{ real number; word pattern; }} yes = {{a}}, no = {{b}};
-    word mask = -(word)(condition != 0);
-    yes.pattern = (yes.pattern & mask) | (no.pattern & ~mask);
-    return yes.number;
+    bits mask = -(bits)(condition != 0);
+    return real_of((bits_of(a) & mask) | (bits_of(b) & ~mask));
 }}
 INLINE real most(real a, real b) {{ return pick(a <= b, b, pick(b != b, b, a)); }}
 INLINE real least(real a, real b) {{ return pick(a >= b, b, pick(b != b, b, a)); }}
