@@ -1,6 +1,7 @@
 """`fit_sde` on Heston's model of the S&P 500 in 2018, with the variance hidden. It needs the extra `returns`.
 
-The reference is a plain particle filter on the variance's exact transitions. Given its path, a return is normal.
+The reference is a filter on a grid of volatilities, with their exact transitions. Given a day's two ends and the
+integral I of its variance, a return is normal. I is taken as log-normal, with the moments of a Brownian bridge.
 """
 
 import math
@@ -8,11 +9,12 @@ import time
 from importlib.util import find_spec
 from pathlib import Path
 
+import known_fits
 import numpy as np
 import pandas as pd
 import torch
-from hidden_fits import Array, Random, maximum_near, resampled
-from scipy import special, stats
+from known_fits import Array
+from scipy import stats
 from torch import Tensor
 from torch.distributions import constraints
 
@@ -20,7 +22,8 @@ import divker_torch as dk
 
 GUESS = {"kappa": 5.0, "theta": 0.04, "xi": 0.5, "rho": -0.7}
 GROWTH, FIRST_VARIANCE, DAY = 0.05, 0.01, 1 / 252
-PARTICLES, STEPS, REACH = 20_000, 4, 1.5  # of the reference: steps in a day, and standard errors
+CELLS, HIGHEST = 90, 0.6  # of the volatility's grid; twice the cells move the log-likelihood by 0.003
+SIGNS = np.array([1, 1, 1, -1])  # the reference searches in logarithms, and ρ is negative
 
 FILE = Path(find_spec("arch").origin).parent / "data" / "sp500" / "sp500.csv.gz"
 LOG_PRICES = np.log(pd.read_csv(FILE)["Adj Close"].to_numpy()[-251:])
@@ -38,24 +41,34 @@ def diffusion(t: Tensor, x: Tensor, c: Tensor) -> Tensor:
     return torch.stack([of_price, of_variance], 1)
 
 
-def log_likelihood(values: Array, rng: Random) -> float:
+def log_likelihood(values: Array) -> float:
     kappa, theta, xi, rho = values
-    dt = DAY / STEPS
-    scale = -(xi**2) * math.expm1(-kappa * dt) / (4 * kappa)
-    v = np.full(PARTICLES, FIRST_VARIANCE)
+    width = HIGHEST / CELLS
+    b = width * (np.arange(CELLS) + 0.5)  # the volatility at a day's end
+    a = np.append(b, math.sqrt(FIRST_VARIANCE))[:, None]  # and at its start
+    scale = -(xi**2) * math.expm1(-kappa * DAY) / (4 * kappa)
+    law = stats.ncx2(4 * kappa * theta / xi**2, a * a * math.exp(-kappa * DAY) / scale, scale=scale)
+    transitions = law.pdf(b * b) * 2 * b * width
+
+    mean = DAY * (a * a + a * b + b * b) / 3 + (xi * DAY) ** 2 / 24
+    log_variance = np.log1p((xi * DAY) ** 2 / (12 * mean))
+    nodes, weights = (part[:, None, None] for part in np.polynomial.hermite_e.hermegauss(3))
+    integral = mean * np.exp(nodes * np.sqrt(log_variance) - log_variance / 2)
+    shared_noise = (b * b - a * a - kappa * (theta * DAY - integral)) / xi
+    returns = stats.norm(GROWTH * DAY - integral / 2 + rho * shared_noise, np.sqrt((1 - rho**2) * integral))
+
+    p = np.eye(len(a))[-1]
     total = 0.0
     for change in np.diff(LOG_PRICES):
-        path = [v]
-        for _ in range(STEPS):
-            centrality = path[-1] * math.exp(-kappa * dt) / scale
-            path.append(scale * rng.noncentral_chisquare(4 * kappa * theta / xi**2, centrality))
-        integral = np.trapezoid(path, dx=dt, axis=0)
-        shared_noise = (path[-1] - v - kappa * (theta * DAY - integral)) / xi
-        mean = GROWTH * DAY - integral / 2 + rho * shared_noise
-        logs = stats.norm.logpdf(change, mean, np.sqrt((1 - rho**2) * integral))
-        total += special.logsumexp(logs) - math.log(PARTICLES)
-        v = path[-1][resampled(logs, rng)]
+        p = p @ (transitions * (weights / weights.sum() * returns.pdf(change)).sum(0))
+        total += math.log(p.sum())
+        p = np.append(p / p.sum(), 0)
     return total
+
+
+def reference() -> tuple[Array, Array, float]:
+    sizes, errors, top = known_fits.maximum(lambda sizes: log_likelihood(SIGNS * sizes), SIGNS * [*GUESS.values()])
+    return SIGNS * sizes, errors, top
 
 
 if __name__ == "__main__":
@@ -65,7 +78,7 @@ if __name__ == "__main__":
     started = time.perf_counter()
     fit = dk.fit_sde(sde, GUESS, times, observed, ["kappa", "theta", "xi"], [LOG_PRICES[0], FIRST_VARIANCE])
     print(f"{fit}\n{time.perf_counter() - started:.0f} s", flush=True)
-    values, errors, top = maximum_near(fit, log_likelihood, REACH)
+    values, errors, top = reference()
     print("reference:", values.round(4), "±", errors.round(4), f"at {top:.2f}")
     print("errors:", (([*fit.values.values()] - values) / errors).round(2))
     print("standard errors, over the reference's:", ([*fit.errors.values()] / errors).round(2))

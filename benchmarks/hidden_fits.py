@@ -64,43 +64,31 @@ class Hidden:
             density = law.logpdf if hasattr(law.dist, "pdf") else law.logpmf
             logs = np.nan_to_num(density(y[:, None]), nan=-np.inf).sum(0)
             total += special.logsumexp(logs) - math.log(particles)
-            x = x[:, resampled(logs, rng)]
+            places = (rng.random() + np.arange(particles)) / particles
+            x = x[:, np.searchsorted(special.softmax(logs).cumsum(), places).clip(max=particles - 1)]
         return total
 
     def maximum(self, observed: Array, fit: "dk.SDEFit", particles: int) -> tuple[Array, Array, float]:
-        """As `Known.exact`, by the plain filter unless the likelihood is known."""
+        """As `Known.exact`, from a quadratic through the plain filter's values near a fit."""
         if self.exact is not None:
             return known_fits.maximum(lambda values: self.exact(values, observed), np.array([*self.truth.values()]))
-        return maximum_near(fit, lambda values, rng: self.log_likelihood(values, observed, particles, rng), self.reach)
-
-
-def resampled(logs: Array, rng: Random) -> Array:
-    """The parents of particles with these log-weights."""
-    places = (rng.random() + np.arange(len(logs))) / len(logs)
-    return np.searchsorted(special.softmax(logs).cumsum(), places).clip(max=len(logs) - 1)
-
-
-def maximum_near(
-    fit: "dk.SDEFit", log_likelihood: Callable[[Array, Random], float], reach: float
-) -> tuple[Array, Array, float]:
-    """From a quadratic through a noisy log-likelihood, at so many standard errors from the fit."""
-    rng = np.random.default_rng(0)
-    centre = np.array([*fit.values.values()])
-    P = len(centre)
-    axes = np.linalg.cholesky(fit.covariance.numpy() / centre / centre[:, None])  # in the logarithms
-    pairs = list(combinations_with_replacement(range(P), 2))
-    half = rng.standard_normal((len(pairs) + 6, P))
-    half *= reach / np.linalg.norm(half, axis=1, keepdims=True)
-    z = np.concatenate([half, -half, np.zeros((4, P))])
-    logs = [log_likelihood(centre * np.exp(axes @ row), rng) for row in z]
-    terms = np.column_stack([np.ones(len(z)), z, *(z[:, i] * z[:, j] for i, j in pairs)])
-    level, slope, bends = np.split(np.linalg.lstsq(terms, logs)[0], [1, 1 + P])
-    H = np.zeros((P, P))
-    H[tuple(zip(*pairs, strict=True))] = bends
-    covariance = np.linalg.inv(-H - H.T)
-    top = covariance @ slope
-    values = centre * np.exp(axes @ top)
-    return values, abs(values) * np.sqrt((axes @ covariance @ axes.T).diagonal()), level[0] + slope @ top / 2
+        rng = np.random.default_rng(0)
+        centre = np.array([*fit.values.values()])
+        P = len(centre)
+        axes = np.linalg.cholesky(fit.covariance.numpy() / centre / centre[:, None])  # in the logarithms
+        pairs = list(combinations_with_replacement(range(P), 2))
+        half = rng.standard_normal((len(pairs) + 6, P))
+        half *= self.reach / np.linalg.norm(half, axis=1, keepdims=True)
+        z = np.concatenate([half, -half, np.zeros((4, P))])
+        logs = [self.log_likelihood(centre * np.exp(axes @ row), observed, particles, rng) for row in z]
+        terms = np.column_stack([np.ones(len(z)), z, *(z[:, i] * z[:, j] for i, j in pairs)])
+        level, slope, bends = np.split(np.linalg.lstsq(terms, logs)[0], [1, 1 + P])
+        H = np.zeros((P, P))
+        H[tuple(zip(*pairs, strict=True))] = bends
+        covariance = np.linalg.inv(-H - H.T)
+        top = covariance @ slope
+        values = centre * np.exp(axes @ top)
+        return values, abs(values) * np.sqrt((axes @ covariance @ axes.T).diagonal()), level[0] + slope @ top / 2
 
 
 def predator_and_prey() -> Hidden:
