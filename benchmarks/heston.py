@@ -6,13 +6,11 @@ integral I of its variance, a return is normal. I is taken as log-normal, with t
 
 import math
 import time
-from importlib.util import find_spec
-from pathlib import Path
 
 import known_fits
 import numpy as np
-import pandas as pd
 import torch
+from arch.data import sp500
 from known_fits import Array
 from scipy import stats
 from torch import Tensor
@@ -25,8 +23,7 @@ GROWTH, FIRST_VARIANCE, DAY = 0.05, 0.01, 1 / 252
 CELLS, HIGHEST = 90, 0.6  # of the volatility's grid; twice the cells move the log-likelihood by 0.003
 SIGNS = np.array([1, 1, 1, -1])  # the reference searches in logarithms, and ρ is negative
 
-FILE = Path(find_spec("arch").origin).parent / "data" / "sp500" / "sp500.csv.gz"
-LOG_PRICES = np.log(pd.read_csv(FILE)["Adj Close"].to_numpy()[-251:])
+LOG_PRICES = np.log(sp500.load()["Adj Close"].to_numpy()[-251:])
 
 
 def drift(t: Tensor, x: Tensor, c: Tensor) -> Tensor:
@@ -46,9 +43,7 @@ def log_likelihood(values: Array) -> float:
     width = HIGHEST / CELLS
     b = width * (np.arange(CELLS) + 0.5)  # the volatility at a day's end
     a = np.append(b, math.sqrt(FIRST_VARIANCE))[:, None]  # and at its start
-    scale = -(xi**2) * math.expm1(-kappa * DAY) / (4 * kappa)
-    law = stats.ncx2(4 * kappa * theta / xi**2, a * a * math.exp(-kappa * DAY) / scale, scale=scale)
-    transitions = law.pdf(b * b) * 2 * b * width
+    transitions = known_fits.square_root_law(values[:3], DAY, a * a).pdf(b * b) * 2 * b * width
 
     mean = DAY * (a * a + a * b + b * b) / 3 + (xi * DAY) ** 2 / 24
     log_variance = np.log1p((xi * DAY) ** 2 / (12 * mean))

@@ -46,23 +46,25 @@ def maximum(log_likelihood: Callable[[Array], float], start: Array) -> tuple[Arr
     return np.exp(u), np.exp(u) * np.sqrt(np.linalg.inv(H).diagonal()) * 2 * h[0, 0], -loss(u)
 
 
+def square_root_law(values: Array, gap: Array | float, x: Array) -> Any:
+    """Of a square-root process, a `gap` after it was at x."""
+    rate, level, noise = values
+    scale = noise**2 * -np.expm1(-rate * gap) / (4 * rate)
+    return stats.ncx2(4 * rate * level / noise**2, x * np.exp(-rate * gap) / scale, scale=scale)
+
+
 def square_root(n: int = 300, irregular: bool = False) -> Known:
     """Cox, Ingersoll and Ross's interest rates, with a gap of 0.7 relaxation times."""
     truth = {"rate": 2.8, "level": 0.05, "noise": 0.25}
 
-    def law(values: Array, gap: Array, x: Array) -> Any:
-        rate, level, noise = values
-        scale = noise**2 * -np.expm1(-rate * gap) / (4 * rate)
-        return stats.ncx2(4 * rate * level / noise**2, x * np.exp(-rate * gap) / scale, scale=scale)
-
     def draw(rng: np.random.Generator) -> tuple[Array, Array]:
         gaps, x = rng.exponential(0.25, n) if irregular else np.full(n, 0.25), [0.05]
         for gap in gaps:
-            x.append(law(np.array([*truth.values()]), gap, x[-1]).rvs(random_state=rng))
+            x.append(square_root_law(np.array([*truth.values()]), gap, x[-1]).rvs(random_state=rng))
         return np.append(0, gaps.cumsum()), np.array(x)[:, None]
 
     sde = dk.SDE(lambda t, x, c: c[:, :1] * (c[:, 1:2] - x), lambda t, x, c: c[:, 2:] * x.sqrt(), domain=(0, None))
-    return Known(sde, truth, draw, lambda v, t, x: law(v, np.diff(t), x[:-1, 0]).logpdf(x[1:, 0]).sum())
+    return Known(sde, truth, draw, lambda v, t, x: square_root_law(v, np.diff(t), x[:-1, 0]).logpdf(x[1:, 0]).sum())
 
 
 def on_a_grid(drift: Callable[[Array], Array], noise: float, x: Array, gap: float) -> Array:
