@@ -55,8 +55,9 @@ class StopBeforeMemorising(Callback):
             network.load_state_dict(state["weights"])
             trainer.should_stop = True
             notify(
-                f"Training stopped after step {step}, as the model began to memorise its rows. It is kept as it was "
-                f"after step {state['step']}. To train on regardless, set early_stopping=false."
+                f"Training stopped after step {step}, as the held-out loss no longer fell, and rose at some noise "
+                "levels. That can mean that the model has begun to memorise its rows. It is kept as it was after step "
+                f"{state['step']}. To train on regardless, set early_stopping=false."
             )
 
     def state_dict(self) -> dict[str, Any]:
