@@ -6,6 +6,7 @@ integral I of its variance, a return is normal. I is taken as log-normal, with t
 
 import math
 import time
+from typing import Any
 
 import known_fits
 import numpy as np
@@ -38,7 +39,7 @@ def diffusion(t: Tensor, x: Tensor, c: Tensor) -> Tensor:
     return torch.stack([of_price, of_variance], 1)
 
 
-def log_likelihood(values: Array) -> float:
+def log_likelihood(values: Array, log_prices: Array = LOG_PRICES) -> float:
     kappa, theta, xi, rho = values
     width = HIGHEST / CELLS
     b = width * (np.arange(CELLS) + 0.5)  # the volatility at a day's end
@@ -54,7 +55,7 @@ def log_likelihood(values: Array) -> float:
 
     p = np.eye(len(a))[-1]
     total = 0.0
-    for change in np.diff(LOG_PRICES):
+    for change in np.diff(log_prices):
         p = p @ (transitions * (weights / weights.sum() * returns.pdf(change)).sum(0))
         total += math.log(p.sum())
         p = np.append(p / p.sum(), 0)
@@ -66,12 +67,17 @@ def reference() -> tuple[Array, Array, float]:
     return SIGNS * sizes, errors, top
 
 
-if __name__ == "__main__":
+def fitted(guess: dict[str, float], log_prices: Array = LOG_PRICES, **options: Any) -> dk.SDEFit:
     sde = dk.SDE(drift, diffusion, "general", domain=[None, constraints.positive])
-    times = DAY * np.arange(len(LOG_PRICES))
-    observed = np.column_stack([LOG_PRICES, LOG_PRICES * np.nan])
+    times = DAY * np.arange(len(log_prices))
+    observed = np.column_stack([log_prices, log_prices * np.nan])
+    start = [log_prices[0], FIRST_VARIANCE]
+    return dk.fit_sde(sde, guess, times, observed, ["kappa", "theta", "xi"], start, **options)
+
+
+if __name__ == "__main__":
     started = time.perf_counter()
-    fit = dk.fit_sde(sde, GUESS, times, observed, ["kappa", "theta", "xi"], [LOG_PRICES[0], FIRST_VARIANCE])
+    fit = fitted(GUESS)
     print(f"{fit}\n{time.perf_counter() - started:.0f} s", flush=True)
     values, errors, top = reference()
     print("reference:", values.round(4), "±", errors.round(4), f"at {top:.2f}")

@@ -6,6 +6,14 @@ import numpy as np
 
 from divker_torch.fitting.evaluator import Evaluator
 from divker_torch.fitting.maximum import Evaluation, Maximum
+from divker_torch.fitting.planning import Plan
+
+_WIDEST = 0.5  # a standard error in a logarithm, beyond which probes grow no further
+
+
+def limited_reach(plan: Plan, axis: np.ndarray, reach: float) -> float:
+    """For a probe along that axis."""
+    return float(reach / np.max(abs(axis[plan.problem.parameters.is_bounded]) / _WIDEST, initial=1))
 
 
 @dataclass(frozen=True)
@@ -47,7 +55,6 @@ class Curvature:
     which it is. If it bends, they are taken along that axis and the later ones.
     """
 
-    widest: float = 0.5  # a standard error in a logarithm, beyond which the probes grow no further
     harmless: float = 0.2  # excess; shorter probes would add as large an error by their noise
     share: float = 0.4  # of the reach, which leaves a sixth of the excess
     clearly: float = 1.5  # Monte Carlo errors, by which the shorter probes must find less
@@ -64,7 +71,7 @@ class Curvature:
             return last.particles  # without resampling the score is smooth, and most of its noise cancels
 
         def probe(k: int, longest: float, particles: int) -> _Probes:
-            reach = longest / np.max(abs(axes[plan.problem.parameters.is_bounded, k]) / self.widest, initial=1)
+            reach = limited_reach(plan, axes[:, k], longest)
             behind = evaluator.evaluate(found.estimate - reach * axes[:, k], particles, seed)
             ahead = evaluator.evaluate(found.estimate + reach * axes[:, k], particles, seed)
             return _Probes(behind, ahead, axes, k, reach)

@@ -17,6 +17,7 @@ class Evaluator:
 
     score_noise = 0.12  # the particles' error that is aimed at, in standard errors of an estimate
     likelihood_noise = 0.25  # and in nats
+    enough = 1.5  # a shortfall of particles that is not worth another run
     usual_rows = 1000  # with more, the log-likelihood's error may grow as its spread does, and the cost stays linear
     most_particles = 2**15  # over all copies, in each of the two runs
     most_steps_a_row = 2**19  # of all those particles

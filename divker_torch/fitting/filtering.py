@@ -50,8 +50,12 @@ def stages(
     seed: int,
     progress: Progress,
     cross: Cross | None = None,
+    sorts_by: int | None = None,
 ) -> Iterator[Stage]:
-    """Each of the `segments` is filtered `runs` times, with N particles. `cross` stands in for the `crossing`."""
+    """Each of the `segments` is filtered `runs` times, with N particles. `cross` stands in for the `crossing`.
+
+    With `sorts_by`, the particles are resampled in the order of that coordinate, and at every row.
+    """
     for number, (lanes, run) in enumerate(_batches(crossing, segments, runs, N)):
         generator = seeded(seed, number, device=crossing.problem.like.device)
         first, length = lanes.T
@@ -65,10 +69,13 @@ def stages(
             log_weights = (log_weights - total[:, None]).where(total.isfinite()[:, None], -math.log(N))
             weights = log_weights.exp()
             G = int((length > n).sum())
-            resampled = (N * weights.square().sum(1) * _UNEVEN > 1) & (G > 0)
             parents = torch.arange(N, device=weights.device).expand_as(weights)
+            order = parents if sorts_by is None else crossed.x[0, sorts_by].argsort(1)
+            is_uneven = N * weights.square().sum(1) * _UNEVEN > 1
+            resampled = (is_uneven | (sorts_by is not None)) & (G > 0)
             if any_resampled := bool(resampled.any()):
-                parents = torch.where(resampled[:, None], systematic(weights, N, generator), parents)
+                chosen = order.gather(1, systematic(weights.gather(1, order), N, generator))
+                parents = torch.where(resampled[:, None], chosen, parents)
             rows = first[: len(weights)] + n
             yield Stage(rows, run[: len(rows)], before, crossed, total, weights, parents, resampled, origins)
             if G:
@@ -165,7 +172,13 @@ class Likelihood:
 
 
 def likelihood(
-    crossing: Crossing, segments: np.ndarray, N: int, seed: int, progress: Progress, cross: Cross | None = None
+    crossing: Crossing,
+    segments: np.ndarray,
+    N: int,
+    seed: int,
+    progress: Progress,
+    cross: Cross | None = None,
+    sorts_by: int | None = None,
 ) -> Likelihood:
     """By Fisher's identity, the score is the mean change of a path's log-weight, over the paths given the data."""
     rows = len(crossing.problem.rows.times)
@@ -174,7 +187,7 @@ def likelihood(
     found = np.zeros((2, rows, 3 + P))
     influence = np.zeros((2, 0 if population is None else len(population), P))
     found[..., 1] = N
-    for stage in stages(crossing, segments, 2, N, seed, progress, cross):
+    for stage in stages(crossing, segments, 2, N, seed, progress, cross, sorts_by):
         G = len(stage.rows)
         weights = stage.weights
         log_weights = stage.crossed.log_weights

@@ -35,6 +35,7 @@ class Plan:
     fewest: int = 1  # pairs
     effective: float = 0.0  # the mean effective share of the particles
     step_error: float = math.inf  # of the log-likelihood; it also bounds that of an estimate, in standard errors
+    sorts_by: int | None = None  # see `stages`
 
     near = 1.0  # standard errors from the maximum, at which a rough search may stop
     trial_length = 128  # rows of a segment, that a trial runs on
@@ -64,9 +65,8 @@ class Plan:
         return Stepper(found, self.problem.parameters.context, len(self.problem.seen_columns))
 
     def evaluate(self, points: np.ndarray, particles: int, seed: int) -> Likelihood:
-        return likelihood(
-            replace(self.crossing, points=points), self.problem.rows.segments, particles, seed, self.progress
-        )
+        crossing = replace(self.crossing, points=points)
+        return likelihood(crossing, self.problem.rows.segments, particles, seed, self.progress, sorts_by=self.sorts_by)
 
     def corrected_changes(self) -> np.ndarray:
         """The relative change of each row's likelihood under doubled steps, as far as `evaluate` makes up for it."""

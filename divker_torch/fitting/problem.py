@@ -154,6 +154,16 @@ class Problem:
         is_seen = (~self.rows.values[~self.rows.is_first].isnan()).any(0)
         return is_seen.nonzero()[:, 0].tolist() if self.measurement.function is None else []
 
+    @cached_property
+    def hidden_column(self) -> int | None:
+        """If the particles that go on from a row with data differ in a single coordinate, that one."""
+        is_known = torch.zeros(self.start.size, dtype=torch.bool)
+        if self.measurement.function is None:
+            is_seen = ~self.rows.values.isnan()
+            is_known = is_seen[is_seen.any(1)].all(0) & self.measurement.exact_columns
+        hidden = (~is_known).nonzero()[:, 0].tolist()
+        return hidden[0] if len(hidden) == 1 and self.rows.are_linked else None
+
     @property
     def sweeps(self) -> int:
         """Of the search for a gap's likeliest path. They cost little where all gaps are crossed at once."""

@@ -12,6 +12,7 @@ from divker_torch.fitting.filtering import Likelihood
 from divker_torch.fitting.maximum import THERE, Evaluation, Maximum, axes_of
 from divker_torch.fitting.open_ends import OpenEnds
 from divker_torch.fitting.rough import RoughSearch
+from divker_torch.fitting.surface import Surface
 
 
 class Search(Evaluator):
@@ -21,7 +22,6 @@ class Search(Evaluator):
     rough_step_error = 0.03  # for each row, while the maximum is far off
     first_step_error = 0.3  # for each row at the guess, under a Gaussian filter
     rough_noise = 0.25  # of the particles, before the curvature is known
-    enough = 1.5  # a shortfall of particles that is not worth another run
     takeovers = (2.0, 2.0, 6.0, 6.0)  # the distance within which Newton's steps follow each rough search
     newton_steps = 5  # near the maximum two or three will do
     rounds = 2  # of the curvature, which changes from place to place and so is wanted near the maximum
@@ -77,7 +77,10 @@ class Search(Evaluator):
         *_, here = self._looks_at(proposed, self.score_noise)
         axes = proposed.covariance @ axes_of(proposed.covariance)  # along which its curvature is 1
         curvature = np.eye(axes.shape[1]) + axes.T @ here.information_beyond(proposed.last) @ axes
-        found = self._by_newton(Maximum.near(self.plan, here, axes, curvature), self.score_noise)
+        found = Maximum.near(self.plan, here, axes, curvature)
+        if found.distance > THERE and Surface.suits(found):  # then its curvature is doubtful too, and ours is cheap
+            return self._with_own_curvature(found)
+        found = self._by_newton(found, self.score_noise)
         found = replace(found, undetermined=found.undetermined | proposed.undetermined)
         return found if found.away_from(here.point) < self.longest_probe else self._with_own_curvature(found)
 
@@ -99,8 +102,12 @@ class Search(Evaluator):
 
     def _with_own_curvature(self, found: Maximum) -> Maximum:
         for _ in range(self.rounds):
-            centre = found.estimate
-            found = self._by_newton(Curvature().measured(self, found), self.score_noise)
+            if Surface.suits(found):
+                found = Surface().measured(self, found)
+                centre = found.last.point
+            else:
+                centre = found.estimate
+                found = self._by_newton(Curvature().measured(self, found), self.score_noise)
             was_local = self.plan.probe**2 * (found.sharpest or 0) < self.longest_probe**2
             if was_local and found.away_from(centre) < THERE + found.noise:
                 break

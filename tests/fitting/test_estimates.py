@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from functools import partial
 
+import heston
 import known_fits
 import numpy as np
 import pytest
@@ -50,6 +51,33 @@ def test_the_errors_are_steady_on_a_ridge_that_narrows():
     data = known.draw(np.random.default_rng(0))
     ratios = np.array([[*known.fit(*data, seed).errors.values()] for seed in range(4)]) / known.exact(*data)[1]
     assert np.sqrt(((ratios - 1) ** 2).mean()) < 0.1
+
+
+@pytest.mark.slow
+def test_a_hidden_variance_that_comes_near_0():
+    """The few paths that get there rule the paths' scores, so the errors must come from the likelihood's values."""
+    prices = heston.LOG_PRICES[:81]
+    fit = heston.fitted(heston.GUESS | {"kappa": 15.0}, prices, fixed=["kappa", "rho"])
+    values, errors, top = known_fits.maximum(lambda free: heston.log_likelihood([15, *free, -0.7], prices), [0.04, 0.5])
+    assert abs(([fit.values["theta"], fit.values["xi"]] - values) / errors).max() < 0.2
+    assert [fit.errors["theta"], fit.errors["xi"]] == pytest.approx(errors, rel=0.12)
+    assert fit.log_likelihood == pytest.approx(top, abs=0.4)
+
+
+@pytest.mark.slow
+def test_a_maximum_beside_values_that_the_model_does_not_allow():
+    """A probe of the usual length would end among them, and its fall would pass for a huge curvature."""
+    known = known_fits.counts(60)
+    data = known.draw(np.random.default_rng(0))
+    exact = values, errors, _ = known.exact(*data)
+    highest = values[1] + 0.35 * errors[1]
+
+    def drift(t, x, c):
+        return known.sde.drift(t, x, c) + 0 * (highest - c[:, 1:2]).sqrt()
+
+    guess = dict(zip(known.truth, values - errors / 2, strict=True))
+    sde = dk.SDE(drift, known.sde.diffusion)
+    assert_exact(dk.fit_sde(sde, guess, *data, positive=list(guess), **known.options), exact)
 
 
 @pytest.mark.slow
