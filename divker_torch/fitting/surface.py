@@ -17,6 +17,7 @@ from divker_torch.fitting.evaluator import Evaluator
 from divker_torch.fitting.filtering import Likelihood
 from divker_torch.fitting.maximum import Evaluation, Maximum
 from divker_torch.fitting.planning import Plan
+from divker_torch.limits import Budget
 
 
 class _Line(NamedTuple):
@@ -59,8 +60,9 @@ class _Star:
         return float(self.centre.noise(bends).diagonal().mean())
 
     def evaluation(self) -> Evaluation:
+        """The scores are turned from the axes to the parameters. In directions that tell nothing they are 0."""
         last = self.found.last
-        duals = np.linalg.solve(self.axes.T @ last.outer @ self.axes, self.axes.T @ last.outer)
+        duals = np.linalg.pinv(self.axes.T @ last.outer @ self.axes) @ self.axes.T @ last.outer
         scores = np.stack([line.slopes for line in self.lines], 2) @ duals
         return Evaluation(self.found.estimate, self.particles, self.centre, scores, last.influence, None)
 
@@ -95,8 +97,9 @@ class Surface:
     near: float = 0.1  # standard errors from the maximum; on a bent ridge the curvature changes quickly with the point
     score_noise: float = 0.07  # less than is asked of the paths' scores, for the same reason
     flattest: float = 0.5  # curvature that a step on the axes alone counts on, so that it cannot overshoot far
-    first_particles: int = 2048  # fewer save little time, and may underrate their own noise
     tries: int = 4
+
+    first_paths = Budget(2**14, 256, 2048)  # in all, and for a segment; fewer may underrate their own noise
 
     @staticmethod
     def suits(found: Maximum) -> bool:
@@ -107,7 +110,7 @@ class Surface:
         plan = evaluator.plan
         smooth = replace(plan, sorts_by=plan.problem.hidden_column)
         axes = found.axes
-        particles = evaluator.affordable(self.first_particles, 1)
+        particles = evaluator.affordable(self.first_paths.rows(len(plan.problem.rows.segments)), 1)
         for _ in range(self.tries):
             star = _Star(smooth, found, axes, particles, evaluator.new_seed())
             diagonal = np.diag([max(line.curvature, self.flattest) for line in star.lines])
